@@ -1,0 +1,92 @@
+"""The graph recurrent controller of the paper."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from loopcert.errors import InputError
+from loopcert.systems.activations import TANH, Activation
+from loopcert.systems.matrices import Array, Matrix, as_array, as_square
+
+
+@dataclass(frozen=True, eq=False)
+class GRNN:
+    """h_i = z_i(t-1) Θ1_i + x_i Θ2_i + (Σ_j S_ij x_j) Θ3_i, z_i = σ(h_i), u_i = z_i Θ4_i, with row vectors.
+
+    The weights have shapes (N, p, p), (N, n, p), (N, n, p) and (N, p, m). One without the N axis is shared by all
+    nodes. S may use any links, in particular a subset of the plant's.
+    """
+
+    S: Matrix
+    theta1: Array
+    theta2: Array
+    theta3: Array
+    theta4: Array
+    activation: Any = TANH
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "S", as_square("S", self.S))
+        object.__setattr__(self, "activation", Activation.parse(self.activation))
+        for k, theta in enumerate(self.weights, 1):
+            theta = as_array(f"theta{k}", theta)
+            if theta.ndim not in (2, 3) or 0 in theta.shape:
+                raise InputError(f"theta{k} must be a matrix or one matrix a node, got shape {theta.shape}.")
+            object.__setattr__(self, f"theta{k}", theta)
+        n, m, p = self.sizes
+        for k, (theta, shape) in enumerate(zip(self.weights, ((p, p), (n, p), (n, p), (p, m)), strict=True), 1):
+            if theta.shape not in (shape, (self.nodes, *shape)):
+                raise InputError(
+                    f"theta{k} must have shape {(self.nodes, *shape)}, or {shape} if shared, got shape {theta.shape}."
+                )
+
+    @classmethod
+    def random(
+        cls, S: Matrix, n: int, m: int, p: int, seed: int = 0, *, shared: bool = False, activation: Any = TANH
+    ) -> "GRNN":
+        """The paper's start: weights uniform on [0, 1], of which each node has a copy unless they are `shared`."""
+        rng = np.random.default_rng(seed)
+        theta1, theta2, theta3, theta4 = (rng.uniform(size=shape) for shape in ((p, p), (n, p), (n, p), (p, m)))
+        controller = cls(S, theta1, theta2, theta3, theta4, activation)
+        return controller if shared else controller.with_weights(controller.node_weights)
+
+    @property
+    def nodes(self) -> int:
+        """N."""
+        return self.S.shape[0]
+
+    @property
+    def sizes(self) -> tuple[int, int, int]:
+        """(n, m, p): a node's states, inputs and neurons."""
+        return self.theta2.shape[-2], self.theta4.shape[-1], self.theta2.shape[-1]
+
+    @property
+    def weights(self) -> tuple[Array, ...]:
+        """Θ1 to Θ4 as they were given."""
+        return self.theta1, self.theta2, self.theta3, self.theta4
+
+    @property
+    def node_weights(self) -> tuple[Array, ...]:
+        """Θ1 to Θ4, each with the N axis."""
+        return tuple(np.broadcast_to(theta, (self.nodes, *theta.shape[-2:])) for theta in self.weights)
+
+    @property
+    def memory(self) -> int:
+        """The length of the stacked z(t-1)."""
+        return self.nodes * self.sizes[2]
+
+    def with_weights(self, weights: Sequence[Array]) -> "GRNN":
+        """The same graph and activation with other Θ1 to Θ4."""
+        if len(weights) != 4:
+            raise InputError(f"A GRNN has four weight arrays, got {len(weights)}.")
+        return replace(self, theta1=weights[0], theta2=weights[1], theta3=weights[2], theta4=weights[3])
+
+    def step(self, x: Array, memory: Array) -> tuple[Array, Array]:
+        """u(t) and z(t) from x(t) and z(t-1), by the node-wise equations. Each argument has one sample a row."""
+        theta1, theta2, theta3, theta4 = self.node_weights
+        batch = len(x)
+        X, Z = (values.reshape(batch, self.nodes, -1).swapaxes(0, 1) for values in (x, memory))
+        heard = (self.S @ X.reshape(self.nodes, -1)).reshape(X.shape)
+        Z = self.activation(Z @ theta1 + X @ theta2 + heard @ theta3)
+        return (Z @ theta4).swapaxes(0, 1).reshape(batch, -1), Z.swapaxes(0, 1).reshape(batch, -1)

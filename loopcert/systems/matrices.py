@@ -1,0 +1,120 @@
+"""Validation of users' arrays, and the few operations that differ between dense and sparse matrices."""
+
+from collections.abc import Sequence
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import sparse
+
+from loopcert.errors import InputError
+
+Array: TypeAlias = NDArray[Any]
+Matrix: TypeAlias = Any
+"""A float64 `numpy.ndarray` or `scipy.sparse.csr_array`."""
+
+MAX_DIMENSION = 20_000_000
+"""The most rows or columns of a sparse matrix: ten million nodes of two states."""
+
+
+def as_array(name: str, value: Any, *, infinite: bool = False) -> Array:
+    """A read-only float64 copy of `value`, which must be real, and finite unless `infinite`."""
+    try:
+        raw = np.asarray(value.toarray() if sparse.issparse(value) else value)
+    except ValueError:
+        raise InputError(f"{name} must be a rectangular array of numbers, but its rows differ in length.") from None
+    if raw.dtype.kind == "c":
+        raise InputError(f"{name} has complex values; expected real numbers.")
+    if raw.dtype.kind not in "fiub":
+        raise InputError(f"{name} must hold real numbers, got values of type {raw.dtype}.")
+    array = np.array(raw, dtype=np.float64, order="C")
+    bad = np.isnan(array) if infinite else ~np.isfinite(array)
+    if bad.any():
+        where = tuple(int(i) for i in np.argwhere(bad)[0])
+        place = f" at index {where}" if where else ""
+        raise InputError(
+            f"{name} has {'NaN' if np.isnan(array[where]) else 'infinity'}{place}; expected finite numbers."
+        )
+    array.flags.writeable = False
+    return array
+
+
+def as_matrix(name: str, value: Any, shape: tuple[int | None, int | None] = (None, None)) -> Matrix:
+    """A read-only copy of a matrix, sparse if `value` is. `None` in `shape` allows any positive length."""
+    is_sparse = sparse.issparse(value)
+    matrix = value if is_sparse else as_array(name, value)
+    fits = matrix.ndim == 2 and all(
+        have > 0 and want in (None, have) for want, have in zip(shape, matrix.shape, strict=True)
+    )
+    if not fits:
+        wanted = ", ".join("any" if length is None else str(length) for length in shape)
+        raise InputError(f"{name} must be a matrix of shape ({wanted}), got shape {matrix.shape}.")
+    if not is_sparse:
+        return matrix
+    if max(matrix.shape) > MAX_DIMENSION:
+        raise InputError(f"{name} has shape {matrix.shape}; the limit is {MAX_DIMENSION:,} rows or columns.")
+    matrix = sparse.csr_array(matrix, copy=True)
+    matrix.data = as_array(name, matrix.data).copy()
+    matrix.sum_duplicates()
+    matrix.eliminate_zeros()
+    matrix.data = as_array(name, matrix.data)
+    return matrix
+
+
+def as_square(name: str, value: Any) -> Matrix:
+    """As `as_matrix`, for a matrix that must be square."""
+    matrix = as_matrix(name, value)
+    if matrix.shape[0] != matrix.shape[1]:
+        raise InputError(f"{name} must be square, got shape {matrix.shape}.")
+    return matrix
+
+
+def as_vector(name: str, value: Any, length: int, *, infinite: bool = False) -> Array:
+    """A read-only vector of `length` entries, from a scalar, a row or a column."""
+    array = as_array(name, value, infinite=infinite)
+    if array.size == 1:
+        array = np.full(length, array.item())
+    if array.size != length or length not in array.shape:
+        raise InputError(f"{name} must be a number or a vector of length {length}, got shape {array.shape}.")
+    array = array.reshape(length)
+    array.flags.writeable = False
+    return array
+
+
+def as_names(name: str, value: Sequence[str] | None, length: int) -> tuple[str, ...] | None:
+    """Labels for `length` things, or `None`."""
+    if value is None:
+        return None
+    names = (value,) if isinstance(value, str) else tuple(str(label) for label in value)
+    if len(names) != length:
+        raise InputError(f"{name} must have {length} entries, got {len(names)}.")
+    return names
+
+
+def dense(matrix: Matrix) -> Array:
+    """`matrix` as a NumPy array."""
+    return matrix.toarray() if sparse.issparse(matrix) else np.asarray(matrix)
+
+
+def block_diagonal(blocks: Array, as_sparse: bool = True) -> Matrix:
+    """blockdiag(blocks[0], blocks[1], ...) for an array of shape (count, rows, columns)."""
+    count, rows, columns = blocks.shape
+    index = np.arange(count)
+    if as_sparse:
+        return sparse.bsr_array((blocks, index, np.arange(count + 1)), shape=(count * rows, count * columns)).tocsr()
+    matrix = np.zeros((count, rows, count, columns))
+    matrix[index, :, index, :] = blocks
+    return matrix.reshape(count * rows, count * columns)
+
+
+def diagonal_blocks(matrix: Matrix, count: int) -> Array:
+    """The `count` equal square blocks on the diagonal of `matrix`, as an array of shape (count, size, size)."""
+    size = matrix.shape[0] // count
+    index = np.arange(count * size).reshape(count, size)
+    rows, columns = np.broadcast_arrays(index[:, :, None], index[:, None, :])
+    return dense(matrix[rows.ravel(), columns.ravel()]).reshape(count, size, size)
+
+
+def scale_rows(factors: Array, matrix: Matrix) -> Matrix:
+    """diag(factors) @ matrix."""
+    return sparse.diags_array(factors).tocsr() @ matrix if sparse.issparse(matrix) else factors[:, None] * matrix

@@ -1,0 +1,152 @@
+"""Linear discrete-time plants."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import linalg, sparse
+
+from loopcert.errors import InputError
+from loopcert.systems.graphs import adjacency, block_pattern
+from loopcert.systems.matrices import Array, Matrix, as_array, as_matrix, as_names, as_square, block_diagonal, dense
+
+
+@dataclass(frozen=True, eq=False)
+class Plant:
+    """x(t+1) = A x(t) + B u(t), y(t) = C x(t). Without `C` the controller sees the whole state.
+
+    A networked plant has `nodes` subsystems of equal size, whose states and inputs are stacked node by node.
+    `dt` is the sampling period, if known. It and the names are labels only.
+    """
+
+    A: Matrix
+    B: Matrix
+    C: Matrix | None = None
+    nodes: int = 1
+    dt: float | None = None
+    state_names: Sequence[str] | None = None
+    node_names: Sequence[str] | None = None
+
+    def __post_init__(self) -> None:
+        A = as_square("A", self.A)
+        B = as_matrix("B", self.B, (A.shape[0], None))
+        C = None if self.C is None else as_matrix("C", self.C, (None, A.shape[0]))
+        if self.nodes < 1:
+            raise InputError(f"A plant needs at least one node, got {self.nodes}.")
+        for name, size, what in (("A", A.shape[0], "rows"), ("B", B.shape[1], "columns")):
+            if size % self.nodes:
+                raise InputError(f"{name} has {size} {what}; expected a multiple of the {self.nodes} nodes.")
+        checked = {
+            "A": A,
+            "B": B,
+            "C": C,
+            "dt": None if self.dt is None else _period(self.dt),
+            "state_names": as_names("state_names", self.state_names, A.shape[0]),
+            "node_names": as_names("node_names", self.node_names, self.nodes),
+        }
+        for name, value in checked.items():
+            object.__setattr__(self, name, value)
+
+    @property
+    def states(self) -> int:
+        """The length of x."""
+        return self.A.shape[0]
+
+    @property
+    def inputs(self) -> int:
+        """The length of u."""
+        return self.B.shape[1]
+
+    @property
+    def outputs(self) -> int:
+        """The length of y."""
+        return self.states if self.C is None else self.C.shape[0]
+
+    def adjacency(self) -> Matrix:
+        """The sparse 0/1 matrix with entry (i, j) set if node j acts on node i through A or B."""
+        return ((block_pattern(self.A, self.nodes) + block_pattern(self.B, self.nodes)) > 0).astype(float)
+
+    @classmethod
+    def from_graph(cls, graph: Any, A_self: Any, B_self: Any, A_edge: Any, B_edge: Any = None) -> "Plant":
+        """x_i(t+1) = A_self x_i + B_self u_i + Σ_j w_ij (A_edge x_j + B_edge u_j), over edges j → i of weight w_ij.
+
+        `A_self` and `B_self` are one block for all nodes, or a stack with one block a node.
+        """
+        W = adjacency(graph)
+        nodes = W.shape[0]
+
+        def assemble(name: str, own: Any, edge: Any) -> Matrix:
+            blocks = as_array(f"{name}_self", own)
+            if blocks.ndim not in (2, 3) or blocks.shape[:-2] not in ((), (nodes,)):
+                raise InputError(f"{name}_self must be a matrix or a stack of {nodes}, got shape {blocks.shape}.")
+            rows, columns = blocks.shape[-2:]
+            matrix = block_diagonal(np.broadcast_to(blocks, (nodes, rows, columns)))
+            if edge is None:
+                return matrix
+            return matrix + sparse.kron(W, as_matrix(f"{name}_edge", edge, (rows, columns)), format="csr")
+
+        names = [str(node) for node in graph] if hasattr(graph, "is_directed") else None
+        return cls(assemble("A", A_self, A_edge), assemble("B", B_self, B_edge), nodes=nodes, node_names=names)
+
+    @classmethod
+    def from_continuous(cls, A: Any, B: Any, C: Any = None, *, dt: float, nodes: int = 1) -> "Plant":
+        """Sample dx/dt = A x + B u with a zero-order hold of period `dt`. The result is dense."""
+        given = cls(A, B, C, nodes, dt)
+        generator = np.zeros((given.states + given.inputs,) * 2)
+        generator[: given.states] = np.hstack([dense(given.A), dense(given.B)])
+        step = linalg.expm(_period(dt) * generator)[: given.states]
+        return cls(step[:, : given.states], step[:, given.states :], C, nodes, dt)
+
+    @classmethod
+    def from_control(cls, system: Any, *, nodes: int = 1, dt: float | None = None) -> "Plant":
+        """Convert a python-control system. A continuous one needs `dt`, and is sampled with a zero-order hold."""
+        import control
+
+        system = control.ss(system)
+        if np.any(system.D):
+            raise InputError("The plant has a nonzero D; expected no direct feedthrough from u to y.")
+        if system.dt is None:
+            raise InputError("The plant has no timebase (dt=None); set its dt to 0 if continuous, or to its period.")
+        C = None if np.array_equal(system.C, np.eye(system.nstates)) else system.C
+        if system.dt == 0:
+            if dt is None:
+                raise InputError("The plant is continuous; give the sampling period dt.")
+            return cls.from_continuous(system.A, system.B, C, dt=dt, nodes=nodes)
+        period = dt if system.dt is True else system.dt
+        if dt is not None and period != dt:
+            raise InputError(f"The plant is already discrete with period {period}, which differs from dt = {dt}.")
+        return cls(system.A, system.B, C, nodes, period)
+
+    def is_controllable(self) -> bool:
+        """Whether the reachable subspace, grown by orthogonal steps, is the whole state space."""
+        A, new = dense(self.A), linalg.orth(dense(self.B))
+        tolerance = 1e-10 * np.linalg.norm(A)
+        basis = new
+        while new.shape[1] and basis.shape[1] < self.states:
+            step = A @ new
+            for _ in range(2):
+                step -= basis @ (basis.T @ step)
+            directions, sizes, _ = np.linalg.svd(step, full_matrices=False)
+            new = directions[:, sizes > tolerance]
+            basis = np.hstack([basis, new])
+        return basis.shape[1] >= self.states
+
+    def lqr(self, Q: Matrix | None = None, R: Matrix | None = None) -> tuple[Array, Array]:
+        """The centralised LQR gain K in u = -K x and the matrix X of its cost xᵀ X x. Q and R default to I."""
+        import control
+
+        Q = np.eye(self.states) if Q is None else dense(as_matrix("Q", Q, (self.states, self.states)))
+        R = np.eye(self.inputs) if R is None else dense(as_matrix("R", R, (self.inputs, self.inputs)))
+        try:
+            K, X, _ = control.dlqr(dense(self.A), dense(self.B), Q, R)
+        except (ValueError, ArithmeticError) as error:
+            raise InputError(f"The plant has no LQR solution ({error}); check that it is stabilisable.") from None
+        return np.asarray(K), np.asarray(X)
+
+
+def _period(dt: Any) -> float:
+    period = as_array("dt", dt)
+    if isinstance(dt, bool) or period.size != 1 or period.item() <= 0:
+        raise InputError(f"dt must be one positive number, got {dt}.")
+    return period.item()

@@ -1,0 +1,68 @@
+"""Batched simulation by the controller's own equations, not by the Lur'e form that analysis uses."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from loopcert.errors import InputError
+from loopcert.systems.loops import AnyLoop, Loop
+from loopcert.systems.matrices import Array, as_array, as_vector
+
+
+@dataclass(frozen=True, eq=False)
+class Trajectory:
+    """`x` and `memory` have shape (steps + 1, batch, ·) and `u` has (steps, batch, ·).
+
+    The memory at time t is z(t-1). For a bare Lur'e loop, u is z. A single initial state gives no batch axis.
+    """
+
+    x: Array
+    u: Array
+    memory: Array
+
+
+def advance(loop: AnyLoop, x: Array, memory: Array) -> tuple[Array, Array, Array]:
+    """x(t+1), u(t) and the next memory, with one sample a row and no noise."""
+    if not isinstance(loop, Loop):
+        s = np.hstack([x, memory])
+        following = loop.step(s)
+        return following[:, : loop.plant_states], loop.evaluate(s)[1], following[:, loop.plant_states :]
+    plant = loop.plant
+    u, memory = loop.controller.step(x if plant.C is None else (plant.C @ x.T).T, memory)
+    if loop.input_limit is not None:
+        u = np.clip(u, *loop.input_limit)
+    return (plant.A @ x.T + plant.B @ u.T).T, u, memory
+
+
+def simulate(
+    loop: AnyLoop, x0: Any, steps: int, *, memory: Any = 0.0, noise: float = 0.0, seed: Any = None
+) -> Trajectory:
+    """Run the loop from one state, or from each row of `x0`, with Gaussian noise of standard deviation `noise` on x.
+
+    `memory` is the controller's initial memory, one for all samples or one a row. A sample that diverges ends in
+    infinities or NaN without a warning.
+    """
+    start = as_array("x0", x0)
+    if start.ndim not in (1, 2) or start.shape[-1] != loop.plant_states:
+        raise InputError(
+            f"x0 must have shape ({loop.plant_states},) or (batch, {loop.plant_states}), got {start.shape}."
+        )
+    if steps < 1 or not 0 <= noise < np.inf:
+        raise InputError(f"steps must be positive and noise nonnegative, got {steps=} and {noise=}.")
+    x = np.atleast_2d(start)
+    size = loop.controller.memory if isinstance(loop, Loop) else loop.states - loop.plant_states
+    z = as_array("memory", memory)
+    if z.shape != (len(x), size):
+        z = np.tile(as_vector("memory", z, size), (len(x), 1))
+    rng = np.random.default_rng(seed)
+    xs, us, zs = [x], [], [z]
+    with np.errstate(over="ignore", invalid="ignore"):
+        for _ in range(steps):
+            x, u, z = advance(loop, x, z)
+            if noise:
+                x = x + noise * rng.standard_normal(x.shape)
+            xs.append(x)
+            us.append(u)
+            zs.append(z)
+    return Trajectory(*(np.array(rows)[:, 0] if start.ndim == 1 else np.array(rows) for rows in (xs, us, zs)))
