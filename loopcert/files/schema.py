@@ -60,17 +60,17 @@ def to_arrays(loop: AnyLoop) -> dict[str, Any]:
     return {name: value for name, value in arrays.items() if value is not None}
 
 
-def from_arrays(arrays: Mapping[str, Any]) -> AnyLoop:
+def from_arrays(arrays: Mapping[str, Any], *, strict: bool = False) -> AnyLoop:
     """The loop that named arrays describe. Sparse matrices may be whole or in their four parts.
 
     An array that means something in another kind of loop is an error, since ignoring it would certify another loop
-    than the user's. Any other extra array only gets a warning.
+    than the user's. Any other extra array only gets a warning, unless `strict`.
     """
     left = join_sparse(arrays)
     version = _integer("format_version", left.pop("format_version", FORMAT_VERSION))
     if version > FORMAT_VERSION:
         raise InputError(
-            f"format_version is {version}, but this loopcert reads loop files up to version {FORMAT_VERSION}; upgrade it."
+            f"format_version is {version}, but this loopcert reads loop files up to {FORMAT_VERSION}; upgrade it."
         )
     if "kind" in left:
         kind = " ".join(_texts("kind", left.pop("kind"))).strip().lower()
@@ -79,7 +79,7 @@ def from_arrays(arrays: Mapping[str, Any]) -> AnyLoop:
     if kind not in KINDS:
         raise InputError(f"kind must be one of {', '.join(KINDS)}, got {repr(kind) if kind else 'none'}.")
     loop = _read_lure(left) if kind == "lure" else _read_closed_loop(kind, left)
-    if misplaced := sorted(name for name in left if NAME.fullmatch(name)):
+    if misplaced := sorted(name for name in left if strict or NAME.fullmatch(name)):
         raise InputError(f"{', '.join(misplaced)} has no place in this {kind} loop; remove or rename it.")
     if left:
         warnings.warn(f"Ignored arrays that are no part of a loop: {', '.join(sorted(left))}.", stacklevel=2)
@@ -108,7 +108,7 @@ def fingerprint(loop: AnyLoop) -> str:
 
 def split_sparse(arrays: Mapping[str, Any]) -> dict[str, Any]:
     """Replace each sparse matrix M by `M_row`, `M_col`, `M_data` and `M_shape`."""
-    flat = {}
+    flat: dict[str, Any] = {}
     for name, value in arrays.items():
         if sparse.issparse(value):
             coo = value.tocoo()

@@ -61,8 +61,8 @@ class Activation:
             raise InputError(f"Unknown activation {text!r}; expected one of {', '.join(NAMES)}.")
         words = [word.strip() for word in match[2].split(",")] if match[2] else []
         try:
-            numbers = [float(word) for word in words if word != "odd"]
-            low, high = [*numbers, *[None] * (2 - len(numbers))]
+            numbers: list[float | None] = [float(word) for word in words if word != "odd"]
+            low, high = numbers + [None] * (2 - len(numbers))
         except ValueError:
             raise InputError(f"The parameters of the activation {text!r} must be at most two numbers.") from None
         return cls(match[1].replace("-", "_"), low, high, "odd" in words)

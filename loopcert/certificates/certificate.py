@@ -1,0 +1,144 @@
+"""What a certificate is. Building one checks its shapes only: whether it is true is for `check` to say."""
+
+import os
+from dataclasses import dataclass
+from typing import Any
+
+from loopcert.errors import InputError
+from loopcert.systems import AnyLoop
+from loopcert.systems.matrices import Array, Matrix, as_array, as_matrix, as_square
+
+
+def _shape(owner: Any, name: str, shape: tuple[int, ...], *, infinite: bool = False, optional: bool = False) -> None:
+    value = getattr(owner, name)
+    if value is None and optional:
+        return
+    array = as_array(name, value, infinite=infinite)
+    if array.shape != shape:
+        raise InputError(f"{name} must have shape {shape}, got shape {array.shape}.")
+    object.__setattr__(owner, name, array if shape else float(array))
+
+
+@dataclass(frozen=True, eq=False)
+class Multipliers:
+    """The weights μ of the sector term and, for a Zames-Falb term of order K, its diagonal d and its taps.
+
+    `taps` has shape (2K + 1, neurons, neurons), and `taps[K + k]` is M_k.
+    """
+
+    mu: Array
+    d: Array | None = None
+    taps: Array | None = None
+
+    def __post_init__(self) -> None:
+        q = as_array("mu", self.mu).size
+        _shape(self, "mu", (q,))
+        if self.d is not None or self.taps is not None:
+            _shape(self, "d", (q,))
+            count = as_array("taps", self.taps).size // max(q * q, 1)
+            _shape(self, "taps", (count // 2 * 2 + 1, q, q))
+
+    @property
+    def order(self) -> int:
+        """K: how many past steps the multiplier looks at."""
+        return 0 if self.taps is None else len(self.taps) // 2
+
+    def scaled(self, factor: float) -> "Multipliers":
+        """Every weight times `factor`."""
+        if self.d is None or self.taps is None:
+            return Multipliers(factor * self.mu)
+        return Multipliers(factor * self.mu, factor * self.d, factor * self.taps)
+
+
+@dataclass(frozen=True, eq=False)
+class Product:
+    """A second claim: the loop converges from the product of the node ellipsoids {shapes[i] u : |u| ≤ 1}.
+
+    Node i's ellipsoid is over (x_i, its memory), and shrinks by `rate` a step. `bounds` and `sector` are this claim's
+    own. Row i of `shares` divides node i's room among the nodes that act on it, and then among the neurons.
+    """
+
+    shapes: Array
+    bounds: Array
+    sector: Array
+    shares: Matrix
+    rate: float
+
+
+@dataclass(frozen=True, eq=False)
+class Certificate:
+    """A claim that `loop` converges to an equilibrium from an ellipsoid of plant states, with its proof.
+
+    Boxes and intervals have two rows, the lower and the upper ends. docs/formats.md describes each field, and
+    docs/theory.md what the checker proves of it.
+    """
+
+    loop: AnyLoop
+    # The claims.
+    matrix: Matrix
+    center: Array
+    memory: Array
+    rate: float
+    disturbance: float
+    ultimate_gain: float
+    # The proof.
+    equilibrium: Array
+    equilibrium_radius: Array
+    bounds: Array
+    sector: Array
+    slope: Array
+    multipliers: Multipliers
+    P: Matrix
+    inner_radius: float
+    outer_radius: float
+    # Optional claims with their proofs.
+    state_box: Array | None = None
+    cover: Array | None = None
+    cover_weights: Array | None = None
+    product: Product | None = None
+    # Where the proof came from. The checker does not rely on it.
+    engine: str = ""
+    solver: str = ""
+
+    def __post_init__(self) -> None:
+        lure = self.loop.lure()
+        n, q, x = lure.states, lure.neurons, lure.plant_states
+        object.__setattr__(self, "matrix", as_matrix("matrix", self.matrix, (x, x)))
+        object.__setattr__(self, "P", as_square("P", self.P))
+        for name, shape in {
+            "center": (x,),
+            "memory": (n - x,),
+            "rate": (),
+            "ultimate_gain": (),
+            "equilibrium": (n + q,),
+            "equilibrium_radius": (n + q,),
+            "sector": (2, q),
+            "slope": (2, q),
+            "inner_radius": (),
+            "outer_radius": (),
+        }.items():
+            _shape(self, name, shape)
+        _shape(self, "disturbance", (), infinite=True)
+        _shape(self, "bounds", (2, q), infinite=True)
+        _shape(self, "state_box", (2, n), infinite=True, optional=True)
+        _shape(self, "cover", (2, x), optional=True)
+        _shape(self, "cover_weights", (x,), optional=True)
+        _shape(self.multipliers, "mu", (q,))
+        if (product := self.product) is not None:
+            N = lure.nodes
+            for name, shape in {"shapes": (N, n // N, n // N), "bounds": (q,), "sector": (2, q), "rate": ()}.items():
+                _shape(product, name, shape)
+            object.__setattr__(product, "shares", as_matrix("shares", product.shares, (N, N + q)))
+        if not isinstance(self.engine, str) or not isinstance(self.solver, str):
+            raise InputError("engine and solver must be text.")
+
+    @property
+    def is_global(self) -> bool:
+        """Whether the claim is for every initial state."""
+        return abs(self.matrix).max() == 0
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the certificate as one self-contained JSON file."""
+        from loopcert.certificates.storage import save_certificate
+
+        save_certificate(self, path)

@@ -1,0 +1,74 @@
+"""The independent checker: the only source of the verdict "certified".
+
+It imports no solver and nothing from `verify`. docs/theory.md proves the claims from the rules listed here.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from loopcert.certificates.certificate import Certificate
+from loopcert.certificates.checker import claims, lyapunov, premises, product
+from loopcert.certificates.checker.balls import TooLarge
+from loopcert.certificates.checker.proof import Proof, Refused
+from loopcert.files import fingerprint
+from loopcert.systems import AnyLoop
+from loopcert.threads import blas_threads
+
+RULES = (
+    premises.well_formed,
+    premises.equilibrium,
+    premises.sector,
+    premises.slope,
+    premises.sector_weights,
+    premises.rate,
+    premises.dominance,
+    premises.oddness,
+    premises.shared_function,
+    premises.common_slope,
+    lyapunov.positive,
+    lyapunov.decrease,
+    lyapunov.state_box,
+    lyapunov.containment,
+    claims.region,
+    claims.radii,
+    claims.disturbance,
+    claims.ultimate_bound,
+    claims.cover,
+    product.product,
+)
+
+
+@dataclass(frozen=True)
+class Check:
+    """The checker's answer, true if the certificate is valid. `rule` names the first rule that failed."""
+
+    valid: bool
+    reason: str
+    rule: str | None = None
+
+    def __bool__(self) -> bool:
+        return self.valid
+
+
+def check(certificate: Certificate, loop: AnyLoop | None = None) -> Check:
+    """Prove every claim of a certificate again, with rounding errors bounded.
+
+    With `loop`, also prove that the certificate is about that very plant and those very weights.
+    """
+    if loop is not None and fingerprint(loop) != fingerprint(certificate.loop):
+        return Check(False, "The certificate is about another loop: the plants or the controllers differ.", "same_loop")
+    name = RULES[0].__name__
+    try:
+        with np.errstate(all="ignore"), blas_threads(certificate.P):
+            proof = Proof(certificate)
+            for rule in RULES:
+                name = rule.__name__
+                rule(proof)
+    except Refused as refusal:
+        return Check(False, f"The proof fails: {refusal}.", name)
+    except np.linalg.LinAlgError:
+        return Check(False, "The proof fails: a matrix that must be invertible is singular.", name)
+    except TooLarge as error:
+        return Check(False, f"The proof is too large to check: {error}.", name)
+    return Check(True, "Every claim of the certificate is proved, with rounding errors bounded.")

@@ -1,0 +1,111 @@
+"""The rules on the nonlinearity: where the loop rests, and which quadratic constraints hold around that point."""
+
+import numpy as np
+
+from loopcert.certificates.checker import nonlinearity
+from loopcert.certificates.checker.balls import Ball, identity, up
+from loopcert.certificates.checker.proof import Proof, require
+from loopcert.systems.matrices import Array
+
+
+def well_formed(proof: Proof) -> None:
+    """The loop is explicit, P is symmetric and fits ξ, and each box surrounds the equilibrium."""
+    cert = proof.cert
+    require(proof.model.depth() is not None, "D has a cycle")
+    require(cert.P.shape[0] == proof.size, f"P has {cert.P.shape[0]} rows, and the augmented state {proof.size}")
+    require(abs(cert.P - cert.P.T).max() == 0, "P is not symmetric")
+    require(abs(cert.matrix - cert.matrix.T).max() == 0, "the region's matrix is not symmetric")
+    require((cert.bounds[0] < 0) & (cert.bounds[1] > 0), "the box of neuron {} does not surround the equilibrium")
+    require(cert.equilibrium_radius >= 0, "entry {} of the equilibrium's radius is negative")
+    sparse_fits = cert.multipliers.taps is None and proof.at_origin
+    require(sparse_fits or not proof.sparse, "a sparse P needs sector multipliers and an equilibrium at the origin")
+
+
+def equilibrium(proof: Proof) -> None:
+    """A true equilibrium lies in the enclosure: a Newton-like map sends it into itself (Krawczyk, Brouwer)."""
+    if proof.at_origin:
+        return
+    model, n = proof.model, proof.n
+    require(all(f.name != "slope_restricted" for f in model.groups), "a class of functions has no common equilibrium")
+    point = Ball.exact(proof.cert.equilibrium)
+    h = proof.inputs_at(point)
+    z = Ball.between(*proof.by_neuron(nonlinearity.values, h.low, h.high))
+    s = model.A @ point[:n] + model.B @ point[n:] + model.b
+    residual = Ball(np.concatenate([s.mid, z.mid]), np.concatenate([s.rad, z.rad])) - point
+    slopes = Ball.between(*proof.by_neuron(nonlinearity.slopes, proof.h_star.low, proof.h_star.high))
+    eye = identity(n + proof.q, False)
+    jacobian = Ball.grid([[model.A, model.B], [model.C.scale_rows(slopes), model.D.scale_rows(slopes)]]) - eye
+    R, radius = Ball.exact(np.linalg.inv(jacobian.mid)), proof.cert.equilibrium_radius
+    image = R @ residual + (eye - R @ jacobian) @ Ball(np.zeros(len(radius)), radius)
+    require(image.size < radius, "no equilibrium is proved within the stated radius (entry {})")
+
+
+def sector(proof: Proof) -> None:
+    """Each neuron's chords through the equilibrium lie in its stated sector, over its whole box."""
+    least, most = proof.by_neuron(nonlinearity.chords, proof.h_star, *proof.cert.bounds)
+    low, high = proof.cert.sector
+    require((low <= least) & (most <= high), "neuron {} leaves its stated sector")
+
+
+def slope(proof: Proof) -> None:
+    """Each neuron's chords between any two points of its box lie in its stated slope interval."""
+    least, most = proof.by_neuron(nonlinearity.slopes, *proof.h_box)
+    low, high = proof.cert.slope
+    require((low <= least) & (most <= high), "neuron {} leaves its stated slope interval")
+
+
+def sector_weights(proof: Proof) -> None:
+    """μ ≥ 0."""
+    require(proof.cert.multipliers.mu >= 0, "the sector multiplier of neuron {} is negative")
+
+
+def rate(proof: Proof) -> None:
+    """0 < ρ < 1."""
+    require(0 < proof.cert.rate < 1, "the decay rate is not between 0 and 1")
+
+
+def dominance(proof: Proof) -> None:
+    """The row sums and the column sums of Σ ρ^(-2|k|) |M_k| are at most d."""
+    d, taps, K = proof.cert.multipliers.d, proof.cert.multipliers.taps, proof.order
+    if taps is None:
+        return
+    growth, total = up(up(1 / proof.cert.rate) ** 2), Ball.exact(abs(taps[K]))
+    weight = 1.0
+    for k in range(1, K + 1):
+        weight = up(weight * growth)
+        total = total + (Ball.exact(abs(taps[K + k])) + Ball.exact(abs(taps[K - k]))) * Ball.exact(weight)
+    require(total.row_sums().size <= d, "the taps in the row of neuron {} outweigh its diagonal")
+    require(total.T.row_sums().size <= d, "the taps in the column of neuron {} outweigh its diagonal")
+
+
+def oddness(proof: Proof) -> None:
+    """A negative tap joins only neurons that are odd about their equilibrium, on a symmetric box."""
+    if (taps := proof.cert.multipliers.taps) is None:
+        return
+    odd = (proof.h_star.size == 0) & (proof.cert.bounds[0] == -proof.cert.bounds[1])
+    for f, index in proof.model.groups.items():
+        odd[index] &= nonlinearity.is_odd(f)
+    negative = (taps < 0).any(axis=0)
+    require(odd | ~(negative | negative.T).any(axis=0), "neuron {} has a negative tap but is not odd")
+
+
+def _joined(proof: Proof) -> tuple[Array, Array]:
+    taps = proof.cert.multipliers.taps
+    i, j = (np.arange(0),) * 2 if taps is None else np.nonzero(taps.any(axis=0))
+    return i[i != j], j[i != j]
+
+
+def shared_function(proof: Proof) -> None:
+    """A tap between two neurons needs one function and one equilibrium input. A class of functions is not one."""
+    label = -1 - np.arange(proof.q)
+    for number, (f, index) in enumerate(proof.model.groups.items()):
+        if f.name != "slope_restricted":
+            label[index[proof.h_star.size[index] == 0]] = number
+    i, j = _joined(proof)
+    require(label[i] == label[j], "a tap joins neurons that do not share their function and equilibrium input")
+
+
+def common_slope(proof: Proof) -> None:
+    """A tap between two neurons needs one slope interval."""
+    i, j = _joined(proof)
+    require(proof.cert.slope[:, i] == proof.cert.slope[:, j], "a tap joins neurons with different slope intervals")

@@ -1,0 +1,55 @@
+"""The one place where bytes become text, and where a file's size is limited."""
+
+import codecs
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+from loopcert.errors import InputError
+
+MAX_BYTES = 2**30
+"""The most that a file, or the arrays in it once expanded, may take. A loop of 10,000 nodes takes 0.01 of it."""
+MAX_DEPTH = 32
+"""The deepest nesting of lists, objects or structs."""
+
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+
+
+def require_size(what: object, size: float) -> None:
+    """Refuse something larger than `MAX_BYTES`."""
+    if size > MAX_BYTES:
+        raise InputError(f"{what} takes {size / 2**30:,.1f} GiB or more; the limit is {MAX_BYTES / 2**30:g} GiB.")
+
+
+@contextmanager
+def reading(path: str | os.PathLike[str], expected: str) -> Iterator[None]:
+    """Turn whatever a parser raises on a damaged file into one message."""
+    try:
+        if os.path.exists(path) and not os.path.isfile(path):
+            raise InputError(f"{path} is not a regular file; expected {expected}.")
+        require_size(path, os.path.getsize(path))
+        yield
+    except InputError:
+        raise
+    except (FileNotFoundError, PermissionError, NotADirectoryError) as error:
+        raise InputError(f"Cannot read {path}: {error.strerror}.") from None
+    except MemoryError:
+        raise InputError(f"{path} does not fit in the available memory.") from None
+    except Exception as error:
+        detail = str(error).strip().partition("\n")[0][:200] or type(error).__name__
+        raise InputError(f"{path} is truncated, damaged or not {expected} ({detail}).") from None
+
+
+def read_text(path: str | os.PathLike[str], *, errors: str = "strict") -> str:
+    """A file's text: UTF-8, or UTF-16 or UTF-32 if a byte-order mark or the zero bytes at its start say so."""
+    with reading(path, "UTF-8 or UTF-16 text"), open(path, "rb") as stream:
+        content = stream.read()
+        encoding = next((name for mark, name in _MARKS if content.startswith(mark)), "utf-8-sig")
+        if encoding == "utf-8-sig" and content[:2].count(0) == 1:
+            encoding = "utf-16-be" if content[0] == 0 else "utf-16-le"
+        return content.decode(encoding, errors)

@@ -1,0 +1,197 @@
+"""Boxes [h̲, h̄] on the activation inputs, and what the ellipsoid must satisfy to keep every h in its box."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from loopcert.errors import InputError
+from loopcert.systems import AnyLoop
+from loopcert.systems.matrices import Array, Matrix, as_array, as_vector, scale_rows
+from loopcert.verify.result import Undecided
+from loopcert.verify.setting import Setting
+
+SLACK = 1 + 1e-9
+"""Room for the checker's outward rounding."""
+_SIDES = np.array([[-1.0], [1.0]])
+
+
+@dataclass(frozen=True, eq=False)
+class Boxes:
+    """`bounds` on h - h* with their `sector`. They hold while |t (s - s*)| ≤ 1 for each of the `rows` t."""
+
+    bounds: Array
+    sector: Array
+    rows: Matrix
+    state_box: Array | None = None
+
+    @property
+    def is_global(self) -> bool:
+        """Whether nothing is bounded."""
+        return self.rows.shape[0] == 0
+
+
+@dataclass(frozen=True, eq=False)
+class Relaxation:
+    """Every neuron as z = gain·h + w with |w| ≤ spread·|h|, on the box |h| ≤ width.
+
+    Then h = linear·s + leak·w, so |linear·s| ≤ radius keeps h in its box.
+    """
+
+    linear: Array
+    leak: Array
+    radius: Array
+    width: Array
+    sector: Array
+    sector_change: Array
+    """The derivative of the sector by the width."""
+
+    def boxes(self) -> Boxes:
+        """The boxes, if `linear` is over s itself."""
+        return Boxes(_SIDES * self.width, self.sector, self.linear / self.radius[:, None])
+
+
+def interval_bounds(loop: AnyLoop, *, bound: Any = None, state_box: Any = None) -> Array:
+    """Interval bound propagation: the two rows [h̲, h̄], as offsets from the equilibrium's h*.
+
+    It starts from a `bound` on the first layer, or from a `state_box` on x and then runs through the recurrence.
+    """
+    if (bound is None) == (state_box is None):
+        raise InputError("Give either bound or state_box.")
+    setting = Setting.of(loop)
+    try:
+        return (from_bound(setting, bound) if state_box is None else from_state_box(setting, state_box)).bounds
+    except Undecided as failure:
+        raise InputError(str(failure)) from None
+
+
+def unbounded(setting: Setting) -> Boxes:
+    """No boxes: the premise of a global certificate."""
+    lure = setting.lure
+    return Boxes(_SIDES * np.full(lure.neurons, np.inf), setting.global_sector, np.zeros((0, lure.states)))
+
+
+def first_layer_bound(setting: Setting, bound: Any) -> Array:
+    """The user's `bound` as one positive half-width for each neuron of the first layer."""
+    widths = as_vector("bound", bound, len(setting.lure.layers[0]))
+    if not ((widths >= 1e-30) & (widths <= 1e30)).all():
+        raise InputError(f"bound must be positive, between 1e-30 and 1e30, got {bound}.")
+    return widths
+
+
+def from_bound(setting: Setting, bound: Any) -> Boxes:
+    """Fix the first layer's boxes; each later layer takes its box from those before.
+
+    Where s also feeds a later layer directly, as a stacked RNN's memory does, that part gets the largest `bound`.
+    """
+    lure, widths = setting.lure, first_layer_bound(setting, bound)
+    fed = abs(lure.C).sum(axis=1) > 0
+    radius = np.where(fed, widths.max(), 0.0)
+    radius[lure.layers[0]] = widths
+    bounds = _through_layers(setting, _SIDES * radius)
+    fed[lure.layers[0]] = True
+    return Boxes(bounds, setting.sector(*bounds), scale_rows(1 / radius[fed], lure.C[np.flatnonzero(fed)]))
+
+
+def as_box(name: str, value: Any, setting: Setting) -> Array:
+    """A box on x as two rows, from a half-width, half-widths for a node or for all states, or (low, high)."""
+    given, x, nodes = as_array(name, value), setting.lure.plant_states, setting.lure.nodes
+    is_pair = given.shape[:1] == (2,) and (given.ndim == 2 or (given.ndim == 1 and given[0] <= 0))
+    box = given.reshape(2, -1) if is_pair else _SIDES * given.reshape(1, -1)
+    if given.ndim > 1 + is_pair or box.shape[1] not in (1, x // nodes, x):
+        raise InputError(f"{name} must be one half-width, {x} of them, or (low, high); got shape {given.shape}.")
+    if not (box[0] < box[1]).all():
+        raise InputError(f"{name} must have positive half-widths, or low < high.")
+    return np.tile(box, x // box.shape[1])
+
+
+def from_state_box(setting: Setting, state_box: Any) -> Boxes:
+    """Propagate a box on x, together with a box on the memory that maps into itself and holds its start."""
+    lure, rest = setting.lure, setting.equilibrium
+    x, n = lure.plant_states, lure.states
+    plant = as_box("state_box", state_box, setting) - rest.s[:x]
+    radius = np.minimum(-plant[0], plant[1])
+    if not (radius > 0).all():
+        raise InputError(f"state_box must surround the equilibrium, whose state {radius.argmin()} is outside it.")
+    start = np.stack([np.minimum(-rest.s[x:], 0), np.maximum(-rest.s[x:], 0)])
+    start = SLACK * (start + _SIDES * (2 * rest.radius[x:n] + 1e-90))
+
+    def propagate(memory: Array) -> tuple[Array, Array]:
+        box = np.hstack([plant, memory])
+        bounds = _through_layers(setting, _image(lure.C, box))
+        following = _image(lure.A[x:], box) + _image(lure.B[x:], setting.outputs(bounds))
+        return bounds, np.stack([np.minimum(following[0], start[0]), np.maximum(following[1], start[1])])
+
+    memory = _invariant(lambda box: propagate(box)[1], start)
+    bounds = propagate(memory)[0]
+    rows = sparse.eye_array(x, n, format="csr") if lure.is_sparse else np.eye(x, n)
+    return Boxes(bounds, setting.sector(*bounds), scale_rows(1 / radius, rows), np.hstack([plant, memory]))
+
+
+def _invariant(step: Callable[[Array], Array], start: Array) -> Array:
+    """A box that `step` maps into itself: down from the activations' range if that is bounded, else up."""
+    box = _SIDES * np.full(start.shape, np.inf)
+    for _ in range(200):
+        box, before = step(box), box
+        if np.allclose(box, before, rtol=1e-9, atol=0):
+            break
+    if np.isfinite(box).all():
+        return box
+    box = start
+    for _ in range(5000):
+        following = step(box)
+        if (abs(following) <= abs(box)).all():
+            return box
+        if abs(following).max() > 1e100:
+            break
+        box = np.where(abs(following) > abs(box), following * (1 + 1e-4), box)
+    raise Undecided("No box on the controller's memory maps into itself; leave out state_box, or give bound instead.")
+
+
+def _image(matrix: Matrix, box: Array) -> Array:
+    """The box of matrix @ v over v in `box`, by centre and radius, widened a little."""
+    finite = np.isfinite(box).all(axis=0)
+    low, high = np.where(finite, box, 0.0)
+    size = abs(matrix)
+    radius = SLACK * (size @ ((high - low) / 2 + 1e-12 * abs(high + low))) + 1e-80
+    return matrix @ ((high + low) / 2) + _SIDES * np.where(size @ ~finite > 0, np.inf, radius)
+
+
+def _through_layers(setting: Setting, direct: Array) -> Array:
+    bounds = direct.copy()
+    for layer in setting.lure.layers[1:]:
+        bounds[:, layer] += _image(setting.lure.D[layer], setting.outputs(bounds))
+    return bounds
+
+
+def relax(setting: Setting, C: Array, radius_of: Callable[[Array, Array], Array]) -> Relaxation:
+    """Linear relaxation, layer by layer. It is tighter than intervals, since the linear parts may cancel.
+
+    `C` is 𝒞 in any coordinates for s, and `radius_of(rows, neurons)` chooses the radius of a layer's linear rows.
+    """
+    D, (q, n) = setting.matrices[3], C.shape
+    h = np.hstack([C, D])
+    radius, width, sector, change = np.zeros(q), np.zeros(q), np.zeros((2, q)), np.zeros((2, q))
+    for depth, layer in enumerate(setting.lure.layers):
+        if depth:
+            h[layer] += (D[layer] * sector.mean(axis=0)) @ h
+        chosen = radius_of(h[layer, :n], layer)
+        width[layer] = radius[layer] = np.maximum(chosen, 1e-9 * max(chosen.max(), 1e-20))
+        if depth:
+            width[layer] += SLACK * abs(h[layer, n:]) @ ((sector[1] - sector[0]) / 2 * width)
+        near = np.outer([1, 1 + 1e-4], width[layer])
+        both = setting.sector(-near, near, layer)
+        sector[:, layer], change[:, layer] = both[:, 0], (both[:, 1] - both[:, 0]) / (1e-4 * width[layer])
+    return Relaxation(h[:, :n], h[:, n:], radius, width, sector, change)
+
+
+def from_radii(setting: Setting, radius: Array) -> Boxes:
+    """The boxes of the linear relaxation with these radii."""
+    return relax(setting, setting.matrices[2], lambda _, layer: radius[layer]).boxes()
+
+
+def reach(rows: Array, covariance: Array) -> Array:
+    """The largest |t s| over the ellipsoid sᵀ covariance⁻¹ s ≤ 1, for each row t."""
+    return np.sqrt(np.maximum(((rows @ covariance) * rows).sum(axis=1), 0.0))

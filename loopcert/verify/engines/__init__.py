@@ -1,0 +1,1 @@
+"""Engines propose candidates. None of them gives a verdict."""

@@ -1,0 +1,144 @@
+"""The theorem's LMI on fixed boxes as a semidefinite program, in coordinates that do not depend on the loop's units."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import linalg, sparse
+
+from loopcert.systems.matrices import Array, Matrix, dense
+from loopcert.verify.bounds import Boxes, reach
+from loopcert.verify.engines.doubling import geometric_mean, lyapunov, state_weights
+from loopcert.verify.engines.riccati import SLACK, spread_of
+from loopcert.verify.goal import Candidate, Goal
+from loopcert.verify.multipliers import Weights, ZamesFalb, common_slopes, count_weights
+from loopcert.verify.setting import Setting
+from loopcert.verify.theorem import augmented_system
+
+
+@dataclass(frozen=True, eq=False)
+class Program:
+    """Find P and θ ≥ 0 with `gap`(P, θ) ≻ 0, `dominance` θ ≥ 0 and t P⁻¹ tᵀ ≤ 1 for each of the `rows` t.
+
+    The true Lyapunov matrix is rootᵀ P root, so P = I is a Lyapunov matrix of the loop's linear part.
+    """
+
+    following: Array
+    """ξ(t+1) as rows over (ξ, w)."""
+    outputs: Array
+    """The outputs q of Ψ, each scaled to norm one."""
+    output_norms: Array
+    pairs: tuple[Array, Array, Array]
+    dominance: Matrix
+    rows: Array
+    root: Array
+    plant_states: int
+    rate: float
+    theta_scale: Array
+    weights: Weights
+    boxes: Boxes
+    slope: Array
+    loop_states: Array
+    signals: Array
+    """The true (ξ, h, z) as rows over (ξ, w)."""
+
+    @classmethod
+    def of(
+        cls, setting: Setting, boxes: Boxes, family: ZamesFalb | None, rate: float, root: Array | None = None
+    ) -> "Program | None":
+        """The program, or `None` if even the linear loop in the middle of the sectors is unstable.
+
+        `root` chooses the coordinates. The best are those in which the answer is near the identity.
+        """
+        slope, q = common_slopes(setting, family, boxes.bounds), setting.lure.neurons
+        system = augmented_system(setting.loop, boxes.sector, *((None, 0) if family is None else (slope, family.order)))
+        size, gain, spread = len(system.A), boxes.sector.mean(axis=0), spread_of(boxes.sector)
+        h = setting.lure.through_layers(gain, system.tie[size : size + q])
+        change = np.eye(size + q)
+        change[size:] += gain[:, None] * h  # (ξ, z) from (ξ, w), for z = gain·h + w.
+        following, outputs = (np.hstack(pair) @ system.tie @ change for pair in ((system.A, system.B), (system.C, system.D)))
+
+        width = abs(boxes.bounds).min(axis=0)
+        width = np.maximum(np.where(np.isfinite(width), width, 1.0), 1e-6 * np.min([width.max(), 1.0]))
+        rows = np.zeros((boxes.rows.shape[0], size))
+        rows[:, system.loop_states] = dense(boxes.rows)
+        if root is None:
+            past = outputs[4 * q :, :size] / np.resize(width * (slope[1] - slope[0]), len(outputs[4 * q :]))[:, None]
+            seen = np.vstack([h[:, :size] / width[:, None], rows, past / 3])
+            P = _balanced_lyapunov(following[:, :size] / rate, following[:, size:] * width, seen)
+            if P is None:
+                return None
+            root = np.linalg.cholesky(P).T * (max(reach(rows, np.linalg.inv(P)).max(), 1e-6) if len(rows) else 1.0)
+        inverse = linalg.solve_triangular(root, np.eye(size))
+        h_size = np.linalg.norm(h[:, :size] @ inverse, axis=1)
+        back = linalg.block_diag(inverse, np.diag(spread * np.maximum(h_size, 1e-3 * width)))
+        outputs, rows = outputs @ back, rows @ inverse
+        rows[np.linalg.norm(rows, axis=1) < 1e-6, 0] = 1e-5  # A neuron that no state moves.
+        norms = np.linalg.norm(outputs, axis=1)
+        weights = Weights.of(setting, family, boxes.bounds)
+        i, j, _ = pairs = weights.pairs()
+        theta_scale = 1 / (norms[i] * norms[j])
+        dominance = weights.dominance(rate) @ sparse.diags_array(theta_scale)
+        dominance = sparse.diags_array(np.resize(1 / theta_scale[q : 2 * q], dominance.shape[0])) @ dominance
+        return cls(
+            root @ following @ back,
+            outputs / norms[:, None],
+            norms,
+            pairs,
+            sparse.csr_array(dominance),
+            rows,
+            root,
+            setting.lure.plant_states,
+            rate,
+            theta_scale,
+            weights,
+            boxes,
+            slope,
+            system.loop_states,
+            system.tie @ change @ back,
+        )
+
+    def cost(self, goal: Goal, P: Array | None = None) -> Array | None:
+        """W such that minimising trace(W P) serves the goal, or `None` if any feasible point will do.
+
+        log det P_x is concave, so its tangent at P bounds it from above, and each solve with that W lowers it.
+        """
+        if goal.objective == "feasible" or self.boxes.is_global:
+            return None
+        E = self.root[:, : self.plant_states]
+        if goal.objective == "trace":
+            return (E * goal.weights) @ E.T
+        basis = np.linalg.qr(E / np.linalg.norm(E, axis=0))[0]
+        return basis @ (basis.T if P is None else np.linalg.solve(basis.T @ P @ basis, basis.T))
+
+    def gap(self, P: Array, theta: Array) -> Array:
+        """The matrix of ρ² V(t) - V(t+1) - qᵀ Q q."""
+        i, j, sign = self.pairs
+        half = np.zeros((len(self.outputs),) * 2)
+        np.add.at(half, (i, j), sign * theta)
+        gap = -self.following.T @ P @ self.following - self.outputs.T @ (half + half.T) @ self.outputs
+        gap[: len(P), : len(P)] += self.rate**2 * P
+        return (gap + gap.T) / 2
+
+    def candidate(self, P: Array, theta: Array, engine: str, solver: str) -> Candidate:
+        """Back to the loop's own coordinates."""
+        multipliers, P = self.weights.multipliers(theta * self.theta_scale), self.root.T @ P @ self.root
+        return Candidate(self.boxes, multipliers, P, self.rate, engine, solver, self.slope, self.loop_states)
+
+
+def _balanced_lyapunov(A: Array, B: Array, C: Array) -> Array | None:
+    """The geometric mean of an observability Gramian and an inverse controllability Gramian.
+
+    Either alone is stretched by 1 / (1 - ρ²) along a slow mode, in opposite ways.
+    """
+    diagonal = state_weights(A, C.T @ C, B @ B.T)
+    if diagonal is None:
+        return None
+    seen = C.T @ C + np.diag(SLACK / 10 * diagonal)
+    P, Q = lyapunov(A, seen), lyapunov(A.T, np.linalg.inv(seen))
+    return None if P is None or Q is None else geometric_mean(P, Q)
+
+
+def program_size(setting: Setting, family: ZamesFalb | None) -> tuple[int, int]:
+    """Upper bounds on the rows of the LMI and on the number of unknowns."""
+    size = setting.lure.states + (0 if family is None else 2 * family.order * setting.lure.neurons)
+    return size + setting.lure.neurons, size * (size + 1) // 2 + count_weights(setting, family)

@@ -1,0 +1,145 @@
+"""A sector certificate from one Riccati equation.
+
+With z = gain·h + spread·w and |w| ≤ |h|, the sector LMI says that the loop from w to h, with each channel scaled by ν,
+has gain below one. For fixed ν and a slack W ≻ 0, P is the stabilising solution of a Riccati equation.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.linalg import lapack
+
+from loopcert.certificates import Certificate, Multipliers
+from loopcert.systems.matrices import Array, dense
+from loopcert.verify.bounds import Boxes, Relaxation, reach, relax
+from loopcert.verify.engines.doubling import geometric_mean, lyapunov, riccati, state_weights
+from loopcert.verify.goal import Candidate, Goal
+from loopcert.verify.setting import Setting
+
+SLACK = 0.02
+"""The slack W, as a share of each state's own weight."""
+
+
+@dataclass(frozen=True, eq=False)
+class Channels:
+    """s(t+1) / ρ = A s + B w, h = C s + D w, with the sector as |w| ≤ |h|."""
+
+    A: Array
+    B: Array
+    C: Array
+    D: Array
+    spread: Array
+
+    @classmethod
+    def of(cls, setting: Setting, sector: Array, rate: float) -> "Channels":
+        """Move the middle of each sector into the linear part."""
+        A, B, C, D = setting.matrices
+        gain, spread = sector.mean(axis=0), spread_of(sector)
+        h = np.hstack([C, D])
+        for layer in setting.lure.layers[1:]:
+            h[layer] += (D[layer] * gain) @ h
+        following, n = (np.hstack([A, B]) + (B * gain) @ h) / rate, len(A)
+        return cls(following[:, :n], following[:, n:] * spread, h[:, :n], h[:, n:] * spread, spread)
+
+    def balanced(self, weights: Array, rounds: int) -> Array | None:
+        """ν² at which each channel passes on as much energy as it receives; `None` if the linear part is unstable."""
+        for _ in range(rounds):
+            seen = lyapunov(self.A, self.C.T @ (weights[:, None] * self.C), 1e-2)
+            moved = lyapunov(self.A.T, (self.B / weights) @ self.B.T, 1e-2)
+            if seen is None or moved is None:
+                return None
+            passes = ((seen @ self.B) * self.B).sum(axis=0) + weights @ self.D**2
+            receives = ((self.C @ moved) * self.C).sum(axis=1) + self.D**2 @ (1 / weights)
+            floor = 1e-6 * (passes / weights).mean() + 1e-30
+            weights = np.sqrt(weights * np.sqrt((passes + floor * weights) / (receives + floor / weights)))
+        return weights
+
+    def transposed(self) -> "Channels":
+        """The adjoint loop, whose LMI is the same one in P⁻¹ and 1 / ν²."""
+        return Channels(self.A.T, self.C.T, self.B.T, self.D.T, self.spread)
+
+    def riccati(self, weights: Array) -> Array | None:
+        """The least P that satisfies the LMI with ν² = `weights` and the slack W, if there is one."""
+        A, B, C, D = self.A, self.B, self.C, self.D
+        H, room = C.T @ (weights[:, None] * C), np.diag(weights) - D.T @ (weights[:, None] * D)
+        diagonal = state_weights(A, H, (B / weights) @ B.T)
+        root, failed = lapack.dpotrf(room * (1 - 1e-6), lower=True)
+        if diagonal is None or failed:
+            return None
+        root = lapack.dtrtri(root, lower=True)[0]
+        B, cross = B @ root.T, root @ (D.T * weights) @ C
+        return riccati(A + B @ cross, B @ B.T, H + cross.T @ cross + np.diag(SLACK * diagonal))
+
+    def gramian(self, weights: Array) -> Array | None:
+        """A Lyapunov matrix of the linear part, from the weighted energy of h and a share for every state."""
+        seen = self.C.T @ (weights[:, None] * self.C)
+        diagonal = state_weights(self.A, seen, (self.B / weights) @ self.B.T)
+        return None if diagonal is None else lyapunov(self.A, seen + np.diag(SLACK * diagonal))
+
+
+def spread_of(sector: Array) -> Array:
+    """Half the width of each sector, kept above zero."""
+    return np.maximum((sector[1] - sector[0]) / 2, 1e-13 * np.maximum(abs(sector[1]), 1e-3))
+
+
+def solve_fixed(setting: Setting, boxes: Boxes, rate: float, balance: Array | None = None) -> Candidate | None:
+    """A candidate on these boxes, or `None` if this choice of ν gives none. `balance` is ν² / spread, if known."""
+    channels = Channels.of(setting, boxes.sector, rate)
+    weights = channels.balanced(channels.spread, 3) if balance is None else balance * channels.spread
+    if weights is None:
+        return None
+    P = channels.riccati(weights)
+    if P is None:
+        return None
+    if (Q := channels.transposed().riccati(1 / weights)) is not None:
+        P = geometric_mean(P, Q)  # Each alone is stretched along slow modes, in opposite ways.
+    return Candidate(boxes, Multipliers(weights * rate**2 / (2 * channels.spread**2)), P, rate, "riccati", "doubling")
+
+
+def balance_of(mu: Array, sector: Array) -> Array:
+    """ν² / spread for the sector multiplier μ: the form that changes least when the boxes do."""
+    return 2 * mu * spread_of(sector)
+
+
+def solve_searched(
+    setting: Setting, goal: Goal, slopes: Array, warm: Certificate | None = None, first: Array | None = None
+) -> Candidate | None:
+    """A candidate on the widest boxes of a shrinking sequence that gives one.
+
+    The boxes start from those of an ellipsoid: the `warm` certificate's, a little enlarged, or else a Lyapunov
+    ellipsoid of the loop at these `slopes`. `first` fixes the radii of the first layer.
+    """
+    if warm is not None:
+        balance = balance_of(np.maximum(warm.multipliers.mu, 1e-100), warm.sector)
+        covariance = np.linalg.inv(dense(warm.P))
+        for size in (1.03, 0.92):
+            boxes = around(setting, size**2 * covariance, first).boxes()
+            channels = Channels.of(setting, boxes.sector, goal.rate)
+            weights = channels.balanced(balance * channels.spread, 1)
+            if weights is not None and (found := solve_fixed(setting, boxes, goal.rate, weights / channels.spread)):
+                return found
+    linear = Channels.of(setting, np.stack([slopes, slopes]), goal.rate)
+    bends = np.isfinite(setting.bend)
+    typical = np.median(setting.bend[bends])
+    scale = np.where(bends, np.maximum(setting.bend, typical), typical)
+    P = replace(linear, B=linear.B / linear.spread).gramian(scale**-2.0)
+    if P is None:
+        return None
+    covariance = np.linalg.inv(P)
+    size = 2.0 / max(np.max((reach(linear.C, covariance) / scale)[bends]), 1e-6)
+    for step in range(30):
+        if found := solve_fixed(setting, around(setting, size**2 * covariance, first).boxes(), goal.rate):
+            return found
+        if goal.out_of_time:
+            break
+        size *= 0.7 if step < 6 else 0.4
+    return None
+
+
+def around(setting: Setting, covariance: Array, first: Array | None = None) -> Relaxation:
+    """The tightest relaxation that holds on the ellipsoid of this `covariance`, unless `first` fixes the first layer."""
+
+    def radius_of(rows: Array, layer: Array) -> Array:
+        return first if first is not None and layer is setting.lure.layers[0] else reach(rows, covariance)
+
+    return relax(setting, setting.matrices[2], radius_of)

@@ -1,0 +1,129 @@
+"""The interior-point engine's outer loop: reweighting for volume, and moving the boxes along the duals.
+
+At an optimum the duals say, for each neuron, what a wider box gains in containment and loses in sector and slope.
+Each trial starts from the last one's point on the central path, so it takes a few Newton steps.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from loopcert.systems.matrices import Array
+from loopcert.verify.bounds import Boxes, from_radii, reach
+from loopcert.verify.engines.interior import Iterate, solve
+from loopcert.verify.engines.program import Program
+from loopcert.verify.goal import Candidate, Goal
+from loopcert.verify.multipliers import ZamesFalb, common_slopes
+from loopcert.verify.setting import Setting
+from loopcert.verify.theorem import multiplier_matrix
+
+_LOOSE = 0.04
+"""The duality gap while the boxes move. It smooths the duals, and leaves room to follow the data."""
+
+
+@dataclass(frozen=True, eq=False)
+class _Solved:
+    program: Program
+    iterate: Iterate
+
+    def candidate(self) -> Candidate:
+        return self.program.candidate(self.iterate.P, self.iterate.theta, "interior", "kronecker")
+
+    def resolved(self, program: Program | None, goal: Goal, tolerance: float) -> "_Solved | None":
+        if program is None:
+            return None
+        iterate = solve(program, goal, program.cost(goal, self.iterate.P), tolerance, self.iterate)
+        return None if iterate is None else _Solved(program, iterate)
+
+
+def on_fixed_boxes(setting: Setting, goal: Goal, boxes: Boxes, family: ZamesFalb | None) -> Iterator[Candidate]:
+    """Candidates up to the optimum on these boxes."""
+    is_linear = goal.objective != "volume" or boxes.is_global
+    solved = _cold(setting, goal, boxes, family, 2e-4 if is_linear else _LOOSE)
+    if solved is not None:
+        yield solved.candidate()
+        if not is_linear:
+            yield from _polish(solved, goal)
+
+
+def on_searched_boxes(
+    setting: Setting, goal: Goal, radius: Array, family: ZamesFalb | None, *, fixed: Array, beat: float, trials: int
+) -> Iterator[Candidate]:
+    """Candidates as the boxes move from `radius`, except those of the `fixed` neurons.
+
+    The search gives up early if it stays far from the cost to `beat`.
+    """
+    solved = best = _cold(setting, goal, from_radii(setting, radius), family, _LOOSE)
+    if solved is None or best is None:
+        return
+    costs = [solved.candidate().cost(goal, setting.lure.plant_states)]
+    steps, last = np.full(len(radius), 0.15), np.zeros(len(radius))
+    pull = _pull(setting, solved, radius, family)
+    for _ in range(trials):
+        stalled = len(costs) > 5 and min(costs[:-5]) - min(costs) < 2e-3 + max(0.0, min(costs) - _LOOSE / 3 - beat)
+        if goal.out_of_time or stalled or steps.max() < 2e-3:
+            break
+        pull[fixed] = 0
+        moved = radius * np.exp(steps * pull)
+        program = Program.of(setting, from_radii(setting, moved), family, goal.rate, solved.program.root)
+        trial = solved.resolved(program, goal, _LOOSE)
+        cost = np.inf if trial is None else trial.candidate().cost(goal, setting.lure.plant_states)
+        if trial is None or cost > min(costs) + 0.02:
+            steps = np.minimum(steps, abs(steps * pull).max()) * 0.4
+            continue
+        solved, radius, last, pull = trial, moved, pull, _pull(setting, trial, moved, family)
+        steps = np.minimum(steps * np.where(pull * last > 0, 1.35, 0.55), 0.5)
+        if cost < min(costs):
+            best = solved
+            yield best.candidate()
+        costs.append(cost)
+    yield from _polish(best, goal)
+
+
+def _cold(setting: Setting, goal: Goal, boxes: Boxes, family: ZamesFalb | None, tolerance: float) -> _Solved | None:
+    program = Program.of(setting, boxes, family, goal.rate)
+    iterate = None if program is None else solve(program, goal, program.cost(goal), tolerance)
+    return None if program is None or iterate is None else _Solved(program, iterate)
+
+
+def _polish(solved: _Solved, goal: Goal) -> Iterator[Candidate]:
+    """Close the duality gap, after reweighting for as long as the volume grows."""
+    x = solved.program.plant_states
+    for tolerance in (_LOOSE, 4e-3, 2e-4):
+        for _ in range(8 if goal.objective == "volume" and tolerance > 1e-3 else 1):
+            before, trial = solved.candidate().cost(goal, x), solved.resolved(solved.program, goal, tolerance)
+            if trial is None or goal.out_of_time:
+                break
+            solved = trial
+            yield solved.candidate()
+            if before - solved.candidate().cost(goal, x) < tolerance / 20:
+                break
+
+
+def _pull(setting: Setting, solved: _Solved, radius: Array, family: ZamesFalb | None) -> Array:
+    """(gain - loss) / (gain + loss) of widening each box: between -1 and 1, and 0 at an optimum."""
+    program, iterate, q = solved.program, solved.iterate, len(radius)
+    candidate, size = solved.candidate(), len(iterate.P)
+    # q_k = ±(constant·h_k - z_k), so the Lagrangian's derivative by that constant is ±2 (Q q)_k · h_k under X.
+    outputs = program.outputs * program.output_norms[:, None]
+    weighted = multiplier_matrix(candidate.multipliers) @ outputs @ iterate.X.lmi
+    h = [program.signals[size : size + q]]
+    h += [-program.signals[program.plant_states + 2 * q * k :][:q] for k in range(candidate.multipliers.order)]
+    blocks = weighted.reshape(-1, 2, q, weighted.shape[1])
+    by_constant = 2 * np.einsum("ksqv,kqv->ksq", blocks, np.array([h[0], *h][: len(blocks)]))[:, ::-1] * [[-1], [1]]
+    duals, covariance = iterate.X.scalars[-q:], candidate.covariance()
+    g = iterate.S.scalars[-q:] + 1
+
+    def lagrangian(radii: Array) -> float:
+        boxes = from_radii(setting, radii)
+        value = np.vdot(by_constant[0], boxes.sector)
+        if family is not None:
+            value += np.vdot(by_constant[1:].sum(axis=0), common_slopes(setting, family, boxes.bounds))
+        return value + 2 * duals * g @ np.log(reach(boxes.rows, covariance) + 1e-30)
+
+    delta = 0.01
+    slope = np.array([lagrangian(radius * np.exp(step)) - lagrangian(radius / np.exp(step)) for step in delta * np.eye(q)])
+    gain = 2 * duals * g
+    loss = np.maximum(slope / (2 * delta) + gain, 0.0)
+    return (gain - loss) / (gain + loss)

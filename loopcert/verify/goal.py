@@ -1,0 +1,59 @@
+"""What a search aims at, and what it hands back."""
+
+import time
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from loopcert.certificates import Multipliers, Product
+from loopcert.systems.matrices import Array, Matrix, dense
+from loopcert.verify.bounds import Boxes, reach
+
+
+@dataclass(frozen=True, eq=False)
+class Goal:
+    """Minimise log det P_x (`"volume"`) or Σ weights_i P_ii (`"trace"`), or stop at once (`"feasible"`).
+
+    V must fall by `rate`² a step. `deadline` is a time on `time.monotonic`'s clock.
+    """
+
+    objective: str
+    rate: float = 1.0
+    deadline: float = np.inf
+    weights: Array | float = 1.0
+
+    @property
+    def out_of_time(self) -> bool:
+        """Whether the deadline has passed."""
+        return time.monotonic() > self.deadline
+
+
+@dataclass(frozen=True, eq=False)
+class Candidate:
+    """An engine's proposal. It proves nothing until the checker has accepted the certificate made from it.
+
+    P and the multipliers may have any common scale. `rate` is the one that the engine asked of the LMI.
+    """
+
+    boxes: Boxes
+    multipliers: Multipliers
+    P: Matrix
+    rate: float
+    engine: str
+    solver: str
+    slope: Array | None = None
+    loop_states: Array | slice = field(default_factory=lambda: slice(None))
+    product: Product | None = None
+
+    def covariance(self) -> Array:
+        """The block of a dense P⁻¹ over s."""
+        return np.linalg.inv(self.P)[self.loop_states][:, self.loop_states]
+
+    def cost(self, goal: Goal, plant_states: int) -> float:
+        """The objective of a dense candidate once containment is tight. It falls by log 2 if the region doubles."""
+        if self.boxes.is_global:
+            return -np.inf
+        P_x = self.P[:plant_states, :plant_states] * reach(dense(self.boxes.rows), self.covariance()).max() ** 2
+        if goal.objective == "trace":
+            return float(np.log((goal.weights * P_x.diagonal()).sum()) / 2)
+        return float(np.linalg.slogdet(P_x)[1] / (2 * plant_states))

@@ -1,0 +1,132 @@
+"""Families of multipliers, and the free weights that each has on a given loop."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+
+from loopcert.certificates import Multipliers
+from loopcert.errors import InputError
+from loopcert.systems.matrices import Array, Matrix
+from loopcert.verify.setting import Setting
+
+_STRUCTURES = ("diagonal", "layer", "all")
+_DIRECTIONS = ("acausal", "causal", "anticausal")
+
+
+@dataclass(frozen=True)
+class ZamesFalb:
+    """The sector term plus a Zames-Falb term that looks `order` steps back.
+
+    `structure` says which neurons a tap may join: none but itself (`"diagonal"`), or those that repeat one function
+    within a `"layer"` or over `"all"` layers. `direction` keeps the taps M_k of both signs of k (`"acausal"`), of
+    k ≥ 0 (`"causal"`) or of k ≤ 0 (`"anticausal"`). `odd` allows negative taps on the neurons that are odd.
+    """
+
+    order: int = 1
+    structure: str = "diagonal"
+    direction: str = "acausal"
+    odd: bool = True
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.order, int | np.integer) or self.order < 0:
+            raise InputError(f"order must be a nonnegative whole number, got {self.order!r}.")
+        for name, value, choices in (("structure", self.structure, _STRUCTURES), ("direction", self.direction, _DIRECTIONS)):
+            if value not in choices:
+                raise InputError(f"{name} must be one of {', '.join(choices)}, got {value!r}.")
+
+    @property
+    def lags(self) -> range:
+        """The k of the taps M_k."""
+        return range(0 if self.direction == "causal" else -self.order, 1 if self.direction == "anticausal" else self.order + 1)
+
+
+PAPER = ZamesFalb(order=1, odd=False)
+"""The paper's Q_slop: d = η0, M_1 = diag(η̄), M_-1 = diag(η̲)."""
+
+
+@dataclass(frozen=True, eq=False)
+class Weights:
+    """The free weights θ ≥ 0: μ, then d, then one for each tap, which adds sign·θ to M_lag[row, column]."""
+
+    neurons: int
+    order: int | None
+    lag: Array
+    row: Array
+    column: Array
+    sign: Array
+
+    @classmethod
+    def of(cls, setting: Setting, family: ZamesFalb | None, bounds: Array) -> "Weights":
+        """The weights of `family`, or of the sector term alone."""
+        q, taps = setting.lure.neurons, [np.zeros((4, 0), dtype=int)]
+        for group in [] if family is None else repeated_groups(setting, family):
+            assert family is not None
+            signs = (1, -1) if family.odd and _is_odd(setting, group, bounds) else (1,)
+            grid = np.array(np.meshgrid(family.lags, group, group, signs, indexing="ij")).reshape(4, -1)
+            taps.append(grid[:, (grid[0] != 0) | (grid[1] != grid[2])])
+        return cls(q, None if family is None else family.order, *np.hstack(taps))
+
+    def pairs(self) -> tuple[Array, Array, Array]:
+        """(i, j, c) with qᵀ Q q = Σ 2 c θ q_i q_j, for the outputs q of Ψ."""
+        q, own = self.neurons, np.arange(self.neurons)
+        if self.order is None:
+            return own, q + own, np.ones(q)
+        # q lists a(t), b(t), -a(t-1), -b(t-1), … after the sector's two blocks.
+        i = 2 * q * (1 + np.maximum(-self.lag, 0)) + self.row
+        j = 2 * q * (1 + np.maximum(self.lag, 0)) + q + self.column
+        c = np.where(self.lag == 0, -self.sign, self.sign)
+        return np.concatenate([own, 2 * q + own, i]), np.concatenate([q + own, 3 * q + own, j]), np.append(np.ones(2 * q), c)
+
+    def dominance(self, rate: float) -> Matrix:
+        """L with L θ ≥ 0 if the taps' row sums and column sums, weighted by ρ^(-2|k|), are at most d."""
+        q, count = self.neurons, len(self.lag)
+        if self.order is None:
+            return sparse.csr_array((0, q))
+        cost, d = -(rate ** (-2.0 * abs(self.lag))), sparse.eye_array(q, 2 * q, k=q)
+        sums = (sparse.coo_array((cost, (at, np.arange(count))), shape=(q, count)) for at in (self.row, self.column))
+        return sparse.block_array([[d, part] for part in sums], format="csr")
+
+    def multipliers(self, theta: Array) -> Multipliers:
+        """The multipliers that these values of θ stand for."""
+        q, theta = self.neurons, np.maximum(theta, 0.0)
+        if self.order is None:
+            return Multipliers(theta)
+        taps = np.zeros((2 * self.order + 1, q, q))
+        np.add.at(taps, (self.order + self.lag, self.row, self.column), self.sign * theta[2 * q :])
+        return Multipliers(theta[:q], theta[q : 2 * q], taps)
+
+
+def repeated_groups(setting: Setting, family: ZamesFalb) -> list[Array]:
+    """The sets of neurons that taps may join. Only in a loop at the origin do neurons provably share h*."""
+    lure, groups = setting.lure, []
+    for f, index in lure.groups.items():
+        if family.structure == "diagonal" or f.name == "slope_restricted" or not lure.rests_at_origin:
+            groups += list(index[:, None])
+        else:
+            groups += [index] if family.structure == "all" else [np.intersect1d(index, layer) for layer in lure.layers]
+    return [group for group in groups if len(group)]
+
+
+def count_weights(setting: Setting, family: ZamesFalb | None) -> int:
+    """An upper bound on the length of θ, without building it."""
+    if family is None:
+        return setting.lure.neurons
+    pairs = sum(len(group) ** 2 for group in repeated_groups(setting, family))
+    return 2 * setting.lure.neurons + pairs * len(family.lags) * (1 + family.odd)
+
+
+def common_slopes(setting: Setting, family: ZamesFalb | None, bounds: Array) -> Array:
+    """Slope intervals on the boxes, widened to one for each repeated group, and to a width that keeps Ψ well scaled."""
+    slope = setting.slope(*bounds)
+    if family is not None:
+        for group in repeated_groups(setting, family):
+            slope[:, group] = [[slope[0, group].min()], [slope[1, group].max()]]
+        slope[0] = np.minimum(slope[0], slope[1] - 1e-3 * np.where(slope[1] == 0, 1.0, abs(slope[1])))
+    return slope
+
+
+def _is_odd(setting: Setting, group: Array, bounds: Array) -> bool:
+    f = next(f for f, index in setting.lure.groups.items() if group[0] in index)
+    odd = f.name in ("tanh", "linear") or f.odd or (f.name == "saturation" and f.low == -f.high)
+    return odd and setting.lure.rests_at_origin and bool((bounds[0, group] == -bounds[1, group]).all())

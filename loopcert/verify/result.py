@@ -1,0 +1,83 @@
+"""The answer of `certify`."""
+
+from dataclasses import dataclass
+from html import escape
+from typing import Any, Literal
+
+import numpy as np
+
+from loopcert.certificates import Certificate
+from loopcert.systems import AnyLoop
+from loopcert.systems.matrices import Array
+from loopcert.verify.region import Region
+
+
+class Undecided(Exception):
+    """A search ends without a proof. The message is one sentence with a next step."""
+
+    def __init__(self, reason: str, nodes: tuple[int, ...] = ()) -> None:
+        super().__init__(reason)
+        self.nodes = nodes
+
+
+@dataclass(frozen=True, eq=False)
+class Mode:
+    """Evidence of instability: an eigenvalue outside the unit circle, and its eigenvector over s.
+
+    It belongs to the loop with z - z* = slopes·(h - h*), near the `equilibrium` s*.
+    """
+
+    eigenvalue: complex
+    vector: Array
+    slopes: Array
+    equilibrium: Array
+
+
+@dataclass(frozen=True, eq=False)
+class Result:
+    """A verdict with its reason, and the certificate or the evidence behind it.
+
+    `spectral_radius` is that of the loop linearised at its equilibrium; in a large loop it is an estimate. `nodes`
+    lists, worst first, those that an unstable mode lives on or that block a proof.
+    """
+
+    verdict: Literal["certified", "unstable", "undecided"]
+    reason: str
+    loop: AnyLoop
+    certificate: Certificate | None = None
+    region: Region | None = None
+    spectral_radius: float | None = None
+    mode: Mode | None = None
+    nodes: tuple[int, ...] = ()
+
+    @property
+    def certified(self) -> bool:
+        """Whether the checker accepted a certificate."""
+        return self.verdict == "certified"
+
+    def __bool__(self) -> bool:
+        return self.certified
+
+    def summary(self) -> dict[str, Any]:
+        """The main figures as plain values, ready for JSON. A figure that is unbounded or unknown is left out."""
+        figures: dict[str, Any] = {"verdict": self.verdict, "reason": self.reason}
+        figures["spectral_radius"] = self.spectral_radius
+        figures["nodes"] = list(self.nodes) or None
+        if (cert := self.certificate) is not None and (region := self.region) is not None:
+            figures |= {"global": region.is_global, "engine": cert.engine, "solver": cert.solver}
+            figures |= {"mean_radius": region.mean_radius, "least_radius": float(region.radii[0])}
+            figures |= {"trace": region.trace, "log_volume": region.log_volume}
+            figures |= {"rate": cert.rate, "disturbance": cert.disturbance, "ultimate_gain": cert.ultimate_gain}
+            figures["equilibrium_offset"] = float(np.linalg.norm(region.center))
+        return {name: value for name, value in figures.items() if value is not None and value != np.inf}
+
+    def __repr__(self) -> str:
+        return f"Result({self.verdict}: {self.reason})"
+
+    def _repr_html_(self) -> str:
+        rows = "".join(
+            f'<tr><th style="text-align:left">{name.replace("_", " ")}</th>'
+            f'<td style="text-align:left">{escape(f"{value:.8g}" if isinstance(value, float) else str(value))}</td></tr>'
+            for name, value in self.summary().items()
+        )
+        return f"<table>{rows}</table>"

@@ -1,0 +1,92 @@
+"""A loop as seen from its equilibrium."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from loopcert.systems import Activation, AnyLoop, LureLoop
+from loopcert.systems.matrices import Array, dense
+from loopcert.verify.constants import sector_constants, slope_constants
+from loopcert.verify.equilibrium import Equilibrium, find_equilibrium
+
+
+@dataclass(frozen=True, eq=False)
+class Setting:
+    """A loop, its Lur'e form and its equilibrium. Boxes on h are offsets from h*."""
+
+    loop: AnyLoop
+    lure: LureLoop
+    equilibrium: Equilibrium
+
+    @classmethod
+    def of(cls, loop: AnyLoop) -> "Setting":
+        """Find the equilibrium of `loop`."""
+        return cls(loop, loop.lure(), find_equilibrium(loop))
+
+    @cached_property
+    def matrices(self) -> tuple[Array, Array, Array, Array]:
+        """𝒜, ℬ, 𝒞 and 𝒟, dense."""
+        return dense(self.lure.A), dense(self.lure.B), dense(self.lure.C), dense(self.lure.D)
+
+    @cached_property
+    def _labels(self) -> tuple[list[Activation], Array]:
+        labels = np.empty(self.lure.neurons, dtype=int)
+        for label, index in enumerate(self.lure.groups.values()):
+            labels[index] = label
+        return list(self.lure.groups), labels
+
+    def _constants(self, rule: Callable[..., Array], low: Array, high: Array, neurons: Array | slice) -> Array:
+        (functions, labels), rest = self._labels, self.equilibrium
+        arguments = (low, high, rest.h[neurons], rest.tolerance[neurons])
+        present = np.unique(labels[neurons]) if len(functions) > 1 else [0]
+        if len(present) == 1:
+            return rule(functions[present[0]], *arguments)
+        constants = np.empty((2, *low.shape))
+        for label in present:
+            mine = labels[neurons] == label
+            constants[..., mine] = rule(functions[label], *(argument[..., mine] for argument in arguments))
+        return constants
+
+    def sector(self, low: Array, high: Array, neurons: Array | slice = slice(None)) -> Array:
+        """[α̲, ᾱ] of `neurons`, which run along the last axis."""
+        return self._constants(sector_constants, low, high, neurons)
+
+    def slope(self, low: Array, high: Array) -> Array:
+        """[σ̲, σ̄] of every neuron."""
+        return self._constants(slope_constants, low, high, slice(None))
+
+    def outputs(self, bounds: Array) -> Array:
+        """A box on z - z* that holds σ of the box `bounds`, widened a little."""
+        rest = self.equilibrium
+        with np.errstate(invalid="ignore"):
+            z = self.lure.sigma(rest.h + bounds + np.outer([-1, 1], rest.tolerance)) - rest.z
+            for f, index in self.lure.groups.items():
+                if f.name == "slope_restricted":
+                    z[:, index] = np.outer([-1, 1], max(abs(f.low), abs(f.high), 1e-100) * abs(bounds[:, index]).max(0))
+        slack = 2 * rest.radius[self.lure.states :] + 1e-12 * abs(rest.z) + 1e-90
+        return z + np.array([[-1], [1]]) * (1e-12 * abs(z) + slack)
+
+    @cached_property
+    def global_sector(self) -> Array:
+        """The sector with no bound on h."""
+        everywhere = np.full(self.lure.neurons, np.inf)
+        return self.sector(-everywhere, everywhere)
+
+    @cached_property
+    def bend(self) -> Array:
+        """How far each h can move before its sector widens much. Infinite if the sector never depends on the box."""
+        reach = np.full(self.lure.neurons, np.inf)
+        for f, index in self.lure.groups.items():
+            if f.name in ("tanh", "sigmoid"):
+                reach[index] = 1.0 if f.name == "tanh" else 2.0
+            distances = abs(np.subtract.outer(np.array(f.kinks), self.equilibrium.h[index]))
+            on_kink = (distances <= self.equilibrium.tolerance[index]).any(axis=0)
+            reach[index] = np.where(on_kink, np.inf, np.minimum(reach[index], distances.min(axis=0, initial=np.inf)))
+        return reach
+
+    @property
+    def is_scale_free(self) -> bool:
+        """Whether no box narrows any sector, so that a certificate is global or does not exist."""
+        return bool(np.isinf(self.bend).all())

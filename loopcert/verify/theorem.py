@@ -1,0 +1,119 @@
+"""The paper's theorem, in the paper's symbols: Ψ, Q, the augmented system and the LMI.
+
+If P ≻ 0, `lmi(...)` ≺ 0 and the ellipsoid ξᵀ P ξ ≤ 1 keeps every h in the box on which the constants hold, then the
+loop converges from that ellipsoid. docs/theory.md has the proof.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.linalg import block_diag
+
+from loopcert.certificates import Multipliers
+from loopcert.systems import GRNN, AnyLoop, Loop
+from loopcert.systems.matrices import Array, dense
+
+
+@dataclass(frozen=True, eq=False)
+class Filter:
+    """Ψ: ψ(t+1) = A ψ + B [h; z], q = C ψ + D [h; z], from ψ(0) = 0."""
+
+    A: Array
+    B: Array
+    C: Array
+    D: Array
+
+
+@dataclass(frozen=True, eq=False)
+class Augmented:
+    """ξ(t+1) = A_Ξ ξ + B_Ξ [h; z], q = C_Ξ ξ + D_Ξ [h; z].
+
+    `tie` maps (ξ, z) to (ξ, h, z) by the loop's own equation for h, and `loop_states` lists where s lies in ξ.
+    """
+
+    A: Array
+    B: Array
+    C: Array
+    D: Array
+    tie: Array
+    loop_states: Array
+
+
+def iqc_filter(sector: Array, slope: Array | None = None, order: int = 1) -> Filter:
+    """Ψ, with q = (ᾱh - z, z - α̲h, a, b, -a(t-1), -b(t-1), …) for a = σ̄h - z and b = z - σ̲h.
+
+    Without `slope` it is the sector's two blocks alone. Order 1 is the paper's Lemma 1.
+    """
+    static = _factors(sector)
+    if slope is None:
+        return Filter(np.zeros((0, 0)), np.zeros((0, len(static))), np.zeros((len(static), 0)), static)
+    ab, width, size = _factors(slope), len(static), order * len(static)
+    return Filter(
+        A=np.eye(size, k=-width),
+        B=np.eye(size, width) @ -ab,
+        C=np.eye(2 * width + size, size, k=-2 * width),
+        D=np.vstack([static, ab, np.zeros((size, width))]),
+    )
+
+
+def multiplier_matrix(multipliers: Multipliers) -> Array:
+    """Q = blockdiag(Q_sec, Q_slop). The paper's Q_slop has d = η0, M_1 = diag(η̄) and M_-1 = diag(η̲)."""
+    Q_sec = _off(np.diag(multipliers.mu), np.diag(multipliers.mu))
+    if multipliers.d is None or multipliers.taps is None:
+        return Q_sec
+    K, M, width = multipliers.order, multipliers.taps, len(Q_sec)
+    now = np.diag(multipliers.d) - M[K]
+    past = np.hstack([np.zeros((width, 0)), *(_off(M[K + k], M[K - k].T) for k in range(1, K + 1))])
+    Q_slop = np.block([[_off(now, now.T), past], [past.T, np.zeros((K * width, K * width))]])
+    return block_diag(Q_sec, Q_slop)
+
+
+def augmented_system(loop: AnyLoop, sector: Array, slope: Array | None = None, order: int = 1) -> Augmented:
+    """The loop together with Ψ, over ξ = (x, h(t-1), z(t-1), …, h(t-K), z(t-K), memory).
+
+    A GRNN's memory is z(t-1), so at order 1 ξ = (x, h(t-1), z(t-1)) and the four matrices are the paper's. Without
+    `slope`, ξ = s. All signals are offsets from the equilibrium.
+    """
+    lure, psi = loop.lure(), iqc_filter(sector, slope, order)
+    x, n, q, history = lure.plant_states, lure.states, lure.neurons, len(psi.A)
+    is_grnn = isinstance(loop, Loop) and isinstance(loop.controller, GRNN) and loop.input_limit is None
+    shared = history > 0 and is_grnn and lure.rests_at_origin
+    size = x + history if shared else n + history
+    states = np.concatenate([np.arange(x), np.arange(n - x) + (x + q if shared else x + history)])
+
+    rows = np.eye(size + 2 * q)
+    xi, s, past, z = rows[:size], rows[states], rows[x : x + history], rows[size + q :]
+    h = dense(lure.C) @ s + dense(lure.D) @ z
+    following = np.empty((size, size + 2 * q))
+    following[x : x + history] = np.vstack([h, z, past])[:history]
+    following[states] = dense(lure.A) @ s + dense(lure.B) @ z
+    filter_state = np.kron(np.eye(history // (2 * q)), psi.B[: 2 * q]) @ past if history else past
+    C = psi.C @ filter_state[:, :size]
+    tie = np.delete(np.vstack([xi, h, z]), np.s_[size : size + q], axis=1)
+    return Augmented(following[:, :size], following[:, size:], C, psi.D, tie, states)
+
+
+def printed_lmi(system: Augmented, P: Array, Q: Array, rate: float = 1.0) -> Array:
+    """The matrix of the paper's Theorem 1, over (ξ, h, z). It is never negative: nothing in it ties h to ξ."""
+    A, B, C, D = system.A, system.B, system.C, system.D
+    return np.block(
+        [
+            [A.T @ P @ A - rate**2 * P + C.T @ Q @ C, A.T @ P @ B + C.T @ Q @ D],
+            [B.T @ P @ A + D.T @ Q @ C, B.T @ P @ B + D.T @ Q @ D],
+        ]
+    )
+
+
+def lmi(system: Augmented, P: Array, Q: Array, rate: float = 1.0) -> Array:
+    """The matrix of V(t+1) - ρ² V(t) + qᵀ Q q over (ξ, z): the paper's, restricted to h = 𝒞 s + 𝒟 z."""
+    return system.tie.T @ printed_lmi(system, P, Q, rate) @ system.tie
+
+
+def _factors(interval: Array) -> Array:
+    low, high, eye = np.diag(interval[0]), np.diag(interval[1]), np.eye(len(interval[0]))
+    return np.block([[high, -eye], [-low, eye]])
+
+
+def _off(upper: Array, lower: Array) -> Array:
+    """The paper's Q_off."""
+    return np.block([[np.zeros_like(upper), upper], [lower, np.zeros_like(upper)]])
