@@ -17,6 +17,8 @@ _HOMES = {
     "errors": ("InputError",),
     "systems": ("GRNN", "Activation", "Layer", "Loop", "LureLoop", "Network", "Plant", "paper_benchmark", "simulate"),
     "files": ("load", "save"),
+    "certificates": ("Certificate", "check", "load_certificate"),
+    "verify": ("Region", "Result", "ZamesFalb", "certify", "tightness"),
 }
 __all__ = [name for names in _HOMES.values() for name in names]
 

@@ -1,0 +1,27 @@
+"""The theorem: bounds, constants, multipliers, the augmented system, the LMI, its engines and the region."""
+
+from loopcert.verify.bounds import interval_bounds
+from loopcert.verify.verdict import certify
+from loopcert.verify.constants import sector_constants, slope_constants
+from loopcert.verify.multipliers import ZamesFalb
+from loopcert.verify.region import Region
+from loopcert.verify.result import Result
+from loopcert.verify.theorem import augmented_system, iqc_filter, lmi, multiplier_matrix, printed_lmi
+from loopcert.verify.evidence import Tightness, tightness
+
+__all__ = [
+    "Region",
+    "Result",
+    "Tightness",
+    "ZamesFalb",
+    "augmented_system",
+    "certify",
+    "interval_bounds",
+    "iqc_filter",
+    "lmi",
+    "multiplier_matrix",
+    "printed_lmi",
+    "sector_constants",
+    "slope_constants",
+    "tightness",
+]

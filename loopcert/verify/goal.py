@@ -4,9 +4,10 @@ import time
 from dataclasses import dataclass, field
 
 import numpy as np
+from scipy import sparse
 
 from loopcert.certificates import Multipliers, Product
-from loopcert.systems.matrices import Array, Matrix, dense
+from loopcert.systems.matrices import Array, Matrix, dense, diagonal_blocks
 from loopcert.verify.bounds import Boxes, reach
 
 
@@ -44,16 +45,25 @@ class Candidate:
     slope: Array | None = None
     loop_states: Array | slice = field(default_factory=lambda: slice(None))
     product: Product | None = None
+    nodes: int = 1
 
     def covariance(self) -> Array:
         """The block of a dense P⁻¹ over s."""
         return np.linalg.inv(self.P)[self.loop_states][:, self.loop_states]
 
+    def tight_covariance(self) -> Array:
+        """The same, scaled so that the ellipsoid just keeps every h in its box."""
+        covariance = self.covariance()
+        return covariance / reach(dense(self.boxes.rows), covariance).max() ** 2
+
     def cost(self, goal: Goal, plant_states: int) -> float:
-        """The objective of a dense candidate once containment is tight. It falls by log 2 if the region doubles."""
+        """The objective once containment is tight, as a sparse P's already is. It falls by log 2 if the region doubles."""
         if self.boxes.is_global:
             return -np.inf
-        P_x = self.P[:plant_states, :plant_states] * reach(dense(self.boxes.rows), self.covariance()).max() ** 2
+        P_x = self.P[:plant_states, :plant_states]
+        if not sparse.issparse(P_x):
+            P_x = P_x * reach(dense(self.boxes.rows), self.covariance()).max() ** 2
         if goal.objective == "trace":
             return float(np.log((goal.weights * P_x.diagonal()).sum()) / 2)
-        return float(np.linalg.slogdet(P_x)[1] / (2 * plant_states))
+        blocks = diagonal_blocks(P_x, self.nodes) if sparse.issparse(P_x) else P_x
+        return float(np.sum(np.linalg.slogdet(blocks)[1]) / (2 * plant_states))

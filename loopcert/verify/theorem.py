@@ -10,7 +10,7 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from loopcert.certificates import Multipliers
-from loopcert.systems import GRNN, AnyLoop, Loop
+from loopcert.systems import GRNN, AnyLoop, Loop, LureLoop
 from loopcert.systems.matrices import Array, dense
 
 
@@ -37,6 +37,14 @@ class Augmented:
     D: Array
     tie: Array
     loop_states: Array
+
+    def centred(self, lure: LureLoop, gain: Array) -> tuple[Array, Array, Array]:
+        """ξ(t+1), q and (ξ, h, z) as rows over (ξ, w), for z = gain·h + w. A narrow sector is well scaled in w."""
+        size, q = len(self.A), len(gain)
+        change = np.eye(size + q)
+        change[size:] += gain[:, None] * lure.through_layers(gain, self.tie[size : size + q])
+        signals = self.tie @ change
+        return np.hstack([self.A, self.B]) @ signals, np.hstack([self.C, self.D]) @ signals, signals
 
 
 def iqc_filter(sector: Array, slope: Array | None = None, order: int = 1) -> Filter:

@@ -52,10 +52,8 @@ class Program:
         slope, q = common_slopes(setting, family, boxes.bounds), setting.lure.neurons
         system = augmented_system(setting.loop, boxes.sector, *((None, 0) if family is None else (slope, family.order)))
         size, gain, spread = len(system.A), boxes.sector.mean(axis=0), spread_of(boxes.sector)
-        h = setting.lure.through_layers(gain, system.tie[size : size + q])
-        change = np.eye(size + q)
-        change[size:] += gain[:, None] * h  # (ξ, z) from (ξ, w), for z = gain·h + w.
-        following, outputs = (np.hstack(pair) @ system.tie @ change for pair in ((system.A, system.B), (system.C, system.D)))
+        following, outputs, signals = system.centred(setting.lure, gain)
+        h = signals[size : size + q]
 
         width = abs(boxes.bounds).min(axis=0)
         width = np.maximum(np.where(np.isfinite(width), width, 1.0), 1e-6 * np.min([width.max(), 1.0]))
@@ -94,19 +92,22 @@ class Program:
             boxes,
             slope,
             system.loop_states,
-            system.tie @ change @ back,
+            signals @ back,
         )
 
-    def cost(self, goal: Goal, P: Array | None = None) -> Array | None:
+    def cost(self, goal: Goal, P: Array | None = None, P_x: Array | None = None) -> Array | None:
         """W such that minimising trace(W P) serves the goal, or `None` if any feasible point will do.
 
-        log det P_x is concave, so its tangent at P bounds it from above, and each solve with that W lowers it.
+        log det P_x is concave, so its tangent at P bounds it from above, and each solve with that W lowers it. The
+        point of tangency may also be given as `P_x`, in the loop's own coordinates.
         """
         if goal.objective == "feasible" or self.boxes.is_global:
             return None
         E = self.root[:, : self.plant_states]
         if goal.objective == "trace":
             return (E * goal.weights) @ E.T
+        if P_x is not None:
+            return E @ np.linalg.solve(P_x, E.T)
         basis = np.linalg.qr(E / np.linalg.norm(E, axis=0))[0]
         return basis @ (basis.T if P is None else np.linalg.solve(basis.T @ P @ basis, basis.T))
 

@@ -4,14 +4,15 @@ With z = gain·h + spread·w and |w| ≤ |h|, the sector LMI says that the loop 
 has gain below one. For fixed ν and a slack W ≻ 0, P is the stabilising solution of a Riccati equation.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.linalg import lapack
 
 from loopcert.certificates import Certificate, Multipliers
-from loopcert.systems.matrices import Array, dense
-from loopcert.verify.bounds import Boxes, Relaxation, reach, relax
+from loopcert.systems.matrices import Array
+from loopcert.verify.bounds import Boxes, Relaxation, reach, relax, unbounded
 from loopcert.verify.engines.doubling import geometric_mean, lyapunov, riccati, state_weights
 from loopcert.verify.goal import Candidate, Goal
 from loopcert.verify.setting import Setting
@@ -82,17 +83,21 @@ def spread_of(sector: Array) -> Array:
     return np.maximum((sector[1] - sector[0]) / 2, 1e-13 * np.maximum(abs(sector[1]), 1e-3))
 
 
-def solve_fixed(setting: Setting, boxes: Boxes, rate: float, balance: Array | None = None) -> Candidate | None:
-    """A candidate on these boxes, or `None` if this choice of ν gives none. `balance` is ν² / spread, if known."""
+def solve_fixed(setting: Setting, boxes: Boxes, rate: float) -> Candidate | None:
+    """A candidate on these boxes, or `None` if the balanced choice of ν gives none."""
     channels = Channels.of(setting, boxes.sector, rate)
-    weights = channels.balanced(channels.spread, 3) if balance is None else balance * channels.spread
-    if weights is None:
+    weights = channels.balanced(channels.spread, 3)
+    P = None if weights is None else channels.riccati(weights)
+    if P is None or weights is None:
         return None
-    P = channels.riccati(weights)
-    if P is None:
-        return None
+    found = [_candidate(boxes, channels, weights, P, rate)]
     if (Q := channels.transposed().riccati(1 / weights)) is not None:
-        P = geometric_mean(P, Q)  # Each alone is stretched along slow modes, in opposite ways.
+        # Each alone is stretched along slow modes, in opposite ways.
+        found.append(replace(found[0], P=geometric_mean(P, Q)))
+    return min(found[::-1], key=lambda candidate: candidate.cost(Goal("volume"), setting.lure.plant_states))
+
+
+def _candidate(boxes: Boxes, channels: Channels, weights: Array, P: Array, rate: float) -> Candidate:
     return Candidate(boxes, Multipliers(weights * rate**2 / (2 * channels.spread**2)), P, rate, "riccati", "doubling")
 
 
@@ -101,24 +106,21 @@ def balance_of(mu: Array, sector: Array) -> Array:
     return 2 * mu * spread_of(sector)
 
 
-def solve_searched(
-    setting: Setting, goal: Goal, slopes: Array, warm: Certificate | None = None, first: Array | None = None
-) -> Candidate | None:
-    """A candidate on the widest boxes of a shrinking sequence that gives one.
+def solve_warm(setting: Setting, rate: float, warm: Certificate) -> Iterator[Candidate]:
+    """Candidates on boxes around the ellipsoid of a nearby loop's certificate: a little wider, then narrower."""
+    balance = balance_of(np.maximum(warm.multipliers.mu, 1e-100), warm.sector)
+    covariance = np.linalg.inv(warm.P)
+    for size in (1.0,) if warm.is_global else (1.03, 0.9):
+        boxes = unbounded(setting) if warm.is_global else around(setting, size**2 * covariance).boxes()
+        channels = Channels.of(setting, boxes.sector, rate)
+        weights = channels.balanced(balance * channels.spread, 1)
+        if weights is not None and (P := channels.riccati(weights)) is not None:
+            yield _candidate(boxes, channels, weights, P, rate)
 
-    The boxes start from those of an ellipsoid: the `warm` certificate's, a little enlarged, or else a Lyapunov
-    ellipsoid of the loop at these `slopes`. `first` fixes the radii of the first layer.
-    """
-    if warm is not None:
-        balance = balance_of(np.maximum(warm.multipliers.mu, 1e-100), warm.sector)
-        covariance = np.linalg.inv(dense(warm.P))
-        for size in (1.03, 0.92):
-            boxes = around(setting, size**2 * covariance, first).boxes()
-            channels = Channels.of(setting, boxes.sector, goal.rate)
-            weights = channels.balanced(balance * channels.spread, 1)
-            if weights is not None and (found := solve_fixed(setting, boxes, goal.rate, weights / channels.spread)):
-                return found
-    linear = Channels.of(setting, np.stack([slopes, slopes]), goal.rate)
+
+def linear_ellipsoid(setting: Setting, slopes: Array, rate: float) -> Array | None:
+    """The covariance of a Lyapunov ellipsoid of the loop at these `slopes`, on which some neuron starts to bend."""
+    linear = Channels.of(setting, np.stack([slopes, slopes]), rate)
     bends = np.isfinite(setting.bend)
     typical = np.median(setting.bend[bends])
     scale = np.where(bends, np.maximum(setting.bend, typical), typical)
@@ -126,8 +128,13 @@ def solve_searched(
     if P is None:
         return None
     covariance = np.linalg.inv(P)
-    size = 2.0 / max(np.max((reach(linear.C, covariance) / scale)[bends]), 1e-6)
-    for step in range(30):
+    return covariance / max(np.max((reach(linear.C, covariance) / scale)[bends]), 1e-6) ** 2
+
+
+def solve_searched(setting: Setting, goal: Goal, covariance: Array, first: Array | None = None) -> Candidate | None:
+    """A candidate on the boxes of the widest multiple of an ellipsoid that gives one. `first` fixes the first layer's."""
+    size = 2.0
+    for step in range(24):
         if found := solve_fixed(setting, around(setting, size**2 * covariance, first).boxes(), goal.rate):
             return found
         if goal.out_of_time:

@@ -1,0 +1,168 @@
+"""From an engine's candidate to a certificate that the checker has accepted."""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy import linalg, sparse
+from scipy.linalg import lapack
+
+from loopcert.certificates import Certificate, Multipliers, check
+from loopcert.systems.matrices import Array, Matrix, block_diagonal, dense, diagonal_blocks
+from loopcert.verify.engines.riccati import Channels
+from loopcert.verify.goal import Candidate
+from loopcert.verify.setting import Setting
+from loopcert.verify.theorem import augmented_system, multiplier_matrix
+
+_SLACKS = (1e-8, 1e-5, 1e-2)
+"""Room left for the checker's rounding bounds. An ill-conditioned P needs the larger ones."""
+_ROOM_HELPS = ("containment", "state_box", "region", "radii", "cover")
+
+
+def checked(setting: Setting, candidate: Candidate, cover: Array | None = None) -> Certificate | str:
+    """The certificate, if the checker accepts it; else the reason why not."""
+    try:
+        paced = candidate if sparse.issparse(candidate.P) else _fastest(setting, candidate)
+        if paced is None:
+            return "the matrix inequality does not hold strictly"
+        for slack in _SLACKS:
+            certificate = _certificate(setting, paced, slack, cover)
+            verdict = check(certificate)
+            if verdict:
+                return certificate
+            if verdict.rule == "product":
+                return checked(setting, replace(candidate, product=None), cover)
+            if verdict.rule not in _ROOM_HELPS:
+                break
+    except (np.linalg.LinAlgError, ValueError):
+        return "P is singular or out of the range of floating point"
+    return verdict.reason.partition(": ")[2].rstrip(".")
+
+
+def cover_weights(M: Matrix, extent: Array, nodes: int) -> Array:
+    """t with M ≺ diag(t) and Σ t_i extent_i² small: the semidefinite bound on xᵀ M x over a box."""
+    blocks = diagonal_blocks(M, nodes) if sparse.issparse(M) else M[None]
+    r = extent.reshape(len(blocks), -1, 1)
+    blocks = blocks * r * r.swapaxes(1, 2)
+    V = np.random.default_rng(0).standard_normal((*r.shape[:2], min(r.shape[1], 12)))
+    for _ in range(40):  # Ascent on the dual, max ⟨M, V Vᵀ⟩ over unit rows, whose row norms tend to t.
+        V = blocks @ V
+        t = np.linalg.norm(V, axis=2, keepdims=True)
+        V /= t
+    excess = np.linalg.eigvalsh(blocks / np.sqrt(t * t.swapaxes(1, 2)))[:, -1:, None]
+    return (t * excess / r**2).ravel() * (1 + 1e-7)
+
+
+def extent_of(box: Array, center: Array) -> Array:
+    """How far a box reaches from `center` along each axis."""
+    return abs(box - center).max(axis=0)
+
+
+def _gap(setting: Setting, candidate: Candidate, P: Array) -> Array:
+    """The matrix of ρ² V(t) - V(t+1) - qᵀ Q q, over ξ and the part of z that is off the middle of the sector."""
+    sector, multipliers, n = candidate.boxes.sector, candidate.multipliers, len(P)
+    if multipliers.taps is None:
+        channels = Channels.of(setting, sector, 1.0)
+        following, h = np.hstack([channels.A, channels.B]), np.hstack([channels.C, channels.D])
+        weights = 2 * multipliers.mu * channels.spread**2
+        terms = h.T @ (weights[:, None] * h) - np.diag(np.append(np.zeros(n), weights))
+    else:
+        system = augmented_system(setting.loop, sector, candidate.slope, multipliers.order)
+        following, outputs, _ = system.centred(setting.lure, sector.mean(axis=0))
+        terms = outputs.T @ multiplier_matrix(multipliers) @ outputs
+    gap = -following.T @ P @ following - terms
+    gap[:n, :n] += candidate.rate**2 * P
+    return gap
+
+
+def _fastest(setting: Setting, candidate: Candidate) -> Candidate | None:
+    """Spend most of a dense LMI's margin on the rate, and raise d to dominate the taps at that rate."""
+    P = (candidate.P + candidate.P.T) / 2
+    gap, n = _gap(setting, candidate, P), len(P)
+    L, failed = lapack.dpotrf(gap, lower=True)
+    if failed or not np.isfinite(L).all():
+        return None
+    root = lapack.dtrtri(L, lower=True)[0][:, :n] @ np.linalg.cholesky(P)
+    margin = 1 / _largest_eigenvalue(root.T @ root)
+    for share in 0.9 * 0.2 ** np.arange(8):
+        rate = float(np.sqrt(max(min(candidate.rate**2 - share * margin, 1 - 1e-15), 1e-4 * candidate.rate**2)))
+        paced = replace(candidate, P=P, rate=rate, multipliers=_dominant(candidate.multipliers, rate))
+        if paced.multipliers.taps is None or not lapack.dpotrf(_gap(setting, paced, P) - 0.05 * gap, lower=True)[1]:
+            return paced
+    return None
+
+
+def _dominant(multipliers: Multipliers, rate: float) -> Multipliers:
+    if multipliers.taps is None or multipliers.d is None:
+        return multipliers
+    K = multipliers.order
+    total = np.tensordot(rate ** (-2.0 * abs(np.arange(-K, K + 1))), abs(multipliers.taps), 1)
+    needed = np.maximum(total.sum(axis=0), total.sum(axis=1)) * (1 + 1e-12) + 1e-100
+    return replace(multipliers, d=np.maximum(multipliers.d, needed))
+
+
+def _largest_eigenvalue(matrix: Matrix, nodes: int = 1) -> float:
+    if sparse.issparse(matrix):
+        return float(np.linalg.eigvalsh(diagonal_blocks(matrix, nodes)).max())
+    return float(linalg.eigvalsh(matrix, subset_by_index=[len(matrix) - 1] * 2, check_finite=False)[0])
+
+
+def _inverse(setting: Setting, P: Matrix) -> Matrix:
+    if not sparse.issparse(P):
+        root = lapack.dtrtri(np.linalg.cholesky(P), lower=True)[0]
+        return root.T @ root
+    order = np.argsort(setting.lure.state_nodes(), kind="stable")
+    back = np.argsort(order)
+    return block_diagonal(np.linalg.inv(diagonal_blocks(P[order][:, order], setting.lure.nodes)))[back][:, back]
+
+
+def _certificate(setting: Setting, candidate: Candidate, slack: float, cover: Array | None) -> Certificate:
+    """Scale P until containment is tight, and read the claims off it."""
+    lure, rest, boxes, s = setting.lure, setting.equilibrium, candidate.boxes, candidate.loop_states
+    x, n, is_sparse = lure.plant_states, lure.states, sparse.issparse(candidate.P)
+    inverse = _inverse(setting, candidate.P)
+    if boxes.is_global:
+        scale = 1 / candidate.P.diagonal()[:x].max()
+    else:
+        rows = sparse.csr_array(boxes.rows) if is_sparse else dense(boxes.rows)
+        scale = max(((rows @ inverse[s][:, s]) * rows).sum(axis=1).max(), 1e-60) * (1 + slack)
+    P = candidate.P * scale
+    P_x, memory = P[:x, :x], np.zeros(n - x)
+    if boxes.is_global:
+        matrix = sparse.csr_array((x, x)) if is_sparse else np.zeros((x, x))
+    elif lure.rests_at_origin:
+        matrix = P_x
+    else:
+        P_s, radius = P[s][:, s], rest.radius[:n]
+        offset = np.sqrt(max(rest.s[x:] @ P_s[x:, x:] @ rest.s[x:], 0.0))
+        if offset > 0.9:  # A memory of zero is not in the ellipsoid, so the claim is for the equilibrium's.
+            memory, offset = rest.s[x:], 0.0
+        blur = 2 * np.sqrt(P_s.diagonal()) @ radius + slack * offset
+        matrix = (P_x + 0.01 * slack * np.diag(P_x.diagonal())) * (1 + slack) / (1 - offset - blur) ** 2
+    inner = (1 - max(slack, 1e-6)) / np.sqrt(_largest_eigenvalue(P_x, lure.nodes))
+    outer = (1 + 10 * np.sqrt(slack)) * np.sqrt(_largest_eigenvalue(inverse[:x, :x], lure.nodes) / scale)
+    room = (1 - candidate.rate) * inner * (1 - 1e-9)
+    needs_weights = cover is not None and not boxes.is_global
+    return Certificate(
+        loop=setting.loop,
+        matrix=matrix,
+        center=rest.s[:x],
+        memory=memory,
+        rate=candidate.rate,
+        disturbance=np.inf if boxes.is_global else room,
+        ultimate_gain=outer / room,
+        equilibrium=np.concatenate([rest.s, rest.z]),
+        equilibrium_radius=rest.radius,
+        bounds=boxes.bounds,
+        sector=boxes.sector,
+        slope=setting.slope(*boxes.bounds) if candidate.slope is None else candidate.slope,
+        multipliers=candidate.multipliers.scaled(scale),
+        P=P,
+        inner_radius=inner,
+        outer_radius=outer,
+        state_box=boxes.state_box,
+        cover=cover,
+        cover_weights=cover_weights(matrix, extent_of(cover, rest.s[:x]), lure.nodes) if needs_weights else None,
+        product=candidate.product,
+        engine=candidate.engine,
+        solver=candidate.solver,
+    )

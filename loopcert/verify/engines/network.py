@@ -1,0 +1,1 @@
+def obstacle(setting): return "todo"

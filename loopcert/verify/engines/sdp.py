@@ -1,0 +1,124 @@
+"""The reference engine: the LMI in cvxpy, for Clarabel, SCS or MOSEK. No solver's status is trusted."""
+
+import os
+import time
+import warnings
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+from scipy.linalg import lapack
+
+from loopcert.errors import InputError
+from loopcert.systems.matrices import Array
+from loopcert.verify.bounds import Boxes
+from loopcert.verify.engines.descent import FLOOR
+from loopcert.verify.engines.program import Program
+from loopcert.verify.goal import Candidate, Goal
+from loopcert.verify.multipliers import ZamesFalb
+from loopcert.verify.setting import Setting
+
+_ATTEMPTS = {
+    "clarabel": ((2e-7, 1e-8), (1e-5, 1e-8), (1e-3, 1e-8)),
+    "mosek": ((2e-7, 1e-8), (1e-5, 1e-8), (1e-3, 1e-8)),
+    "scs": ((1e-4, 1e-5), (1e-3, 1e-5), (2e-2, 1e-6)),
+}
+"""(margin, tolerance). Each attempt after the first is also scaled by the answer before."""
+
+
+def memory_needed(rows: int, unknowns: int) -> float:
+    """Bytes, roughly, for an LMI of this many rows: a solver stores dense blocks over the entries of each cone."""
+    entries = rows * (rows + 1) / 2
+    return 100 * entries * (entries + unknowns)
+
+
+def memory_allowed() -> float:
+    """Half of the machine's memory, in bytes."""
+    try:
+        return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES") / 2
+    except (AttributeError, ValueError, OSError):
+        return 4e9
+
+
+def require_solver(solver: str) -> None:
+    """Say in one sentence if MOSEK cannot run."""
+    if solver != "mosek":
+        return
+    try:
+        import mosek
+    except ImportError:
+        raise InputError("MOSEK is not installed; install the mosek extra and a licence, or use Clarabel.") from None
+    try:
+        with mosek.Env() as environment:
+            environment.checkoutlicense(mosek.feature.pts)
+    except mosek.Error:
+        raise InputError("MOSEK has no valid licence; install one, or use the default solver, Clarabel.") from None
+
+
+def on_fixed_boxes(
+    setting: Setting, goal: Goal, boxes: Boxes, family: ZamesFalb | None, solver: str, near: Candidate | None = None
+) -> Iterator[Candidate]:
+    """Candidates that satisfy the LMI in floating point. Volume is linearised at the region of `near`, if given."""
+    program, x = Program.of(setting, boxes, family, goal.rate), setting.lure.plant_states
+    P_x, best = (None, np.inf) if near is None else (near.P[:x, :x], near.cost(goal, x))
+    attempts = _ATTEMPTS[solver]
+    for _ in range(8):
+        if program is None or not attempts or goal.out_of_time:
+            return
+        answer = _solve(program, program.cost(goal, P_x=P_x), solver, *attempts[0], goal.deadline - time.monotonic())
+        if answer is None:
+            return
+        P, theta = answer
+        if lapack.dpotrf(program.gap(P, theta))[1] or lapack.dpotrf(P)[1]:
+            values, vectors = np.linalg.eigh(P)
+            values = np.maximum(values, max(1e-2 * values[-1], FLOOR))
+            root = np.linalg.cholesky((vectors * values) @ vectors.T).T @ program.root
+            program, attempts = Program.of(setting, boxes, family, goal.rate, root), attempts[1:]
+            continue
+        candidate = program.candidate(P, theta, "sdp", solver.upper())
+        yield candidate
+        cost, P_x = candidate.cost(goal, x), candidate.P[:x, :x]
+        if goal.objective != "volume" or boxes.is_global or cost > best - 5e-3:
+            return
+        best = cost
+
+
+def _solve(
+    program: Program, cost: Array | None, solver: str, margin: float, tolerance: float, seconds: float
+) -> tuple[Array, Array] | None:
+    import cvxpy as cp
+
+    (n, size), (i, j, sign), H = program.following.shape, program.pairs, program.outputs
+    P, theta = cp.Variable((n, n), symmetric=True), cp.Variable(len(i), nonneg=True)
+    terms = (sign[:, None, None] * H[i][:, :, None] * H[j][:, None, :]).reshape(len(i), -1)
+    half = cp.reshape(sparse.csr_array(terms.T) @ theta, (size, size), order="C")
+    now = program.rate * np.eye(n, size)
+    gap = now.T @ P @ now - program.following.T @ P @ program.following - half - half.T
+    constraints = [(gap + gap.T) / 2 >> (margin if cost is not None else 1.0) * np.eye(size)]
+    if program.dominance.shape[0]:
+        constraints.append(program.dominance @ theta >= 10 * tolerance)
+    if cost is None:
+        objective = cp.Minimize(0)
+        constraints.append(P >> np.eye(n))
+    else:
+        objective = cp.Minimize(cp.sum(cp.multiply(cost * (n / cost.trace()), P)))
+        Y = cp.Variable((len(program.rows),) * 2, symmetric=True)
+        constraints += [cp.bmat([[Y, program.rows], [program.rows.T, P - FLOOR * np.eye(n)]]) >> 0, cp.diag(Y) <= 1]
+    seconds = min(max(seconds, 0.01), 1e9)
+    settings: dict[str, Any] = {
+        "clarabel": {"time_limit": seconds},
+        "scs": {"eps_abs": tolerance, "eps_rel": tolerance, "max_iters": 5000, "time_limit_secs": seconds},
+        "mosek": {"mosek_params": {"MSK_DPAR_OPTIMIZER_MAX_TIME": seconds}},
+    }
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            cp.Problem(objective, constraints).solve(solver=solver.upper(), **settings[solver])
+    except BaseException as error:  # Clarabel's Rust panics are no `Exception`, and MOSEK's errors no `SolverError`.
+        if isinstance(error, KeyboardInterrupt | SystemExit):
+            raise
+        return None
+    if P.value is None or not np.isfinite(P.value).all():
+        return None
+    return P.value, np.maximum(theta.value, 0.0)

@@ -1,0 +1,90 @@
+"""The options of `certify`, checked."""
+
+import re
+import warnings
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from loopcert.certificates import Certificate
+from loopcert.errors import InputError
+from loopcert.verify.multipliers import PAPER, ZamesFalb
+
+OBJECTIVES = ("volume", "trace", "feasible")
+ENGINES = ("auto", "sdp", "riccati", "interior", "network")
+SOLVERS = ("clarabel", "scs", "mosek")
+PROPAGATIONS = ("auto", "interval", "linear")
+
+
+@dataclass(frozen=True, eq=False)
+class Options:
+    """See `certify`. After checking, `multiplier` is `"auto"`, `"sector"` or a `ZamesFalb`."""
+
+    bound: Any = None
+    state_box: Any = None
+    objective: str = "volume"
+    multiplier: Any = "auto"
+    engine: str = "auto"
+    solver: str | None = None
+    rate: float | None = None
+    cover: Any = None
+    time_limit: float | None = None
+    propagation: str = "auto"
+    warm_start: Certificate | None = None
+
+    def __post_init__(self) -> None:
+        named = {"objective": OBJECTIVES, "engine": ENGINES, "propagation": PROPAGATIONS}
+        for name, choices in (named if self.solver is None else named | {"solver": SOLVERS}).items():
+            object.__setattr__(self, name, one_of(name, getattr(self, name), choices))
+        object.__setattr__(self, "multiplier", _multiplier(self.multiplier))
+        if self.bound is not None and self.state_box is not None:
+            raise InputError("Give bound or state_box, not both.")
+        if self.propagation == "interval" and not self.has_boxes:
+            raise InputError("Interval propagation starts from a bound or a state_box; give one.")
+        if self.propagation == "linear" and self.state_box is not None:
+            raise InputError("A state_box is propagated by intervals; leave out propagation, or use cover instead.")
+        for name, limit in (("rate", 1.0), ("time_limit", np.inf)):
+            value = getattr(self, name)
+            if value is not None and not (isinstance(value, int | float | np.number) and 0 < value <= limit):
+                raise InputError(f"{name} must be a number above 0{' and at most 1' * (limit == 1)}, got {value!r}.")
+        if not isinstance(self.warm_start, Certificate | None):
+            raise InputError(f"warm_start must be a Certificate, got {type(self.warm_start).__name__}.")
+        if self.solver is not None and self.engine == "auto":
+            object.__setattr__(self, "engine", "sdp")
+        elif self.solver is not None and self.engine != "sdp":
+            warnings.warn(f"The {self.engine} engine uses no SDP solver, so solver is ignored.", stacklevel=4)
+
+    @property
+    def has_boxes(self) -> bool:
+        """Whether the user fixed the boxes, or those of the first layer."""
+        return self.bound is not None or self.state_box is not None
+
+    @property
+    def family(self) -> ZamesFalb | None:
+        """The Zames-Falb family that the user named, if any."""
+        return self.multiplier if isinstance(self.multiplier, ZamesFalb) else None
+
+
+def one_of(name: str, value: Any, choices: tuple[str, ...]) -> str:
+    """`value` in lower case, which must be among the `choices`."""
+    if not isinstance(value, str) or value.lower() not in choices:
+        raise InputError(f"{name} must be one of {', '.join(choices)}, got {value!r}.")
+    return value.lower()
+
+
+def _multiplier(value: Any) -> Any:
+    """The text form is `zames-falb:ORDER[:STRUCTURE[:DIRECTION]]`."""
+    if isinstance(value, ZamesFalb):
+        return value
+    if hasattr(value, "order") and hasattr(value, "structure"):
+        return ZamesFalb(value.order, value.structure)
+    text = str(value).lower().replace("_", "-")
+    if re.fullmatch(r"zames-falb:\d{1,4}(:\w+){0,2}", text):
+        order, *words = text.split(":")[1:]
+        return ZamesFalb(int(order), **dict(zip(("structure", "direction"), words, strict=False)))  # type: ignore[arg-type]
+    if text not in ("auto", "sector", "zames-falb"):
+        raise InputError(
+            f"multiplier must be auto, sector, zames-falb, zames-falb:ORDER:STRUCTURE or a ZamesFalb, got {value!r}."
+        )
+    return PAPER if text == "zames-falb" else text
