@@ -5,18 +5,18 @@ solver factors a system several times as wide. Each containment is one concave c
 direction is HKM with Mehrotra's correction, from an infeasible start.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import linalg, sparse
 from scipy.linalg import blas, lapack
 
-from loopcert.systems.matrices import Array
+from loopcert.systems.matrices import Array, Matrix
 from loopcert.verify.engines.descent import FLOOR
 from loopcert.verify.engines.program import Program
 from loopcert.verify.goal import Goal
 
-_MARGIN = 1e-9
+_MARGIN = 1e-7
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,44 +63,66 @@ def solve(
     The answer is the last strictly feasible iterate, if any. It lies near the central path, so that it can be the
     `start` for a program with slightly different data.
     """
-    (n, size), count = program.following.shape, len(program.theta_scale)
-    linear = sparse.vstack([sparse.eye_array(count), program.dominance], format="csr")
-    margin = 1e-2 if cost is None else _MARGIN
-    if start is None:
-        P, theta = 4 * np.eye(n), _inside(program)
-        S = _Cones(4 * np.eye(size), P - FLOOR * np.eye(n), np.append(linear @ theta, _containment(program, P)[0] - 1))
-        X = _Cones(np.eye(size) / 4, np.eye(n) / 4, 1 / S.scalars)
-    else:
-        P, theta, X, S = start.P, start.theta, start.X, start.S
-    weight = np.eye(n) if cost is None else cost * ((n if start is None else start.scale) / np.vdot(cost, P))
-    degree, best, short_steps = size + n + len(S.scalars), None, 0
+    if cost is None:
+        return _feasible(replace(program, rows=program.rows[:0]), goal)
+    (n, size), linear = program.following.shape, _linear(program)
+    P, theta, X, S = _start(program) if start is None else (start.P, start.theta, start.X, start.S)
+    weight = cost * ((n if start is None else start.scale) / np.vdot(cost, P))
+    best, short_steps = None, 0
     for iteration in range(80 if start is None else 25):
         try:
             newton = _Newton(program, weight, linear, P, X, S)
             gap, value = program.gap(P, theta), float(np.vdot(weight, P))
-            target = _Cones(gap - margin * np.eye(size), P - FLOOR * np.eye(n), np.append(linear @ theta, newton.g - 1))
-            if not lapack.dpotrf(gap - margin / 2 * np.eye(size))[1] and (target.scalars[: linear.shape[0]] >= 0).all():
+            target = _Cones(gap - _MARGIN * np.eye(size), P - FLOOR * np.eye(n), np.append(linear @ theta, newton.g - 1))
+            miss = target.plus(-1, S)
+            if not lapack.dpotrf(gap - _MARGIN / 2 * np.eye(size))[1] and (linear @ theta >= 0).all():
                 best = Iterate(P, theta, X, S, value)
-                error = X.dot(S) + abs(X.dot(target.plus(-1, S))) + newton.dual_miss(theta)
-                if cost is None or (error < tolerance * value and iteration):
+                if iteration and X.dot(S) + abs(X.dot(miss)) + newton.dual_miss(theta) < tolerance * value:
                     break
             if goal.out_of_time or short_steps > (4 if start is None else 1) or max(P.trace(), X.lmi.trace()) > 1e13:
                 break
-            newton.factor()
+            step, dP, dtheta, dX, dS = newton.step(miss, 0.6 * tolerance * value)
         except np.linalg.LinAlgError:
             break
-        miss = target.plus(-1, S)
-        _, _, dX, dS = newton.direction(miss, 0.0, None)
-        step = min(1.0, newton.longest_step(dX, dS))
-        aim = X.dot(S) * min(max((X.plus(step, dX).dot(S.plus(step, dS)) / X.dot(S)) ** 2, 0.02), 1.0)
-        if aim > (least := 0.6 * tolerance * value) or cost is None:
-            dP, dtheta, dX, dS = newton.direction(miss, aim / degree, (dX, dS))
-        else:
-            dP, dtheta, dX, dS = newton.direction(miss, least / degree, None)
-        step = min(1.0, 0.93 * newton.longest_step(dX, dS))
         short_steps = short_steps + 1 if step < 0.02 else 0
         P, theta, X, S = P + step * dP, theta + step * dtheta, X.plus(step, dX), S.plus(step, dS)
     return best
+
+
+def _feasible(program: Program, goal: Goal) -> Iterate | None:
+    """With no objective and no margin the problem is homogeneous, so the iterates stay bounded.
+
+    They tend to the centre of the feasible cone if it has one, and else to its apex.
+    """
+    (P, theta, X, S), linear, best = _start(program), _linear(program), None
+    for _ in range(60):
+        target = _Cones(program.gap(P, theta), P, linear @ theta)
+        if not any(lapack.dpotrf(part)[1] for part in (target.lmi, P)) and (target.scalars >= 0).all():
+            best = Iterate(P, theta, X, S, 1.0)
+            if not lapack.dpotrf(target.lmi - S.lmi / 2)[1]:
+                break
+        if goal.out_of_time or X.dot(S) < 1e-11 or P.trace() < 1e-8:
+            break
+        try:
+            step, dP, dtheta, dX, dS = _Newton(program, 0 * P, linear, P, X, S).step(target.plus(-1, S), 0.0)
+        except np.linalg.LinAlgError:
+            break
+        if step < 1e-3:
+            break
+        P, theta, X, S = P + step * dP, theta + step * dtheta, X.plus(step, dX), S.plus(step, dS)
+    return best
+
+
+def _linear(program: Program) -> Matrix:
+    return sparse.vstack([sparse.eye_array(len(program.theta_scale)), program.dominance], format="csr")
+
+
+def _start(program: Program) -> tuple[Array, Array, _Cones, _Cones]:
+    n, size = program.following.shape
+    P, theta = 4 * np.eye(n), _inside(program)
+    scalars = np.append(_linear(program) @ theta, _containment(program, P)[0] - 1)
+    S = _Cones(4 * np.eye(size), P - FLOOR * np.eye(n), scalars)
+    return P, theta, _Cones(np.eye(size) / 4, np.eye(n) / 4, 1 / scalars), S
 
 
 def _inside(program: Program) -> Array:
@@ -208,8 +230,18 @@ class _Newton:
         dS = miss.plus(1, _Cones(self.program.gap(dP, dtheta), dP, scalars))
         return dP, dtheta, response(dS).plus(-1, self.X), dS
 
-    def longest_step(self, dX: _Cones, dS: _Cones) -> float:
-        """The step at which X or S reaches the edge of its cone."""
+    def step(self, miss: _Cones, least_gap: float) -> tuple[float, Array, Array, _Cones, _Cones]:
+        """The length and the direction of one predictor-corrector step, aiming no lower than `least_gap`."""
+        self.factor()
+        X, S = self.X, self.S
+        degree = len(X.lmi) + len(X.lyapunov) + len(X.scalars)
+        _, _, dX, dS = self.direction(miss, 0.0, None)
+        length = min(1.0, self._longest(dX, dS))
+        aim = X.dot(S) * min(max((X.plus(length, dX).dot(S.plus(length, dS)) / X.dot(S)) ** 2, 0.02), 1.0)
+        dP, dtheta, dX, dS = self.direction(miss, max(aim, least_gap) / degree, (dX, dS) if aim > least_gap else None)
+        return min(1.0, 0.93 * self._longest(dX, dS)), dP, dtheta, dX, dS
+
+    def _longest(self, dX: _Cones, dS: _Cones) -> float:
         return min(self.X.longest_step(self.X_roots, dX), self.S.longest_step(self.S_roots, dS))
 
 

@@ -111,6 +111,11 @@ class Program:
         basis = np.linalg.qr(E / np.linalg.norm(E, axis=0))[0]
         return basis @ (basis.T if P is None else np.linalg.solve(basis.T @ P @ basis, basis.T))
 
+    def root_at(self, P: Array) -> Array:
+        """The `root` in which `P`, scaled until containment is tight, is the identity."""
+        scale = reach(self.rows, np.linalg.inv(P)).max() if len(self.rows) else 1.0
+        return scale * np.linalg.cholesky(P).T @ self.root
+
     def gap(self, P: Array, theta: Array) -> Array:
         """The matrix of ρ² V(t) - V(t+1) - qᵀ Q q."""
         i, j, sign = self.pairs

@@ -39,11 +39,10 @@ class _Solved:
 
 def on_fixed_boxes(setting: Setting, goal: Goal, boxes: Boxes, family: ZamesFalb | None) -> Iterator[Candidate]:
     """Candidates up to the optimum on these boxes."""
-    is_linear = goal.objective != "volume" or boxes.is_global
-    solved = _cold(setting, goal, boxes, family, 2e-4 if is_linear else _LOOSE)
+    solved = _cold(setting, goal, boxes, family, _LOOSE)
     if solved is not None:
         yield solved.candidate()
-        if not is_linear:
+        if goal.objective != "feasible" and not boxes.is_global:
             yield from _polish(solved, goal)
 
 
@@ -56,6 +55,9 @@ def on_searched_boxes(
     """
     solved = best = _cold(setting, goal, from_radii(setting, radius), family, _LOOSE)
     if solved is None or best is None:
+        return
+    yield solved.candidate()
+    if goal.objective == "feasible":
         return
     costs = [solved.candidate().cost(goal, setting.lure.plant_states)]
     steps, last = np.full(len(radius), 0.15), np.zeros(len(radius))
@@ -83,14 +85,21 @@ def on_searched_boxes(
 
 def _cold(setting: Setting, goal: Goal, boxes: Boxes, family: ZamesFalb | None, tolerance: float) -> _Solved | None:
     program = Program.of(setting, boxes, family, goal.rate)
-    iterate = None if program is None else solve(program, goal, program.cost(goal), tolerance)
+    if program is None:
+        return None
+    cost = program.cost(goal)
+    iterate = solve(program, goal, cost, tolerance)
+    if iterate is None and cost is not None and (inside := solve(program, goal, None)) is not None:
+        # Near the edge of feasibility the answer is far from the start, so move the coordinates to a feasible point.
+        program = Program.of(setting, boxes, family, goal.rate, program.root_at(inside.P))
+        iterate = None if program is None else solve(program, goal, program.cost(goal), tolerance)
     return None if program is None or iterate is None else _Solved(program, iterate)
 
 
 def _polish(solved: _Solved, goal: Goal) -> Iterator[Candidate]:
     """Close the duality gap, after reweighting for as long as the volume grows."""
     x = solved.program.plant_states
-    for tolerance in (_LOOSE, 4e-3, 2e-4):
+    for tolerance in (_LOOSE, 4e-3, 2e-4) if goal.objective == "volume" else (2e-4,):
         for _ in range(8 if goal.objective == "volume" and tolerance > 1e-3 else 1):
             before, trial = solved.candidate().cost(goal, x), solved.resolved(solved.program, goal, tolerance)
             if trial is None or goal.out_of_time:
