@@ -43,11 +43,19 @@ class Program:
 
     @classmethod
     def of(
-        cls, setting: Setting, boxes: Boxes, family: ZamesFalb | None, rate: float, root: Array | None = None
+        cls,
+        setting: Setting,
+        boxes: Boxes,
+        family: ZamesFalb | None,
+        rate: float,
+        root: Array | None = None,
+        *,
+        plain: bool = False,
     ) -> "Program | None":
         """The program, or `None` if even the linear loop in the middle of the sectors is unstable.
 
-        `root` chooses the coordinates. The best are those in which the answer is near the identity.
+        `root` chooses the coordinates. The best are those in which the answer is near the identity. `plain`
+        only rescales ξ and z: worse conditioned, but as sparse as the loop, which a general solver needs to be quick.
         """
         slope, q = common_slopes(setting, family, boxes.bounds), setting.lure.neurons
         system = augmented_system(setting.loop, boxes.sector, *((None, 0) if family is None else (slope, family.order)))
@@ -68,6 +76,10 @@ class Program:
             root = np.linalg.cholesky(P).T * (max(reach(rows, np.linalg.inv(P)).max(), 1e-6) if len(rows) else 1.0)
         inverse = linalg.solve_triangular(root, np.eye(size))
         h_size = np.linalg.norm(h[:, :size] @ inverse, axis=1)
+        if plain:
+            root, spread = np.diag(np.linalg.norm(root, axis=0)), np.ones(q)
+            inverse = np.diag(1 / root.diagonal())
+            following, outputs, signals = system.centred(setting.lure, np.zeros(q))
         back = linalg.block_diag(inverse, np.diag(spread * np.maximum(h_size, 1e-3 * width)))
         outputs, rows = outputs @ back, rows @ inverse
         rows[np.linalg.norm(rows, axis=1) < 1e-6, 0] = 1e-5  # A neuron that no state moves.

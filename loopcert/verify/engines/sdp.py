@@ -14,7 +14,7 @@ from loopcert.errors import InputError
 from loopcert.systems.matrices import Array
 from loopcert.verify.bounds import Boxes
 from loopcert.verify.engines.descent import FLOOR
-from loopcert.verify.engines.program import Program
+from loopcert.verify.engines.program import Program, program_size
 from loopcert.verify.goal import Candidate, Goal
 from loopcert.verify.multipliers import ZamesFalb
 from loopcert.verify.setting import Setting
@@ -25,6 +25,8 @@ _ATTEMPTS = {
     "scs": ((1e-4, 1e-5), (1e-3, 1e-5), (2e-2, 1e-6)),
 }
 """(margin, tolerance). Each attempt after the first is also scaled by the answer before."""
+_SMALL = 40
+"""An LMI of more rows is first tried in sparse coordinates."""
 
 
 def memory_needed(rows: int, unknowns: int) -> float:
@@ -60,17 +62,22 @@ def on_fixed_boxes(
     setting: Setting, goal: Goal, boxes: Boxes, family: ZamesFalb | None, solver: str, near: Candidate | None = None
 ) -> Iterator[Candidate]:
     """Candidates that satisfy the LMI in floating point. Volume is linearised at the region of `near`, if given."""
-    program, x = Program.of(setting, boxes, family, goal.rate), setting.lure.plant_states
+    x, is_plain = setting.lure.plant_states, program_size(setting, family)[0] > _SMALL and solver != "scs"
+    program = Program.of(setting, boxes, family, goal.rate, plain=is_plain)
     P_x, best = (None, np.inf) if near is None else (near.P[:x, :x], near.cost(goal, x))
     attempts = _ATTEMPTS[solver]
     for _ in range(8):
         if program is None or not attempts or goal.out_of_time:
             return
         answer = _solve(program, program.cost(goal, P_x=P_x), solver, *attempts[0], goal.deadline - time.monotonic())
+        is_inside = answer is not None and not any(lapack.dpotrf(part)[1] for part in (program.gap(*answer), answer[0]))
+        if is_plain and not is_inside:
+            program, is_plain = Program.of(setting, boxes, family, goal.rate), False
+            continue
         if answer is None:
             return
         P, theta = answer
-        if lapack.dpotrf(program.gap(P, theta))[1] or lapack.dpotrf(P)[1]:
+        if not is_inside:
             values, vectors = np.linalg.eigh(P)
             values = np.maximum(values, max(1e-2 * values[-1], FLOOR))
             root = np.linalg.cholesky((vectors * values) @ vectors.T).T @ program.root

@@ -1,0 +1,91 @@
+"""An invariant product of node ellipsoids, which does not shrink as the network grows.
+
+Node i's next state is Σ_j Â_ij s_j plus what each neuron adds off the middle of its sector. For shares γ with
+Σ_j γ_ij ≤ 1, a sum of ellipsoids of covariances Q_ij lies in the one of covariance Σ_j Q_ij / γ_ij. Iterating that map
+gives the least invariant product, if there is one; the adjoint iteration gives the weights W that choose the shares.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+
+from loopcert.certificates import Product
+from loopcert.systems.matrices import Array, Matrix, scale_rows
+from loopcert.verify.engines.nodewise import Layout
+from loopcert.verify.goal import Candidate, Goal
+from loopcert.verify.setting import Setting
+
+_RATE = 0.998
+_STEPS = 60
+
+
+def find_product(setting: Setting, layout: Layout, candidate: Candidate, goal: Goal) -> Product | None:
+    """The largest product over a ladder of boxes, from narrow to wide, or `None` if even the narrowest has none."""
+    if len(setting.lure.layers) > 1 or layout.nodes == 1:
+        return None
+    P = layout.blocks_of(candidate.P)
+    best, volume = None, -np.inf
+    for share in (0.03, 0.1, 0.17, 0.25, 0.35, 0.5, 0.7):
+        product = None if goal.out_of_time else _on_boxes(setting, layout, P, share * candidate.boxes.bounds[1])
+        if product is None or (grown := np.log(product.shapes.diagonal(axis1=1, axis2=2)[:, : layout.own]).sum()) < volume:
+            break
+        best, volume = product, grown
+    return best
+
+
+@dataclass(frozen=True, eq=False)
+class _Terms:
+    """The blocks of a matrix that are not zero, with the node that each acts on and the node or neuron it reads."""
+
+    blocks: Array
+    target: Array
+    source: Array
+
+    @classmethod
+    def of(cls, matrix: Matrix, shape: tuple[int, int]) -> "_Terms":
+        parts = sparse.bsr_array(matrix, blocksize=shape)
+        return cls(parts.data, np.repeat(np.arange(len(parts.indptr) - 1), np.diff(parts.indptr)), parts.indices)
+
+
+def _total(index: Array, weights: Array, blocks: Array, count: int) -> Array:
+    adder = sparse.csc_array((weights, index, np.arange(len(index) + 1)), shape=(count, len(index)))
+    return (adder @ blocks.reshape(len(blocks), -1)).reshape(count, *blocks.shape[1:])
+
+
+def _on_boxes(setting: Setting, layout: Layout, P: Array, widths: Array) -> Product | None:
+    N, size, sector = layout.nodes, layout.size, setting.sector(-widths, widths)
+    residual = ((sector[1] - sector[0]) / 2 + 1e-9) * widths
+    # The pattern is that of the checker's enclosure, in which nothing cancels.
+    pattern = abs(layout.A) + abs(layout.B) @ abs(layout.C)
+    links = _Terms.of(layout.A + layout.B @ scale_rows(sector.mean(axis=0), layout.C) + 1e-30 * pattern, (size, size))
+    pushes = _Terms.of(scale_rows(residual, layout.B.T).T, (size, 1))
+    reads = _Terms.of(layout.C, (1, size))
+    pushed, target = pushes.blocks @ pushes.blocks.swapaxes(1, 2), np.concatenate([links.target, pushes.target])
+    transposed, k = np.ascontiguousarray(links.blocks.swapaxes(1, 2)), len(links.target)
+
+    def load(Q: Array) -> float:
+        reach = np.sqrt(np.maximum((reads.blocks @ Q[reads.source] * reads.blocks).sum(axis=(1, 2)), 0.0))
+        return float((np.bincount(reads.target, reach, len(widths)) / widths).max())
+
+    base = np.linalg.inv(P)
+    base /= load(base) ** 2
+    Q, W, source = 0.1 * base, P, 0.02
+    for step in range(_STEPS):
+        terms = np.concatenate([links.blocks @ Q[links.source] @ transposed, pushed])
+        sizes = np.sqrt(np.maximum(np.einsum("kab,kab->k", W[target], terms), 0.0))
+        sizes += 1e-6 * np.bincount(target, sizes, N)[target] + 1e-100
+        shares = sizes / np.bincount(target, sizes, N)[target] * (1 - 1e-9)
+        image = _total(target, 1 / (shares * _RATE**2), terms, N)
+        taken = load(Q)
+        if step % 5 == 4 and taken < 1 and np.linalg.eigvalsh(Q - (1 + 1e-6) * image)[:, 0].min() > 0:
+            # A larger multiple of an invariant product is invariant too, so fill the boxes.
+            shapes = np.linalg.cholesky(Q[:, ::-1, ::-1])[:, ::-1, ::-1] * ((1 - 1e-6) / taken)
+            columns = np.concatenate([links.source, N + pushes.source])
+            return Product(shapes, widths, sector, sparse.csr_array((shares, (target, columns)), (N, N + len(widths))), _RATE)
+        if not taken < 30:
+            return None
+        Q = image + source * base
+        pulled = _total(links.source, 1 / shares[:k], transposed @ W[links.target] @ links.blocks, N)
+        W = (W + pulled + 0.05 * P) / 2
+    return None

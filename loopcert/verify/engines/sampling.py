@@ -1,0 +1,138 @@
+"""The descent of `descent` for a node-wise P, at a cost linear in the network.
+
+The barrier -log det(I - Gᵀ G) has the gradient 2 E[y vᵀ] in G, for Gaussian (y, v) with precision [I -G; -Gᵀ I]. A few
+chains sample that law by y ← G v + noise and v ← Gᵀ y + noise, so nothing is factorised. Where ‖G‖ passes one the
+chains grow, and push back on those nodes alone; the start need not be feasible.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy import sparse
+
+from loopcert.systems.matrices import Array
+from loopcert.verify.bounds import Boxes, from_bound
+from loopcert.verify.engines.descent import FLOOR
+from loopcert.verify.engines.nodewise import Layout, Scaled
+from loopcert.verify.engines.riccati import spread_of
+from loopcert.verify.goal import Goal
+from loopcert.verify.setting import Setting
+
+_CHAINS = 6
+_OVERRELAXATION = 0.8
+_ENERGY = 25.0
+"""The most that a node's chains may hold, times barrier and margin: enough to outweigh the objective."""
+
+
+class Sampler:
+    """Stochastic descent over R, u and, unless `boxes` fixes them, the boxes. `margin` is 1 - spectral radius."""
+
+    def __init__(
+        self, setting: Setting, layout: Layout, goal: Goal, boxes: Boxes | None, P: Array, u: Array, margin: float
+    ) -> None:
+        self.setting, self.layout, self.goal, self.boxes, self.margin = setting, layout, goal, boxes, margin
+        self.R = self.start = np.linalg.cholesky(P).swapaxes(1, 2)
+        self.u, lure = u, setting.lure
+        rows = layout.C[lure.layers[0]] if boxes is None else sparse.csr_array(boxes.rows)[:, layout.order]
+        self.squares = layout.squares(rows) if rows.shape[0] else sparse.csr_array((0, P.size))
+        self.rng = np.random.default_rng(0)
+        self.y, self.v = self.rng.standard_normal((2, lure.states + lure.neurons, _CHAINS))
+        self.mean_squares = [np.zeros((len(P), 1, 1)), np.zeros(len(u))]
+        self.saturated = np.zeros(len(P))
+        """For each node, the recent share of sweeps in which its chains were cut back."""
+        self.steps = 0
+
+    def _reach(self, inverse: Array) -> Array:
+        """The largest |t s| over the ellipsoid, for each row t that must be contained."""
+        return np.sqrt(np.maximum(self.squares @ (inverse @ inverse.swapaxes(1, 2)).ravel(), 1e-40))
+
+    def _widened(self, sector: Array) -> Array:
+        """A sector no narrower than the sparse checker's arithmetic can resolve."""
+        low, high = sector
+        return np.stack([np.minimum(low, high - max(0.01 * self.margin, 1e-5) * np.maximum(abs(high), 1e-3)), high])
+
+    def step(self, barrier: float, length: float, level: float) -> None:
+        """One step of about this `length` on objective + `barrier`·(-log det), towards ‖G‖ < `level`."""
+        inverse = np.linalg.inv(self.R)
+        reach = self._reach(inverse)
+        sector, change, widths = self._sector(reach)
+        G = Scaled(self.layout, self.R, inverse, self.u, sector, self.goal.rate)
+        by_X, by_u, by_gain, by_spread = self._sampled(G, level, _ENERGY / (barrier * self.margin))
+        if change is None:
+            room = 1 - reach**2
+            by_square = (1 + np.maximum(1 - room / barrier, 0.0)) / np.maximum(room, barrier)
+        else:
+            by_width = by_gain * change.mean(axis=0) + by_spread * (change[1] - change[0]) / 2
+            for layer in self.setting.lure.layers[:0:-1]:
+                by_width += (abs(self.layout.D[layer]).T @ by_width[layer]) * self.setting.lure.slopes(widths)
+            by_square = by_width[self.setting.lure.layers[0]] / (2 * reach)
+        by_X -= 2 * inverse.swapaxes(1, 2) @ (self.squares.T @ by_square).reshape(inverse.shape) @ inverse
+        by_X = barrier * (by_X + by_X.swapaxes(1, 2)) / 2 + self._objective(inverse)
+        self.steps += 1
+        self.R = self.R - length * by_X / self._typical(0, (by_X**2).sum(axis=(1, 2), keepdims=True)) @ self.R
+        self.u = self.u - length * by_u / self._typical(1, by_u**2)
+
+    def _sector(self, reach: Array) -> tuple[Array, Array | None, Array]:
+        """The sector, its derivative by the width if the boxes are searched, and that width."""
+        if self.boxes is not None:
+            return self._widened(self.boxes.sector), None, self.boxes.bounds[1]
+        lure, widths = self.setting.lure, np.zeros(self.setting.lure.neurons)
+        widths[lure.layers[0]] = reach
+        for layer in lure.layers[1:]:
+            widths[layer] = abs(self.layout.D[layer]) @ abs(self.setting.outputs(np.outer([-1, 1], widths))).max(axis=0)
+        near = np.outer([1, 1.02], widths + 1e-30)
+        both = self.setting.sector(-near, near)
+        return self._widened(both[:, 0]), (both[:, 1] - both[:, 0]) / (near[1] - near[0]), widths
+
+    def _sampled(self, G: Scaled, level: float, energy: float) -> tuple[Array, Array, Array, Array]:
+        """The barrier's gradient in X, u and each sector's middle and spread, from one sweep of the chains."""
+        n, shape = self.setting.lure.states, (*G.R.shape[:2], _CHAINS)
+        Gv, h = G.forward(self.v)
+        self.y = y = self._resampled(self.y, Gv, level, energy)
+        Gy, by_z = G.backward(y)
+        v, weight = self.v, 2 / (_CHAINS * level)
+        self.v = self._resampled(v, Gy, level, energy)
+        by_X = y[:n].reshape(shape) @ Gv[:n].reshape(shape).swapaxes(1, 2)
+        by_X -= Gy[:n].reshape(shape) @ v[:n].reshape(shape).swapaxes(1, 2)
+        out, into, by_gain = (weight * np.einsum("ik,ik->i", *pair) for pair in ((y[n:], Gv[n:]), (v[n:], Gy[n:]), (h, by_z)))
+        return weight * by_X, out - into, by_gain, (out + into) / (2 * spread_of(G.sector))
+
+    def _resampled(self, old: Array, image: Array, level: float, energy: float) -> Array:
+        """An overrelaxed Gibbs step. Only second moments matter, so the noise is uniform."""
+        new = self.rng.random(old.shape)
+        new -= 0.5
+        new *= np.sqrt(12 * (1 - _OVERRELAXATION**2))
+        new += (1 + _OVERRELAXATION) / level * image
+        new -= _OVERRELAXATION * old
+        size, n = np.einsum("ik,ik->i", new, new) / (_CHAINS * energy), self.setting.lure.states
+        size[:n] = np.repeat(size[:n].reshape(self.layout.nodes, -1).sum(axis=1), self.layout.size)
+        self.saturated += 0.1 * ((size[: n : self.layout.size] > 1) - self.saturated)
+        if len(large := np.flatnonzero(size > 1)):
+            new[large] /= np.sqrt(size[large, None])
+        return new
+
+    def _objective(self, inverse: Array) -> Array:
+        columns, grown = self.R[:, :, : self.layout.own], self.start @ inverse
+        if self.boxes is not None and self.boxes.is_global:
+            return np.zeros(self.R.shape)
+        if self.goal.objective == "trace":
+            columns = columns * np.sqrt(np.resize(self.goal.weights, (len(columns), 1, self.layout.own)))
+            by_X = self.setting.lure.plant_states / (columns**2).sum() * (columns @ columns.swapaxes(1, 2))
+        else:
+            by_X = columns @ np.linalg.solve(columns.swapaxes(1, 2) @ columns, columns.swapaxes(1, 2))
+        return 2 * by_X - 2 * FLOOR * (grown.swapaxes(1, 2) @ grown)
+
+    def _typical(self, slot: int, square: Array) -> Array:
+        """The recent size of a gradient. Momentum is left out: with the chains' own lag it makes R oscillate."""
+        self.mean_squares[slot] += max(0.1, 1 / self.steps) * (square - self.mean_squares[slot])
+        return np.sqrt(self.mean_squares[slot] + 1e-30)
+
+    def settled(self) -> tuple[Scaled, Boxes]:
+        """The present point with containment tight."""
+        R, u, inverse = self.R, self.u, np.linalg.inv(self.R)
+        reach = self._reach(inverse)
+        boxes = self.boxes or from_bound(self.setting, np.clip(reach, 1e-9 * reach.max(), 1e30))
+        if self.boxes is not None and len(reach):
+            R, inverse, u = R * reach.max(), inverse / reach.max(), u + np.log(reach.max())
+        boxes = replace(boxes, sector=self._widened(boxes.sector))
+        return Scaled(self.layout, R, inverse, u, boxes.sector, self.goal.rate), boxes
