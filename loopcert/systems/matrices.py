@@ -110,9 +110,12 @@ def block_diagonal(blocks: Array, as_sparse: bool = True) -> Matrix:
 def diagonal_blocks(matrix: Matrix, count: int) -> Array:
     """The `count` equal square blocks on the diagonal of `matrix`, as an array of shape (count, size, size)."""
     size = matrix.shape[0] // count
-    index = np.arange(count * size).reshape(count, size)
-    rows, columns = np.broadcast_arrays(index[:, :, None], index[:, None, :])
-    return dense(matrix[rows.ravel(), columns.ravel()]).reshape(count, size, size)
+    if not sparse.issparse(matrix):
+        return matrix.reshape(count, size, count, size)[np.arange(count), :, np.arange(count)]
+    entries, blocks = matrix.tocoo(), np.zeros(count * size * size)
+    inside = entries.row // size == entries.col // size
+    np.add.at(blocks, entries.row[inside].astype(np.int64) * size + entries.col[inside] % size, entries.data[inside])
+    return blocks.reshape(count, size, size)
 
 
 def scale_rows(factors: Array, matrix: Matrix) -> Matrix:

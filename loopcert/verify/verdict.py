@@ -151,7 +151,10 @@ class _Attempt:
     @property
     def _is_network(self) -> bool:
         lure, options = self.setting.lure, self.options
-        is_large = lure.states > NETWORK_STATES and lure.nodes > 1 and network.obstacle(self.setting) is None
+        # The network engine is the quicker to a first certificate well before a dense P becomes too large.
+        is_quick = options.objective == "feasible" and options.warm_start is None
+        is_large = lure.states > NETWORK_STATES / (1 + 2 * is_quick) and lure.nodes > 1
+        is_large = is_large and network.obstacle(self.setting) is None
         return options.engine == "network" or (options.engine == "auto" and options.family is None and is_large)
 
     def _warm_candidates(self) -> Iterator[Candidate]:

@@ -5,11 +5,12 @@ the factorisation. A sparse matrix is eliminated in dense fronts, whose residual
 """
 
 import numpy as np
-from scipy import linalg, sparse
+from scipy import sparse
+from scipy.linalg import blas
 
 from loopcert.certificates.checker.balls import EPS, TINY, Ball
-from loopcert.certificates.checker.dissection import dissect
-from loopcert.systems.matrices import Array, Matrix
+from loopcert.certificates.checker.dissection import dissect, require_room, row_entries
+from loopcert.systems.matrices import Array, Matrix, diagonal_blocks
 
 
 def positive_floor(M: Ball, owners: Array, *, shift: float = 0.0) -> Array | None:
@@ -27,10 +28,11 @@ def positive_floor(M: Ball, owners: Array, *, shift: float = 0.0) -> Array | Non
     spread = (rad + EPS * abs(mid)).sum(axis=1) * (1 + (size + 4) * EPS) + size * TINY
     if not np.isfinite(spread).all():
         return None
-    fronts = dissect(mid, owners) if sparse.issparse(mid) else [(np.arange(size), np.arange(0), 0)]
-    width = max(len(own) + len(border) for own, border, _ in fronts)
+    blocks = _node_blocks(mid, owners) if sparse.issparse(mid) else (np.arange(size), mid[None])
+    fronts = dissect(mid, owners) if blocks is None else []
+    width = max(len(own) + len(border) for own, border, _ in fronts) if blocks is None else blocks[1].shape[1]
     delta = max(shift, 2 * float(spread.max()) + 4 * (width + 4) ** 2 * EPS)
-    residual = _eliminate(mid, delta, fronts)
+    residual = _eliminate(mid, delta, fronts) if blocks is None else _factor_blocks(*blocks, delta)
     if residual is None:
         return None
     room = delta - np.max(spread + residual) * (1 + (2 * len(fronts) + 8) * EPS)
@@ -41,12 +43,37 @@ def _scaled(matrix: Matrix, scale: Array) -> Matrix:
     if not sparse.issparse(matrix):
         return matrix * np.outer(scale, scale)
     matrix = matrix.tocsr()
+    matrix.sum_duplicates()
     factors = np.repeat(scale, np.diff(matrix.indptr)) * scale[matrix.indices]
     return sparse.csr_array((matrix.data * factors, matrix.indices, matrix.indptr), shape=matrix.shape)
 
 
+def _node_blocks(M: Matrix, owners: Array) -> tuple[Array, Array] | None:
+    """An order of the rows and the equal blocks on the diagonal in that order, if M has no other entries."""
+    order, counts = np.argsort(owners, kind="stable"), np.bincount(owners)
+    if counts.min() != counts.max() or (np.repeat(owners, np.diff(M.indptr)) != owners[M.indices]).any():
+        return None
+    require_room(counts[0] * max(1.0, len(counts) / 4) ** 0.5)
+    return order, diagonal_blocks(M[order][:, order], len(counts))
+
+
+def _factor_blocks(order: Array, blocks: Array, delta: float) -> Array | None:
+    """Bounds on the row sums of |E| in M - δI = L Lᵀ + E with E symmetric, for a block-diagonal M."""
+    k = blocks.shape[1]
+    blocks = blocks - delta * np.eye(k)
+    try:
+        L = np.linalg.cholesky(blocks)
+    except np.linalg.LinAlgError:
+        return None
+    error, size = abs(blocks - L @ L.swapaxes(1, 2)), abs(L)
+    rounding = 3 * EPS * abs(blocks).sum(axis=2) + (k + 3) * EPS * (size * size.sum(axis=1)[:, None]).sum(axis=2)
+    residual = np.empty(len(order))
+    residual[order] = ((error.sum(axis=1) + error.sum(axis=2)) / 2 + rounding).ravel() * (1 + 4 * k * EPS) + k * TINY
+    return residual
+
+
 def _eliminate(M: Matrix, delta: float, fronts: list[tuple[Array, Array, int]]) -> Array | None:
-    """Bounds on the row sums of |E| in M - δI = Σ L Lᵀ + E with E symmetric, or `None` if a pivot fails.
+    """The same for any sparse M, with M - δI = Σ L Lᵀ + E over the fronts.
 
     A front holds its own rows, which it eliminates, and their border, whose update it hands to its parent. The order
     is not trusted: a front that misses an entry, or a row that is not eliminated once, gives `None`.
@@ -59,15 +86,12 @@ def _eliminate(M: Matrix, delta: float, fronts: list[tuple[Array, Array, int]]) 
         if done[index].any() or len(np.unique(index)) != len(index):
             return None
         place[index] = np.arange(len(index))
-        if sparse.issparse(M):
-            front, entries = np.zeros((len(index),) * 2), M[own].tocoo()
-            live = ~done[entries.col]
-            rows, columns = entries.row[live], place[entries.col[live]]
-            if (columns < 0).any():
-                return None
-            front[rows, columns] = front[columns, rows] = entries.data[live]
-        else:
-            front = M.copy()
+        front, (rows, entries) = np.zeros((len(index),) * 2), row_entries(M, own)
+        live = ~done[M.indices[entries]]
+        rows, columns = rows[live], place[M.indices[entries[live]]]
+        if (columns < 0).any():
+            return None
+        front[rows, columns] = front[columns, rows] = M.data[entries[live]]
         front[np.arange(k), np.arange(k)] -= delta
         magnitude = abs(front).sum(axis=1)
         for _ in range(children):
@@ -81,8 +105,7 @@ def _eliminate(M: Matrix, delta: float, fronts: list[tuple[Array, Array, int]]) 
             pivot = np.linalg.cholesky(front[:k, :k])
         except np.linalg.LinAlgError:
             return None
-        below = linalg.solve_triangular(pivot, front[:k, k:], lower=True, check_finite=False).T if len(border) else None
-        L = pivot if below is None else np.vstack([pivot, below])
+        L = np.vstack([pivot, blas.dtrsm(1.0, pivot, front[:k, k:], lower=True).T if k and len(border) else front[k:, :k]])
         front -= L @ L.T
         # Only the symmetric part of a front counts in the quadratic form, so its rows and columns are averaged.
         left = abs(front[:, :k]).sum(axis=1) + np.concatenate([abs(front[k:, :k]).sum(axis=0), np.zeros(len(border))])

@@ -10,7 +10,7 @@ from scipy.sparse import csgraph
 from loopcert.certificates.checker.balls import TooLarge
 from loopcert.systems.matrices import Array, Matrix
 
-LEAF_ROWS = 150
+LEAF_ROWS = 200
 MAX_FRONT_ROWS = 6000
 """A front of this many rows takes 0.3 GB, and a few are alive at once."""
 
@@ -29,7 +29,7 @@ def dissect(matrix: Matrix, owners: Array) -> list[tuple[Array, Array, int]]:
         done[own] = True
         touched = np.unique(np.concatenate([_columns(pattern, own), *(borders.pop() for _ in range(children))]))
         borders.append(touched[~done[touched]])
-        _require_room(len(own) + len(borders[-1]))
+        require_room(len(own) + len(borders[-1]))
         fronts.append((own, borders[-1], children))
     return fronts
 
@@ -42,7 +42,7 @@ def node_order(graph: Matrix, rows_per_node: float) -> list[tuple[Array, int]]:
         nodes, inner = pending.pop()
         sides = _sides(inner) if len(nodes) > max(1, LEAF_ROWS / rows_per_node) else np.zeros(len(nodes))
         parts = [part for part in (np.flatnonzero(sides < 0), np.flatnonzero(sides > 0)) if len(part)]
-        _require_room(np.count_nonzero(sides == 0) * rows_per_node)
+        require_room(np.count_nonzero(sides == 0) * rows_per_node)
         order.append((nodes[sides == 0], len(parts)))
         pending += [(nodes[part], inner[part][:, part]) for part in parts]
     return order[::-1]
@@ -66,11 +66,18 @@ def _sides(graph: Matrix) -> Array:
     return sides
 
 
-def _columns(matrix: Matrix, rows: Array) -> Array:
+def row_entries(matrix: Matrix, rows: Array) -> tuple[Array, Array]:
+    """For each stored entry of these rows: its row's place in `rows`, and its own place in the matrix's data."""
     counts = matrix.indptr[rows + 1] - matrix.indptr[rows]
-    return matrix.indices[np.repeat(matrix.indptr[rows] - np.cumsum(counts) + counts, counts) + np.arange(counts.sum())]
+    starts = np.repeat(matrix.indptr[rows] - np.cumsum(counts) + counts, counts)
+    return np.repeat(np.arange(len(rows)), counts), starts + np.arange(len(starts))
 
 
-def _require_room(rows: float) -> None:
+def _columns(matrix: Matrix, rows: Array) -> Array:
+    return matrix.indices[row_entries(matrix, rows)[1]]
+
+
+def require_room(rows: float) -> None:
+    """Refuse a dense block too wide for memory."""
     if rows > MAX_FRONT_ROWS:
         raise TooLarge(f"factorising on this graph fills in a dense block of {rows:,.0f} rows")

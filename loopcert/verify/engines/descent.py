@@ -6,6 +6,7 @@ objective - t·log det(I - Gᵀ G) for falling t. Steps are taken as R ← (I + 
 coordinates of s. A step costs a few products of matrices the size of G, and every iterate is a certificate.
 """
 
+import time
 from collections import deque
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
@@ -22,6 +23,8 @@ from loopcert.verify.setting import Setting
 
 FLOOR = 1e-6
 """P stays above about this share of its start. Along a state that the controller never sees it would fall for ever."""
+PATIENCE = 35.0
+"""Seconds that growing a region may take if the user sets no time limit. Only loops of hundreds of states need them."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -167,8 +170,11 @@ def grow(
     # Small loops can afford a barrier that costs 0.1% of the radius, and large ones about 2%.
     size = len(R) + len(point.u)
     stages, steps = (7, 150) if size <= 120 else (6, 120) if size <= 300 else (4, 100)
+    end = goal.deadline if goal.deadline < np.inf else time.monotonic() + PATIENCE
     for stage in range(stages):
-        landscape = replace(landscape, barrier=0.5 * 0.35**stage)
+        now = time.monotonic()
+        paced = replace(goal, deadline=now + (end - now) / (stages - stage))
+        landscape = replace(landscape, goal=paced, barrier=0.5 * 0.35**stage)
         for count, point in enumerate(_minimise(landscape, point, steps), 1):  # noqa: B020
             if size > 300 and count % 20 == 0:
                 yield landscape.candidate(point)

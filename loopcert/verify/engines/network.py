@@ -42,9 +42,9 @@ def obstacle(setting: Setting) -> str | None:
 def candidates(setting: Setting, options: Options, goal: Goal, radius: float) -> Iterator[Candidate]:
     """A robust candidate, and then one with a larger region. `radius` is the linearised loop's spectral radius."""
     layout, margin = Layout(setting.lure), max(goal.rate - radius, 1e-4)
-    _require_sparse_proof(setting, layout)
     warm = options.warm_start if _fits(options.warm_start, setting) else None
     if warm is None:
+        _require_sparse_proof(setting, layout)
         P, u = layout.local_lyapunov(nominal_slopes(setting), radius), np.zeros(setting.lure.neurons)
     else:
         balance = balance_of(np.maximum(warm.multipliers.mu, 1e-100), warm.sector)
@@ -96,15 +96,15 @@ class _Search:
 
     def grown(self) -> Iterator[Candidate]:
         """Go to the edge of the feasible set, and back off until ‖G‖ is below one."""
-        self._descend(350, 0.04, 0.15, 0.008)
-        for room in 0.008 * 1.6 ** np.arange(7):
+        inside = self.sampler.R, self.sampler.u
+        self._descend(300, 0.04, 0.15, 0.008)
+        for attempt in range(8):
             if self._look(0.008):
                 assert self.found is not None
                 yield self.found
                 return
-            if self.sampler.goal.out_of_time:
-                return
-            self._descend(25, 0.003, 0.15, 1.6 * room)
+            excess = min(self.norm - 1, 1.0) / self.sampler.margin + 0.003
+            self.sampler.retreat(min(2 * excess * 1.6**attempt, 0.5), *inside)
 
     def _descend(self, steps: int, length: float, barrier: float, room: float) -> None:
         for share in np.linspace(0, 1, int(steps * self.effort)):
@@ -115,7 +115,7 @@ class _Search:
         sampler = self.sampler
         G, boxes = sampler.settled()
         needed = 0.15 * room * sampler.margin
-        self.norm, self.direction = G.norm(sampler.v.sum(axis=1), needed / 2)
+        self.norm, self.direction = G.norm(sampler.v.sum(axis=1), 2 * needed)
         if not self.norm < 1 - needed:
             return False
         rate = G.rate * (1 + self.norm) / 2
@@ -129,7 +129,8 @@ class _Search:
         """The nodes that block the proof: those of the worst direction, and those whose chains keep growing."""
         sampler, layout = self.sampler, self.sampler.layout
         shares = (self.direction[: layout.lure.states].reshape(layout.nodes, -1) ** 2).sum(axis=1)
-        stuck = np.argsort(-sampler.saturated, kind="stable")[: np.count_nonzero(sampler.saturated > 0.5)]
+        ceiling = sampler.ceiling[: layout.lure.states : layout.size]
+        stuck = np.argsort(-ceiling, kind="stable")[: np.count_nonzero(ceiling > 100)]
         nodes = tuple(dict.fromkeys([*leading_nodes(shares), *stuck.tolist()]))
         others = f" and {len(nodes) - 5:,} more" if len(nodes) > 5 else ""
         step = "try smaller boxes, or leave them to the search" if options.has_boxes else "retrain or retune them"

@@ -21,7 +21,7 @@ from loopcert.verify.setting import Setting
 _CHAINS = 6
 _OVERRELAXATION = 0.8
 _ENERGY = 25.0
-"""The most that a node's chains may hold, times barrier and margin: enough to outweigh the objective."""
+"""The most that a node's chains may hold, times barrier and margin, at first."""
 
 
 class Sampler:
@@ -38,8 +38,8 @@ class Sampler:
         self.rng = np.random.default_rng(0)
         self.y, self.v = self.rng.standard_normal((2, lure.states + lure.neurons, _CHAINS))
         self.mean_squares = [np.zeros((len(P), 1, 1)), np.zeros(len(u))]
-        self.saturated = np.zeros(len(P))
-        """For each node, the recent share of sweeps in which its chains were cut back."""
+        self.ceiling = np.ones(len(self.v))
+        """A factor on each row's energy limit. It rises where the chains keep being cut back."""
         self.steps = 0
 
     def _reach(self, inverse: Array) -> Array:
@@ -106,7 +106,8 @@ class Sampler:
         new -= _OVERRELAXATION * old
         size, n = np.einsum("ik,ik->i", new, new) / (_CHAINS * energy), self.setting.lure.states
         size[:n] = np.repeat(size[:n].reshape(self.layout.nodes, -1).sum(axis=1), self.layout.size)
-        self.saturated += 0.1 * ((size[: n : self.layout.size] > 1) - self.saturated)
+        size /= self.ceiling
+        self.ceiling = np.clip(self.ceiling * np.where(size > 1, 1.04, 0.995), 1.0, 1000.0)
         if len(large := np.flatnonzero(size > 1)):
             new[large] /= np.sqrt(size[large, None])
         return new
@@ -126,6 +127,16 @@ class Sampler:
         """The recent size of a gradient. Momentum is left out: with the chains' own lag it makes R oscillate."""
         self.mean_squares[slot] += max(0.1, 1 / self.steps) * (square - self.mean_squares[slot])
         return np.sqrt(self.mean_squares[slot] + 1e-30)
+
+    def retreat(self, share: float, R: Array, u: Array) -> None:
+        """Lower ‖G‖: narrow searched boxes by `share`, or on fixed ones move that far to a feasible point (R, u)."""
+        if self.boxes is None:
+            self.R, self.u = self.R * (1 + share), self.u + np.log1p(share)
+            return
+        share = min(4 * share, 1.0)
+        P = (1 - share) * self.R.swapaxes(1, 2) @ self.R + share * R.swapaxes(1, 2) @ R
+        self.R = np.linalg.cholesky(P).swapaxes(1, 2)
+        self.u = np.log((1 - share) * np.exp(2 * self.u) + share * np.exp(2 * u)) / 2
 
     def settled(self) -> tuple[Scaled, Boxes]:
         """The present point with containment tight."""
