@@ -7,20 +7,27 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from loopcert.errors import InputError as InputError
-    from loopcert.files import load as load
-    from loopcert.files import save as save
+    from loopcert.certificates import *  # noqa: F403
+    from loopcert.errors import *  # noqa: F403
+    from loopcert.files import *  # noqa: F403
+    from loopcert.reports import *  # noqa: F403
+    from loopcert.systems import *  # noqa: F403
+    from loopcert.training import *  # noqa: F403
+    from loopcert.verify import *  # noqa: F403
 
 __version__ = "0.1.0"
 
 _HOMES = {
     "errors": ("InputError",),
     "systems": ("GRNN", "Activation", "Layer", "Loop", "LureLoop", "Network", "Plant", "paper_benchmark", "simulate"),
-    "files": ("load", "save"),
-    "certificates": ("Certificate", "check", "load_certificate"),
+    "files": ("from_keras", "from_torch", "load", "load_controller", "load_plant", "save"),
+    "certificates": ("Certificate", "check", "check_run", "load_certificate"),
     "verify": ("Region", "Result", "ZamesFalb", "certify", "tightness"),
+    "training": ("Change", "Gate", "Monitor", "Settings", "train"),
+    "reports": ("report",),
 }
-__all__ = [name for names in _HOMES.values() for name in names]
+if not TYPE_CHECKING:
+    __all__ = [name for names in _HOMES.values() for name in names]
 
 
 def __getattr__(name: str) -> Any:
@@ -33,4 +40,4 @@ def __getattr__(name: str) -> Any:
 
 
 def __dir__() -> list[str]:
-    return [*__all__, "__version__"]
+    return [*(name for names in _HOMES.values() for name in names), "__version__"]

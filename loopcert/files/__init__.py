@@ -2,11 +2,11 @@
 
 import os
 
-from loopcert.files.npz import read_npz, save
+from loopcert.files.npz import read_npz
 from loopcert.files.schema import fingerprint, from_arrays, to_arrays
 from loopcert.systems import AnyLoop
 
-__all__ = ["fingerprint", "from_arrays", "load", "save", "to_arrays"]
+__all__ = ["fingerprint", "from_arrays", "load", "to_arrays"]
 
 
 def load(path: str | os.PathLike[str]) -> AnyLoop:

@@ -9,6 +9,8 @@ from loopcert.errors import InputError
 
 MAX_BYTES = 2**30
 """The most that a file, or the arrays in it once expanded, may take. A loop of 10,000 nodes takes 0.01 of it."""
+MAX_ARRAYS = 10_000
+"""The most arrays in one file or folder."""
 MAX_DEPTH = 32
 """The deepest nesting of lists, objects or structs."""
 
@@ -27,12 +29,12 @@ def require_size(what: object, size: float) -> None:
 
 
 @contextmanager
-def reading(path: str | os.PathLike[str], expected: str) -> Iterator[None]:
+def reading(path: str | os.PathLike[str], expected: str, *, limited: bool = True) -> Iterator[None]:
     """Turn whatever a parser raises on a damaged file into one message."""
     try:
         if os.path.exists(path) and not os.path.isfile(path):
             raise InputError(f"{path} is not a regular file; expected {expected}.")
-        require_size(path, os.path.getsize(path))
+        require_size(path, os.path.getsize(path) * limited)
         yield
     except InputError:
         raise

@@ -81,6 +81,18 @@ def as_vector(name: str, value: Any, length: int, *, infinite: bool = False) -> 
     return array
 
 
+def as_box(name: str, value: Any, states: int, nodes: int) -> Array:
+    """A box on x as two rows, from a half-width, half-widths for a node or for all states, or (low, high)."""
+    given = as_array(name, value)
+    is_pair = given.shape[:1] == (2,) and (given.ndim == 2 or (given.ndim == 1 and given[0] <= 0))
+    box = given.reshape(2, -1) if is_pair else np.outer([-1, 1], given)
+    if given.ndim > 1 + is_pair or box.shape[1] not in (1, states // nodes, states):
+        raise InputError(f"{name} must be one half-width, {states} of them, or (low, high); got shape {given.shape}.")
+    if not (box[0] < box[1]).all():
+        raise InputError(f"{name} must have positive half-widths, or low < high.")
+    return np.tile(box, states // box.shape[1])
+
+
 def as_names(name: str, value: Sequence[str] | None, length: int) -> tuple[str, ...] | None:
     """Labels for `length` things, or `None`."""
     if value is None:

@@ -9,7 +9,7 @@ from scipy import sparse
 
 from loopcert.errors import InputError
 from loopcert.systems import AnyLoop
-from loopcert.systems.matrices import Array, Matrix, as_array, as_vector, scale_rows
+from loopcert.systems.matrices import Array, Matrix, as_box, as_vector, scale_rows
 from loopcert.verify.result import Undecided
 from loopcert.verify.setting import Setting
 
@@ -95,23 +95,11 @@ def from_bound(setting: Setting, bound: Any) -> Boxes:
     return Boxes(bounds, setting.sector(*bounds), scale_rows(1 / radius[fed], lure.C[np.flatnonzero(fed)]))
 
 
-def as_box(name: str, value: Any, setting: Setting) -> Array:
-    """A box on x as two rows, from a half-width, half-widths for a node or for all states, or (low, high)."""
-    given, x, nodes = as_array(name, value), setting.lure.plant_states, setting.lure.nodes
-    is_pair = given.shape[:1] == (2,) and (given.ndim == 2 or (given.ndim == 1 and given[0] <= 0))
-    box = given.reshape(2, -1) if is_pair else _SIDES * given.reshape(1, -1)
-    if given.ndim > 1 + is_pair or box.shape[1] not in (1, x // nodes, x):
-        raise InputError(f"{name} must be one half-width, {x} of them, or (low, high); got shape {given.shape}.")
-    if not (box[0] < box[1]).all():
-        raise InputError(f"{name} must have positive half-widths, or low < high.")
-    return np.tile(box, x // box.shape[1])
-
-
 def from_state_box(setting: Setting, state_box: Any) -> Boxes:
     """Propagate a box on x, together with a box on the memory that maps into itself and holds its start."""
     lure, rest = setting.lure, setting.equilibrium
     x, n = lure.plant_states, lure.states
-    plant = as_box("state_box", state_box, setting) - rest.s[:x]
+    plant = as_box("state_box", state_box, x, lure.nodes) - rest.s[:x]
     radius = np.minimum(-plant[0], plant[1])
     if not (radius > 0).all():
         raise InputError(f"state_box must surround the equilibrium, whose state {radius.argmin()} is outside it.")

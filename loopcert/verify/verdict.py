@@ -12,7 +12,7 @@ from scipy import sparse
 from loopcert.certificates import Certificate
 from loopcert.errors import InputError
 from loopcert.systems import AnyLoop, Loop, LureLoop
-from loopcert.systems.matrices import Array
+from loopcert.systems.matrices import Array, as_box
 from loopcert.threads import blas_threads
 from loopcert.verify import assembly, bounds, instability, reasons
 from loopcert.verify.engines import network, riccati, sdp
@@ -75,6 +75,15 @@ def certify(
         return _Attempt(setting, options, Goal(options.objective, rate or 1.0, deadline)).run()
 
 
+def certify_step(setting: Setting, options: Options) -> Result:
+    """`certify` as one step of a longer job, which Ctrl-C must end."""
+    attempt = _Attempt(setting, options, Goal(options.objective, options.rate or 1.0))
+    result = attempt.run()
+    if attempt.interrupted:
+        raise KeyboardInterrupt
+    return result
+
+
 @dataclass(eq=False)
 class _Attempt:
     """One call of `certify`: it runs the engines, keeps their best candidates, and asks the checker."""
@@ -94,9 +103,9 @@ class _Attempt:
         if options.bound is not None:
             bounds.first_layer_bound(setting, options.bound)
         if options.state_box is not None:
-            bounds.as_box("state_box", options.state_box, setting)
+            as_box("state_box", options.state_box, lure.plant_states, lure.nodes)
         if options.cover is not None:
-            self.cover = bounds.as_box("cover", options.cover, setting)
+            self.cover = as_box("cover", options.cover, lure.plant_states, lure.nodes)
             extent = assembly.extent_of(self.cover, setting.equilibrium.s[: lure.plant_states])
             self.goal = replace(self.goal, objective="trace", weights=extent**2)
         certificate = None

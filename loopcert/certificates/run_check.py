@@ -1,0 +1,134 @@
+"""Proving a whole training run again: every certificate, and for a live plant every switch."""
+
+import os
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from loopcert.certificates.certificate import Certificate
+from loopcert.certificates.checker import check
+from loopcert.certificates.checker.switching import refuse_switch
+from loopcert.certificates.history import CONTROLLER, History
+from loopcert.certificates.storage import load_certificate
+from loopcert.errors import InputError
+from loopcert.files import fingerprint, load
+from loopcert.files.npz import read_npz
+from loopcert.systems import GRNN, AnyLoop, Loop
+from loopcert.systems.matrices import as_array, as_box
+
+
+@dataclass(frozen=True)
+class RunCheck:
+    """`level` is what was proved: `"live"`, `"epoch"` or `"none"`. The run is `valid` if that is all it claims."""
+
+    valid: bool
+    level: str
+    reason: str
+    epochs: int
+
+    def __bool__(self) -> bool:
+        return self.valid
+
+
+def check_run(
+    folder: str | os.PathLike[str],
+    loop: AnyLoop | None = None,
+    *,
+    visit: Callable[[int, Certificate], None] | None = None,
+) -> RunCheck:
+    """Check a run directory. With `loop`, also that those are its last weights in force.
+
+    `visit(epoch, certificate)` is called for each epoch whose certificate the checker accepts.
+    """
+    history = History.read(folder)
+    walk, count = _Walk(history), len(history.epochs)
+    for epoch, changed, record in history.stages():
+        walk.advance(epoch, changed, record)
+        if visit is not None and walk.certificate is not None and not changed:
+            visit(epoch, walk.certificate)
+    final = history.folder / CONTROLLER
+    for name, other in ((CONTROLLER, load(final) if final.exists() else None), ("The given loop", loop)):
+        if other is not None and (walk.loop is None or fingerprint(other) != fingerprint(walk.loop)):
+            walk.faults.append(f"{name} is not the last loop in force.")
+    if walk.loop is None:
+        walk.faults.append("The run ends with no certified weights in force.")
+    if walk.faults:
+        return RunCheck(False, "none", walk.faults[0], count)
+    proved = f"All weights in force over {count} epochs have a valid certificate"
+    if count < history.settings["epochs"]:
+        proved += f" (the run stopped short of {history.settings['epochs']})"
+    if history.settings.get("gate") != "live":
+        return RunCheck(True, "epoch", f"{proved}; nothing is claimed about the switches between them.", count)
+    if walk.bad_switch is not None:
+        return RunCheck(False, "epoch", f"{proved}, but the live guarantee fails {walk.bad_switch}.", count)
+    return RunCheck(True, "live", f"{proved}, and every switch meets the handover and switching conditions.", count)
+
+
+class _Walk:
+    """What is in force, stage by stage, and what has gone wrong so far."""
+
+    def __init__(self, history: History) -> None:
+        self.history = history
+        self.loop: AnyLoop | None = None
+        self.certificate: Certificate | None = None
+        self.files: tuple[Any, ...] | None = None
+        self.since, self.first_outer = 0, np.inf
+        self.faults: list[str] = []
+        self.bad_switch: str | None = None
+
+    def advance(self, epoch: int, changed: bool, record: dict[str, Any]) -> None:
+        when = f"after the network changed in epoch {epoch + 1}" if changed else f"at epoch {epoch}"
+        files = (record["loop"], record["certificate"], record["verdict"] == "certified")
+        if files == self.files:
+            return
+        old_loop, old, self.files, self.certificate = self.loop, self.certificate, files, None
+        self.loop = None if record["loop"] is None else load(self.history.path(record["loop"]))
+        if record["certificate"] is None or self.loop is None:
+            if record["verdict"] == "certified" or record["certificate"] is not None:
+                self.faults.append(f"The record says certified {when}, but lacks the loop or the certificate.")
+            elif self.loop is not None or old_loop is not None:
+                self.faults.append(f"The weights in force {when} have no certificate.")
+            return
+        new = load_certificate(self.history.path(record["certificate"]))
+        if not (answer := check(new, self.loop)):
+            self.faults.append(f"The certificate {when} is invalid. {answer.reason}")
+            return
+        self.certificate = new
+        if old_loop is not None and not changed and not _same_network(old_loop, self.loop):
+            self.faults.append(f"The plant or the graph differs {when}, and no change is recorded.")
+        if not self._meets_demands(new):
+            self.faults.append(f"The certificate {when} lacks the rate or the covered box that the run demands.")
+        if self.history.settings.get("gate") == "live" and self.bad_switch is None:
+            self.first_outer = new.outer_radius if old is None else self.first_outer
+            steps = (epoch - self.since) * self.history.settings["horizon"]
+            if refusal := refuse_switch(old, new, self._live_state(record), steps, self.first_outer):
+                self.bad_switch = f"{when}: {refusal}"
+        self.since = epoch
+
+    def _live_state(self, record: dict[str, Any]) -> Any:
+        path = self.history.path(record.get("state"))
+        if "s" not in (arrays := read_npz(path)):
+            raise InputError(f"{path} lacks the array s, the live state.")
+        return as_array("s", arrays["s"])
+
+    def _meets_demands(self, certificate: Certificate) -> bool:
+        settings, loop = self.history.settings, certificate.loop
+        if settings.get("gate") == "off":
+            return True
+        if settings.get("rate") is not None and not (certificate.rate <= as_array("rate", settings["rate"])).all():
+            return False
+        if settings.get("cover") is None or certificate.is_global:
+            return True
+        box, held = as_box("cover", settings["cover"], loop.plant_states, loop.nodes), certificate.cover
+        return held is not None and bool((held[0] <= box[0]).all() and (box[1] <= held[1]).all())
+
+
+def _same_network(old: AnyLoop, new: AnyLoop) -> bool:
+    if not (isinstance(old, Loop) and isinstance(new, Loop) and isinstance(old.controller, GRNN)):
+        return False
+    try:
+        return fingerprint(new.with_weights(old.controller.weights)) == fingerprint(old)
+    except InputError:
+        return False

@@ -1,0 +1,80 @@
+"""Links and nodes that fail or join during a run."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import sparse
+
+from loopcert.errors import InputError
+from loopcert.systems import Loop
+from loopcert.systems.matrices import Array, Matrix, as_array
+
+
+@dataclass(frozen=True)
+class Change:
+    """Just before `epoch`, a `node` or the `link` (from, to) does `action`: `"fail"` or `"join"`.
+
+    A failed link carries no messages. A failed node sends and hears none, and its actuator is off. With `physical`,
+    the plant loses the link's coupling or the node's subsystem too. What joins is as in the starting loop, or for a
+    link of the given `weight` in S. A node that is to join later is part of that loop and fails at epoch 0.
+    """
+
+    epoch: int
+    action: str
+    node: int | None = None
+    link: Sequence[int] | None = None
+    physical: bool = False
+    weight: float | None = None
+
+    def __post_init__(self) -> None:
+        if self.action not in ("fail", "join") or (self.node is None) == (self.link is None):
+            raise InputError(f'A change has the action "fail" or "join", and either a node or a link; got {self}.')
+        ends = as_array("A change's node or link", [self.node] if self.link is None else self.link)
+        numbers = np.append(ends, as_array("A change's epoch", self.epoch))
+        if numbers.shape != (2 + (self.link is not None),) or (numbers % 1).any() or (numbers < 0).any():
+            raise InputError(f"A change's epoch, node and link (from, to) must be whole numbers from 0; got {self}.")
+        if not isinstance(self.physical, bool) or as_array("A change's weight", self.weight or 0).ndim:
+            raise InputError(f"A change's physical must be true or false, and its weight one number; got {self}.")
+        object.__setattr__(self, "epoch", int(self.epoch))
+        whole = tuple(int(end) for end in ends)
+        object.__setattr__(self, *(("node", whole[0]) if self.link is None else ("link", whole)))
+
+    def __str__(self) -> str:
+        what = f"node {self.node}" if self.link is None else f"link {self.link}"
+        return f"{what} {self.action}s at epoch {self.epoch}"
+
+
+def network_at(loop: Loop, changes: Sequence[Change], epoch: int) -> Loop:
+    """The starting loop with every change up to `epoch` applied."""
+    S, N = sparse.lil_array(loop.controller.S), loop.nodes
+    failed: dict[tuple[int, ...], bool] = {}
+    due = sorted((change for change in changes if change.epoch <= epoch), key=lambda change: change.epoch)
+    for change in due:
+        key = tuple(change.link) if change.link is not None else (change.node or 0,)
+        if max(key) >= N:
+            raise InputError(f"The change in which {change} names a node past the last, {N - 1}.")
+        if change.action == "fail":
+            failed[key] = change.physical
+            continue
+        if change.link is not None and change.weight is not None:
+            S[key[1], key[0]] = change.weight
+        elif key not in failed:
+            raise InputError(f"The change in which {change} follows no failure; a new link needs its weight.")
+        failed.pop(key, None)
+    if not due:
+        return loop
+    removed = [key for key, physical in failed.items() if physical]
+    off = np.isin(np.arange(N), [key[0] for key in failed if len(key) == 1])
+    B = _without(loop.plant.B, N, removed) @ sparse.diags_array(np.repeat(1.0 * ~off, loop.plant.inputs // N))
+    plant = replace(loop.plant, A=_without(loop.plant.A, N, removed), B=B)
+    return replace(loop, plant=plant, controller=replace(loop.controller, S=_without(S, N, list(failed))))
+
+
+def _without(matrix: Matrix, N: int, parts: list[tuple[int, ...]]) -> Matrix:
+    """Zero the blocks of these links, and the block rows and columns of these nodes."""
+    entries = sparse.coo_array(matrix)
+    to, source = entries.row // (matrix.shape[0] // N), entries.col // (matrix.shape[1] // N)
+    nodes, links = [key[0] for key in parts if len(key) == 1], [key[0] * N + key[1] for key in parts if len(key) == 2]
+    cut: Array = np.isin(to, nodes) | np.isin(source, nodes) | np.isin(source.astype(np.int64) * N + to, links)
+    return sparse.csr_array((entries.data * ~cut, entries.coords), shape=matrix.shape)

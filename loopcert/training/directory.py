@@ -1,0 +1,113 @@
+"""Writing a run directory so that a kill at any moment loses at most the epoch under way.
+
+Every file is renamed into place. An epoch's own files come first, then the checkpoint, which also holds its record,
+then the log; so the log never names a missing file and is at most one line behind.
+"""
+
+import json
+import os
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from filelock import FileLock, Timeout
+
+from loopcert import __version__
+from loopcert.certificates import Certificate
+from loopcert.certificates.history import CONTROLLER, EPOCHS, FORMAT, FORMAT_VERSION, HEADER, START, History
+from loopcert.certificates.storage import certificate_bytes
+from loopcert.errors import InputError
+from loopcert.files import to_arrays
+from loopcert.files.atomic import write_atomically
+from loopcert.files.npz import read_npz, write_npz
+from loopcert.files.text import reading
+from loopcert.systems import AnyLoop
+from loopcert.systems.matrices import Array
+
+CHECKPOINT, UNCERTIFIED, WEIGHTS = "checkpoint.npz", "uncertified.npz", "epochs"
+
+
+def _json(value: Any, indent: int | None = None) -> bytes:
+    return json.dumps(value, allow_nan=False, indent=indent).encode() + b"\n"
+
+
+class RunDirectory:
+    """A locked directory. The lock is the operating system's, so it ends with the process."""
+
+    def __init__(self, folder: str | os.PathLike[str]) -> None:
+        self.folder = Path(folder)
+        self.lines: list[bytes] = []
+        try:
+            self.folder.mkdir(parents=True, exist_ok=True)
+            self.lock = FileLock(self.folder / ".lock")
+            self.lock.acquire(timeout=0)
+        except Timeout:
+            raise InputError(f"{folder} is in use by another run; wait for it, or choose another directory.") from None
+        except OSError as error:
+            raise InputError(f"Cannot write {folder}: {error.strerror}.") from None
+
+    def close(self) -> None:
+        """Release the lock."""
+        self.lock.release()
+
+    def begin(self, identity: dict[str, Any], *, resume: bool) -> None:
+        """Claim the directory for the run of this `identity`: its starting loop, back end and settings."""
+        identity, ours = json.loads(_json(identity)), (HEADER, START, EPOCHS, CONTROLLER, UNCERTIFIED, CHECKPOINT, WEIGHTS)
+        if resume and (self.folder / HEADER).exists():
+            history = History.read(self.folder)
+            was, now = (header | header["settings"] for header in (history.header, identity))
+            if differs := [name for name in now if name not in ("settings", "epochs") and was.get(name) != now[name]]:
+                raise InputError(f"{self.folder} holds another run, which differs in {', '.join(differs)}.")
+            if (done := len(history.epochs)) > now["epochs"]:
+                raise InputError(f"{self.folder} already has {done} epochs, more than the {now['epochs']} asked for.")
+            if done and not (self.folder / CHECKPOINT).exists():
+                raise InputError(f"{self.folder / CHECKPOINT} is missing, so the run cannot go on.")
+            self.lines = [_json(record) for record in history.epochs]
+        elif taken := [name for name in ours if (self.folder / name).exists()]:
+            raise InputError(f"{self.folder} already holds a run ({taken[0]}); resume it, or choose another directory.")
+        header = {"format": FORMAT, "format_version": FORMAT_VERSION, "loopcert": __version__}
+        write_atomically(self.folder / HEADER, _json(header | identity, 1))
+        (self.folder / WEIGHTS).mkdir(exist_ok=True)
+        for stray in (*self.folder.glob(".loopcert-*.tmp"), *self.folder.glob(f"{WEIGHTS}/.loopcert-*.tmp")):
+            stray.unlink()
+
+    def store(self, stem: str, loop: AnyLoop, certificate: Certificate | None, state: Array | None) -> list[str | None]:
+        """Write a loop, its certificate and the live state, and return their relative paths."""
+        names = [f"{WEIGHTS}/{stem}{ending}" for ending in (".npz", ".json", "-state.npz")]
+        write_npz(self.folder / names[0], to_arrays(loop), durable=False)
+        if certificate is not None:
+            write_atomically(self.folder / names[1], certificate_bytes(certificate), durable=False)
+        if state is not None:
+            write_npz(self.folder / names[2], {"s": state}, durable=False)
+        return [None if part is None else name for name, part in zip(names, (loop, certificate, state), strict=True)]
+
+    def commit(self, arrays: dict[str, Array], notes: dict[str, Any]) -> None:
+        """Complete the epoch of `notes["record"]`."""
+        for name in (CONTROLLER, UNCERTIFIED):  # A finished run is being extended; the file is also among its epochs.
+            (self.folder / name).unlink(missing_ok=True)
+        write_npz(self.folder / CHECKPOINT, arrays | {"notes": np.frombuffer(_json(notes), np.uint8)}, durable=False)
+        self._log(notes["record"])
+
+    def restore(self) -> tuple[dict[str, Array], dict[str, Any]] | None:
+        """What was last committed, if anything was."""
+        if not (path := self.folder / CHECKPOINT).exists():
+            return None
+        arrays = read_npz(path, limited=False)
+        with reading(self.folder / HEADER, f"in step with {CHECKPOINT}"):
+            notes = json.loads(arrays.pop("notes").tobytes())
+            if (epoch := notes["record"]["epoch"]) - len(self.lines) not in (0, 1):
+                raise InputError(f"{path} is at epoch {epoch} and {EPOCHS} at {len(self.lines)}; they do not belong together.")
+        del self.lines[max(epoch - 1, 0) :]
+        self._log(notes["record"])
+        return arrays, notes
+
+    def finish(self, loop: AnyLoop, *, in_force: bool) -> None:
+        """Write the final loop, under a name that says if it may not run."""
+        write_npz(self.folder / (CONTROLLER if in_force else UNCERTIFIED), to_arrays(loop))
+
+    def _log(self, record: dict[str, Any]) -> None:
+        if record["epoch"] == 0:
+            write_atomically(self.folder / START, _json(record), durable=False)
+        else:
+            self.lines.append(_json(record))
+        write_atomically(self.folder / EPOCHS, b"".join(self.lines), durable=False)

@@ -1,0 +1,93 @@
+"""A team of MPI ranks. METIS divides the graph, and a rank sends only the messages that cross its border."""
+
+import sys
+import traceback
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import numpy as np
+import pymetis
+from mpi4py import MPI
+from scipy import sparse
+
+from loopcert.errors import InputError
+from loopcert.systems.matrices import Array, Matrix
+from loopcert.training.team import Exchange, Team
+
+
+def partition(graph: Matrix, parts: int) -> Array:
+    """The part of each node of an undirected graph: equal sizes, few cut links, and no part empty."""
+    count = graph.shape[0]
+    if parts > count:
+        raise InputError(f"There are {parts} ranks for {count} nodes; start at most one rank a node.")
+    owner = np.array(pymetis.part_graph(parts, pymetis.CSRAdjacency(graph.indptr, graph.indices))[1])
+    return owner if len(np.unique(owner)) == parts else np.arange(count) * parts // count
+
+
+class Ranks(Team):
+    """All ranks of the job. `sent` counts the bytes of the messages that this one has sent to its neighbours."""
+
+    def __init__(self, graph: Matrix) -> None:
+        self.world, self.count, self.sent = MPI.COMM_WORLD, graph.shape[0], 0
+        self.is_root = self.world.rank == 0
+        self.owner = self.announce(partition(graph, self.world.size)).astype(int)
+        self.nodes = np.flatnonzero(self.owner == self.world.rank)
+
+    def exchange(self, matrix: Matrix) -> Exchange:
+        """As for one process, after swapping the border nodes' messages with the ranks next door."""
+        entries, me = sparse.coo_array(matrix), self.world.rank
+        listener, speaker = (np.repeat(self.owner, size // self.count) for size in matrix.shape)
+        to, source, own = listener[entries.row], speaker[entries.col], np.flatnonzero(speaker == me)
+        sends = {r: np.unique(entries.col[(source == me) & (to == r)]) for r in set(to[source == me]) - {me}}
+        sends = {rank: np.searchsorted(own, columns) for rank, columns in sends.items()}
+        needs = {r: np.unique(entries.col[(to == me) & (source == r)]) for r in set(source[to == me]) - {me}}
+        rows = sparse.csr_array(matrix)[listener == me]
+        inner, outer = rows[:, own], {rank: rows[:, columns] for rank, columns in needs.items()}
+        touched = {rank: np.flatnonzero(np.diff(part.indptr)) for rank, part in outer.items()}
+        outer = {rank: part[touched[rank]] for rank, part in outer.items()}
+
+        def exchange(messages: Array) -> Array:
+            mine = messages.reshape(len(own), -1)
+            outgoing = {rank: np.ascontiguousarray(mine[index]) for rank, index in sends.items()}
+            incoming = {rank: np.empty((len(columns), mine.shape[1])) for rank, columns in needs.items()}
+            requests = [self.world.Irecv(buffer, int(rank)) for rank, buffer in incoming.items()]
+            requests += [self.world.Isend(buffer, int(rank)) for rank, buffer in outgoing.items()]
+            self.sent += sum(buffer.nbytes for buffer in outgoing.values())
+            result = inner @ mine
+            MPI.Request.Waitall(requests)
+            for rank in sorted(incoming):
+                result[touched[rank]] += outer[rank] @ incoming[rank]
+            return result.reshape(len(messages), -1, messages.shape[-1])
+
+        return exchange
+
+    def gather(self, mine: Array) -> Array:
+        """All nodes' rows at the root; zeros elsewhere."""
+        whole = np.zeros((self.count, *mine.shape[1:]))
+        by_rank, counts = np.empty(whole.shape), np.bincount(self.owner) * mine[0].size
+        self.world.Gatherv(np.ascontiguousarray(mine, dtype=float), (by_rank, counts) if self.is_root else None)
+        if self.is_root:
+            whole[np.argsort(self.owner, kind="stable")] = by_rank
+        return whole
+
+    def total(self, mine: Array) -> Array:
+        """The sum over the ranks."""
+        result = np.empty(mine.shape)
+        self.world.Allreduce(np.ascontiguousarray(mine, dtype=float), result)
+        return result
+
+    def announce(self, values: Array) -> Array:
+        """The root's array."""
+        buffer = np.array(values, dtype=float, order="C")
+        self.world.Bcast(buffer)
+        return buffer
+
+    @contextmanager
+    def together(self) -> Iterator[None]:
+        """Abort the job if this rank fails, since the others would wait for it for ever."""
+        try:
+            yield
+        except BaseException as error:
+            is_input = isinstance(error, InputError)
+            print(f"Error: {error}" if is_input else traceback.format_exc(), file=sys.stderr, flush=True)
+            self.world.Abort(2 if is_input else 1)

@@ -1,0 +1,36 @@
+"""Each node's own step, and the schedules. A node's weights are one row, and no row reads another."""
+
+import numpy as np
+
+from loopcert.systems.matrices import Array
+from loopcert.training.settings import Settings
+
+_BETAS = 0.9, 0.99
+
+
+def learning_rate(settings: Settings, epoch: int) -> float:
+    """η for an epoch counted from 1. At `decay_epochs`, inverse and exponential have halved and cosine is at 2%."""
+    t = (epoch - 1) / settings.decay_epochs
+    shares = {"constant": 1.0, "inverse": 1 / (1 + t), "exponential": 0.5**t}
+    return settings.learning_rate * shares.get(settings.schedule, 0.51 + 0.49 * float(np.cos(np.pi * min(t, 1.0))))
+
+
+def consensus_share(settings: Settings, epoch: int) -> float:
+    """How far a node moves towards its neighbourhood's mean. Consensus for ever forces like weights on unlike nodes."""
+    is_over = settings.consensus_epochs is not None and epoch > settings.consensus_epochs
+    return 0.0 if is_over or settings.shared else settings.consensus
+
+
+def direction(settings: Settings, gradient: Array, moments: Array, count: int) -> tuple[Array, Array]:
+    """The step for a unit learning rate, and Adam's two moments, of shape (nodes, 2, weights), after `count` steps.
+
+    Adam takes each node's gradient at unit length. An unstable loop's is many orders larger than a stable one's, and
+    would stall it long after.
+    """
+    length = np.sqrt((gradient**2).sum(axis=1, keepdims=True)) + 1e-300
+    if settings.optimizer == "sgd":
+        return gradient if settings.clip is None else gradient * (settings.clip / np.maximum(length, settings.clip)), moments
+    unit, betas = gradient / length, np.array(_BETAS)[:, None]
+    moments = betas * moments + (1 - betas) * np.stack([unit, unit**2], axis=1)
+    mean, square = (moments / (1 - betas**count)).swapaxes(0, 1)
+    return mean / (np.sqrt(square) + 1e-8), moments

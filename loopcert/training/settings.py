@@ -1,0 +1,150 @@
+"""The set-up of a training run."""
+
+import difflib
+import os
+import tomllib
+from collections.abc import Mapping, Sequence
+from dataclasses import MISSING, asdict, dataclass, fields
+from typing import Any
+
+import numpy as np
+
+from loopcert.errors import InputError
+from loopcert.files.text import read_text, reading
+from loopcert.systems.matrices import as_array
+from loopcert.training.changes import Change
+from loopcert.verify.options import one_of
+
+_CHOICES = {
+    "optimizer": ("adam", "sgd"),
+    "schedule": ("constant", "inverse", "exponential", "cosine"),
+    "gradient": ("exact", "printed"),
+    "mixing": ("metropolis", "printed"),
+    "gate": ("epoch", "live", "off"),
+}
+_COUNTS = {"epochs": 1, "batch": 1, "test_samples": 1, "horizon": 1, "seed": 0, "decay_epochs": 1, "consensus_epochs": 0}
+_LIMITS = {"learning_rate": np.inf, "clip": np.inf, "consensus": 1.0, "rate": 1.0, "least_radius": np.inf}
+_ARRAYS = ("Q", "R", "terminal", "initial_mean", "initial_std", "noise", "cover")
+_OPTIONAL = ("clip", "consensus_epochs", "terminal", "rate", "cover", "least_radius")
+
+
+@dataclass(frozen=True)
+class Settings:
+    """Everything that decides a run, apart from the loop. docs/training.md explains each field.
+
+    No schedule depends on `epochs`, so a longer run begins exactly as a shorter one.
+    """
+
+    epochs: int = 100
+    batch: int = 100
+    test_samples: int = 20
+    horizon: int = 10
+    seed: int = 0
+    # The update.
+    optimizer: str = "adam"
+    learning_rate: float = 0.05
+    schedule: str = "cosine"
+    decay_epochs: int = 300
+    clip: float | None = None
+    gradient: str = "exact"
+    mixing: str = "metropolis"
+    consensus: float = 0.05
+    consensus_epochs: int | None = 30
+    shared: bool = False
+    # The cost and the samples.
+    Q: Any = 1.0
+    R: Any = 1.0
+    terminal: Any = None
+    initial_mean: Any = 0.0
+    initial_std: Any = 0.3
+    noise: Any = 0.1
+    carry_over: bool = True
+    # The guarantee.
+    gate: str = "epoch"
+    rate: float | None = None
+    cover: Any = None
+    least_radius: float | None = None
+    changes: Sequence[Change] = ()
+
+    def __post_init__(self) -> None:
+        for name in (field.name for field in fields(self)):
+            if getattr(self, name) is not None or name not in _OPTIONAL:
+                object.__setattr__(self, name, _checked(name, getattr(self, name)))
+        if self.gate == "live" and not self.carry_over:
+            raise InputError('A live plant keeps its state, so gate="live" needs carry_over.')
+
+    @classmethod
+    def of(cls, values: Mapping[str, Any]) -> "Settings":
+        """Settings from named values. An unknown name is refused."""
+        return cls(**_arguments(cls, "setting", values))
+
+    @classmethod
+    def from_toml(cls, path: str | os.PathLike[str]) -> "Settings":
+        """Settings from a TOML file with the fields as keys, and a `[[changes]]` table for each change."""
+        text = read_text(path)
+        with reading(path, "TOML"):
+            values = tomllib.loads(text)
+        if values.get("consensus_epochs") == np.inf:  # TOML has no null.
+            values["consensus_epochs"] = None
+        return cls.of(values)
+
+    def plain(self) -> dict[str, Any]:
+        """The fields as values for JSON."""
+        return asdict(self)
+
+
+def _arguments(record: Any, what: str, values: Any) -> dict[str, Any]:
+    if not isinstance(values, Mapping):
+        raise InputError(f"Expected a table of names and values for a {what}, got {values!r}.")
+    known = {field.name.lower(): field.name for field in fields(record)}
+    given: dict[str, Any] = {}
+    for key, value in values.items():
+        if (name := known.get(key.lower().replace("-", "_"))) is None:
+            close = difflib.get_close_matches(key.lower(), known, 1)
+            hint = f"did you mean {known[close[0]]}?" if close else f"expected one of {', '.join(known.values())}."
+            raise InputError(f"Unknown {what} {key!r}; {hint}")
+        if name in given:
+            raise InputError(f"The {what} {name} is given twice; keep one.")
+        given[name] = value
+    if missing := [field.name for field in fields(record) if field.default is MISSING and field.name not in given]:
+        raise InputError(f"The {what} {missing[0]} is missing.")
+    return given
+
+
+def _checked(name: str, value: Any) -> Any:
+    is_number = isinstance(value, int | float | np.integer | np.floating) and not isinstance(value, bool)
+    if name in _CHOICES:
+        return one_of(name, value, _CHOICES[name])
+    if name in _COUNTS:
+        if not (is_number and _COUNTS[name] <= value < 2**63 and value % 1 == 0):
+            raise InputError(f"{name} must be a whole number of at least {_COUNTS[name]}, got {value!r}.")
+        return int(value)
+    if name in _LIMITS:
+        if not (is_number and 0 <= value <= min(_LIMITS[name], 1e300)) or (value == 0 and name in ("rate", "clip")):
+            raise InputError(f"{name} must be a positive number{' up to 1' * (_LIMITS[name] == 1)}, got {value!r}.")
+        return float(value)
+    if name in _ARRAYS:
+        array = as_array(name, value)
+        if name in ("initial_std", "noise") and (array < 0).any():
+            raise InputError(f"{name} is a standard deviation and must not be negative.")
+        return array.tolist()
+    if name == "changes":
+        if not isinstance(value, list | tuple):
+            raise InputError(f"changes must be a list of changes, got {value!r}.")
+        return tuple(one if isinstance(one, Change) else Change(**_arguments(Change, "change key", one)) for one in value)
+    if not isinstance(value, bool):
+        raise InputError(f"{name} must be true or false, got {value!r}.")
+    return value
+
+
+PAPER_SETTINGS = Settings(
+    epochs=21,
+    optimizer="sgd",
+    learning_rate=0.001,
+    schedule="constant",
+    consensus=1.0,
+    consensus_epochs=None,
+    initial_mean=2.0,
+    initial_std=1.0,
+)
+"""The paper's experiment: D-SGD with consensus in every epoch, from x(0) ~ N(2, 1)."""

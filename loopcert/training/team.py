@@ -1,0 +1,49 @@
+"""Who holds which nodes, and how messages pass between them. Arrays of node data have the node as their first axis."""
+
+from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
+from typing import TypeAlias
+
+import numpy as np
+from scipy import sparse
+
+from loopcert.systems.matrices import Array, Matrix
+
+Exchange: TypeAlias = Callable[[Array], Array]
+"""From each node's message, of shape (nodes, k, batch), to the weighted sum of those that it hears."""
+
+
+class Team:
+    """One process that holds every node. `mpi.Ranks` spreads them over several."""
+
+    is_root = True
+
+    def __init__(self, count: int) -> None:
+        self.count = count
+        self.nodes: Array = np.arange(count)
+
+    def exchange(self, matrix: Matrix) -> Exchange:
+        """One round of messages: node i gets Σ_j M_ij v_j, and reads v_j only where the block M_ij is not zero."""
+        rows = sparse.csr_array(matrix)
+        rows.sort_indices()
+        return lambda messages: self._product(rows, messages.reshape(rows.shape[1], -1), messages)
+
+    @staticmethod
+    def _product(rows: Matrix, heard: Array, messages: Array) -> Array:
+        return (rows @ heard).reshape(len(messages), -1, messages.shape[-1])
+
+    def gather(self, mine: Array) -> Array:
+        """All nodes' rows, at the root."""
+        return mine
+
+    def total(self, mine: Array) -> Array:
+        """The sum over the processes, at each of them."""
+        return mine
+
+    def announce(self, values: Array) -> Array:
+        """The root's array, at each process. The others pass one of the same shape."""
+        return values
+
+    def together(self) -> AbstractContextManager[None]:
+        """A scope in which one process's failure stops all."""
+        return nullcontext()

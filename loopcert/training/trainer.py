@@ -1,0 +1,193 @@
+"""`train`: the paper's Algorithm 1, with the gate between each update and the plant."""
+
+import json
+import os
+from collections.abc import Callable
+from contextlib import ExitStack
+from dataclasses import asdict, astuple, dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from loopcert.certificates import Certificate
+from loopcert.errors import InputError
+from loopcert.files import fingerprint
+from loopcert.systems import GRNN, Loop
+from loopcert.systems.graphs import block_pattern
+from loopcert.systems.matrices import Array, as_box
+from loopcert.threads import blas_threads
+from loopcert.training import optimisers
+from loopcert.training.changes import network_at
+from loopcert.training.directory import RunDirectory
+from loopcert.training.gradients import pack
+from loopcert.training.learner import NODE_DATA, Learner, Pace
+from loopcert.training.overseer import Overseer, finite
+from loopcert.training.settings import Settings
+from loopcert.training.team import Team
+from loopcert.verify.engines.sdp import memory_allowed
+
+
+@dataclass(frozen=True, eq=False)
+class Run:
+    """The last weights, their certificate if they have one, and each epoch's record as in `epochs.jsonl`."""
+
+    loop: Loop
+    certificate: Certificate | None
+    epochs: list[dict[str, Any]]
+    folder: Path | None = None
+
+
+def mpi_rank() -> int | None:
+    """This process's rank, if a launcher such as `mpiexec` started it among others."""
+    for size, rank in (("PMI_SIZE", "PMI_RANK"), ("OMPI_COMM_WORLD_SIZE", "OMPI_COMM_WORLD_RANK")):
+        if int(os.environ.get(size, "1")) > 1:
+            return int(os.environ.get(rank, "0"))
+    return None
+
+
+def train(
+    loop: Loop,
+    settings: Settings | None = None,
+    *,
+    out: str | os.PathLike[str] | None = None,
+    resume: bool = False,
+    cost: Callable[..., Any] | None = None,
+    on_epoch: Callable[[dict[str, Any]], None] | None = None,
+    **changed: Any,
+) -> Run:
+    """Train a GRNN online, and certify every epoch. Further keywords replace fields of `settings`.
+
+    out: the run directory. With `resume`, go on with the run that it holds.
+    cost: a TensorFlow function cost(x, u) → (batch, nodes), for x and u of shape (batch, nodes, ·), in place of Q and R.
+    on_epoch: called with each epoch's record.
+
+    Under `mpiexec` the nodes are divided among the ranks, and only rank 0's result holds the run.
+    """
+    settings = Settings.of((settings or Settings()).plain() | changed)
+    _require_trainable(loop, settings, cost)
+    if resume and out is None:
+        raise InputError("resume needs the run directory, out.")
+    identity = {"start": fingerprint(loop), "cost": "quadratic" if cost is None else "custom", "settings": settings.plain()}
+    weights = loop.controller.node_weights
+    if settings.shared:
+        weights = [theta[0] if (theta == theta[0]).all() else theta.mean(axis=0) for theta in weights]
+    loop = loop.with_weights(weights)
+    team = _team(loop)
+    with team.together(), np.errstate(all="ignore"), blas_threads(), ExitStack() as stack:
+        learner, directory = Learner(network_at(loop, settings.changes, 0), settings, team, cost), None
+        if out is not None and team.is_root:
+            directory = RunDirectory(out)
+            stack.callback(directory.close)
+            directory.begin(identity, resume=resume)
+        session = _Session(loop, learner, Overseer(settings, directory), is_stored=out is not None)
+        for epoch in range(session.begin() + 1, settings.epochs + 1):
+            session.advance(epoch)
+            if on_epoch is not None and team.is_root:
+                on_epoch(session.records[-1])
+        return session.finish() if team.is_root else Run(loop, None, [])
+
+
+def _require_trainable(loop: Loop, settings: Settings, cost: Any) -> None:
+    if not isinstance(loop, Loop) or not isinstance(loop.controller, GRNN):
+        raise InputError("The trainer takes a loop of kind grnn; put a Gate around your own training of other kinds.")
+    if cost is not None and (mpi_rank() is not None or settings.gradient != "exact"):
+        raise InputError("A TensorFlow cost trains in one process, with exact gradients.")
+    if settings.gate == "live" and not loop.lure().rests_at_origin:
+        raise InputError('A loop with an offset has an equilibrium that moves with its weights; use gate="epoch".')
+    if settings.cover is not None:
+        as_box("cover", settings.cover, loop.plant_states, loop.nodes)
+    network_at(loop, settings.changes, max((change.epoch for change in settings.changes), default=0))
+    (n, m, p), samples = loop.controller.sizes, settings.batch + settings.test_samples
+    if (needed := 8.0 * (settings.horizon + 2) * samples * loop.nodes * (4 * n + m + 3 * p)) > memory_allowed() and mpi_rank() is None:
+        raise InputError(f"An epoch would need about {needed / 1e9:,.0f} GB of memory; lower batch or horizon.")
+
+
+def _team(loop: Loop) -> Team:
+    if mpi_rank() is None:
+        return Team(loop.nodes)
+    try:
+        from loopcert.training.mpi import Ranks
+    except ImportError as error:
+        raise InputError(f"Training on several ranks needs the mpi extra ({error}).") from None
+    links = loop.plant.adjacency() + block_pattern(loop.controller.S, loop.nodes)
+    return Ranks(sparse.csr_array(links + links.T))
+
+
+class _Session:
+    """Every process runs these methods in step. Only the root's overseer is ever asked."""
+
+    def __init__(self, loop: Loop, learner: Learner, overseer: Overseer, *, is_stored: bool) -> None:
+        self.loop, self.learner, self.overseer, self.is_stored = loop, learner, overseer, is_stored
+        self.settings, self.team, self.directory = learner.settings, learner.team, overseer.directory
+        self.records: list[dict[str, Any]] = []
+
+    def begin(self) -> int:
+        """Restore the checkpoint, or certify the start. Returns the number of epochs already done."""
+        team, learner = self.team, self.learner
+        arrays, notes = (self.directory and self.directory.restore()) or ({}, {})
+        known = [notes["record"]["epoch"], *astuple(Pace(**notes["pace"]))] if notes else [-1] * 4
+        epoch, trust, caution, updates = team.announce(np.array(known, dtype=float))
+        if epoch < 0:
+            state, network = self._live_state(), network_at(self.loop, self.settings.changes, 0)
+            self._commit(self.overseer.start(network, state) if team.is_root else {})
+            return 0
+        learner.pace = Pace(float(trust), float(caution), int(updates))
+        for name in NODE_DATA:
+            shape = (team.count, *getattr(learner, name).shape[1:])
+            if team.is_root and np.shape(arrays.get(name)) != shape:
+                raise InputError(f"The checkpoint's {name} must have shape {shape}, got {np.shape(arrays.get(name))}.")
+            setattr(learner, name, team.announce(arrays[name] if team.is_root else np.empty(shape))[team.nodes])
+        learner.connect(network_at(self.loop, self.settings.changes, int(epoch)))
+        if self.directory is not None:
+            self.overseer.resume(notes)
+            self.records = [json.loads(line) for line in self.directory.lines]
+        return int(epoch)
+
+    def advance(self, epoch: int) -> None:
+        """One epoch."""
+        team, learner, overseer, change = self.team, self.learner, self.overseer, None
+        if due := [str(one) for one in self.settings.changes if one.epoch == epoch]:
+            network, state = network_at(self.loop, self.settings.changes, epoch), self._live_state()
+            learner.connect(network)
+            change = overseer.change(epoch, network, state) | {"events": due} if team.is_root else None
+        is_live = team.is_root and self.settings.gate == "live" and overseer.gate.certificate is not None
+        rate = learner.pace.trust * optimisers.learning_rate(self.settings, epoch)
+        proposal, rollout, lost = learner.propose(epoch, keep_first=bool(team.announce(np.array([is_live]))[0]))
+        proposal, path, record = team.gather(proposal), self._as_states(team.gather(rollout.first)), {}
+        allowed = np.empty(proposal.size + 2)
+        if team.is_root:
+            has_left = overseer.has_left(path)
+            record = overseer.judge(epoch, proposal, path[-1:]) | {"left_region": has_left, "change": change}
+            allowed = np.append(pack(overseer.loop.controller.node_weights), [record["step"], np.isfinite(proposal).all()])
+        allowed = team.announce(allowed)
+        weights = allowed[:-2].reshape(proposal.shape)[team.nodes]
+        losses = {"train_loss": rollout.losses, "test_loss": learner.adopt(weights, allowed[-2], is_finite=allowed[-1] > 0)}
+        losses = {name: team.gather(mine) for name, mine in losses.items()}
+        record = {"epoch": epoch} | {name: finite(by_node.mean()) for name, by_node in losses.items()} | record
+        record |= {"learning_rate": rate, "diverged_samples": lost}
+        record |= {f"node_{name}": [finite(loss) for loss in by_node.tolist()] for name, by_node in losses.items()}
+        self._commit(record)
+        self.records.append(record)
+
+    def finish(self) -> Run:
+        """Write the final loop."""
+        loop, certificate = self.overseer.loop, self.overseer.gate.certificate
+        if self.directory is not None:
+            self.directory.finish(loop, in_force=certificate is not None or self.settings.gate == "off")
+        return Run(loop, certificate, self.records, None if self.directory is None else self.directory.folder)
+
+    def _live_state(self) -> Array:
+        own = np.concatenate([self.learner.x[:, None, :, 0], self.learner.z[:, None, :, 0]], axis=2)
+        return self._as_states(self.team.gather(own))
+
+    def _as_states(self, path: Array) -> Array:
+        """From (nodes, steps, x and z) to one row of s a step."""
+        parts = np.split(path.swapaxes(0, 1), [self.learner.x.shape[1]], axis=2)
+        return np.hstack([part.reshape(len(part), -1) for part in parts])
+
+    def _commit(self, record: dict[str, Any]) -> None:
+        arrays = {name: self.team.gather(getattr(self.learner, name)) for name in NODE_DATA if self.is_stored}
+        if self.directory is not None:
+            self.directory.commit(arrays, self.overseer.notes() | {"record": record, "pace": asdict(self.learner.pace)})
