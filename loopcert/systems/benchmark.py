@@ -8,6 +8,7 @@ from loopcert.errors import InputError
 from loopcert.systems.graphs import adjacency, gaussian_partition_graph, shift_operator
 from loopcert.systems.grnn import GRNN
 from loopcert.systems.loops import Loop
+from loopcert.systems.matrices import dense
 from loopcert.systems.plants import Plant
 
 
@@ -27,13 +28,20 @@ def random_plant(graph: Any, n: int = 2, m: int = 2, seed: int = 0, *, norm: flo
     raise InputError(f"No controllable plant came up with {n=}, {m=} and {norm=}; raise m or norm.")
 
 
-def paper_benchmark(nodes: int = 10, n: int = 2, m: int = 2, p: int = 2, seed: int = 0, *, norm: float = 0.995) -> Loop:
+def paper_benchmark(
+    nodes: int = 10, n: int = 2, m: int = 2, p: int = 2, seed: int = 0, *, norm: float = 0.995, stable: bool = False
+) -> Loop:
     """The untrained loop of the paper's experiment, on a Gaussian random partition graph.
 
-    S is the adjacency matrix divided by its norm. With the default `norm` the plant is stable without control; the
-    loop under its random weights need not be.
+    S is the adjacency matrix divided by its norm. With the default `norm` the plant is stable without control, but
+    most random weights make it unstable. With `stable` they are drawn again until the linearised loop is not.
     """
     graph = gaussian_partition_graph(nodes, seed)
     S = shift_operator(graph, "adjacency").toarray()
     S /= max(1.0, float(np.linalg.norm(S, 2)))
-    return Loop(random_plant(graph, n, m, seed, norm=norm), GRNN.random(S, n, m, p, seed))
+    plant = random_plant(graph, n, m, seed, norm=norm)
+    for draw in range(1000):
+        loop = Loop(plant, GRNN.random(S, n, m, p, seed + draw))
+        if not stable or abs(np.linalg.eigvals(dense(loop.lure().linearised(np.ones(nodes * p))))).max() < 0.98:
+            return loop
+    raise InputError(f"No stabilising weights came up with {norm=}; lower it, or train from an unstable start.")

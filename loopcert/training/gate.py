@@ -200,7 +200,7 @@ class Gate:
             return Decision(loop, None, "undecided", f"The search failed ({type(error).__name__}: {error}).")
 
     def _search(self, loop: AnyLoop, old: Certificate | None, states: Array | None, thorough: bool) -> Decision:
-        tracker = Tracker(loop, old, self.cover)
+        tracker = Tracker(loop, old, self.cover, is_smooth=self.level == "live" or self.cover is not None)
         radius, reason = tracker.radius, None
         is_blamed = old is not None and sparse.issparse(old.P)  # Its search goes on, to name the nodes.
         if old is not None and not is_blamed and 1 - radius <= _KEEP * min(self.marks.best_margin, _AMPLE_MARGIN):

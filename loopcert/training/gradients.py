@@ -72,8 +72,8 @@ class Messages:
         limit = loop.input_limit
         self.limit = None if limit is None else limit.reshape(2, loop.nodes, -1, 1)[:, team.nodes]
 
-    def run(self, weights: Array, x: Array, z: Array, noise: Array, *, caution: float | None = None) -> Rollout:
-        """Run `len(noise)` steps. With `caution`, a factor on the terminal cost, also find the gradient."""
+    def run(self, weights: Array, x: Array, z: Array, noise: Array, *, terminal_factor: float | None = None) -> Rollout:
+        """Run `len(noise)` steps. With `terminal_factor`, also find the gradient, with the terminal cost times it."""
         theta1, theta2, theta3, theta4 = unpack(weights, self.grnn.sizes)
         inward = np.concatenate([theta1, theta2, theta3], axis=1)
         to_h, to_u = (np.ascontiguousarray(theta.swapaxes(1, 2)) for theta in (inward, theta4))
@@ -88,7 +88,7 @@ class Messages:
                 u = np.clip(u, *self.limit)
             Qx, Ru = self.Q @ x, self.R @ u
             losses += _dot(x, Qx) + _dot(u, Ru)
-            if caution is not None:
+            if terminal_factor is not None:
                 free = None if self.limit is None else (self.limit[0] < u) & (u < self.limit[1])
                 slope = 1 - z * z if self.grnn.activation.name == "tanh" else self.grnn.activation.derivative(h)
                 tape.append((inputs, slope, z, Qx, Ru, free))
@@ -98,7 +98,7 @@ class Messages:
             first.append(np.concatenate([x[:, :, 0], z[:, :, 0]], axis=1))
         costate, batch = self.terminal @ x, x.shape[2]
         losses += _dot(x, costate)
-        gradient = None if caution is None else self._backward(tape, inward, theta4, caution * costate) * (2 / batch)
+        gradient = None if terminal_factor is None else self._backward(tape, inward, theta4, terminal_factor * costate) * (2 / batch)
         return Rollout(losses / batch, gradient, x, z, np.stack(first, axis=1))
 
     def _backward(self, tape: list[Any], inward: Array, theta4: Array, costate: Array) -> Array:

@@ -21,10 +21,10 @@ NODE_DATA = ("weights", "moments", "x", "z")
 
 @dataclass
 class Pace:
-    """The answer to refusals: a share of the learning rate, and a factor on the terminal cost that leads inward."""
+    """The answer to refusals: a share of the learning rate, and a share of the gradient that leads inward."""
 
     trust: float = 1.0
-    caution: float = 1.0
+    caution: float = 0.0
     updates: int = 0
 
 
@@ -54,8 +54,10 @@ class Learner:
         settings, pace, train = self.settings, self.pace, np.s_[..., : self.settings.batch]
         self.x, self.z, self._noise, lost = self.samples.draw(epoch, self.x, self.z, keep_first=keep_first)
         x, z = np.ascontiguousarray(self.x[train]), np.ascontiguousarray(self.z[train])
-        rollout = self.backend.run(self.weights, x, z, self._noise[train], caution=pace.caution)
+        rollout = self.backend.run(self.weights, x, z, self._noise[train], terminal_factor=1.0)
         self.x[train], self.z[train], gradient = rollout.x, rollout.z, rollout.gradient
+        if pace.caution > 0.01 and settings.gradient == "exact":
+            gradient = self._steered(gradient, epoch)
         if settings.shared:
             gradient = np.broadcast_to(self.team.total(gradient.sum(axis=0)) / self.team.count, gradient.shape)
         step, self._moments = optimisers.direction(settings, gradient, self.moments, pace.updates + 1)
@@ -64,14 +66,23 @@ class Learner:
             proposal += share * (self.mix(proposal[:, :, None])[:, :, 0] - proposal)
         return proposal, rollout, lost
 
+    def _steered(self, gradient: Array, epoch: int) -> Array:
+        """Turn each node's gradient towards the one that damps the linearised loop, which leads off the gate's edge.
+
+        Samples that saturate the neurons call for ever higher gains, and would keep a run pressed against it.
+        """
+        inward = self.backend.run(self.weights, *self.samples.small(epoch), terminal_factor=10.0).gradient
+        length, other = (np.linalg.norm(rows, axis=1, keepdims=True) + 1e-300 for rows in (gradient, inward))
+        return (1 - self.pace.caution) * gradient + self.pace.caution * length * (inward / other)
+
     def adopt(self, weights: Array, step: float, *, is_finite: bool = True) -> Array:
         """Take the weights that were allowed, a share `step` of the proposal, and return each node's test loss."""
         pace, test = self.pace, np.s_[..., self.settings.batch :]
         if is_finite:
             self.moments, pace.updates = self._moments, pace.updates + 1
-            pace.trust = float(np.clip(pace.trust * (1.1 if step > 0.9 else max(2 * step, 0.5) * 0.8), 1e-3, 1.0))
-            pace.trust = pace.trust if step else max(pace.trust, min(2 * pace.trust, 0.05))
-            pace.caution = float(np.clip(pace.caution * (0.9 if step > 0.9 else 1.5), 1.0, 100.0))
+            is_whole = step > 0.9
+            pace.trust = min(1.1 * pace.trust, 1.0) if is_whole else max(pace.trust * max(step, 0.25), 1e-3)
+            pace.caution = 0.9 * pace.caution if is_whole else (1 + pace.caution) / 2
             if step == 0:
                 self.moments[:, 0] = 0.0
         self.weights = weights

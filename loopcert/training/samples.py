@@ -23,6 +23,7 @@ class Samples:
             by_node(name, getattr(settings, name), loop)[team.nodes, :, None]
             for name in ("initial_mean", "initial_std", "noise")
         )
+        self.scale = abs(self.mean) + self.std + self.noise
         self.count = settings.batch + settings.test_samples
 
     def _normal(self, epoch: int, steps: int) -> Array:
@@ -38,15 +39,22 @@ class Samples:
 
     def draw(self, epoch: int, x: Array, z: Array, *, keep_first: bool) -> tuple[Array, Array, Array, int]:
         """The epoch's x, z and noise, and how many samples had diverged. A live plant, the first, is never reset."""
-        draws, scale = self._normal(epoch, self.settings.horizon + 1), abs(self.mean) + self.std + self.noise
+        draws, scale = self._normal(epoch, self.settings.horizon + 1), self.scale
         size = np.where(scale > 0, abs(x) / np.where(scale > 0, scale, 1.0), 0.0).max(axis=1)
         lost, alive = self.team.total(np.stack([~(size < LOST), size > SPENT]).sum(axis=1)) > 0
-        fresh = lost | ~alive | (not self.settings.carry_over and epoch > 1)
+        fresh = lost | ~alive
+        if self.settings.lifetime is not None and epoch > 1:
+            fresh |= (np.arange(self.count) + epoch) % self.settings.lifetime == 0
         fresh[0] &= not keep_first
         if fresh.any():
             x, z = np.where(fresh, self.mean + self.std * draws[0], x), np.where(fresh, 0.0, z)
         draws[1:] *= self.noise
         return x, z, draws[1:], int(lost.sum())
+
+    def small(self, epoch: int) -> tuple[Array, Array, Array]:
+        """x, z and noise for a batch so near rest that the loop is linear on it."""
+        x = 1e-3 * self.scale * self._normal(epoch, 1)[0, ..., : self.settings.batch]
+        return x, np.zeros((len(x), self.memory, x.shape[2])), np.zeros((self.settings.horizon, 1, 1, 1))
 
 
 def by_node(name: str, value: Any, loop: Loop) -> Array:

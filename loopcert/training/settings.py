@@ -22,10 +22,10 @@ _CHOICES = {
     "mixing": ("metropolis", "printed"),
     "gate": ("epoch", "live", "off"),
 }
-_COUNTS = {"epochs": 1, "batch": 1, "test_samples": 1, "horizon": 1, "seed": 0, "decay_epochs": 1, "consensus_epochs": 0}
+_COUNTS = {"epochs": 1, "batch": 1, "test_samples": 1, "horizon": 1, "seed": 0, "decay_epochs": 1, "consensus_epochs": 0, "lifetime": 1}
 _LIMITS = {"learning_rate": np.inf, "clip": np.inf, "consensus": 1.0, "rate": 1.0, "least_radius": np.inf}
 _ARRAYS = ("Q", "R", "terminal", "initial_mean", "initial_std", "noise", "cover")
-_OPTIONAL = ("clip", "consensus_epochs", "terminal", "rate", "cover", "least_radius")
+_OPTIONAL = ("clip", "consensus_epochs", "lifetime", "terminal", "rate", "cover", "least_radius")
 
 
 @dataclass(frozen=True)
@@ -42,7 +42,7 @@ class Settings:
     seed: int = 0
     # The update.
     optimizer: str = "adam"
-    learning_rate: float = 0.05
+    learning_rate: float = 0.08
     schedule: str = "cosine"
     decay_epochs: int = 300
     clip: float | None = None
@@ -58,7 +58,7 @@ class Settings:
     initial_mean: Any = 0.0
     initial_std: Any = 0.3
     noise: Any = 0.1
-    carry_over: bool = True
+    lifetime: int | None = 2
     # The guarantee.
     gate: str = "epoch"
     rate: float | None = None
@@ -70,8 +70,6 @@ class Settings:
         for name in (field.name for field in fields(self)):
             if getattr(self, name) is not None or name not in _OPTIONAL:
                 object.__setattr__(self, name, _checked(name, getattr(self, name)))
-        if self.gate == "live" and not self.carry_over:
-            raise InputError('A live plant keeps its state, so gate="live" needs carry_over.')
 
     @classmethod
     def of(cls, values: Mapping[str, Any]) -> "Settings":
@@ -84,8 +82,7 @@ class Settings:
         text = read_text(path)
         with reading(path, "TOML"):
             values = tomllib.loads(text)
-        if values.get("consensus_epochs") == np.inf:  # TOML has no null.
-            values["consensus_epochs"] = None
+        values |= {name: None for name in ("consensus_epochs", "lifetime") if values.get(name) == np.inf}  # No null.
         return cls.of(values)
 
     def plain(self) -> dict[str, Any]:
@@ -146,5 +143,6 @@ PAPER_SETTINGS = Settings(
     consensus_epochs=None,
     initial_mean=2.0,
     initial_std=1.0,
+    lifetime=None,
 )
-"""The paper's experiment: D-SGD with consensus in every epoch, from x(0) ~ N(2, 1)."""
+"""The paper's experiment: D-SGD with consensus in every epoch, and states that carry over for ever from N(2, 1)."""

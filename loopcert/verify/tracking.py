@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator
 from contextlib import suppress
-from dataclasses import replace
 
 import numpy as np
 from scipy import sparse
@@ -11,8 +10,8 @@ from loopcert.certificates import Certificate, Multipliers
 from loopcert.systems import AnyLoop
 from loopcert.systems.matrices import Array
 from loopcert.verify import assembly, bounds, instability
-from loopcert.verify.engines import riccati
-from loopcert.verify.goal import Candidate
+from loopcert.verify.engines import descent, riccati
+from loopcert.verify.goal import Candidate, Goal
 from loopcert.verify.options import Options
 from loopcert.verify.result import Result
 from loopcert.verify.setting import Setting
@@ -23,55 +22,72 @@ _WIDE = 4.0
 
 
 class Tracker:
-    """The search for one set of weights. `failure` is the last verdict other than certified."""
+    """The search for one set of weights. `failure` is the last verdict other than certified.
 
-    def __init__(self, loop: AnyLoop, previous: Certificate | None, cover: Array | None = None) -> None:
+    If it `is_smooth`, P follows the previous one by descent, which costs more and keeps V from jumping.
+    """
+
+    def __init__(self, loop: AnyLoop, previous: Certificate | None, cover: Array | None, *, is_smooth: bool) -> None:
+        self.is_smooth = is_smooth
         self.setting, self.previous, self.cover = Setting.of(loop), previous, cover
         self.radius = instability.spectral_radius(self.setting.lure, instability.nominal_slopes(self.setting))
         self.failure: Result | None = None
 
     def certificates(self, rate: float, least_rate: float | None, *, thorough: bool) -> Iterator[Certificate]:
-        """Checked certificates, first with the decay `rate` and then with `least_rate`, until the caller has enough.
+        """Checked certificates with the decay `rate`, or failing that `least_rate`, until the caller has enough.
 
         A `thorough` search ends by optimising the region, which takes a hundred times longer than the rest.
         """
         setting, previous, lure = self.setting, self.previous, self.setting.lure
         is_sparse = lure.nodes > 1 and lure.states > NETWORK_STATES / 3
         is_sparse = is_sparse if previous is None else sparse.issparse(previous.P)
-        if self.radius < 1 and not is_sparse:
+        is_stable = self.radius < (least_rate or 1.0)
+        if is_stable and not is_sparse:
             with suppress(np.linalg.LinAlgError):
-                for candidate in self._quick(rate, least_rate or 1.0):
+                for candidate in self._quick(rate):
                     if isinstance(answer := assembly.checked(setting, candidate, self.cover), Certificate):
                         yield answer
         warm = previous if is_sparse else None
         engine = "network" if warm is not None else "auto" if is_sparse or setting.is_scale_free else "riccati"
+        paced = rate if is_stable and not is_sparse and not setting.is_scale_free else least_rate
         for objective in ("feasible", "volume") if thorough else ("feasible",):
-            options = Options(None, None, objective, "sector", engine, rate=least_rate, cover=self.cover, warm_start=warm)
+            options = Options(None, None, objective, "sector", engine, rate=paced, cover=self.cover, warm_start=warm)
             result = certify_step(setting, options)
             if result.certificate is not None:
                 yield result.certificate
                 continue
             self.failure = result
-            if self.cover is None or self.radius >= (least_rate or 1.0):
+            if self.cover is None or not is_stable:
                 return
 
-    def _quick(self, rate: float, least_rate: float) -> Iterator[Candidate]:
+    def _quick(self, rate: float) -> Iterator[Candidate]:
         setting, previous = self.setting, self.previous
         is_wide = previous is None or previous.bounds[1].max() > _WIDE
         if is_wide and (found := riccati.solve_fixed(setting, bounds.unbounded(setting), rate)):
             yield found
-        if previous is None:
+        if previous is not None and self.is_smooth:
+            yield from self._near(previous, rate)
+        if setting.is_scale_free:
             return
-        yield from riccati.solve_warm(setting, rate, previous)
-        # The last P itself: V does not jump, so a small enough step always passes the switching condition.
-        boxes = bounds.unbounded(setting)
-        if not previous.is_global:
-            boxes = riccati.around(setting, np.linalg.inv(previous.P)).boxes()
-        mu = riccati.balance_of(previous.multipliers.mu, previous.sector) / (2 * riccati.spread_of(boxes.sector))
-        kept = Candidate(boxes, Multipliers(mu), previous.P, least_rate, "riccati", "previous P")
+        is_stale = previous is None or 1 - rate > 1.5 * (1 - previous.rate)  # The loop has gained much margin.
+        if previous is not None and not is_stale and not self.is_smooth:
+            yield from riccati.solve_warm(setting, rate, previous)
+        covariance = riccati.linear_ellipsoid(setting, instability.nominal_slopes(setting), rate)
+        if covariance is not None and (found := riccati.solve_searched(setting, Goal("feasible", rate), covariance)):
+            if self.is_smooth:
+                yield from descent.centred(setting, found, 60)
+            yield found
+
+    def _near(self, previous: Certificate, rate: float) -> Iterator[Candidate]:
+        """Candidates whose P is near the last one, so that a short enough step passes the switching condition."""
+        setting = self.setting
+        if previous.is_global:
+            yield Candidate(bounds.unbounded(setting), previous.multipliers, previous.P, (1 + rate) / 2, "riccati", "kept")
+            return
+        boxes = riccati.around(setting, np.linalg.inv(previous.P)).boxes()
+        balance = riccati.balance_of(previous.multipliers.mu, previous.sector)
+        multipliers = Multipliers(balance / (2 * riccati.spread_of(boxes.sector)))
+        for pace in (rate, (1 + rate) / 2):
+            kept = Candidate(boxes, multipliers, previous.P, pace, "riccati", "kept")
+            yield from descent.centred(setting, kept, 10)
         yield kept
-        if not previous.is_global:
-            rows = setting.matrices[2] / previous.bounds[1][:, None]
-            if len(setting.lure.layers) == 1 and setting.lure.rests_at_origin:
-                same = bounds.Boxes(previous.bounds, previous.sector, rows)
-                yield replace(kept, boxes=same, multipliers=previous.multipliers)

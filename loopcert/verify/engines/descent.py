@@ -163,9 +163,8 @@ def grow(
     setting: Setting, goal: Goal, start: Candidate, *, searched: bool, first: Array | None = None
 ) -> Iterator[Candidate]:
     """Ever better candidates from a strictly feasible `start`, on its boxes unless they are `searched`."""
-    scale = 1.02 * reach(dense(start.boxes.rows), start.covariance()).max() ** 2
-    R = np.linalg.cholesky(scale * start.P).T
-    point = Point(R, np.log(scale * balance_of(start.multipliers.mu, start.boxes.sector) / start.rate**2) / 2)
+    point = _inside(start)
+    R = point.R
     landscape = Landscape(setting, goal, R, None if searched else start.boxes, first)
     # Small loops can afford a barrier that costs 0.1% of the radius, and large ones about 2%.
     size = len(R) + len(point.u)
@@ -181,6 +180,19 @@ def grow(
         yield landscape.candidate(point)
         if goal.out_of_time:
             return
+
+
+def centred(setting: Setting, start: Candidate, steps: int) -> Iterator[Candidate]:
+    """One candidate, if `start` is feasible: a few steps from it towards a large region with margin to spare."""
+    point = _inside(start)
+    landscape = Landscape(setting, Goal("volume", start.rate), point.R, barrier=0.2)
+    yield from map(landscape.candidate, deque(_minimise(landscape, point, steps), 1))
+
+
+def _inside(start: Candidate) -> Point:
+    scale = 1.02 * reach(dense(start.boxes.rows), start.covariance()).max() ** 2
+    balance = scale * balance_of(start.multipliers.mu, start.boxes.sector) / start.rate**2
+    return Point(np.linalg.cholesky(scale * start.P).T, np.log(balance) / 2)
 
 
 def find_feasible(setting: Setting, goal: Goal, boxes: Boxes) -> Candidate | None:

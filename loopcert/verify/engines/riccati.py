@@ -83,10 +83,10 @@ def spread_of(sector: Array) -> Array:
     return np.maximum((sector[1] - sector[0]) / 2, 1e-13 * np.maximum(abs(sector[1]), 1e-3))
 
 
-def solve_fixed(setting: Setting, boxes: Boxes, rate: float) -> Candidate | None:
-    """A candidate on these boxes, or `None` if the balanced choice of ν gives none."""
+def solve_fixed(setting: Setting, boxes: Boxes, rate: float, balance: Array | None = None) -> Candidate | None:
+    """A candidate on these boxes, or `None` if the balanced choice of ν gives none. `balance` is a guess at it."""
     channels = Channels.of(setting, boxes.sector, rate)
-    weights = channels.balanced(channels.spread, 3)
+    weights = channels.balanced(channels.spread, 3) if balance is None else channels.balanced(balance * channels.spread, 1)
     P = None if weights is None else channels.riccati(weights)
     if P is None or weights is None:
         return None
@@ -107,15 +107,16 @@ def balance_of(mu: Array, sector: Array) -> Array:
 
 
 def solve_warm(setting: Setting, rate: float, warm: Certificate) -> Iterator[Candidate]:
-    """Candidates on boxes around the ellipsoid of a nearby loop's certificate: a little wider, then narrower."""
+    """Candidates on the boxes of a nearby loop's certificate: a little wider, then narrower.
+
+    The first layer's boxes keep their proportions. Fitted to each new ellipsoid in turn, they would collapse.
+    """
     balance = balance_of(np.maximum(warm.multipliers.mu, 1e-100), warm.sector)
-    covariance = np.linalg.inv(warm.P)
-    for size in (1.0,) if warm.is_global else (1.03, 0.9):
-        boxes = unbounded(setting) if warm.is_global else around(setting, size**2 * covariance).boxes()
-        channels = Channels.of(setting, boxes.sector, rate)
-        weights = channels.balanced(balance * channels.spread, 1)
-        if weights is not None and (P := channels.riccati(weights)) is not None:
-            yield _candidate(boxes, channels, weights, P, rate)
+    covariance, first = np.linalg.inv(warm.P), abs(warm.bounds[:, setting.lure.layers[0]]).min(axis=0)
+    for size in (1.0,) if warm.is_global else (1.06, 0.8):
+        boxes = unbounded(setting) if warm.is_global else around(setting, size**2 * covariance, size * first).boxes()
+        if found := solve_fixed(setting, boxes, rate, balance):
+            yield found
 
 
 def linear_ellipsoid(setting: Setting, slopes: Array, rate: float) -> Array | None:
