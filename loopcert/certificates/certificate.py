@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from loopcert.errors import InputError
+from loopcert.files.matlab import write_mat
 from loopcert.systems import AnyLoop
 from loopcert.systems.matrices import Array, Matrix, as_array, as_matrix, as_square
 
@@ -142,3 +143,8 @@ class Certificate:
         from loopcert.certificates.storage import save_certificate
 
         save_certificate(self, path)
+
+    def export_mat(self, path: str | os.PathLike[str]) -> None:
+        """Write P, the region's matrix M and centre, and the figures around them for MATLAB. This is no certificate."""
+        names = ("P", "center", "memory", "rate", "equilibrium", "bounds", "sector", "slope")
+        write_mat(path, {name: getattr(self, name) for name in names} | {"M": self.matrix, "mu": self.multipliers.mu})

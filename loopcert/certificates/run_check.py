@@ -63,7 +63,10 @@ def check_run(
         return RunCheck(True, "epoch", f"{proved}; nothing is claimed about the switches between them.", count)
     if walk.bad_switch is not None:
         return RunCheck(False, "epoch", f"{proved}, but the live guarantee fails {walk.bad_switch}.", count)
-    return RunCheck(True, "live", f"{proved}, and every switch meets the handover and switching conditions.", count)
+    proved += ", and every switch meets the handover and switching conditions"
+    if exits := sum(record.get("left_region") is True for record in history.epochs):
+        proved += f"; but disturbances took the state out of the region in {exits} epochs, where nothing is guaranteed"
+    return RunCheck(True, "live", f"{proved}.", count)
 
 
 class _Walk:

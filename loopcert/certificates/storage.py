@@ -5,19 +5,18 @@ import os
 from dataclasses import MISSING, fields, is_dataclass
 from typing import Any
 
-import numpy as np
 from scipy import sparse
 
 from loopcert.certificates.certificate import Certificate, Multipliers, Product
 from loopcert.errors import InputError
 from loopcert.files.atomic import write_atomically
-from loopcert.files.jsonfile import read_json
+from loopcert.files.jsonfile import read_json, with_infinities, without_infinities
 from loopcert.files.schema import from_arrays, join_sparse, split_sparse, to_arrays
 
 FORMAT = "loopcert-certificate"
 FORMAT_VERSION = 1
 _UNBOUNDED = ("bounds", "state_box", "disturbance", "input_limit")
-"""Fields that may hold infinities, which JSON lacks: they are written as the texts "inf" and "-inf"."""
+"""Fields that may hold infinities."""
 
 
 def certificate_bytes(certificate: Certificate) -> bytes:
@@ -56,26 +55,16 @@ def _fields(record: Any) -> dict[str, Any]:
 
 
 def _plain(named: dict[str, Any]) -> dict[str, Any]:
-    plain = {}
-    for name, value in split_sparse(named).items():
-        if is_dataclass(value):
-            value = _plain(_fields(value))
-        elif name in _UNBOUNDED and np.isinf(value).any():
-            value = np.where(np.isinf(value), np.asarray(value).astype(str), np.asarray(value, dtype=object))
-        plain[name] = value.tolist() if isinstance(value, np.ndarray) else value
-    return plain
-
-
-def _infinities(value: Any) -> Any:
-    if isinstance(value, list):
-        return [_infinities(entry) for entry in value]
-    return float(value) if value in ("inf", "-inf") else value
+    return {
+        name: _plain(_fields(value)) if is_dataclass(value) else without_infinities(value)
+        for name, value in split_sparse(named).items()
+    }
 
 
 def _object(name: str, value: Any) -> dict[str, Any]:
     if not isinstance(value, dict):
         raise InputError(f"{name} must be a JSON object.")
-    return {key: _infinities(entry) if key in _UNBOUNDED else entry for key, entry in value.items()}
+    return {key: with_infinities(entry) if key in _UNBOUNDED else entry for key, entry in value.items()}
 
 
 def _arguments(record: Any, name: str, value: Any) -> dict[str, Any]:

@@ -1,14 +1,18 @@
 """Readers and writers of users' formats."""
 
-import os
-
-from loopcert.files.npz import read_npz
+from loopcert.files.keras_models import from_keras
+from loopcert.files.torch_models import from_torch
+from loopcert.files.loading import load, load_controller, load_plant, save
 from loopcert.files.schema import fingerprint, from_arrays, to_arrays
-from loopcert.systems import AnyLoop
 
-__all__ = ["fingerprint", "from_arrays", "load", "to_arrays"]
-
-
-def load(path: str | os.PathLike[str]) -> AnyLoop:
-    """Read a loop file."""
-    return from_arrays(read_npz(path))
+__all__ = [
+    "fingerprint",
+    "from_arrays",
+    "from_keras",
+    "from_torch",
+    "load",
+    "load_controller",
+    "load_plant",
+    "save",
+    "to_arrays",
+]

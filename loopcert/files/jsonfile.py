@@ -5,6 +5,8 @@ import os
 from collections import Counter
 from typing import Any
 
+import numpy as np
+
 from loopcert.errors import InputError
 from loopcert.files.text import MAX_DEPTH, read_text, reading, require_size
 
@@ -31,6 +33,20 @@ def parse_json(text: str, source: str) -> Any:
     if level:
         raise too_deep
     return value
+
+
+def without_infinities(value: Any) -> Any:
+    """A value for JSON, which has no infinity: it is written as the text "inf" or "-inf"."""
+    if isinstance(value, np.ndarray | float) and np.isinf(value).any():
+        value = np.where(np.isinf(value), np.asarray(value).astype(str), np.asarray(value, dtype=object))
+    return value.tolist() if isinstance(value, np.ndarray) else value
+
+
+def with_infinities(value: Any) -> Any:
+    """The inverse of `without_infinities`, as nested lists."""
+    if isinstance(value, list):
+        return [with_infinities(entry) for entry in value]
+    return float(value) if value in ("inf", "-inf") else value
 
 
 def _containers(value: Any) -> list[Any]:

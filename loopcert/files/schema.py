@@ -67,23 +67,29 @@ def from_arrays(arrays: Mapping[str, Any], *, strict: bool = False) -> AnyLoop:
     than the user's. Any other extra array only gets a warning, unless `strict`.
     """
     left = join_sparse(arrays)
-    version = _integer("format_version", left.pop("format_version", FORMAT_VERSION))
-    if version > FORMAT_VERSION:
-        raise InputError(
-            f"format_version is {version}, but this loopcert reads loop files up to {FORMAT_VERSION}; upgrade it."
-        )
+    require_known_version(left)
+    left.pop("format_version", None)
     if "kind" in left:
         kind = " ".join(_texts("kind", left.pop("kind"))).strip().lower()
     else:
         kind = "grnn" if "theta1" in left else "mlp" if "W1" in left else ""
     if kind not in KINDS:
-        raise InputError(f"kind must be one of {', '.join(KINDS)}, got {repr(kind) if kind else 'none'}.")
+        given = repr(kind) if kind else "none, and there is neither theta1 nor W1"
+        raise InputError(f"kind must be one of {', '.join(KINDS)}, got {given}.")
     loop = _read_lure(left) if kind == "lure" else _read_closed_loop(kind, left)
     if misplaced := sorted(name for name in left if strict or NAME.fullmatch(name)):
         raise InputError(f"{', '.join(misplaced)} has no place in this {kind} loop; remove or rename it.")
     if left:
         warnings.warn(f"Ignored arrays that are no part of a loop: {', '.join(sorted(left))}.", stacklevel=2)
     return loop
+
+
+def require_known_version(arrays: Mapping[str, Any]) -> None:
+    """Refuse a file from a later release, before anything else in it is taken to mean what it means today."""
+    if (version := _integer("format_version", arrays.get("format_version", FORMAT_VERSION))) > FORMAT_VERSION:
+        raise InputError(
+            f"format_version is {version}, but this loopcert reads loop files up to {FORMAT_VERSION}; upgrade it."
+        )
 
 
 def fingerprint(loop: AnyLoop) -> str:
@@ -148,7 +154,9 @@ def _sparse_matrix(name: str, row: Any, col: Any, data: Any, shape: Any) -> Matr
 
 def _take(left: dict[str, Any], name: str, what: str) -> Any:
     if name not in left:
-        raise InputError(f"The array {name} is missing; a {what} needs it.")
+        others = [other for other in left if not NAME.fullmatch(other)][:20]
+        hint = f" If it is one of {', '.join(others)}, map that name to {name}." if others else ""
+        raise InputError(f"The array {name} is missing; a {what} needs it.{hint}")
     return left.pop(name)
 
 
@@ -202,12 +210,18 @@ def _read_lure(left: dict[str, Any]) -> LureLoop:
 
 
 def _read_closed_loop(kind: str, left: dict[str, Any]) -> Loop:
-    A, B = (_take(left, name, f"{kind} loop") for name in "AB")
     controller = read_controller(kind, left)
-    nodes = controller.nodes if isinstance(controller, GRNN) else _integer("nodes", left.pop("nodes", 1))
+    return Loop(read_plant(left, controller.nodes if isinstance(controller, GRNN) else 1), controller, left.pop("input_limit", None))
+
+
+def read_plant(left: dict[str, Any], nodes: int = 1) -> Plant:
+    """Take the arrays of a plant out of `left`, and build it."""
+    A, B = (_take(left, name, "plant") for name in "AB")
+    if as_array("D", left.pop("D", 0.0)).any():
+        raise InputError("D is not zero; expected a plant without direct feedthrough from u to y.")
+    nodes = _integer("nodes", left.pop("nodes", nodes))
     names = _names(left, "state_names"), _names(left, "node_names")
-    plant = Plant(A, B, left.pop("C", None), nodes, left.pop("dt", None), *names)
-    return Loop(plant, controller, left.pop("input_limit", None))
+    return Plant(A, B, left.pop("C", None), nodes, left.pop("dt", None), *names)
 
 
 def read_controller(kind: str, left: dict[str, Any]) -> GRNN | Network:

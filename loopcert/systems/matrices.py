@@ -17,8 +17,15 @@ MAX_DIMENSION = 20_000_000
 """The most rows or columns of a sparse matrix: ten million nodes of two states."""
 
 
+def require_dense_room(name: str, value: Any) -> None:
+    """Refuse a sparse matrix that must be dense but would take over a GiB."""
+    if sparse.issparse(value) and np.prod(value.shape, dtype=float) > 2**27:
+        raise InputError(f"{name} has shape {value.shape}; expected at most {2**27:,} entries, as it must be dense.")
+
+
 def as_array(name: str, value: Any, *, infinite: bool = False) -> Array:
     """A read-only float64 copy of `value`, which must be real, and finite unless `infinite`."""
+    require_dense_room(name, value)
     try:
         raw = np.asarray(value.toarray() if sparse.issparse(value) else value)
     except ValueError:
@@ -105,6 +112,7 @@ def as_names(name: str, value: Sequence[str] | None, length: int) -> tuple[str, 
 
 def dense(matrix: Matrix) -> Array:
     """`matrix` as a NumPy array."""
+    require_dense_room("A sparse matrix", matrix)
     return matrix.toarray() if sparse.issparse(matrix) else np.asarray(matrix)
 
 

@@ -38,14 +38,15 @@ class Samples:
         return x, np.zeros((len(x), self.memory, self.count))
 
     def draw(self, epoch: int, x: Array, z: Array, *, keep_first: bool) -> tuple[Array, Array, Array, int]:
-        """The epoch's x, z and noise, and how many samples had diverged. A live plant, the first, is never reset."""
+        """The epoch's x, z and noise, and how many samples had diverged. The first, if live, is reset only then."""
         draws, scale = self._normal(epoch, self.settings.horizon + 1), self.scale
         size = np.where(scale > 0, abs(x) / np.where(scale > 0, scale, 1.0), 0.0).max(axis=1)
         lost, alive = self.team.total(np.stack([~(size < LOST), size > SPENT]).sum(axis=1)) > 0
-        fresh = lost | ~alive
+        fresh = ~alive
         if self.settings.lifetime is not None and epoch > 1:
             fresh |= (np.arange(self.count) + epoch) % self.settings.lifetime == 0
         fresh[0] &= not keep_first
+        fresh |= lost
         if fresh.any():
             x, z = np.where(fresh, self.mean + self.std * draws[0], x), np.where(fresh, 0.0, z)
         draws[1:] *= self.noise

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import suppress
+from dataclasses import replace
 
 import numpy as np
 from scipy import sparse
@@ -87,7 +88,9 @@ class Tracker:
         boxes = riccati.around(setting, np.linalg.inv(previous.P)).boxes()
         balance = riccati.balance_of(previous.multipliers.mu, previous.sector)
         multipliers = Multipliers(balance / (2 * riccati.spread_of(boxes.sector)))
-        for pace in (rate, (1 + rate) / 2):
-            kept = Candidate(boxes, multipliers, previous.P, pace, "riccati", "kept")
-            yield from descent.centred(setting, kept, 10)
+        kept = Candidate(boxes, multipliers, previous.P, (1 + rate) / 2, "riccati", "kept")
+        if np.median(previous.bounds[1]) > 5 * _WIDE:  # More growth gains nothing, and P must stay within bounds.
+            yield kept
+        for pace in (rate, kept.rate):
+            yield from descent.centred(setting, replace(kept, rate=pace), 10)
         yield kept

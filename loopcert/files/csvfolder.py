@@ -1,0 +1,103 @@
+"""A folder with one matrix a file, named by the file: `A.csv`, `W1.csv` and so on."""
+
+import csv
+import os
+import re
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from loopcert.errors import InputError
+from loopcert.files.text import MAX_ARRAYS, read_text, reading, require_size
+
+_TEXTS = ("kind", "activation", "state_names", "node_names", "odd")
+_NUMBER = re.compile(r"[+-]?((\d[\d.,]*|[.,]\d+)(e[+-]?\d+)?|nan|inf|infinity)", re.IGNORECASE | re.ASCII)
+_ONE_COMMA = re.compile(r"[+-]?\d+(,\d+)?(e[+-]?\d+)?", re.IGNORECASE)
+_TIDY = str.maketrans({"\u2212": "-", "\u00a0": " ", "\u202f": " ", "\ufeff": None, "\u200b": None, "\x1a": None})
+
+
+def read_folder(path: str | os.PathLike[str]) -> dict[str, Any]:
+    """The matrices and texts of the `.csv` and `.tsv` files in a folder."""
+    try:
+        files = sorted(file for file in Path(path).iterdir() if file.suffix.lower() in (".csv", ".tsv"))
+        files = [file for file in files if not file.name.startswith((".", "~$"))]
+        require_size(f"{path}, once parsed,", 4 * sum(file.stat().st_size for file in files))
+    except OSError as error:
+        raise InputError(f"Cannot read {path}: {error.strerror}.") from None
+    if not 0 < len(files) <= MAX_ARRAYS or len({file.stem for file in files}) < len(files):
+        raise InputError(f"{path} must hold one CSV file for each array, such as A.csv; it has {len(files):,}.")
+    texts = {file: read_text(file, errors="strict" if file.stem.lower() in _TEXTS else "replace") for file in files}
+    require_size(f"{path}, once parsed,", 64 * sum(text.count(mark) for text in texts.values() for mark in ",;\t \n"))
+    is_european = any(re.search(r"\d,\d+(e[+-]?\d+)?;|;[+-]?\d+,\d", text, re.IGNORECASE) for text in texts.values())
+    arrays = {}
+    for file, text in texts.items():
+        with reading(file, "a table of numbers"):
+            is_text = file.stem.lower() in _TEXTS
+            arrays[file.stem] = _words(file.stem.lower(), text) if is_text else _matrix(file, text, is_european)
+    return arrays
+
+
+def _words(name: str, text: str) -> Any:
+    lines = [line.strip() for line in text.splitlines() if line.strip(" ,;\t")]
+    lines = lines[1:] if len(lines) > 1 and lines[0].strip('"').lower() == name else lines
+    if len(lines) == 1 and "(" not in lines[0]:
+        lines = next(csv.reader(lines, delimiter=";" if ";" in lines[0] else ","))
+    words = [line.strip().removeprefix('"').removesuffix('"') for line in lines if line.strip()]
+    if name == "odd":
+        return [{"true": 1, "1": 1, "false": 0, "0": 0}.get(word.lower(), word) for word in words]
+    return words[0] if len(words) == 1 else words
+
+
+def _split(lines: list[str], is_european: bool) -> list[list[str]]:
+    """The last line, which is data, shows the separator. A lone comma may be a decimal one."""
+    last, data = lines[-1], [line.strip() for line in lines if re.match(r"\s*[+-]?\d", line)]
+    separator = next((mark for mark in ";\t|," if mark in last), None)
+    if separator == "," and all(map(_ONE_COMMA.fullmatch, data)):
+        is_decimal = is_european or any(re.search(r",0\d|^-0,|^[^,]*$|,\d+e", line, re.IGNORECASE) for line in data)
+        separator = ";" if is_decimal else separator
+    if separator is None:
+        return [[cell.strip('"') for cell in line.split()] for line in lines]
+    return [[cell.strip() for cell in row] for row in csv.reader(lines, delimiter=separator, skipinitialspace=True)]
+
+
+def _matrix(file: Path, text: str, is_european: bool) -> Any:
+    numbered = [(k, line) for k, line in enumerate(text.translate(_TIDY).splitlines(), 1) if line.strip(' ,;\t"')]
+    numbered = [(k, line) for k, line in numbered if not line.lstrip().startswith(("#", "%"))]
+    if not numbered:
+        raise InputError(f"{file} is empty; expected a table of numbers.")
+    rows = list(zip((k for k, _ in numbered), _split([line for _, line in numbered], is_european), strict=True))
+    for _, cells in rows:
+        while cells and not cells[-1]:
+            cells.pop()
+    width, has_labels = len(rows[-1][1]), not _NUMBER.fullmatch(rows[-1][1][0])
+    while rows:  # Titles and headers.
+        cells = rows[0][1]
+        if has_labels and len(cells) == width and not cells[0] and rows[-1][1][0]:
+            pass
+        elif not has_labels and cells == ["", *map(str, range(width - 1))]:  # The index and header that pandas writes.
+            has_labels = True
+        elif any(map(_NUMBER.fullmatch, cells)) and (len(cells) == width or _NUMBER.fullmatch(cells[0])):
+            break
+        has_labels |= len(cells) == width > 1 and not cells[0]
+        del rows[0]
+    if not rows:
+        raise InputError(f"{file} has no row of numbers; expected one row of the matrix a line.")
+    for k, cells in rows:
+        if len(cells) != width:
+            raise InputError(f"{file} has {len(cells)} values on line {k}; expected {width}, as on its last line.")
+        if has_labels and _NUMBER.fullmatch(cells[0]) and not cells[0].isdigit():
+            raise InputError(f"{file} has labels in its first column, but the number {cells[0]} on line {k}.")
+    return _numbers(file, [(k, cells[has_labels:]) for k, cells in rows])
+
+
+def _numbers(file: Path, rows: list[tuple[int, list[str]]]) -> Any:
+    commas = [cell for _, cells in rows for cell in cells if "," in cell]
+    has_points = any("." in cell for _, cells in rows for cell in cells)
+    if commas and (has_points or all(re.fullmatch(r"[+-]?[1-9]\d{0,2},\d{3}", cell) for cell in commas)):
+        raise InputError(f"In {file}, the comma of {commas[0]} may mark decimals or thousands; save it with points alone.")
+    for k, cells in rows:
+        for cell in cells:
+            if not _NUMBER.fullmatch(cell) or cell.count(",") + cell.count(".") > 1:
+                raise InputError(f"{file} has {cell[:40]!r} on line {k}; expected a real number.")
+    return np.array([[float(cell.replace(",", ".")) for cell in cells] for _, cells in rows])

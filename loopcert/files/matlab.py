@@ -1,0 +1,143 @@
+"""MATLAB files of versions 5 to 7.3. Fields of structs get dotted names, such as `sys.A`."""
+
+import io
+import math
+import os
+import struct
+import zlib
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from loopcert.errors import InputError
+from loopcert.files.atomic import write_atomically
+from loopcert.files.hdf5 import Budget
+from loopcert.files.text import MAX_ARRAYS, MAX_DEPTH, reading, require_size
+
+_MATRIX, _COMPRESSED, _SPARSE_CLASS, _OPAQUE_CLASS = 14, 15, 5, 17
+_DATA_TYPES = {1, 2, 3, 4, 5, 6, 7, 9, 12, 13, 16, 17, 18}
+
+
+def read_mat(path: str | os.PathLike[str]) -> dict[str, Any]:
+    """The arrays and texts of a `.mat` file. Objects and empty arrays are left out."""
+    import h5py
+    import scipy.io
+
+    with reading(path, "a MATLAB file"):
+        if h5py.is_hdf5(path):
+            with h5py.File(path, "r") as file:
+                return dict(_hdf5_fields("", file, Budget(path), 0))
+        content = Path(path).read_bytes()
+        _survey(content, path)
+        variables = scipy.io.loadmat(io.BytesIO(content))
+        return {key: value for name in variables if name[:2] != "__" for key, value in _fields(name, variables[name])}
+
+
+def write_mat(path: str | os.PathLike[str], arrays: Mapping[str, Any]) -> None:
+    """Write named arrays as a version 5 file. A list of texts becomes a cell array."""
+    import scipy.io
+
+    buffer = io.BytesIO()
+    cells = {name: np.array(value, dtype=object) for name, value in arrays.items() if isinstance(value, list | tuple)}
+    scipy.io.savemat(buffer, dict(arrays) | cells, oned_as="column")
+    write_atomically(path, buffer.getvalue())
+
+
+def _require_depth(depth: int, source: object) -> None:
+    if depth > MAX_DEPTH:
+        raise InputError(f"{source} is nested deeper than the limit of {MAX_DEPTH} levels.")
+
+
+def _survey(content: bytes, path: object) -> None:
+    """Walk the elements' tags first: SciPy's reader allocates what a file declares, and recurses without a limit."""
+    order, total, count = {b"IM": "<", b"MI": ">"}.get(content[126:128]), 0, 0
+    if order is None:
+        raise InputError(f"{path} is truncated, or no MATLAB file of version 5 or later; save it with -v7.")
+    pending = [(memoryview(content)[128:], 0)]
+    while pending:
+        data, depth = pending.pop()
+        _require_depth(depth, path)
+        parts, at = [], 0
+        while at < len(data):
+            kind, size = struct.unpack_from(f"{order}II", data, at)
+            start, kind, size = (at + 4, kind & 0xFFFF, kind >> 16) if kind >> 16 else (at + 8, kind, size)
+            parts.append(body := data[start : start + size])
+            at = start + size if kind == _COMPRESSED else at + -(-(start + size - at) // 8) * 8
+            if len(body) < size or kind not in (*_DATA_TYPES, _MATRIX, _COMPRESSED) or (count := count + 1) > 500 * MAX_ARRAYS:
+                raise ValueError("an element is cut short or unknown")
+            if kind == _COMPRESSED:
+                declared = struct.unpack(f"{order}II", zlib.decompressobj().decompress(body, 8))[1] + 8
+                require_size(f"{path}, expanded,", total := total + declared)
+                body = memoryview(zlib.decompressobj().decompress(body, declared))
+            if kind in (_MATRIX, _COMPRESSED) and size:
+                pending.append((body, depth + (kind == _MATRIX)))
+        if depth and len(parts) > 2:
+            flags = struct.unpack_from(f"{order}I", parts[0])[0]
+            entries = math.prod(abs(int(length)) for length in np.frombuffer(parts[1], f"{order}i4", len(parts[1]) // 4))
+            if flags & 0xFF not in (_SPARSE_CLASS, _OPAQUE_CLASS):
+                require_size(f"{path}, expanded,", 8 * entries)
+                if entries > len(data):
+                    raise ValueError("an array declares more entries than it holds")
+
+
+def _fields(name: str, value: Any) -> Iterator[tuple[str, Any]]:
+    if sparse.issparse(value):
+        if value.format == "csc":
+            value.check_format(full_check=True)
+        yield name, value
+    elif type(value) is np.ndarray and value.size:
+        if value.dtype.names:
+            for k, record in enumerate(value.ravel(order="F"), 1):
+                for field in value.dtype.names:
+                    yield from _fields(f"{name}{f'({k})' * (value.size > 1)}.{field}", record[field])
+        elif value.dtype.kind == "O":
+            yield from _cell(name, [list(_fields("", entry)) for entry in value.ravel(order="F")])
+        elif value.dtype.kind == "U":
+            texts = [text.rstrip() for text in value.ravel().tolist()]
+            yield name, texts[0] if len(texts) == 1 else texts
+        else:
+            yield name, value
+
+
+def _cell(name: str, entries: list[list[tuple[str, Any]]]) -> Iterator[tuple[str, Any]]:
+    """A cell of texts is a list. The entries of any other cell W are W1, W2 and so on."""
+    if all(len(entry) == 1 and isinstance(entry[0][1], str) for entry in entries):
+        yield name, [entry[0][1] for entry in entries]
+    else:
+        yield from ((f"{name}{k}{key}", value) for k, entry in enumerate(entries, 1) for key, value in entry)
+
+
+def _hdf5_fields(name: str, item: Any, budget: Budget, depth: int) -> Iterator[tuple[str, Any]]:
+    """Version 7.3 stores every array with its axes reversed."""
+    _require_depth(depth, budget.source)
+    kind = item.attrs.get("MATLAB_class", b"")
+    kind = kind.decode() if isinstance(kind, bytes) else kind
+    if item.attrs.get("MATLAB_empty", 0) or "MATLAB_object_decode" in item.attrs:
+        return
+    if "MATLAB_sparse" in item.attrs:
+        data, rows, starts = (
+            _complex(budget.read(budget.child(item, part))).ravel() if part in item else np.zeros(0, dtype=int)
+            for part in ("data", "ir", "jc")
+        )
+        matrix = sparse.csc_array((data, rows, starts), shape=(int(item.attrs["MATLAB_sparse"]), len(starts) - 1))
+        yield from _fields(name, matrix)
+    elif hasattr(item, "keys"):
+        for key in (key for key in item if not key.startswith("#")):
+            yield from _hdf5_fields(f"{name}{'.' * (depth > 0)}{key}", budget.child(item, key), budget, depth + 1)
+    elif (values := np.asarray(budget.read(item))).dtype.kind == "O":
+        budget.bytes += 1000 * values.size
+        yield from _cell(name, [list(_hdf5_fields("", item.file[entry], budget, depth + 1)) for entry in values.ravel()])
+    elif kind == "char":
+        lines = np.atleast_2d(values.T).astype("<u2")
+        yield from _fields(name, np.array([line.tobytes().decode("utf-16-le") for line in lines]))
+    elif kind:
+        yield name, _complex(values).T
+    else:
+        raise InputError(f"{name} in {budget.source} has no MATLAB class, so the order of its axes is unknown.")
+
+
+def _complex(values: Any) -> Any:
+    return values["real"] + 1j * values["imag"] if values.dtype.names else values
