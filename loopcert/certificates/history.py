@@ -66,7 +66,12 @@ class History:
 
     def path(self, relative: Any) -> Path:
         """The file that a record names, which must lie in the directory."""
-        if not isinstance(relative, str) or PurePosixPath(relative).is_absolute() or ".." in relative or "\0" in relative:
+        if (
+            not isinstance(relative, str)
+            or PurePosixPath(relative).is_absolute()
+            or ".." in relative
+            or "\0" in relative
+        ):
             raise InputError(f"A record of {self.folder} names {relative!r}; expected a path inside the directory.")
         return self.folder / relative
 
@@ -75,7 +80,9 @@ def _record(value: Any, epoch: int, source: Path) -> dict[str, Any]:
     if not isinstance(value, dict) or not all(name in value for name in _FIELDS):
         raise InputError(f"The record of epoch {epoch} in {source} must be an object with {', '.join(_FIELDS)}.")
     if type(value["epoch"]) is not int or value["epoch"] != epoch:
-        raise InputError(f"{source} has epoch {value['epoch']!r} where {epoch} was expected; a line is missing or moved.")
+        raise InputError(
+            f"{source} has epoch {value['epoch']!r} where {epoch} was expected; a line is missing or moved."
+        )
     if value.get("change") is not None:
         _record(value["change"], epoch, source)
     return value

@@ -23,7 +23,9 @@ def certificate_bytes(certificate: Certificate) -> bytes:
     """The file's content: one field a line, with every number exact."""
     document = {"format": FORMAT, "format_version": FORMAT_VERSION, "loop": _plain(to_arrays(certificate.loop))}
     document |= _plain({name: value for name, value in _fields(certificate).items() if name != "loop"})
-    lines = (f'"{name}": {json.dumps(value, separators=(",", ":"), allow_nan=False)}' for name, value in document.items())
+    lines = (
+        f'"{name}": {json.dumps(value, separators=(",", ":"), allow_nan=False)}' for name, value in document.items()
+    )
     return ("{\n" + ",\n".join(lines) + "\n}\n").encode()
 
 
@@ -41,7 +43,9 @@ def load_certificate(path: str | os.PathLike[str]) -> Certificate:
     if type(version) is not int or version < 1:
         raise InputError(f"format_version must be a positive whole number in {path}.")
     if version > FORMAT_VERSION:
-        raise InputError(f"{path} has format_version {version}; this loopcert reads up to {FORMAT_VERSION}. Upgrade it.")
+        raise InputError(
+            f"{path} has format_version {version}; this loopcert reads up to {FORMAT_VERSION}. Upgrade it."
+        )
     given = _arguments(Certificate, "certificate", document)
     given["loop"] = from_arrays(_object("loop", given["loop"]), strict=True)
     given["multipliers"] = Multipliers(**_arguments(Multipliers, "multipliers", given["multipliers"]))

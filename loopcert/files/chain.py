@@ -55,6 +55,8 @@ class Chain:
 
     def _identity(self, name: str) -> Any:
         if self.width is None:
-            raise InputError(f"{name} comes before any layer that fixes the number of inputs; put a linear layer first.")
+            raise InputError(
+                f"{name} comes before any layer that fixes the number of inputs; put a linear layer first."
+            )
         require_size(f"The layer {name}", 8 * self.width**2)
         return np.eye(self.width)

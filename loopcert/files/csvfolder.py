@@ -95,7 +95,9 @@ def _numbers(file: Path, rows: list[tuple[int, list[str]]]) -> Any:
     commas = [cell for _, cells in rows for cell in cells if "," in cell]
     has_points = any("." in cell for _, cells in rows for cell in cells)
     if commas and (has_points or all(re.fullmatch(r"[+-]?[1-9]\d{0,2},\d{3}", cell) for cell in commas)):
-        raise InputError(f"In {file}, the comma of {commas[0]} may mark decimals or thousands; save it with points alone.")
+        raise InputError(
+            f"In {file}, the comma of {commas[0]} may mark decimals or thousands; save it with points alone."
+        )
     for k, cells in rows:
         for cell in cells:
             if not _NUMBER.fullmatch(cell) or cell.count(",") + cell.count(".") > 1:

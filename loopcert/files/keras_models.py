@@ -81,7 +81,10 @@ def _layers(model: dict[str, Any]) -> list[dict[str, Any]]:
     layers = config if isinstance(config, list) else config["layers"]
     if model["class_name"] != "Sequential":
         names = [layer["config"]["name"] for layer in layers]
-        users = [*((name, layer["inbound_nodes"]) for name, layer in zip(names, layers, strict=True)), ("output", config["output_layers"])]
+        users = [
+            *((name, layer["inbound_nodes"]) for name, layer in zip(names, layers, strict=True)),
+            ("output", config["output_layers"]),
+        ]
         for k, (name, inbound) in enumerate(users):
             if list(_sources(inbound, set(names))) != names[max(k - 1, 0) : k]:
                 kind = layers[k]["class_name"] if k < len(layers) else "model"
@@ -102,7 +105,9 @@ def _network(model: dict[str, Any], weights_of: Callable[[str, str], list[Any]])
         if shape and chain.width is None:
             chain.width, has_time = shape[-1], None in shape[1:-1] or math.prod(shape[1:-1]) > 1
         if kind in ("Dense", "SimpleRNN"):
-            if odd := [key for key in ("go_backwards", "return_state", "lora_rank", "quantization_config") if config.get(key)]:
+            if odd := [
+                key for key in ("go_backwards", "return_state", "lora_rank", "quantization_config") if config.get(key)
+            ]:
                 raise unsupported(f"{name} with {odd[0]}", "a plain layer")
             kernel, *rest = weights_of(config["name"], place)
             R = rest.pop(0).T if kind == "SimpleRNN" else None
@@ -134,4 +139,6 @@ def _rectifier(name: str, config: dict[str, Any]) -> Activation:
     slope, top = config.get("negative_slope", config.get("alpha", 0.0)), config.get("max_value")
     if config.get("threshold") or (slope and top is not None):
         raise unsupported(f"{name} with a threshold, or with both a slope and a maximum,", "a plain or a leaky ReLU")
-    return Activation("saturation", 0.0, top) if top is not None else Activation("leaky_relu" if slope else "relu", slope)
+    return (
+        Activation("saturation", 0.0, top) if top is not None else Activation("leaky_relu" if slope else "relu", slope)
+    )

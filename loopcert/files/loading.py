@@ -43,7 +43,7 @@ def load_plant(path: Location, *, names: Mapping[str, str] | None = None, dt: fl
     """Read A, B and optionally C, as `load` does. The file may hold a controller too."""
     arrays = _arrays(path, names)
     if "input_limit" in arrays:
-        warnings.warn(f"input_limit in {path} belongs to a loop, and is not read with the plant.", stacklevel=2)
+        raise InputError(f"input_limit in {path} belongs to a loop, not a plant; load it whole, or map it to nothing.")
     left = {name: value for name, value in _sampled(arrays, dt).items() if name in _PLANT}
     return schema.read_plant(left)
 
@@ -54,7 +54,10 @@ def load_controller(path: Location, *, names: Mapping[str, str] | None = None) -
         return onnx_models.read_onnx(path) if suffix == ".onnx" else keras_models.read_keras(path)
     left = {name: value for name, value in _arrays(path, names).items() if name not in _PLANT}
     controller = schema.read_controller("grnn" if "theta1" in left else "mlp", left)
-    if unused := sorted(set(left) - {"kind", "format_version"}):
+    unused = sorted(set(left) - {"kind", "format_version"})
+    if misplaced := [name for name in unused if schema.NAME.fullmatch(name)]:
+        raise InputError(f"{misplaced[0]} in {path} has no place in this controller; remove it, or map it to nothing.")
+    if unused:
         warnings.warn(f"Ignored arrays that are no part of the controller: {', '.join(unused)}.", stacklevel=2)
     return controller
 

@@ -66,7 +66,11 @@ def _survey(content: bytes, path: object) -> None:
             start, kind, size = (at + 4, kind & 0xFFFF, kind >> 16) if kind >> 16 else (at + 8, kind, size)
             parts.append(body := data[start : start + size])
             at = start + size if kind == _COMPRESSED else at + -(-(start + size - at) // 8) * 8
-            if len(body) < size or kind not in (*_DATA_TYPES, _MATRIX, _COMPRESSED) or (count := count + 1) > 500 * MAX_ARRAYS:
+            if (
+                len(body) < size
+                or kind not in (*_DATA_TYPES, _MATRIX, _COMPRESSED)
+                or (count := count + 1) > 500 * MAX_ARRAYS
+            ):
                 raise ValueError("an element is cut short or unknown")
             if kind == _COMPRESSED:
                 declared = struct.unpack(f"{order}II", zlib.decompressobj().decompress(body, 8))[1] + 8
@@ -76,7 +80,9 @@ def _survey(content: bytes, path: object) -> None:
                 pending.append((body, depth + (kind == _MATRIX)))
         if depth and len(parts) > 2:
             flags = struct.unpack_from(f"{order}I", parts[0])[0]
-            entries = math.prod(abs(int(length)) for length in np.frombuffer(parts[1], f"{order}i4", len(parts[1]) // 4))
+            entries = math.prod(
+                abs(int(length)) for length in np.frombuffer(parts[1], f"{order}i4", len(parts[1]) // 4)
+            )
             if flags & 0xFF not in (_SPARSE_CLASS, _OPAQUE_CLASS):
                 require_size(f"{path}, expanded,", 8 * entries)
                 if entries > len(data):
@@ -129,7 +135,9 @@ def _hdf5_fields(name: str, item: Any, budget: Budget, depth: int) -> Iterator[t
             yield from _hdf5_fields(f"{name}{'.' * (depth > 0)}{key}", budget.child(item, key), budget, depth + 1)
     elif (values := np.asarray(budget.read(item))).dtype.kind == "O":
         budget.bytes += 1000 * values.size
-        yield from _cell(name, [list(_hdf5_fields("", item.file[entry], budget, depth + 1)) for entry in values.ravel()])
+        yield from _cell(
+            name, [list(_hdf5_fields("", item.file[entry], budget, depth + 1)) for entry in values.ravel()]
+        )
     elif kind == "char":
         lines = np.atleast_2d(values.T).astype("<u2")
         yield from _fields(name, np.array([line.tobytes().decode("utf-16-le") for line in lines]))

@@ -59,7 +59,8 @@ def restore_axes(arrays: dict[str, Any], *, is_stacked: bool) -> dict[str, Any]:
     If `is_stacked`, as in CSV files, node-wise weights may also be one matrix with the nodes' blocks from top to bottom.
     """
     arrays = {
-        name: as_array(name, value, infinite=True) if _is_numeric(name, value) else value for name, value in arrays.items()
+        name: as_array(name, value, infinite=True) if _is_numeric(name, value) else value
+        for name, value in arrays.items()
     }
     for name in ("A", "S", "D", *(name for name in arrays if re.fullmatch(r"R\d+", name))):
         if np.shape(arrays.get(name, [])) in ((), (1,)):

@@ -26,9 +26,13 @@ def read_npz(path: str | os.PathLike[str], *, limited: bool = True) -> dict[str,
             with archive.open(member) as stream:
                 start = io.BytesIO(stream.read(2**14))
             is_old = np.lib.format.read_magic(start) == (1, 0)
-            shape, _, kind = (np.lib.format.read_array_header_1_0 if is_old else np.lib.format.read_array_header_2_0)(start)
+            shape, _, kind = (np.lib.format.read_array_header_1_0 if is_old else np.lib.format.read_array_header_2_0)(
+                start
+            )
             if kind.hasobject:
-                raise InputError(f"{member.filename[:-4]} in {path} is a pickle, which is never loaded; expected numbers.")
+                raise InputError(
+                    f"{member.filename[:-4]} in {path} is a pickle, which is never loaded; expected numbers."
+                )
             total += abs(math.prod(shape)) * max(kind.itemsize, 8)
             require_size(f"{path}, with {member.filename[:-4]} expanded,", total * limited)
         for member in members:

@@ -13,7 +13,9 @@ from loopcert.files.text import reading, require_size
 from loopcert.systems import Activation, Network
 from loopcert.systems.matrices import Array
 
-_SUPPORTED = "Gemm, MatMul, Add, Sub, Mul, Div, Conv as a dense layer, Flatten, Reshape, Relu, LeakyRelu, Tanh, Sigmoid or Clip"
+_SUPPORTED = (
+    "Gemm, MatMul, Add, Sub, Mul, Div, Conv as a dense layer, Flatten, Reshape, Relu, LeakyRelu, Tanh, Sigmoid or Clip"
+)
 _PLAIN = {"Relu": "relu", "Tanh": "tanh", "Sigmoid": "sigmoid"}
 
 
@@ -39,7 +41,9 @@ def read_onnx(path: str | os.PathLike[str]) -> Network:
                 raise unsupported(f"The operator {node.domain}.{name}", _SUPPORTED)
             if node.op_type == "Constant":
                 (value,) = attributes.values()
-                constants[node.output[0]] = onnx.numpy_helper.to_array(value) if "value" in attributes else np.array(value)
+                constants[node.output[0]] = (
+                    onnx.numpy_helper.to_array(value) if "value" in attributes else np.array(value)
+                )
             elif node.op_type == "Identity" and node.input[0] in constants:
                 constants[node.output[0]] = constants[node.input[0]]
             elif [source for source in node.input if source and source not in constants] != [signal]:
@@ -67,7 +71,10 @@ class _Walk:
         elif kind == "LeakyRelu":
             self.chain.activate(name, Activation("leaky_relu", get("alpha", float(np.float32(0.01)))))
         elif kind == "Clip" and place == 0:
-            ends = (get(key, far) if end is None else end.item() for key, far, end in zip(("min", "max"), (-np.inf, np.inf), operands[1:], strict=False))
+            ends = (
+                get(key, far) if end is None else end.item()
+                for key, far, end in zip(("min", "max"), (-np.inf, np.inf), operands[1:], strict=False)
+            )
             self.chain.activate(name, Activation("saturation", *ends))
         elif kind in ("Add", "Sub") and "axis" not in attributes:
             if kind == "Sub" and place == 1:
@@ -107,7 +114,9 @@ class _Walk:
         elif kind == "Reshape":
             self.shape = v.reshape([length or self.shape[axis] for axis, length in enumerate(listed)]).shape
         elif kind in ("Squeeze", "Unsqueeze"):
-            self.shape = (np.squeeze if kind == "Squeeze" else np.expand_dims)(v, None if listed is None else tuple(listed)).shape  # type: ignore[operator]
+            self.shape = (np.squeeze if kind == "Squeeze" else np.expand_dims)(
+                v, None if listed is None else tuple(listed)
+            ).shape  # type: ignore[operator]
         elif kind == "Transpose":
             self._linear(name, lambda v: v.transpose(attributes.get("perm")))
         elif kind != "Identity" and (kind != "Dropout" or training):

@@ -211,7 +211,11 @@ def _read_lure(left: dict[str, Any]) -> LureLoop:
 
 def _read_closed_loop(kind: str, left: dict[str, Any]) -> Loop:
     controller = read_controller(kind, left)
-    return Loop(read_plant(left, controller.nodes if isinstance(controller, GRNN) else 1), controller, left.pop("input_limit", None))
+    return Loop(
+        read_plant(left, controller.nodes if isinstance(controller, GRNN) else 1),
+        controller,
+        left.pop("input_limit", None),
+    )
 
 
 def read_plant(left: dict[str, Any], nodes: int = 1) -> Plant:

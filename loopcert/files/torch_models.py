@@ -44,7 +44,10 @@ def _add(chain: Chain, module: Any) -> None:
         if getattr(module, "bidirectional", False) or (getattr(module, "dropout", 0) and module.training):
             raise unsupported("An RNN that is bidirectional, or has dropout outside eval()", "a causal, fixed one")
         for ending in [""] if name == "RNNCell" else [f"_l{k}" for k in range(module.num_layers)]:
-            W, R, b, c = (_array(getattr(module, part + ending, None)) for part in ("weight_ih", "weight_hh", "bias_ih", "bias_hh"))
+            W, R, b, c = (
+                _array(getattr(module, part + ending, None))
+                for part in ("weight_ih", "weight_hh", "bias_ih", "bias_hh")
+            )
             chain.linear(name, W, b + c, R, Activation(module.nonlinearity))
     elif name == "Dropout" and module.training:
         raise unsupported("Dropout in training mode", "a module after eval()")

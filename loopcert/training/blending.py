@@ -17,10 +17,14 @@ def require_same_network(old: AnyLoop, new: AnyLoop) -> None:
     differs = [name for name in ("kind", "activation") if before[name] != after[name]]
     differs += [name for name in (*fixed, *shaped) if _shape(before, name) != _shape(after, name)]
     differs = differs or [
-        name for name in fixed if name in before and before[name] is not after[name] and (before[name] != after[name]).sum()
+        name
+        for name in fixed
+        if name in before and before[name] is not after[name] and (before[name] != after[name]).sum()
     ]
     if differs:
-        raise InputError(f"The proposed loop differs in {differs[0]}, not in its weights alone; tell the gate by change.")
+        raise InputError(
+            f"The proposed loop differs in {differs[0]}, not in its weights alone; tell the gate by change."
+        )
 
 
 def _shape(arrays: dict[str, Any], name: str) -> Any:
@@ -41,4 +45,6 @@ def blend(old: Any, new: Any, share: float | Array) -> AnyLoop:
         pairs = zip(old.controller.weights, new.controller.weights, strict=True)
         return old.with_weights([mix(before, after, weight) for before, after in pairs])
     layers = zip(old.controller.layers, new.controller.layers, strict=True)
-    return replace(old, controller=Network([Layer(mix(a.W, b.W), mix(a.b, b.b), a.activation, mix(a.R, b.R)) for a, b in layers]))
+    return replace(
+        old, controller=Network([Layer(mix(a.W, b.W), mix(a.b, b.b), a.activation, mix(a.R, b.R)) for a, b in layers])
+    )

@@ -52,7 +52,10 @@ class RunDirectory:
 
     def begin(self, identity: dict[str, Any], *, resume: bool) -> None:
         """Claim the directory for the run of this `identity`: its starting loop, back end and settings."""
-        identity, ours = json.loads(_json(identity)), (HEADER, START, EPOCHS, CONTROLLER, UNCERTIFIED, CHECKPOINT, WEIGHTS)
+        identity, ours = (
+            json.loads(_json(identity)),
+            (HEADER, START, EPOCHS, CONTROLLER, UNCERTIFIED, CHECKPOINT, WEIGHTS),
+        )
         if resume and (self.folder / HEADER).exists():
             history = History.read(self.folder)
             was, now = (header | header["settings"] for header in (history.header, identity))
@@ -96,7 +99,9 @@ class RunDirectory:
         with reading(self.folder / HEADER, f"in step with {CHECKPOINT}"):
             notes = json.loads(arrays.pop("notes").tobytes())
             if (epoch := notes["record"]["epoch"]) - len(self.lines) not in (0, 1):
-                raise InputError(f"{path} is at epoch {epoch} and {EPOCHS} at {len(self.lines)}; they do not belong together.")
+                raise InputError(
+                    f"{path} is at epoch {epoch} and {EPOCHS} at {len(self.lines)}; they do not belong together."
+                )
         del self.lines[max(epoch - 1, 0) :]
         self._log(notes["record"])
         return arrays, notes

@@ -119,7 +119,9 @@ class Gate:
                 return self._drop("The proposed weights are not finite.")
             update = old.with_weights(update)
         require_same_network(old, update)
-        by_node = isinstance(update, Loop) and isinstance(update.controller, GRNN) and update.controller.theta1.ndim == 3
+        by_node = (
+            isinstance(update, Loop) and isinstance(update.controller, GRNN) and update.controller.theta1.ndim == 3
+        )
         return self._judge(partial(blend, old, update), states, shorten, by_node=by_node)
 
     def change(self, loop: AnyLoop, *, state: Any = None, steps: int = 0) -> Decision:

@@ -43,7 +43,9 @@ def cost_blocks(loop: Loop, settings: Settings) -> list[Array]:
     """Q, R and the terminal matrix, each as one symmetric block a node."""
     n, m = loop.plant.states // loop.nodes, loop.plant.inputs // loop.nodes
     terminal = settings.Q if settings.terminal is None else settings.terminal
-    return [_blocks(*cost, loop.nodes) for cost in (("Q", settings.Q, n), ("R", settings.R, m), ("terminal", terminal, n))]
+    return [
+        _blocks(*cost, loop.nodes) for cost in (("Q", settings.Q, n), ("R", settings.R, m), ("terminal", terminal, n))
+    ]
 
 
 def _blocks(name: str, value: Any, size: int, nodes: int) -> Array:
@@ -98,7 +100,11 @@ class Messages:
             first.append(np.concatenate([x[:, :, 0], z[:, :, 0]], axis=1))
         costate, batch = self.terminal @ x, x.shape[2]
         losses += _dot(x, costate)
-        gradient = None if terminal_factor is None else self._backward(tape, inward, theta4, terminal_factor * costate) * (2 / batch)
+        gradient = (
+            None
+            if terminal_factor is None
+            else self._backward(tape, inward, theta4, terminal_factor * costate) * (2 / batch)
+        )
         return Rollout(losses / batch, gradient, x, z, np.stack(first, axis=1))
 
     def _backward(self, tape: list[Any], inward: Array, theta4: Array, costate: Array) -> Array:

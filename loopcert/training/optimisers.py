@@ -29,7 +29,9 @@ def direction(settings: Settings, gradient: Array, moments: Array, count: int) -
     """
     length = np.sqrt((gradient**2).sum(axis=1, keepdims=True)) + 1e-300
     if settings.optimizer == "sgd":
-        return gradient if settings.clip is None else gradient * (settings.clip / np.maximum(length, settings.clip)), moments
+        return gradient if settings.clip is None else gradient * (
+            settings.clip / np.maximum(length, settings.clip)
+        ), moments
     unit, betas = gradient / length, np.array(_BETAS)[:, None]
     moments = betas * moments + (1 - betas) * np.stack([unit, unit**2], axis=1)
     mean, square = (moments / (1 - betas**count)).swapaxes(0, 1)

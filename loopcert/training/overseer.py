@@ -60,7 +60,11 @@ class Overseer:
     def notes(self) -> dict[str, Any]:
         """What `resume` needs, as plain values."""
         decision = self.gate.decision
-        return {"files": self.files, "marks": asdict(self.gate.marks), "decision": [decision.verdict, decision.spectral_radius]}
+        return {
+            "files": self.files,
+            "marks": asdict(self.gate.marks),
+            "decision": [decision.verdict, decision.spectral_radius],
+        }
 
     def resume(self, notes: dict[str, Any]) -> None:
         """Go on from the files that `notes` names."""

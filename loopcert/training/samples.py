@@ -62,5 +62,7 @@ def by_node(name: str, value: Any, loop: Loop) -> Array:
     """One row a node, from a number, one value for each state of a node, or one for each state of the plant."""
     given, shape = as_array(name, value), (loop.nodes, loop.plant_states // loop.nodes)
     if given.shape not in ((), shape[1:], shape, (loop.plant_states,)):
-        raise InputError(f"{name} must be a number, or have length {shape[1]} or {loop.plant_states}; got {given.shape}.")
+        raise InputError(
+            f"{name} must be a number, or have length {shape[1]} or {loop.plant_states}; got {given.shape}."
+        )
     return given.reshape(shape) if given.size == loop.plant_states else np.broadcast_to(given, shape)

@@ -22,7 +22,16 @@ _CHOICES = {
     "mixing": ("metropolis", "printed"),
     "gate": ("epoch", "live", "off"),
 }
-_COUNTS = {"epochs": 1, "batch": 1, "test_samples": 1, "horizon": 1, "seed": 0, "decay_epochs": 1, "consensus_epochs": 0, "lifetime": 1}
+_COUNTS = {
+    "epochs": 1,
+    "batch": 1,
+    "test_samples": 1,
+    "horizon": 1,
+    "seed": 0,
+    "decay_epochs": 1,
+    "consensus_epochs": 0,
+    "lifetime": 1,
+}
 _LIMITS = {"learning_rate": np.inf, "clip": np.inf, "consensus": 1.0, "rate": 1.0, "least_radius": np.inf}
 _ARRAYS = ("Q", "R", "terminal", "initial_mean", "initial_std", "noise", "cover")
 _OPTIONAL = ("clip", "consensus_epochs", "lifetime", "terminal", "rate", "cover", "least_radius")
@@ -128,7 +137,9 @@ def _checked(name: str, value: Any) -> Any:
     if name == "changes":
         if not isinstance(value, list | tuple):
             raise InputError(f"changes must be a list of changes, got {value!r}.")
-        return tuple(one if isinstance(one, Change) else Change(**_arguments(Change, "change key", one)) for one in value)
+        return tuple(
+            one if isinstance(one, Change) else Change(**_arguments(Change, "change key", one)) for one in value
+        )
     if not isinstance(value, bool):
         raise InputError(f"{name} must be true or false, got {value!r}.")
     return value

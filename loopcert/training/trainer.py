@@ -69,7 +69,11 @@ def train(
     _require_trainable(loop, settings, cost)
     if resume and out is None:
         raise InputError("resume needs the run directory, out.")
-    identity = {"start": fingerprint(loop), "cost": "quadratic" if cost is None else "custom", "settings": settings.plain()}
+    identity = {
+        "start": fingerprint(loop),
+        "cost": "quadratic" if cost is None else "custom",
+        "settings": settings.plain(),
+    }
     weights = loop.controller.node_weights
     if settings.shared:
         weights = [theta[0] if (theta == theta[0]).all() else theta.mean(axis=0) for theta in weights]
@@ -100,7 +104,9 @@ def _require_trainable(loop: Loop, settings: Settings, cost: Any) -> None:
         as_box("cover", settings.cover, loop.plant_states, loop.nodes)
     network_at(loop, settings.changes, max((change.epoch for change in settings.changes), default=0))
     (n, m, p), samples = loop.controller.sizes, settings.batch + settings.test_samples
-    if (needed := 8.0 * (settings.horizon + 2) * samples * loop.nodes * (4 * n + m + 3 * p)) > memory_allowed() and mpi_rank() is None:
+    if (
+        needed := 8.0 * (settings.horizon + 2) * samples * loop.nodes * (4 * n + m + 3 * p)
+    ) > memory_allowed() and mpi_rank() is None:
         raise InputError(f"An epoch would need about {needed / 1e9:,.0f} GB of memory; lower batch or horizon.")
 
 
@@ -148,11 +154,12 @@ class _Session:
     def advance(self, epoch: int) -> None:
         """One epoch."""
         team, learner, overseer, change = self.team, self.learner, self.overseer, None
+        state = self._live_state()
         if due := [str(one) for one in self.settings.changes if one.epoch == epoch]:
-            network, state = network_at(self.loop, self.settings.changes, epoch), self._live_state()
+            network = network_at(self.loop, self.settings.changes, epoch)
             learner.connect(network)
             change = overseer.change(epoch, network, state) | {"events": due} if team.is_root else None
-        is_live = team.is_root and self.settings.gate == "live" and overseer.gate.certificate is not None
+        is_live = team.is_root and self.settings.gate == "live" and overseer.has_left(state) is False
         rate = learner.pace.trust * optimisers.learning_rate(self.settings, epoch)
         proposal, rollout, lost = learner.propose(epoch, keep_first=bool(team.announce(np.array([is_live]))[0]))
         proposal, path, record = team.gather(proposal), self._as_states(team.gather(rollout.first)), {}
@@ -160,10 +167,15 @@ class _Session:
         if team.is_root:
             has_left = overseer.has_left(path)
             record = overseer.judge(epoch, proposal, path[-1:]) | {"left_region": has_left, "change": change}
-            allowed = np.append(pack(overseer.loop.controller.node_weights), [record["step"], np.isfinite(proposal).all()])
+            allowed = np.append(
+                pack(overseer.loop.controller.node_weights), [record["step"], np.isfinite(proposal).all()]
+            )
         allowed = team.announce(allowed)
         weights = allowed[:-2].reshape(proposal.shape)[team.nodes]
-        losses = {"train_loss": rollout.losses, "test_loss": learner.adopt(weights, allowed[-2], is_finite=allowed[-1] > 0)}
+        losses = {
+            "train_loss": rollout.losses,
+            "test_loss": learner.adopt(weights, allowed[-2], is_finite=allowed[-1] > 0),
+        }
         losses = {name: team.gather(mine) for name, mine in losses.items()}
         record = {"epoch": epoch} | {name: finite(by_node.mean()) for name, by_node in losses.items()} | record
         record |= {"learning_rate": rate, "diverged_samples": lost}

@@ -43,7 +43,9 @@ def sector_constants(activation: Any, low: Any, high: Any, center: Any = 0.0, to
 def slope_constants(activation: Any, low: Any, high: Any, center: Any = 0.0, tolerance: Any = 0.0) -> Array:
     """[σ̲, σ̄] that holds the chord between any two points of the box."""
     f = Activation.parse(activation)
-    low, high = np.broadcast_arrays(*(center + (1 + 1e-14) * np.add(*end) for end in ((low, -tolerance), (high, tolerance))))
+    low, high = np.broadcast_arrays(
+        *(center + (1 + 1e-14) * np.add(*end) for end in ((low, -tolerance), (high, tolerance)))
+    )
     if f.name == "slope_restricted":
         return np.stack([np.full(low.shape, f.low), np.full(low.shape, f.high)])
     if f.name in _TANH_SCALE:
@@ -51,7 +53,9 @@ def slope_constants(activation: Any, low: Any, high: Any, center: Any = 0.0, tol
         steepest, flattest = np.clip(0.0, low, high), np.minimum(np.maximum(abs(low), abs(high)), _FAR)
         return k * k * _widened(_tanh_chord(k * flattest, 0.0), _tanh_chord(k * steepest, 0.0), 2e-11)
     (first, last), leak = _linear_part(f), f.low if f.name == "leaky_relu" else 0.0
-    return np.stack([np.where((low < first) | (high > last), leak, 1.0), np.where((high <= first) | (low >= last), leak, 1.0)])
+    return np.stack(
+        [np.where((low < first) | (high > last), leak, 1.0), np.where((high <= first) | (low >= last), leak, 1.0)]
+    )
 
 
 def _linear_part(f: Activation) -> tuple[float, float]:

@@ -47,7 +47,7 @@ def tightness(certified: Result | Certificate, *, seed: int = 0) -> Tightness:
     count, rounds = (96, 14) if lure.states <= 200 else (32, 6) if lure.states <= 5000 else (12, 3)
     best, distance = np.zeros(x), FARTHEST
     with np.errstate(all="ignore"), blas_threads():
-        settles = _Settling(certificate)
+        settles = Settling(certificate)
         for attempt in range(rounds):
             rays = rng.standard_normal((count, x))
             if lure.nodes > 30:  # In a large network the nearest escape starts at a few nodes.
@@ -70,7 +70,7 @@ def tightness(certified: Result | Certificate, *, seed: int = 0) -> Tightness:
     return Tightness(1 / distance, region.from_unit_ball(distance * best[None])[0])
 
 
-class _Settling:
+class Settling:
     """Whether simulations return to the equilibrium, within many times the linear loop's settling time."""
 
     def __init__(self, certificate: Certificate) -> None:

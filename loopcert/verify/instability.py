@@ -114,7 +114,9 @@ def _eigenpairs(lure: LureLoop, slopes: Array) -> Iterator[tuple[complex, Array]
             yield from _sparse_eigenpairs(_operator(lure, slopes, 1.0 * (labels[:n] == labels[part[0]])))
         elif k := len(states):
             block = links[part][:, part].toarray()
-            closed = block[:k, :k] + block[:k, k:] @ np.linalg.solve(np.eye(len(part) - k) - block[k:, k:], block[k:, :k])
+            closed = block[:k, :k] + block[:k, k:] @ np.linalg.solve(
+                np.eye(len(part) - k) - block[k:, k:], block[k:, :k]
+            )
             for value, vector in _dense_eigenpairs(closed):
                 whole = np.zeros(n, dtype=complex)
                 whole[states] = vector

@@ -31,14 +31,19 @@ class ZamesFalb:
     def __post_init__(self) -> None:
         if not isinstance(self.order, int | np.integer) or self.order < 0:
             raise InputError(f"order must be a nonnegative whole number, got {self.order!r}.")
-        for name, value, choices in (("structure", self.structure, _STRUCTURES), ("direction", self.direction, _DIRECTIONS)):
+        for name, value, choices in (
+            ("structure", self.structure, _STRUCTURES),
+            ("direction", self.direction, _DIRECTIONS),
+        ):
             if value not in choices:
                 raise InputError(f"{name} must be one of {', '.join(choices)}, got {value!r}.")
 
     @property
     def lags(self) -> range:
         """The k of the taps M_k."""
-        return range(0 if self.direction == "causal" else -self.order, 1 if self.direction == "anticausal" else self.order + 1)
+        return range(
+            0 if self.direction == "causal" else -self.order, 1 if self.direction == "anticausal" else self.order + 1
+        )
 
 
 PAPER = ZamesFalb(order=1, odd=False)
@@ -76,7 +81,11 @@ class Weights:
         i = 2 * q * (1 + np.maximum(-self.lag, 0)) + self.row
         j = 2 * q * (1 + np.maximum(self.lag, 0)) + q + self.column
         c = np.where(self.lag == 0, -self.sign, self.sign)
-        return np.concatenate([own, 2 * q + own, i]), np.concatenate([q + own, 3 * q + own, j]), np.append(np.ones(2 * q), c)
+        return (
+            np.concatenate([own, 2 * q + own, i]),
+            np.concatenate([q + own, 3 * q + own, j]),
+            np.append(np.ones(2 * q), c),
+        )
 
     def dominance(self, rate: float) -> Matrix:
         """L with L θ ≥ 0 if the taps' row sums and column sums, weighted by ρ^(-2|k|), are at most d."""

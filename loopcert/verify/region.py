@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from scipy import linalg, sparse, special
 
-from loopcert.certificates import Certificate
+from loopcert.certificates import Certificate, Product
 from loopcert.errors import InputError
 from loopcert.systems.matrices import Array, Matrix, as_array, block_diagonal, diagonal_blocks
 
@@ -17,17 +17,19 @@ from loopcert.systems.matrices import Array, Matrix, as_array, block_diagonal, d
 class Region:
     """{x : (x - center)ᵀ matrix (x - center) ≤ 1}. An all-zero matrix is the whole space.
 
-    A sparse matrix with one block a node is handled block by block.
+    A sparse matrix with one block a node is handled block by block. A `product` of node ellipsoids is a second
+    certified set, which only `common_radius` takes into account.
     """
 
     matrix: Matrix
     center: Array
     nodes: int = 1
+    product: Product | None = None
 
     @classmethod
     def of(cls, certificate: Certificate) -> "Region":
         """The region that a certificate claims."""
-        return cls(certificate.matrix, certificate.center, certificate.loop.nodes)
+        return cls(certificate.matrix, certificate.center, certificate.loop.nodes, certificate.product)
 
     @cached_property
     def is_global(self) -> bool:
@@ -129,7 +131,10 @@ class Region:
         """How far every node's state may be displaced at once, each in any direction."""
         if self.is_global or len(self._blocks) != self.nodes:
             return float(self.radii[0] / np.sqrt(self.nodes))
-        return float((self.node_radii() ** -2.0).sum() ** -0.5)
+        radius, own = (self.node_radii() ** -2.0).sum() ** -0.5, len(self.center) // self.nodes
+        if self.product is not None:
+            radius = max(radius, np.linalg.svd(self.product.shapes[:, :own, :own], compute_uv=False).min())
+        return float(radius)
 
     def _index(self, states: Sequence[int]) -> Array:
         index, n = as_array("states", states).ravel(), len(self.center)

@@ -68,6 +68,12 @@ class Result:
             figures |= {"mean_radius": region.mean_radius, "least_radius": float(region.radii[0])}
             figures |= {"trace": region.trace, "log_volume": region.log_volume}
             figures |= {"rate": cert.rate, "disturbance": cert.disturbance, "ultimate_gain": cert.ultimate_gain}
+            if self.loop.nodes > 1:
+                figures |= {
+                    "one_node_radius": float(region.node_radii().min()),
+                    "all_nodes_radius": region.common_radius(),
+                }
+                figures["product"] = cert.product is not None
             figures["equilibrium_offset"] = float(np.linalg.norm(region.center))
         return {name: value for name, value in figures.items() if value is not None and value != np.inf}
 

@@ -47,7 +47,9 @@ class Search:
                     yield from sdp.on_fixed_boxes(setting, goal, boxes, family, options.solver or "clarabel")
             return
         if self._uses_riccati:
-            yield from self._first_on(boxes, goal, thorough=setting.is_scale_free or not self._affords(None, _ONE_SOLVE))
+            yield from self._first_on(
+                boxes, goal, thorough=setting.is_scale_free or not self._affords(None, _ONE_SOLVE)
+            )
         for family in self._families(_ONE_SOLVE if setting.is_scale_free else _MANY_SOLVES, is_global=True):
             if not goal.out_of_time and self._affords(family, _ONE_SOLVE):
                 yield from tuning.on_fixed_boxes(setting, goal, boxes, family)
@@ -86,7 +88,9 @@ class Search:
             return
         repeats = len(repeated_groups(self.setting, ZamesFalb(0, "all"))) < self.setting.lure.neurons
         for order in (0, 1, 2, 4, 7, 11, 16, 24) if is_global else (0, 1, 2, 4):
-            choices = [ZamesFalb(order, "all")] * repeats + [ZamesFalb(order)] * (order > 0 and (is_global or not repeats))
+            choices = [ZamesFalb(order, "all")] * repeats + [ZamesFalb(order)] * (
+                order > 0 and (is_global or not repeats)
+            )
             if family := next((family for family in choices if self._affords(family, unknowns)), None):
                 yield family
 
@@ -145,7 +149,9 @@ class Search:
             for shrink in (0.97, 0.5, 0.1, 0.01) if self.best is None else (0.97,):
                 radius = self._radii(shrink**2 * covariance, first)
                 trials = 40 if self._affords(family, _MANY_SOLVES) else 10
-                yield from tuning.on_searched_boxes(setting, goal, radius, family, fixed=fixed, beat=before, trials=trials)
+                yield from tuning.on_searched_boxes(
+                    setting, goal, radius, family, fixed=fixed, beat=before, trials=trials
+                )
                 if self.best is not None:
                     covariance = self.best.tight_covariance()
                     break
@@ -158,7 +164,9 @@ class Search:
     def _by_solver(self) -> Iterator[Candidate]:
         """The fast engines choose the boxes and the point at which volume is linearised; the solver finds P."""
         setting, options, goal, boxes = self.setting, self.options, self.goal, self._boxes
-        guide = Search(setting, replace(options, engine="auto", solver=None, multiplier=options.family or "sector"), goal)
+        guide = Search(
+            setting, replace(options, engine="auto", solver=None, multiplier=options.family or "sector"), goal
+        )
         if boxes is None or goal.objective == "volume":
             for _ in guide.local_candidates():
                 if goal.objective == "feasible":

@@ -83,7 +83,9 @@ class Tracker:
         """Candidates whose P is near the last one, so that a short enough step passes the switching condition."""
         setting = self.setting
         if previous.is_global:
-            yield Candidate(bounds.unbounded(setting), previous.multipliers, previous.P, (1 + rate) / 2, "riccati", "kept")
+            yield Candidate(
+                bounds.unbounded(setting), previous.multipliers, previous.P, (1 + rate) / 2, "riccati", "kept"
+            )
             return
         boxes = riccati.around(setting, np.linalg.inv(previous.P)).boxes()
         balance = riccati.balance_of(previous.multipliers.mu, previous.sector)

@@ -145,7 +145,8 @@ class _Attempt:
                     if certificate := self._checked(candidate):
                         return certificate
                 else:
-                    self.waiting.append((candidate.cost(self.goal, self.setting.lure.plant_states), candidate))
+                    cost = candidate.cost(self.goal, self.setting.lure.plant_states)
+                    self.waiting.append((cost - 1e-9 * (candidate.product is not None), candidate))
                     self.waiting[1:] = sorted(self.waiting[1:], key=lambda entry: entry[0])[: self._kept]
         except Undecided as failure:
             self.failure = failure

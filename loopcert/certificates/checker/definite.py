@@ -105,7 +105,9 @@ def _eliminate(M: Matrix, delta: float, fronts: list[tuple[Array, Array, int]]) 
             pivot = np.linalg.cholesky(front[:k, :k])
         except np.linalg.LinAlgError:
             return None
-        L = np.vstack([pivot, blas.dtrsm(1.0, pivot, front[:k, k:], lower=True).T if k and len(border) else front[k:, :k]])
+        L = np.vstack(
+            [pivot, blas.dtrsm(1.0, pivot, front[:k, k:], lower=True).T if k and len(border) else front[k:, :k]]
+        )
         front -= L @ L.T
         # Only the symmetric part of a front counts in the quadratic form, so its rows and columns are averaged.
         left = abs(front[:, :k]).sum(axis=1) + np.concatenate([abs(front[k:, :k]).sum(axis=0), np.zeros(len(border))])

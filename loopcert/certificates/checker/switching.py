@@ -15,7 +15,9 @@ SPREAD = 1000.0
 """No outer radius may pass the first one by more than this factor. Else V could fall while x does not."""
 
 
-def refuse_switch(old: Certificate | None, new: Certificate, states: Array, steps: int, first_outer: float) -> str | None:
+def refuse_switch(
+    old: Certificate | None, new: Certificate, states: Array, steps: int, first_outer: float
+) -> str | None:
     """Why `new` may not take over at the live `states` (rows of s), `steps` after `old` did; `None` if it may."""
     try:
         with np.errstate(all="ignore"):

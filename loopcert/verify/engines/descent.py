@@ -67,7 +67,9 @@ class Landscape:
             sector, h = relaxed.sector, np.hstack([relaxed.linear, relaxed.leak])
         else:
             relaxed, sector = None, self.boxes.sector
-            h = self.setting.lure.through_layers(sector.mean(axis=0), np.hstack([C @ inverse, self.setting.matrices[3]]))
+            h = self.setting.lure.through_layers(
+                sector.mean(axis=0), np.hstack([C @ inverse, self.setting.matrices[3]])
+            )
         root = np.sqrt(spread_of(sector))
         following = np.hstack([A @ inverse, B]) + (B * sector.mean(axis=0)) @ h
         G = np.vstack([point.R @ following / self.goal.rate, (root * np.exp(point.u))[:, None] * h])
@@ -142,7 +144,9 @@ class Landscape:
         by_X, by_residual = np.zeros((linear.shape[1],) * 2), np.zeros(len(width))
         layers = self.setting.lure.layers
         for layer in layers[:0:-1] if self.first is not None else layers[::-1]:
-            by_width = by_gain * gain_change + by_spread * spread_change + by_residual * (spread + spread_change * width)
+            by_width = (
+                by_gain * gain_change + by_spread * spread_change + by_residual * (spread + spread_change * width)
+            )
             by_linear = (by_width / relaxed.radius)[layer, None] * linear[layer]
             by_X -= linear[layer].T @ by_linear
             if layer is not layers[0]:
@@ -229,7 +233,9 @@ def _minimise(landscape: Landscape, point: Point, steps: int) -> Iterator[Point]
         for step, change, curvature in reversed(history):
             shares.append(step @ direction / curvature)
             direction = direction - shares[-1] * change
-        direction *= history[-1][2] / (history[-1][1] @ history[-1][1]) if history else 0.02 / (abs(gradient).max() + 1e-9)
+        direction *= (
+            history[-1][2] / (history[-1][1] @ history[-1][1]) if history else 0.02 / (abs(gradient).max() + 1e-9)
+        )
         for step, change, curvature in history:
             direction += (shares.pop() - change @ direction / curvature) * step
         direction *= min(1.0, 0.5 / (abs(direction).max() + 1e-30))

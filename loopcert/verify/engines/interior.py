@@ -28,7 +28,9 @@ class _Cones:
     scalars: Array
 
     def plus(self, share: float, other: "_Cones") -> "_Cones":
-        return _Cones(*(mine + share * its for mine, its in zip(vars(self).values(), vars(other).values(), strict=True)))
+        return _Cones(
+            *(mine + share * its for mine, its in zip(vars(self).values(), vars(other).values(), strict=True))
+        )
 
     def dot(self, other: "_Cones") -> float:
         return sum(np.vdot(mine, its) for mine, its in zip(vars(self).values(), vars(other).values(), strict=True))
@@ -73,7 +75,9 @@ def solve(
         try:
             newton = _Newton(program, weight, linear, P, X, S)
             gap, value = program.gap(P, theta), float(np.vdot(weight, P))
-            target = _Cones(gap - _MARGIN * np.eye(size), P - FLOOR * np.eye(n), np.append(linear @ theta, newton.g - 1))
+            target = _Cones(
+                gap - _MARGIN * np.eye(size), P - FLOOR * np.eye(n), np.append(linear @ theta, newton.g - 1)
+            )
             miss = target.plus(-1, S)
             if not lapack.dpotrf(gap - _MARGIN / 2 * np.eye(size))[1] and (linear @ theta >= 0).all():
                 best = Iterate(P, theta, X, S, value)
@@ -222,7 +226,9 @@ class _Newton:
             return _Cones((lmi + lmi.T) / 2, (lyapunov + lyapunov.T) / 2, (centre - products[2]) / self.S.scalars)
 
         by_P, by_theta = self.adjoint(response(miss))
-        solution = linalg.cho_solve((self.cholesky, True), np.append(2 * by_P[self.upper], by_theta), check_finite=False)
+        solution = linalg.cho_solve(
+            (self.cholesky, True), np.append(2 * by_P[self.upper], by_theta), check_finite=False
+        )
         dP, dtheta = np.zeros_like(self.P), solution[len(self.upper[0]) :]
         dP[self.upper] = solution[: len(self.upper[0])]
         dP = dP + dP.T

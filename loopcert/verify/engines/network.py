@@ -83,7 +83,12 @@ class _Search:
     def first(self) -> Iterator[Candidate]:
         """Aim well inside the feasible set, then ever closer to its edge, until ‖G‖ is below one or stalls."""
         best = np.inf
-        rounds = [(15, 0.02, 0.1)] * self.is_warm + [(50, 0.15, 0.1), (80, 0.08, 0.05), (150, 0.05, 0.02), (300, 0.03, 0.01)]
+        rounds = [(15, 0.02, 0.1)] * self.is_warm + [
+            (50, 0.15, 0.1),
+            (80, 0.08, 0.05),
+            (150, 0.05, 0.02),
+            (300, 0.03, 0.01),
+        ]
         for steps, length, room in rounds:
             self._descend(steps, length, 0.3, room)
             if self._look(room):

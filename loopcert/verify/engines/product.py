@@ -28,7 +28,10 @@ def find_product(setting: Setting, layout: Layout, candidate: Candidate, goal: G
     best, volume = None, -np.inf
     for share in (0.03, 0.1, 0.17, 0.25, 0.35, 0.5, 0.7):
         product = None if goal.out_of_time else _on_boxes(setting, layout, P, share * candidate.boxes.bounds[1])
-        if product is None or (grown := np.log(product.shapes.diagonal(axis1=1, axis2=2)[:, : layout.own]).sum()) < volume:
+        if (
+            product is None
+            or (grown := np.log(product.shapes.diagonal(axis1=1, axis2=2)[:, : layout.own]).sum()) < volume
+        ):
             break
         best, volume = product, grown
     return best
@@ -82,7 +85,9 @@ def _on_boxes(setting: Setting, layout: Layout, P: Array, widths: Array) -> Prod
             # A larger multiple of an invariant product is invariant too, so fill the boxes.
             shapes = np.linalg.cholesky(Q[:, ::-1, ::-1])[:, ::-1, ::-1] * ((1 - 1e-6) / taken)
             columns = np.concatenate([links.source, N + pushes.source])
-            return Product(shapes, widths, sector, sparse.csr_array((shares, (target, columns)), (N, N + len(widths))), _RATE)
+            return Product(
+                shapes, widths, sector, sparse.csr_array((shares, (target, columns)), (N, N + len(widths))), _RATE
+            )
         if not taken < 30:
             return None
         Q = image + source * base

@@ -86,7 +86,9 @@ def spread_of(sector: Array) -> Array:
 def solve_fixed(setting: Setting, boxes: Boxes, rate: float, balance: Array | None = None) -> Candidate | None:
     """A candidate on these boxes, or `None` if the balanced choice of ν gives none. `balance` is a guess at it."""
     channels = Channels.of(setting, boxes.sector, rate)
-    weights = channels.balanced(channels.spread, 3) if balance is None else channels.balanced(balance * channels.spread, 1)
+    weights = (
+        channels.balanced(channels.spread, 3) if balance is None else channels.balanced(balance * channels.spread, 1)
+    )
     P = None if weights is None else channels.riccati(weights)
     if P is None or weights is None:
         return None

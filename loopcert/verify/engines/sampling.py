@@ -94,7 +94,9 @@ class Sampler:
         self.v = self._resampled(v, Gy, level, energy)
         by_X = y[:n].reshape(shape) @ Gv[:n].reshape(shape).swapaxes(1, 2)
         by_X -= Gy[:n].reshape(shape) @ v[:n].reshape(shape).swapaxes(1, 2)
-        out, into, by_gain = (weight * np.einsum("ik,ik->i", *pair) for pair in ((y[n:], Gv[n:]), (v[n:], Gy[n:]), (h, by_z)))
+        out, into, by_gain = (
+            weight * np.einsum("ik,ik->i", *pair) for pair in ((y[n:], Gv[n:]), (v[n:], Gy[n:]), (h, by_z))
+        )
         return weight * by_X, out - into, by_gain, (out + into) / (2 * spread_of(G.sector))
 
     def _resampled(self, old: Array, image: Array, level: float, energy: float) -> Array:

@@ -132,7 +132,9 @@ def _pull(setting: Setting, solved: _Solved, radius: Array, family: ZamesFalb | 
         return value + 2 * duals * g @ np.log(reach(boxes.rows, covariance) + 1e-30)
 
     delta = 0.01
-    slope = np.array([lagrangian(radius * np.exp(step)) - lagrangian(radius / np.exp(step)) for step in delta * np.eye(q)])
+    slope = np.array(
+        [lagrangian(radius * np.exp(step)) - lagrangian(radius / np.exp(step)) for step in delta * np.eye(q)]
+    )
     gain = 2 * duals * g
     loss = np.maximum(slope / (2 * delta) + gain, 0.0)
     return (gain - loss) / (gain + loss)

@@ -1,0 +1,5 @@
+"""`python -m loopcert`."""
+
+from loopcert.cli import main
+
+main()

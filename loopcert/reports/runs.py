@@ -1,0 +1,84 @@
+"""Figures of a training run. Each takes the epochs' records: `Run.epochs`, or the lines of `epochs.jsonl`."""
+
+from collections.abc import Sequence
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from loopcert.errors import InputError
+from loopcert.reports.style import BLUE, GREEN, GREY, ORANGE, RED, axes, label
+from loopcert.systems.matrices import Array
+
+Records: TypeAlias = Sequence[dict[str, Any]]
+
+
+def column(records: Records, name: str) -> Array:
+    """One field of every record, with NaN where it is null."""
+    try:
+        return np.array([record.get(name) for record in records], dtype=float)
+    except (TypeError, ValueError):
+        raise InputError(f"{name} must be a number, or as many numbers, in every epoch's record.") from None
+
+
+def _by_epoch(ax: Any, records: Records, name: str) -> Any:
+    for count, epoch in enumerate(record["epoch"] for record in records if record.get("change")):
+        ax.axvline(epoch - 0.5, color=GREY, linestyle=":", label=None if count else "network changed")
+    ax.xaxis.get_major_locator().set_params(integer=True)
+    return label(ax, "epoch", name, legend=True)
+
+
+def plot_losses(records: Records, ax: Any = None) -> Any:
+    """The mean loss a node and sample, in training and in testing, with the range of the nodes' training losses."""
+    ax, epochs = axes(ax), column(records, "epoch")
+    if (by_node := column(records, "node_train_loss")).ndim == 2:
+        ax.fill_between(
+            epochs,
+            by_node.min(axis=1),
+            by_node.max(axis=1),
+            color=BLUE,
+            alpha=0.15,
+            linewidth=0,
+            label="range of nodes",
+        )
+    marker = "." if len(records) < 30 else ""
+    ax.plot(epochs, column(records, "train_loss"), color=BLUE, marker=marker, label="training")
+    ax.plot(epochs, column(records, "test_loss"), "--", color=ORANGE, label="test")
+    if (column(records, "train_loss") > 0).any():
+        ax.set_yscale("log")
+    return _by_epoch(ax, records, "loss a node")
+
+
+def plot_decisions(records: Records, ax: Any = None) -> Any:
+    """The share of each update that was applied."""
+    ax, epochs, step = axes(ax), column(records, "epoch"), column(records, "step")
+    certified = np.array([record["verdict"] == "certified" for record in records], dtype=bool)
+    for chosen, marker, colour, name in (
+        (certified & (step == 1), "o", GREEN, "whole"),
+        (certified & (step > 0) & (step < 1), "v", ORANGE, "shortened"),
+        (certified & (step == 0), "x", RED, "dropped"),
+        (~certified, "s", GREY, "not certified"),
+    ):
+        if chosen.any():
+            ax.plot(epochs[chosen], step[chosen], marker, color=colour, markersize=4, label=f"{name} ({chosen.sum()})")
+    ax.set_ylim(-0.05, 1.05)
+    return _by_epoch(ax, records, "share of the update applied")
+
+
+def plot_growth(records: Records, ax: Any = None) -> Any:
+    """The certified region's mean radius. Global certificates are marked along the top."""
+    ax, epochs, radius = axes(ax), column(records, "epoch"), column(records, "mean_radius")
+    if np.isfinite(radius).any():
+        ax.plot(epochs, radius, ".-", color=BLUE, markersize=3, label="mean radius")
+        ax.set_yscale("log") if np.nanmax(radius) > 30 * np.nanmin(radius) else ax.set_ylim(0, 1.1 * np.nanmax(radius))
+    else:
+        ax.set_yticks([])
+    if (is_global := column(records, "global") == 1).any():
+        ax.plot(
+            epochs[is_global],
+            np.full(is_global.sum(), 0.97),
+            "^",
+            color=GREEN,
+            transform=ax.get_xaxis_transform(),
+            label="global",
+        )
+    return _by_epoch(ax, records, "certified region")

@@ -1,0 +1,53 @@
+"""What the figures share. The colours stay apart for colour-blind readers, and line styles repeat them for print."""
+
+from typing import Any
+
+from loopcert.certificates import Certificate
+from loopcert.errors import InputError
+from loopcert.systems import AnyLoop, Loop
+from loopcert.verify import Result
+
+BLUE, GREEN, RED, ORANGE, GREY = "#0072b2", "#009e73", "#d55e00", "#e69f00", "#6b7280"
+
+
+def axes(ax: Any) -> Any:
+    """The user's axes, or new ones."""
+    if ax is not None:
+        return ax
+    import matplotlib.pyplot as plt
+
+    return plt.subplots()[1]
+
+
+def label(ax: Any, x: str, y: str, *, legend: bool = False) -> Any:
+    """Label the axes with plain text, which is never read as mathematics."""
+    ax.set_xlabel(x, parse_math=False)
+    ax.set_ylabel(y, parse_math=False)
+    ax.spines[["top", "right"]].set_visible(False)
+    if legend and ax.get_legend_handles_labels()[0]:
+        ax.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=3, frameon=False, fontsize="small", columnspacing=1)
+    return ax
+
+
+def certificate_of(source: Result | Certificate) -> Certificate:
+    """The certificate of a result."""
+    certificate = source.certificate if isinstance(source, Result) else source
+    if certificate is None:
+        raise InputError("This figure needs a certificate, and the loop has none.")
+    return certificate
+
+
+def state_name(loop: AnyLoop, index: int) -> str:
+    """A state's name, short enough for a figure."""
+    return f"x[{index}]" if loop.state_names is None else _short(loop.state_names[index])
+
+
+def node_name(loop: AnyLoop, index: int) -> str:
+    """A node's name, short enough for a figure."""
+    names = loop.plant.node_names if isinstance(loop, Loop) else None
+    return str(index) if names is None else _short(names[index])
+
+
+def _short(name: str) -> str:
+    name = "".join(letter if letter.isprintable() else "?" for letter in name)
+    return name if len(name) <= 40 else name[:39] + "…"

@@ -1,0 +1,98 @@
+"""The GRNN loop in TensorFlow, in float64, and the back end that trains any differentiable cost."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from loopcert.errors import InputError
+from loopcert.systems import GRNN, Activation, Loop
+from loopcert.systems.matrices import Array, Matrix, dense
+from loopcert.training.gradients import Rollout, pack, unpack
+
+try:
+    import tensorflow as tf
+except ImportError:
+    raise InputError("This needs TensorFlow; install the tensorflow extra.") from None
+
+
+def times(matrix: Matrix, signal: Any) -> Any:
+    """matrix @ signal for each sample of shape (nodes, k). Sparse products use ops that XLA can compile."""
+    rows = matrix.shape[0] // signal.shape[1]
+    flat = tf.reshape(signal, (-1, matrix.shape[1]))
+    if matrix.shape[0] * matrix.shape[1] <= 10_000:
+        product = tf.matmul(flat, dense(matrix), transpose_b=True)
+    else:
+        entries = sparse.coo_array(matrix)
+        terms = tf.gather(tf.transpose(flat), entries.col) * entries.data[:, None]
+        product = tf.transpose(tf.math.unsorted_segment_sum(terms, entries.row, matrix.shape[0]))
+    return tf.reshape(product, (-1, signal.shape[1], rows))
+
+
+def _activate(f: Activation, h: Any) -> Any:
+    match f.name:
+        case "leaky_relu":
+            return tf.where(h > 0, h, f.low * h)
+        case "saturation":
+            return tf.clip_by_value(h, tf.constant(f.low, tf.float64), tf.constant(f.high, tf.float64))
+        case "slope_restricted":
+            return f.low * h + (f.high - f.low) * tf.tanh(h)
+    return {"tanh": tf.tanh, "sigmoid": tf.sigmoid, "relu": tf.nn.relu, "linear": tf.identity}[f.name](h)
+
+
+def controller_step(grnn: GRNN, weights: Sequence[Any], y: Any, z: Any) -> tuple[Any, Any]:
+    """u(t) and z(t), for signals of shape (batch, nodes, ·) and weights that are shared or node-wise."""
+
+    def weighted(signal: Any, theta: Any) -> Any:
+        return tf.reduce_sum(signal[..., None] * theta, axis=-2)
+
+    heard = times(sparse.kron(sparse.csr_array(grnn.S), np.eye(grnn.sizes[0]), format="csr"), y)
+    z = _activate(grnn.activation, weighted(z, weights[0]) + weighted(y, weights[1]) + weighted(heard, weights[2]))
+    return weighted(z, weights[3]), z
+
+
+def loop_step(loop: Loop, weights: Sequence[Any], x: Any, z: Any) -> tuple[Any, Any, Any]:
+    """x(t+1) without noise, u(t) and z(t)."""
+    plant = loop.plant
+    u, z = controller_step(loop.controller, weights, x if plant.C is None else times(plant.C, x), z)
+    if loop.input_limit is not None:
+        u = tf.clip_by_value(u, *loop.input_limit.reshape(2, loop.nodes, -1))
+    return times(plant.A, x) + times(plant.B, u), u, z
+
+
+class Autodiff:
+    """As `gradients.Messages`, for J_i = mean over samples of Σ_t cost(x, u)_i + cost(x(T), 0)_i."""
+
+    def __init__(self, loop: Loop, cost: Callable[[Any, Any], Any], *, compiled: bool = True) -> None:
+        self.loop, self.cost = loop, cost
+        self._run = tf.function(self._unrolled, autograph=False) if compiled else self._unrolled
+
+    def run(self, weights: Array, x: Array, z: Array, noise: Array, *, terminal_factor: float | None = None) -> Rollout:
+        """Run `len(noise)` steps. With `terminal_factor`, also find the gradient, with the terminal cost times it."""
+        signals = (tf.constant(np.moveaxis(signal, -1, -3)) for signal in (x, z, noise))
+        thetas = [tf.constant(theta) for theta in unpack(weights, self.loop.controller.sizes)]
+        losses, gradients, last_x, last_z, first = self._run(thetas, *signals, terminal_factor)
+        gradient = None if terminal_factor is None else pack([np.asarray(part) for part in gradients])
+        return Rollout(losses.numpy(), gradient, np.moveaxis(last_x, 0, -1), np.moveaxis(last_z, 0, -1), first.numpy())
+
+    def _stage(self, x: Any, u: Any) -> Any:
+        value = self.cost(x, u)
+        if tuple(value.shape) != tuple(x.shape[:2]):
+            raise InputError(f"cost must return shape (batch, nodes) = {tuple(x.shape[:2])}, got {tuple(value.shape)}.")
+        return tf.reduce_mean(value, axis=0)
+
+    def _unrolled(
+        self, weights: list[Any], x: Any, z: Any, noise: Any, terminal_factor: float | None
+    ) -> tuple[Any, ...]:
+        with tf.GradientTape() as tape:
+            tape.watch(weights if terminal_factor else [])
+            losses, first = 0.0, []
+            for disturbance in tf.unstack(noise):
+                following, u, z = loop_step(self.loop, weights, x, z)
+                losses, x = losses + self._stage(x, u), following + disturbance
+                first.append(tf.concat([x[0], z[0]], axis=1))
+            last = self._stage(x, tf.zeros_like(u))
+            total = tf.reduce_sum(losses + (terminal_factor or 1.0) * last)
+        gradients = tape.gradient(total, weights, unconnected_gradients="zero") if terminal_factor else []
+        return losses + last, gradients, x, z, tf.stack(first, axis=1)
