@@ -15,7 +15,8 @@ import loopcert
 from loopcert.errors import InputError
 
 app = typer.Typer(
-    help="Checked stability certificates for neural-network controllers.\n\nExit status: 0 certified or valid, 1 not, 2 bad input.",
+    help="Checked stability certificates for neural-network controllers.\n\n"
+    "Exit status: 0 certified or valid, 1 not, 2 bad input.",
     add_completion=False,
     no_args_is_help=True,
     pretty_exceptions_enable=False,
@@ -193,7 +194,8 @@ def train(
     last, steps = run.epochs[-1], [record["step"] for record in run.epochs]
     reason = f"The last weights are in {out / 'controller.npz'}."
     if run.certificate is None:
-        reason = f"The last weights have no certificate{'' if settings.gate == 'off' else ', so none are in force'}. {last['reason']}"
+        reason = f"The last weights have no certificate{', so none are in force' * (settings.gate != 'off')}. "
+        reason += last["reason"]
     figures = {"verdict": last["verdict"], "reason": reason, "epochs": len(steps)}
     figures["uncertified_epochs"] = sum(record["verdict"] != "certified" for record in run.epochs)
     figures |= {"shortened": sum(0 < step < 1 for step in steps), "dropped": steps.count(0)}

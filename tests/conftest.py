@@ -1,10 +1,27 @@
+import importlib.util
+import os
+import shutil
 from pathlib import Path
 
 import pytest
 
+os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")
+os.environ.setdefault("MPLBACKEND", "Agg")
+
 
 def pytest_addoption(parser):
     parser.addoption("--cases", type=Path, help="folder of reference cases; without it, the tests that need it skip")
+    parser.addoption("--require-extras", action="store_true", help="fail, not skip, where an extra is missing")
+
+
+def pytest_configure(config):
+    config.addinivalue_line("markers", "needs(*names): optional modules or programs that the test uses")
+
+
+def pytest_runtest_setup(item):
+    for name in (name for mark in item.iter_markers("needs") for name in mark.args):
+        if importlib.util.find_spec(name) is None and shutil.which(name) is None:
+            (pytest.fail if item.config.getoption("--require-extras") else pytest.skip)(f"needs {name}")
 
 
 @pytest.fixture(scope="session")

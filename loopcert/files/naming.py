@@ -56,7 +56,7 @@ def our_names(found: Mapping[str, Any], names: Mapping[str, str]) -> dict[str, A
 def restore_axes(arrays: dict[str, Any], *, is_stacked: bool) -> dict[str, Any]:
     """Put back axes of length one where the other arrays leave one way to do it.
 
-    If `is_stacked`, as in CSV files, node-wise weights may also be one matrix with the nodes' blocks from top to bottom.
+    If `is_stacked`, as in CSV files, node-wise weights may also be the nodes' blocks from top to bottom.
     """
     arrays = {
         name: as_array(name, value, infinite=True) if _is_numeric(name, value) else value
@@ -68,12 +68,12 @@ def restore_axes(arrays: dict[str, Any], *, is_stacked: bool) -> dict[str, Any]:
     states = (np.shape(arrays["A"]) or (0,))[0] if "A" in arrays else None
     _as_matrix(arrays, "B", rows=states)
     _as_matrix(arrays, "C", columns=states)
-    width = np.shape(arrays["C"])[0] if np.ndim(arrays.get("C")) else states
+    width = np.shape(arrays["C"])[0] if np.ndim(arrays.get("C", 0)) else states
     for k in range(1, len(arrays) + 1):
         if f"W{k}" in arrays:
             _as_matrix(arrays, f"W{k}", columns=width)
             width = (np.shape(arrays[f"W{k}"]) or (0,))[0]
-    if all(np.ndim(arrays.get(name)) == 2 and 0 not in arrays[name].shape for name in "SB") and "theta1" in arrays:
+    if all(np.ndim(arrays.get(name, 0)) == 2 and 0 not in arrays[name].shape for name in "SB") and "theta1" in arrays:
         _restore_thetas(arrays, is_stacked)
     return arrays
 

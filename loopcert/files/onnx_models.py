@@ -65,7 +65,7 @@ class _Walk:
 
     def add(self, name: str, kind: str, place: int, operands: list[Any], attributes: dict[str, Any]) -> None:
         """`place` is the signal's among the operands."""
-        other, get = operands[1 - place] if place < 2 else None, attributes.get
+        other, get = operands[1 if place == 0 else 0], attributes.get
         if kind in _PLAIN:
             self.chain.activate(name, Activation(_PLAIN[kind]))
         elif kind == "LeakyRelu":
@@ -113,10 +113,10 @@ class _Walk:
             self.shape = v.reshape(math.prod(self.shape[: attributes.get("axis", 1)]), -1).shape
         elif kind == "Reshape":
             self.shape = v.reshape([length or self.shape[axis] for axis, length in enumerate(listed)]).shape
-        elif kind in ("Squeeze", "Unsqueeze"):
-            self.shape = (np.squeeze if kind == "Squeeze" else np.expand_dims)(
-                v, None if listed is None else tuple(listed)
-            ).shape  # type: ignore[operator]
+        elif kind == "Squeeze":
+            self.shape = v.squeeze(None if listed is None else tuple(listed)).shape
+        elif kind == "Unsqueeze":
+            self.shape = np.expand_dims(v, tuple(listed)).shape
         elif kind == "Transpose":
             self._linear(name, lambda v: v.transpose(attributes.get("perm")))
         elif kind != "Identity" and (kind != "Dropout" or training):

@@ -56,15 +56,17 @@ def answers(certificate: Certificate) -> Rows:
             radii = region.node_radii()
             where += (
                 f" Any one node alone may be displaced by {at_least(radii.min())} (least at node "
-                f"{node_name(loop, int(radii.argmin()))}), or all nodes at once by {at_least(region.common_radius())} each"
-                f"{', by a product of node ellipsoids that does not shrink as the network grows' * (certificate.product is not None)}."
+                f"{node_name(loop, int(radii.argmin()))}), or all nodes at once by {at_least(region.common_radius())}."
             )
+    if certificate.product is not None:
+        where += " A product of node ellipsoids is certified too, and does not shrink as the network grows."
     if certificate.cover is not None:
         where += " The region holds the box of states that was asked for."
     halving = np.ceil(np.log(0.5) / np.log(rate))
     period = f" ({at_most(halving * loop.plant.dt)} units of time)" if isinstance(loop, Loop) and loop.plant.dt else ""
+    factor = at_most(rate, 2 - int(np.floor(np.log10(1 - rate))))
     speed = (
-        f"The proved bound on the distance shrinks by a factor of {at_most(rate, 2 - int(np.floor(np.log10(1 - rate))))} a step, so it "
+        f"The proved bound on the distance shrinks by a factor of {factor} a step, so it "
         f"halves every {halving:,.0f} steps{period}. The loop itself may be much faster."
     )
     limit = (

@@ -66,7 +66,7 @@ class Autodiff:
 
     def __init__(self, loop: Loop, cost: Callable[[Any, Any], Any], *, compiled: bool = True) -> None:
         self.loop, self.cost = loop, cost
-        self._run = tf.function(self._unrolled, autograph=False) if compiled else self._unrolled
+        self._run: Any = tf.function(self._unrolled, autograph=False) if compiled else self._unrolled
 
     def run(self, weights: Array, x: Array, z: Array, noise: Array, *, terminal_factor: float | None = None) -> Rollout:
         """Run `len(noise)` steps. With `terminal_factor`, also find the gradient, with the terminal cost times it."""

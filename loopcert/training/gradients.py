@@ -13,7 +13,7 @@ from loopcert.errors import InputError
 from loopcert.systems import Loop
 from loopcert.systems.matrices import Array, as_array
 from loopcert.training.settings import Settings
-from loopcert.training.team import Team
+from loopcert.training.team import Exchange, Team
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,12 +63,14 @@ def _blocks(name: str, value: Any, size: int, nodes: int) -> Array:
 
 
 class Messages:
-    """J_i = mean over samples of Σ_t (x_iᵀ Q_i x_i + u_iᵀ R_i u_i) + x_i(T)ᵀ terminal_i x_i(T), for the team's nodes."""
+    """J_i = mean over samples of Σ_t (x_iᵀ Q_i x_i + u_iᵀ R_i u_i) + x_i(T)ᵀ terminal_i x_i(T), node by node."""
 
     def __init__(self, loop: Loop, settings: Settings, team: Team) -> None:
         plant, self.grnn, self.is_exact = loop.plant, loop.controller, settings.gradient == "exact"
         self.A, self.B, self.S = (team.exchange(matrix) for matrix in (plant.A, plant.B, self.grnn.S))
         self.At, self.Bt, self.St = (team.exchange(matrix.T) for matrix in (plant.A, plant.B, self.grnn.S))
+        self.C: Exchange
+        self.Ct: Exchange
         self.C, self.Ct = (np.asarray,) * 2 if plant.C is None else (team.exchange(plant.C), team.exchange(plant.C.T))
         self.Q, self.R, self.terminal = (blocks[team.nodes] for blocks in cost_blocks(loop, settings))
         limit = loop.input_limit

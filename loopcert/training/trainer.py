@@ -60,7 +60,7 @@ def train(
     """Train a GRNN online, and certify every epoch. Further keywords replace fields of `settings`.
 
     out: the run directory. With `resume`, go on with the run that it holds.
-    cost: a TensorFlow function cost(x, u) → (batch, nodes), for x and u of shape (batch, nodes, ·), in place of Q and R.
+    cost: a TensorFlow function cost(x, u) → (batch, nodes), for x and u of shape (batch, nodes, ·), for Q and R.
     on_epoch: called with each epoch's record.
 
     Under `mpiexec` the nodes are divided among the ranks, and only rank 0's result holds the run.
@@ -142,8 +142,10 @@ class _Session:
         learner.pace = Pace(float(trust), float(caution), int(updates))
         for name in NODE_DATA:
             shape = (team.count, *getattr(learner, name).shape[1:])
-            if team.is_root and np.shape(arrays.get(name)) != shape:
-                raise InputError(f"The checkpoint's {name} must have shape {shape}, got {np.shape(arrays.get(name))}.")
+            if team.is_root and np.shape(arrays.get(name, 0)) != shape:
+                raise InputError(
+                    f"The checkpoint's {name} must have shape {shape}, got {np.shape(arrays.get(name, 0))}."
+                )
             setattr(learner, name, team.announce(arrays[name] if team.is_root else np.empty(shape))[team.nodes])
         learner.connect(network_at(self.loop, self.settings.changes, int(epoch)))
         if self.directory is not None:

@@ -141,7 +141,9 @@ def _certificate(setting: Setting, candidate: Candidate, slack: float, cover: Ar
     inner = (1 - max(slack, 1e-6)) / np.sqrt(_largest_eigenvalue(P_x, lure.nodes))
     outer = (1 + 10 * np.sqrt(slack)) * np.sqrt(_largest_eigenvalue(inverse[:x, :x], lure.nodes) / scale)
     room = (1 - candidate.rate) * inner * (1 - 1e-9)
-    needs_weights = cover is not None and not boxes.is_global
+    weights = None
+    if cover is not None and not boxes.is_global:
+        weights = cover_weights(matrix, extent_of(cover, rest.s[:x]), lure.nodes)
     return Certificate(
         loop=setting.loop,
         matrix=matrix,
@@ -161,7 +163,7 @@ def _certificate(setting: Setting, candidate: Candidate, slack: float, cover: Ar
         outer_radius=outer,
         state_box=boxes.state_box,
         cover=cover,
-        cover_weights=cover_weights(matrix, extent_of(cover, rest.s[:x]), lure.nodes) if needs_weights else None,
+        cover_weights=weights,
         product=candidate.product,
         engine=candidate.engine,
         solver=candidate.solver,

@@ -57,7 +57,7 @@ class Candidate:
         return covariance / reach(dense(self.boxes.rows), covariance).max() ** 2
 
     def cost(self, goal: Goal, plant_states: int) -> float:
-        """The objective once containment is tight, as a sparse P's already is. It falls by log 2 if the region doubles."""
+        """The objective once containment is tight, as a sparse P's already is: minus the log of a radius."""
         if self.boxes.is_global:
             return -np.inf
         P_x = self.P[:plant_states, :plant_states]

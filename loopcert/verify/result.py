@@ -82,8 +82,8 @@ class Result:
 
     def _repr_html_(self) -> str:
         rows = "".join(
-            f'<tr><th style="text-align:left">{name.replace("_", " ")}</th>'
-            f'<td style="text-align:left">{escape(f"{value:.8g}" if isinstance(value, float) else str(value))}</td></tr>'
+            f"<tr><th>{name.replace('_', ' ')}</th>"
+            f"<td>{escape(f'{value:.8g}' if isinstance(value, float) else str(value))}</td></tr>"
             for name, value in self.summary().items()
         )
-        return f"<table>{rows}</table>"
+        return f'<table style="text-align:left">{rows}</table>'

@@ -18,8 +18,8 @@ from loopcert.verify.result import Result
 from loopcert.verify.setting import Setting
 from loopcert.verify.verdict import NETWORK_STATES, certify_step
 
-_WIDE = 4.0
-"""Once some box is this wide, a global certificate is worth a try."""
+_WIDE = 20.0
+"""A box beyond which an activation is as good as unbounded."""
 
 
 class Tracker:
@@ -63,8 +63,7 @@ class Tracker:
 
     def _quick(self, rate: float) -> Iterator[Candidate]:
         setting, previous = self.setting, self.previous
-        is_wide = previous is None or previous.bounds[1].max() > _WIDE
-        if is_wide and (found := riccati.solve_fixed(setting, bounds.unbounded(setting), rate)):
+        if found := riccati.solve_fixed(setting, bounds.unbounded(setting), rate):
             yield found
         if previous is not None and self.is_smooth:
             yield from self._near(previous, rate)
@@ -91,7 +90,7 @@ class Tracker:
         balance = riccati.balance_of(previous.multipliers.mu, previous.sector)
         multipliers = Multipliers(balance / (2 * riccati.spread_of(boxes.sector)))
         kept = Candidate(boxes, multipliers, previous.P, (1 + rate) / 2, "riccati", "kept")
-        if np.median(previous.bounds[1]) > 5 * _WIDE:  # More growth gains nothing, and P must stay within bounds.
+        if np.median(previous.bounds[1]) > _WIDE:  # More growth gains nothing, and P must stay within bounds.
             yield kept
         for pace in (rate, kept.rate):
             yield from descent.centred(setting, replace(kept, rate=pace), 10)

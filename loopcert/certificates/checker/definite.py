@@ -32,7 +32,7 @@ def positive_floor(M: Ball, owners: Array, *, shift: float = 0.0) -> Array | Non
     fronts = dissect(mid, owners) if blocks is None else []
     width = max(len(own) + len(border) for own, border, _ in fronts) if blocks is None else blocks[1].shape[1]
     delta = max(shift, 2 * float(spread.max()) + 4 * (width + 4) ** 2 * EPS)
-    residual = _eliminate(mid, delta, fronts) if blocks is None else _factor_blocks(*blocks, delta)
+    residual = _eliminate(mid, delta, fronts) if blocks is None else _factor_blocks(blocks[0], blocks[1], delta)
     if residual is None:
         return None
     room = delta - np.max(spread + residual) * (1 + (2 * len(fronts) + 8) * EPS)

@@ -229,7 +229,7 @@ def _minimise(landscape: Landscape, point: Point, steps: int) -> Iterator[Point]
         if here is None or landscape.goal.out_of_time:
             return
         value, gradient = here
-        direction, shares = -gradient, []
+        direction, shares = -gradient, list[float]()
         for step, change, curvature in reversed(history):
             shares.append(step @ direction / curvature)
             direction = direction - shares[-1] * change
@@ -252,7 +252,7 @@ def _minimise(landscape: Landscape, point: Point, steps: int) -> Iterator[Point]
             history.clear()
             continue
         point, change = trial, here[1] - gradient
-        if (curvature := direction @ change) > 1e-14:
+        if (curvature := float(direction @ change)) > 1e-14:
             history.append((direction, change, curvature))
         yield point
         if value - here[0] < 1e-9:

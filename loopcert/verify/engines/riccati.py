@@ -135,7 +135,7 @@ def linear_ellipsoid(setting: Setting, slopes: Array, rate: float) -> Array | No
 
 
 def solve_searched(setting: Setting, goal: Goal, covariance: Array, first: Array | None = None) -> Candidate | None:
-    """A candidate on the boxes of the widest multiple of an ellipsoid that gives one. `first` fixes the first layer's."""
+    """A candidate around the widest multiple of an ellipsoid that gives one. `first` fixes the first layer."""
     size = 2.0
     for step in range(24):
         if found := solve_fixed(setting, around(setting, size**2 * covariance, first).boxes(), goal.rate):
@@ -147,7 +147,7 @@ def solve_searched(setting: Setting, goal: Goal, covariance: Array, first: Array
 
 
 def around(setting: Setting, covariance: Array, first: Array | None = None) -> Relaxation:
-    """The tightest relaxation that holds on the ellipsoid of this `covariance`, unless `first` fixes the first layer."""
+    """The tightest relaxation that holds on the ellipsoid of `covariance`, unless `first` fixes the first layer."""
 
     def radius_of(rows: Array, layer: Array) -> Array:
         return first if first is not None and layer is setting.lure.layers[0] else reach(rows, covariance)

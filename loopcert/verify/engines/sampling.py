@@ -38,7 +38,7 @@ class Sampler:
         self.rng = np.random.default_rng(0)
         self.y, self.v = self.rng.standard_normal((2, lure.states + lure.neurons, _CHAINS))
         self.mean_squares = [np.zeros((len(P), 1, 1)), np.zeros(len(u))]
-        self.ceiling = np.ones(len(self.v))
+        self.ceiling: Array = np.ones(len(self.v))
         """A factor on each row's energy limit. It rises where the chains keep being cut back."""
         self.steps = 0
 

@@ -65,7 +65,7 @@ def on_fixed_boxes(
     x, is_plain = setting.lure.plant_states, program_size(setting, family)[0] > _SMALL and solver != "scs"
     program = Program.of(setting, boxes, family, goal.rate, plain=is_plain)
     P_x, best = (None, np.inf) if near is None else (near.P[:x, :x], near.cost(goal, x))
-    attempts = _ATTEMPTS[solver]
+    attempts = list(_ATTEMPTS[solver])
     for _ in range(8):
         if program is None or not attempts or goal.out_of_time:
             return

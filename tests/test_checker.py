@@ -1,0 +1,182 @@
+"""Each rule refuses a certificate that breaks it alone, and no mutation of a file gets a false claim through."""
+
+import json
+import subprocess
+import sys
+from dataclasses import replace
+from functools import cache
+
+import numpy as np
+import pytest
+from support import PENDULUM, assert_converges, pendulum, ring
+
+import loopcert as lc
+from loopcert.certificates import Multipliers, checker
+from loopcert.certificates.checker.proof import Proof, Refused
+
+
+@cache
+def valid(kind):
+    def with_taps(activation):
+        layer = lc.Layer([[2.2, 0.9], [0.1, 0.2]], activation=activation)
+        loop = lc.Loop(PENDULUM, lc.Network([layer, lc.Layer([[-1.0, 0.0]])]))
+        return lc.certify(loop, bound=0.3, multiplier="zames-falb", objective="feasible")
+
+    makers = {
+        "plain": lambda: lc.certify(ring(2), bound=1.0, objective="feasible"),
+        "biased": lambda: lc.certify(pendulum(biased=True), objective="feasible"),
+        "boxed": lambda: lc.certify(ring(2), state_box=0.3, objective="feasible"),
+        "covering": lambda: lc.certify(ring(2), cover=0.1, objective="feasible"),
+        "product": lambda: lc.certify(ring(6), engine="network"),
+        "taps": lambda: with_taps("tanh"),
+        "uneven": lambda: with_taps("saturation(-0.2, 2)"),
+        "global": lambda: lc.certify(lc.LureLoop([[0.5]], [[-0.4, 0.1]], [[1], [1]], None, ["tanh", "relu"])),
+    }
+    return makers[kind]().certificate
+
+
+def broken_rules(certificate):
+    broken = []
+    with np.errstate(all="ignore"):
+        proof = Proof(certificate)
+        for rule in checker.RULES:
+            try:
+                rule(proof)
+            except Refused:
+                broken.append(rule.__name__)
+    return broken
+
+
+def tapped(kind, index, value, d=1.0, **fields):
+    """A tap so small that the matrix inequality does not notice."""
+    cert = valid(kind)
+    q, old = len(cert.multipliers.mu), cert.multipliers
+    taps, diagonal = (np.zeros((1, q, q)), np.zeros(q)) if old.taps is None else (old.taps.copy(), old.d)
+    taps[index] = value
+    return replace(cert, multipliers=Multipliers(old.mu, diagonal + d * 1e-9, taps), **fields)
+
+
+def changed(kind, **edits):
+    cert = valid(kind)
+    return replace(cert, **{name: edit(getattr(cert, name)) for name, edit in edits.items()})
+
+
+def indefinite():
+    """An unstable state with a negative weight in P satisfies the inequality."""
+    cert = lc.certify(lc.LureLoop([[0.5, 0], [0, 0.5]], [[-0.1], [0]], [[1, 0]], plant_states=1)).certificate
+    loop = replace(cert.loop, A=np.diag([0.5, 2.0]))
+    return replace(cert, loop=loop, P=cert.P * [[1, 0], [0, -1]])
+
+
+BREAKS = {
+    "well_formed": lambda: changed("plain", equilibrium_radius=lambda r: r - 1),
+    "equilibrium": lambda: changed("biased", equilibrium_radius=lambda r: 0 * r),
+    "sector": lambda: changed("plain", sector=lambda s: s + [[1e-6], [0]]),
+    "slope": lambda: changed("plain", slope=lambda s: s + [[1e-6], [0]]),
+    "sector_weights": lambda: replace(
+        valid("global"),
+        multipliers=Multipliers(valid("global").multipliers.mu * [1, -1e-9], valid("global").multipliers.mu * [0, 1], np.zeros((1, 2, 2))),
+    ),
+    "rate": lambda: changed("plain", rate=lambda rate: -rate),
+    "dominance": lambda: tapped("plain", (0, 0, 0), 1e-9, d=0.5),
+    "oddness": lambda: tapped("uneven", (0, 1, 1), -1e-12),
+    "shared_function": lambda: tapped("global", (0, 0, 1), 1e-12),
+    "common_slope": lambda: tapped("plain", (0, 0, 1), 1e-12, slope=valid("plain").slope - [[0.1, 0, 0, 0], [0] * 4]),
+    "positive": indefinite,
+    "decrease": lambda: changed("plain", multipliers=lambda m: m.scaled(1e-3)),
+    "state_box": lambda: changed("boxed", state_box=lambda box: box * ([0.99] * 4 + [1] * 4)),
+    "containment": lambda: changed("plain", bounds=lambda bounds: bounds * (1 - 1e-6)),
+    "region": lambda: changed("plain", matrix=lambda M: M * (1 - 1e-9)),
+    "radii": lambda: changed("plain", inner_radius=lambda r: r * 1.001),
+    "disturbance": lambda: changed("plain", disturbance=lambda w: w * 1.001),
+    "ultimate_bound": lambda: changed("plain", ultimate_gain=lambda gain: gain * 0.999),
+    "cover": lambda: changed("covering", cover=lambda box: box * 100),
+    "product": lambda: changed("product", product=lambda product: replace(product, rate=0.5)),
+}
+
+
+@pytest.mark.parametrize("rule", [rule.__name__ for rule in checker.RULES])
+def test_each_rule_alone_refuses(rule):
+    certificate = BREAKS[rule]()
+    assert lc.check(certificate).rule == rule
+    # The outer radius says P ≻ 0 once more, so nothing can break `positive` without it.
+    assert broken_rules(certificate) == [rule] + ["radii"] * (rule == "positive")
+
+
+def test_a_certificate_is_tied_to_its_very_weights():
+    loop = ring(2)
+    nudged = loop.with_weights([*loop.controller.weights[:3], np.nextafter(loop.controller.theta4, 1)])
+    assert lc.check(valid("plain"), loop)
+    assert lc.check(valid("plain"), nudged).rule == "same_loop"
+    assert lc.check(replace(valid("plain"), loop=ring(2, gain=0.0))).rule == "decrease"
+
+
+def test_a_local_proof_cannot_be_called_global():
+    assert lc.check(changed("plain", matrix=lambda M: 0 * M)).rule == "region"
+
+
+def test_disturbances_at_the_limit_keep_the_state_within_the_ultimate_bound():
+    cert, lure = valid("plain"), valid("plain").loop.lure()
+    s = np.hstack([lc.Region.of(cert).boundary(50), np.zeros((50, 4))])
+    for _ in range(1000):
+        s = lure.step(s)
+        uphill = (s @ cert.P)[:, :4]
+        s[:, :4] += cert.disturbance * uphill / np.linalg.norm(uphill, axis=1, keepdims=True)
+        assert ((s @ cert.P) * s).sum(axis=1).max() <= 1
+    assert np.linalg.norm(s[:, :4], axis=1).max() <= cert.ultimate_gain * cert.disturbance
+
+
+def mutate(value, rng):
+    """Change one leaf or one whole branch of a JSON value."""
+    if isinstance(value, dict | list) and value and rng.random() < (0.98 if isinstance(value, dict) else 0.75):
+        key = rng.choice(list(value)) if isinstance(value, dict) else rng.integers(len(value))
+        if rng.random() < 0.05:
+            del value[key]
+        else:
+            value[key] = mutate(value[key], rng)
+        return value
+    if rng.random() < 0.25:
+        wild = [None, "inf", "-inf", "x", [], {}, True, 0, -1, 1e308, 5e-324, 10**400, float("nan"), [value]]
+        return wild[rng.integers(len(wild))]
+    try:
+        return (np.array(value, dtype=float) * rng.choice([0, -1, 0.5, 0.999, 1.001, 2, 30, 1e200])).tolist()
+    except (TypeError, ValueError, OverflowError):
+        return str(rng.choice(["relu", "sigmoid", "linear", "lure", "mlp", "grnn"]))
+
+
+@pytest.mark.filterwarnings("ignore:overflow")
+@pytest.mark.parametrize("kind", ["plain", "biased", "boxed", "covering", "product", "taps", "global"])
+def test_a_mutated_file_is_refused_or_still_true(kind, tmp_path):
+    path, rng, outcomes = tmp_path / "cert.json", np.random.default_rng(0), set()
+    valid(kind).save(path)
+    text = path.read_text()
+    assert lc.check(lc.load_certificate(path), valid(kind).loop)
+    for _ in range(150):
+        path.write_text(json.dumps(mutate(json.loads(text), rng)))
+        try:
+            certificate = lc.load_certificate(path)
+        except lc.InputError:
+            outcomes.add("unreadable")
+            continue
+        outcomes.add(is_valid := lc.check(certificate).valid)
+        if is_valid and (certificate.is_global or lc.Region.of(certificate).radii[-1] > 1e-9):
+            assert_converges(certificate, steps=150)
+    assert outcomes == {"unreadable", True, False}
+
+
+@pytest.mark.parametrize(("edit", "message"), [({"format_version": 2}, "Upgrade"), ({"safe": True}, "unknown fields")])
+def test_newer_files_and_unchecked_claims_are_refused(edit, message, tmp_path):
+    valid("plain").save(path := tmp_path / "cert.json")
+    path.write_text(json.dumps(json.loads(path.read_text()) | edit))
+    with pytest.raises(lc.InputError, match=message):
+        lc.load_certificate(path)
+
+
+def test_checking_loads_no_solver_and_nothing_from_verify(tmp_path):
+    valid("plain").save(tmp_path / "cert.json")
+    command = [sys.executable, "-X", "importtime", "-m", "loopcert", "check", tmp_path / "cert.json"]
+    done = subprocess.run(command, capture_output=True, text=True, check=True)
+    loaded = {line.split("|")[-1].strip() for line in done.stderr.splitlines()}
+    assert "loopcert.certificates.checker.lyapunov" in loaded
+    heavy = ("cvxpy", "clarabel", "scs", "matplotlib", "tensorflow", "control", "loopcert.verify")
+    assert not [name for name in loaded if name.startswith(heavy)]
