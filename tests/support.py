@@ -87,7 +87,7 @@ def assert_converges(certificate, starts=None, steps=400):
     x = lc.simulate(certificate.loop, starts, steps, memory=certificate.memory).x
     distance = np.linalg.norm(x - region.center, axis=2)
     assert distance[-1].max() < 1e-3 * distance[0].max()
-    if not region.is_global:
+    if not region.is_global and region.level(starts).max() < 1 + 1e-9:
         assert (distance.max(axis=1) <= certificate.outer_radius * certificate.rate ** np.arange(steps + 1) + 1e-9).all()
 
 

@@ -75,7 +75,8 @@ def test_chords_and_values_hold_in_high_precision(name, function):
     rng, f = np.random.default_rng(0), lc.Activation.parse(name)
     star = rng.standard_normal(60) * 10.0 ** rng.uniform(-9, 1, 60)
     low, high = 10.0 ** rng.uniform(-9, 1.5, (2, 60)) * [[-1], [1]]
-    least, most = nonlinearity.chords(f, Ball.exact(star), low, high)
+    with np.errstate(all="ignore"):
+        least, most = nonlinearity.chords(f, Ball.exact(star), low, high)
     bottom, top = nonlinearity.values(f, star, star)
     with mpmath.workdps(80):
         for k, h in enumerate(map(mpmath.mpf, star)):

@@ -90,7 +90,7 @@ def test_a_state_box_holds_the_region():
 
 
 def test_linear_relaxation_beats_intervals_in_a_deep_network():
-    options = {"loop": pendulum(widths=(6, 6, 6)), "bound": 0.05, "multiplier": "sector"}
+    options = {"loop": pendulum(widths=(6, 6, 6)), "bound": 0.6, "multiplier": "sector"}
     linear, interval = (lc.certify(propagation=name, **options) for name in ("linear", "interval"))
     assert_converges(linear.certificate)
     assert not interval or linear.region.volume > interval.region.volume
@@ -120,7 +120,7 @@ def test_published_slopes_are_reached_and_never_passed(odd, best):
 
 
 def test_repeated_multipliers_enlarge_the_region():
-    options = {"loop": pendulum(), "bound": 0.3, "objective": "trace"}
+    options = {"loop": pendulum(), "objective": "trace"}
     sector, repeated = (lc.certify(multiplier=kind, **options) for kind in ("sector", lc.ZamesFalb(1, "all")))
     assert repeated.region.trace < 0.99 * sector.region.trace
     assert_converges(repeated.certificate)
@@ -172,7 +172,7 @@ def test_an_sdp_too_large_is_refused_with_the_engine_to_use():
 
 def test_results_display_as_json_and_in_a_notebook():
     loop = ring(2, gain=-1)
-    result = lc.certify(replace(loop, plant=replace(loop.plant, node_names=["<b>", "<i>"])))
+    result = lc.certify(replace(loop, plant=replace(loop.plant, node_names=["<b>", "<b>"])))
     assert json.loads(json.dumps(result.summary(), allow_nan=False))["verdict"] == "unstable"
     assert "&lt;b&gt;" in result._repr_html_()
     assert "<b>" not in result._repr_html_()

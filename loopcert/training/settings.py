@@ -148,7 +148,8 @@ def _checked(name: str, value: Any) -> Any:
 PAPER_SETTINGS = Settings(
     epochs=21,
     optimizer="sgd",
-    learning_rate=0.001,
+    learning_rate=0.1,
+    clip=1.0,
     schedule="constant",
     consensus=1.0,
     consensus_epochs=None,
@@ -156,4 +157,7 @@ PAPER_SETTINGS = Settings(
     initial_std=1.0,
     lifetime=None,
 )
-"""The paper's experiment: D-SGD with consensus in every epoch, and states that carry over for ever from N(2, 1)."""
+"""The paper's experiment: D-SGD with consensus in every epoch, and states that carry over for ever from N(2, 1).
+
+The paper gives no learning rate. The gradient is clipped, as the first epoch's is many times the later ones.
+"""

@@ -31,14 +31,15 @@ class Sampler:
         self, setting: Setting, layout: Layout, goal: Goal, boxes: Boxes | None, P: Array, u: Array, margin: float
     ) -> None:
         self.setting, self.layout, self.goal, self.boxes, self.margin = setting, layout, goal, boxes, margin
-        self.R = self.start = np.linalg.cholesky(P).swapaxes(1, 2)
+        self.R: Array = np.linalg.cholesky(P).swapaxes(1, 2)
+        self.start = self.R
         self.u, lure = u, setting.lure
         rows = layout.C[lure.layers[0]] if boxes is None else sparse.csr_array(boxes.rows)[:, layout.order]
         self.squares = layout.squares(rows) if rows.shape[0] else sparse.csr_array((0, P.size))
         self.rng = np.random.default_rng(0)
         self.y, self.v = self.rng.standard_normal((2, lure.states + lure.neurons, _CHAINS))
         self.mean_squares = [np.zeros((len(P), 1, 1)), np.zeros(len(u))]
-        self.ceiling: Array = np.ones(len(self.v))
+        self.ceiling = np.ones(len(self.v))
         """A factor on each row's energy limit. It rises where the chains keep being cut back."""
         self.steps = 0
 

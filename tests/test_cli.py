@@ -1,0 +1,85 @@
+import json
+import sys
+from dataclasses import replace
+
+import numpy as np
+import pytest
+import scipy.io
+from support import PENDULUM, cli, ring
+
+import loopcert as lc
+from loopcert.cli import main
+
+
+@pytest.fixture
+def run(tmp_path, monkeypatch, capsys):
+    """The command line in this process, in a folder with a stable and an unstable loop."""
+    monkeypatch.chdir(tmp_path)
+    lc.save(ring(2), "good.npz")
+    lc.save(ring(2, gain=-1), "bad.npz")
+
+    def run(line):
+        monkeypatch.setattr(sys, "argv", ["loopcert", *line.split()])
+        with pytest.raises(SystemExit) as stop:
+            main()
+        return stop.value.code, *capsys.readouterr()
+
+    return run
+
+
+def test_the_demo_certifies_all_21_epochs(tmp_path):
+    assert cli("demo", cwd=tmp_path).returncode == 0
+    folder = tmp_path / "loopcert-demo"
+    records = [json.loads(line) for line in (folder / "epochs.jsonl").read_text().splitlines()]
+    assert [record["epoch"] for record in records] == list(range(1, 22))
+    assert all(lc.check(lc.load_certificate(folder / r["certificate"]), lc.load(folder / r["loop"])) for r in records)
+    assert "Certified at every epoch" in (folder / "report.html").read_text()
+
+
+def test_certify_check_and_export(run):
+    code, printed, _ = run("certify good.npz --bound 1 --out cert.json --mat P.mat --json --tightness")
+    assert (code, json.loads(printed)["verdict"]) == (0, "certified")
+    assert 0 < json.loads(printed)["tightness_ratio"] < 1
+    np.testing.assert_array_equal(scipy.io.loadmat("P.mat")["P"], lc.load_certificate("cert.json").P)
+    assert run("check cert.json --loop good.npz")[0] == 0
+    assert run("check cert.json --loop bad.npz")[0] == 1
+    code, printed, _ = run("certify bad.npz --json")
+    assert (code, json.loads(printed)["verdict"]) == (1, "unstable")
+
+
+def test_a_plant_and_a_controller_need_an_explicit_sign(run):
+    scipy.io.savemat("plant.mat", {"Ac": [[0.0, 1], [10, -1]], "Bc": [[0.0], [8]]})
+    np.savez("net.npz", W1=[[2.2, 0.9]], W2=[[1.0]])
+    line = "certify --plant plant.mat --controller net.npz --name A=Ac --name B=Bc --dt 0.05 --objective feasible"
+    assert [run(f"{line} {sign}")[0] for sign in ("--feedback negative --input-limit 0.5", "--feedback positive", "")] == [0, 1, 2]
+
+
+def test_train_check_and_report(run):
+    assert run("train good.npz --out run --epochs 2 --gate live --learning-rate 0.01")[0] == 0
+    assert json.loads(run("check run --json")[1])["level"] == "live"
+    assert run("train bad.npz --out free --epochs 2 --no-gate --learning-rate 0.001")[0] == 1
+    assert run("report free --out free.html")[0] == 1
+
+
+@pytest.mark.parametrize(
+    ("line", "message"),
+    [
+        ("certify missing.npz", "Cannot read missing.npz"),
+        ("certify good.npz --out nowhere/cert.json", "Cannot write"),
+        ("certify good.npz --out good.npz", "also an input"),
+        ("certify good.npz --bound wide", "--bound takes numbers"),
+        ("certify good.npz --bound nan", "bound has NaN"),
+        ("certify good.npz --name A=AG", "AG must name one array"),
+        ("certify", "either a loop file"),
+        ("check good.npz", "good.npz"),
+        ("check .", "not a run directory"),
+        ("train good.npz --out run --epochs 0", "epochs must be"),
+        ("train good.npz --out bad.npz", "Cannot write"),
+        ("train mlp.npz --out run", "kind grnn"),
+    ],
+)
+def test_bad_input_gets_status_2_and_one_message(run, line, message):
+    lc.save(lc.Loop(PENDULUM, lc.Network.mlp([np.ones((1, 2))])), "mlp.npz")
+    code, printed, errors = run(line)
+    assert (code, printed, errors.count("\n")) == (2, "", 1)
+    assert message in errors

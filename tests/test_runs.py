@@ -1,0 +1,180 @@
+"""Run directories: nothing is lost or overwritten, and the check of a run finds what was tampered with."""
+
+import json
+import os
+import shutil
+import signal
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+from support import cli, mesh, ring
+
+import loopcert as lc
+from loopcert.training.directory import RunDirectory
+
+SETTINGS = lc.Settings(epochs=4, batch=8, test_samples=4, learning_rate=1.0, changes=[lc.Change(3, "fail", link=(0, 1))])
+
+
+def contents(folder):
+    files = (file for file in folder.rglob("*") if file.is_file() and not file.name.startswith("."))
+    return {str(file.relative_to(folder)): file.read_bytes() for file in files}
+
+
+class Killed(BaseException):
+    pass
+
+
+@pytest.mark.parametrize("gate", ["epoch", "live", "off"])
+def test_a_run_stopped_before_any_write_resumes_to_the_same_bytes(gate, tmp_path, monkeypatch):
+    real, left = Path.replace, [np.inf]
+
+    def failing(*paths):
+        left[0] -= 1
+        if left[0] < 0:
+            raise Killed
+        return real(*paths)
+
+    monkeypatch.setattr(Path, "replace", failing)
+    expected = contents(lc.train(ring(2), SETTINGS, gate=gate, out=tmp_path / "whole").folder)
+    for writes in range(0, 99, 1 if gate == "epoch" else 3):
+        left[0], out = writes, tmp_path / str(writes)
+        try:
+            lc.train(ring(2), SETTINGS, gate=gate, out=out)
+            break
+        except Killed:
+            left[0] = np.inf
+        lc.train(ring(2), SETTINGS, gate=gate, out=out, resume=True)
+        assert contents(out) == expected
+    assert writes > 15
+
+
+def test_sigkill_and_resume_on_the_command_line(tmp_path):
+    lc.save(ring(3), loop := tmp_path / "loop.npz")
+    arguments = ["train", loop, "--epochs", 40, "--seed", 7, "--out"]
+    command = [sys.executable, "-m", "loopcert", *map(str, arguments), tmp_path / "cut"]
+    with subprocess.Popen(command, stderr=subprocess.PIPE) as process:
+        assert b"epoch" in process.stderr.readline()
+        process.kill()
+    assert lc.check_run(tmp_path / "cut")
+    assert cli("train", loop, "--out", tmp_path / "cut", "--resume").returncode == 0
+    lc.train(lc.load(loop), epochs=20, seed=7, out=tmp_path / "extended")
+    lc.train(lc.load(loop), epochs=40, seed=7, out=tmp_path / "extended", resume=True)
+    assert contents(tmp_path / "cut") == contents(tmp_path / "extended")
+
+
+def test_a_directory_in_use_or_with_another_run_is_left_alone(tmp_path):
+    before = contents(lc.train(ring(2), SETTINGS, out=tmp_path).folder)
+    for loop, options, message in (
+        (ring(2), {}, "already holds a run"),
+        (ring(2), {"resume": True, "seed": 1}, "differs in seed"),
+        (ring(2, gain=1.1), {"resume": True}, "differs in start"),
+        (ring(2), {"resume": True, "epochs": 2}, "already has 4"),
+    ):
+        with pytest.raises(lc.InputError, match=message):
+            lc.train(loop, SETTINGS, out=tmp_path, **options)
+    holder = RunDirectory(tmp_path)
+    with pytest.raises(lc.InputError, match="in use"):
+        lc.train(ring(2), SETTINGS, out=tmp_path, resume=True)
+    holder.close()
+    assert contents(tmp_path) == before
+
+
+def test_weights_that_never_were_certified_are_not_called_the_controller(tmp_path):
+    run = lc.train(ring(2, gain=-3.0), epochs=2, learning_rate=1e-4, out=tmp_path)
+    assert [(record["loop"], record["certificate"]) for record in run.epochs] == [(None, None)] * 2
+    assert (tmp_path / "uncertified.npz").exists()
+    assert not (tmp_path / "controller.npz").exists()
+    assert not lc.check_run(tmp_path)
+
+
+@pytest.fixture(scope="module")
+def live_run(tmp_path_factory):
+    return lc.train(ring(3), epochs=5, gate="live", learning_rate=0.02, noise=0.01, out=tmp_path_factory.mktemp("run"))
+
+
+def edit_header(folder, **settings):
+    header = json.loads((folder / "run.json").read_text())
+    (folder / "run.json").write_text(json.dumps(header | {"settings": header["settings"] | settings}))
+
+
+def swap_plant(folder):
+    lc.save(other := ring(3, coupling=0.05), folder / "epochs/000002.npz")
+    lc.Gate(other).certificate.save(folder / "epochs/000002.json")
+
+
+@pytest.mark.parametrize(
+    ("tamper", "level", "message"),
+    [
+        (lambda folder: lc.save(ring(3, gain=-1), folder / "epochs/000002.npz"), "none", "another loop"),
+        (lambda folder: lc.save(ring(3), folder / "controller.npz"), "none", "controller.npz"),
+        (lambda folder: edit_header(folder, rate=0.1), "none", "rate"),
+        (lambda folder: edit_header(folder, cover=0.01), "none", "covered box"),
+        (swap_plant, "none", "plant or the graph"),
+        (lambda folder: edit_header(folder, horizon=0), "epoch", "jump"),
+        (lambda folder: np.savez(folder / "epochs/000003-state.npz", s=np.full((1, 12), 99)), "epoch", "outside"),
+    ],
+)
+def test_tampering_lowers_the_level(live_run, tamper, level, message, tmp_path):
+    assert lc.check_run(live_run.folder, live_run.loop).level == "live"
+    tamper(shutil.copytree(live_run.folder, tmp_path / "run"))
+    answer = lc.check_run(tmp_path / "run")
+    assert (answer.valid, answer.level) == (False, level)
+    assert message in answer.reason
+
+
+def test_a_missing_line_or_a_path_outside_is_bad_input(live_run, tmp_path):
+    log = shutil.copytree(live_run.folder, tmp_path / "run") / "epochs.jsonl"
+    text = log.read_text()
+    for changed, message in ((text.partition("\n")[2], "missing or moved"), (text.replace("epochs/", "../"), "inside")):
+        log.write_text(changed)
+        with pytest.raises(lc.InputError, match=message):
+            lc.check_run(log.parent)
+
+
+def ranks(count, *arguments):
+    launcher = shutil.which("mpiexec", path=os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"]]))
+    command = [launcher, "-n", count, sys.executable, "-m", "loopcert", *arguments]
+    return subprocess.Popen([str(word) for word in command], stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True)
+
+
+def assert_same_run(first, second):
+    for ours, theirs in zip(*(lc.load(folder / "controller.npz").controller.weights for folder in (first, second)), strict=True):
+        np.testing.assert_allclose(ours, theirs, atol=1e-10)
+    logs = ([json.loads(line) for line in (folder / "epochs.jsonl").read_text().splitlines()] for folder in (first, second))
+    np.testing.assert_allclose(*([record["node_test_loss"] for record in log] for log in logs))
+
+
+@pytest.mark.needs("mpi4py", "pymetis")
+@pytest.mark.parametrize(("count", "setup"), [(2, ""), (3, 'shared = true\n[[changes]]\nepoch = 2\naction = "fail"\nlink = [0, 1]')])
+def test_ranks_give_the_single_process_result(count, setup, tmp_path):
+    lc.save(mesh(4), tmp_path / "loop.npz")
+    (tmp_path / "setup.toml").write_text(f"epochs = 3\nhorizon = 4\n{setup}")
+    job = ranks(count, "train", tmp_path / "loop.npz", "--config", tmp_path / "setup.toml", "--out", tmp_path / "many", "--json")
+    printed, errors = job.communicate(timeout=200)
+    assert job.returncode == 0, errors
+    assert json.loads(printed)["verdict"] == "certified"
+    lc.train(mesh(4), lc.Settings.from_toml(tmp_path / "setup.toml"), out=tmp_path / "one")
+    assert_same_run(tmp_path / "many", tmp_path / "one")
+
+
+@pytest.mark.needs("mpi4py", "pymetis")
+@pytest.mark.skipif(sys.platform != "linux", reason="finds the ranks in /proc")
+def test_a_dead_rank_stops_the_job_and_resume_goes_on(tmp_path):
+    lc.save(ring(4), tmp_path / "loop.npz")
+    arguments = ("train", tmp_path / "loop.npz", "--epochs", 30, "--out", tmp_path / "many")
+    job = ranks(2, *arguments)
+    assert any("epoch" in line for line in job.stderr)
+    family = [job.pid]
+    for parent in family:
+        family += map(int, Path(f"/proc/{parent}/task/{parent}/children").read_text().split())
+    os.kill(family[-1], signal.SIGKILL)
+    job.communicate(timeout=100)
+    assert job.returncode != 0
+    job = ranks(2, *arguments, "--resume")
+    errors = job.communicate(timeout=200)[1]
+    assert job.returncode == 0, errors
+    lc.train(ring(4), epochs=30, out=tmp_path / "one")
+    assert_same_run(tmp_path / "many", tmp_path / "one")
