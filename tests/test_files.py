@@ -211,7 +211,8 @@ def deep_struct(path):
 
 def looped_struct(path):
     with h5py.File(path, "w") as file:
-        file.create_group("a")["a"] = file["a"]
+        group = file.create_group("a")
+        group["a"] = group
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="the memory cap is Linux's")

@@ -118,7 +118,7 @@ def split_sparse(arrays: Mapping[str, Any]) -> dict[str, Any]:
     for name, value in arrays.items():
         if sparse.issparse(value):
             coo = value.tocoo()
-            parts = (coo.row, coo.col, coo.data, np.array(coo.shape))
+            parts = (coo.row.astype(np.int32), coo.col.astype(np.int32), coo.data, np.array(coo.shape))
             flat |= {f"{name}_{part}": array for part, array in zip(_PARTS, parts, strict=True)}
         else:
             flat[name] = value
@@ -210,6 +210,7 @@ def _read_lure(left: dict[str, Any]) -> LureLoop:
 
 
 def _read_closed_loop(kind: str, left: dict[str, Any]) -> Loop:
+    left |= {name: _take(left, name, f"{kind} loop") for name in "AB"}  # The plant's absence explains most else.
     controller = read_controller(kind, left)
     return Loop(
         read_plant(left, controller.nodes if isinstance(controller, GRNN) else 1),

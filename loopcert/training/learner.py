@@ -81,7 +81,7 @@ class Learner:
         if is_finite:
             self.moments, pace.updates = self._moments, pace.updates + 1
             is_whole = step > 0.9
-            pace.trust = min(1.1 * pace.trust, 1.0) if is_whole else max(pace.trust * max(step, 0.25), 1e-3)
+            pace.trust = min(1.04 * pace.trust, 1.0) if is_whole else max(pace.trust * max(step, 0.25), 1e-3)
             pace.caution = 0.9 * pace.caution if is_whole else (1 + pace.caution) / 2
             if step == 0:
                 self.moments[:, 0] = 0.0

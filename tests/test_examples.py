@@ -1,0 +1,78 @@
+"""The examples and the manual's snippets run, and do what they say."""
+
+import re
+import runpy
+import shlex
+import sys
+
+import numpy as np
+import pytest
+import typer
+from support import ROOT, radius, ring
+
+import loopcert as lc
+from loopcert.cli import app, main
+
+PROMISES = {
+    "certify_controller": lambda g: g["result"].certified and abs(g["last"]).max() < 1e-9,
+    "stability_report": lambda g: g["sign"] == 1 and "Certified stable" in read("tanks.html") and "Unstable" in read(g["name"]),
+    "gate_training": lambda g: radius(g["gate"].in_force) < 1,
+    "switching": lambda g: g["distance"]["epoch"] > 100 and g["distance"]["live"] < 1e-4 and g["refusals"],
+    "paper_figures": lambda g: 0.8 < g["run"].epochs[-1]["test_loss"] / g["run"].epochs[-1]["train_loss"] < 1.25,
+    "platoon": lambda g: g["result"].certified and lc.check_run("platoon"),
+    "power_grid": lambda g: radius(g["run"].loop) < radius(lc.Loop(g["plant"], g["droop"])) < 1 and lc.check_run("grid"),
+}
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def read(name):
+    with open(name, encoding="utf-8") as file:
+        return file.read()
+
+
+@pytest.mark.parametrize("name", sorted(path.stem for path in (ROOT / "examples").glob("*.py")))
+def test_example(name, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    assert PROMISES[name](runpy.run_path(ROOT / "examples" / f"{name}.py"))
+
+
+def snippets(page):
+    return re.findall(r"```(python|toml|console)\n(.*?)```", read(page), re.DOTALL)
+
+
+@pytest.mark.parametrize(
+    "page",
+    [
+        pytest.param(page, id=page.name, marks=pytest.mark.needs(*["tensorflow"] * (page.stem == "tensorflow")))
+        for page in PAGES
+        if snippets(page)
+    ],
+)
+def test_snippets(page, tmp_path, monkeypatch):
+    """A page's snippets run in order, in a folder with the files that the manual takes for the reader's own."""
+    monkeypatch.chdir(tmp_path)
+    lc.save(ring(2), "loop.npz")
+    np.savez("plant.npz", A=[[0, 1], [10, -1]], B=[[0], [8]])
+    np.savez("net.npz", W1=[[2.2, 0.9]], W2=[[1.0]])
+    lc.files.matlab.write_mat("model.mat", {"sys": {"AG": [[1.1]], "BG": [[1.0]], "W1": [[1.0]], "W2": [[-0.5]]}})
+    names = {}
+    for language, code in snippets(page):
+        if language == "python":
+            exec(code, names)
+        elif language == "toml":
+            (tmp_path / "setup.toml").write_text(code)
+        for line in code.splitlines() if language == "console" else ():
+            monkeypatch.setattr(sys, "argv", shlex.split(line, comments=True))
+            with pytest.raises(SystemExit) as stop:
+                main()
+            assert stop.value.code == 0, line
+
+
+def test_the_manual_names_every_public_name_flag_and_setting_and_its_links_lead_somewhere():
+    commands = typer.main.get_command(app).commands.values()
+    flags = [flag for command in commands for option in command.params for flag in option.opts if flag[0] == "-"]
+    public = [name for part in (lc, lc.verify, lc.reports, lc.training, lc.systems) for name in part.__all__]
+    for page, words in (("commands", flags), ("api", public), ("training", lc.Settings().plain())):
+        assert [word for word in words if f"`{word}" not in read(ROOT / "docs" / f"{page}.md")] == []
+    links = [page.parent / link for page in PAGES for link in re.findall(r"\]\((?!http)([^)#]+)", read(page))]
+    assert [link for link in links if not link.exists()] == []
