@@ -9,6 +9,7 @@ power u at each generator, such as a battery.
 Turning all angles together changes no flow, so L has a zero eigenvalue and no frequency control can bring that mode
 to rest. G1 stands for the neighbouring grid and has most of the inertia; it is taken as an infinite bus, and angles
 are measured from it. The guarantee is thus that nine machines return to step with G1, and says nothing of G1's drift.
+It is about this linear model: the region reaches angles at which a real grid is far from linear.
 """
 
 from dataclasses import replace

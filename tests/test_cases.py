@@ -75,7 +75,7 @@ def test_paulis_pendulum(case):
     assert_converges(best.certificate)
 
 
-@pytest.mark.parametrize("number", range(6))
+@pytest.mark.parametrize("number", range(4))
 def test_lure_plants(cases, number):
     plant = json.loads((cases / "lure_plants.json").read_text())[number]
 

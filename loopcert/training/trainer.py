@@ -78,7 +78,7 @@ def train(
     if settings.shared:
         weights = [theta[0] if (theta == theta[0]).all() else theta.mean(axis=0) for theta in weights]
     loop = loop.with_weights(weights)
-    team = _team(loop)
+    team = team_for(loop)
     with team.together(), np.errstate(all="ignore"), blas_threads(), ExitStack() as stack:
         learner, directory = Learner(network_at(loop, settings.changes, 0), settings, team, cost), None
         if out is not None and team.is_root:
@@ -110,7 +110,8 @@ def _require_trainable(loop: Loop, settings: Settings, cost: Any) -> None:
         raise InputError(f"An epoch would need about {needed / 1e9:,.0f} GB of memory; lower batch or horizon.")
 
 
-def _team(loop: Loop) -> Team:
+def team_for(loop: Loop) -> Team:
+    """This process alone, or all ranks of the job."""
     if mpi_rank() is None:
         return Team(loop.nodes)
     try:

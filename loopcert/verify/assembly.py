@@ -18,10 +18,10 @@ _SLACKS = (1e-8, 1e-5, 1e-2)
 _ROOM_HELPS = ("containment", "state_box", "region", "radii", "cover")
 
 
-def checked(setting: Setting, candidate: Candidate, cover: Array | None = None) -> Certificate | str:
-    """The certificate, if the checker accepts it; else the reason why not."""
+def checked(setting: Setting, candidate: Candidate, cover: Array | None = None, spend: float = 0.9) -> Certificate | str:
+    """The certificate, if the checker accepts it; else the reason why not. `spend` is the margin's share for the rate."""
     try:
-        paced = candidate if sparse.issparse(candidate.P) else _fastest(setting, candidate)
+        paced = candidate if sparse.issparse(candidate.P) else _fastest(setting, candidate, spend)
         if paced is None:
             return "the matrix inequality does not hold strictly"
         for slack in _SLACKS:
@@ -31,6 +31,8 @@ def checked(setting: Setting, candidate: Candidate, cover: Array | None = None) 
                 return certificate
             if verdict.rule == "product":
                 return checked(setting, replace(candidate, product=None), cover)
+            if verdict.rule == "decrease" and paced is not candidate and spend > 0.01:
+                return checked(setting, candidate, cover, 0.01)
             if verdict.rule not in _ROOM_HELPS:
                 break
     except (np.linalg.LinAlgError, ValueError):
@@ -74,8 +76,8 @@ def _gap(setting: Setting, candidate: Candidate, P: Array) -> Array:
     return gap
 
 
-def _fastest(setting: Setting, candidate: Candidate) -> Candidate | None:
-    """Spend most of a dense LMI's margin on the rate, and raise d to dominate the taps at that rate."""
+def _fastest(setting: Setting, candidate: Candidate, spend: float) -> Candidate | None:
+    """Spend part of a dense LMI's margin on the rate, and raise d to dominate the taps at that rate."""
     P = (candidate.P + candidate.P.T) / 2
     gap, n = _gap(setting, candidate, P), len(P)
     L, failed = lapack.dpotrf(gap, lower=True)
@@ -83,7 +85,7 @@ def _fastest(setting: Setting, candidate: Candidate) -> Candidate | None:
         return None
     root = lapack.dtrtri(L, lower=True)[0][:, :n] @ np.linalg.cholesky(P)
     margin = 1 / _largest_eigenvalue(root.T @ root)
-    for share in 0.9 * 0.2 ** np.arange(8):
+    for share in spend * 0.2 ** np.arange(8):
         rate = float(np.sqrt(max(min(candidate.rate**2 - share * margin, 1 - 1e-15), 1e-4 * candidate.rate**2)))
         paced = replace(candidate, P=P, rate=rate, multipliers=_dominant(candidate.multipliers, rate))
         if paced.multipliers.taps is None or not lapack.dpotrf(_gap(setting, paced, P) - 0.05 * gap, lower=True)[1]:

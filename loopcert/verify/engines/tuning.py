@@ -5,7 +5,7 @@ Each trial starts from the last one's point on the central path, so it takes a f
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -29,6 +29,11 @@ class _Solved:
 
     def candidate(self) -> Candidate:
         return self.program.candidate(self.iterate.P, self.iterate.theta, "interior", "kronecker")
+
+    def towards(self, other: "_Solved", share: float) -> "_Solved":
+        mine, its = self.iterate, other.iterate
+        P, theta = mine.P + share * (its.P - mine.P), mine.theta + share * (its.theta - mine.theta)
+        return _Solved(self.program, replace(mine, P=P, theta=theta))
 
     def resolved(self, program: Program | None, goal: Goal, tolerance: float) -> "_Solved | None":
         if program is None:
@@ -104,6 +109,9 @@ def _polish(solved: _Solved, goal: Goal) -> Iterator[Candidate]:
             before, trial = solved.candidate().cost(goal, x), solved.resolved(solved.program, goal, tolerance)
             if trial is None or goal.out_of_time:
                 break
+            # Rounding may cost the optimum its thin margin, so offer some of the last point's too.
+            for share in (0.2, 0.05, 0.01) if tolerance < 1e-3 else ():
+                yield trial.towards(solved, share).candidate()
             solved = trial
             yield solved.candidate()
             if before - solved.candidate().cost(goal, x) < tolerance / 20:

@@ -1,0 +1,82 @@
+"""Gated training: its cost against centralised LQR's, and its time against an uncertified epoch's."""
+
+import cProfile
+import importlib.util
+import pstats
+import tempfile
+import time
+
+import numpy as np
+from harness import reference_cases, row, table, timed, trained
+
+import loopcert
+from loopcert.threads import blas_threads
+from loopcert.training.learner import Learner
+from loopcert.training.team import Team
+
+
+def cost_over_lqr(loop):
+    """From initial states of standard deviation 0.3, without noise."""
+    x0 = 0.3 * np.random.default_rng(12345).standard_normal((4000, loop.plant_states))
+    path = loopcert.simulate(loop, x0, 200)
+    return float(((path.x**2).sum() + (path.u**2).sum()) / np.einsum("bi,ij,bj->", x0, loop.plant.lqr()[1], x0))
+
+
+def uncertified_epoch(loop, epochs, *, eager=False):
+    """Seconds for the gradient, the update and the test loss, with no certificate and no file."""
+    learner, times = Learner(loop, loopcert.Settings(), Team(loop.nodes)), []
+    if eager:
+        from loopcert.training.autodiff import Autodiff, tf
+
+        learner.backend = Autodiff(loop, lambda x, u: tf.reduce_sum(x**2, 2) + tf.reduce_sum(u**2, 2), compiled=False)
+    with blas_threads():
+        for epoch in range(epochs + 1):
+            learner.adopt(learner.propose(epoch + 1)[0], 1.0)
+            times.append(time.perf_counter())
+    return float(np.median(np.diff(times)))
+
+
+def certified_epoch(loop, out=None):
+    times = []
+    loopcert.train(loop, epochs=200, out=out, on_epoch=lambda _: times.append(time.perf_counter()))
+    return float(np.diff(times).mean())
+
+
+def main():
+    cases = reference_cases(__doc__)
+    edge = loopcert.load(cases / "barely_stable10.npz")
+    table("Start", "Settings", "Cost / LQR after 300 epochs", "Shortened or dropped", "Last spectral radius")
+    runs = [("barely_stable10", edge, {"seed": seed}) for seed in range(6)]
+    runs += [("barely_stable10", edge, options) for options in ({"learning_rate": 0.5}, {"learning_rate": 5.0}, {"gate": "live"})]
+    runs += [(f"fresh plant {seed}", trained(10, seed, epochs=1), {}) for seed in range(1, 6)]
+    for name, loop, options in runs:
+        run = loopcert.train(loop, epochs=300, **options)
+        shown = ", ".join(f"{key} {value}" for key, value in options.items()) or "default"
+        row(name, shown, cost_over_lqr(run.loop), sum(r["step"] < 1 for r in run.epochs), run.epochs[-1]["spectral_radius"])
+
+    loop = loopcert.load(cases / "unstable10.npz")
+    plain, certified = uncertified_epoch(loop, 200), certified_epoch(loop)
+    table("An epoch at 10 nodes, batch 100, horizon 10", "Time (ms)", "Times the uncertified")
+    with tempfile.TemporaryDirectory() as folder:
+        times = {"uncertified": plain, "certified": certified, "certified, with its files": certified_epoch(loop, folder)}
+    if importlib.util.find_spec("tensorflow"):
+        times["uncertified, eager TensorFlow"] = uncertified_epoch(loop, 10, eager=True)
+    for name, seconds in times.items():
+        row(name, 1e3 * seconds, seconds / plain)
+
+    profile = cProfile.Profile()
+    _, total = timed(profile.runcall, certified_epoch, loop)
+    table("Part of a certified epoch", "Share")
+    spent = {(file.rpartition("loopcert/")[2], name): entry[3] for (file, _, name), entry in pstats.Stats(profile).stats.items()}
+    for label, key in {
+        "gradient and update": ("training/learner.py", "propose"),
+        "test loss": ("training/learner.py", "adopt"),
+        "Lur'e form and eigenvalues": ("verify/tracking.py", "__init__"),
+        "Riccati equations": ("verify/tracking.py", "_quick"),
+        "checker": ("certificates/checker/__init__.py", "check"),
+    }.items():
+        row(label, f"{spent[key] / total:.0%}")
+
+
+if __name__ == "__main__":
+    main()
