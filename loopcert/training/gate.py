@@ -26,6 +26,8 @@ HALVINGS = 7
 _KEEP = 0.25
 """The share of the best region's mean radius, and of the best margin 1 - spectral radius, that an update must keep."""
 _AMPLE_MARGIN = 0.2
+_REFRESH = 6
+"""P is found anew at least once in this many updates."""
 _PACE = {"epoch": 0.1, "live": 0.3}
 """The share of the linear loop's margin that is spent on the decay rate instead of the region."""
 
@@ -55,6 +57,7 @@ class Marks:
     best_radius: float = 0.0
     best_margin: float = 0.0
     first_outer: float = 0.0
+    adopted: int = 0
     steps: int = 0
 
 
@@ -188,6 +191,7 @@ class Gate:
                 max(marks.best_radius, radius),
                 max(marks.best_margin, 1 - (decision.spectral_radius or 0.0)),
                 marks.first_outer or certificate.outer_radius,
+                marks.adopted + 1,
             )
         self.decision = decision
         return decision
@@ -202,7 +206,8 @@ class Gate:
             return Decision(loop, None, "undecided", f"The search failed ({type(error).__name__}: {error}).")
 
     def _search(self, loop: AnyLoop, old: Certificate | None, states: Array | None, thorough: bool) -> Decision:
-        tracker = Tracker(loop, old, self.cover, is_smooth=self.level == "live" or self.cover is not None)
+        is_smooth, may_keep = self.level == "live" or self.cover is not None, self.marks.adopted % _REFRESH > 0
+        tracker = Tracker(loop, old, self.cover, is_smooth=is_smooth, may_keep=may_keep)
         radius, reason = tracker.radius, None
         is_blamed = old is not None and sparse.issparse(old.P)  # Its search goes on, to name the nodes.
         if old is not None and not is_blamed and 1 - radius <= _KEEP * min(self.marks.best_margin, _AMPLE_MARGIN):

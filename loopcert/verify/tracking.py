@@ -25,11 +25,12 @@ _WIDE = 20.0
 class Tracker:
     """The search for one set of weights. `failure` is the last verdict other than certified.
 
-    If it `is_smooth`, P follows the previous one by descent, which costs more and keeps V from jumping.
+    If it `is_smooth`, P follows the previous one by descent, which costs more and keeps V from jumping. If it
+    `may_keep`, the previous P and boxes are tried first as they are, which costs nothing but the check.
     """
 
-    def __init__(self, loop: AnyLoop, previous: Certificate | None, cover: Array | None, *, is_smooth: bool) -> None:
-        self.is_smooth = is_smooth
+    def __init__(self, loop: AnyLoop, previous: Certificate | None, cover: Array | None, *, is_smooth: bool, may_keep: bool) -> None:
+        self.is_smooth, self.may_keep = is_smooth, may_keep and not is_smooth and loop.lure().rests_at_origin
         self.setting, self.previous, self.cover = Setting.of(loop), previous, cover
         self.radius = instability.spectral_radius(self.setting.lure, instability.nominal_slopes(self.setting))
         self.failure: Result | None = None
@@ -63,13 +64,19 @@ class Tracker:
 
     def _quick(self, rate: float) -> Iterator[Candidate]:
         setting, previous = self.setting, self.previous
+        is_stale = previous is None or 1 - rate > 2.5 * (1 - previous.rate)  # The loop has gained much margin.
+        if previous is not None and self.may_keep and not is_stale and len(setting.lure.layers) == 1:
+            rows = np.zeros((0, setting.lure.states))
+            if not previous.is_global:
+                rows = setting.matrices[2] / previous.bounds[1][:, None]
+            boxes = bounds.Boxes(previous.bounds, previous.sector, rows)
+            yield Candidate(boxes, previous.multipliers, previous.P, (1 + rate) / 2, "riccati", "kept")
         if found := riccati.solve_fixed(setting, bounds.unbounded(setting), rate):
             yield found
         if previous is not None and self.is_smooth:
             yield from self._near(previous, rate)
         if setting.is_scale_free:
             return
-        is_stale = previous is None or 1 - rate > 1.5 * (1 - previous.rate)  # The loop has gained much margin.
         if previous is not None and not is_stale and not self.is_smooth:
             yield from riccati.solve_warm(setting, rate, previous)
         covariance = riccati.linear_ellipsoid(setting, instability.nominal_slopes(setting), rate)

@@ -63,8 +63,8 @@ def rebuild(loop: AnyLoop, as_sparse: bool) -> Model:
     inputs: list[Ball] = []
     kept: list[Ball] = []
     if isinstance(controller, GRNN):
-        K1, K2, K3, K4 = (exact(_transposed_blocks(theta)) for theta in controller.node_weights)
-        shift = exact(_kron_identity(controller.S, controller.sizes[0]))
+        K1, K2, K3, K4 = (exact(_transposed_blocks(theta, as_sparse)) for theta in controller.node_weights)
+        shift = exact(_kron_identity(controller.S, controller.sizes[0], as_sparse))
         inputs.append(K1 @ memory + K2 @ signal + K3 @ (shift @ signal))
         kept.append(z[: controller.memory])
         signal, z = K4 @ kept[0], z[controller.memory :]
@@ -104,17 +104,26 @@ def _activation_runs(loop: Loop) -> list[tuple[Activation, int]]:
     return runs + limits
 
 
-def _transposed_blocks(theta: Array) -> Matrix:
+def _transposed_blocks(theta: Array, as_sparse: bool) -> Matrix:
     """blockdiag_i(Θ_iᵀ)."""
     nodes, inputs, outputs = theta.shape
     node, i, o = np.indices(theta.shape).reshape(3, -1)
     entries = (theta.ravel(), (node * outputs + o, node * inputs + i))
-    return sparse.coo_array(entries, shape=(nodes * outputs, nodes * inputs))
+    return _placed(entries, (nodes * outputs, nodes * inputs), as_sparse)
 
 
-def _kron_identity(S: Matrix, n: int) -> Matrix:
+def _kron_identity(S: Matrix, n: int, as_sparse: bool) -> Matrix:
     """S ⊗ I_n."""
     i, j = S.nonzero()
     k = np.arange(n)[:, None]
     entries = (np.tile(dense(S[i, j]), n), ((i * n + k).ravel(), (j * n + k).ravel()))
-    return sparse.coo_array(entries, shape=(S.shape[0] * n,) * 2)
+    return _placed(entries, (S.shape[0] * n,) * 2, as_sparse)
+
+
+def _placed(entries: tuple[Array, tuple[Array, Array]], shape: tuple[int, ...], as_sparse: bool) -> Matrix:
+    """The matrix with these values at these distinct places."""
+    if as_sparse:
+        return sparse.coo_array(entries, shape=shape)
+    matrix = np.zeros(shape)
+    matrix[entries[1]] = entries[0]
+    return matrix

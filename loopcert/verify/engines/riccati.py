@@ -115,7 +115,7 @@ def solve_warm(setting: Setting, rate: float, warm: Certificate) -> Iterator[Can
     """
     balance = balance_of(np.maximum(warm.multipliers.mu, 1e-100), warm.sector)
     covariance, first = np.linalg.inv(warm.P), abs(warm.bounds[:, setting.lure.layers[0]]).min(axis=0)
-    for size in (1.0,) if warm.is_global else (1.06, 0.8):
+    for size in (1.0,) if warm.is_global else (1.1, 0.85):
         boxes = unbounded(setting) if warm.is_global else around(setting, size**2 * covariance, size * first).boxes()
         if found := solve_fixed(setting, boxes, rate, balance):
             yield found
