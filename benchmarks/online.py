@@ -6,11 +6,13 @@ import pstats
 import tempfile
 import time
 
+import networkx as nx
 import numpy as np
-from harness import reference_cases, row, table, timed, trained
+from harness import oscillators, reference_cases, row, table, timed, trained
 
 import loopcert
 from loopcert.threads import blas_threads
+from loopcert.training.gradients import unpack
 from loopcert.training.learner import Learner
 from loopcert.training.team import Team
 
@@ -20,6 +22,16 @@ def cost_over_lqr(loop):
     x0 = 0.3 * np.random.default_rng(12345).standard_normal((4000, loop.plant_states))
     path = loopcert.simulate(loop, x0, 200)
     return float(((path.x**2).sum() + (path.u**2).sum()) / np.einsum("bi,ij,bj->", x0, loop.plant.lqr()[1], x0))
+
+
+def long_run(loop, epochs=3000):
+    """About the best that this GRNN can do on this plant: ten times the epochs, without noise or gate."""
+    settings = loopcert.Settings(decay_epochs=epochs, noise=0.0, lifetime=1, horizon=15, learning_rate=0.03)
+    learner = Learner(loop, settings, Team(loop.nodes))
+    with blas_threads():
+        for epoch in range(1, epochs + 1):
+            learner.adopt(learner.propose(epoch)[0], 1.0)
+    return loop.with_weights(unpack(learner.weights, loop.controller.sizes))
 
 
 def uncertified_epoch(loop, epochs, *, eager=False):
@@ -33,7 +45,7 @@ def uncertified_epoch(loop, epochs, *, eager=False):
         for epoch in range(epochs + 1):
             learner.adopt(learner.propose(epoch + 1)[0], 1.0)
             times.append(time.perf_counter())
-    return float(np.median(np.diff(times)))
+    return float(np.diff(times).mean())
 
 
 def certified_epoch(loop, out=None):
@@ -48,21 +60,31 @@ def main():
     table("Start", "Settings", "Cost / LQR after 300 epochs", "Shortened or dropped", "Last spectral radius")
     runs = [("barely_stable10", edge, {"seed": seed}) for seed in range(6)]
     runs += [("barely_stable10", edge, options) for options in ({"learning_rate": 0.5}, {"learning_rate": 5.0}, {"gate": "live"})]
-    runs += [(f"fresh plant {seed}", trained(10, seed, epochs=1), {}) for seed in range(1, 6)]
     for name, loop, options in runs:
         run = loopcert.train(loop, epochs=300, **options)
         shown = ", ".join(f"{key} {value}" for key, value in options.items()) or "default"
         row(name, shown, cost_over_lqr(run.loop), sum(r["step"] < 1 for r in run.epochs), run.epochs[-1]["spectral_radius"])
 
-    loop = loopcert.load(cases / "unstable10.npz")
-    plain, certified = uncertified_epoch(loop, 200), certified_epoch(loop)
-    table("An epoch at 10 nodes, batch 100, horizon 10", "Time (ms)", "Times the uncertified")
-    with tempfile.TemporaryDirectory() as folder:
-        times = {"uncertified": plain, "certified": certified, "certified, with its files": certified_epoch(loop, folder)}
+    table("Plant, from random weights", "Cost / LQR after 300 epochs", "After 3,000 without noise", "First certified epoch")
+    starts = {name: loopcert.load(cases / f"{name}.npz") for name in ("paper10", "unstable10", "unstable30")}
+    starts |= {f"ring of 10, seed {seed}": oscillators(nx.cycle_graph(10), seed) for seed in (1, 2)}
+    starts |= {f"random blocks, seed {seed}": trained(10, seed, epochs=1) for seed in (1, 2, 3)}
+    for name, loop in starts.items():
+        loop = loop.with_weights(loopcert.GRNN.random(loop.controller.S, *loop.controller.sizes).weights)
+        run = loopcert.train(loop, epochs=300)
+        first = next(record["epoch"] for record in run.epochs if record["verdict"] == "certified")
+        row(name, cost_over_lqr(run.loop), cost_over_lqr(long_run(run.loop)), first)
+
+    loop, rounds = loopcert.load(cases / "unstable10.npz"), []
+    for _ in range(7):
+        with tempfile.TemporaryDirectory() as folder:
+            rounds.append([uncertified_epoch(loop, 200), certified_epoch(loop), certified_epoch(loop, folder)])
+    times = dict(zip(("uncertified", "certified", "certified, with its files"), np.median(rounds, axis=0), strict=True))
     if importlib.util.find_spec("tensorflow"):
         times["uncertified, eager TensorFlow"] = uncertified_epoch(loop, 10, eager=True)
+    table("An epoch at 10 nodes, batch 100, horizon 10", "Time (ms)", "Times the uncertified")
     for name, seconds in times.items():
-        row(name, 1e3 * seconds, seconds / plain)
+        row(name, 1e3 * seconds, seconds / times["uncertified"])
 
     profile = cProfile.Profile()
     _, total = timed(profile.runcall, certified_epoch, loop)

@@ -75,10 +75,13 @@ class Learner:
         length, other = (np.linalg.norm(rows, axis=1, keepdims=True) + 1e-300 for rows in (gradient, inward))
         return (1 - self.pace.caution) * gradient + self.pace.caution * length * (inward / other)
 
-    def adopt(self, weights: Array, step: float, *, is_finite: bool = True) -> Array:
-        """Take the weights that were allowed, a share `step` of the proposal, and return each node's test loss."""
+    def adopt(self, weights: Array, step: float, *, is_fair: bool = True) -> Array:
+        """Take the weights that were allowed, a share `step` of the proposal, and return each node's test loss.
+
+        Unless the refusal `is_fair`, the optimiser forgets the step and keeps its pace.
+        """
         pace, test = self.pace, np.s_[..., self.settings.batch :]
-        if is_finite:
+        if is_fair:
             self.moments, pace.updates = self._moments, pace.updates + 1
             is_whole = step > 0.9
             pace.trust = min(1.04 * pace.trust, 1.0) if is_whole else max(pace.trust * max(step, 0.25), 1e-3)

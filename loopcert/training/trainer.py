@@ -168,16 +168,16 @@ class _Session:
         proposal, path, record = team.gather(proposal), self._as_states(team.gather(rollout.first)), {}
         allowed = np.empty(proposal.size + 2)
         if team.is_root:
-            has_left = overseer.has_left(path)
+            has_left, is_outside = overseer.has_left(path), self.settings.gate == "live" and overseer.has_left(path[-1:])
             record = overseer.judge(epoch, proposal, path[-1:]) | {"left_region": has_left, "change": change}
-            allowed = np.append(
-                pack(overseer.loop.controller.node_weights), [record["step"], np.isfinite(proposal).all()]
-            )
+            # An update refused because noise carried the live state away says nothing of the learner's pace.
+            is_fair = np.isfinite(proposal).all() and not (is_outside and record["step"] < 1)
+            allowed = np.append(pack(overseer.loop.controller.node_weights), [record["step"], is_fair])
         allowed = team.announce(allowed)
         weights = allowed[:-2].reshape(proposal.shape)[team.nodes]
         losses = {
             "train_loss": rollout.losses,
-            "test_loss": learner.adopt(weights, allowed[-2], is_finite=allowed[-1] > 0),
+            "test_loss": learner.adopt(weights, allowed[-2], is_fair=allowed[-1] > 0),
         }
         losses = {name: team.gather(mine) for name, mine in losses.items()}
         record = {"epoch": epoch} | {name: finite(by_node.mean()) for name, by_node in losses.items()} | record
