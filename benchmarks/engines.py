@@ -26,16 +26,37 @@ def baseline(loop, bound, solver):
 
 def main():
     cases = reference_cases(__doc__)
-    loops = {name: (loopcert.load(cases / f"{name}.npz"), bound) for name, bound in (("paper10", 0.5), ("unstable10", 2.0))}
+    loops = {
+        name: (loopcert.load(cases / f"{name}.npz"), bound) for name, bound in (("paper10", 0.5), ("unstable10", 2.0))
+    }
     loops |= {f"fresh {seed}": (trained(10, seed), 0.5) for seed in (1, 2, 3)}
-    table("Loop", "Bound", "Clarabel (s)", "Its trace", "Ours, same bound", "Faster", "Feasible: faster", "Searched trace", "Faster")
+    table(
+        "Loop",
+        "Bound",
+        "Clarabel (s)",
+        "Its trace",
+        "Ours, same bound",
+        "Faster",
+        "Feasible: faster",
+        "Searched trace",
+        "Faster",
+    )
     for name, (loop, bound) in loops.items():
         (best, _), slow = timed(baseline, loop, bound, "CLARABEL")
         fixed, fixed_time = timed(summary, loop, {"bound": bound, "objective": "trace"}, repeats=3)
         _, quick = timed(summary, loop, {"objective": "feasible"}, repeats=15)
         searched, searched_time = timed(summary, loop, {"objective": "trace"})
         faster = [f"{slow / seconds:.{slow < 10 * seconds:d}f}×" for seconds in (fixed_time, quick, searched_time)]
-        row(name, bound, slow, best, fixed["trace"], *faster[:2], "global" if searched["global"] else searched["trace"], faster[2])
+        row(
+            name,
+            bound,
+            slow,
+            best,
+            fixed["trace"],
+            *faster[:2],
+            "global" if searched["global"] else searched["trace"],
+            faster[2],
+        )
 
     times = {}
     table("Solver on paper10", "Time (s)", "Trace", "Largest eigenvalue of the LMI")
@@ -46,7 +67,12 @@ def main():
             times[solver] = seconds
 
     table("Default options", "Mean radius", "Time (s)", "Time / Clarabel on paper10", "Memory (GB)")
-    for name, objective in (("unstable10", "volume"), ("mixed_units10", "volume"), ("mesh100", "feasible"), ("mesh100", "volume")):
+    for name, objective in (
+        ("unstable10", "volume"),
+        ("mixed_units10", "volume"),
+        ("mesh100", "feasible"),
+        ("mesh100", "volume"),
+    ):
         figures, seconds, memory = isolated(summary, cases / f"{name}.npz", {"objective": objective})
         row(f"{name}, {objective}", figures["mean_radius"], seconds, seconds / times["CLARABEL"], memory)
 
@@ -54,7 +80,13 @@ def main():
     for nodes in (10, 20, 50, 100, 200):
         loop = oscillators(nx.cycle_graph(nodes))
         figures, seconds = timed(summary, loop)
-        row(nodes, timed(summary, loop, {"objective": "feasible"})[1], seconds, figures["engine"], figures["mean_radius"])
+        row(
+            nodes,
+            timed(summary, loop, {"objective": "feasible"})[1],
+            seconds,
+            figures["engine"],
+            figures["mean_radius"],
+        )
 
 
 if __name__ == "__main__":

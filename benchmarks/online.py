@@ -59,13 +59,27 @@ def main():
     edge = loopcert.load(cases / "barely_stable10.npz")
     table("Start", "Settings", "Cost / LQR after 300 epochs", "Shortened or dropped", "Last spectral radius")
     runs = [("barely_stable10", edge, {"seed": seed}) for seed in range(6)]
-    runs += [("barely_stable10", edge, options) for options in ({"learning_rate": 0.5}, {"learning_rate": 5.0}, {"gate": "live"})]
+    runs += [
+        ("barely_stable10", edge, options)
+        for options in ({"learning_rate": 0.5}, {"learning_rate": 5.0}, {"gate": "live"})
+    ]
     for name, loop, options in runs:
         run = loopcert.train(loop, epochs=300, **options)
         shown = ", ".join(f"{key} {value}" for key, value in options.items()) or "default"
-        row(name, shown, cost_over_lqr(run.loop), sum(r["step"] < 1 for r in run.epochs), run.epochs[-1]["spectral_radius"])
+        row(
+            name,
+            shown,
+            cost_over_lqr(run.loop),
+            sum(r["step"] < 1 for r in run.epochs),
+            run.epochs[-1]["spectral_radius"],
+        )
 
-    table("Plant, from random weights", "Cost / LQR after 300 epochs", "After 3,000 without noise", "First certified epoch")
+    table(
+        "Plant, from random weights",
+        "Cost / LQR after 300 epochs",
+        "After 3,000 without noise",
+        "First certified epoch",
+    )
     starts = {name: loopcert.load(cases / f"{name}.npz") for name in ("paper10", "unstable10", "unstable30")}
     starts |= {f"ring of 10, seed {seed}": oscillators(nx.cycle_graph(10), seed) for seed in (1, 2)}
     starts |= {f"random blocks, seed {seed}": trained(10, seed, epochs=1) for seed in (1, 2, 3)}
@@ -89,7 +103,10 @@ def main():
     profile = cProfile.Profile()
     _, total = timed(profile.runcall, certified_epoch, loop)
     table("Part of a certified epoch", "Share")
-    spent = {(file.rpartition("loopcert/")[2], name): entry[3] for (file, _, name), entry in pstats.Stats(profile).stats.items()}
+    spent = {
+        (file.rpartition("loopcert/")[2], name): entry[3]
+        for (file, _, name), entry in pstats.Stats(profile).stats.items()
+    }
     for label, key in {
         "gradient and update": ("training/learner.py", "propose"),
         "test loss": ("training/learner.py", "adopt"),

@@ -34,7 +34,13 @@ def main():
     for plant in json.loads((cases / "lure_plants.json").read_text()):
         for name, options in (("circle", {"multiplier": "sector"}), ("zames_falb", {}), ("zames_falb_odd", {})):
             slope, seconds = timed(largest_slope, plant, name.endswith("odd"), plant[name], **options)
-            row(f"Lur'e example {plant['example']}", f"largest slope, {name.replace('_', ' ')}", plant[name], slope, seconds / 8)
+            row(
+                f"Lur'e example {plant['example']}",
+                f"largest slope, {name.replace('_', ' ')}",
+                plant[name],
+                slope,
+                seconds / 8,
+            )
 
 
 if __name__ == "__main__":

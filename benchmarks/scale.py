@@ -67,7 +67,15 @@ def main():
         table("Ranks on mesh10000", "Uncertified epoch (s)", "Gated epoch (s)", "Messages from rank 0 (MB an epoch)")
         results, launcher = [], Path(sys.executable).with_name("mpiexec")
         for ranks in ("1", "2"):
-            command = [launcher if launcher.exists() else "mpiexec", "-n", ranks, sys.executable, __file__, "--rank", cases / "mesh10000.npz"]
+            command = [
+                launcher if launcher.exists() else "mpiexec",
+                "-n",
+                ranks,
+                sys.executable,
+                __file__,
+                "--rank",
+                cases / "mesh10000.npz",
+            ]
             printed = subprocess.check_output(command, env=os.environ | {"OPENBLAS_NUM_THREADS": "1"})
             results.append(json.loads(printed))
             row(ranks, *results[-1][:2], results[-1][2] / 1e6)

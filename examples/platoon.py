@@ -26,7 +26,9 @@ start = loopcert.GRNN.random(shift_operator(graph, "adjacency"), n=2, m=1, p=2)
 start = start.with_weights([0.2 * (theta - 0.5) for theta in start.weights])
 loop = loopcert.Loop(plant, start, input_limit=MAX_ACCELERATION)
 
-settings = loopcert.Settings(epochs=60, horizon=25, batch=40, decay_epochs=60, learning_rate=0.05, initial_std=0.5, noise=0.01)
+settings = loopcert.Settings(
+    epochs=60, horizon=25, batch=40, decay_epochs=60, learning_rate=0.05, initial_std=0.5, noise=0.01
+)
 run = loopcert.train(loop, settings, out="platoon", resume=True)
 print("first certificate at epoch", next(record["epoch"] for record in run.epochs if record["certificate"]))
 print(loopcert.check_run("platoon").reason)

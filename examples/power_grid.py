@@ -19,7 +19,11 @@ from tops.ps_models import ieee39
 
 import loopcert
 
-DAMPING, DT, NEIGHBOURS = 2.0, 0.05, 2  # Assumed: per unit of a machine's rating, seconds, and machines that each hears.
+DAMPING, DT, NEIGHBOURS = (
+    2.0,
+    0.05,
+    2,
+)  # Assumed: per unit of a machine's rating, seconds, and machines that each hears.
 
 data = ieee39.load()
 base, f0 = data["base_mva"], data["f"]
@@ -55,7 +59,9 @@ S = np.zeros((N, N))
 np.put_along_axis(S, np.argsort(L, axis=1)[:, :NEIGHBOURS], 1 / NEIGHBOURS, axis=1)
 droop = loopcert.GRNN(S, np.zeros((2, 2)), [[0, 1], [1, 0]], np.zeros((2, 2)), [[-0.05], [0]])
 
-settings = loopcert.Settings(epochs=60, horizon=30, batch=40, decay_epochs=60, learning_rate=0.02, initial_std=0.1, noise=0.002)
+settings = loopcert.Settings(
+    epochs=60, horizon=30, batch=40, decay_epochs=60, learning_rate=0.02, initial_std=0.1, noise=0.002
+)
 run = loopcert.train(loopcert.Loop(plant, droop), settings, out="grid", resume=True)
 print(f"loss {run.epochs[0]['train_loss']:.3f} at first and {run.epochs[-1]['train_loss']:.3f} at last")
 print(loopcert.check_run("grid").reason)

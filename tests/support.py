@@ -88,7 +88,9 @@ def assert_converges(certificate, starts=None, steps=400):
     distance = np.linalg.norm(x - region.center, axis=2)
     assert distance[-1].max() < 1e-3 * distance[0].max()
     if not region.is_global and region.level(starts).max() < 1 + 1e-9:
-        assert (distance.max(axis=1) <= certificate.outer_radius * certificate.rate ** np.arange(steps + 1) + 1e-9).all()
+        assert (
+            distance.max(axis=1) <= certificate.outer_radius * certificate.rate ** np.arange(steps + 1) + 1e-9
+        ).all()
 
 
 def cli(*arguments, **options):

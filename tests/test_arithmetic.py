@@ -31,7 +31,12 @@ def is_positive_definite(M):
 def test_balls_hold_the_exact_result(store, scale):
     rng = np.random.default_rng(0)
     for _ in range(10):
-        a, b, c = scale * rng.standard_normal((3, 5, 5)) * 10.0 ** rng.integers(-8, 8, (3, 5, 5)) * (rng.random((3, 5, 5)) < 0.7)
+        a, b, c = (
+            scale
+            * rng.standard_normal((3, 5, 5))
+            * 10.0 ** rng.integers(-8, 8, (3, 5, 5))
+            * (rng.random((3, 5, 5)) < 0.7)
+        )
         A, B, C = (Ball.exact(store(matrix)) for matrix in (a, b, c))
         ball = (A @ B - Ball.exact(store(a @ b))) @ C.T + A * B
         truth = (exact(a) @ exact(b) - exact(a @ b)) @ exact(c).T + exact(a) * exact(b)
@@ -82,4 +87,6 @@ def test_chords_and_values_hold_in_high_precision(name, function):
         for k, h in enumerate(map(mpmath.mpf, star)):
             assert bottom[k] <= function(h) <= top[k]
             for v in map(mpmath.mpf, np.linspace(low[k], high[k], 30)):
-                assert least[k] - mpmath.mpf(1e-50) <= (function(h + v) - function(h)) / v <= most[k] + mpmath.mpf(1e-50)
+                assert (
+                    least[k] - mpmath.mpf(1e-50) <= (function(h + v) - function(h)) / v <= most[k] + mpmath.mpf(1e-50)
+                )

@@ -23,7 +23,16 @@ def test_traces_at_a_fixed_bound(case, name, bound, trace, engine):
 
 @pytest.mark.parametrize(
     "name",
-    ["barely_stable10", "unstable30", "mesh100", "chain1000", "mesh1024", "mesh10000", "yin_pendulum", "double_integrator"],
+    [
+        "barely_stable10",
+        "unstable30",
+        "mesh100",
+        "chain1000",
+        "mesh1024",
+        "mesh10000",
+        "yin_pendulum",
+        "double_integrator",
+    ],
 )
 def test_certified(case, name):
     result = lc.certify(case(name))
@@ -49,7 +58,9 @@ def test_the_global_certificate_of_paper10_holds_by_plain_eigenvalues(case):
 
 
 @pytest.mark.parametrize("options", [{}, {"engine": "riccati"}, {"solver": "scs"}, {"solver": "clarabel"}])
-@pytest.mark.parametrize("name", ["runaway1", "barely_unstable10", "gu_cartpole_unconstrained", "gu_powergrid_unconstrained"])
+@pytest.mark.parametrize(
+    "name", ["runaway1", "barely_unstable10", "gu_cartpole_unconstrained", "gu_powergrid_unconstrained"]
+)
 def test_unstable(case, name, options):
     result = lc.certify(case(name), **options)
     assert result.verdict == "unstable"
@@ -65,7 +76,9 @@ def test_searched_bounds_and_units(case):
 def test_paulis_pendulum(case):
     loop = case("pauli_pendulum")
     for bound, trace in ((0.2, 2690.7), (0.3, 1380.8), (0.4, 1024.5), (0.5, 1088.5)):
-        assert lc.certify(loop, bound=bound, objective="trace", multiplier="sector").region.trace == pytest.approx(trace, rel=1e-3)
+        assert lc.certify(loop, bound=bound, objective="trace", multiplier="sector").region.trace == pytest.approx(
+            trace, rel=1e-3
+        )
     assert not lc.certify(loop, bound=0.6, multiplier="sector")
     for order, trace in ((1, 185.07), (2, 184.51)):
         repeated = lc.certify(loop, bound=1.2, objective="trace", multiplier=lc.ZamesFalb(order, "all"))
@@ -81,7 +94,9 @@ def test_lure_plants(cases, number):
 
     def certified(slope, odd=False, **options):
         activation = lc.Activation("slope_restricted", 0, slope, odd)
-        return lc.certify(lc.LureLoop(plant["A"], -np.array(plant["B"]), plant["C"], None, activation), **options).certified
+        return lc.certify(
+            lc.LureLoop(plant["A"], -np.array(plant["B"]), plant["C"], None, activation), **options
+        ).certified
 
     assert certified(0.99 * plant["circle"], multiplier="sector")
     assert not certified(1.01 * plant["circle"], multiplier="sector")
@@ -114,7 +129,9 @@ def test_foreign_onnx(cases, name):
         for attribute in [attribute for attribute in node.attribute if attribute.name == "broadcast"]:
             node.attribute.remove(attribute)
     model.opset_import[0].version = 17
-    expected = [ReferenceEvaluator(model).run(None, {model.graph.input[-1].name: y.reshape(shape)})[0].ravel() for y in inputs]
+    expected = [
+        ReferenceEvaluator(model).run(None, {model.graph.input[-1].name: y.reshape(shape)})[0].ravel() for y in inputs
+    ]
     np.testing.assert_allclose(forward(network, inputs), expected, atol=1e-5)
 
 
@@ -123,14 +140,20 @@ def test_foreign_keras(cases):
     import keras
 
     path, inputs = cases / "foreign/single_pendulum.h5", np.random.default_rng(0).standard_normal((5, 2))
-    model = keras.Sequential([keras.Input((2,)), *(keras.layers.Dense(*spec) for spec in ((25, "relu"), (25, "relu"), (1,)))])
+    model = keras.Sequential(
+        [keras.Input((2,)), *(keras.layers.Dense(*spec) for spec in ((25, "relu"), (25, "relu"), (1,)))]
+    )
     model.load_weights(path)
     np.testing.assert_allclose(forward(lc.load_controller(path), inputs), model(inputs), atol=1e-5)
 
 
 def test_foreign_matlab_and_csv(cases, case):
     with pytest.warns(UserWarning, match="Ignored"):
-        assert_converges(lc.certify(lc.load(cases / "foreign/pendulum_struct.mat", names={"A": "AG", "B": "BG"})).certificate)
-    layers = zip(lc.load_controller(cases / "foreign/yin_weights").layers, case("yin_pendulum").controller.layers, strict=True)
+        assert_converges(
+            lc.certify(lc.load(cases / "foreign/pendulum_struct.mat", names={"A": "AG", "B": "BG"})).certificate
+        )
+    layers = zip(
+        lc.load_controller(cases / "foreign/yin_weights").layers, case("yin_pendulum").controller.layers, strict=True
+    )
     for read, stored in layers:
         np.testing.assert_array_equal(read.W, stored.W)

@@ -17,7 +17,9 @@ from loopcert.verify.engines import descent, sdp
 def test_random_loops_are_certified_exactly_when_their_linearisation_is_stable(seed):
     rng = np.random.default_rng(seed)
     shape = {"nodes": int(rng.integers(1, 5)), "sizes": tuple(rng.permutation([1, 2, 3]))}
-    stable = lc.certify(random_grnn(seed, rng.uniform(0.3, 0.97), **shape), objective="feasible" if seed % 6 else "volume")
+    stable = lc.certify(
+        random_grnn(seed, rng.uniform(0.3, 0.97), **shape), objective="feasible" if seed % 6 else "volume"
+    )
     assert stable.verdict == "certified"
     assert_converges(stable.certificate)
     unstable = lc.certify(random_grnn(seed, 1 + 10 ** rng.uniform(-4, 0), **shape))
@@ -25,7 +27,8 @@ def test_random_loops_are_certified_exactly_when_their_linearisation_is_stable(s
 
 
 @pytest.mark.parametrize(
-    "options", [{"engine": name} for name in ("riccati", "interior", "network")] + [{"solver": "scs"}, {"solver": "clarabel"}]
+    "options",
+    [{"engine": name} for name in ("riccati", "interior", "network")] + [{"solver": "scs"}, {"solver": "clarabel"}],
 )
 def test_every_engine_gives_both_verdicts(options):
     assert lc.certify(random_grnn(0, 1.001), bound=0.5, **options).verdict == "unstable"
@@ -69,7 +72,9 @@ def test_biased_networks_are_certified_about_their_true_equilibrium(activation):
     loop = pendulum(activation, biased=True, limit=2.0, widths=(5,))
     result = lc.certify(loop, multiplier="sector")
     assert_converges(result.certificate)
-    np.testing.assert_allclose(result.region.center, lc.simulate(loop, result.region.center + 1e-5, 2000).x[-1], atol=1e-10)
+    np.testing.assert_allclose(
+        result.region.center, lc.simulate(loop, result.region.center + 1e-5, 2000).x[-1], atol=1e-10
+    )
     assert f"{np.linalg.norm(result.region.center):.3g} from the origin" in result.reason
 
 
@@ -79,7 +84,9 @@ def test_output_feedback_through_a_stacked_rnn():
         lc.Layer([[1.3, -1.1]], activation="tanh", R=[[0.05]]),
         lc.Layer([[-10.0]]),
     ]
-    assert_converges(lc.certify(lc.Loop(replace(PENDULUM, C=[[1, 0]]), lc.Network(layers)), multiplier="sector").certificate)
+    assert_converges(
+        lc.certify(lc.Loop(replace(PENDULUM, C=[[1, 0]]), lc.Network(layers)), multiplier="sector").certificate
+    )
 
 
 def test_a_state_box_holds_the_region():

@@ -75,7 +75,9 @@ BREAKS = {
     "slope": lambda: changed("plain", slope=lambda s: s + [[1e-6], [0]]),
     "sector_weights": lambda: replace(
         valid("global"),
-        multipliers=Multipliers(valid("global").multipliers.mu * [1, -1e-9], valid("global").multipliers.mu * [0, 1], np.zeros((1, 2, 2))),
+        multipliers=Multipliers(
+            valid("global").multipliers.mu * [1, -1e-9], valid("global").multipliers.mu * [0, 1], np.zeros((1, 2, 2))
+        ),
     ),
     "rate": lambda: changed("plain", rate=lambda rate: -rate),
     "dominance": lambda: tapped("plain", (0, 0, 0), 1e-9, d=0.5),

@@ -1,6 +1,5 @@
 import json
 import sys
-from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -51,7 +50,9 @@ def test_a_plant_and_a_controller_need_an_explicit_sign(run):
     scipy.io.savemat("plant.mat", {"Ac": [[0.0, 1], [10, -1]], "Bc": [[0.0], [8]]})
     np.savez("net.npz", W1=[[2.2, 0.9]], W2=[[1.0]])
     line = "certify --plant plant.mat --controller net.npz --name A=Ac --name B=Bc --dt 0.05 --objective feasible"
-    assert [run(f"{line} {sign}")[0] for sign in ("--feedback negative --input-limit 0.5", "--feedback positive", "")] == [0, 1, 2]
+    assert [
+        run(f"{line} {sign}")[0] for sign in ("--feedback negative --input-limit 0.5", "--feedback positive", "")
+    ] == [0, 1, 2]
 
 
 def test_train_check_and_report(run):

@@ -15,12 +15,16 @@ from loopcert.cli import app, main
 
 PROMISES = {
     "certify_controller": lambda g: g["result"].certified and abs(g["last"]).max() < 1e-9,
-    "stability_report": lambda g: g["sign"] == 1 and "Certified stable" in read("tanks.html") and "Unstable" in read(g["name"]),
+    "stability_report": lambda g: (
+        g["sign"] == 1 and "Certified stable" in read("tanks.html") and "Unstable" in read(g["name"])
+    ),
     "gate_training": lambda g: radius(g["gate"].in_force) < 1,
     "switching": lambda g: g["distance"]["epoch"] > 100 and g["distance"]["live"] < 1e-4 and g["refusals"],
     "paper_figures": lambda g: 0.8 < g["run"].epochs[-1]["test_loss"] / g["run"].epochs[-1]["train_loss"] < 1.25,
     "platoon": lambda g: g["result"].certified and lc.check_run("platoon"),
-    "power_grid": lambda g: radius(g["run"].loop) < radius(lc.Loop(g["plant"], g["droop"])) < 1 and lc.check_run("grid"),
+    "power_grid": lambda g: (
+        radius(g["run"].loop) < radius(lc.Loop(g["plant"], g["droop"])) < 1 and lc.check_run("grid")
+    ),
 }
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 

@@ -68,7 +68,9 @@ def test_matlab_structs_with_dropped_axes_and_own_names(name, version, tmp_path)
         with h5py.File(tmp_path / "loop.mat", "w", userblock_size=512) as file:
             write_v73(file, content)
     with pytest.warns(UserWarning, match="notes"):
-        assert fingerprint(lc.load(tmp_path / "loop.mat", names={"A": "AG", "B": "plant.BG"})) == fingerprint(LOOPS[name])
+        assert fingerprint(lc.load(tmp_path / "loop.mat", names={"A": "AG", "B": "plant.BG"})) == fingerprint(
+            LOOPS[name]
+        )
     with pytest.raises(lc.InputError, match=r"A is missing.*plant\.AG" if name != "lure" else "missing"):
         lc.load(tmp_path / "loop.mat")
 

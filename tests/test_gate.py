@@ -49,7 +49,9 @@ def test_demands_hold_for_every_certificate():
 def test_layered_networks_are_gated_too():
     loop = pendulum(biased=True)
     *hidden, last = loop.controller.layers
-    decision = lc.Gate(loop).propose(replace(loop, controller=lc.Network([*hidden, replace(last, W=-last.W, b=-last.b)])))
+    decision = lc.Gate(loop).propose(
+        replace(loop, controller=lc.Network([*hidden, replace(last, W=-last.W, b=-last.b)]))
+    )
     assert 0 < decision.step < 0.5
     assert_converges(decision.certificate, steps=1500)
 
@@ -71,7 +73,10 @@ def test_a_solver_crash_costs_one_step(monkeypatch):
 
 def test_handover_needs_the_live_state_inside():
     gate = lc.Gate(ring(2), level="live")
-    assert "outside the new ellipsoid" in gate.propose(ring(2, gain=1.05), state=np.full(8, 50.0), steps=99, shorten=False).reason
+    assert (
+        "outside the new ellipsoid"
+        in gate.propose(ring(2, gain=1.05), state=np.full(8, 50.0), steps=99, shorten=False).reason
+    )
     assert gate.propose(ring(2, gain=1.05), state=np.full(8, 0.05), steps=99).step == 1
     with pytest.raises(lc.InputError, match="needs the plant's state"):
         gate.propose(ring(2))
@@ -105,7 +110,10 @@ def test_each_switching_rule_alone_refuses():
 
 def test_the_monitor_reports_each_exit_once():
     certificate, heard = lc.Gate(ring(2)).certificate, []
-    monitor, edge = lc.Monitor(certificate, lambda time, _: heard.append(time)), lc.Region.of(certificate).boundary(1)[0]
+    monitor, edge = (
+        lc.Monitor(certificate, lambda time, _: heard.append(time)),
+        lc.Region.of(certificate).boundary(1)[0],
+    )
     inside = [monitor.observe(size * edge, np.zeros(4)) for size in (0.99, 1.01, 2, 0, np.nan)]
     assert inside == [True, False, False, True, False]
     assert heard == monitor.exits == [1, 4]

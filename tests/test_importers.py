@@ -24,7 +24,9 @@ def onnx_model(path, shape, steps):
     nodes, constants = [], []
     for k, (kind, operands, attributes) in enumerate(steps):
         names = [f"s{k}" if operand is None else f"c{k}_{j}" for j, operand in enumerate(operands)]
-        constants += [numpy_helper.from_array(v, name) for v, name in zip(operands, names, strict=True) if v is not None]
+        constants += [
+            numpy_helper.from_array(v, name) for v, name in zip(operands, names, strict=True) if v is not None
+        ]
         nodes.append(helper.make_node(kind, names, [f"s{k + 1}"], **attributes))
     ends = [[helper.make_tensor_value_info(name, TensorProto.DOUBLE, shape)] for name in ("s0", f"s{len(steps)}")]
     save(model := helper.make_model(helper.make_graph(nodes, "net", *ends, constants)), path)
@@ -101,7 +103,12 @@ def test_keras(kind, way, tmp_path):
     keras.utils.set_random_seed(0)
     if kind == "dense":
         stack = [layers.Rescaling(2.0, 0.1), layers.Dense(5, "sigmoid", name="z"), layers.Dropout(0.5), layers.Dense(4)]
-        stack += [layers.LeakyReLU(0.25), layers.Dense(4, "leaky_relu", use_bias=False), layers.Dense(2), layers.ReLU(0.4)]
+        stack += [
+            layers.LeakyReLU(0.25),
+            layers.Dense(4, "leaky_relu", use_bias=False),
+            layers.Dense(2),
+            layers.ReLU(0.4),
+        ]
         model = keras.Sequential([keras.Input((3,)), *stack])
     else:
         signal = start = keras.Input((None, 3))

@@ -15,7 +15,9 @@ HOSTILE = "<script>document.title='run'</script>$\\x$"
 
 
 def named(loop):
-    return replace(loop, plant=replace(loop.plant, state_names=[HOSTILE] * loop.plant_states, node_names=[HOSTILE] * loop.nodes))
+    return replace(
+        loop, plant=replace(loop.plant, state_names=[HOSTILE] * loop.plant_states, node_names=[HOSTILE] * loop.nodes)
+    )
 
 
 @pytest.mark.parametrize(
@@ -46,7 +48,11 @@ def test_a_forged_certificate_shows_no_claim(tmp_path):
 
 
 def test_guarantees_are_rounded_to_their_safe_side():
-    assert (wording.at_least(1.9999), wording.at_most(1.0001), wording.at_most(0.99991, 6)) == ("1.99", "1.01", "0.99991")
+    assert (wording.at_least(1.9999), wording.at_most(1.0001), wording.at_most(0.99991, 6)) == (
+        "1.99",
+        "1.01",
+        "0.99991",
+    )
 
 
 def test_the_region_is_drawn_truly_on_the_users_axes():
@@ -69,7 +75,9 @@ def test_a_runs_report_renders_in_a_browser(tmp_path):
 
     lc.report(lc.train(named(ring(3)), epochs=5, learning_rate=2.0, out=tmp_path / "run"), tmp_path / "report.html")
     flags = "headless disable-gpu disable-quic no-first-run disable-background-networking disable-component-update"
-    flags += " disable-sync dump-dom window-size=1000,3000" + " no-sandbox" * (hasattr(os, "geteuid") and os.geteuid() == 0)
+    flags += " disable-sync dump-dom window-size=1000,3000" + " no-sandbox" * (
+        hasattr(os, "geteuid") and os.geteuid() == 0
+    )
     places = [f"--user-data-dir={tmp_path / 'profile'}", f"--screenshot={tmp_path / 'page.png'}"]
     command = ["chromium", *(f"--{flag}" for flag in flags.split()), *places, (tmp_path / "report.html").as_uri()]
     page = subprocess.run(command, capture_output=True, text=True, timeout=120, check=True).stdout

@@ -15,7 +15,9 @@ from support import cli, mesh, ring
 import loopcert as lc
 from loopcert.training.directory import RunDirectory
 
-SETTINGS = lc.Settings(epochs=4, batch=8, test_samples=4, learning_rate=1.0, changes=[lc.Change(3, "fail", link=(0, 1))])
+SETTINGS = lc.Settings(
+    epochs=4, batch=8, test_samples=4, learning_rate=1.0, changes=[lc.Change(3, "fail", link=(0, 1))]
+)
 
 
 def contents(folder):
@@ -141,18 +143,26 @@ def ranks(count, *arguments):
 
 
 def assert_same_run(first, second):
-    for ours, theirs in zip(*(lc.load(folder / "controller.npz").controller.weights for folder in (first, second)), strict=True):
+    for ours, theirs in zip(
+        *(lc.load(folder / "controller.npz").controller.weights for folder in (first, second)), strict=True
+    ):
         np.testing.assert_allclose(ours, theirs, atol=1e-10)
-    logs = ([json.loads(line) for line in (folder / "epochs.jsonl").read_text().splitlines()] for folder in (first, second))
+    logs = (
+        [json.loads(line) for line in (folder / "epochs.jsonl").read_text().splitlines()] for folder in (first, second)
+    )
     np.testing.assert_allclose(*([record["node_test_loss"] for record in log] for log in logs))
 
 
 @pytest.mark.needs("mpi4py", "pymetis")
-@pytest.mark.parametrize(("count", "setup"), [(2, ""), (3, 'shared = true\n[[changes]]\nepoch = 2\naction = "fail"\nlink = [0, 1]')])
+@pytest.mark.parametrize(
+    ("count", "setup"), [(2, ""), (3, 'shared = true\n[[changes]]\nepoch = 2\naction = "fail"\nlink = [0, 1]')]
+)
 def test_ranks_give_the_single_process_result(count, setup, tmp_path):
     lc.save(mesh(4), tmp_path / "loop.npz")
     (tmp_path / "setup.toml").write_text(f"epochs = 3\nhorizon = 4\n{setup}")
-    job = ranks(count, "train", tmp_path / "loop.npz", "--config", tmp_path / "setup.toml", "--out", tmp_path / "many", "--json")
+    job = ranks(
+        count, "train", tmp_path / "loop.npz", "--config", tmp_path / "setup.toml", "--out", tmp_path / "many", "--json"
+    )
     printed, errors = job.communicate(timeout=200)
     assert job.returncode == 0, errors
     assert json.loads(printed)["verdict"] == "certified"

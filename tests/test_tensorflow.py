@@ -18,7 +18,9 @@ def quadratic(x, u):
     return tf.reduce_sum(x**2, axis=2) + tf.reduce_sum(u**2, axis=2)
 
 
-@pytest.mark.parametrize("loop", [random_grnn(0), replace(random_grnn(1, activation="leaky_relu(0.1)"), input_limit=0.2), ring(60)])
+@pytest.mark.parametrize(
+    "loop", [random_grnn(0), replace(random_grnn(1, activation="leaky_relu(0.1)"), input_limit=0.2), ring(60)]
+)
 def test_gradients_equal_the_message_passing_ones(loop):
     from loopcert.training.autodiff import Autodiff
 

@@ -84,10 +84,14 @@ def test_one_epoch_is_the_papers_d_sgd_and_states_carry_over():
     proposal, rollout, _ = learner.propose(1)
     stepped = pack(loop.controller.weights) - 0.01 * rollout.gradient
     np.testing.assert_allclose(proposal, (stepped + np.roll(stepped, 1, 0) + np.roll(stepped, -1, 0)) / 3)
-    np.testing.assert_array_equal(learner.samples.draw(2, learner.x, learner.z, keep_first=False)[0][..., :100], rollout.x)
+    np.testing.assert_array_equal(
+        learner.samples.draw(2, learner.x, learner.z, keep_first=False)[0][..., :100], rollout.x
+    )
 
 
-@pytest.mark.parametrize(("schedule", "share"), [("constant", 1), ("inverse", 0.5), ("exponential", 0.5), ("cosine", 0.02)])
+@pytest.mark.parametrize(
+    ("schedule", "share"), [("constant", 1), ("inverse", 0.5), ("exponential", 0.5), ("cosine", 0.02)]
+)
 def test_schedules(schedule, share):
     settings = lc.Settings(learning_rate=2, schedule=schedule, decay_epochs=10)
     assert [optimisers.learning_rate(settings, epoch) for epoch in (1, 11)] == pytest.approx([2, 2 * share])
@@ -122,7 +126,9 @@ def test_other_activations_train_under_the_gate(activation):
 
 def test_a_reckless_rate_is_survived_with_the_gate_and_not_without(tmp_path):
     loop = ring(4, gain=0.3)
-    gated, free = (lc.train(loop, epochs=60, learning_rate=3.0, gate=gate, out=tmp_path / gate) for gate in ("epoch", "off"))
+    gated, free = (
+        lc.train(loop, epochs=60, learning_rate=3.0, gate=gate, out=tmp_path / gate) for gate in ("epoch", "off")
+    )
     assert max(radius(lc.load(gated.folder / record["loop"])) for record in gated.epochs) < 1
     assert any(record["step"] < 1 for record in gated.epochs)
     assert all(record["step"] > 0 for record in gated.epochs[-5:])
@@ -138,7 +144,9 @@ def test_nan_gradients_cost_one_step(monkeypatch):
     real, calls = Messages._backward, iter(range(1, 99))
     monkeypatch.setattr(Messages, "_backward", lambda *given: real(*given) * (np.nan if next(calls) == 2 else 1))
     run = lc.train(ring(3), epochs=4, learning_rate=0.01)
-    assert [(record["step"], record["verdict"]) for record in run.epochs] == [(step, "certified") for step in (1, 0, 1, 1)]
+    assert [(record["step"], record["verdict"]) for record in run.epochs] == [
+        (step, "certified") for step in (1, 0, 1, 1)
+    ]
 
 
 def test_changes_cut_and_restore_the_right_blocks():
@@ -164,7 +172,9 @@ def test_a_failure_is_certified_at_once_and_told_plainly(tmp_path):
 
 def test_settings_from_toml(tmp_path):
     path = tmp_path / "setup.toml"
-    path.write_text('Epochs = 5\nQ = [1, 2]\nlifetime = inf\n[[changes]]\nepoch = 2\naction = "fail"\nnode = 1\n', "utf-16")
+    path.write_text(
+        'Epochs = 5\nQ = [1, 2]\nlifetime = inf\n[[changes]]\nepoch = 2\naction = "fail"\nnode = 1\n', "utf-16"
+    )
     assert lc.Settings.from_toml(path) == lc.Settings(5, Q=[1, 2], lifetime=None, changes=[lc.Change(2, "fail", 1)])
     for text, message in {
         "learning_rat = 1": "did you mean learning_rate",

@@ -18,7 +18,9 @@ _SLACKS = (1e-8, 1e-5, 1e-2)
 _ROOM_HELPS = ("containment", "state_box", "region", "radii", "cover")
 
 
-def checked(setting: Setting, candidate: Candidate, cover: Array | None = None, spend: float = 0.9) -> Certificate | str:
+def checked(
+    setting: Setting, candidate: Candidate, cover: Array | None = None, spend: float = 0.9
+) -> Certificate | str:
     """The certificate, if the checker accepts it; else the reason why not. `spend` is the margin's share for the rate."""
     try:
         paced = candidate if sparse.issparse(candidate.P) else _fastest(setting, candidate, spend)

@@ -29,7 +29,9 @@ class Tracker:
     `may_keep`, the previous P and boxes are tried first as they are, which costs nothing but the check.
     """
 
-    def __init__(self, loop: AnyLoop, previous: Certificate | None, cover: Array | None, *, is_smooth: bool, may_keep: bool) -> None:
+    def __init__(
+        self, loop: AnyLoop, previous: Certificate | None, cover: Array | None, *, is_smooth: bool, may_keep: bool
+    ) -> None:
         self.is_smooth, self.may_keep = is_smooth, may_keep and not is_smooth and loop.lure().rests_at_origin
         self.setting, self.previous, self.cover = Setting.of(loop), previous, cover
         self.radius = instability.spectral_radius(self.setting.lure, instability.nominal_slopes(self.setting))
