@@ -64,6 +64,13 @@ def test_the_region_is_drawn_truly_on_the_users_axes():
     assert ax.get_legend_handles_labels()[1] == ["converges", "does not converge", "certified"]
 
 
+def test_like_nodes_get_like_colours():
+    plant = lc.Plant(1.1 * np.eye(4), np.eye(4))
+    result = lc.certify(lc.Loop(plant, lc.GRNN(np.zeros((4, 4)), [[0.0]], [[1.0]], [[0.0]], [[-0.7]])))
+    dots = reports.plot_graph(result).collections[1]
+    assert np.ptp(dots.norm(dots.get_array())) < 0.05
+
+
 def test_the_simulated_lqr_cost_is_the_riccati_cost():
     loop, x0 = ring(2), np.eye(4)
     assert reports.compare(loop, x0, 100).cost["centralised LQR"] == pytest.approx(loop.plant.lqr()[1].trace() / 4)

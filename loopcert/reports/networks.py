@@ -69,7 +69,7 @@ def plot_graph(source: Result | Certificate, ax: Any = None) -> Any:
         LineCollection(list(places[ends]), colors="#b6bcc6", linewidths=0.7 if is_few else 0.2, rasterized=not is_few)
     )
     order = np.arange(loop.nodes) if values is None else np.argsort(values if colours == "OrRd" else -values)
-    paint = {"color": BLUE} if values is None else {"c": values[order], "cmap": colours}
+    paint = {"color": BLUE} if values is None else {"c": values[order], "cmap": colours, "vmin": 0}
     size = float(np.clip(9000 / loop.nodes, 3, 130))
     dots = ax.scatter(
         *places[order].T,

@@ -168,13 +168,11 @@ class _Session:
         proposal, path, record = team.gather(proposal), self._as_states(team.gather(rollout.first)), {}
         allowed = np.empty(proposal.size + 2)
         if team.is_root:
-            has_left, is_outside = (
-                overseer.has_left(path),
-                self.settings.gate == "live" and overseer.has_left(path[-1:]),
-            )
+            has_left = overseer.has_left(path)
+            is_outside = self.settings.gate == "live" and overseer.has_left(path[-1:])
             record = overseer.judge(epoch, proposal, path[-1:]) | {"left_region": has_left, "change": change}
             # An update refused because noise carried the live state away says nothing of the learner's pace.
-            is_fair = np.isfinite(proposal).all() and not (is_outside and record["step"] < 1)
+            is_fair = np.isfinite(proposal).all() and not (is_outside and overseer.gate.decision.step < 1)
             allowed = np.append(pack(overseer.loop.controller.node_weights), [record["step"], is_fair])
         allowed = team.announce(allowed)
         weights = allowed[:-2].reshape(proposal.shape)[team.nodes]

@@ -21,7 +21,7 @@ _ROOM_HELPS = ("containment", "state_box", "region", "radii", "cover")
 def checked(
     setting: Setting, candidate: Candidate, cover: Array | None = None, spend: float = 0.9
 ) -> Certificate | str:
-    """The certificate, if the checker accepts it; else the reason why not. `spend` is the margin's share for the rate."""
+    """The certificate if the checker accepts it, or why not. `spend` is the margin's share that goes to the rate."""
     try:
         paced = candidate if sparse.issparse(candidate.P) else _fastest(setting, candidate, spend)
         if paced is None:
