@@ -15,7 +15,7 @@ def largest_slope(plant, odd, guess, **options):
         activation = loopcert.Activation("slope_restricted", 0, middle := (low + high) / 2, odd)
         loop = loopcert.LureLoop(plant["A"], -np.array(plant["B"]), plant["C"], None, activation)
         low, high = (middle, high) if loopcert.certify(loop, **options) else (low, middle)
-    return low if low > 0.9 * guess else "lower"
+    return low if low > 0.9 * guess else np.nan
 
 
 def main():
@@ -37,8 +37,8 @@ def main():
             row(
                 f"Lur'e example {plant['example']}",
                 f"largest slope, {name.replace('_', ' ')}",
-                plant[name],
-                slope,
+                f"{plant[name]:.4f}",
+                f"{slope:.4f}",
                 seconds / 8,
             )
 

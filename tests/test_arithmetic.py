@@ -1,6 +1,7 @@
 """The checker's rounding bounds, against exact arithmetic."""
 
 from fractions import Fraction
+from itertools import product
 
 import mpmath
 import numpy as np
@@ -56,6 +57,28 @@ def test_definiteness_is_never_claimed_falsely(store):
             proved += 1
             assert is_positive_definite(exact(M) - exact(np.diag(floor)))
     assert proved >= 12
+
+
+@pytest.mark.parametrize("store", [np.asarray, sparse.csr_array])
+def test_the_floor_holds_at_every_corner_of_an_uneven_ball(store):
+    """The worst members of a ball are mid - D rad D, for the diagonal matrices of signs D (Rohn)."""
+    rng, proved = np.random.default_rng(1), 0
+    for _ in range(150):
+        Q = np.linalg.qr(rng.standard_normal((4, 4)))[0]
+        least = 10.0 ** rng.uniform(-12, -1)
+        mid, rad = (Q * [least, 0.1, 1, 1]) @ Q.T, least * 10.0 ** rng.uniform(-5, 0.7, (4, 4))
+        floor = positive_floor(Ball(store(mid), store(rad)), np.arange(4))
+        proved += floor is not None
+        for signs in product((1, -1), repeat=4) if floor is not None else ():
+            corner = exact(mid) - exact(rad * np.outer(signs, signs)) - exact(np.diag(floor))
+            assert is_positive_definite(corner + corner.T)
+    assert 30 < proved < 140
+
+
+def test_a_wide_radius_in_one_row_does_not_spend_the_margin_of_the_others():
+    mid = np.array([[1, 1 - 1e-9, 0], [1 - 1e-9, 1, 0], [0, 0, 1]])
+    assert positive_floor(Ball(mid, np.diag([0, 0, 0.5])), np.arange(3)) is not None
+    assert positive_floor(Ball(mid, np.diag([0, 3e-9, 0])), np.arange(3)) is None
 
 
 def test_sparse_elimination_finds_the_known_least_eigenvalue_of_a_grid():

@@ -25,17 +25,19 @@ def positive_floor(M: Ball, owners: Array, *, shift: float = 0.0) -> Array | Non
     scale = np.ldexp(1.0, -(np.frexp(diagonal)[1] // 2))
     size = len(scale)
     mid, rad = (_scaled(part + part.T, scale) / 2 for part in (M.mid, M.rad))
-    spread = (rad + EPS * abs(mid)).sum(axis=1) * (1 + (size + 4) * EPS) + size * TINY
-    if not np.isfinite(spread).all():
+    # By Gershgorin, every matrix of the ball is ⪰ mid - diag(spread). The 2 EPS pay for rounding mid and that diagonal.
+    spread = (rad + 2 * EPS * abs(mid)).sum(axis=1) * (1 + (size + 4) * EPS) + size * TINY
+    if not (spread < mid.diagonal()).all():
         return None
+    mid = mid - (sparse.diags_array(spread, format="csr") if sparse.issparse(mid) else np.diag(spread))
     blocks = _node_blocks(mid, owners) if sparse.issparse(mid) else (np.arange(size), mid[None])
     fronts = dissect(mid, owners) if blocks is None else []
     width = max(len(own) + len(border) for own, border, _ in fronts) if blocks is None else blocks[1].shape[1]
-    delta = max(shift, 2 * float(spread.max()) + 4 * (width + 4) ** 2 * EPS)
+    delta = max(shift, 4 * (width + 4) ** 2 * EPS)
     residual = _eliminate(mid, delta, fronts) if blocks is None else _factor_blocks(blocks[0], blocks[1], delta)
     if residual is None:
         return None
-    room = delta - np.max(spread + residual) * (1 + (2 * len(fronts) + 8) * EPS)
+    room = delta - np.max(residual) * (1 + (2 * len(fronts) + 8) * EPS)
     return room * (1 - 4 * EPS) / scale**2 if room > TINY else None
 
 
