@@ -116,6 +116,10 @@ def test_csv_folders_as_people_save_them(loop, style, tmp_path):
         ("1.0,2.0\n3.0\n4.0,5.0\n", "1 values on line 2"),
         ("1.0,oops\n3.0,4.0\n", "'oops' on line 1"),
         ("1.0,,2.0\n3.0,4.0,5.0\n", "'' on line 1"),
+        ("#DIV/0!,2.0\n3.0,4.0\n", "'#DIV/0!' on line 1"),
+        ("1;2\n#NV;4\n", "'#NV' on line 2"),
+        ("n/a\n0.5\n", "'n/a' on line 1"),
+        ("# gains, final!\n0.5\n", [[0.5]]),
         ("1+2i,3\n4,5\n", "real number"),
     ],
 )

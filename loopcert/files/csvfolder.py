@@ -14,6 +14,8 @@ from loopcert.files.text import MAX_ARRAYS, read_text, reading, require_size
 _TEXTS = ("kind", "activation", "state_names", "node_names", "odd")
 _NUMBER = re.compile(r"[+-]?((\d[\d.,]*|[.,]\d+)(e[+-]?\d+)?|nan|inf|infinity)", re.IGNORECASE | re.ASCII)
 _ONE_COMMA = re.compile(r"[+-]?\d+(,\d+)?(e[+-]?\d+)?", re.IGNORECASE)
+_MISSING = re.compile(r'(?:^|[,;\t|])[ "]*(#[\w/]+[!?]|#N/?[AVD]|N/?A|NULL|Err:\d+)[ "]*(?=$|[,;\t|])', re.IGNORECASE)
+"""A cell that stands for a lost number, and would pass for a comment, a header or a label."""
 _TIDY = str.maketrans({"\u2212": "-", "\u00a0": " ", "\u202f": " ", "\ufeff": None, "\u200b": None, "\x1a": None})
 
 
@@ -63,6 +65,9 @@ def _split(lines: list[str], is_european: bool) -> list[list[str]]:
 
 def _matrix(file: Path, text: str, is_european: bool) -> Any:
     numbered = [(k, line) for k, line in enumerate(text.translate(_TIDY).splitlines(), 1) if line.strip(' ,;\t"')]
+    for k, line in numbered:
+        if lost := _MISSING.search(line):
+            raise InputError(f"{file} has {lost[1][:40]!r} on line {k}; expected a real number.")
     numbered = [(k, line) for k, line in numbered if not line.lstrip().startswith(("#", "%"))]
     if not numbered:
         raise InputError(f"{file} is empty; expected a table of numbers.")

@@ -33,7 +33,8 @@ def as_array(name: str, value: Any, *, infinite: bool = False) -> Array:
     if raw.dtype.kind == "c":
         raise InputError(f"{name} has complex values; expected real numbers.")
     if raw.dtype.kind not in "fiub":
-        raise InputError(f"{name} must hold real numbers, got values of type {raw.dtype}.")
+        found = "text" if raw.dtype.kind in "US" else "empty or mixed values" if raw.dtype.kind == "O" else raw.dtype
+        raise InputError(f"{name} must hold real numbers, got {found}.")
     array = np.array(raw, dtype=np.float64, order="C")
     bad = np.isnan(array) if infinite else ~np.isfinite(array)
     if bad.any():
