@@ -112,6 +112,12 @@ def test_a_reckless_rate_from_the_edge(case, tmp_path):
     assert radius(run.loop) < 0.8
 
 
+def test_noise_that_blocks_a_handover_does_not_stall_the_live_gate(case):
+    run = lc.train(case("barely_stable10"), epochs=150, gate="live")
+    cost = lc.reports.compare(run.loop, 0.3 * np.random.default_rng(0).standard_normal((500, 20)), 100).cost
+    assert cost["this controller"] < 1.1 * cost["centralised LQR"]
+
+
 def forward(network, inputs):
     return network.step(inputs.astype(float), np.zeros((len(inputs), 0)))[0]
 
