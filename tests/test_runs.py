@@ -6,6 +6,7 @@ import shutil
 import signal
 import subprocess
 import sys
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -125,6 +126,35 @@ def test_tampering_lowers_the_level(live_run, tamper, level, message, tmp_path):
     answer = lc.check_run(tmp_path / "run")
     assert (answer.valid, answer.level) == (False, level)
     assert message in answer.reason
+
+
+def drop_certificate_from_checkpoint(folder):
+    arrays = dict(np.load(folder / "checkpoint.npz"))
+    notes = json.loads(arrays["notes"].tobytes())
+    notes["files"][1] = None
+    np.savez(folder / "checkpoint.npz", **arrays | {"notes": np.frombuffer(json.dumps(notes).encode(), np.uint8)})
+
+
+def inflate_region(path):
+    certificate = lc.load_certificate(path)
+    replace(certificate, matrix=certificate.matrix / 4).save(path)
+
+
+@pytest.mark.parametrize("epochs", [2, 3])
+@pytest.mark.parametrize(
+    ("tamper", "message"),
+    [
+        (lambda folder: lc.save(ring(2, gain=-2.0), folder / "epochs/000002.npz"), "another loop"),
+        (lambda folder: inflate_region(folder / "epochs/000002.json"), "proof fails"),
+        (drop_certificate_from_checkpoint, "names no certificate"),
+    ],
+)
+def test_resume_puts_nothing_in_force_unchecked(tamper, message, epochs, tmp_path):
+    exported = (lc.train(ring(2), epochs=2, out=tmp_path).folder / "controller.npz").read_bytes()
+    tamper(tmp_path)
+    with pytest.raises(lc.InputError, match=message):
+        lc.train(ring(2), epochs=epochs, out=tmp_path, resume=True)
+    assert (tmp_path / "controller.npz").read_bytes() == exported
 
 
 def test_a_missing_line_or_a_path_outside_is_bad_input(live_run, tmp_path):

@@ -5,7 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from loopcert.certificates import load_certificate
+from loopcert.certificates import check, load_certificate
+from loopcert.errors import InputError
 from loopcert.files import load
 from loopcert.systems import Loop
 from loopcert.systems.matrices import Array
@@ -67,12 +68,20 @@ class Overseer:
         }
 
     def resume(self, notes: dict[str, Any]) -> None:
-        """Go on from the files that `notes` names."""
+        """Go on from the files that `notes` names. They may have changed on disk, so the checker sees them again."""
         assert self.directory is not None
         self.files, folder, (verdict, radius) = notes["files"], self.directory.folder, notes["decision"]
         loop, certificate = notes["files"][:2]
         self.loop = load(folder / loop)
         kept = None if certificate is None else load_certificate(folder / certificate)
+        if kept is not None and not (answer := check(kept, self.loop)):
+            raise InputError(
+                f"The run cannot go on, as {folder / certificate} does not hold for {loop}. {answer.reason}"
+            )
+        if kept is None and "certified" in (verdict, notes["record"]["verdict"]):
+            raise InputError(
+                f"The run cannot go on, as its checkpoint calls {loop} certified and names no certificate."
+            )
         decision = Decision(self.loop, kept, verdict, "", spectral_radius=radius)
         self.gate = self._gate(_resumed=(decision, Marks(**notes["marks"])))
 
