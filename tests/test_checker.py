@@ -97,7 +97,7 @@ BREAKS = {
 }
 
 
-@pytest.mark.parametrize("rule", [rule.__name__ for rule in checker.RULES])
+@pytest.mark.parametrize("rule", sorted({*BREAKS, *(rule.__name__ for rule in checker.RULES)}))
 def test_each_rule_alone_refuses(rule):
     certificate = BREAKS[rule]()
     assert lc.check(certificate).rule == rule

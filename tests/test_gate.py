@@ -103,6 +103,9 @@ def test_each_switching_rule_alone_refuses():
     assert "jump" in refuse_switch(old, new, rest, enough - 1, old.outer_radius)
     assert "outside" in refuse_switch(old, new, rest + 9, enough, old.outer_radius)
     assert "too small" in refuse_switch(old, new, rest, enough, old.outer_radius / 1001)
+    assert "wrong shape" in refuse_switch(old, new, rest[:0], enough, old.outer_radius)
+    assert "not finite" in refuse_switch(None, replace(old, matrix=0 * old.matrix), rest + np.nan, 0, np.inf)
+    assert "different states" in refuse_switch(lc.Gate(ring(3)).certificate, new, rest, enough, old.outer_radius)
     filtered = lc.certify(ring(2), bound=1.0, multiplier="zames-falb", objective="feasible").certificate
     assert "sector" in refuse_switch(None, filtered, rest, 0, np.inf)
     assert "origin" in refuse_switch(None, lc.Gate(pendulum(biased=True)).certificate, rest[:, :2], 0, np.inf)

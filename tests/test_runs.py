@@ -103,6 +103,12 @@ def edit_header(folder, **settings):
     (folder / "run.json").write_text(json.dumps(header | {"settings": header["settings"] | settings}))
 
 
+def edit_record(folder, **fields):
+    records = [json.loads(line) for line in (folder / "epochs.jsonl").read_text().splitlines()]
+    records[1] |= fields
+    (folder / "epochs.jsonl").write_text("".join(json.dumps(record) + "\n" for record in records))
+
+
 def swap_plant(folder):
     lc.save(other := ring(3, coupling=0.05), folder / "epochs/000002.npz")
     lc.Gate(other).certificate.save(folder / "epochs/000002.json")
@@ -115,6 +121,8 @@ def swap_plant(folder):
         (lambda folder: lc.save(ring(3), folder / "controller.npz"), "none", "controller.npz"),
         (lambda folder: edit_header(folder, rate=0.1), "none", "rate"),
         (lambda folder: edit_header(folder, cover=0.01), "none", "covered box"),
+        (lambda folder: edit_record(folder, certificate=None), "none", "says certified"),
+        (lambda folder: edit_record(folder, certificate=None, verdict="undecided"), "none", "have no certificate"),
         (swap_plant, "none", "plant or the graph"),
         (lambda folder: edit_header(folder, horizon=0), "epoch", "jump"),
         (lambda folder: np.savez(folder / "epochs/000003-state.npz", s=np.full((1, 12), 99)), "epoch", "outside"),
