@@ -47,9 +47,11 @@ class Change:
 
 def network_at(loop: Loop, changes: Sequence[Change], epoch: int) -> Loop:
     """The starting loop with every change up to `epoch` applied."""
+    due = sorted((change for change in changes if change.epoch <= epoch), key=lambda change: change.epoch)
+    if not due:
+        return loop
     S, N = sparse.lil_array(loop.controller.S), loop.nodes
     failed: dict[tuple[int, ...], bool] = {}
-    due = sorted((change for change in changes if change.epoch <= epoch), key=lambda change: change.epoch)
     for change in due:
         key = tuple(change.link) if change.link is not None else (change.node or 0,)
         if max(key) >= N:
@@ -62,8 +64,6 @@ def network_at(loop: Loop, changes: Sequence[Change], epoch: int) -> Loop:
         elif key not in failed:
             raise InputError(f"The change in which {change} follows no failure; a new link needs its weight.")
         failed.pop(key, None)
-    if not due:
-        return loop
     removed = [key for key, physical in failed.items() if physical]
     off = np.isin(np.arange(N), [key[0] for key in failed if len(key) == 1])
     B = _without(loop.plant.B, N, removed) @ sparse.diags_array(np.repeat(1.0 * ~off, loop.plant.inputs // N))

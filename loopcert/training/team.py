@@ -26,11 +26,11 @@ class Team:
         """One round of messages: node i gets Σ_j M_ij v_j, and reads v_j only where the block M_ij is not zero."""
         rows = sparse.csr_array(matrix)
         rows.sort_indices()
-        return lambda messages: self._product(rows, messages.reshape(rows.shape[1], -1), messages)
 
-    @staticmethod
-    def _product(rows: Matrix, heard: Array, messages: Array) -> Array:
-        return (rows @ heard).reshape(len(messages), -1, messages.shape[-1])
+        def exchange(messages: Array) -> Array:
+            return (rows @ messages.reshape(rows.shape[1], -1)).reshape(len(messages), -1, messages.shape[-1])
+
+        return exchange
 
     def gather(self, mine: Array) -> Array:
         """All nodes' rows, at the root."""

@@ -39,12 +39,9 @@ class Run:
     folder: Path | None = None
 
 
-def mpi_rank() -> int | None:
-    """This process's rank, if a launcher such as `mpiexec` started it among others."""
-    for size, rank in (("PMI_SIZE", "PMI_RANK"), ("OMPI_COMM_WORLD_SIZE", "OMPI_COMM_WORLD_RANK")):
-        if int(os.environ.get(size, "1")) > 1:
-            return int(os.environ.get(rank, "0"))
-    return None
+def _is_mpi_job() -> bool:
+    """Whether a launcher such as `mpiexec` started this process among others."""
+    return any(int(os.environ.get(size, "1")) > 1 for size in ("PMI_SIZE", "OMPI_COMM_WORLD_SIZE"))
 
 
 def train(
@@ -96,7 +93,7 @@ def train(
 def _require_trainable(loop: Loop, settings: Settings, cost: Any) -> None:
     if not isinstance(loop, Loop) or not isinstance(loop.controller, GRNN):
         raise InputError("The trainer takes a loop of kind grnn; put a Gate around your own training of other kinds.")
-    if cost is not None and (mpi_rank() is not None or settings.gradient != "exact"):
+    if cost is not None and (_is_mpi_job() or settings.gradient != "exact"):
         raise InputError("A TensorFlow cost trains in one process, with exact gradients.")
     if settings.gate == "live" and not loop.lure().rests_at_origin:
         raise InputError('A loop with an offset has an equilibrium that moves with its weights; use gate="epoch".')
@@ -104,15 +101,14 @@ def _require_trainable(loop: Loop, settings: Settings, cost: Any) -> None:
         as_box("cover", settings.cover, loop.plant_states, loop.nodes)
     network_at(loop, settings.changes, max((change.epoch for change in settings.changes), default=0))
     (n, m, p), samples = loop.controller.sizes, settings.batch + settings.test_samples
-    if (
-        needed := 8.0 * (settings.horizon + 2) * samples * loop.nodes * (4 * n + m + 3 * p)
-    ) > memory_allowed() and mpi_rank() is None:
+    needed = 8.0 * (settings.horizon + 2) * samples * loop.nodes * (4 * n + m + 3 * p)
+    if needed > memory_allowed() and not _is_mpi_job():
         raise InputError(f"An epoch would need about {needed / 1e9:,.0f} GB of memory; lower batch or horizon.")
 
 
 def team_for(loop: Loop) -> Team:
     """This process alone, or all ranks of the job."""
-    if mpi_rank() is None:
+    if not _is_mpi_job():
         return Team(loop.nodes)
     try:
         from loopcert.training.mpi import Ranks
