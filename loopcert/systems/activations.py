@@ -10,6 +10,15 @@ from loopcert.errors import InputError
 from loopcert.systems.matrices import Array
 
 NAMES = ("tanh", "sigmoid", "relu", "leaky_relu", "saturation", "slope_restricted", "linear")
+ALIASES = {
+    "tansig": "tanh",
+    "logsig": "sigmoid",
+    "poslin": "relu",
+    "purelin": "linear",
+    "satlins": "saturation(-1, 1)",
+    "satlin": "saturation(0, 1)",
+}
+"""MATLAB's names for the same functions."""
 
 
 @dataclass(frozen=True)
@@ -53,10 +62,14 @@ class Activation:
 
     @classmethod
     def parse(cls, text: "str | Activation") -> "Activation":
-        """Read the form that `str` writes, such as `tanh`, `leaky_relu(0.1)` or `slope_restricted(0, 2, odd)`."""
+        """Read the form that `str` writes, such as `tanh`, `leaky_relu(0.1)` or `slope_restricted(0, 2, odd)`.
+
+        MATLAB's names, such as `tansig`, are read too.
+        """
         if isinstance(text, Activation):
             return text
-        match = re.fullmatch(r"\s*([\w-]+)\s*(?:\((.*)\))?\s*", str(text).lower())
+        spelled = str(text).strip().lower()
+        match = re.fullmatch(r"([\w-]+)\s*(?:\((.*)\))?", ALIASES.get(spelled, spelled))
         if match is None:
             raise InputError(f"Unknown activation {text!r}; expected one of {', '.join(NAMES)}.")
         words = [word.strip() for word in match[2].split(",")] if match[2] else []

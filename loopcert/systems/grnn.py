@@ -1,7 +1,7 @@
 """The graph recurrent controller of the paper."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -25,6 +25,7 @@ class GRNN:
     theta3: Array
     theta4: Array
     activation: Any = TANH
+    notes: tuple[str, ...] = field(default=(), kw_only=True)
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "S", as_square("S", self.S))

@@ -1,7 +1,7 @@
 """Feed-forward and stacked recurrent controllers."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -26,6 +26,7 @@ class Network:
     """A chain of layers from the plant's output y to its input u, with no sign added: u = network(y)."""
 
     layers: Sequence[Layer]
+    notes: tuple[str, ...] = field(default=(), kw_only=True)
 
     def __post_init__(self) -> None:
         if not self.layers:

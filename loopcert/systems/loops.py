@@ -1,7 +1,7 @@
 """A plant closed with a controller, and its conversion to the Lur'e form."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, TypeAlias
 
@@ -26,11 +26,15 @@ class Loop:
 
     `input_limit` saturates u: a number or a vector for ±limit, or two rows with the lower and the upper limits.
     It is kept as the two rows.
+
+    `notes`, here and on plants and controllers, say what a reader skipped, defaulted or guessed. Results list them
+    among their assumptions. They are not saved, and are no part of the fingerprint.
     """
 
     plant: Plant
     controller: Any
     input_limit: Any = None
+    notes: tuple[str, ...] = field(default=(), kw_only=True)
 
     def __post_init__(self) -> None:
         plant, controller = self.plant, self.controller

@@ -1,7 +1,7 @@
 """The Lur'e loop: the one form that analysis knows."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
@@ -32,6 +32,7 @@ class LureLoop:
     plant_states: int = 0
     nodes: int = 1
     state_names: Sequence[str] | None = None
+    notes: tuple[str, ...] = field(default=(), kw_only=True)
 
     def __post_init__(self) -> None:
         A = as_square("A", self.A)

@@ -1,7 +1,7 @@
 """Linear discrete-time plants."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -27,6 +27,7 @@ class Plant:
     dt: float | None = None
     state_names: Sequence[str] | None = None
     node_names: Sequence[str] | None = None
+    notes: tuple[str, ...] = field(default=(), kw_only=True)
 
     def __post_init__(self) -> None:
         A = as_square("A", self.A)
@@ -96,27 +97,31 @@ class Plant:
         generator = np.zeros((given.states + given.inputs,) * 2)
         generator[: given.states] = np.hstack([dense(given.A), dense(given.B)])
         step = linalg.expm(_period(dt) * generator)[: given.states]
-        return cls(step[:, : given.states], step[:, given.states :], C, nodes, dt)
+        note = f"A and B were taken as continuous, and sampled with a zero-order hold of period {given.dt:g}."
+        return cls(step[:, : given.states], step[:, given.states :], C, nodes, dt, notes=(note,))
 
     @classmethod
     def from_control(cls, system: Any, *, nodes: int = 1, dt: float | None = None) -> "Plant":
-        """Convert a python-control system. A continuous one needs `dt`, and is sampled with a zero-order hold."""
-        import control
+        """Convert a linear python-control or scipy.signal system.
 
-        system = control.ss(system)
-        if np.any(system.D):
+        A continuous one needs `dt`, and is sampled with a zero-order hold. A transfer function has no states of its
+        own, so x is then that of the library's realisation.
+        """
+        model, notes = _state_space(system)
+        if np.any(model.D):
             raise InputError("The plant has a nonzero D; expected no direct feedthrough from u to y.")
-        if system.dt is None:
+        if model.dt is None:
             raise InputError("The plant has no timebase (dt=None); set its dt to 0 if continuous, or to its period.")
-        C = None if np.array_equal(system.C, np.eye(system.nstates)) else system.C
-        if system.dt == 0:
+        C = None if np.array_equal(model.C, np.eye(model.nstates)) else model.C
+        if model.dt == 0:
             if dt is None:
                 raise InputError("The plant is continuous; give the sampling period dt.")
-            return cls.from_continuous(system.A, system.B, C, dt=dt, nodes=nodes)
-        period = dt if system.dt is True else system.dt
+            sampled = cls.from_continuous(model.A, model.B, C, dt=dt, nodes=nodes)
+            return replace(sampled, notes=notes + sampled.notes)
+        period = dt if model.dt is True else model.dt
         if dt is not None and period != dt:
             raise InputError(f"The plant is already discrete with period {period}, which differs from dt = {dt}.")
-        return cls(system.A, system.B, C, nodes, period)
+        return cls(model.A, model.B, C, nodes, period, notes=notes)
 
     def is_controllable(self) -> bool:
         """Whether the reachable subspace, grown by orthogonal steps, is the whole state space."""
@@ -143,6 +148,39 @@ class Plant:
         except (ValueError, ArithmeticError) as error:
             raise InputError(f"The plant has no LQR solution ({error}); check that it is stabilisable.") from None
         return np.asarray(K), np.asarray(X)
+
+
+def _state_space(system: Any) -> tuple[Any, tuple[str, ...]]:
+    """A python-control `StateSpace`, and a note if its states are not the user's."""
+    import control
+    from scipy import signal
+
+    is_scipy = isinstance(system, signal.lti | signal.dlti)
+    if not is_scipy and not isinstance(system, control.StateSpace | control.TransferFunction):
+        raise InputError(
+            "Expected a linear state-space model or transfer function of python-control or scipy.signal, "
+            f"got {type(system).__name__}."
+        )
+    try:
+        if is_scipy:
+            realised = system.to_ss()
+            matrices = [as_array(name, getattr(realised, name)) for name in "ABCD"]
+            model = control.ss(*matrices, 0 if isinstance(system, signal.lti) else system.dt)
+        else:
+            model = control.ss(system)
+    except InputError:
+        raise
+    except control.ControlMIMONotImplemented:
+        # Realising each entry by itself would repeat shared poles, as modes that the real plant does not have.
+        raise InputError(
+            "A transfer function with several inputs or outputs needs a minimal realisation; "
+            "give a state-space model, or install slycot so that python-control can find one."
+        ) from None
+    except (ValueError, TypeError, NotImplementedError) as error:
+        raise InputError(f"The plant has no state-space form ({error}).") from None
+    if isinstance(system, control.StateSpace | signal.StateSpace):
+        return model, ()
+    return model, ("The plant was a transfer function, so x is the state of a realisation and has no physical units.",)
 
 
 def _period(dt: Any) -> float:

@@ -1,0 +1,129 @@
+"""What a verdict takes for granted, in sentences that a user can compare with the real loop."""
+
+from collections.abc import Iterable
+from itertools import groupby
+
+from loopcert.certificates.certificate import Certificate
+from loopcert.systems import GRNN, Activation, AnyLoop, Layer, Loop, LureLoop, Network
+from loopcert.systems.matrices import Array
+
+_SHOWN = 6
+"""The most values or kinds of neuron that one sentence lists, so that it stays about a line long."""
+_SHOWN_LAYERS = 12
+"""The most runs of equal layers that are listed one by one."""
+
+
+def assumptions(loop: AnyLoop, certificate: Certificate | None = None) -> tuple[str, ...]:
+    """The loop as it was read, what is idealised in it, and the notes of its readers.
+
+    With a certificate, also where the controller's memory must start.
+    """
+    if isinstance(loop, LureLoop):
+        sentences, notes = _lure(loop), loop.notes
+        activations, memory = list(loop.groups), loop.states - loop.plant_states
+    else:
+        controller = loop.controller
+        sentences, notes = _closed_loop(loop), (*loop.notes, *loop.plant.notes, *controller.notes)
+        memory = controller.memory
+        if isinstance(controller, GRNN):
+            activations = [controller.activation]
+        else:
+            activations = [layer.activation for layer in controller.layers]
+    sentences.append("The weights are fixed, and the loop runs with no rounding.")
+    classes = [activation for activation in dict.fromkeys(activations) if activation.name == "slope_restricted"]
+    sentences += [_slope_class(activation) for activation in classes[:_SHOWN]]
+    if memory:
+        sentences.append(_memory(memory, certificate))
+    return tuple(dict.fromkeys([*sentences, *notes]))
+
+
+def _count(number: int, thing: str) -> str:
+    return f"1 {thing}" if number == 1 else f"{number:,} {thing}s"
+
+
+def _listed(entries: list[str], most: int = _SHOWN) -> str:
+    if len(entries) > most:
+        return f"{', '.join(entries[:most])} and {len(entries) - most:,} more"
+    return ", ".join(entries)
+
+
+def _lure(loop: LureLoop) -> list[str]:
+    neurons = _listed([f"{len(index):,} {activation}" for activation, index in loop.groups.items()])
+    return [
+        f"The loop is in Lur'e form, with {_count(loop.states, 'state')} and these neurons: {neurons}.",
+        "The neurons' outputs enter as +B z, with no sign added.",
+        "Apart from its neurons the loop is linear, discrete in time and exactly as given, with no further delay.",
+    ]
+
+
+def _closed_loop(loop: Loop) -> list[str]:
+    plant, controller = loop.plant, loop.controller
+    period = "" if plant.dt is None else f" (period {plant.dt:g})"
+    reads = "the whole state, y = x" if plant.C is None else f"{_count(plant.outputs, 'output')}, y = C x"
+    return [
+        _grnn(controller) if isinstance(controller, GRNN) else _network(controller),
+        "The feedback is u = controller(y): any minus sign is inside the controller as listed.",
+        _limits(loop.input_limit),
+        f"The plant is linear, discrete in time{period} and exact: x(t+1) = A x + B u, with no further delay.",
+        f"The controller reads {reads}.",
+    ]
+
+
+def _grnn(controller: GRNN) -> str:
+    n, m, p = controller.sizes
+    return (
+        f"The controller is a GRNN on {_count(controller.nodes, 'node')}, each with {_count(n, 'input')}, "
+        f"{_count(p, f'{controller.activation} neuron')} and {_count(m, 'output')}."
+    )
+
+
+def _layer(layer: Layer) -> str:
+    words = f"{len(layer.W):,} {layer.activation}"
+    if layer.R is not None:
+        words += " recurrent"
+    if layer.b.any():
+        words += " with bias"
+    return words
+
+
+def _network(controller: Network) -> str:
+    runs = [(words, len(list(run))) for words, run in groupby(map(_layer, controller.layers))]
+    shown = [words if count == 1 else f"{count} layers of {words}" for words, count in runs]
+    if len(runs) > _SHOWN_LAYERS:
+        hidden = runs[_SHOWN_LAYERS - 2 : -1]
+        skipped = controller.layers[sum(count for _, count in runs[: _SHOWN_LAYERS - 2]) : -runs[-1][1]]
+        kinds = _listed(list(dict.fromkeys(str(layer.activation) for layer in skipped)))
+        shown[_SHOWN_LAYERS - 2 : -1] = [f"{sum(count for _, count in hidden)} more layers ({kinds})"]
+    return f"The controller is {_count(controller.inputs, 'input')} → {' → '.join(shown)}."
+
+
+def _limits(limits: Array | None) -> str:
+    if limits is None:
+        return "No limit is put on u beyond the controller's own activations."
+    if (limits == limits[:, :1]).all():
+        return f"Each entry of u is clipped to [{limits[0, 0]:g}, {limits[1, 0]:g}]."
+    return f"The entries of u are clipped to {_listed([f'[{low:g}, {high:g}]' for low, high in limits.T])}."
+
+
+def _slope_class(activation: Activation) -> str:
+    function = "odd function" if activation.odd else "function"
+    return (
+        f"{activation} stands for a fixed {function} with σ(0) = 0 and slopes in "
+        f"[{activation.low:g}, {activation.high:g}]; a certificate covers every such function."
+    )
+
+
+def _values(values: Iterable[float]) -> str:
+    return _listed([f"{value:.6g}" for value in values])
+
+
+def _memory(size: int, certificate: Certificate | None) -> str:
+    subject = f"The controller's memory ({_count(size, 'value')})"
+    if certificate is None:
+        return f"{subject} is kept from each step to the next."
+    if not certificate.memory.any():
+        return f"{subject} starts at zero, and is kept from each step to the next."
+    return (
+        f"{subject} must NOT start at zero, but at the certificate's memory: {_values(certificate.memory)}. "
+        "It is kept from each step to the next."
+    )
