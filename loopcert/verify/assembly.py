@@ -8,6 +8,7 @@ from scipy.linalg import lapack
 
 from loopcert.certificates import Certificate, Multipliers, check
 from loopcert.systems.matrices import Array, Matrix, block_diagonal, dense, diagonal_blocks
+from loopcert.verify.bounds import reach
 from loopcert.verify.engines.riccati import Channels
 from loopcert.verify.goal import Candidate
 from loopcert.verify.setting import Setting
@@ -16,6 +17,10 @@ from loopcert.verify.theorem import augmented_system, multiplier_matrix
 _SLACKS = (1e-8, 1e-5, 1e-2)
 """Room left for the checker's rounding bounds. An ill-conditioned P needs the larger ones."""
 _ROOM_HELPS = ("containment", "state_box", "region", "radii", "cover")
+_ZERO_MEMORY_REACH = 0.98
+"""How far out in the ellipsoid a memory of zero may lie. The rest of the way is what is left for x."""
+OTHER_START = 1000.0
+"""The cost of needing another start for the memory: more than any difference in size."""
 
 
 def checked(
@@ -40,6 +45,17 @@ def checked(
     except (np.linalg.LinAlgError, ValueError):
         return "P is singular or out of the range of floating point"
     return verdict.reason.partition(": ")[2].rstrip(".")
+
+
+def memory_penalty(setting: Setting, candidate: Candidate) -> float:
+    """What a memory that starts at zero, and so off its equilibrium, adds to the candidate's cost."""
+    x = setting.lure.plant_states
+    memory = setting.equilibrium.s[x:]
+    if candidate.boxes.is_global or not memory.any():
+        return 0.0
+    P_s = candidate.P[candidate.loop_states][:, candidate.loop_states]
+    offset = np.sqrt(memory @ P_s[x:, x:] @ memory) * reach(dense(candidate.boxes.rows), candidate.covariance()).max()
+    return float(-np.log1p(-offset)) if offset < _ZERO_MEMORY_REACH - 1e-3 else OTHER_START
 
 
 def cover_weights(M: Matrix, extent: Array, nodes: int) -> Array:
@@ -70,7 +86,7 @@ def _gap(setting: Setting, candidate: Candidate, P: Array) -> Array:
         weights = 2 * multipliers.mu * channels.spread**2
         terms = h.T @ (weights[:, None] * h) - np.diag(np.append(np.zeros(n), weights))
     else:
-        system = augmented_system(setting.loop, sector, candidate.slope, multipliers.order)
+        system = augmented_system(setting.loop, sector, candidate.slope, multipliers.order, at_origin=setting.at_origin)
         following, outputs, _ = system.centred(setting.lure, sector.mean(axis=0))
         terms = outputs.T @ multiplier_matrix(multipliers) @ outputs
     gap = -following.T @ P @ following - terms
@@ -133,12 +149,14 @@ def _certificate(setting: Setting, candidate: Candidate, slack: float, cover: Ar
     P_x, memory = P[:x, :x], np.zeros(n - x)
     if boxes.is_global:
         matrix = sparse.csr_array((x, x)) if is_sparse else np.zeros((x, x))
-    elif lure.rests_at_origin:
+    elif setting.at_origin:
         matrix = P_x
     else:
         P_s, radius = P[s][:, s], rest.radius[:n]
         offset = np.sqrt(max(rest.s[x:] @ P_s[x:, x:] @ rest.s[x:], 0.0))
-        if offset > 0.9:  # A memory of zero is not in the ellipsoid, so the claim is for the equilibrium's.
+        if (
+            offset > _ZERO_MEMORY_REACH
+        ):  # A memory of zero is not in the ellipsoid, so the claim is for the equilibrium's.
             memory, offset = rest.s[x:], 0.0
         blur = 2 * np.sqrt(P_s.diagonal()) @ radius + slack * offset
         matrix = (P_x + 0.01 * slack * np.diag(P_x.diagonal())) * (1 + slack) / (1 - offset - blur) ** 2

@@ -1,7 +1,7 @@
 """Boxes [h̲, h̄] on the activation inputs, and what the ellipsoid must satisfy to keep every h in its box."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -95,27 +95,32 @@ def from_bound(setting: Setting, bound: Any) -> Boxes:
     return Boxes(bounds, setting.sector(*bounds), scale_rows(1 / radius[fed], lure.C[np.flatnonzero(fed)]))
 
 
-def from_state_box(setting: Setting, state_box: Any) -> Boxes:
-    """Propagate a box on x, together with a box on the memory that maps into itself and holds its start."""
+def from_state_box(setting: Setting, state_box: Any, *, propagate: bool = True) -> Boxes:
+    """Propagate a box on x, together with a box on the memory that maps into itself and holds its start.
+
+    Where no box narrows any sector there is nothing to `propagate`, and the box only bounds the region.
+    """
     lure, rest = setting.lure, setting.equilibrium
     x, n = lure.plant_states, lure.states
     plant = as_box("state_box", state_box, x, lure.nodes) - rest.s[:x]
     radius = np.minimum(-plant[0], plant[1])
     if not (radius > 0).all():
         raise InputError(f"state_box must surround the equilibrium, whose state {radius.argmin()} is outside it.")
+    rows = scale_rows(1 / radius, sparse.eye_array(x, n, format="csr") if lure.is_sparse else np.eye(x, n))
+    if not propagate:
+        return replace(unbounded(setting), rows=rows, state_box=np.hstack([plant, _SIDES * np.full(n - x, np.inf)]))
     start = np.stack([np.minimum(-rest.s[x:], 0), np.maximum(-rest.s[x:], 0)])
     start = SLACK * (start + _SIDES * (2 * rest.radius[x:n] + 1e-90))
 
-    def propagate(memory: Array) -> tuple[Array, Array]:
+    def one_step(memory: Array) -> tuple[Array, Array]:
         box = np.hstack([plant, memory])
         bounds = _through_layers(setting, _image(lure.C, box))
         following = _image(lure.A[x:], box) + _image(lure.B[x:], setting.outputs(bounds))
         return bounds, np.stack([np.minimum(following[0], start[0]), np.maximum(following[1], start[1])])
 
-    memory = _invariant(lambda box: propagate(box)[1], start)
-    bounds = propagate(memory)[0]
-    rows = sparse.eye_array(x, n, format="csr") if lure.is_sparse else np.eye(x, n)
-    return Boxes(bounds, setting.sector(*bounds), scale_rows(1 / radius, rows), np.hstack([plant, memory]))
+    memory = _invariant(lambda box: one_step(box)[1], start)
+    bounds = one_step(memory)[0]
+    return Boxes(bounds, setting.sector(*bounds), rows, np.hstack([plant, memory]))
 
 
 def _invariant(step: Callable[[Array], Array], start: Array) -> Array:

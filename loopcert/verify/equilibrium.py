@@ -1,36 +1,59 @@
-"""Finding the equilibrium of a loop with biases, and proposing an enclosure of it for the checker to prove."""
+"""Which equilibrium a verdict is about, and an enclosure of it for the checker to prove."""
 
 from dataclasses import dataclass
 
 import numpy as np
 
+from loopcert.certificates.checker.rebuild import rebuild
 from loopcert.systems import AnyLoop, LureLoop
 from loopcert.systems.matrices import Array, dense
+from loopcert.verify import diagnosis, newton
 from loopcert.verify.constants import slope_constants
 from loopcert.verify.result import Undecided
 
 MAX_UNKNOWNS = 4000
 """Newton's method and the proof of the enclosure are dense."""
+_SAME = 1e-6
+"""Two solutions are one equilibrium if they differ by this share of their size."""
+_BETWEEN = 0.382
+"""They are also one if the loop rests this far along the way between them. Halfway may lie a third."""
+_MOST_OTHERS = 8
 
 
 @dataclass(frozen=True, eq=False)
 class Equilibrium:
-    """(s*, h*, z*) in floating point. The true (s*, z*) lies within `radius`, and the true h* within `tolerance`."""
+    """(s*, h*, z*) in floating point. The true (s*, z*) lies within `radius`, and the true h* within `tolerance`.
+
+    If no such radius was found, `obstacle` says why, and nothing can be certified about this point.
+    """
 
     s: Array
     h: Array
     z: Array
     radius: Array
     tolerance: Array
+    obstacle: str | None = None
 
 
-def find_equilibrium(loop: AnyLoop) -> Equilibrium:
-    """The origin if the loop rests there. Else the nearest one that Newton's method finds from the origin."""
+def find_equilibrium(loop: AnyLoop, guess: Array | None = None, box: Array | None = None) -> Equilibrium:
+    """The equilibrium that the user most likely means.
+
+    That is the nearest to a `guess` at x. Without one, the search starts at the centre of the `box`, or else at the
+    origin. It takes that start if the loop rests there, else the stable equilibrium at which the loop settles from
+    there, else the nearest stable one, else the nearest. Those in the box come before all others.
+    """
     lure = loop.lure()
     n, q = lure.states, lure.neurons
-    if lure.rests_at_origin:
-        return Equilibrium(np.zeros(n), np.zeros(q), np.zeros(q), np.zeros(n + q), np.zeros(q))
-    if any(f.name == "slope_restricted" for f in lure.groups):
+    anchor = np.zeros(lure.plant_states)
+    if guess is not None:
+        anchor = guess
+    elif box is not None:
+        anchor = box.mean(axis=0)
+    is_class = any(f.name == "slope_restricted" for f in lure.groups)
+    origin = Equilibrium(np.zeros(n), np.zeros(q), np.zeros(q), np.zeros(n + q), np.zeros(q))
+    if lure.rests_at_origin and (is_class or n + q > MAX_UNKNOWNS or not anchor.any()):
+        return origin
+    if is_class:
         raise Undecided("With biases, each slope-restricted function has its own equilibrium; name the activation.")
     if n + q > MAX_UNKNOWNS:
         raise Undecided(
@@ -38,44 +61,117 @@ def find_equilibrium(loop: AnyLoop) -> Equilibrium:
             f"limit of {MAX_UNKNOWNS:,}; use an activation with σ(0) = 0 and no biases."
         )
     with np.errstate(all="ignore"):
-        s = _newton(lure, np.zeros(n))
+        s = _nearest(lure, anchor) if guess is not None else _likeliest(lure, anchor, box)
         if s is None:
-            settled = np.zeros(n)
-            for _ in range(2000):
-                settled = lure.step(settled)
-            starts = [settled, *(np.random.default_rng(0).standard_normal((12, n)) * np.logspace(-1, 1, 12)[:, None])]
-            found = [s for start in starts if (s := _newton(lure, start)) is not None]
-            s = min(found, key=np.linalg.norm, default=None)
-    if s is None:
-        raise Undecided("No isolated equilibrium was found; check the biases, the feedback sign and the input limits.")
-    return _enclosed(lure, s)
+            raise Undecided(diagnosis.no_equilibrium(loop))
+        return origin if lure.rests_at_origin and not s.any() else _enclosed(loop, s)
 
 
-def _newton(lure: LureLoop, s: Array) -> Array | None:
-    for _ in range(60):
-        miss = lure.step(s) - s
-        h, z = lure.evaluate(s)
-        try:
-            step = np.linalg.solve(np.eye(len(s)) - dense(lure.linearised(lure.slopes(h))), miss)
-        except np.linalg.LinAlgError:
-            return None
-        terms = abs(lure.A) @ abs(s) + abs(lure.B) @ (abs(z) + abs(h)) + abs(lure.state_bias) + abs(s)
-        if (abs(miss) <= 1e-12 * terms + 1e-15 * terms.max()).all():
-            return s + step
-        shares = (1.0, 0.5, 0.2, 0.05, 0.01)
-        trials = (s + share * step for share in shares)
-        s = next((t for t in trials if np.linalg.norm(lure.step(t) - t) < np.linalg.norm(miss)), s + step)
-    return None
+def follow_equilibrium(loop: AnyLoop, before: Array) -> Equilibrium:
+    """The equilibrium into which the state `before` has moved with the weights, stable or not."""
+    lure = loop.lure()
+    if lure.rests_at_origin and not before.any():
+        return find_equilibrium(loop)
+    with np.errstate(all="ignore"):
+        s = newton.solve(lure, before[None])[0]
+        if np.isfinite(s).all():
+            return _enclosed(loop, s)
+    return find_equilibrium(loop, before[: lure.plant_states])
 
 
-def _enclosed(lure: LureLoop, s: Array) -> Equilibrium:
+def other_equilibria(lure: LureLoop, rest: Array) -> tuple[Array, ...]:
+    """The plant states of the equilibria found beside `rest`, the nearest first. There may be more."""
+    if any(f.name == "slope_restricted" for f in lure.groups) or lure.states + lure.neurons > MAX_UNKNOWNS:
+        return ()
+    x, kept = lure.plant_states, [rest]
+    found = _solutions(lure, rest[:x], None)
+    for s in found[np.argsort(np.linalg.norm(found - rest, axis=1), kind="stable")]:
+        known = np.array(kept)
+        is_near = np.linalg.norm(s - known, axis=1) <= _SAME * np.linalg.norm(s)
+        is_joined = newton.rests_at(lure, known + _BETWEEN * (s - known))
+        if len(kept) <= _MOST_OTHERS and not (is_near | is_joined).any():
+            kept.append(s)
+    return tuple(s[:x] for s in kept[1:])
+
+
+def _solutions(lure: LureLoop, anchor: Array, box: Array | None) -> Array:
+    """Equilibria, with repeats, from starts at and around `anchor` and at the origin."""
+    at_rest = np.append(anchor, np.zeros(lure.states - len(anchor)))
+    starts = [at_rest, np.zeros(lure.states), newton.with_resting_memory(lure, anchor[None])]
+    found = newton.solve(lure, np.vstack([*starts, newton.scattered(lure, anchor, box)]))
+    return _tidied(lure, found[np.isfinite(found).all(axis=1)])
+
+
+def _tidied(lure: LureLoop, found: Array) -> Array:
+    """Set to zero the entries that are only rounding, so that a loop whose biases cancel rests at the origin itself."""
+    if not len(found):
+        return found
+    size = abs(found)
+    for limit in (1e-9 * np.maximum(size.max(axis=1, keepdims=True), 1.0), 1e-12):
+        rounded = np.where(size < limit, 0.0, found)
+        found = np.where(newton.rests_at(lure, rounded)[:, None], rounded, found)
+    return found
+
+
+def _settled(lure: LureLoop, anchor: Array) -> Array:
+    """The stable equilibrium at which the loop settles from `anchor` with a memory of zero, as no row or one."""
+    start = np.append(anchor, np.zeros(lure.states - len(anchor)))
+    last = newton.settle(lure, start)[1]
+    found = newton.solve(lure, last[None])
+    is_approached = np.linalg.norm(last - found[0]) <= np.linalg.norm(start - found[0])
+    return _tidied(lure, found) if is_approached and _are_stable(lure, found)[0] else found[:0]
+
+
+def _are_stable(lure: LureLoop, found: Array) -> Array:
+    """With a margin that rounding cannot fake: on a line of equilibria the spectral radius is 1."""
+    return abs(np.linalg.eigvals(newton.jacobians(lure, found))).max(axis=1) < 1 - 1e-12
+
+
+def _nearest(lure: LureLoop, guess: Array) -> Array | None:
+    found = np.vstack([_solutions(lure, guess, None), _settled(lure, guess)])
+    return min(found, key=lambda s: float(np.linalg.norm(s[: len(guess)] - guess)), default=None)
+
+
+def _likeliest(lure: LureLoop, anchor: Array, box: Array | None) -> Array | None:
+    x = len(anchor)
+
+    def are_in_box(found: Array) -> Array:
+        if box is None:
+            return np.ones(len(found), dtype=bool)
+        return ((box[0] <= found[:, :x]) & (found[:, :x] <= box[1])).all(axis=1)
+
+    start = newton.with_resting_memory(lure, anchor[None])
+    beside = _tidied(lure, newton.solve(lure, start))
+    if newton.rests_at(lure, start)[0]:
+        return start[0]
+    if (beside[0, :x] == anchor).all():
+        return beside[0]
+    settled = _settled(lure, anchor)
+    if are_in_box(settled).any():
+        return settled[0]
+    found = _solutions(lure, anchor, box)
+    if are_in_box(found).any():
+        found = found[are_in_box(found)]
+    elif len(settled):
+        return settled[0]
+    if not len(found):
+        return None
+    distance = np.linalg.norm(found[:, :x] - anchor, axis=1)
+    return found[np.lexsort([distance, ~_are_stable(lure, found)])[0]]
+
+
+def _enclosed(loop: AnyLoop, s: Array) -> Equilibrium:
     """Grow a radius until the Krawczyk map sends its box well into itself."""
+    lure, model = loop.lure(), rebuild(loop, False)
     h, z = lure.evaluate(s)
     A, B, C, D = (dense(matrix) for matrix in (lure.A, lure.B, lure.C, lure.D))
     point, inputs = np.concatenate([s, z]), abs(np.hstack([C, D]))
     noise = 1e-13 + 2e-15 * len(point)
+    # Biases that cancel within a linear layer leave no trace in the Lur'e form, except in the checker's radii.
     h_noise = noise * (inputs @ abs(point) + abs(lure.neuron_bias))
+    h_noise += 2 * (np.hstack([model.C.rad, model.D.rad]) @ abs(point) + model.c.rad)
     s_noise = noise * (abs(np.hstack([A, B])) @ abs(point) + abs(lure.state_bias) + abs(s))
+    s_noise += 2 * (np.hstack([model.A.rad, model.B.rad]) @ abs(point) + model.b.rad)
     miss = np.concatenate([abs(lure.step(s) - s) + s_noise, h_noise + noise * abs(z)])
     miss += 1e-3 * noise * miss.max() + 1e-90
     radius = np.zeros(len(point))
@@ -94,4 +190,4 @@ def _enclosed(lure: LureLoop, s: Array) -> Equilibrium:
         if (1.01 * needed < radius).all():
             return Equilibrium(s, h, z, radius, tolerance)
         radius = 1.1 * needed
-    raise Undecided("The equilibrium is not isolated, or sits on a kink, so it cannot be enclosed; check the biases.")
+    return Equilibrium(s, h, z, np.zeros(len(point)), 100 * h_noise + 1e-90, diagnosis.not_enclosed(loop, s))

@@ -22,6 +22,8 @@ class Goal:
     rate: float = 1.0
     deadline: float = np.inf
     weights: Array | float = 1.0
+    memory_weight: float = 1.0
+    """How much it counts that the ellipsoid holds a memory of zero."""
 
     @property
     def out_of_time(self) -> bool:

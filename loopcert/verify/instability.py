@@ -43,19 +43,44 @@ def find_unstable_mode(setting: Setting, radius: float) -> Mode | None:
     For a class of functions it is that of a linear member. On a kink it is a ray along which the loop is linear.
     """
     lure, (low, high) = setting.lure, _possible_slopes(setting)
-    kinked = low != high
-    for f, index in lure.groups.items():
-        kinked[index] &= f.name != "slope_restricted"
-    if kinked.any():
-        return _unstable_ray(setting, kinked)
+    if rests_on_kink(setting):
+        return _unstable_ray(setting, _kinked(setting))
     for share in (0.5,) if (low == high).all() else (1.0, 0.0, 0.5, 0.75, 0.25):
         slopes = low + share * (high - low)
         estimate = radius if share == 0.5 else spectral_radius(lure, slopes)
         if estimate > (1 if lure.states <= _DENSE_EIGENVALUES else 0.98):
-            found = max(_eigenpairs(lure, slopes), key=lambda pair: abs(pair[0]), default=None)
+            found = _worst_eigenpair(lure, slopes)
             if found is not None:
                 return Mode(*found, slopes, setting.equilibrium.s)
     return None
+
+
+def rests_on_kink(setting: Setting) -> bool:
+    """Whether the loop has no linearisation: a neuron that matters has two slopes at the equilibrium."""
+    kinked, lure = _kinked(setting), setting.lure
+    if not kinked.any():
+        return False
+    rng, slopes = np.random.default_rng(0), nominal_slopes(setting)
+    probe, others = rng.standard_normal(lure.states), np.where(kinked, rng.uniform(size=lure.neurons), slopes)
+    return bool((_operator(lure, slopes) @ probe != _operator(lure, others) @ probe).any())
+
+
+def leaves_in_simulation(setting: Setting) -> bool:
+    """Whether some state very near the equilibrium moves a thousand times as far from it. Evidence, not proof."""
+    rest, lure = setting.equilibrium.s, setting.lure
+    distance = 1e-9 * max(float(abs(rest).max()), 1.0)
+    s = rest + distance * np.random.default_rng(0).standard_normal((32 if lure.states < 2000 else 2, lure.states))
+    for _ in range(1000):
+        s = lure.step(s)
+    return not abs(s - rest).max() < 1e3 * distance
+
+
+def _kinked(setting: Setting) -> Array:
+    low, high = _possible_slopes(setting)
+    kinked = low != high
+    for f, index in setting.lure.groups.items():
+        kinked[index] &= f.name != "slope_restricted"
+    return kinked
 
 
 def mode_shares(lure: LureLoop, vector: Array) -> Array:
@@ -100,27 +125,71 @@ def _operator(lure: LureLoop, slopes: Array, keep: Array | float = 1.0) -> spars
     return sparse_linalg.LinearOperator(lure.A.shape, forward, backward, dtype=float)
 
 
-def _eigenpairs(lure: LureLoop, slopes: Array) -> Iterator[tuple[complex, Array]]:
-    """Unstable eigenpairs of each strongly connected part. A one-way chain taken whole shows false ones."""
-    n, gain = lure.states, sparse.diags_array(slopes)
+def _worst_eigenpair(lure: LureLoop, slopes: Array) -> tuple[complex, Array] | None:
+    """The largest eigenvalue outside the unit circle, with its eigenvector over the whole loop."""
+    gain = sparse.diags_array(slopes)
     A, B, C, D = (sparse.csr_array(matrix) for matrix in (lure.A, lure.B, lure.C, lure.D))
     links = sparse.block_array([[A, B @ gain], [C, D @ gain]], format="csr")
     links.eliminate_zeros()
+    found = list(_eigenpairs(lure, slopes, links))
+    if not found:
+        return None
+    largest = max(abs(value) for value, _, _ in found)
+    worst = {part[0]: (value, vector, part) for value, vector, part in found if abs(value) > largest * (1 - 1e-9)}
+    # Of equal eigenvalues along a one-way chain, only the last has an eigenvector.
+    first, drives = next(iter(worst)), links.T.tocsr()
+    while True:
+        reached = csgraph.breadth_first_order(drives, first, return_predecessors=False)
+        last = reached[np.isin(reached, list(worst))][-1]
+        if last == first:
+            break
+        first = last
+    value, vector, part = worst[first]
+    whole = np.zeros(lure.states, dtype=complex)
+    whole[part[part < lure.states]] = vector
+    return value, _with_followers(lure, slopes, links, value, whole, np.setdiff1d(reached, part))
+
+
+def _with_followers(
+    lure: LureLoop, slopes: Array, links: Matrix, value: complex, vector: Array, followers: Array
+) -> Array:
+    """Extend the eigenvector of one strongly connected part to the states and neurons that it drives."""
+    n = lure.states
+    if not (followers < n).any():
+        return vector
+    h = lure.through_layers(slopes, (lure.C @ vector)[:, None])[:, 0]
+    known = np.concatenate([vector, h])
+    known[followers] = 0
+    system = sparse.diags_array(np.where(followers < n, value, 1.0)) - links[followers][:, followers]
+    solve = sparse_linalg.splu(sparse.csc_array(system, dtype=complex)).solve
+    for size in (1.0, 1e-290):  # A long chain can amplify a mode past the range of floating point.
+        whole = size * known
+        whole[followers] = solve(links[followers] @ whole)
+        if np.isfinite(whole).all():
+            return whole[:n] / abs(whole[:n]).max()
+    closed = sparse.csr_array(lure.linearised(slopes))
+    for _ in range(2 * n):
+        vector = closed @ vector
+        vector /= abs(vector).max()
+    return vector
+
+
+def _eigenpairs(lure: LureLoop, slopes: Array, links: Matrix) -> Iterator[tuple[complex, Array, Array]]:
+    """Unstable eigenpairs of each strongly connected part, with that part. A chain taken whole shows false ones."""
+    n = lure.states
     _, labels = csgraph.connected_components(links, connection="strong")
     order = np.argsort(labels, kind="stable")
     for part in np.split(order, np.flatnonzero(np.diff(labels[order])) + 1):
         states = part[part < n]
         if len(part) > 2 * _DENSE_EIGENVALUES:
-            yield from _sparse_eigenpairs(_operator(lure, slopes, 1.0 * (labels[:n] == labels[part[0]])))
+            operator = _operator(lure, slopes, 1.0 * (labels[:n] == labels[part[0]]))
+            for value, vector in _sparse_eigenpairs(operator):
+                yield value, vector[states], part
         elif k := len(states):
             block = links[part][:, part].toarray()
-            closed = block[:k, :k] + block[:k, k:] @ np.linalg.solve(
-                np.eye(len(part) - k) - block[k:, k:], block[k:, :k]
-            )
-            for value, vector in _dense_eigenpairs(closed):
-                whole = np.zeros(n, dtype=complex)
-                whole[states] = vector
-                yield value, whole
+            through = np.linalg.solve(np.eye(len(part) - k) - block[k:, k:], block[k:, :k])
+            for value, vector in _dense_eigenpairs(block[:k, :k] + block[:k, k:] @ through):
+                yield value, vector, part
 
 
 def _dense_eigenpairs(matrix: Matrix) -> Iterator[tuple[complex, Array]]:
@@ -159,7 +228,7 @@ def _sparse_eigenpairs(operator: sparse_linalg.LinearOperator) -> Iterator[tuple
 def _unstable_ray(setting: Setting, kinked: Array) -> Mode | None:
     """Power iteration on the loop's piecewise linear derivative, which is positively homogeneous."""
     lure, rest = setting.lure, setting.equilibrium
-    if not lure.rests_at_origin or any(f.name == "slope_restricted" for f in lure.groups):
+    if not setting.at_origin or any(f.name == "slope_restricted" for f in lure.groups):
         return None
     left, right = (lure.slopes(np.full(lure.neurons, side * 1e-300)) for side in (-1, 1))
     s = np.random.default_rng(0).standard_normal((8, lure.states))

@@ -110,7 +110,7 @@ def repeated_groups(setting: Setting, family: ZamesFalb) -> list[Array]:
     """The sets of neurons that taps may join. Only in a loop at the origin do neurons provably share h*."""
     lure, groups = setting.lure, []
     for f, index in lure.groups.items():
-        if family.structure == "diagonal" or f.name == "slope_restricted" or not lure.rests_at_origin:
+        if family.structure == "diagonal" or f.name == "slope_restricted" or not setting.at_origin:
             groups += list(index[:, None])
         else:
             groups += [index] if family.structure == "all" else [np.intersect1d(index, layer) for layer in lure.layers]
@@ -138,4 +138,4 @@ def common_slopes(setting: Setting, family: ZamesFalb | None, bounds: Array) -> 
 def _is_odd(setting: Setting, group: Array, bounds: Array) -> bool:
     f = next(f for f, index in setting.lure.groups.items() if group[0] in index)
     odd = f.name in ("tanh", "linear") or f.odd or (f.name == "saturation" and f.low == -f.high)
-    return odd and setting.lure.rests_at_origin and bool((bounds[0, group] == -bounds[1, group]).all())
+    return odd and setting.at_origin and bool((bounds[0, group] == -bounds[1, group]).all())

@@ -4,11 +4,19 @@ import numpy as np
 
 from loopcert.certificates import Certificate
 from loopcert.systems import AnyLoop, Loop
-from loopcert.verify.instability import leading_nodes, mode_shares
+from loopcert.systems.matrices import Array
+from loopcert.verify import diagnosis
+from loopcert.verify.diagnosis import point
+from loopcert.verify.instability import leading_nodes, leaves_in_simulation, mode_shares, rests_on_kink
 from loopcert.verify.options import Options
 from loopcert.verify.region import Region
 from loopcert.verify.result import Mode, Result, Undecided
 from loopcert.verify.setting import Setting
+
+_NO_MARGIN = 1e-9
+"""A spectral radius this near 1 is that of a free mode."""
+_THIN_MARGIN = 1e-5
+"""With less margin than this, P is so ill-conditioned that rounding is what most likely blocks a proof."""
 
 
 def node_list(loop: AnyLoop, nodes: tuple[int, ...]) -> str:
@@ -19,30 +27,47 @@ def node_list(loop: AnyLoop, nodes: tuple[int, ...]) -> str:
 
 def certified(certificate: Certificate, region: Region, stopped: str | None) -> str:
     """What was proved."""
-    offset = float(np.linalg.norm(certificate.center))
-    target = f"an equilibrium {offset:.3g} from the origin" if offset else "the origin"
+    target = point(certificate.center)
+    if certificate.center.any():
+        target = f"the equilibrium {target}, {np.linalg.norm(certificate.center):.3g} from the origin,"
     if region.is_global:
         return f"The loop converges to {target} from every initial state: the certificate is global."
-    memory = ", if the controller's memory starts at its equilibrium value" if certificate.memory.any() else ""
-    early = f" (the search was stopped by {stopped})" if stopped else ""
-    size = f"an ellipsoid of mean radius {region.mean_radius:.4g}"
-    return f"The loop converges to {target} from {size}{memory}{early}."
+    sentence = f"The loop converges to {target} from an ellipsoid of mean radius {region.mean_radius:.4g}"
+    if certificate.memory.any():
+        sentence += ", if the controller's memory starts at its equilibrium value; a start at zero is not covered"
+    if stopped:
+        sentence += f" (the search was stopped by {stopped})"
+    return f"{sentence}."
+
+
+def others(points: tuple[Array, ...]) -> str:
+    """A sentence to append about the other equilibria, if any were found."""
+    if not points:
+        return ""
+    shown = [point(x) for x in points[:3]]
+    if len(points) > 3:
+        shown.append("more")
+    return f" The loop also rests at {' and '.join(shown)}; give equilibrium to ask about another point."
 
 
 def unstable(setting: Setting, mode: Mode, radius: float) -> Result:
     """The result for an unstable mode."""
     lure, size = setting.lure, abs(mode.eigenvalue)
     nodes = leading_nodes(mode_shares(lure, mode.vector)) if lure.nodes > 1 else ()
-    if any(f.name == "slope_restricted" for f in lure.groups):
-        subject = "With a linear function of the class, the loop"
+    place = point(setting.equilibrium.s[: lure.plant_states])
+    growth = f"{size:.{_digits(size)}g}"
+    if rests_on_kink(setting):
+        finding = f"The loop rests on a kink at {place}, and along one ray from there it grows by {growth} a step"
+    elif any(f.name == "slope_restricted" for f in lure.groups):
+        finding = f"With a linear function of the class, the loop has an eigenvalue of modulus {growth} > 1 at {place}"
     else:
-        subject = "Linearised at its equilibrium, the loop"
-    where = f", mostly on {node_list(setting.loop, nodes[:5])}" if nodes else ""
-    digits = max(4, 2 - int(np.log10(min(size - 1, 1.0))))
-    reason = (
-        f"{subject} has an eigenvalue of modulus {size:.{digits}g} > 1{where}; "
-        "check the feedback sign, or retrain the controller."
-    )
+        finding = f"Linearised at {place}, the loop has an eigenvalue of modulus {growth} > 1"
+    if nodes:
+        finding += f", mostly on {node_list(setting.loop, nodes[:5])}"
+    remedy = "check the feedback sign, or retrain the controller"
+    if (cause := diagnosis.free_mode(setting.loop, mode.eigenvalue)) is not None:
+        remedy = f"{cause}, so check the plant and what the controller reads"
+    reason = f"{finding}; {remedy}."
     return Result("unstable", reason, setting.loop, spectral_radius=max(radius, size), mode=mode, nodes=nodes)
 
 
@@ -55,19 +80,49 @@ def undecided(
     failure: Undecided | None,
 ) -> str:
     """Why there is no certificate, with the likeliest remedy."""
+    place = point(setting.equilibrium.s[: setting.lure.plant_states])
     if stopped or radius is None:
-        return f"The search was stopped by {stopped} before any certificate; allow it more time."
-    if options.rate is not None and options.rate < min(radius, 1.0):
-        return f"The linearised loop decays by only {radius:.6g} a step, not {options.rate:g}; ask for a slower rate."
+        return f"The search about {place} was stopped by {stopped} before any certificate; allow it more time."
+    is_linearised = not rests_on_kink(setting)
+    if is_linearised and options.rate is not None and options.rate < min(radius, 1.0):
+        return (
+            f"Linearised at {place}, the loop decays by only {radius:.{_digits(radius)}g} a step, not "
+            f"{options.rate:g}; ask for a slower rate."
+        )
     if failure is not None:
         return str(failure)
-    if radius >= 1 - 1e-9:
-        return (
-            f"The linearised loop has spectral radius {radius:.6g}, so it has no margin to certify; "
-            "remove any free mode from the plant, or retrain the controller."
-        )
+    if is_linearised and radius >= 1 - _NO_MARGIN:
+        return diagnosis.marginal(setting.loop, setting.equilibrium.s)
     if options.cover is not None and refusal is not None and "cover" in refusal:
-        return "The loop is stable near its equilibrium, but no region found holds the box to cover; try a smaller box."
+        return f"No region found about {place} holds the box to cover; try a smaller box."
+    cause = f"No certificate was found about {place}"
+    if refusal is not None:
+        cause = f"The checker refused the answer about {place}, as {refusal}"
+    if not is_linearised:
+        return f"{cause}. The loop rests on a kink there, so it has no linearisation; {_on_kink(setting, options)}."
+    shown = f"spectral radius {radius:.{_digits(radius)}g}"
+    if radius > 1 - _THIN_MARGIN:
+        return (
+            f"{cause}. The linearised loop has {shown}, and a margin of {1 - radius:.1g} is below what rounding lets "
+            "the proof resolve; damp that mode, or sample less often."
+        )
+    if any(f.name == "slope_restricted" for f in setting.lure.groups):
+        return f"{cause}, although the loop has {shown} at the middle slope of the class; {_step(setting, options)}."
+    return f"{cause}, although the linearised loop is stable ({shown}); {_step(setting, options)}."
+
+
+def _digits(radius: float) -> int:
+    """Enough to tell a spectral radius from 1."""
+    return max(4, 2 - int(np.log10(np.clip(abs(radius - 1), 1e-15, 1.0))))
+
+
+def _on_kink(setting: Setting, options: Options) -> str:
+    if leaves_in_simulation(setting):
+        return "in simulation it leaves that point from very near, so retrain the controller"
+    return _step(setting, options)
+
+
+def _step(setting: Setting, options: Options) -> str:
     if options.has_boxes and not setting.is_scale_free:
         name = "state_box" if options.bound is None else "bound"
         step = f"try a smaller {name}, or leave it out to search"
@@ -77,7 +132,4 @@ def undecided(
         step = "try a Zames-Falb multiplier of higher order, or lower the controller's gain"
     else:
         step = 'try multiplier="auto" with engine="auto"'
-    if options.solver == "scs":
-        step = f"use the more accurate Clarabel, or {step}"
-    cause = "No certificate was found" if refusal is None else f"The checker refused the answer, as {refusal}"
-    return f"{cause}, although the linearised loop is stable (spectral radius {radius:.4g}); {step}."
+    return f"use the more accurate Clarabel, or {step}" if options.solver == "scs" else step

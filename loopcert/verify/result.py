@@ -7,9 +7,13 @@ from typing import Any, Literal
 import numpy as np
 
 from loopcert.certificates import Certificate
+from loopcert.certificates.assumptions import assumptions
 from loopcert.systems import AnyLoop
 from loopcert.systems.matrices import Array
 from loopcert.verify.region import Region
+
+_MOST_LISTED = 100
+"""A summary lists the entries of an equilibrium up to this many states."""
 
 
 class Undecided(Exception):
@@ -37,7 +41,8 @@ class Mode:
 class Result:
     """A verdict with its reason, and the certificate or the evidence behind it.
 
-    `spectral_radius` is that of the loop linearised at its equilibrium; in a large loop it is an estimate. `nodes`
+    The verdict is about the plant state `equilibrium`. `other_equilibria` are those found beside it; there may be more.
+    `spectral_radius` is that of the loop linearised there: an estimate in a large loop, and `None` on a kink. `nodes`
     lists, worst first, those that an unstable mode lives on or that block a proof.
     """
 
@@ -49,6 +54,13 @@ class Result:
     spectral_radius: float | None = None
     mode: Mode | None = None
     nodes: tuple[int, ...] = ()
+    equilibrium: Array | None = None
+    other_equilibria: tuple[Array, ...] = ()
+
+    @property
+    def assumptions(self) -> tuple[str, ...]:
+        """Short sentences on what was read, assumed and left out."""
+        return assumptions(self.loop, self.certificate)
 
     @property
     def certified(self) -> bool:
@@ -75,6 +87,10 @@ class Result:
                 }
                 figures["product"] = cert.product is not None
             figures["equilibrium_offset"] = float(np.linalg.norm(region.center))
+        if self.equilibrium is not None and len(self.equilibrium) <= _MOST_LISTED:
+            figures["equilibrium"] = self.equilibrium.tolist()
+            figures["other_equilibria"] = [x.tolist() for x in self.other_equilibria] or None
+        figures["assumptions"] = list(self.assumptions)
         return {name: value for name, value in figures.items() if value is not None and value != np.inf}
 
     def __repr__(self) -> str:

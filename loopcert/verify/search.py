@@ -65,7 +65,7 @@ class Search:
         """The boxes, if the user's choice fixes all of them."""
         setting, options = self.setting, self.options
         if options.state_box is not None:
-            return bounds.from_state_box(setting, options.state_box)
+            return bounds.from_state_box(setting, options.state_box, propagate=not setting.is_scale_free)
         if options.bound is None or (options.propagation == "linear" and len(setting.lure.layers) > 1):
             return None
         return bounds.from_bound(setting, options.bound)

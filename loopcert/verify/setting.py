@@ -21,9 +21,14 @@ class Setting:
     equilibrium: Equilibrium
 
     @classmethod
-    def of(cls, loop: AnyLoop) -> "Setting":
-        """Find the equilibrium of `loop`."""
-        return cls(loop, loop.lure(), find_equilibrium(loop))
+    def of(cls, loop: AnyLoop, guess: Array | None = None, box: Array | None = None) -> "Setting":
+        """Find the equilibrium of `loop`, as `find_equilibrium` does."""
+        return cls(loop, loop.lure(), find_equilibrium(loop, guess, box))
+
+    @cached_property
+    def at_origin(self) -> bool:
+        """Whether the equilibrium is exactly s = 0, h = 0, z = 0, so that it needs no enclosure."""
+        return self.lure.rests_at_origin and not self.equilibrium.s.any()
 
     @cached_property
     def matrices(self) -> tuple[Array, Array, Array, Array]:

@@ -76,16 +76,19 @@ def multiplier_matrix(multipliers: Multipliers) -> Array:
     return block_diag(Q_sec, Q_slop)
 
 
-def augmented_system(loop: AnyLoop, sector: Array, slope: Array | None = None, order: int = 1) -> Augmented:
+def augmented_system(
+    loop: AnyLoop, sector: Array, slope: Array | None = None, order: int = 1, *, at_origin: bool = True
+) -> Augmented:
     """The loop together with Ψ, over ξ = (x, h(t-1), z(t-1), …, h(t-K), z(t-K), memory).
 
     A GRNN's memory is z(t-1), so at order 1 ξ = (x, h(t-1), z(t-1)) and the four matrices are the paper's. Without
-    `slope`, ξ = s. All signals are offsets from the equilibrium.
+    `slope`, ξ = s. All signals are offsets from the equilibrium. If that is not `at_origin`, z(t-1) starts
+    off its own, and the memory is listed apart.
     """
     lure, psi = loop.lure(), iqc_filter(sector, slope, order)
     x, n, q, history = lure.plant_states, lure.states, lure.neurons, len(psi.A)
     is_grnn = isinstance(loop, Loop) and isinstance(loop.controller, GRNN) and loop.input_limit is None
-    shared = history > 0 and is_grnn and lure.rests_at_origin
+    shared = history > 0 and is_grnn and lure.rests_at_origin and at_origin
     size = x + history if shared else n + history
     states = np.concatenate([np.arange(x), np.arange(n - x) + (x + q if shared else x + history)])
 

@@ -12,6 +12,7 @@ from loopcert.systems import AnyLoop
 from loopcert.systems.matrices import Array
 from loopcert.verify import assembly, bounds, instability
 from loopcert.verify.engines import descent, riccati
+from loopcert.verify.equilibrium import follow_equilibrium
 from loopcert.verify.goal import Candidate, Goal
 from loopcert.verify.options import Options
 from loopcert.verify.result import Result
@@ -32,8 +33,13 @@ class Tracker:
     def __init__(
         self, loop: AnyLoop, previous: Certificate | None, cover: Array | None, *, is_smooth: bool, may_keep: bool
     ) -> None:
-        self.is_smooth, self.may_keep = is_smooth, may_keep and not is_smooth and loop.lure().rests_at_origin
-        self.setting, self.previous, self.cover = Setting.of(loop), previous, cover
+        self.previous, self.cover = previous, cover
+        if previous is None:
+            self.setting = Setting.of(loop, box=cover)
+        else:  # An update that unsettles this equilibrium must not pass because another one is stable.
+            before = previous.equilibrium[: loop.lure().states]
+            self.setting = Setting(loop, loop.lure(), follow_equilibrium(loop, before))
+        self.is_smooth, self.may_keep = is_smooth, may_keep and not is_smooth and self.setting.at_origin
         self.radius = instability.spectral_radius(self.setting.lure, instability.nominal_slopes(self.setting))
         self.failure: Result | None = None
 

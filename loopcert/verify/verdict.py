@@ -12,11 +12,12 @@ from scipy import sparse
 from loopcert.certificates import Certificate
 from loopcert.errors import InputError
 from loopcert.systems import AnyLoop, Loop, LureLoop
-from loopcert.systems.matrices import Array, as_box
+from loopcert.systems.matrices import Array, as_box, as_vector
 from loopcert.threads import blas_threads
 from loopcert.verify import assembly, bounds, instability, reasons
 from loopcert.verify.engines import network, riccati, sdp
 from loopcert.verify.engines.program import program_size
+from loopcert.verify.equilibrium import other_equilibria
 from loopcert.verify.goal import Candidate, Goal
 from loopcert.verify.options import Options
 from loopcert.verify.region import Region
@@ -28,6 +29,8 @@ NETWORK_STATES = 640
 """`auto` prefers the network engine for a networked loop with more states than this, memory included."""
 MAX_DENSE_ROWS = 6000
 """The most states and neurons for a dense P: about 5 GB."""
+_FEW_STATES = 12
+"""Up to here a search for other equilibria takes about as long as the quickest certificate."""
 _RESERVE = {"feasible": 0.1, "volume": 0.01, "trace": 0.0}
 """The share of the linear loop's margin, 1 - spectral radius, that a search keeps for the decay rate."""
 
@@ -46,6 +49,7 @@ def certify(
     time_limit: float | None = None,
     propagation: str = "auto",
     warm_start: Certificate | None = None,
+    equilibrium: Any = None,
 ) -> Result:
     """Prove that the loop converges from an ellipsoid of plant states, or show that it is unstable.
 
@@ -55,11 +59,13 @@ def certify(
     objective: "volume", "trace", or "feasible" for the first certificate found.
     multiplier: "auto", "sector", "zames-falb" (the paper's) or a `ZamesFalb`.
     engine: "auto", "riccati", "interior", "network", or "sdp" with the `solver` "clarabel", "scs" or "mosek".
-    rate: a decay rate to demand: the state must shrink by this factor a step.
+    rate: a decay rate to demand: the proved bound on the distance must shrink by this factor a step.
     cover: a box of states that the region must hold. The region is then shaped to the box.
     time_limit: seconds after which the search stops, as it does on Ctrl-C, and the best candidate is checked.
     propagation: how a `bound` reaches later layers: by "interval", as published, or by the tighter "linear".
     warm_start: a certificate of a nearby loop, to start the search from.
+    equilibrium: a guess at the plant state that is meant. The nearest equilibrium found is taken. By default it is the
+        stable one at which the loop settles from rest, or from the centre of `cover` or `state_box`.
     """
     if not isinstance(loop, Loop | LureLoop):
         raise InputError(f"certify takes a Loop or a LureLoop, got {type(loop).__name__}; read a file with load.")
@@ -68,11 +74,24 @@ def certify(
     )
     deadline = time.monotonic() + (time_limit or np.inf)
     with np.errstate(all="ignore"), blas_threads():
+        guess = None if equilibrium is None else as_vector("equilibrium", equilibrium, loop.plant_states)
+        name, box = ("cover", cover) if state_box is None else ("state_box", state_box)
         try:
-            setting = Setting.of(loop)
+            setting = Setting.of(loop, guess, None if box is None else as_box(name, box, loop.plant_states, loop.nodes))
         except Undecided as failure:
             return Result("undecided", str(failure), loop)
-        return _Attempt(setting, options, Goal(options.objective, rate or 1.0, deadline)).run()
+        return _with_others(
+            setting, options, _Attempt(setting, options, Goal(options.objective, rate or 1.0, deadline)).run()
+        )
+
+
+def _with_others(setting: Setting, options: Options, result: Result) -> Result:
+    """Name the other equilibria, unless there can be none or a large loop asked only for a quick certificate."""
+    is_quick = result.certified and options.objective == "feasible" and setting.lure.states > _FEW_STATES
+    if is_quick or (result.region is not None and result.region.is_global):
+        return result
+    found = other_equilibria(setting.lure, setting.equilibrium.s)
+    return replace(result, reason=result.reason + reasons.others(found), other_equilibria=found)
 
 
 def certify_step(setting: Setting, options: Options) -> Result:
@@ -99,6 +118,11 @@ class _Attempt:
     interrupted: bool = False
 
     def run(self) -> Result:
+        result, setting = self._verdict(), self.setting
+        radius = None if instability.rests_on_kink(setting) else result.spectral_radius
+        return replace(result, spectral_radius=radius, equilibrium=setting.equilibrium.s[: setting.lure.plant_states])
+
+    def _verdict(self) -> Result:
         setting, options, lure = self.setting, self.options, self.setting.lure
         if options.bound is not None:
             bounds.first_layer_bound(setting, options.bound)
@@ -115,6 +139,8 @@ class _Attempt:
                 self.radius = instability.spectral_radius(lure, instability.nominal_slopes(setting))
                 if (mode := instability.find_unstable_mode(setting, self.radius)) is not None:
                     return reasons.unstable(setting, mode, self.radius)
+                if setting.equilibrium.obstacle is not None:
+                    return Result("undecided", setting.equilibrium.obstacle, setting.loop, spectral_radius=self.radius)
                 self._require_fit()
                 certificate = self._first_accepted(self._candidates())
         except KeyboardInterrupt:
@@ -141,11 +167,14 @@ class _Attempt:
         """Check at once what would end the search. Keep the best few of the others, and the first, which is robust."""
         try:
             for candidate in candidates:
-                if candidate.boxes.is_global or self.options.objective == "feasible":
+                penalty = assembly.memory_penalty(self.setting, candidate)
+                if candidate.boxes.is_global or (
+                    self.options.objective == "feasible" and penalty < assembly.OTHER_START
+                ):
                     if certificate := self._checked(candidate):
                         return certificate
                 else:
-                    cost = candidate.cost(self.goal, self.setting.lure.plant_states)
+                    cost = candidate.cost(self.goal, self.setting.lure.plant_states) + penalty
                     self.waiting.append((cost - 1e-9 * (candidate.product is not None), candidate))
                     self.waiting[1:] = sorted(self.waiting[1:], key=lambda entry: entry[0])[: self._kept]
         except Undecided as failure:
@@ -217,7 +246,9 @@ class _Attempt:
             )
         search = Search(setting, options, goal)
         is_global_first = options.objective != "feasible" and not options.has_boxes
-        if setting.is_scale_free or is_global_first:
+        if setting.is_scale_free and options.state_box is not None:
+            yield from search.local_candidates()
+        elif setting.is_scale_free or is_global_first:
             if np.isfinite(goal.deadline) and not setting.is_scale_free:  # Hold something in case time runs out.
                 yield from _first(search.local_candidates())
             yield from search.global_candidates()
@@ -225,6 +256,8 @@ class _Attempt:
             yield from search.local_candidates()
             if search.best is None and goal.rate != self.goal.rate:
                 yield from Search(setting, options, self.goal).local_candidates()
+            if self.waiting and min(cost for cost, _ in self.waiting) > assembly.OTHER_START / 2:
+                yield from Search(setting, options, replace(goal, memory_weight=30.0)).local_candidates()
             if search.best is None and not is_global_first and not options.has_boxes:
                 yield from search.global_candidates()
 

@@ -131,8 +131,9 @@ class Landscape:
             cost, by_X = 2 * np.log(L.diagonal()).sum(), 2 * (basis @ basis.T)
         if (memory := self.setting.equilibrium.s[x:]).any():  # Favour ellipsoids that hold a memory of zero.
             away = R[:, x:] @ memory
-            cost += x * np.log1p(4 * away @ away)
-            by_X += 8 * x / (1 + 4 * away @ away) * np.outer(away, away)
+            weight = x * self.goal.memory_weight
+            cost += weight * np.log1p(4 * away @ away)
+            by_X += 8 * weight / (1 + 4 * away @ away) * np.outer(away, away)
         grown = self.start @ inverse
         return cost + FLOOR * (grown**2).sum(), by_X - 2 * FLOOR * (grown.T @ grown)
 

@@ -30,7 +30,7 @@ _MAX_PAIRS = 4e7
 def obstacle(setting: Setting) -> str | None:
     """Why this engine cannot take the loop, if it cannot."""
     lure = setting.lure
-    if not lure.rests_at_origin:
+    if not setting.at_origin:
         return "it does not rest at the origin"
     if any(abs(lure.C[layer]).sum() for layer in lure.layers[1:]):
         return "its state feeds more than the first layer"
@@ -54,9 +54,10 @@ def candidates(setting: Setting, options: Options, goal: Goal, radius: float) ->
         return _Search(Sampler(setting, layout, goal, boxes, P, u, margin), is_warm=warm is not None)
 
     boxes = bounds.unbounded(setting) if setting.is_scale_free else None
-    if options.has_boxes and boxes is None:
-        given = options.state_box
-        boxes = bounds.from_bound(setting, options.bound) if given is None else bounds.from_state_box(setting, given)
+    if options.state_box is not None:
+        boxes = bounds.from_state_box(setting, options.state_box, propagate=not setting.is_scale_free)
+    elif options.bound is not None and boxes is None:
+        boxes = bounds.from_bound(setting, options.bound)
     may_be_global = boxes is None and (warm.is_global if warm else options.objective != "feasible")
     if may_be_global and all(spectral_radius(setting.lure, ends) < goal.rate for ends in setting.global_sector):
         yield from search(bounds.unbounded(setting)).first()

@@ -22,7 +22,12 @@ _STEPS = 60
 
 def find_product(setting: Setting, layout: Layout, candidate: Candidate, goal: Goal) -> Product | None:
     """The largest product over a ladder of boxes, from narrow to wide, or `None` if even the narrowest has none."""
-    if len(setting.lure.layers) > 1 or layout.nodes == 1:
+    if (
+        len(setting.lure.layers) > 1
+        or layout.nodes == 1
+        or candidate.boxes.state_box is not None
+        and setting.is_scale_free
+    ):
         return None
     P = layout.blocks_of(candidate.P)
     best, volume = None, -np.inf

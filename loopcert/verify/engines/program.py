@@ -58,7 +58,10 @@ class Program:
         only rescales ξ and z: worse conditioned, but as sparse as the loop, which a general solver needs to be quick.
         """
         slope, q = common_slopes(setting, family, boxes.bounds), setting.lure.neurons
-        system = augmented_system(setting.loop, boxes.sector, *((None, 0) if family is None else (slope, family.order)))
+        if family is None:
+            system = augmented_system(setting.loop, boxes.sector)
+        else:
+            system = augmented_system(setting.loop, boxes.sector, slope, family.order, at_origin=setting.at_origin)
         size, gain, spread = len(system.A), boxes.sector.mean(axis=0), spread_of(boxes.sector)
         following, outputs, signals = system.centred(setting.lure, gain)
         h = signals[size : size + q]

@@ -1,0 +1,106 @@
+"""States at which a loop rests, by Newton's method from many starts at once."""
+
+import numpy as np
+
+from loopcert.systems import LureLoop
+from loopcert.systems.matrices import Array, dense
+
+_ROUNDING = 2e-15
+"""The relative error allowed to a sum: some ten units in the last place."""
+_ITERATIONS = 40
+_STEP_SHARES = np.array([1.0, 0.5, 0.2, 0.05, 0.01])
+"""The line search takes the first of these shares of a step that lowers the miss."""
+_WORK = 3e8
+"""Multiplications that one Newton step may take over all starts. Large loops get fewer starts."""
+_MOST_STARTS = 48
+_SETTLING_STEPS = 2000
+
+
+def rounding(lure: LureLoop, s: Array) -> Array:
+    """A bound on the rounding error of one step from each row of `s`, which is large where biases cancel."""
+    h, z = lure.evaluate(s)
+    gains, links = np.maximum(abs(lure.slopes(h)), 1.0), abs(lure.D)
+    in_h = own = (abs(lure.C) @ abs(s).T + links @ abs(z).T).T + abs(lure.neuron_bias)
+    for _ in lure.layers[1:]:
+        in_h = own + (links @ (gains * in_h).T).T
+    terms = (abs(lure.A) @ abs(s).T + abs(lure.B) @ (abs(z) + gains * in_h).T).T + abs(lure.state_bias) + abs(s)
+    return _ROUNDING * (terms + terms.max(axis=1, keepdims=True) * 1e-3)
+
+
+def rests_at(lure: LureLoop, s: Array) -> Array:
+    """Whether each row of `s` is an equilibrium, as far as floating point can tell."""
+    noise = rounding(lure, s)
+    return np.asarray((np.isfinite(noise) & (abs(lure.step(s) - s) <= noise)).all(axis=1))
+
+
+def jacobians(lure: LureLoop, s: Array) -> Array:
+    """The derivative of one step at each row of `s`."""
+    slopes = lure.slopes(lure.evaluate(s)[0])
+    if lure.is_sparse:
+        return np.array([dense(lure.linearised(row)) for row in slopes])
+    z = slopes[:, :, None] * lure.C
+    for layer in lure.layers[1:]:
+        z[:, layer] += slopes[:, layer, None] * (lure.D[layer] @ z)
+    return lure.A + lure.B @ z
+
+
+def solve(lure: LureLoop, starts: Array) -> Array:
+    """For each row of `starts`, the equilibrium that Newton's method reaches from it, or NaN."""
+    found, s, live = np.full(starts.shape, np.nan), starts, np.arange(len(starts))
+    for _ in range(_ITERATIONS):
+        miss, slope = lure.step(s) - s, np.eye(lure.states) - jacobians(lure, s)
+        usable = np.isfinite(miss).all(axis=1) & np.isfinite(slope).all(axis=(1, 2))
+        s, live, miss, slope = s[usable], live[usable], miss[usable], slope[usable]
+        if not len(s):
+            break
+        trials = s + _STEP_SHARES[:, None, None] * _newton_steps(slope, miss)
+        misses = lure.step(trials.reshape(-1, lure.states)).reshape(trials.shape) - trials
+        is_better = np.linalg.norm(misses, axis=2) < np.linalg.norm(miss, axis=1)
+        done = rests_at(lure, s)
+        found[live[done]] = np.where(is_better[0, :, None], trials[0], s)[done]
+        following = trials[is_better.argmax(axis=0), np.arange(len(s))]
+        going = ~done & (following != s).any(axis=1)
+        s, live = following[going], live[going]
+        if not len(s):
+            break
+    return found
+
+
+def _newton_steps(slope: Array, miss: Array) -> Array:
+    """Where a slope is singular, as under a saturated input, the shortest step that does best."""
+    try:
+        return np.linalg.solve(slope, miss[:, :, None])[:, :, 0]
+    except np.linalg.LinAlgError:
+        return (np.linalg.pinv(slope) @ miss[:, :, None])[:, :, 0]
+
+
+def settle(lure: LureLoop, s: Array) -> tuple[Array, Array]:
+    """The last two states of a long simulation from `s`, which ends early once nothing moves or all is lost."""
+    before = s
+    for step in range(_SETTLING_STEPS):
+        before, s = s, lure.step(s)
+        if step % 20 == 0 and not abs(s - before).max() > 1e-9 * abs(s).max():
+            break
+    return before, s
+
+
+def with_resting_memory(lure: LureLoop, x: Array) -> Array:
+    """Rows of s: each row of `x`, with the memory that the controller comes to while it keeps reading that state."""
+    s = np.hstack([x, np.zeros((len(x), lure.states - lure.plant_states))])
+    for _ in range(30 if lure.states > lure.plant_states else 0):
+        s[:, lure.plant_states :] = lure.step(s)[:, lure.plant_states :]
+    return s
+
+
+def scattered(lure: LureLoop, around: Array, box: Array | None) -> Array:
+    """Starts in opposite pairs at many distances from the plant state `around`, and more in the `box` if given."""
+    n, q, x = lure.states, lure.neurons, lure.plant_states
+    pairs = int(min(_WORK / (n * (n + q) ** 2), _MOST_STARTS) / 2)
+    rng = np.random.default_rng(0)
+    sensitivity = dense(abs(lure.C[:, :x]).max(axis=0)).ravel()
+    unit = 1 / np.where(sensitivity > 0, sensitivity, 1.0)  # This much of a state moves some neuron's input by one.
+    offsets = rng.standard_normal((pairs, x)) * unit * np.geomspace(0.03, 100, pairs)[:, None]
+    starts = [around + offsets, around - offsets]
+    if box is not None:
+        starts.append(rng.uniform(box[0], box[1], (pairs, x)))
+    return with_resting_memory(lure, np.vstack(starts))
