@@ -6,13 +6,16 @@ import sys
 import warnings
 from dataclasses import asdict, replace
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 from typer import Argument, Option
 
 import loopcert
 from loopcert.errors import InputError
+
+if TYPE_CHECKING:
+    from loopcert.systems import AnyLoop
 
 app = typer.Typer(
     help="Checked stability certificates for neural-network controllers.\n\n"
@@ -22,10 +25,18 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
 )
 
-Names = Annotated[list[str] | None, Option("--name", metavar="OURS=YOURS", help="Read your array as ours, as in A=AG.")]
+_SHOWN_ENTRIES = 8
+"""The most entries of a list that the terminal shows, to fit a line. --json has them all."""
+
+Names = Annotated[
+    list[str] | None,
+    Option("--name", metavar="OURS=YOURS", help="Read your array as ours, as in A=AG. YOURS= leaves it out."),
+]
 Period = Annotated[float | None, Option("--dt", help="A and B are continuous: sample them with this period.")]
 AsJson = Annotated[bool, Option("--json", help="Print one JSON object.")]
-Rate = Annotated[float | None, Option(help="Demand that the state shrinks by this factor a step.")]
+Rate = Annotated[
+    float | None, Option(help="Demand that the proved bound on the distance shrinks by this factor a step.")
+]
 Cover = Annotated[
     str | None, Option(metavar="BOX", help="Demand that the region holds this box: R, R1,R2,… or LOW:HIGH.")
 ]
@@ -76,6 +87,13 @@ def certify(
     feedback: Annotated[
         str | None, Option(help="With --controller: positive for u = net(y), negative for u = -net(y).")
     ] = None,
+    stateful: Annotated[
+        bool, Option("--stateful", help="A Keras controller keeps its recurrent state between plant steps.")
+    ] = False,
+    input_scale: Annotated[str | None, Option(metavar="K", help="The network reads K·(y - input offset).")] = None,
+    input_offset: Annotated[str | None, Option(metavar="Y", help="Subtract this from y, before the scale.")] = None,
+    output_scale: Annotated[str | None, Option(metavar="K", help="Multiply the network's output by this.")] = None,
+    output_offset: Annotated[str | None, Option(metavar="U", help="Add this to the output, after the scale.")] = None,
     input_limit: Annotated[str | None, Option(metavar="BOX", help="Saturate u: R, R1,R2,… or LOW:HIGH.")] = None,
     dt: Period = None,
     name: Names = None,
@@ -83,6 +101,9 @@ def certify(
     report: Annotated[Path | None, Option(help="Write an HTML report here, whatever the verdict.")] = None,
     mat: Annotated[Path | None, Option(help="Write P and the region here, for MATLAB.")] = None,
     as_json: AsJson = False,
+    equilibrium: Annotated[
+        str | None, Option(metavar="X", help="A guess X1,X2,… at the plant's state in the equilibrium that is meant.")
+    ] = None,
     bound: Annotated[str | None, Option(help="A fixed half-width on the first layer's activation inputs.")] = None,
     state_box: Annotated[str | None, Option(metavar="BOX", help="An operating range: R, R1,R2,… or LOW:HIGH.")] = None,
     objective: Annotated[str, Option(help="volume, trace or feasible.")] = "volume",
@@ -99,7 +120,16 @@ def certify(
 ) -> None:
     """Prove a loop stable, or show that it is not."""
     _require_writable([out, report, mat], [loop, plant, controller])
-    closed = _closed_loop(loop, plant, controller, feedback, _mapping(name), dt)
+    closed = _closed_loop(loop, plant, controller, feedback, _mapping(name), dt, stateful)
+    closed = _scaled(
+        closed,
+        input_scale=input_scale,
+        input_offset=input_offset,
+        output_scale=output_scale,
+        output_offset=output_offset,
+    )
+    if feedback == "negative":
+        closed = _negated(closed)
     if input_limit is not None:
         if not isinstance(closed, loopcert.Loop) or closed.input_limit is not None:
             raise InputError("--input-limit needs a plant and a controller that have no limit yet.")
@@ -117,6 +147,7 @@ def certify(
         rate=rate,
         time_limit=time_limit,
         propagation=propagation,
+        equilibrium=_vector("--equilibrium", equilibrium),
         **boxes,
     )
     figures = result.summary()
@@ -134,7 +165,8 @@ def certify(
     elif out is not None and out.exists():
         warnings.warn(f"{out} is left as it was; it is no certificate of this loop.", stacklevel=1)
     if report is not None:
-        loopcert.report(out if out is not None and out.is_file() and result else result, report)
+        saved = out.name if out is not None and result.certificate is not None else None
+        loopcert.report(result, report, name=saved)
         figures["report"] = str(report)
     _finish(figures, as_json, result.certified)
 
@@ -148,13 +180,15 @@ def check(
     as_json: AsJson = False,
 ) -> None:
     """Prove a certificate or a whole run again, with no solver."""
+    from loopcert.certificates.assumptions import assumptions
+
     given = None if loop is None else loopcert.load(loop, names=_mapping(name), dt=dt)
-    answer = (
-        loopcert.check_run(source, given)
-        if source.is_dir()
-        else loopcert.check(loopcert.load_certificate(source), given)
-    )
-    _finish({"verdict": "certified" if answer else "invalid"} | asdict(answer), as_json, answer.valid)
+    certificate = None if source.is_dir() else loopcert.load_certificate(source)
+    answer = loopcert.check_run(source, given) if certificate is None else loopcert.check(certificate, given)
+    figures = {"verdict": "certified" if answer else "invalid"} | asdict(answer)
+    if certificate is not None and answer.valid:
+        figures["assumptions"] = list(assumptions(given or certificate.loop, certificate))
+    _finish(figures, as_json, answer.valid)
 
 
 @app.command()
@@ -242,7 +276,12 @@ def _closed_loop(
     feedback: str | None,
     names: dict[str, str],
     dt: float | None,
-) -> Any:
+    stateful: bool,
+) -> "AnyLoop":
+    """The loop as the files give it, before any scaling or sign."""
+    from loopcert.files.loading import PLANT_NAMES
+    from loopcert.files.schema import NAME
+
     if loop is not None and plant is None and controller is None and feedback is None:
         return loopcert.load(loop, names=names, dt=dt)
     if loop is not None or plant is None or controller is None:
@@ -251,20 +290,39 @@ def _closed_loop(
         raise InputError(
             "Say which sign closes the loop: --feedback positive for u = net(y), or negative for u = -net(y)."
         )
-    of_plant = {
-        key: value for key, value in names.items() if {key, value} & {"A", "B", "C", "D", "dt", "state_names", ""}
-    }
-    net = loopcert.load_controller(
-        controller,
-        names={key: names[key] for key in names if key not in of_plant or not names[key] or plant == controller},
-    )
-    if feedback == "negative":
-        net = (
-            net.scaled(output_scale=-1)
-            if isinstance(net, loopcert.Network)
-            else net.with_weights([*net.weights[:3], -net.theta4])
-        )
+    of_plant, of_controller = {}, {}
+    for key, value in names.items():
+        is_for_both = plant == controller or not key or not value
+        is_for_plant = (key if NAME.fullmatch(key) else value) in PLANT_NAMES
+        if is_for_both or is_for_plant:
+            of_plant[key] = value
+        if is_for_both or not is_for_plant:
+            of_controller[key] = value
+    net = loopcert.load_controller(controller, names=of_controller, stateful=stateful)
     return loopcert.Loop(loopcert.load_plant(plant, names=of_plant, dt=dt), net)
+
+
+def _scaled(loop: "AnyLoop", **texts: str | None) -> "AnyLoop":
+    """The loop with the arguments of `Network.scaled` applied to its controller."""
+    flags = {key: f"--{key.replace('_', '-')}" for key, text in texts.items() if text is not None}
+    if not flags:
+        return loop
+    if not isinstance(loop, loopcert.Loop) or not isinstance(loop.controller, loopcert.Network):
+        raise InputError(f"{', '.join(flags.values())} needs a layered network; scale this loop's weights instead.")
+    network = loop.controller.scaled(**{key: _vector(flag, texts[key]) for key, flag in flags.items()})
+    given = ", ".join(f"{flag} {texts[key]}" for key, flag in flags.items())
+    return replace(loop, controller=network, notes=(*loop.notes, f"Linear layers in the controller apply {given}."))
+
+
+def _negated(loop: Any) -> "AnyLoop":
+    """A plant and controller's loop with u = -net(y)."""
+    net = loop.controller
+    if isinstance(net, loopcert.Network):
+        net, place = net.scaled(output_scale=-1), "as the controller's last linear layer"
+    else:
+        net, place = net.with_weights([*net.weights[:3], -net.theta4]), "to theta4"
+    note = f"The feedback is negative, u = -net(y): the minus sign was added {place}."
+    return replace(loop, controller=net, notes=(*loop.notes, note))
 
 
 def _mapping(pairs: list[str] | None) -> dict[str, str]:
@@ -285,6 +343,15 @@ def _numbers(flag: str, text: str | None) -> Any:
     return rows if len(rows) > 1 else rows[0]
 
 
+def _vector(flag: str, text: str | None) -> list[float] | None:
+    if text is None:
+        return None
+    try:
+        return [float(word) for word in text.split(",")]
+    except ValueError:
+        raise InputError(f"{flag} takes numbers separated by commas, got {text!r}.") from None
+
+
 def _require_writable(outputs: list[Path | None], inputs: list[Path | None]) -> None:
     """Refuse before the work, not after it."""
     taken = {path.resolve() for path in inputs if path is not None}
@@ -296,12 +363,27 @@ def _require_writable(outputs: list[Path | None], inputs: list[Path | None]) -> 
         taken.add(path.resolve())
 
 
+def _shown(value: object) -> str:
+    if isinstance(value, float):
+        return f"{value:.8g}"
+    if not isinstance(value, list):
+        return str(value)
+    entries = [_shown(entry) for entry in value[:_SHOWN_ENTRIES]]
+    if len(value) > _SHOWN_ENTRIES:
+        entries.append(f"… {len(value):,} in all")
+    return f"[{', '.join(entries)}]"
+
+
 def _finish(figures: dict[str, Any], as_json: bool, is_good: bool) -> None:
     if as_json:
         print(json.dumps(figures))
     else:
         print(f"{figures['verdict']}: {figures['reason']}")
         for key, value in figures.items():
-            if key not in ("verdict", "reason", "valid") and value is not None:
-                print(f"  {key.replace('_', ' '):<20}{f'{value:.8g}' if isinstance(value, float) else value}")
+            if key not in ("verdict", "reason", "valid", "assumptions") and value is not None and value != []:
+                print(f"  {key.replace('_', ' '):<19} {_shown(value)}")
+        if figures.get("assumptions"):
+            print("assumptions:")
+            for sentence in figures["assumptions"]:
+                print(f"  - {sentence}")
     raise typer.Exit(0 if is_good else 1)

@@ -1,5 +1,6 @@
 import json
 import sys
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -55,6 +56,33 @@ def test_a_plant_and_a_controller_need_an_explicit_sign(run):
     ] == [0, 1, 2]
 
 
+def test_assumptions_reach_the_terminal_the_json_and_the_report(run):
+    np.savez("net.npz", A=[[1.1]], B=[[1.0]], W1=[[1.0]], W2=[[0.6]])
+    line = "certify --plant net.npz --controller net.npz --feedback negative --objective feasible --out cert.json"
+    listed = json.loads(run(f"{line} --json")[1])["assumptions"]
+    assert "tanh was assumed" in " ".join(listed)
+    assert "u = -net(y)" in " ".join(listed)
+    assert run(f"{line} --report page.html")[1].endswith("assumptions:\n" + "".join(f"  - {s}\n" for s in listed))
+    assert "tanh was assumed" in Path("page.html").read_text(encoding="utf-8")
+    run("certify good.npz --objective feasible --out cert.json")
+    assert "starts at zero" in run("check cert.json")[1]
+
+
+def test_scalings_apply_before_the_sign_and_the_equilibrium_is_passed_on(run):
+    np.savez("plant.npz", A=[[0.5]], B=[[1.0]])
+    np.savez("net.npz", W1=[[0.1]], W2=[[1.0]])
+    line = "certify --plant plant.npz --controller net.npz --feedback negative --objective feasible --out cert.json"
+    scalings = "--input-scale 2 --input-offset 0.3 --output-scale 1.5 --output-offset -0.2"
+    assert run(f"{line} {scalings}")[0] == 0
+    u, _ = lc.load_certificate("cert.json").loop.controller.step(np.array([[0.7]]), np.zeros((1, 0)))
+    assert u.item() == pytest.approx(-(1.5 * np.tanh(0.1 * 2 * (0.7 - 0.3)) - 0.2))
+    np.savez("two.npz", A=[[0.5]], B=[[1.0]], W1=[[1.0]], W2=[[1.0]])
+    for guess in (-2, 2):
+        (x,) = json.loads(run(f"certify two.npz --objective feasible --json --equilibrium {guess}")[1])["equilibrium"]
+        assert x == pytest.approx(2 * np.tanh(x))
+        assert x * guess > 1
+
+
 def test_train_check_and_report(run):
     assert run("train good.npz --out run --epochs 2 --gate live --learning-rate 0.01")[0] == 0
     assert json.loads(run("check run --json")[1])["level"] == "live"
@@ -71,6 +99,8 @@ def test_train_check_and_report(run):
         ("certify good.npz --bound wide", "--bound takes numbers"),
         ("certify good.npz --bound nan", "bound has NaN"),
         ("certify good.npz --name A=AG", "AG must name one array"),
+        ("certify good.npz --output-scale 2", "needs a layered network"),
+        ("certify good.npz --equilibrium 0:1", "--equilibrium takes numbers"),
         ("certify", "either a loop file"),
         ("check good.npz", "good.npz"),
         ("check .", "not a run directory"),

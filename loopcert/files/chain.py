@@ -23,6 +23,7 @@ class Chain:
     def __init__(self, width: int | None = None) -> None:
         self.width, self.bytes = width, 0
         self.layers: list[Layer] = []
+        self.notes: list[str] = []
 
     def linear(self, name: str, W: Any, b: Any = None, R: Any = None, activation: Activation = LINEAR) -> None:
         """Add σ(W signal + R previous output + b)."""
@@ -47,7 +48,7 @@ class Chain:
 
     def network(self) -> Network:
         """The finished network."""
-        return Network(self.layers)
+        return Network(self.layers, notes=tuple(dict.fromkeys(self.notes)))
 
     @property
     def _is_open(self) -> bool:

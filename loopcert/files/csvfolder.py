@@ -9,9 +9,12 @@ from typing import Any
 import numpy as np
 
 from loopcert.errors import InputError
+from loopcert.files.leftovers import ACTIVATION_NAME, Unread, names_activations
 from loopcert.files.text import MAX_ARRAYS, read_text, reading, require_size
 
 _TEXTS = ("kind", "activation", "state_names", "node_names", "odd")
+_OTHER_DATA = ("", ".txt", ".dat", ".npy", ".npz", ".mat", ".json", ".xlsx", ".xls", ".ods")
+"""Endings of files that may hold an array that was meant to be read."""
 _NUMBER = re.compile(r"[+-]?((\d[\d.,]*|[.,]\d+)(e[+-]?\d+)?|nan|inf|infinity)", re.IGNORECASE | re.ASCII)
 _ONE_COMMA = re.compile(r"[+-]?\d+(,\d+)?(e[+-]?\d+)?", re.IGNORECASE)
 _MISSING = re.compile(r'(?:^|[,;\t|])[ "]*(#[\w/]+[!?]|#N/?[AVD]|N/?A|NULL|Err:\d+)[ "]*(?=$|[,;\t|])', re.IGNORECASE)
@@ -20,10 +23,15 @@ _TIDY = str.maketrans({"\u2212": "-", "\u00a0": " ", "\u202f": " ", "\ufeff": No
 
 
 def read_folder(path: str | os.PathLike[str]) -> dict[str, Any]:
-    """The matrices and texts of the `.csv` and `.tsv` files in a folder."""
+    """The matrices and texts of the `.csv` and `.tsv` files in a folder.
+
+    Activations may be in a `.txt` file too. Any other file is `Unread`.
+    """
     try:
-        files = sorted(file for file in Path(path).iterdir() if file.suffix.lower() in (".csv", ".tsv"))
-        files = [file for file in files if not file.name.startswith((".", "~$"))]
+        entries = sorted(file for file in Path(path).iterdir() if not file.name.startswith((".", "~$")))
+        files = [file for file in entries if file.suffix.lower() in (".csv", ".tsv")]
+        stems = {file.stem.lower() for file in files}
+        files += [file for file in entries if _is_activation_text(file) and file.stem.lower() not in stems]
         require_size(f"{path}, once parsed,", 4 * sum(file.stat().st_size for file in files))
     except OSError as error:
         raise InputError(f"Cannot read {path}: {error.strerror}.") from None
@@ -35,9 +43,21 @@ def read_folder(path: str | os.PathLike[str]) -> dict[str, Any]:
     arrays = {}
     for file, text in texts.items():
         with reading(file, "a table of numbers"):
-            is_text = file.stem.lower() in _TEXTS
+            is_text = file.stem.lower() in _TEXTS or (ACTIVATION_NAME.fullmatch(file.stem) and names_activations(text))
             arrays[file.stem] = _words(file.stem.lower(), text) if is_text else _matrix(file, text, is_european)
+    stems = {file.stem.lower() for file in files}
+    for file in sorted(set(entries) - set(files)):
+        may_be_array = file.suffix.lower() in _OTHER_DATA and file.stem.lower() not in stems and file.is_file()
+        if may_be_array:
+            stems.add(file.stem.lower())
+            arrays[file.stem] = Unread(f"the file {file.name}", "save it as a CSV file")
+        else:  # The brackets keep its ending from passing for a field of a struct.
+            arrays[f"[{file.name}]"] = Unread("no CSV file", "save it as one")
     return arrays
+
+
+def _is_activation_text(file: Path) -> bool:
+    return file.suffix.lower() == ".txt" and bool(ACTIVATION_NAME.fullmatch(file.stem))
 
 
 def _words(name: str, text: str) -> Any:

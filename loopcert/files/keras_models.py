@@ -4,9 +4,11 @@ import io
 import math
 import os
 import re
+import warnings
 import zipfile
 from collections import Counter
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -23,17 +25,40 @@ _ACTIVATIONS = {"tanh": "tanh", "relu": "relu", "sigmoid": "sigmoid", "linear": 
 _ACTIVATIONS |= {"leaky_relu": "leaky_relu(0.2)", "hard_tanh": "saturation(-1, 1)", "relu6": "saturation(0, 6)"}
 
 
-def from_keras(model: Any) -> Network:
-    """The network of a Keras model in memory: a `Sequential`, or a functional model that is one chain."""
+def from_keras(model: Any, *, stateful: bool = False) -> Network:
+    """The network of a Keras model in memory: a `Sequential`, or a functional model that is one chain.
+
+    stateful: says that the recurrent layers keep their state from each plant step to the next, although the model
+    was built with `stateful=False` for windows of inputs. Without it such a model is refused.
+    """
     for part in (model, *getattr(model, "layers", ())):
-        if not type(part).__module__.startswith(("keras.", "tf_keras.")):  # A subclass may compute anything.
+        if not _is_keras(type(part).__module__):  # A subclass may compute anything.
             raise unsupported(f"The custom class {type(part).__name__}", _SUPPORTED)
+        if (function := getattr(part, "activation", None)) is not None:
+            module = getattr(function, "__module__", None) or ""
+            if not _is_keras(module) and not module.startswith("tensorflow."):
+                name = getattr(function, "__name__", type(function).__name__)
+                raise unsupported(f"The custom activation {name} of {part.name!r}", "one of Keras's own")
     config = {"class_name": type(model).__name__, "config": model.get_config()}
-    return _network(config, lambda name, _: model.get_layer(name).get_weights())
+    return _network(config, lambda name, _: model.get_layer(name).get_weights(), stateful)
 
 
-def read_keras(path: str | os.PathLike[str]) -> Network:
+def read_keras(path: str | os.PathLike[str], *, stateful: bool = False) -> Network:
     """The network in a `.keras` archive or an `.h5` file."""
+    network = _read(path, stateful)
+    notes = ["Layers and activations were taken by name as Keras's own; a file may not show a custom namesake."]
+    if any(layer.activation == Activation.parse(_ACTIVATIONS["leaky_relu"]) for layer in network.layers):
+        # The one name whose namesakes commonly differ: other libraries give it the slope 0.01.
+        notes.append("leaky_relu was read with Keras's slope 0.2; if it is your own function, use a LeakyReLU layer.")
+        warnings.warn(notes[-1], stacklevel=3)
+    return replace(network, notes=(*network.notes, *notes))
+
+
+def _is_keras(module: str | None) -> bool:
+    return (module or "").partition(".")[0] in ("keras", "tf_keras")
+
+
+def _read(path: str | os.PathLike[str], stateful: bool) -> Network:
     import h5py
 
     budget = Budget(path)
@@ -49,7 +74,7 @@ def read_keras(path: str | os.PathLike[str]) -> Network:
                     held = budget.child(layer, "cell/vars" if "cell" in layer else "vars")
                     return [budget.read(budget.child(held, str(k))) for k in range(len(held))]
 
-                return _network(parse_json(config, str(path)), numbered)
+                return _network(parse_json(config, str(path)), numbered, stateful)
         with h5py.File(path, "r") as file:
             if "model_config" not in file.attrs:
                 raise InputError(f"{path} has no model_config, so its layers are unknown; save the whole model.")
@@ -58,7 +83,7 @@ def read_keras(path: str | os.PathLike[str]) -> Network:
                 layer = budget.child(file, f"model_weights/{name}")
                 return [budget.read(budget.child(layer, _text(key))) for key in layer.attrs["weight_names"]]
 
-            return _network(parse_json(_text(file.attrs["model_config"]), str(path)), named)
+            return _network(parse_json(_text(file.attrs["model_config"]), str(path)), named, stateful)
 
 
 def _text(value: Any) -> str:
@@ -78,6 +103,8 @@ def _layers(model: dict[str, Any]) -> list[dict[str, Any]]:
     config = model["config"]
     if model["class_name"] not in ("Sequential", "Functional", "Model"):
         raise unsupported(f"The model class {model['class_name']}", "Sequential or a functional model")
+    if not _is_keras(model.get("module", "keras")):
+        raise unsupported(f"The custom model class {model['class_name']}", "Sequential or a functional model")
     layers = config if isinstance(config, list) else config["layers"]
     if model["class_name"] != "Sequential":
         names = [layer["config"]["name"] for layer in layers]
@@ -92,18 +119,46 @@ def _layers(model: dict[str, Any]) -> list[dict[str, Any]]:
     return layers
 
 
-def _network(model: dict[str, Any], weights_of: Callable[[str, str], list[Any]]) -> Network:
+def _is_called_in_training(call: Any) -> bool:
+    if isinstance(call, dict):
+        return bool(call.get("training")) or any(map(_is_called_in_training, call.values()))
+    return isinstance(call, list | tuple) and any(map(_is_called_in_training, call))
+
+
+def _state_note(name: str, config: dict[str, Any], is_windowed: bool, stateful: bool) -> str:
+    """Without `stateful`, Keras forgets the state after each call. That is harmless if one call is the whole run."""
+    note = f"{name} was taken to keep its state from each plant step to the next"
+    if stateful or config.get("stateful"):
+        return f"{note}."
+    if is_windowed or not config.get("return_sequences"):
+        raise InputError(
+            f"{name} has stateful=False and is built for a window of inputs, so it forgets its state after each call, "
+            "which is not supported. If you do carry its state from each plant step to the next, "
+            "say so with --stateful (in Python, stateful=True)."
+        )
+    note += ", as in one call on the whole run; with stateful=False, a call for each step is another controller."
+    warnings.warn(note, stacklevel=4)
+    return note
+
+
+def _network(model: dict[str, Any], weights_of: Callable[[str, str], list[Any]], stateful: bool) -> Network:
     """`weights_of` takes a layer's name, and its place in a `.keras` archive."""
     chain, seen, has_time = Chain(), Counter[str](), False
+    is_windowed = False
     for layer in _layers(model):
         kind, config = layer["class_name"], layer["config"]
         name, place = f"{kind} {config['name']!r}", re.sub(r"(?<=[a-z])(?=[A-Z])", "_", kind).lower()
         place, seen[kind] = place + f"_{seen[kind]}" * (seen[kind] > 0), seen[kind] + 1
-        if not (layer.get("module") or "keras").startswith(("keras", "tf_keras")):
+        if not _is_keras(layer.get("module", "keras")):
             raise unsupported(f"The custom layer {name}", _SUPPORTED)
+        if config.get("rate") or config.get("dropout") or config.get("recurrent_dropout"):
+            if _is_called_in_training(layer.get("inbound_nodes")):
+                raise unsupported(f"{name}, called with training=True and so random,", "dropout that is switched off")
+            chain.notes.append("Dropout was taken as switched off, as it is outside training.")
         shape = config.get("batch_shape") or config.get("batch_input_shape")
         if shape and chain.width is None:
             chain.width, has_time = shape[-1], None in shape[1:-1] or math.prod(shape[1:-1]) > 1
+            is_windowed = None not in shape[1:-1]
         if kind in ("Dense", "SimpleRNN"):
             if odd := [
                 key for key in ("go_backwards", "return_state", "lora_rank", "quantization_config") if config.get(key)
@@ -114,6 +169,8 @@ def _network(model: dict[str, Any], weights_of: Callable[[str, str], list[Any]])
             if len(rest) != config.get("use_bias", True):
                 raise unsupported(f"{name} with {len(rest)} more weights than its kernel", "a plain layer")
             chain.linear(name, kernel.T, rest[0] if rest else None, R, _activation(name, config["activation"]))
+            if kind == "SimpleRNN":
+                chain.notes.append(_state_note(name, config, is_windowed, stateful))
             has_time &= config.get("return_sequences", True)
         elif kind == "Activation":
             chain.activate(name, _activation(name, config["activation"]))

@@ -5,14 +5,14 @@ import os
 import re
 import warnings
 from collections.abc import Mapping
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, TypeAlias
 
 import numpy as np
 
 from loopcert.errors import InputError
-from loopcert.files import csvfolder, keras_models, matlab, naming, onnx_models, schema
+from loopcert.files import csvfolder, keras_models, leftovers, matlab, naming, onnx_models, schema
 from loopcert.files.atomic import write_atomically
 from loopcert.files.jsonfile import read_json, with_infinities, without_infinities
 from loopcert.files.npz import read_npz, write_npz
@@ -22,44 +22,83 @@ from loopcert.systems.matrices import as_array, dense
 
 Location: TypeAlias = str | os.PathLike[str]
 _MODELS = (".onnx", ".keras", ".h5", ".hdf5")
-_PLANT = ("A", "B", "C", "D", "nodes", *schema.LABELS)
+PLANT_NAMES = ("A", "B", "C", "D", "nodes", *schema.LABELS)
+_HEADER = ("kind", "format_version")
+_ONNX_NOTE = "The ONNX file was taken as the whole controller, with no scaling or clipping by the code that calls it."
+_NO_PERIOD = -1
+"""MATLAB's Ts for a discrete system whose period is not given."""
+
+
+@dataclass(frozen=True)
+class _Content:
+    """A file's arrays under our names, the file's own name for each, and notes on how they were read."""
+
+    arrays: dict[str, Any]
+    sources: dict[str, str]
+    notes: tuple[str, ...]
 
 
 def load(path: Location, *, names: Mapping[str, str] | None = None, dt: float | None = None) -> AnyLoop:
     """Read a loop from an `.npz`, `.mat` or `.json` file, or a folder of CSV files.
 
-    names: the file's own name for each of ours, as in `{"A": "AG"}`.
+    names: the file's own name for each of ours, as in `{"A": "AG"}`. An empty name leaves an array out.
     dt: says that A and B are continuous, and samples them with this period.
     """
     if Path(path).suffix.lower() in _MODELS:
         raise InputError(f"{path} holds a controller alone; give it as the controller, together with a plant.")
-    arrays = _arrays(path, names)
-    if dt is not None and "lure" in str(arrays.get("kind")).lower():
+    content = _read(path, names)
+    if dt is not None and "lure" in str(content.arrays.get("kind")).lower():
         raise InputError("dt samples a plant under a controller; a lure loop is always discrete.")
-    return schema.from_arrays(_sampled(arrays, dt))
+    content = _sampled(content, dt)
+    loop = schema.from_arrays(content.arrays)
+    return replace(loop, notes=content.notes + loop.notes) if content.notes else loop
 
 
 def load_plant(path: Location, *, names: Mapping[str, str] | None = None, dt: float | None = None) -> Plant:
     """Read A, B and optionally C, as `load` does. The file may hold a controller too."""
-    arrays = _arrays(path, names)
-    if "input_limit" in arrays:
+    content = _read(path, names)
+    if "input_limit" in content.arrays:
         raise InputError(f"input_limit in {path} belongs to a loop, not a plant; load it whole, or map it to nothing.")
-    left = {name: value for name, value in _sampled(arrays, dt).items() if name in _PLANT}
-    return schema.read_plant(left)
+    content = _sampled(content, dt)
+    left = {name: value for name, value in content.arrays.items() if name not in _HEADER}
+    plant = schema.read_plant(left)
+    leftovers.refuse_plant_parts(left, plant)
+    of_controller = sorted(name for name in left if schema.NAME.fullmatch(name))
+    notes = content.notes + tuple(leftovers.listing("Not read from the plant's file", of_controller))
+    notes += leftovers.report_ignored({name: left[name] for name in left if name not in of_controller}, "the plant")
+    return replace(plant, notes=notes)
 
 
-def load_controller(path: Location, *, names: Mapping[str, str] | None = None) -> Network | GRNN:
-    """Read a controller from an ONNX or Keras file, or from named arrays. No sign is added: u = controller(y)."""
-    if (suffix := Path(path).suffix.lower()) in _MODELS:
-        return onnx_models.read_onnx(path) if suffix == ".onnx" else keras_models.read_keras(path)
-    left = {name: value for name, value in _arrays(path, names).items() if name not in _PLANT}
+def load_controller(
+    path: Location, *, names: Mapping[str, str] | None = None, stateful: bool = False
+) -> Network | GRNN:
+    """Read a controller from an ONNX or Keras file, or from named arrays. No sign is added: u = controller(y).
+
+    stateful: says that a Keras model's recurrent layers keep their state between plant steps, as in `from_keras`.
+    """
+    suffix = Path(path).suffix.lower()
+    if suffix == ".onnx":
+        network = onnx_models.read_onnx(path)
+        return replace(network, notes=(*network.notes, _ONNX_NOTE))
+    if suffix in _MODELS:
+        return keras_models.read_keras(path, stateful=stateful)
+    content = _read(path, names)
+    left = {name: value for name, value in content.arrays.items() if name not in _HEADER}
+    of_plant = {name: left.pop(name) for name in PLANT_NAMES if name in left}
     controller = schema.read_controller("grnn" if "theta1" in left else "mlp", left)
-    unused = sorted(set(left) - {"kind", "format_version"})
-    if misplaced := [name for name in unused if schema.NAME.fullmatch(name)]:
-        raise InputError(f"{misplaced[0]} in {path} has no place in this controller; remove it, or map it to nothing.")
-    if unused:
-        warnings.warn(f"Ignored arrays that are no part of the controller: {', '.join(unused)}.", stacklevel=2)
-    return controller
+    misplaced = sorted(name for name in left if schema.NAME.fullmatch(name))
+    if "A" not in of_plant:  # With no plant around them, these are the controller's own, such as a bias B.
+        misplaced += [name for name in "BCD" if name in of_plant and abs(of_plant[name]).sum()]
+    if misplaced:
+        theirs = content.sources.get(misplaced[0], misplaced[0])
+        raise InputError(
+            f"{theirs} in {path} has no place in this controller; map it to one of our names, "
+            f"or leave it out with --name {theirs}=."
+        )
+    leftovers.refuse_controller_parts(left, controller)
+    notes = content.notes + tuple(leftovers.listing("Not read from the controller's file", of_plant))
+    notes += leftovers.report_ignored(left, "the controller")
+    return replace(controller, notes=notes + controller.notes)
 
 
 def save(loop: AnyLoop, path: Location) -> None:
@@ -72,7 +111,7 @@ def save(loop: AnyLoop, path: Location) -> None:
         (matlab.write_mat if suffix == ".mat" else write_npz)(path, arrays)
 
 
-def _arrays(path: Location, names: Mapping[str, str] | None) -> dict[str, Any]:
+def _read(path: Location, names: Mapping[str, str] | None) -> _Content:
     if is_folder := os.path.isdir(path):
         found = csvfolder.read_folder(path)
     else:
@@ -88,9 +127,10 @@ def _arrays(path: Location, names: Mapping[str, str] | None) -> dict[str, Any]:
             found = _json_fields(path)
         else:
             raise InputError(f"{path} has an unknown format; expected .npz, .mat, .json or a folder of CSV files.")
-    arrays = naming.our_names(found, names or {})
+    sources, notes = naming.sources(found, names or {})
+    arrays = {ours: found[theirs] for ours, theirs in sources.items()}
     schema.require_known_version(arrays)
-    return naming.restore_axes(schema.join_sparse(arrays), is_stacked=is_folder)
+    return _Content(naming.restore_axes(schema.join_sparse(arrays), is_stacked=is_folder), sources, tuple(notes))
 
 
 def _json_fields(path: Location) -> dict[str, Any]:
@@ -110,17 +150,42 @@ def _json_fields(path: Location) -> dict[str, Any]:
     return fields
 
 
-def _sampled(arrays: dict[str, Any], dt: float | None) -> dict[str, Any]:
-    """The arrays with a discrete plant. A stored period of 0 marks a continuous one, as in MATLAB."""
-    stored = as_array("dt", arrays.get("dt", np.zeros(0)))
+def _sampled(content: _Content, dt: float | None) -> _Content:
+    """The content with a discrete plant. As in MATLAB, a stored period of 0 means continuous, and -1 discrete."""
+    arrays, label = dict(content.arrays), content.sources.get("dt", "dt")
+    stored = as_array(label, arrays.get("dt", np.zeros(0))).ravel().tolist()
+    notes = list(content.notes)
+    # A period that we wrote, or that sits in one struct with A, says that A is discrete. A loose one may be the
+    # period at which its owner means to sample.
+    struct = label.rpartition(".")[0]
+    is_loose = "format_version" not in arrays and not (struct and content.sources.get("A", "").startswith(f"{struct}."))
     if dt is None:
-        if stored.size and not stored.any():
-            raise InputError("The plant is continuous, as its dt is 0; give the sampling period dt.")
-        return arrays
-    if stored.any():
-        raise InputError(f"The plant is already discrete, with period {stored.flat[0]:g}; leave out dt.")
-    plant = replace(schema.read_plant({name: arrays[name] for name in "AB" if name in arrays}), dt=dt)
+        if stored and not any(stored):
+            raise InputError(f"The plant is continuous, as its {label} is 0; give the sampling period dt.")
+        if stored == [_NO_PERIOD]:
+            del arrays["dt"]
+            notes.append(f"{label} = -1 was read as discrete time with no given period.")
+        elif stored and is_loose:
+            notes.append(f"A and B were taken as already discrete: {label} samples nothing, but --dt does.")
+        return replace(content, arrays=arrays, notes=tuple(notes))
+    if any(stored):
+        if not is_loose or stored != [dt]:
+            raise InputError(
+                f"dt = {dt} says that A and B are continuous, but {label} = {stored[0]:g} says that the plant is "
+                f"already discrete. If they are continuous, add --name {label}= to leave that out; "
+                "only a discrete plant goes without dt."
+            )
+        notes.append(
+            f"{label} in the file was taken as the period to sample with, not as the mark of a discrete plant."
+        )
+        warnings.warn(notes[-1], stacklevel=3)
+    plant = replace(schema.read_plant({name: arrays[name] for name in arrays if _is_for_sampling(name)}), dt=dt)
     if plant.states > 5000:
         raise InputError(f"Sampling makes A dense, which {plant.states:,} states are too many for; give a discrete A.")
     plant = Plant.from_continuous(dense(plant.A), plant.B, dt=dt)
-    return arrays | {"A": plant.A, "B": plant.B, "dt": dt}
+    return replace(content, arrays=arrays | {"A": plant.A, "B": plant.B, "dt": dt}, notes=(*notes, *plant.notes))
+
+
+def _is_for_sampling(name: str) -> bool:
+    """A and B, and the unknown names that a message on a missing one suggests."""
+    return name in ("A", "B") or not schema.NAME.fullmatch(name)

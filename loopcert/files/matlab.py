@@ -4,6 +4,7 @@ import io
 import math
 import os
 import struct
+import warnings
 import zlib
 from collections.abc import Iterator, Mapping
 from pathlib import Path
@@ -15,6 +16,7 @@ from scipy import sparse
 from loopcert.errors import InputError
 from loopcert.files.atomic import write_atomically
 from loopcert.files.hdf5 import Budget
+from loopcert.files.leftovers import Unread
 from loopcert.files.text import MAX_ARRAYS, MAX_DEPTH, reading, require_size
 
 _MATRIX, _COMPRESSED, _SPARSE_CLASS, _OPAQUE_CLASS = 14, 15, 5, 17
@@ -22,7 +24,7 @@ _DATA_TYPES = {1, 2, 3, 4, 5, 6, 7, 9, 12, 13, 16, 17, 18}
 
 
 def read_mat(path: str | os.PathLike[str]) -> dict[str, Any]:
-    """The arrays and texts of a `.mat` file. Objects and empty arrays are left out."""
+    """The arrays and texts of a `.mat` file. An object is `Unread`, and an empty array counts as absent."""
     import h5py
     import scipy.io
 
@@ -31,9 +33,27 @@ def read_mat(path: str | os.PathLike[str]) -> dict[str, Any]:
             with h5py.File(path, "r") as file:
                 return dict(_hdf5_fields("", file, Budget(path), 0))
         content = Path(path).read_bytes()
-        _survey(content, path)
-        variables = scipy.io.loadmat(io.BytesIO(content))
-        return {key: value for name in variables if name[:2] != "__" for key, value in _fields(name, variables[name])}
+        objects = _survey(content, path)
+        with warnings.catch_warnings():  # SciPy files every object under "None", and warns of the repeats.
+            warnings.filterwarnings("ignore", 'Duplicate variable name "None"')
+            variables = scipy.io.loadmat(io.BytesIO(content))
+        names = [name for name in variables if name[:2] != "__" and not _is_opaque(variables[name])]
+        return {key: value for name in names for key, value in _fields(name, variables[name])} | objects
+
+
+def _is_opaque(value: Any) -> bool:
+    return type(value).__name__ == "MatlabOpaque"
+
+
+def _unread(kind: str) -> Unread:
+    """The stand-in for an object of this MATLAB class."""
+    if kind == "string":
+        return Unread("a MATLAB string", "save it in single quotes or as cellstr(…)")
+    if kind == "function_handle":
+        return Unread("a MATLAB function handle", "save the function's name in single quotes")
+    if kind in ("ss", "tf", "zpk"):
+        return Unread(f"a MATLAB {kind} object", "save its matrices, from [A, B, C, D] = ssdata(sys)")
+    return Unread(f"a MATLAB {kind[:40]} object" if kind else "a MATLAB object", "save its contents as plain arrays")
 
 
 def write_mat(path: str | os.PathLike[str], arrays: Mapping[str, Any]) -> None:
@@ -51,8 +71,12 @@ def _require_depth(depth: int, source: object) -> None:
         raise InputError(f"{source} is nested deeper than the limit of {MAX_DEPTH} levels.")
 
 
-def _survey(content: bytes, path: object) -> None:
-    """Walk the elements' tags first: SciPy's reader allocates what a file declares, and recurses without a limit."""
+def _survey(content: bytes, path: object) -> dict[str, Unread]:
+    """Walk the elements' tags first: SciPy's reader allocates what a file declares, and recurses without a limit.
+
+    Returns the variables that are objects, of which SciPy keeps only the last.
+    """
+    objects = {}
     order, total, count = {b"IM": "<", b"MI": ">"}.get(content[126:128]), 0, 0
     if order is None:
         raise InputError(f"{path} is truncated, or no MATLAB file of version 5 or later; save it with -v7.")
@@ -87,6 +111,9 @@ def _survey(content: bytes, path: object) -> None:
                 require_size(f"{path}, expanded,", 8 * entries)
                 if entries > len(data):
                     raise ValueError("an array declares more entries than it holds")
+            elif flags & 0xFF == _OPAQUE_CLASS and depth == 1 and len(parts) > 3:
+                objects[bytes(parts[1]).decode("latin-1")] = _unread(bytes(parts[3]).decode("latin-1"))
+    return objects
 
 
 def _fields(name: str, value: Any) -> Iterator[tuple[str, Any]]:
@@ -94,6 +121,13 @@ def _fields(name: str, value: Any) -> Iterator[tuple[str, Any]]:
         if value.format == "csc":
             value.check_format(full_check=True)
         yield name, value
+    elif _is_opaque(value):
+        kind = value.ravel()[0]["s2" if "s2" in value.dtype.names else "_Class"]
+        yield name, _unread(kind.decode("latin-1") if isinstance(kind, bytes) else str(kind))
+    elif type(value).__name__ == "MatlabFunction":
+        yield name, _unread("function_handle")
+    elif type(value).__name__ == "MatlabObject":
+        yield name, _unread(value.classname)
     elif type(value) is np.ndarray and value.size:
         if value.dtype.names:
             for k, record in enumerate(value.ravel(order="F"), 1):
@@ -121,9 +155,11 @@ def _hdf5_fields(name: str, item: Any, budget: Budget, depth: int) -> Iterator[t
     _require_depth(depth, budget.source)
     kind = item.attrs.get("MATLAB_class", b"")
     kind = kind.decode() if isinstance(kind, bytes) else kind
-    if item.attrs.get("MATLAB_empty", 0) or "MATLAB_object_decode" in item.attrs:
+    if item.attrs.get("MATLAB_empty", 0):
         return
-    if "MATLAB_sparse" in item.attrs:
+    if "MATLAB_object_decode" in item.attrs or kind == "function_handle":
+        yield name, _unread(kind)
+    elif "MATLAB_sparse" in item.attrs:
         data, rows, starts = (
             _complex(budget.read(budget.child(item, part))).ravel() if part in item else np.zeros(0, dtype=int)
             for part in ("data", "ir", "jc")

@@ -1,6 +1,7 @@
 """From the names and shapes that people save to ours. Nothing is ever transposed."""
 
 import re
+import warnings
 from collections.abc import Mapping
 from typing import Any
 
@@ -8,6 +9,7 @@ import numpy as np
 from scipy import sparse
 
 from loopcert.errors import InputError
+from loopcert.files.leftovers import ACTIVATION_NAME, Unread, listing, names_activations, shape_of, short_name
 from loopcert.files.schema import NAME
 from loopcert.systems.matrices import as_array, require_dense_room
 
@@ -17,40 +19,135 @@ _TEXTS = ("kind", "activation", "state_names", "node_names")
 
 def _ours(name: str) -> str | None:
     """Our name for a field, in any letter case and at any depth of structs."""
-    match = _PART.fullmatch(name.rpartition(".")[2].strip())
+    match = _PART.fullmatch(short_name(name))
     assert match is not None
     stem = "dt" if match[1] == "Ts" else match[1]
     spelled = (spelling for spelling in (stem, stem.lower(), stem.upper()) if NAME.fullmatch(spelling))
     return next((spelling + match[2].lower() for spelling in spelled), None)
 
 
-def our_names(found: Mapping[str, Any], names: Mapping[str, str]) -> dict[str, Any]:
-    """Rename the fields. `names` maps ours to theirs, or theirs to ours; an empty name leaves that array out."""
+def sources(found: Mapping[str, Any], names: Mapping[str, str]) -> tuple[dict[str, str], list[str]]:
+    """The field to read under each name, and notes on every field that is renamed or left out.
+
+    `names` maps ours to theirs, or theirs to ours; an empty name leaves that array out. A field that is none of
+    ours keeps its name.
+    """
+    chosen, dropped = _chosen(found, names)
+    free = {name: value for name, value in found.items() if name not in chosen.values() and name not in dropped}
+    spellings = _Spellings(found, chosen, free)
+    taken = {ours: theirs for ours, theirs in chosen.items() if theirs}
+    for name in free:
+        ours = spellings.meaning(name) or name
+        if ours in chosen:
+            dropped.append(name)
+        elif ours in taken:
+            raise InputError(f"Both {taken[ours]} and {name} could be {ours}; choose one by a name mapping.")
+        else:
+            taken[ours] = name
+    if "activation" not in taken and "activation" not in chosen and {"W1", "theta1", "kind"} & set(taken):
+        lists = [name for name in free if ACTIVATION_NAME.fullmatch(short_name(name)) and names_activations(free[name])]
+        if len(lists) == 1 and lists[0] in taken:
+            taken["activation"] = taken.pop(lists[0])
+    for ours, theirs in taken.items():
+        if isinstance(value := found[theirs], Unread) and NAME.fullmatch(ours):
+            raise InputError(
+                f"{theirs} is {value.what}, which is not read; {value.advice}, or leave it out with --name {theirs}=."
+            )
+    notes = listing("Read", (f"{theirs} as {ours}" for ours, theirs in taken.items() if ours != theirs))
+    notes += listing("Left out by the name mapping", dropped)
+    return taken, notes + spellings.notes
+
+
+def _matches(found: Mapping[str, Any], theirs: str) -> list[str]:
+    """The fields that a user's name stands for: in full, else within a struct, else in any letter case."""
+    if theirs in found:
+        return [theirs]
+    within = [name for name in found if name.endswith(f".{theirs}")]
+    return within or [name for name in found if f".{name}".lower().endswith(f".{theirs}".lower())]
+
+
+def _chosen(found: Mapping[str, Any], names: Mapping[str, str]) -> tuple[dict[str, str], list[str]]:
+    """The user's field for each of our names, empty for none, and the other fields that they leave out."""
     chosen: dict[str, str] = {}
+    dropped: list[str] = []
     for ours, theirs in names.items():
         if not NAME.fullmatch(ours):
             ours, theirs = theirs, ours
+        if theirs and not ours:  # In this very case, so that leaving out b keeps B.
+            dropped += [name for name in found if f".{name}".endswith(f".{theirs}")]
+            continue
         if not NAME.fullmatch(ours):
             raise InputError(f"Neither {theirs!r} nor {ours!r} is one of our names, such as A, B, W1 or theta1.")
-        for matches in (
-            [name for name in found if name == theirs],
-            [name for name in found if f".{name}".endswith(f".{theirs}")],
-            [name for name in found if f".{name}".lower().endswith(f".{theirs}".lower())],
-        ):
-            if matches:
-                break
-        if theirs and len(matches) != 1:
+        matches = _matches(found, theirs) if theirs else [""]
+        if len(matches) != 1:
             known = ", ".join(list(matches or found)[:30])
             raise InputError(f"{theirs} must name one array to be read as {ours}; the file has {known}.")
-        chosen[ours] = matches[0] if theirs else ""
-    sources = dict(chosen)
-    for name in found:
-        if name in chosen.values() or (ours_too := _ours(name) or name) in chosen:
-            continue
-        if ours_too in sources:
-            raise InputError(f"Both {sources[ours_too]} and {name} could be {ours_too}; choose one by a name mapping.")
-        sources[ours_too] = name
-    return {ours: found[theirs] for ours, theirs in sources.items() if theirs}
+        chosen[ours] = matches[0]
+    return chosen, [name for name in dropped if name not in chosen.values()]
+
+
+class _Spellings:
+    """Letter case counts where the other case has a common meaning of its own.
+
+    b is a bias as well as an input matrix, B1 a disturbance matrix as well as a bias, and r2 a fit score.
+    """
+
+    def __init__(self, found: Mapping[str, Any], chosen: Mapping[str, str], free: Mapping[str, Any]) -> None:
+        self.found = found
+        self.notes: list[str] = []
+        self.exact = {short_name(name) for name in free} | {ours for ours, theirs in chosen.items() if theirs}
+        self.fields = {ours: name for name in free if (ours := _ours(name))} | dict(chosen)
+        layers = [ours[1:] for ours in self.fields if re.fullmatch(r"W\d+", ours)]
+        self.has_all_capital_biases = all(f"B{k}" in self.exact for k in layers)
+
+    def meaning(self, name: str) -> str | None:
+        """Our name for a field, if it has one."""
+        ours, short = _ours(name), short_name(name)
+        if ours is None or ours == short:
+            return ours
+        if short == "b":
+            is_input_matrix = ("A" in self.fields or "A_row" in self.fields) and not {"B", "B_row"} & self.exact
+            return ours if is_input_matrix else None
+        if re.fullmatch(r"B\d+", short):
+            return ours if ours not in self.exact and self._is_bias(name, short[1:]) else None
+        if re.fullmatch(r"r\d+", short):
+            return ours if ours not in self.exact and self._is_recurrent(name, short[1:]) else None
+        return ours
+
+    def _shape(self, ours: str) -> tuple[int, ...]:
+        return shape_of(self.found.get(self.fields.get(ours, "")))
+
+    def _is_bias(self, name: str, k: str) -> bool:
+        if f"W{k}" not in self.fields:
+            return False
+        shape, states, width = shape_of(self.found[name]), self._shape("A")[0], self._shape(f"W{k}")[0]
+        rows = shape[1] if np.ndim(self.found[name] if shape[0] else 0) == 1 else shape[0]
+        if not states or rows != states:
+            return True
+        if shape not in ((width, 1), (1, width)):
+            return False
+        if f"w{k}" in self.exact or self.has_all_capital_biases:
+            return True
+        note = f"{name} was taken for a disturbance matrix and left out; if it is a bias, give --name b{k}={name}."
+        warnings.warn(note, stacklevel=2)
+        self.notes.append(note)
+        return False
+
+    def _is_recurrent(self, name: str, k: str) -> bool:
+        shape, width = shape_of(self.found[name]), self._shape(f"W{k}")[0]
+        if f"W{k}" not in self.fields:
+            return False
+        if shape != (1, 1):
+            return shape[0] == shape[1] or f"w{k}" in self.exact
+        is_lower_case, may_be_score = f"w{k}" in self.exact, k == "2"
+        if width > 1 or (may_be_score and not is_lower_case):
+            return False
+        if is_lower_case and (not may_be_score or "a" in self.exact):
+            return True
+        raise InputError(
+            f"{name} may be the recurrent weight R{k} or just a number, such as a fit score; "
+            f"read it with --name R{k}={name}, or leave it out with --name {name}=."
+        )
 
 
 def restore_axes(arrays: dict[str, Any], *, is_stacked: bool) -> dict[str, Any]:

@@ -2,14 +2,15 @@
 
 import hashlib
 import re
-import warnings
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
 from loopcert.errors import InputError
+from loopcert.files import leftovers
 from loopcert.systems import GRNN, Activation, AnyLoop, Layer, Loop, LureLoop, Network, Plant
 from loopcert.systems.activations import LINEAR
 from loopcert.systems.matrices import MAX_DIMENSION, Matrix, as_array
@@ -23,6 +24,7 @@ NAME = re.compile(
     r"|plant_states|nodes|" + "|".join(SCALINGS + LABELS)
 )
 """Every name that means something in some kind of loop."""
+_DEFAULT_NOTE = "No activation was given, so tanh was assumed."
 _PARTS = ("row", "col", "data", "shape")
 
 
@@ -64,7 +66,8 @@ def from_arrays(arrays: Mapping[str, Any], *, strict: bool = False) -> AnyLoop:
     """The loop that named arrays describe. Sparse matrices may be whole or in their four parts.
 
     An array that means something in another kind of loop is an error, since ignoring it would certify another loop
-    than the user's. Any other extra array only gets a warning, unless `strict`.
+    than the user's. So is one that looks like a part of this loop. Any other extra array gets a warning and a note,
+    unless `strict`.
     """
     left = join_sparse(arrays)
     require_known_version(left)
@@ -79,9 +82,14 @@ def from_arrays(arrays: Mapping[str, Any], *, strict: bool = False) -> AnyLoop:
     loop = _read_lure(left) if kind == "lure" else _read_closed_loop(kind, left)
     if misplaced := sorted(name for name in left if strict or NAME.fullmatch(name)):
         raise InputError(f"{', '.join(misplaced)} has no place in this {kind} loop; remove or rename it.")
-    if left:
-        warnings.warn(f"Ignored arrays that are no part of a loop: {', '.join(sorted(left))}.", stacklevel=2)
-    return loop
+    if isinstance(loop, LureLoop):
+        leftovers.refuse_lure_parts(left, loop)
+    else:
+        leftovers.refuse_controller_parts(left, loop.controller)
+        leftovers.refuse_plant_parts(left, loop.plant, loop.plant.outputs)
+    if not left:
+        return loop
+    return replace(loop, notes=loop.notes + leftovers.report_ignored(left, "a loop"))
 
 
 def require_known_version(arrays: Mapping[str, Any]) -> None:
@@ -156,6 +164,10 @@ def _take(left: dict[str, Any], name: str, what: str) -> Any:
     if name not in left:
         others = [other for other in left if not NAME.fullmatch(other)][:20]
         hint = f" If it is one of {', '.join(others)}, map that name to {name}." if others else ""
+        for other in others:
+            if isinstance(value := left[other], leftovers.Unread):
+                hint += f" {other} is {value.what}, which is not read; {value.advice}."
+                break
         raise InputError(f"The array {name} is missing; a {what} needs it.{hint}")
     return left.pop(name)
 
@@ -194,6 +206,7 @@ def _activations(left: dict[str, Any]) -> list[Activation]:
 
 def _read_lure(left: dict[str, Any]) -> LureLoop:
     A, B, C = (_take(left, name, "lure loop") for name in "ABC")
+    notes = () if "activation" in left else (_DEFAULT_NOTE,)
     activations = _activations(left)
     return LureLoop(
         A,
@@ -206,6 +219,7 @@ def _read_lure(left: dict[str, Any]) -> LureLoop:
         _integer("plant_states", left.pop("plant_states")) if "plant_states" in left else 0,
         _integer("nodes", left.pop("nodes", 1)),
         _names(left, "state_names"),
+        notes=notes,
     )
 
 
@@ -232,6 +246,8 @@ def read_plant(left: dict[str, Any], nodes: int = 1) -> Plant:
 def read_controller(kind: str, left: dict[str, Any]) -> GRNN | Network:
     """Take the arrays of a `grnn` or `mlp` controller out of `left`, and build it."""
     by_layer = np.ndim(left.get("activation", "tanh")) > 0  # A lone name never applies to the last layer.
+    is_default = "activation" not in left
+    notes = [_DEFAULT_NOTE] if is_default else []
     activations = _activations(left)
     if kind == "grnn":
         if len(activations) != 1:
@@ -239,9 +255,13 @@ def read_controller(kind: str, left: dict[str, Any]) -> GRNN | Network:
         S, theta1, theta2, theta3, theta4 = (
             _take(left, name, "grnn loop") for name in ("S", "theta1", "theta2", "theta3", "theta4")
         )
-        return GRNN(S, theta1, theta2, theta3, theta4, activations[0])
+        return GRNN(S, theta1, theta2, theta3, theta4, activations[0], notes=tuple(notes))
     depth = max((int(name[1:]) for name in left if re.fullmatch(r"W\d{1,4}", name)), default=1)
     weights = [_take(left, f"W{k}", f"mlp loop of {depth} layers") for k in range(1, depth + 1)]
+    if depth == 1 and not by_layer:
+        notes = []
+        if not is_default and activations != [LINEAR]:
+            notes = [f"The activation {activations[0]} was not used: only a list of names applies to the last layer."]
     if len(activations) == 1 and (depth > 1 or not by_layer):
         activations *= depth - 1
     if len(activations) not in (depth - 1, depth):
@@ -250,4 +270,6 @@ def read_controller(kind: str, left: dict[str, Any]) -> GRNN | Network:
         Layer(W, left.pop(f"b{k}", 0.0), activation, left.pop(f"R{k}", None))
         for k, (W, activation) in enumerate(zip(weights, [*activations, LINEAR], strict=False), 1)
     ]
-    return Network(layers).scaled(**{name: left.pop(name) for name in SCALINGS if name in left})
+    if depth > 1 and layers[1].R is not None and leftovers.shape_of(layers[1].R) == (1, 1):
+        notes.append("The number R2 was read as the recurrent weight of layer 2, not as a fit score.")
+    return Network(layers, notes=tuple(notes)).scaled(**{name: left.pop(name) for name in SCALINGS if name in left})

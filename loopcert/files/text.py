@@ -54,4 +54,8 @@ def read_text(path: str | os.PathLike[str], *, errors: str = "strict") -> str:
         encoding = next((name for mark, name in _MARKS if content.startswith(mark)), "utf-8-sig")
         if encoding == "utf-8-sig" and content[:2].count(0) == 1:
             encoding = "utf-16-be" if content[0] == 0 else "utf-16-le"
-        return content.decode(encoding, errors)
+        try:
+            return content.decode(encoding, errors)
+        except UnicodeDecodeError as error:
+            line = error.object[: error.start].count(b"\n") + 1
+            raise InputError(f"{path} is not UTF-8 or UTF-16 text on line {line}; save it as UTF-8.") from None

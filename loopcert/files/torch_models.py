@@ -49,7 +49,13 @@ def _add(chain: Chain, module: Any) -> None:
                 for part in ("weight_ih", "weight_hh", "bias_ih", "bias_hh")
             )
             chain.linear(name, W, b + c, R, Activation(module.nonlinearity))
+        chain.notes.append(
+            f"The {name} was taken as stateful: its hidden state is passed on from each plant step to the next. "
+            "Calling it without that state, or on a window of past inputs, is another controller."
+        )
     elif name == "Dropout" and module.training:
         raise unsupported("Dropout in training mode", "a module after eval()")
-    elif name not in ("Identity", "Flatten", "Dropout"):
+    elif name == "Dropout":
+        chain.notes.append("Dropout was taken as switched off, as it is after eval().")
+    elif name not in ("Identity", "Flatten"):
         raise unsupported(f"The module {name}", _SUPPORTED)
