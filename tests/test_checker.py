@@ -8,10 +8,11 @@ from functools import cache
 
 import numpy as np
 import pytest
+from scipy import sparse
 from support import PENDULUM, assert_converges, pendulum, ring
 
 import loopcert as lc
-from loopcert.certificates import Multipliers, checker
+from loopcert.certificates import Multipliers, Product, checker
 from loopcert.certificates.checker.proof import Proof, Refused
 
 
@@ -28,6 +29,7 @@ def valid(kind):
         "boxed": lambda: lc.certify(ring(2), state_box=0.3, objective="feasible"),
         "covering": lambda: lc.certify(ring(2), cover=0.1, objective="feasible"),
         "product": lambda: lc.certify(ring(6), engine="network"),
+        "offset": lambda: lc.certify(lc.LureLoop([[0.5]], [[0.1]], [[1.0]], None, "relu", [0.1])),
         "taps": lambda: with_taps("tanh"),
         "uneven": lambda: with_taps("saturation(-0.2, 2)"),
         "global": lambda: lc.certify(lc.LureLoop([[0.5]], [[-0.4, 0.1]], [[1], [1]], None, ["tanh", "relu"])),
@@ -68,6 +70,25 @@ def indefinite():
     return replace(cert, loop=loop, P=cert.P * [[1, 0], [0, -1]])
 
 
+def moved(shift, radius):
+    """A global certificate whose point is off, with a true enclosure."""
+    point = valid("offset").equilibrium + shift
+    return replace(valid("offset"), equilibrium=point, center=point[:1], equilibrium_radius=np.full(2, radius))
+
+
+def one_shape_for_two_nodes():
+    """The shape is true of the whole state, but would be read as that of each node."""
+    layers = [np.eye(2), np.diag([-0.1, -0.7])]
+    loop = lc.Loop(lc.Plant(np.diag([0.5, 1.2]), np.eye(2)), lc.Network.mlp(layers))
+    cert = lc.certify(loop, bound=2.0, multiplier="sector", objective="feasible").certificate
+    product = Product(np.diag([0.1, 0.1])[None], np.full(2, 0.11), [[0.99] * 2, [1, 1]], [[0.8, 0.09, 0.09]], 0.9)
+    diagonal = sparse.csr_array(np.diag(cert.P.diagonal()) * 1.001)
+    smaller = {"inner_radius": cert.inner_radius / 2, "disturbance": 0.0, "ultimate_gain": 3 * cert.ultimate_gain}
+    cert = replace(cert, P=diagonal, matrix=diagonal, product=product, **smaller)
+    assert lc.check(cert)
+    return replace(cert, loop=replace(loop, plant=replace(loop.plant, nodes=2)))
+
+
 BREAKS = {
     "well_formed": lambda: changed("plain", equilibrium_radius=lambda r: r - 1),
     "equilibrium": lambda: changed("biased", equilibrium_radius=lambda r: 0 * r),
@@ -88,6 +109,8 @@ BREAKS = {
     "decrease": lambda: changed("plain", multipliers=lambda m: m.scaled(1e-3)),
     "state_box": lambda: changed("boxed", state_box=lambda box: box * ([0.99] * 4 + [1] * 4)),
     "containment": lambda: changed("plain", bounds=lambda bounds: bounds * (1 - 1e-6)),
+    "center": lambda: changed("plain", center=lambda x: x + 0.01, matrix=lambda M: 4 * M),
+    "accuracy": lambda: moved(1e-9, 1e-8),
     "region": lambda: changed("plain", matrix=lambda M: M * (1 - 1e-9)),
     "radii": lambda: changed("plain", inner_radius=lambda r: r * 1.001),
     "disturbance": lambda: changed("plain", disturbance=lambda w: w * 1.001),
@@ -103,6 +126,23 @@ def test_each_rule_alone_refuses(rule):
     assert lc.check(certificate).rule == rule
     # The outer radius says P ≻ 0 once more, so nothing can break `positive` without it.
     assert broken_rules(certificate) == [rule] + ["radii"] * (rule == "positive")
+
+
+@pytest.mark.parametrize(
+    ("make", "rule", "message"),
+    [
+        (lambda: changed("offset", center=lambda x: x + 1e-9), "center", "centre"),
+        (lambda: moved(1e-9, 1e-8), "accuracy", "off by more"),
+        (lambda: moved(0.0, 1000.0), "accuracy", "far wider"),
+        (lambda: changed("biased", matrix=lambda M: 1e40 * M), "accuracy", "too small"),
+        (one_shape_for_two_nodes, "product", "one shape for each node"),
+        (lambda: changed("product", memory=lambda z: z + 1e-3, matrix=lambda M: 4 * M), "product", "memory"),
+    ],
+)
+def test_each_condition_on_what_is_shown_alone_refuses(make, rule, message):
+    certificate = make()
+    assert message in lc.check(certificate).reason
+    assert broken_rules(certificate) == [rule]
 
 
 def test_a_certificate_is_tied_to_its_very_weights():

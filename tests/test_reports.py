@@ -26,7 +26,11 @@ def named(loop):
         (named(ring(3)), {}, ["Certified stable", "all nodes at once", "&lt;script&gt;", "not proof", "times LQR"]),
         (pendulum(biased=True, limit=1.0), {}, ["To where?"]),
         (lc.LureLoop([[1.2]], [[-1.0]], [[1.0]]), {}, ["loopcert check"]),
-        (lc.LureLoop([[0.5]], [[-0.2]], [[1.0]], None, "slope_restricted(0, 1)"), {}, ["global", "slope-restricted"]),
+        (
+            lc.LureLoop([[0.5]], [[-0.2]], [[1.0]], None, "slope_restricted(0, 1)"),
+            {},
+            ["global", "every such function"],
+        ),
         (named(ring(3, gain=np.array([1, -1, 1]))), {}, ["Unstable", "Which mode?", "Which nodes?", "What to try?"]),
         (ring(2), {"bound": 50}, ["Undecided", "smaller bound"]),
         (mesh(20), {}, ["one block a node"]),
@@ -37,8 +41,28 @@ def test_every_kind_of_result_has_an_offline_report(loop, options, phrases, tmp_
     assert lc.report(result, tmp_path / "report.html") == result.verdict
     text = (tmp_path / "report.html").read_text(encoding="utf-8")
     assert [phrase for phrase in phrases if phrase not in text] == []
+    assert "Assuming what?" in text
+    assert "To where?" in text or "Which equilibrium?" in text
     assert not re.search(r"<script|https?://|href=", text)
     assert len(text) < 1e6
+
+
+def test_a_report_names_its_file_and_every_equilibrium_found(tmp_path):
+    result = lc.certify(lc.LureLoop([[1.2]], [[-1.0]], [[1.0]]), objective="feasible")
+    lc.report(replace(result, other_equilibria=(np.array([4.9995]),)), tmp_path / "report.html", name="my cert.json")
+    text = (tmp_path / "report.html").read_text(encoding="utf-8")
+    assert "loopcert check &#39;my cert.json&#39;" in text
+    assert "equilibrium at the origin" in text
+    assert re.search(r"Other equilibria.*\((4.999|5)\)", text)
+
+
+def test_the_products_radius_is_kept_apart_from_the_ellipsoids_rate():
+    result = lc.certify(ring(20), engine="network")
+    rows, region = dict(wording.answers(result.certificate)), result.region
+    assert region.product_radius() > 1.1 * region.ellipsoid_radius()
+    assert f"at once by {wording.at_least(region.ellipsoid_radius())}." in rows["From where?"]
+    assert f"at once by {wording.at_least(region.product_radius())}." in rows["From where else?"]
+    assert "do not apply" in rows["From where else?"]
 
 
 def test_a_forged_certificate_shows_no_claim(tmp_path):

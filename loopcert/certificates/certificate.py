@@ -55,8 +55,9 @@ class Multipliers:
 class Product:
     """A second claim: the loop converges from the product of the node ellipsoids {shapes[i] u : |u| ≤ 1}.
 
-    Node i's ellipsoid is over (x_i, its memory), and shrinks by `rate` a step. `bounds` and `sector` are this claim's
-    own. Row i of `shares` divides node i's room among the nodes that act on it, and then among the neurons.
+    Node i's ellipsoid is over (x_i, its memory), and a step maps the product into `rate` times itself. `bounds` and
+    `sector` are this claim's own. Row i of `shares` divides node i's room among the nodes that act on it, and then
+    among the neurons. The certificate's rate and disturbance do not apply to it.
     """
 
     shapes: Array
@@ -137,6 +138,11 @@ class Certificate:
     def is_global(self) -> bool:
         """Whether the claim is for every initial state."""
         return abs(self.matrix).max() == 0
+
+    @property
+    def needs_memory(self) -> bool:
+        """Whether the claim needs the controller's memory to start at `memory`, and that is not zero."""
+        return bool(self.memory.any()) and not self.is_global
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the certificate as one self-contained JSON file."""

@@ -21,12 +21,16 @@ from loopcert.systems.matrices import as_array, as_box
 
 @dataclass(frozen=True)
 class RunCheck:
-    """`level` is what was proved: `"live"`, `"epoch"` or `"none"`. The run is `valid` if that is all it claims."""
+    """`level` is what was proved: `"live"`, `"epoch"` or `"none"`. The run is `valid` if that is all it claims.
+
+    Of its `epochs`, `certified_epochs` ended with weights in force that have a valid certificate.
+    """
 
     valid: bool
     level: str
     reason: str
     epochs: int
+    certified_epochs: int = 0
 
     def __bool__(self) -> bool:
         return self.valid
@@ -43,10 +47,14 @@ def check_run(
     `visit(epoch, certificate)` is called for each epoch whose certificate the checker accepts.
     """
     history = History.read(folder)
-    walk, count = _Walk(history), len(history.epochs)
+    walk, count, certified = _Walk(history), len(history.epochs), 0
     for epoch, changed, record in history.stages():
         walk.advance(epoch, changed, record)
-        if visit is not None and walk.certificate is not None and not changed:
+        if walk.certificate is None or changed:
+            continue
+        if epoch > 0:
+            certified += 1
+        if visit is not None:
             visit(epoch, walk.certificate)
     final = history.folder / CONTROLLER
     for name, other in ((CONTROLLER, load(final) if final.exists() else None), ("The given loop", loop)):
@@ -55,18 +63,41 @@ def check_run(
     if walk.loop is None:
         walk.faults.append("The run ends with no certified weights in force.")
     if walk.faults:
-        return RunCheck(False, "none", walk.faults[0], count)
-    proved = f"All weights in force over {count} epochs have a valid certificate"
-    if count < history.settings["epochs"]:
-        proved += f" (the run stopped short of {history.settings['epochs']})"
+        reason = f"{walk.faults[0]} {certified} of {count} epochs ended with certified weights in force."
+        return RunCheck(False, "none", reason, count, certified)
+    sentences = _coverage(history, certified)
+    if walk.needs_memory:
+        sentences.append("Some certificates need the controller's memory to start at their own value, not at zero.")
     if history.settings.get("gate") != "live":
-        return RunCheck(True, "epoch", f"{proved}; nothing is claimed about the switches between them.", count)
-    if walk.bad_switch is not None:
-        return RunCheck(False, "epoch", f"{proved}, but the live guarantee fails {walk.bad_switch}.", count)
-    proved += ", and every switch meets the handover and switching conditions"
-    if exits := sum(record.get("left_region") is True for record in history.epochs):
-        proved += f"; but disturbances took the state out of the region in {exits} epochs, where nothing is guaranteed"
-    return RunCheck(True, "live", f"{proved}.", count)
+        valid, level = True, "epoch"
+        sentences.append("Each is for its weights frozen; nothing is claimed about the switches between them.")
+    elif walk.bad_switch is not None:
+        valid, level = False, "epoch"
+        sentences.insert(0, f"The live guarantee fails, as the switching condition broke {walk.bad_switch}.")
+    else:
+        valid, level = True, "live"
+        sentences.append("Every switch meets the handover and switching conditions, at the recorded states.")
+        if exits := sum(record.get("left_region") is True for record in history.epochs):
+            sentences.append(f"But the state left the region in {exits} epochs, where nothing is guaranteed.")
+    return RunCheck(valid, level, " ".join(sentences), count, certified)
+
+
+def _coverage(history: History, certified: int) -> list[str]:
+    """Which epochs of a run without faults had certified weights in force."""
+    count = len(history.epochs)
+    if certified == count:
+        sentences = [f"All weights in force over {count} epochs have a valid certificate."]
+    else:
+        unstable = sum(record["verdict"] == "unstable" for record in history.epochs)
+        sentences = [
+            f"{certified} of {count} epochs ended with weights in force, each with a valid certificate.",
+            f"The other {count - certified} ran in simulation only, and {unstable} of those are recorded as unstable.",
+        ]
+    if history.start is not None and history.start["certificate"] is None:
+        sentences.append("The starting weights have no certificate, and were never in force.")
+    if count < history.settings["epochs"]:
+        sentences.append(f"The run stopped short of {history.settings['epochs']} epochs.")
+    return sentences
 
 
 class _Walk:
@@ -80,6 +111,7 @@ class _Walk:
         self.since, self.first_outer = 0, np.inf
         self.faults: list[str] = []
         self.bad_switch: str | None = None
+        self.needs_memory = False
 
     def advance(self, epoch: int, changed: bool, record: dict[str, Any]) -> None:
         when = f"after the network changed in epoch {epoch + 1}" if changed else f"at epoch {epoch}"
@@ -99,6 +131,7 @@ class _Walk:
             self.faults.append(f"The certificate {when} is invalid. {answer.reason}")
             return
         self.certificate = new
+        self.needs_memory |= new.needs_memory
         if old_loop is not None and not changed and not _same_network(old_loop, self.loop):
             self.faults.append(f"The plant or the graph differs {when}, and no change is recorded.")
         if not self._meets_demands(new):

@@ -17,7 +17,8 @@ from typing import Any
 import numpy as np
 
 from loopcert import __version__
-from loopcert.certificates import Certificate, check, check_run, load_certificate
+from loopcert.certificates import Certificate, RunCheck, check, check_run, load_certificate
+from loopcert.certificates.assumptions import assumptions
 from loopcert.certificates.history import EPOCHS, History
 from loopcert.certificates.storage import certificate_bytes
 from loopcert.errors import InputError
@@ -65,17 +66,22 @@ class _Page:
     answers: wording.Rows = field(default_factory=list)
     sections: list[_Section] = field(default_factory=list)
     origin: wording.Rows = field(default_factory=list)
+    proved: Certificate | None = None
 
 
-def report(source: Result | Certificate | Run | str | os.PathLike[str], out: str | os.PathLike[str]) -> str:
+def report(
+    source: Result | Certificate | Run | str | os.PathLike[str], out: str | os.PathLike[str], *, name: str | None = None
+) -> str:
     """Write the report of a result, a certificate or a run, or of the file or directory of one.
+
+    name: for a result or a certificate, the file name that the command to check it shows; `cert.json` by default.
 
     Returns the verdict that it shows: `"certified"`, `"unstable"`, `"undecided"` or `"invalid"`.
     """
     from jinja2 import Environment, PackageLoader
 
     with blas_threads():
-        page = _page(source)
+        page = _page(source, name or "cert.json")
     page.origin += [("Loop SHA-256 (numbers and activations)", fingerprint(page.loop))] if page.loop else []
     versions = {
         "loopcert": __version__,
@@ -86,13 +92,15 @@ def report(source: Result | Certificate | Run | str | os.PathLike[str], out: str
     page.origin.append(("Checked and reported with", ", ".join(" ".join(pair) for pair in versions.items())))
     templates = Environment(loader=PackageLoader("loopcert.reports"), autoescape=True, trim_blocks=True)
     text = templates.get_template("report.html").render(
-        page=page, subject=wording.describe(page.loop) if page.loop else ""
+        page=page,
+        subject=wording.describe(page.loop) if page.loop else "",
+        assumptions=assumptions(page.loop, page.proved) if page.loop else (),
     )
     write_atomically(out, text.encode(errors="replace"))
     return page.verdict
 
 
-def _page(source: Any) -> _Page:
+def _page(source: Result | Certificate | Run | str | os.PathLike[str], name: str) -> _Page:
     if isinstance(source, Run):
         if source.folder is None:
             raise InputError("A run's report checks its directory; train with out=DIR.")
@@ -100,9 +108,12 @@ def _page(source: Any) -> _Page:
     if isinstance(source, Result):
         if source.certificate is None:
             return _refusal(source)
-        source = source.certificate
+        page = _page(source.certificate, name)
+        if page.proved is not None:
+            page.answers += wording.equilibria(source)
+        return page
     if isinstance(source, Certificate):
-        return _certificate_page(source, "cert.json", certificate_bytes(source))
+        return _certificate_page(source, name, certificate_bytes(source))
     if not isinstance(source, str | os.PathLike):
         raise InputError(f"report takes a Result, a Certificate, a Run or a path, got {type(source).__name__}.")
     if (path := Path(source)).is_dir():
@@ -113,7 +124,9 @@ def _page(source: Any) -> _Page:
 def _certificate_page(certificate: Certificate, name: str, content: bytes) -> _Page:
     command, loop = f"loopcert check {shlex.quote(name)}", certificate.loop
     if answer := check(certificate):
-        page = _Page("certified", "Certified stable", f"The loop converges. {answer.reason}", loop, command)
+        start = "every initial state" if certificate.is_global else "the region below"
+        lead = f"The loop converges from {start}. {answer.reason}"
+        page = _Page("certified", "Certified stable", lead, loop, command)
         _add_claims(page, certificate, None)
     else:
         page = _Page("invalid", "Not certified: the certificate is invalid", answer.reason, loop, command)
@@ -124,7 +137,8 @@ def _certificate_page(certificate: Certificate, name: str, content: bytes) -> _P
 
 def _add_claims(page: _Page, certificate: Certificate, settings: Settings | None) -> None:
     loop, region = certificate.loop, Region.of(certificate)
-    page.answers += [*wording.answers(certificate), ("Assuming what?", wording.assumptions(certificate))]
+    page.proved = certificate
+    page.answers += wording.answers(certificate)
     page.origin += wording.proof(certificate)
     where = _Section("The region", "Every state is certified." if region.is_global else str(tightness(certificate)))
     cut = " All other states start at the equilibrium, and paths are projected." * (loop.plant_states > 2)
@@ -139,10 +153,11 @@ def _add_claims(page: _Page, certificate: Certificate, settings: Settings | None
     )
     if not region.is_global:
         neurons.draw(
-            "Within the region, no activation input leaves its box.", partial(regions.plot_bounds, certificate)
+            "On a path from the ellipsoid, no activation input leaves its box.",
+            partial(regions.plot_bounds, certificate),
         )
     neurons.draw(
-        "Chords through the equilibrium (sector), and between any two points (slope).",
+        "Bounds on the chords in each box: through the equilibrium (sector), and between any two points (slope).",
         partial(regions.plot_sectors, certificate),
     )
     page.sections += [where, neurons, _comparison(loop, certificate, settings)]
@@ -194,7 +209,7 @@ def _refusal(result: Result) -> _Page:
 
 
 def _add_trouble(page: _Page, result: Result, settings: Settings | None) -> None:
-    page.answers += wording.trouble(result)
+    page.answers += wording.equilibria(result) + wording.trouble(result)
     section = _Section("Where it goes wrong")
     if result.mode is not None:
         section.draw("A small step along the unstable mode.", partial(regions.plot_mode, result))
@@ -219,19 +234,13 @@ def _run_page(folder: Path) -> _Page:
     final = records[-1] if records else history.start or {}
     named = final.get("loop") or final.get("simulated")
     loop = None if named is None else load(history.path(named))
-    headline = (
-        {"live": "Certified run, switches included", "epoch": "Certified at every epoch"}[answer.level]
-        if answer
-        else "This run is not certified"
-    )
+    headline = _run_headline(answer, history)
     command = f"loopcert check {shlex.quote(folder.resolve().name)}"
     page = _Page("certified" if answer else "invalid", headline, answer.reason, loop, command)
     if records:
         page.sections.append(_training(records, settings))
     if (certificate := last.get(answer.epochs)) is not None:
-        page.lead += (
-            " The figures below are for the last weights" + ", which are certified." * (not answer) + "." * bool(answer)
-        )
+        page.lead += " The figures below are for the last weights alone, which are certified if kept fixed."
         _add_claims(page, certificate, settings)
     elif loop is not None and not (result := certify(loop, objective="feasible")):
         page.answers.append(("The last weights?", result.reason))
@@ -247,15 +256,38 @@ def _run_page(folder: Path) -> _Page:
     return page
 
 
+def _run_headline(answer: RunCheck, history: History) -> str:
+    if not answer:
+        if answer.level == "epoch":
+            return "This run is not certified: the switching condition broke"
+        return "This run is not certified"
+    if answer.epochs == 0:
+        return "Certified starting weights, and no epoch yet"
+    if answer.certified_epochs < answer.epochs:
+        simulated = answer.epochs - answer.certified_epochs
+        headline = f"Certified at {answer.certified_epochs} of {answer.epochs} epochs; {simulated} in simulation only"
+    elif history.start is not None and history.start["certificate"] is None:
+        headline = f"Certified after each of {answer.epochs} epochs, from an uncertified start"
+    elif answer.level == "live":
+        headline = "Certified run, switches included"
+    else:
+        headline = "Certified at every epoch"
+    exits = sum(record.get("left_region") is True for record in history.epochs)
+    if answer.level == "live" and exits:
+        headline += f"; but the state left the region in {exits} of {answer.epochs} epochs"
+    return headline
+
+
 def _training(records: list[dict[str, Any]], settings: Settings) -> _Section:
     gate = (
-        "The gate was off, so every update was applied."
+        "The gate was off, so every finite update was applied."
         if settings.gate == "off"
         else f"The gate's level was “{settings.gate}”."
     )
     left = sum(record.get("left_region") is True for record in records)
     section = _Section("Training", f"{gate} Losses and decisions are as the run recorded them.")
-    section.text += f" The monitored state was outside the ellipsoid during {left} of {len(records)} epochs."
+    if watched := sum(record.get("left_region") is not None for record in records):
+        section.text += f" The state was outside the ellipsoid during {left} of the {watched} epochs that had one."
     section.draw("Mean loss over the horizon.", partial(runs.plot_losses, records))
     section.draw(
         "Each epoch's region, from its checked certificate. It is found quickly and is not the largest.",
@@ -265,7 +297,7 @@ def _training(records: list[dict[str, Any]], settings: Settings) -> _Section:
     for record in records:
         if change := record.get("change"):
             section.rows.append((f"Before epoch {record['epoch']}", f"The network changed. {change.get('reason', '')}"))
-        if record.get("step") != 1:
+        if record.get("step") != 1 or record["verdict"] != "certified":
             section.rows.append((f"Epoch {record['epoch']}", str(record.get("reason", ""))))
     if (more := len(section.rows) - _MOST_ROWS) > 0:
         section.rows[_MOST_ROWS:] = [("…", f"{more} more are in {EPOCHS}.")]

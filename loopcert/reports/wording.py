@@ -3,14 +3,19 @@
 from decimal import ROUND_CEILING, ROUND_FLOOR, Context
 
 import numpy as np
+from scipy import sparse
 
 from loopcert.certificates import Certificate
+from loopcert.certificates.checker import center_error
 from loopcert.reports.style import node_name
 from loopcert.systems import GRNN, AnyLoop, Loop
+from loopcert.systems.matrices import Array
 from loopcert.verify import Region, Result
 from loopcert.verify.instability import mode_shares
 
 Rows = list[tuple[str, str]]
+_MOST_ENTRIES = 6
+_DIGITS = 4
 
 
 def at_least(value: float, digits: int = 3) -> str:
@@ -43,73 +48,132 @@ def describe(loop: AnyLoop) -> str:
     return f"{kind}: {sizes} ({', '.join(dict.fromkeys(f.name.replace('_', ' ') for f in lure.groups))})"
 
 
+def point(x: Array, error: Array | float = 0.0) -> str:
+    """A plant state, with no digit that its `error` leaves in doubt."""
+    if not x.any() and not np.any(error):
+        return "the origin"
+    entries = []
+    for value, doubt in zip(x[:_MOST_ENTRIES], np.broadcast_to(error, x.shape), strict=False):
+        if doubt > 0:
+            value = round(float(value), -int(np.ceil(np.log10(2 * doubt))))
+        entries.append(f"{value + 0.0:.{_DIGITS}g}")
+    if len(x) > _MOST_ENTRIES:
+        entries.append("…")
+    return f"({', '.join(entries)})"
+
+
 def answers(certificate: Certificate) -> Rows:
-    """From where, how fast, and under what disturbances."""
-    region, loop, rate = Region.of(certificate), certificate.loop, certificate.rate
-    where = "From every initial state: the certificate is global."
-    if not region.is_global:
-        where = (
-            f"From an ellipsoid of mean radius {at_least(region.mean_radius)}, which holds every state within "
-            f"{at_least(region.radii[0])} of the equilibrium."
+    """To where, from where, how fast, and under what disturbances. The certificate must be valid."""
+    rows = [
+        ("To where?", _destination(certificate)),
+        ("From where?", _ellipsoid(certificate)),
+        ("How fast?", _speed(certificate)),
+        ("With disturbances?", _disturbances(certificate)),
+    ]
+    if (product := certificate.product) is not None:
+        claim = (
+            "A product of node ellipsoids is certified too. In it, all nodes may be displaced at once by "
+            f"{at_least(Region.of(certificate).product_radius())}. The rate and the disturbance above do not apply to "
+            f"it: its own bound shrinks by a factor of {_factor(product.rate)} a step, with no disturbance."
         )
-        if loop.nodes > 1:
-            radii = region.node_radii()
-            where += (
-                f" Any one node alone may be displaced by {at_least(radii.min())} (least at node "
-                f"{node_name(loop, int(radii.argmin()))}), or all nodes at once by {at_least(region.common_radius())}."
-            )
-    if certificate.product is not None:
-        where += " A product of node ellipsoids is certified too, and does not shrink as the network grows."
-    if certificate.cover is not None:
-        where += " The region holds the box of states that was asked for."
-    halving = np.ceil(np.log(0.5) / np.log(rate))
-    period = f" ({at_most(halving * loop.plant.dt)} units of time)" if isinstance(loop, Loop) and loop.plant.dt else ""
-    factor = at_most(rate, 2 - int(np.floor(np.log10(1 - rate))))
-    speed = (
-        f"The proved bound on the distance shrinks by a factor of {factor} a step, so it "
-        f"halves every {halving:,.0f} steps{period}. The loop itself may be much faster."
-    )
-    limit = (
-        "Any bounded disturbance"
-        if region.is_global
-        else f"A disturbance of norm up to {at_least(certificate.disturbance)}"
-    )
-    noise = (
-        f"{limit} may be added to the state at every step. In the end the state then stays within "
-        f"{at_most(certificate.ultimate_gain)} times that norm of the equilibrium."
-    )
-    rows = [("From where?", where), ("How fast?", speed), ("With disturbances?", noise)]
-    if offset := np.linalg.norm(region.center):
-        shown = ", ".join(f"{value:.4g}" for value in region.center[:6]) + ", …" * (len(region.center) > 6)
-        rows.insert(0, ("To where?", f"To an equilibrium that is {offset:.3g} from the origin, at ({shown})."))
+        rows.append(("From where else?", claim))
     return rows
 
 
-def assumptions(certificate: Certificate) -> str:
-    """What the proof takes for granted."""
-    lure = certificate.loop.lure()
-    parts = ["The plant is exactly the linear discrete-time model in the file, with no delay or measurement error"]
-    parts.append("the weights stay fixed, and the controller computes without rounding")
-    if lure.states > lure.plant_states:
-        parts.append(f"its memory starts at {'the value in the certificate' if certificate.memory.any() else 'zero'}")
-    if any(f.name == "slope_restricted" for f in lure.groups):
-        parts.append("each activation is any fixed function of the stated slope-restricted class")
-    return (
-        "; ".join(parts)
-        + ". Gaussian noise is unbounded, so under it the claims hold only while it stays within the limit."
+def _destination(certificate: Certificate) -> str:
+    error = center_error(certificate)
+    text = f"To the equilibrium at {point(certificate.center, error)}."
+    if error.any():
+        text += (
+            f" That is the region's centre, rounded; the centre is right to {at_most(error.max(), 1)} in each state."
+        )
+    return text
+
+
+def _ellipsoid(certificate: Certificate) -> str:
+    region, loop = Region.of(certificate), certificate.loop
+    if region.is_global:
+        return "From every initial state: the certificate is global."
+    text = (
+        f"From an ellipsoid of mean radius {at_least(region.mean_radius)}, which holds every state within "
+        f"{at_least(region.radii[0])} of its centre."
     )
+    if loop.nodes > 1:
+        radii = region.node_radii()
+        text += (
+            f" Any one node alone may be displaced by {at_least(radii.min())} (least at node "
+            f"{node_name(loop, int(radii.argmin()))}), or all nodes at once by {at_least(region.ellipsoid_radius())}."
+        )
+    if certificate.cover is not None:
+        text += f" It holds the box with the corners {' and '.join(map(_corner, certificate.cover))}."
+    if certificate.needs_memory:
+        text += " The controller's memory must start at the value in the certificate: nothing is proved from zero."
+    return text
+
+
+def _corner(x: Array) -> str:
+    """Every digit, since rounding could move it out of the region."""
+    entries = [repr(float(value)) for value in x[:_MOST_ENTRIES]]
+    if len(x) > _MOST_ENTRIES:
+        entries.append("…")
+    return f"({', '.join(entries)})"
+
+
+def _factor(rate: float) -> str:
+    """A rate, rounded up, with enough digits to stay below 1."""
+    return at_most(rate, 2 - int(np.floor(np.log10(1 - rate))))
+
+
+def _speed(certificate: Certificate) -> str:
+    loop, halving, period = certificate.loop, np.ceil(np.log(0.5) / np.log(certificate.rate)), ""
+    if isinstance(loop, Loop) and loop.plant.dt:
+        period = f" ({at_most(halving * loop.plant.dt)} units of time)"
+    return (
+        f"The proved bound on the distance shrinks by a factor of {_factor(certificate.rate)} a step, so it halves "
+        f"every {halving:,.0f} steps{period}. The distance itself may grow at first, or fall much faster."
+    )
+
+
+def _disturbances(certificate: Certificate) -> str:
+    limit = "Any bounded disturbance"
+    if not certificate.is_global:
+        limit = f"From that ellipsoid, a disturbance of norm up to {at_least(certificate.disturbance)}"
+    return (
+        f"{limit} may be added to the plant's state at every step. In the limit, the state is then within "
+        f"{at_most(certificate.ultimate_gain)} times that norm of the equilibrium. Gaussian noise has no such bound."
+    )
+
+
+def equilibria(result: Result) -> Rows:
+    """The point that a verdict without a certificate is about, and for any verdict the others that were found."""
+    rows = []
+    if result.certificate is None:
+        where = "None was singled out." if result.equilibrium is None else f"The one at {point(result.equilibrium)}."
+        rows.append(("Which equilibrium?", where))
+    if result.other_equilibria:
+        others = "; ".join(map(point, result.other_equilibria))
+        rows.append(("Other equilibria?", f"Also found, and not covered by this verdict: {others}. There may be more."))
+    return rows
 
 
 def proof(certificate: Certificate) -> Rows:
     """How the proof was made."""
     multipliers = certificate.multipliers
     kind = "sector" if multipliers.taps is None else f"sector and Zames-Falb of order {multipliers.order}"
-    shape = "one block a node" if hasattr(certificate.P, "nnz") else "dense"
     return [
         ("Multipliers", kind),
-        ("Lyapunov matrix P", f"{certificate.P.shape[0]:,} rows, {shape}"),
+        ("Lyapunov matrix P", f"{certificate.P.shape[0]:,} rows, {_structure(certificate)}"),
         ("Found by (as the file says)", f"{certificate.engine} engine, {certificate.solver}"),
     ]
+
+
+def _structure(certificate: Certificate) -> str:
+    if not sparse.issparse(certificate.P):
+        return "dense"
+    owners, (rows, columns) = certificate.loop.lure().state_nodes(), certificate.P.nonzero()
+    if owners.max() > 0 and (owners[rows] == owners[columns]).all():
+        return "one block a node"
+    return "sparse"
 
 
 def trouble(result: Result) -> Rows:

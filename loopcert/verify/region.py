@@ -18,7 +18,7 @@ class Region:
     """{x : (x - center)ᵀ matrix (x - center) ≤ 1}. An all-zero matrix is the whole space.
 
     A sparse matrix with one block a node is handled block by block. A `product` of node ellipsoids is a second
-    certified set, which only `common_radius` takes into account.
+    certified set, which only `common_radius` and `product_radius` take into account.
     """
 
     matrix: Matrix
@@ -59,7 +59,10 @@ class Region:
         """The semi-axes, from the shortest to the longest."""
         if self.is_global:
             return np.full(len(self.center), np.inf)
-        return np.sort(np.linalg.svd(self._root, compute_uv=False).ravel())
+        radii = np.linalg.svd(self._root, compute_uv=False)
+        # The least singular value drowns in the rounding of the greatest; the greatest eigenvalue does not.
+        radii[:, -1] = np.linalg.eigvalsh(self._blocks)[:, -1] ** -0.5
+        return np.sort(radii.ravel())
 
     @property
     def mean_radius(self) -> float:
@@ -128,13 +131,24 @@ class Region:
             return abs(np.linalg.eigvalsh(diagonal_blocks(self.matrix, self.nodes))[:, -1]) ** -0.5
 
     def common_radius(self) -> float:
-        """How far every node's state may be displaced at once, each in any direction."""
+        """How far every node's state may be displaced at once, each in any direction, in either certified set."""
+        return max(self.ellipsoid_radius(), self.product_radius())
+
+    def ellipsoid_radius(self) -> float:
+        """The common radius within the ellipsoid, where the certificate's rate and disturbance hold."""
         if self.is_global or len(self._blocks) != self.nodes:
             return float(self.radii[0] / np.sqrt(self.nodes))
-        radius, own = (self.node_radii() ** -2.0).sum() ** -0.5, len(self.center) // self.nodes
-        if self.product is not None:
-            radius = max(radius, np.linalg.svd(self.product.shapes[:, :own, :own], compute_uv=False).min())
-        return float(radius)
+        return float((self.node_radii() ** -2.0).sum() ** -0.5)
+
+    def product_radius(self) -> float:
+        """The common radius within the product, which has its own rate and no disturbance; 0 without one."""
+        if self.product is None:
+            return 0.0
+        if len(self.product.shapes) != self.nodes:
+            raise InputError(f"The product has {len(self.product.shapes)} shapes; expected one a node, {self.nodes}.")
+        own = len(self.center) // self.nodes
+        inverses = np.linalg.inv(self.product.shapes[:, :own, :own])
+        return float(1 / np.linalg.norm(inverses, 2, axis=(1, 2)).max())
 
     def _index(self, states: Sequence[int]) -> Array:
         index, n = as_array("states", states).ravel(), len(self.center)

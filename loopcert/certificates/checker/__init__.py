@@ -13,6 +13,7 @@ from loopcert.certificates.checker.balls import TooLarge
 from loopcert.certificates.checker.proof import Proof, Refused
 from loopcert.files import fingerprint
 from loopcert.systems import AnyLoop
+from loopcert.systems.matrices import Array
 from loopcert.threads import blas_threads
 
 RULES = (
@@ -30,6 +31,8 @@ RULES = (
     lyapunov.decrease,
     lyapunov.state_box,
     lyapunov.containment,
+    claims.center,
+    claims.accuracy,
     claims.region,
     claims.radii,
     claims.disturbance,
@@ -71,4 +74,14 @@ def check(certificate: Certificate, loop: AnyLoop | None = None) -> Check:
         return Check(False, "The proof fails: a matrix that must be invertible is singular.", name)
     except TooLarge as error:
         return Check(False, f"The proof is too large to check: {error}.", name)
-    return Check(True, "Every claim of the certificate is proved, with rounding errors bounded.")
+    reason = "Every claim of the certificate is proved, with rounding errors bounded."
+    if certificate.needs_memory:
+        reason += " The controller's memory must start at the value in the certificate: nothing is proved from zero."
+    return Check(True, reason)
+
+
+def center_error(certificate: Certificate) -> Array:
+    """For a valid certificate, how far each entry of `center` can be from the true equilibrium."""
+    with np.errstate(all="ignore"), blas_threads(certificate.P):
+        proof = Proof(certificate)
+        return proof.enclosure.error[: proof.x]

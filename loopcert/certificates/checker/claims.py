@@ -1,4 +1,4 @@
-"""The rules on what a certificate tells its reader: the region, the disturbances and the covered box."""
+"""The rules on what a certificate tells its reader: the equilibrium, the region, disturbances and the cover."""
 
 import numpy as np
 from scipy import sparse
@@ -7,9 +7,40 @@ from loopcert.certificates.checker.balls import Ball, down, identity, up
 from loopcert.certificates.checker.definite import positive_floor
 from loopcert.certificates.checker.proof import Proof, require
 
+_POINT_ROUNDINGS = 64
+"""The stated point may be off by this many times the loop's rounding. Newton's method ends within one."""
+_RADIUS_ROUNDINGS = 1e6
+"""The same for the stated radius, which a search pads by a factor of up to some hundreds."""
+_SPILL = 1e-3
+"""Solving for the point spreads this share of the largest entry's rounding over all others, even exact zeros."""
+_REGION_SHARE = 0.5
+"""The centre's error may take this share of the region. It is mostly below 1e-5, but stored certificates of very
+ill-conditioned loops reach some hundredths. No figure rests on this: `region` allows for the error."""
+
 
 def _is_positive(proof: Proof, M: Ball) -> bool:
     return positive_floor(M, proof.owners(proof.x)) is not None
+
+
+def center(proof: Proof) -> None:
+    """The region's centre, which is shown as the equilibrium, is the plant's part of the stated point."""
+    cert = proof.cert
+    require(cert.center == cert.equilibrium[: proof.x], "entry {} of the region's centre is not the equilibrium's")
+
+
+def accuracy(proof: Proof) -> None:
+    """The stated point is the equilibrium as nearly as double precision can tell, and is well inside the region."""
+    if proof.at_origin:
+        return
+    cert, error, rounding = proof.cert, proof.enclosure.error, proof.enclosure.rounding
+    require(np.isfinite(rounding), "the equilibrium is out of the range of floating point")
+    is_narrow = cert.equilibrium_radius <= _RADIUS_ROUNDINGS * rounding.max()
+    require(is_narrow, "entry {} of the equilibrium's radius is far wider than rounding explains")
+    is_near = error <= _POINT_ROUNDINGS * (rounding + _SPILL * rounding.max())
+    require(is_near, "entry {} of the stated equilibrium is off by more than rounding explains")
+    offset = Ball(np.zeros(proof.x), error[: proof.x])
+    level = (offset @ (proof.stored(cert.matrix) @ offset)).size
+    require(level <= _REGION_SHARE**2, "the region is too small beside the error of its centre")
 
 
 def region(proof: Proof) -> None:
@@ -18,7 +49,6 @@ def region(proof: Proof) -> None:
     require(not (proof.shares_memory and cert.memory.any()), "a memory that serves as the filter must start at zero")
     if cert.is_global:
         require(np.isinf(cert.bounds).all() and cert.state_box is None, "a global claim rests on bounded boxes")
-        require(cert.center == cert.equilibrium[:x], "a global claim is not centred on the equilibrium")
         return
     offset = Ball.exact(np.concatenate([cert.center, cert.memory])) - proof.equilibrium[: proof.n]
     M, P_x = proof.stored(cert.matrix), proof.P[:x, :x]

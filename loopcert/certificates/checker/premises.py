@@ -3,7 +3,7 @@
 import numpy as np
 
 from loopcert.certificates.checker import nonlinearity
-from loopcert.certificates.checker.balls import Ball, identity, up
+from loopcert.certificates.checker.balls import Ball, up
 from loopcert.certificates.checker.proof import Proof, require
 from loopcert.systems.matrices import Array
 
@@ -25,19 +25,10 @@ def equilibrium(proof: Proof) -> None:
     """A true equilibrium lies in the enclosure: a Newton-like map sends it into itself (Krawczyk, Brouwer)."""
     if proof.at_origin:
         return
-    model, n = proof.model, proof.n
-    require(all(f.name != "slope_restricted" for f in model.groups), "a class of functions has no common equilibrium")
-    point = Ball.exact(proof.cert.equilibrium)
-    h = proof.inputs_at(point)
-    z = Ball.between(*proof.by_neuron(nonlinearity.values, h.low, h.high))
-    s = model.A @ point[:n] + model.B @ point[n:] + model.b
-    residual = Ball(np.concatenate([s.mid, z.mid]), np.concatenate([s.rad, z.rad])) - point
-    slopes = Ball.between(*proof.by_neuron(nonlinearity.slopes, proof.h_star.low, proof.h_star.high))
-    eye = identity(n + proof.q, False)
-    jacobian = Ball.grid([[model.A, model.B], [model.C.scale_rows(slopes), model.D.scale_rows(slopes)]]) - eye
-    R, radius = Ball.exact(np.linalg.inv(jacobian.mid)), proof.cert.equilibrium_radius
-    image = R @ residual + (eye - R @ jacobian) @ Ball(np.zeros(len(radius)), radius)
-    require(image.size < radius, "no equilibrium is proved within the stated radius (entry {})")
+    is_named = all(f.name != "slope_restricted" for f in proof.model.groups)
+    require(is_named, "a class of functions has no common equilibrium")
+    is_inside = proof.enclosure.image < proof.cert.equilibrium_radius
+    require(is_inside, "no equilibrium is proved within the stated radius (entry {})")
 
 
 def sector(proof: Proof) -> None:

@@ -10,6 +10,7 @@ from scipy import sparse
 from loopcert.certificates.certificate import Certificate
 from loopcert.certificates.checker.balls import Ball, identity, up
 from loopcert.certificates.checker.definite import positive_floor
+from loopcert.certificates.checker.enclosure import Enclosure, enclose
 from loopcert.certificates.checker.rebuild import rebuild
 from loopcert.systems.matrices import Array, Matrix, block_diagonal, dense, diagonal_blocks
 
@@ -67,6 +68,11 @@ class Proof:
     def equilibrium(self) -> Ball:
         """The enclosure of (s*, z*). At the origin it is exact."""
         return Ball(self.cert.equilibrium, self.cert.equilibrium_radius * (not self.at_origin))
+
+    @cached_property
+    def enclosure(self) -> Enclosure:
+        """How far the equilibrium is from the stated point."""
+        return enclose(self)
 
     def inputs_at(self, point: Ball) -> Ball:
         """h at a point (s, z)."""

@@ -1,0 +1,64 @@
+"""Krawczyk's map, which proves that an equilibrium lies near the stated point, and how near."""
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from loopcert.certificates.checker import nonlinearity
+from loopcert.certificates.checker.balls import EPS, Ball, identity
+from loopcert.systems.matrices import Array
+
+if TYPE_CHECKING:
+    from loopcert.certificates.checker.proof import Proof
+
+_ROUNDS = 30
+"""Off a kink, one round reaches the rounding. On a kink each gains only a constant factor."""
+_FUNCTION_ERROR = 100
+"""The error allowed for an activation, in units of EPS."""
+
+
+@dataclass(frozen=True, eq=False)
+class Enclosure:
+    """Distances from the stated (s, z), entry by entry.
+
+    The map sends the stated enclosure to within `image`. If that is inside it, the equilibrium is within `error`.
+    `rounding` estimates the error that double precision alone causes in this loop.
+    """
+
+    image: Array
+    error: Array
+    rounding: Array
+
+
+def enclose(proof: "Proof") -> Enclosure:
+    """An equilibrium at offset e has e = -R·residual + (I - R J) e, so each bound on |e| gives the next."""
+    model, n, size = proof.model, proof.n, proof.n + proof.q
+    if proof.at_origin:
+        return Enclosure(np.zeros(size), np.zeros(size), np.zeros(size))
+    point = Ball.exact(proof.cert.equilibrium)
+    h = proof.inputs_at(point)
+    z = Ball.between(*proof.by_neuron(nonlinearity.values, h.low, h.high))
+    s = model.A @ point[:n] + model.B @ point[n:] + model.b
+    residual = Ball(np.concatenate([s.mid, z.mid]), np.concatenate([s.rad, z.rad])) - point
+    slopes = Ball.between(*proof.by_neuron(nonlinearity.slopes, proof.h_star.low, proof.h_star.high))
+    eye = identity(size, False)
+    jacobian = Ball.grid([[model.A, model.B], [model.C.scale_rows(slopes), model.D.scale_rows(slopes)]]) - eye
+    R = Ball.exact(np.linalg.inv(jacobian.mid))
+    newton_step, remainder = R @ residual, eye - R @ jacobian
+
+    def mapped(radius: Array) -> Array:
+        return (newton_step + remainder @ Ball(np.zeros(size), radius)).size
+
+    weights = Ball.grid([[model.A, model.B], [model.C, model.D]]).size
+    terms = weights @ point.size + np.concatenate([model.b.size, model.c.size]) + point.size
+    direct_rounding = R.size @ ((size + _FUNCTION_ERROR) * EPS * terms + residual.rad)
+
+    image = mapped(proof.cert.equilibrium_radius)
+    error, rounding = np.minimum(image, proof.cert.equilibrium_radius), direct_rounding
+    for _ in range(_ROUNDS):
+        if (error <= rounding).all():
+            break
+        error = np.minimum(error, mapped(error))
+        rounding = direct_rounding + remainder.size @ rounding
+    return Enclosure(image, error, rounding)
