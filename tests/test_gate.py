@@ -120,3 +120,36 @@ def test_the_monitor_reports_each_exit_once():
     inside = [monitor.observe(size * edge, np.zeros(4)) for size in (0.99, 1.01, 2, 0, np.nan)]
     assert inside == [True, False, False, True, False]
     assert heard == monitor.exits == [1, 4]
+
+
+def shear(transposed):
+    """Each of the two is stable, and their product is not."""
+    A = np.array([[0.5, 3.0], [0.0, 0.5]])
+    return lc.Loop(lc.Plant(A.T if transposed else A, np.eye(2)), lc.Network.mlp([np.eye(2), -0.01 * np.eye(2)]))
+
+
+@pytest.mark.parametrize(("dwell", "broke"), [(1, True), (400, False)])
+def test_alternating_two_plants_breaks_the_live_guarantee_unless_it_is_slow(dwell, broke):
+    x = np.ones(2)
+    gate = lc.Gate(shear(False), level="live", state=x)
+    first = gate.certificate
+    for switch in range(1, 13):
+        x = lc.simulate(gate.in_force, x, dwell).x[-1]
+        decision = gate.change(shear(switch % 2), state=x, steps=dwell)
+        assert decision.switching_broke == ("switching condition broke" in decision.reason)
+        assert decision.switching_broke or gate.certificate.outer_radius <= 1000 * first.outer_radius
+        assert decision.switching_broke or x @ gate.certificate.P @ x <= 0.999**switch * first.P.sum()
+        assert lc.check(decision.certificate, decision.loop)
+    assert decision.switching_broke == broke
+    assert (np.linalg.norm(x) > 100) == broke
+    for update in (gate.in_force, lambda _: lc.Plant([[np.nan]], [[1]])):
+        later = gate.propose(update, state=x, steps=400)
+        assert later.switching_broke == ("switching condition broke" in later.reason) == broke
+
+
+def test_a_spell_without_a_certificate_breaks_the_live_guarantee():
+    gate, rest = lc.Gate(ring(2), level="live"), np.zeros(8)
+    assert gate.change(ring(2, gain=-1.0), state=rest, steps=99).switching_broke
+    decision = gate.change(ring(2), state=rest, steps=99)
+    assert (decision.verdict, decision.switching_broke) == ("certified", True)
+    assert not lc.Gate(shear(False)).change(shear(True)).switching_broke

@@ -1,5 +1,6 @@
 """Run directories: nothing is lost or overwritten, and the check of a run finds what was tampered with."""
 
+import errno
 import json
 import os
 import shutil
@@ -83,6 +84,41 @@ def test_a_directory_in_use_or_with_another_run_is_left_alone(tmp_path):
         lc.train(ring(2), SETTINGS, out=tmp_path, resume=True)
     holder.close()
     assert contents(tmp_path) == before
+
+
+@pytest.mark.parametrize("code", ["ENOLCK", "ENOSYS", "EOPNOTSUPP"])
+def test_a_file_system_without_locks_is_named(code, tmp_path, monkeypatch):
+    def refuse(*_):
+        raise OSError(getattr(errno, code), "no locks")
+
+    monkeypatch.setattr(pytest.importorskip("fcntl"), "flock", refuse)
+    with pytest.raises(lc.InputError, match="has no file locks"):
+        RunDirectory(tmp_path)
+
+
+def test_epochs_in_simulation_are_counted(tmp_path):
+    run = lc.train(ring(2, gain=-0.3), epochs=8, batch=8, test_samples=2, out=tmp_path / "run")
+    certified = sum(record["certificate"] is not None for record in run.epochs)
+    assert 0 < certified < 8
+    answer = lc.check_run(run.folder)
+    assert (answer.valid, answer.certified_epochs) == (True, certified)
+    assert f"{certified} of 8 epochs" in answer.reason
+    assert f"other {8 - certified} ran in simulation" in answer.reason
+    lc.report(run, tmp_path / "report.html")
+    assert f"<h1>Certified at {certified} of 8 epochs" in (tmp_path / "report.html").read_text(encoding="utf-8")
+
+
+def test_a_change_that_breaks_the_switching_condition_is_recorded_and_refused(tmp_path):
+    # A strong new link needs a P of another shape, and one step is too short a time for V to pay for it.
+    changes = [lc.Change(2, "join", link=(0, 2), weight=40.0)]
+    settings = lc.Settings(batch=4, test_samples=2, horizon=1, gate="live", noise=0, initial_std=1e-4, changes=changes)
+    lc.train(ring(4), settings, epochs=2, out=tmp_path)
+    first, second, third = lc.train(ring(4), settings, epochs=3, out=tmp_path, resume=True).epochs
+    assert [record["switching_broke"] for record in (first, second["change"], third)] == [False, True, True]
+    assert second["change"]["verdict"] == "certified"
+    answer = lc.check_run(tmp_path)
+    assert (answer.valid, answer.level) == (False, "epoch")
+    assert "switching condition broke after the network changed in epoch 2" in answer.reason
 
 
 def test_weights_that_never_were_certified_are_not_called_the_controller(tmp_path):

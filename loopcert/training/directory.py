@@ -4,13 +4,15 @@ Every file is renamed into place. An epoch's own files come first, then the chec
 then the log; so the log never names a missing file and is at most one line behind.
 """
 
+import errno
 import json
 import os
+import tempfile
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-from filelock import FileLock, Timeout
+from filelock import BaseFileLock, FileLock, SoftFileLock, Timeout
 
 from loopcert import __version__
 from loopcert.certificates import Certificate
@@ -25,6 +27,38 @@ from loopcert.systems import AnyLoop
 from loopcert.systems.matrices import Array
 
 CHECKPOINT, UNCERTIFIED, WEIGHTS = "checkpoint.npz", "uncertified.npz", "epochs"
+_NO_LOCKS = (errno.ENOLCK, errno.ENOSYS, errno.EOPNOTSUPP)
+
+
+def _acquire(path: Path) -> BaseFileLock | None:
+    """The operating system's lock on this file, or `None` if it gives none."""
+    lock = FileLock(path, fallback_to_soft=False)
+    try:
+        lock.acquire(timeout=0)
+    except (Timeout, NotImplementedError):
+        return None
+    except OSError as error:
+        if error.errno in _NO_LOCKS:
+            return None
+        raise
+    if isinstance(lock, SoftFileLock):  # The platform has only marker files, which outlive a killed run.
+        lock.release()
+        return None
+    return lock
+
+
+def _lock(folder: Path) -> BaseFileLock:
+    """Lock a run directory. A file that nobody else knows tells a busy lock from a file system that has none."""
+    if (lock := _acquire(folder / ".lock")) is not None:
+        return lock
+    with tempfile.TemporaryDirectory(prefix=".", dir=folder) as private:
+        if (probe := _acquire(Path(private) / ".lock")) is None:
+            raise InputError(
+                f"The file system of {folder} has no file locks, which keep two runs apart; "
+                "choose a directory on a local disk."
+            )
+        probe.release()
+    raise InputError(f"{folder} is in use by another run; wait for it, or choose another directory.")
 
 
 def _json(value: Any, indent: int | None = None) -> bytes:
@@ -39,10 +73,7 @@ class RunDirectory:
         self.lines: list[bytes] = []
         try:
             self.folder.mkdir(parents=True, exist_ok=True)
-            self.lock = FileLock(self.folder / ".lock")
-            self.lock.acquire(timeout=0)
-        except Timeout:
-            raise InputError(f"{folder} is in use by another run; wait for it, or choose another directory.") from None
+            self.lock = _lock(self.folder)
         except OSError as error:
             raise InputError(f"Cannot write {folder}: {error.strerror}.") from None
 

@@ -37,7 +37,8 @@ class Decision:
     """What the gate did. `loop` is to be used from now on, and is in force only if it has a `certificate`.
 
     `verdict` is that of `loop`, and `step` the share of the update that it took, averaged over the nodes. `reason`
-    says why that is less than all. `nodes` are those that were blamed.
+    says why that is less than all. `nodes` are those that were blamed. `switching_broke` is true from the moment
+    that a change breaks a live gate's guarantee: the run as a whole is then not proved to converge.
     """
 
     loop: AnyLoop
@@ -47,6 +48,7 @@ class Decision:
     step: float = 0.0
     nodes: tuple[int, ...] = ()
     spectral_radius: float | None = None
+    switching_broke: bool = False
 
 
 @dataclass(frozen=True)
@@ -59,6 +61,7 @@ class Marks:
     first_outer: float = 0.0
     adopted: int = 0
     steps: int = 0
+    switching_broke: bool = False
 
 
 class Gate:
@@ -130,17 +133,33 @@ class Gate:
     def change(self, loop: AnyLoop, *, state: Any = None, steps: int = 0) -> Decision:
         """Certify again after the plant or the graph has changed. Without a certificate, nothing is in force any more.
 
-        The change cannot be refused, so at the live level a new run of switches starts here if the old cannot go on.
+        The change cannot be refused, so it can break a live gate's switching condition. The guarantee then starts
+        anew, and this decision and every later one say so.
         """
         states, old = self._live_states(loop, state, steps), self.certificate
-        self.marks = Marks(first_outer=self.marks.first_outer, steps=self.marks.steps + steps)
-        goes_on = self.level == "live" and old is not None and old.P.shape[0] == loop.lure().states
-        decision = self._try(loop, old, states, thorough=True) if goes_on else None
-        if decision is None or decision.certificate is None:
-            self.marks, decision = Marks(), self._try(loop, None, states, thorough=True)
+        marks = Marks(
+            first_outer=self.marks.first_outer,
+            steps=self.marks.steps + steps,
+            switching_broke=self.marks.switching_broke,
+        )
+        if states is not None and old is not None and old.P.shape[0] == loop.lure().states:
+            self.marks = marks
+            if (decision := self._try(loop, old, states, thorough=True)).certificate is not None:
+                return self._adopt(decision)
+        self.marks = Marks(switching_broke=marks.switching_broke)
+        decision = self._try(loop, None, states, thorough=True)
         if old is not None and decision.certificate is None:
             decision = replace(decision, reason=f"The weights in force no longer hold. {decision.reason}")
-        return self._adopt(decision)
+        if states is None or old is None:
+            return self._adopt(decision)
+        cause: str | None = "the new loop has no certificate"
+        if decision.certificate is not None:
+            cause = refuse_switch(old, decision.certificate, states, marks.steps, marks.first_outer)
+        if cause is None:
+            self.marks = marks
+            return self._adopt(decision)
+        self.marks = Marks(switching_broke=True)
+        return self._adopt(decision, f"The switching condition broke: {cause}.")
 
     def _live_states(self, loop: AnyLoop, state: Any, steps: int | None) -> Array | None:
         if self.level != "live":
@@ -180,10 +199,18 @@ class Gate:
             yield shares
 
     def _drop(self, reason: str, nodes: tuple[int, ...] = ()) -> Decision:
-        self.decision = replace(self.decision, step=0.0, reason=f"Dropped. {reason}", nodes=nodes)
-        return self.decision
+        return self._announce(replace(self.decision, step=0.0, reason=f"Dropped. {reason}", nodes=nodes))
 
-    def _adopt(self, decision: Decision) -> Decision:
+    def _announce(self, decision: Decision, breach: str | None = None) -> Decision:
+        """Make this the gate's decision. Once the live guarantee is broken, every decision says so."""
+        if self.marks.switching_broke:
+            breach = breach or "The switching condition broke at an earlier change."
+            reason = f"{breach} The run as a whole is not proved to converge. This loop alone: {decision.reason}"
+            decision = replace(decision, reason=reason, switching_broke=True)
+        self.decision = decision
+        return decision
+
+    def _adopt(self, decision: Decision, breach: str | None = None) -> Decision:
         if (certificate := decision.certificate) is not None:
             marks, radius = self.marks, 0.0 if certificate.is_global else Region.of(certificate).mean_radius
             self.marks = Marks(
@@ -192,9 +219,9 @@ class Gate:
                 max(marks.best_margin, 1 - (decision.spectral_radius or 0.0)),
                 marks.first_outer or certificate.outer_radius,
                 marks.adopted + 1,
+                switching_broke=marks.switching_broke,
             )
-        self.decision = decision
-        return decision
+        return self._announce(decision, breach)
 
     def _try(self, loop: AnyLoop, old: Certificate | None, states: Array | None, *, thorough: bool) -> Decision:
         try:

@@ -82,8 +82,9 @@ class Overseer:
             raise InputError(
                 f"The run cannot go on, as its checkpoint calls {loop} certified and names no certificate."
             )
-        decision = Decision(self.loop, kept, verdict, "", spectral_radius=radius)
-        self.gate = self._gate(_resumed=(decision, Marks(**notes["marks"])))
+        marks = Marks(**notes["marks"])
+        decision = Decision(self.loop, kept, verdict, "", spectral_radius=radius, switching_broke=marks.switching_broke)
+        self.gate = self._gate(_resumed=(decision, marks))
 
     def _record(self, epoch: int, decision: Decision, state: Array, suffix: str = "") -> dict[str, Any]:
         certificate = decision.certificate
@@ -96,6 +97,7 @@ class Overseer:
             "verdict": decision.verdict,
             "step": decision.step,
             "reason": decision.reason,
+            "switching_broke": decision.switching_broke,
             "loop": self.files[0] if in_force else None,
             "certificate": self.files[1],
             "state": self.files[2],

@@ -54,7 +54,7 @@ def train(
     on_epoch: Callable[[dict[str, Any]], None] | None = None,
     **changed: Any,
 ) -> Run:
-    """Train a GRNN online, and certify every epoch. Further keywords replace fields of `settings`.
+    """Train a GRNN online, with the gate on every update. Further keywords replace fields of `settings`.
 
     out: the run directory. With `resume`, go on with the run that it holds.
     cost: a TensorFlow function cost(x, u) → (batch, nodes), for x and u of shape (batch, nodes, ·), for Q and R.
