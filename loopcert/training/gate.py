@@ -1,7 +1,7 @@
 """The gate: no weights come into force without a checked certificate."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
 
@@ -49,6 +49,8 @@ class Decision:
     nodes: tuple[int, ...] = ()
     spectral_radius: float | None = None
     switching_broke: bool = False
+    margin: float = field(default=0.0, repr=False)
+    """1 - spectral radius; on a kink, where there is none, that of the middle slopes. It only paces the gate."""
 
 
 @dataclass(frozen=True)
@@ -216,7 +218,7 @@ class Gate:
             self.marks = Marks(
                 marks.first_radius or radius,
                 max(marks.best_radius, radius),
-                max(marks.best_margin, 1 - (decision.spectral_radius or 0.0)),
+                max(marks.best_margin, decision.margin),
                 marks.first_outer or certificate.outer_radius,
                 marks.adopted + 1,
                 switching_broke=marks.switching_broke,
@@ -239,15 +241,18 @@ class Gate:
         is_blamed = old is not None and sparse.issparse(old.P)  # Its search goes on, to name the nodes.
         if old is not None and not is_blamed and 1 - radius <= _KEEP * min(self.marks.best_margin, _AMPLE_MARGIN):
             reason = f"The update would raise the linearised loop's spectral radius to {radius:.5g}."
+            if tracker.rests_on_kink:
+                reason = "The update would leave too little margin at the middle slopes of the loop's kinks."
             return Decision(loop, None, "undecided", reason)
         rate = min(self.rate or 1.0, 1 - _PACE[self.level] * (1 - radius))
+        quoted = None if tracker.rests_on_kink else radius
         for certificate in tracker.certificates(rate, self.rate, thorough=thorough):
             if (objection := self._objection(certificate, old, states)) is None:
-                return Decision(loop, certificate, "certified", "Certified.", spectral_radius=radius)
+                return Decision(loop, certificate, "certified", "Certified.", spectral_radius=quoted, margin=1 - radius)
             reason = reason or objection
         if reason is not None or (failure := tracker.failure) is None:
-            return Decision(loop, None, "undecided", reason or "", spectral_radius=radius)
-        return Decision(loop, None, failure.verdict, failure.reason, 0.0, failure.nodes, radius)
+            return Decision(loop, None, "undecided", reason or "", spectral_radius=quoted)
+        return Decision(loop, None, failure.verdict, failure.reason, 0.0, failure.nodes, quoted)
 
     def _objection(self, new: Certificate, old: Certificate | None, states: Array | None) -> str | None:
         marks, floor = self.marks, self.least_radius

@@ -86,6 +86,8 @@ class Result:
                     "all_nodes_radius": region.common_radius(),
                 }
                 figures["product"] = cert.product is not None
+            if cert.product is not None:  # `rate` and `disturbance` are the ellipsoid's alone.
+                figures["all_nodes_radius_at_rate"] = region.ellipsoid_radius()
             figures["equilibrium_offset"] = float(np.linalg.norm(region.center))
         if self.equilibrium is not None and len(self.equilibrium) <= _MOST_LISTED:
             figures["equilibrium"] = self.equilibrium.tolist()

@@ -41,6 +41,7 @@ class Tracker:
             self.setting = Setting(loop, loop.lure(), follow_equilibrium(loop, before))
         self.is_smooth, self.may_keep = is_smooth, may_keep and not is_smooth and self.setting.at_origin
         self.radius = instability.spectral_radius(self.setting.lure, instability.nominal_slopes(self.setting))
+        self.rests_on_kink = instability.rests_on_kink(self.setting)
         self.failure: Result | None = None
 
     def certificates(self, rate: float, least_rate: float | None, *, thorough: bool) -> Iterator[Certificate]:
