@@ -9,8 +9,7 @@ import pytest
 from support import PENDULUM, assert_converges, pendulum, random_grnn, ring
 
 import loopcert as lc
-from loopcert.verify import goal
-from loopcert.verify.engines import descent, sdp
+from loopcert.verify.engines import candidate, descent, sdp
 
 
 @pytest.mark.parametrize("seed", range(24))
@@ -145,7 +144,7 @@ def test_ctrl_c_returns_the_best_so_far(monkeypatch):
 
 def test_a_time_limit_returns_the_best_so_far(monkeypatch):
     ticks = itertools.count()
-    monkeypatch.setattr(goal, "time", types.SimpleNamespace(monotonic=lambda: np.inf if next(ticks) > 30 else 0.0))
+    monkeypatch.setattr(candidate, "time", types.SimpleNamespace(monotonic=lambda: np.inf if next(ticks) > 30 else 0.0))
     result = lc.certify(ring(), time_limit=1000)
     assert "time limit" in result.reason
     assert_converges(result.certificate)

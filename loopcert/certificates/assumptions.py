@@ -30,7 +30,7 @@ def assumptions(loop: AnyLoop, certificate: Certificate | None = None) -> tuple[
         else:
             activations = [layer.activation for layer in controller.layers]
     sentences.append("The weights are fixed, and the loop runs with no rounding.")
-    classes = [activation for activation in dict.fromkeys(activations) if activation.name == "slope_restricted"]
+    classes = [activation for activation in dict.fromkeys(activations) if activation.is_class]
     sentences += [_slope_class(activation) for activation in classes[:_SHOWN]]
     if memory:
         sentences.append(_memory(memory, certificate))

@@ -1,24 +1,15 @@
-"""Activation functions σ, and the class of all slope-restricted functions."""
+"""An activation: a function of the table with its parameters."""
 
-import math
 import re
 from dataclasses import dataclass
 
 import numpy as np
 
 from loopcert.errors import InputError
+from loopcert.systems.functions import ALIASES, FUNCTIONS, Function
 from loopcert.systems.matrices import Array
 
-NAMES = ("tanh", "sigmoid", "relu", "leaky_relu", "saturation", "slope_restricted", "linear")
-ALIASES = {
-    "tansig": "tanh",
-    "logsig": "sigmoid",
-    "poslin": "relu",
-    "purelin": "linear",
-    "satlins": "saturation(-1, 1)",
-    "satlin": "saturation(0, 1)",
-}
-"""MATLAB's names for the same functions."""
+NAMES = tuple(FUNCTIONS)
 
 
 @dataclass(frozen=True)
@@ -41,24 +32,23 @@ class Activation:
     odd: bool = False
 
     def __init__(self, name: str = "tanh", low: float | None = None, high: float | None = None, odd: bool = False):
-        if name not in NAMES:
+        if name not in FUNCTIONS:
             raise InputError(f"Unknown activation {name!r}; expected one of {', '.join(NAMES)}.")
-        takes = {"leaky_relu": 1, "saturation": 2, "slope_restricted": 2}.get(name, 0)
-        if (takes < 1 and low) or (takes < 2 and high) or (odd and name != "slope_restricted"):
+        function = FUNCTIONS[name]
+        if any((low, high)[len(function.defaults) :]) or (odd and not function.is_class):
             raise InputError(f"The activation {name} does not take these parameters: {low=}, {high=}, {odd=}.")
-        if name == "slope_restricted" and (low is None or high is None):
-            raise InputError("The activation slope_restricted needs its slope = [low, high].")
-        default_low, default_high = {"leaky_relu": (0.01, 0.0), "saturation": (-1.0, 1.0)}.get(name, (0.0, 0.0))
-        low = default_low if low is None else float(low)
-        high = default_high if high is None else float(high)
-        if name == "leaky_relu" and not 0 <= low <= 1:
-            raise InputError(f"The slope of leaky_relu must lie in [0, 1], got {low}.")
-        if name == "saturation" and not low < high:
-            raise InputError(f"The limits of a saturation must satisfy low < high, got [{low}, {high}].")
-        if name == "slope_restricted" and not -math.inf < low <= high < math.inf:
-            raise InputError(f"slope must be finite with low <= high, got [{low}, {high}].")
-        for field, value in (("name", name), ("low", low), ("high", high), ("odd", bool(odd))):
-            object.__setattr__(self, field, value)
+        parameters = [0.0, 0.0]
+        for place, (given, default) in enumerate(zip((low, high), function.defaults, strict=False)):
+            value = default if given is None else given
+            if value is None:
+                wanted = "slope = [low, high]" if function.is_class else "parameter"
+                raise InputError(f"The activation {name} needs its {wanted}.")
+            parameters[place] = float(value)
+        low, high = parameters
+        if not function.accepts(low, high):
+            raise InputError(function.demand.format(low=low, high=high))
+        for field, entry in (("name", name), ("low", low), ("high", high), ("odd", bool(odd))):
+            object.__setattr__(self, field, entry)
 
     @classmethod
     def parse(cls, text: "str | Activation") -> "Activation":
@@ -81,50 +71,35 @@ class Activation:
         return cls(match[1].replace("-", "_"), low, high, "odd" in words)
 
     def __str__(self) -> str:
-        if self.name == "leaky_relu":
-            return f"leaky_relu({self.low!r})"
-        if self.name in ("saturation", "slope_restricted"):
-            return f"{self.name}({self.low!r}, {self.high!r}{', odd' if self.odd else ''})"
-        return self.name
+        words = [repr(value) for value in (self.low, self.high)[: len(self.function.defaults)]]
+        if self.odd:
+            words.append("odd")
+        return f"{self.name}({', '.join(words)})" if words else self.name
+
+    @property
+    def function(self) -> Function:
+        """Its row of the table."""
+        return FUNCTIONS[self.name]
+
+    @property
+    def is_class(self) -> bool:
+        """Whether it stands for a whole class of functions."""
+        return self.function.is_class
 
     @property
     def kinks(self) -> tuple[float, ...]:
         """The inputs at which σ has no derivative."""
-        if self.name == "saturation":
-            return tuple(limit for limit in (self.low, self.high) if math.isfinite(limit))
-        return (0.0,) if self.name in ("relu", "leaky_relu") else ()
+        return self.function.kinks(self.low, self.high)
 
     def __call__(self, h: Array) -> Array:
         """σ(h)."""
-        match self.name:
-            case "tanh":
-                return np.tanh(h)
-            case "sigmoid":
-                return 0.5 + 0.5 * np.tanh(0.5 * h)
-            case "relu":
-                return np.maximum(h, 0.0)
-            case "leaky_relu":
-                return np.maximum(h, self.low * h if self.low else 0.0)
-            case "saturation":
-                return np.clip(h, self.low, self.high)
-            case "slope_restricted":
-                return self.low * h + (self.high - self.low) * np.tanh(h)
-        return np.array(h, dtype=np.float64)
+        return self.function.value(np, np.asarray(h), self.low, self.high)
 
-    def derivative(self, h: Array) -> Array:
-        """σ'(h); at a kink, the smaller of the two slopes."""
-        match self.name:
-            case "tanh":
-                return 1.0 - np.tanh(h) ** 2
-            case "sigmoid":
-                return 0.25 * (1.0 - np.tanh(0.5 * h) ** 2)
-            case "relu" | "leaky_relu":
-                return np.where(h > 0, 1.0, self.low)
-            case "saturation":
-                return np.where((h > self.low) & (h < self.high), 1.0, 0.0)
-            case "slope_restricted":
-                return self.low + (self.high - self.low) * (1.0 - np.tanh(h) ** 2)
-        return np.ones_like(h, dtype=np.float64)
+    def derivative(self, h: Array, z: Array | None = None) -> Array:
+        """σ'(h); at a kink, the smaller of the two slopes. Giving z = σ(h) may save time."""
+        if z is not None and self.function.derivative_from_value is not None:
+            return self.function.derivative_from_value(z)
+        return self.function.derivative(h, self.low, self.high)
 
 
 TANH = Activation("tanh")

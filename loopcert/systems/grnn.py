@@ -5,10 +5,12 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
 from loopcert.errors import InputError
 from loopcert.systems.activations import TANH, Activation
-from loopcert.systems.matrices import Array, Matrix, as_array, as_square
+from loopcert.systems.circuit import Builder, Circuit
+from loopcert.systems.matrices import Array, Matrix, as_array, as_square, block_diagonal, dense
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,6 +84,19 @@ class GRNN:
         if len(weights) != 4:
             raise InputError(f"A GRNN has four weight arrays, got {len(weights)}.")
         return replace(self, theta1=weights[0], theta2=weights[1], theta3=weights[2], theta4=weights[3])
+
+    def circuit(self, *, as_sparse: bool = False) -> Circuit:
+        """h = K1 z(t-1) + K2 y + K3 (S ⊗ I) y, z = σ(h), u = K4 z, with Kk = blockdiag_i(Θ_kiᵀ)."""
+        n = self.sizes[0]
+        builder = Builder(y=self.nodes * n, memory=self.memory)
+        y, memory = builder.inputs
+        K1, K2, K3, K4 = (block_diagonal(theta.swapaxes(1, 2), as_sparse) for theta in self.node_weights)
+        shift = (
+            sparse.kron(self.S, sparse.eye_array(n), format="csr") if as_sparse else np.kron(dense(self.S), np.eye(n))
+        )
+        heard = builder.affine((shift, y))
+        z = builder.apply(self.activation, builder.affine((K1, memory), (K2, y), (K3, heard)))
+        return builder.finish(u=builder.affine((K4, z)), memory=z)
 
     def step(self, x: Array, memory: Array) -> tuple[Array, Array]:
         """u(t) and z(t) from x(t) and z(t-1), by the node-wise equations. Each argument has one sample a row."""

@@ -8,6 +8,7 @@ import numpy as np
 
 from loopcert.errors import InputError
 from loopcert.systems.activations import LINEAR, TANH, Activation
+from loopcert.systems.circuit import Builder, Circuit
 from loopcert.systems.matrices import Array, as_matrix, as_vector, dense
 
 
@@ -78,6 +79,23 @@ class Network:
         layers += self.layers
         layers += [Layer(np.diag(after), offset)] if (after != 1).any() or offset.any() else []
         return replace(self, layers=layers)
+
+    def circuit(self, *, with_neuron: bool = False) -> Circuit:
+        """From y and the memory to u and the next memory. Of linear layers, only the last may get neurons."""
+        builder = Builder(y=self.inputs, memory=self.memory)
+        signal, memory = builder.inputs
+        kept, used = [builder.pick(memory, slice(0))], 0
+        for layer in self.layers:
+            terms = [(layer.W, signal)]
+            if layer.R is not None:
+                terms.append((layer.R, builder.pick(memory, slice(used, used + len(layer.R)))))
+                used += len(layer.R)
+            signal = builder.affine(*terms, bias=layer.b)
+            if layer.activation != LINEAR or (with_neuron and layer is self.layers[-1]):
+                signal = builder.apply(layer.activation, signal)
+            if layer.R is not None:
+                kept.append(signal)
+        return builder.finish(u=signal, memory=builder.stack(kept))
 
     def step(self, y: Array, memory: Array) -> tuple[Array, Array]:
         """u(t) and the next memory from y(t) and the memory. Each argument has one sample a row."""

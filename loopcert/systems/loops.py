@@ -1,4 +1,4 @@
-"""A plant closed with a controller, and its conversion to the Lur'e form."""
+"""A plant closed with a controller."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
@@ -6,14 +6,15 @@ from functools import cached_property
 from typing import Any, TypeAlias
 
 import numpy as np
-from scipy import sparse
 
 from loopcert.errors import InputError
-from loopcert.systems.activations import LINEAR, Activation
+from loopcert.systems.activations import Activation
+from loopcert.systems.circuit import Builder, Circuit
 from loopcert.systems.grnn import GRNN
 from loopcert.systems.layered import Network
 from loopcert.systems.lure import LureLoop
-from loopcert.systems.matrices import Array, Matrix, as_array, as_vector, block_diagonal, dense
+from loopcert.systems.lure_form import lure_form
+from loopcert.systems.matrices import Array, as_array, as_vector
 from loopcert.systems.plants import Plant
 
 DENSE_STATES = 300
@@ -89,9 +90,35 @@ class Loop:
         return self._lure
 
     @cached_property
+    def circuit(self) -> Circuit:
+        """One step from s to the next: the plant's outputs, the controller, the input limit and the plant, joined."""
+        plant, controller = self.plant, self.controller
+        outputs, dynamics = plant.output_circuit(), plant.circuit()
+        if isinstance(controller, GRNN):
+            control = controller.circuit(as_sparse=self._is_sparse)
+        else:
+            control = controller.circuit()
+            if self.input_limit is None and not (control.neurons or outputs.neurons or dynamics.neurons):
+                control = controller.circuit(with_neuron=True)  # A Lur'e loop needs one, if only a linear one.
+        builder = Builder(s=plant.states + controller.memory)
+        (s,) = builder.inputs
+        x, memory = builder.pick(s, slice(plant.states)), builder.pick(s, slice(plant.states, None))
+        decided = builder.include(control, y=builder.include(outputs, x=x)["y"], memory=memory)
+        u = decided["u"]
+        if self.input_limit is not None:
+            u = builder.apply([Activation("saturation", *limits) for limits in self.input_limit.T], u)
+        following = builder.include(dynamics, x=x, u=u)["x"]
+        return builder.finish(next=builder.stack([following, decided["memory"]]))
+
+    @property
+    def _is_sparse(self) -> bool:
+        return isinstance(self.controller, GRNN) and self.plant.states + self.controller.memory > DENSE_STATES
+
+    @cached_property
     def _lure(self) -> LureLoop:
+        nodes = self.nodes if isinstance(self.controller, GRNN) else 1
         with np.errstate(over="ignore", invalid="ignore"):
-            return _grnn_form(self) if isinstance(self.controller, GRNN) else _layered_form(self)
+            return lure_form(self.circuit, self.plant.states, nodes, as_sparse=self._is_sparse)
 
 
 AnyLoop: TypeAlias = Loop | LureLoop
@@ -107,71 +134,3 @@ def _limits(value: Any, inputs: int) -> Array:
     if not (limits[0] < limits[1]).all():
         raise InputError(f"input_limit must be positive, or lower limits below upper limits, got {given.tolist()}.")
     return as_array("input_limit", limits, infinite=True)
-
-
-def _saturations(loop: Loop) -> list[Activation]:
-    return [] if loop.input_limit is None else [Activation("saturation", *pair) for pair in loop.input_limit.T]
-
-
-def _grnn_form(loop: Loop) -> LureLoop:
-    """𝒜 = blockdiag(A, 0), ℬ = [B K4; I], 𝒞 = [F, K1] with F = K2 + K3 (S ⊗ I)."""
-    plant, grnn = loop.plant, loop.controller
-    n, q, m = plant.states, grnn.memory, plant.inputs
-    large = n + q > DENSE_STATES
-    store = sparse.csr_array if large else dense
-
-    def zeros(rows: int, columns: int) -> Matrix:
-        return sparse.csr_array((rows, columns)) if large else np.zeros((rows, columns))
-
-    def join(blocks: list[list[Matrix]]) -> Matrix:
-        return sparse.block_array(blocks, format="csr") if large else np.block(blocks)
-
-    K1, K2, K3, K4 = (block_diagonal(theta.swapaxes(1, 2), large) for theta in grnn.node_weights)
-    identity = np.eye(grnn.sizes[0])
-    F = K2 + K3 @ (sparse.kron(store(grnn.S), identity, format="csr") if large else np.kron(dense(grnn.S), identity))
-    if plant.C is not None:
-        F = F @ store(plant.C)
-    A = join([[store(plant.A), zeros(n, q)], [zeros(q, n), zeros(q, q)]])
-    B, keep = store(plant.B), sparse.eye_array(q, format="csr") if large else np.eye(q)
-    if loop.input_limit is None:
-        return LureLoop(A, join([[B @ K4], [keep]]), join([[F, K1]]), None, grnn.activation, 0, 0, n, grnn.nodes)
-    return LureLoop(
-        A,
-        join([[zeros(n, q), B], [keep, zeros(q, m)]]),
-        join([[F, K1], [zeros(m, n), zeros(m, q)]]),
-        join([[zeros(q, q), zeros(q, m)], [K4, zeros(m, m)]]),
-        [grnn.activation] * q + _saturations(loop),
-        plant_states=n,
-        nodes=grnn.nodes,
-    )
-
-
-def _layered_form(loop: Loop) -> LureLoop:
-    """Write every signal as rows over (s, z, 1). Linear layers fold into the next one and add no neurons."""
-    plant, network = loop.plant, loop.controller
-    saturations = _saturations(loop)
-    curved = [layer.activation != LINEAR for layer in network.layers]
-    curved[-1] |= not (any(curved) or saturations)  # A Lur'e loop needs a neuron, if only a linear one.
-    activations = [lay.activation for lay, kept in zip(network.layers, curved, strict=True) if kept for _ in lay.W]
-    activations += saturations
-    n = plant.states + network.memory
-    basis = np.eye(n + len(activations) + 1)
-    x, memory, z, one = basis[: plant.states], basis[plant.states : n], basis[n:-1], basis[-1]
-    signal = x if plant.C is None else plant.C @ x
-    h_rows, memory_rows = [], []
-    for layer, has_neurons in zip(network.layers, curved, strict=True):
-        width = len(layer.W)
-        signal = layer.W @ signal + np.outer(layer.b, one)
-        if layer.R is not None:
-            signal, memory = signal + layer.R @ memory[:width], memory[width:]
-        if has_neurons:
-            h_rows.append(signal)
-            signal, z = z[:width], z[width:]
-        if layer.R is not None:
-            memory_rows.append(signal)
-    if saturations:
-        h_rows.append(signal)
-        signal = z
-    following, h = np.vstack([plant.A @ x + plant.B @ signal, *memory_rows]), np.vstack(h_rows)
-    A, B, C, D = following[:, :n], following[:, n:-1], h[:, :n], h[:, n:-1]
-    return LureLoop(A, B, C, D, activations, following[:, -1], h[:, -1], plant.states)

@@ -1,8 +1,8 @@
 """The Lur'e loop: the one form that analysis knows."""
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
-from functools import cached_property
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -10,6 +10,7 @@ from scipy import sparse
 
 from loopcert.errors import InputError
 from loopcert.systems.activations import TANH, Activation
+from loopcert.systems.circuit import Builder, Circuit, apply_groups, group_functions
 from loopcert.systems.matrices import Array, Matrix, as_matrix, as_names, as_square, as_vector, dense, scale_rows
 
 
@@ -91,12 +92,40 @@ class LureLoop:
     @cached_property
     def groups(self) -> dict[Activation, Array]:
         """The neurons of each activation function."""
+        return group_functions(self.activation, self.neurons)
+
+    @property
+    def has_class(self) -> bool:
+        """Whether some neuron stands for a whole class of functions."""
+        return any(f.is_class for f in self.groups)
+
+    @cached_property
+    def circuit(self) -> Circuit:
+        """The same step from s to the next, layer by layer."""
+        builder = Builder(s=self.states)
+        join = partial(sparse.hstack, format="csr") if self.is_sparse else np.hstack
+        known, order = list(builder.inputs), np.arange(0)
+        for layer in self.layers:
+            weights = join([self.C[layer], self.D[layer][:, order]])
+            h = builder.affine((weights, builder.stack(known)), bias=self.neuron_bias[layer])
+            known.append(builder.apply(self._functions_of(layer), h))
+            order = np.append(order, layer)
+        following = builder.affine((join([self.A, self.B[:, order]]), builder.stack(known)), bias=self.state_bias)
+        return replace(builder.finish(next=following), neuron_numbers=order)
+
+    def _functions_of(self, neurons: Array) -> Activation | list[Activation]:
         if isinstance(self.activation, Activation):
-            return {self.activation: np.arange(self.neurons)}
-        members: dict[Activation, list[int]] = {}
-        for neuron, activation in enumerate(self.activation):
-            members.setdefault(activation, []).append(neuron)
-        return {activation: np.array(index) for activation, index in members.items()}
+            return self.activation
+        return [self.activation[neuron] for neuron in neurons]
+
+    @cached_property
+    def _stages(self) -> list["_Stage"]:
+        stages = []
+        for layer in self.layers:
+            reads = np.flatnonzero(abs(self.D[layer]).sum(axis=0))
+            groups = group_functions(self._functions_of(layer), len(layer))
+            stages.append(_Stage(_as_slice(layer), _as_slice(reads), self.D[layer][:, reads], groups))
+        return stages
 
     @cached_property
     def layers(self) -> tuple[Array, ...]:
@@ -118,28 +147,27 @@ class LureLoop:
         """Whether s = 0, h = 0, z = 0 is exactly an equilibrium."""
         return not (self.state_bias.any() or self.neuron_bias.any() or self.sigma(np.zeros(self.neurons)).any())
 
-    def _by_group(self, function: Callable[[Activation, Array], Array], h: Array) -> Array:
-        if isinstance(self.activation, Activation):
-            return function(self.activation, h)
-        values = np.empty(h.shape)
-        for activation, index in self.groups.items():
-            values[..., index] = function(activation, h[..., index])
-        return values
-
     def sigma(self, h: Array) -> Array:
         """σ(h), along the last axis."""
-        return self._by_group(Activation.__call__, h)
+        return apply_groups(self.groups, h)
 
     def slopes(self, h: Array) -> Array:
         """σ'(h), along the last axis."""
-        return self._by_group(Activation.derivative, h)
+        slopes = np.empty(h.shape)
+        for activation, index in self.groups.items():
+            slopes[..., index] = activation.derivative(h[..., index])
+        return slopes
 
     def evaluate(self, s: Array) -> tuple[Array, Array]:
         """h and z for a state, or for each row of a batch of states."""
-        h = direct = (self.C @ s.T).T + self.neuron_bias
-        for _ in self.layers[1:]:
-            h = direct + (self.D @ self.sigma(h).T).T
-        return h, self.sigma(h)
+        h = (self.C @ s.T).T + self.neuron_bias
+        if len(self.layers) == 1:
+            return h, self.sigma(h)
+        z = np.empty_like(h)
+        for stage in self._stages:
+            h[..., stage.neurons] += (stage.weights @ z[..., stage.reads].T).T
+            z[..., stage.neurons] = apply_groups(stage.groups, h[..., stage.neurons])
+        return h, z
 
     def step(self, s: Array) -> Array:
         """s(t+1) for a state, or for each row of a batch of states."""
@@ -147,9 +175,14 @@ class LureLoop:
 
     def through_layers(self, slopes: Array, direct: Matrix) -> Matrix:
         """(I - D diag(slopes))⁻¹ direct: what reaches h if every neuron is replaced by a gain."""
-        total = direct
-        for _ in self.layers[1:]:
-            total = direct + self.D @ scale_rows(slopes, total)
+        if sparse.issparse(direct):
+            total = direct
+            for _ in self.layers[1:]:
+                total = direct + self.D @ scale_rows(slopes, total)
+            return total
+        total = np.array(direct)
+        for stage in self._stages[1:]:
+            total[stage.neurons] += stage.weights @ (slopes[stage.reads, None] * total[stage.reads])
         return total
 
     def linearised(self, slopes: Array) -> Matrix:
@@ -160,3 +193,20 @@ class LureLoop:
         """The node that each entry of s belongs to."""
         sizes = (self.plant_states, self.states - self.plant_states)
         return np.concatenate([np.repeat(np.arange(self.nodes), size // self.nodes) for size in sizes])
+
+
+@dataclass(frozen=True, eq=False)
+class _Stage:
+    """A layer's `neurons`, the earlier ones that it `reads`, and that block of D."""
+
+    neurons: Array | slice
+    reads: Array | slice
+    weights: Matrix
+    groups: dict[Activation, Array]
+
+
+def _as_slice(index: Array) -> Array | slice:
+    """A run of consecutive indices as a slice, which copies nothing."""
+    if len(index) and index[-1] - index[0] == len(index) - 1:
+        return slice(index[0], index[-1] + 1)
+    return index

@@ -8,6 +8,7 @@ import numpy as np
 from scipy import linalg, sparse
 
 from loopcert.errors import InputError
+from loopcert.systems.circuit import Builder, Circuit
 from loopcert.systems.graphs import adjacency, block_pattern
 from loopcert.systems.matrices import Array, Matrix, as_array, as_matrix, as_names, as_square, block_diagonal, dense
 
@@ -63,6 +64,26 @@ class Plant:
     def outputs(self) -> int:
         """The length of y."""
         return self.states if self.C is None else self.C.shape[0]
+
+    def measure(self, x: Array) -> Array:
+        """y for each row of x."""
+        return x if self.C is None else (self.C @ x.T).T
+
+    def step(self, x: Array, u: Array) -> Array:
+        """x(t+1) for each row of x and u."""
+        return (self.A @ x.T + self.B @ u.T).T
+
+    def output_circuit(self) -> Circuit:
+        """From x to y."""
+        builder = Builder(x=self.states)
+        (x,) = builder.inputs
+        return builder.finish(y=x if self.C is None else builder.affine((self.C, x)))
+
+    def circuit(self) -> Circuit:
+        """From x and u to the next x."""
+        builder = Builder(x=self.states, u=self.inputs)
+        x, u = builder.inputs
+        return builder.finish(x=builder.affine((self.A, x), (self.B, u)))
 
     def adjacency(self) -> Matrix:
         """The sparse 0/1 matrix with entry (i, j) set if node j acts on node i through A or B."""

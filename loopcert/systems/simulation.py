@@ -29,10 +29,10 @@ def advance(loop: AnyLoop, x: Array, memory: Array) -> tuple[Array, Array, Array
         following = loop.step(s)
         return following[:, : loop.plant_states], loop.evaluate(s)[1], following[:, loop.plant_states :]
     plant = loop.plant
-    u, memory = loop.controller.step(x if plant.C is None else (plant.C @ x.T).T, memory)
+    u, memory = loop.controller.step(plant.measure(x), memory)
     if loop.input_limit is not None:
         u = np.clip(u, *loop.input_limit)
-    return (plant.A @ x.T + plant.B @ u.T).T, u, memory
+    return plant.step(x, u), u, memory
 
 
 def simulate(

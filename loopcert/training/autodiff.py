@@ -31,14 +31,7 @@ def times(matrix: Matrix, signal: Any) -> Any:
 
 
 def _activate(f: Activation, h: Any) -> Any:
-    match f.name:
-        case "leaky_relu":
-            return tf.where(h > 0, h, f.low * h)
-        case "saturation":
-            return tf.clip_by_value(h, tf.constant(f.low, tf.float64), tf.constant(f.high, tf.float64))
-        case "slope_restricted":
-            return f.low * h + (f.high - f.low) * tf.tanh(h)
-    return {"tanh": tf.tanh, "sigmoid": tf.sigmoid, "relu": tf.nn.relu, "linear": tf.identity}[f.name](h)
+    return f.function.value(tf.experimental.numpy, h, f.low, f.high)
 
 
 def controller_step(grnn: GRNN, weights: Sequence[Any], y: Any, z: Any) -> tuple[Any, Any]:

@@ -19,7 +19,7 @@ from loopcert.training.monitor import loop_states
 from loopcert.verify.options import Options, one_of
 from loopcert.verify.region import Region
 from loopcert.verify.result import Undecided
-from loopcert.verify.tracking import Tracker
+from loopcert.verify.search.tracking import Tracker
 
 HALVINGS = 7
 """An update is dropped if a share of 1/128 is still refused."""

@@ -94,7 +94,7 @@ class Messages:
             losses += _dot(x, Qx) + _dot(u, Ru)
             if terminal_factor is not None:
                 free = None if self.limit is None else (self.limit[0] < u) & (u < self.limit[1])
-                slope = 1 - z * z if self.grnn.activation.name == "tanh" else self.grnn.activation.derivative(h)
+                slope = self.grnn.activation.derivative(h, z)
                 tape.append((inputs, slope, z, Qx, Ru, free))
             x = self.A(x)
             x += self.B(u)

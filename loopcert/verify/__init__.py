@@ -1,13 +1,13 @@
 """The theorem: bounds, constants, multipliers, the augmented system, the LMI, its engines and the region."""
 
-from loopcert.verify.bounds import interval_bounds
-from loopcert.verify.constants import sector_constants, slope_constants
+from loopcert.verify.certification import certify
 from loopcert.verify.evidence import Tightness, tightness
-from loopcert.verify.multipliers import ZamesFalb
 from loopcert.verify.region import Region
 from loopcert.verify.result import Result
 from loopcert.verify.theorem import augmented_system, iqc_filter, lmi, multiplier_matrix, printed_lmi
-from loopcert.verify.verdict import certify
+from loopcert.verify.theorem.bounds import interval_bounds
+from loopcert.verify.theorem.constants import sector_constants, slope_constants
+from loopcert.verify.theorem.multipliers import ZamesFalb
 
 __all__ = [
     "Region",

@@ -10,7 +10,7 @@ from scipy.sparse import linalg as sparse_linalg
 from loopcert.systems import LureLoop
 from loopcert.systems.matrices import Array, Matrix, dense
 from loopcert.verify.result import Mode
-from loopcert.verify.setting import Setting
+from loopcert.verify.theorem.local_loop import LocalLoop
 
 _DENSE_EIGENVALUES = 1000
 _EPS = np.finfo(float).eps
@@ -31,43 +31,43 @@ def spectral_radius(lure: LureLoop, slopes: Array) -> float:
     return float(np.exp(np.log(growth[150:]).mean()))
 
 
-def nominal_slopes(setting: Setting) -> Array:
+def nominal_slopes(local: LocalLoop) -> Array:
     """σ'(h*); on a kink or for a class of functions, the middle of the possible slopes."""
-    low, high = _possible_slopes(setting)
+    low, high = _possible_slopes(local)
     return np.where(low == high, low, (low + high) / 2)
 
 
-def find_unstable_mode(setting: Setting, radius: float) -> Mode | None:
+def find_unstable_mode(local: LocalLoop, radius: float) -> Mode | None:
     """An unstable mode, given the spectral radius at the nominal slopes.
 
     For a class of functions it is that of a linear member. On a kink it is a ray along which the loop is linear.
     """
-    lure, (low, high) = setting.lure, _possible_slopes(setting)
-    if rests_on_kink(setting):
-        return _unstable_ray(setting, _kinked(setting))
+    lure, (low, high) = local.lure, _possible_slopes(local)
+    if rests_on_kink(local):
+        return _unstable_ray(local, _kinked(local))
     for share in (0.5,) if (low == high).all() else (1.0, 0.0, 0.5, 0.75, 0.25):
         slopes = low + share * (high - low)
         estimate = radius if share == 0.5 else spectral_radius(lure, slopes)
         if estimate > (1 if lure.states <= _DENSE_EIGENVALUES else 0.98):
             found = _worst_eigenpair(lure, slopes)
             if found is not None:
-                return Mode(*found, slopes, setting.equilibrium.s)
+                return Mode(*found, slopes, local.equilibrium.s)
     return None
 
 
-def rests_on_kink(setting: Setting) -> bool:
+def rests_on_kink(local: LocalLoop) -> bool:
     """Whether the loop has no linearisation: a neuron that matters has two slopes at the equilibrium."""
-    kinked, lure = _kinked(setting), setting.lure
+    kinked, lure = _kinked(local), local.lure
     if not kinked.any():
         return False
-    rng, slopes = np.random.default_rng(0), nominal_slopes(setting)
+    rng, slopes = np.random.default_rng(0), nominal_slopes(local)
     probe, others = rng.standard_normal(lure.states), np.where(kinked, rng.uniform(size=lure.neurons), slopes)
     return bool((_operator(lure, slopes) @ probe != _operator(lure, others) @ probe).any())
 
 
-def leaves_in_simulation(setting: Setting) -> bool:
+def leaves_in_simulation(local: LocalLoop) -> bool:
     """Whether some state very near the equilibrium moves a thousand times as far from it. Evidence, not proof."""
-    rest, lure = setting.equilibrium.s, setting.lure
+    rest, lure = local.equilibrium.s, local.lure
     distance = 1e-9 * max(float(abs(rest).max()), 1.0)
     s = rest + distance * np.random.default_rng(0).standard_normal((32 if lure.states < 2000 else 2, lure.states))
     for _ in range(1000):
@@ -75,11 +75,11 @@ def leaves_in_simulation(setting: Setting) -> bool:
     return not abs(s - rest).max() < 1e3 * distance
 
 
-def _kinked(setting: Setting) -> Array:
-    low, high = _possible_slopes(setting)
+def _kinked(local: LocalLoop) -> Array:
+    low, high = _possible_slopes(local)
     kinked = low != high
-    for f, index in setting.lure.groups.items():
-        kinked[index] &= f.name != "slope_restricted"
+    for f, index in local.lure.groups.items():
+        kinked[index] &= not f.is_class
     return kinked
 
 
@@ -96,12 +96,12 @@ def leading_nodes(shares: Array) -> tuple[int, ...]:
     return tuple(int(node) for node in order[: min(count, 10)])
 
 
-def _possible_slopes(setting: Setting) -> Array:
-    lure, rest = setting.lure, setting.equilibrium
+def _possible_slopes(local: LocalLoop) -> Array:
+    lure, rest = local.lure, local.equilibrium
     step = np.maximum(rest.tolerance, 1e-300)
     slopes = np.tile(lure.slopes(rest.h), (2, 1))
     for f, index in lure.groups.items():
-        if f.name == "slope_restricted":
+        if f.is_class:
             slopes[:, index] = [[f.low], [f.high]]
         elif f.kinks:
             slopes[:, index] = np.sort(f.derivative(rest.h[index] + np.outer([-1, 1], step[index])), axis=0)
@@ -225,10 +225,10 @@ def _sparse_eigenpairs(operator: sparse_linalg.LinearOperator) -> Iterator[tuple
             yield complex(value), vector
 
 
-def _unstable_ray(setting: Setting, kinked: Array) -> Mode | None:
+def _unstable_ray(local: LocalLoop, kinked: Array) -> Mode | None:
     """Power iteration on the loop's piecewise linear derivative, which is positively homogeneous."""
-    lure, rest = setting.lure, setting.equilibrium
-    if not setting.at_origin or any(f.name == "slope_restricted" for f in lure.groups):
+    lure, rest = local.lure, local.equilibrium
+    if not local.at_origin or lure.has_class:
         return None
     left, right = (lure.slopes(np.full(lure.neurons, side * 1e-300)) for side in (-1, 1))
     s = np.random.default_rng(0).standard_normal((8, lure.states))

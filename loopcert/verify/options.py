@@ -3,13 +3,13 @@
 import re
 import warnings
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from loopcert.certificates import Certificate
 from loopcert.errors import InputError
-from loopcert.verify.multipliers import PAPER, ZamesFalb
+from loopcert.verify.theorem.multipliers import PAPER, ZamesFalb
 
 OBJECTIVES = ("volume", "trace", "feasible")
 ENGINES = ("auto", "sdp", "riccati", "interior", "network")
@@ -21,14 +21,14 @@ PROPAGATIONS = ("auto", "interval", "linear")
 class Options:
     """See `certify`. After checking, `multiplier` is `"auto"`, `"sector"` or a `ZamesFalb`."""
 
-    bound: Any = None
-    state_box: Any = None
+    bound: ArrayLike | None = None
+    state_box: ArrayLike | None = None
     objective: str = "volume"
-    multiplier: Any = "auto"
+    multiplier: str | ZamesFalb = "auto"
     engine: str = "auto"
     solver: str | None = None
     rate: float | None = None
-    cover: Any = None
+    cover: ArrayLike | None = None
     time_limit: float | None = None
     propagation: str = "auto"
     warm_start: Certificate | None = None
@@ -44,10 +44,10 @@ class Options:
             raise InputError("Interval propagation starts from a bound or a state_box; give one.")
         if self.propagation == "linear" and self.state_box is not None:
             raise InputError("A state_box is propagated by intervals; leave out propagation, or use cover instead.")
-        for name, limit in (("rate", 1.0), ("time_limit", np.inf)):
-            value = getattr(self, name)
-            if value is not None and not (isinstance(value, int | float | np.number) and 0 < value <= limit):
-                raise InputError(f"{name} must be a number above 0{' and at most 1' * (limit == 1)}, got {value!r}.")
+        if self.rate is not None and not (_is_positive(self.rate) and self.rate <= 1):
+            raise InputError(f"rate must be a number above 0 and at most 1, got {self.rate!r}.")
+        if self.time_limit is not None and not _is_positive(self.time_limit):
+            raise InputError(f"time_limit must be a number above 0, got {self.time_limit!r}.")
         if not isinstance(self.warm_start, Certificate | None):
             raise InputError(f"warm_start must be a Certificate, got {type(self.warm_start).__name__}.")
         if self.solver is not None and self.engine == "auto":
@@ -66,14 +66,18 @@ class Options:
         return self.multiplier if isinstance(self.multiplier, ZamesFalb) else None
 
 
-def one_of(name: str, value: Any, choices: tuple[str, ...]) -> str:
+def _is_positive(value: object) -> bool:
+    return isinstance(value, int | float | np.integer | np.floating) and bool(value > 0)
+
+
+def one_of(name: str, value: object, choices: tuple[str, ...]) -> str:
     """`value` in lower case, which must be among the `choices`."""
     if not isinstance(value, str) or value.lower() not in choices:
         raise InputError(f"{name} must be one of {', '.join(choices)}, got {value!r}.")
     return value.lower()
 
 
-def _multiplier(value: Any) -> Any:
+def _multiplier(value: object) -> str | ZamesFalb:
     """The text form is `zames-falb:ORDER[:STRUCTURE[:DIRECTION]]`."""
     if isinstance(value, ZamesFalb):
         return value
@@ -82,7 +86,8 @@ def _multiplier(value: Any) -> Any:
     text = str(value).lower().replace("_", "-")
     if re.fullmatch(r"zames-falb:\d{1,4}(:\w+){0,2}", text):
         order, *words = text.split(":")[1:]
-        return ZamesFalb(int(order), **dict(zip(("structure", "direction"), words, strict=False)))  # type: ignore[arg-type]
+        structure = words[0] if words else "diagonal"
+        return ZamesFalb(int(order), structure, words[1] if len(words) > 1 else "acausal")
     if text not in ("auto", "sector", "zames-falb"):
         raise InputError(
             f"multiplier must be auto, sector, zames-falb, zames-falb:ORDER:STRUCTURE or a ZamesFalb, got {value!r}."

@@ -5,13 +5,13 @@ import numpy as np
 from loopcert.certificates import Certificate
 from loopcert.systems import AnyLoop, Loop
 from loopcert.systems.matrices import Array
-from loopcert.verify import diagnosis
-from loopcert.verify.diagnosis import point
+from loopcert.verify.equilibria import diagnosis
+from loopcert.verify.equilibria.diagnosis import point
 from loopcert.verify.instability import leading_nodes, leaves_in_simulation, mode_shares, rests_on_kink
 from loopcert.verify.options import Options
 from loopcert.verify.region import Region
 from loopcert.verify.result import Mode, Result, Undecided
-from loopcert.verify.setting import Setting
+from loopcert.verify.theorem.local_loop import LocalLoop
 
 _NO_MARGIN = 1e-9
 """A spectral radius this near 1 is that of a free mode."""
@@ -22,7 +22,8 @@ _THIN_MARGIN = 1e-5
 def node_list(loop: AnyLoop, nodes: tuple[int, ...]) -> str:
     """Nodes by name or number, as in "nodes 3, 4"."""
     names = loop.plant.node_names if isinstance(loop, Loop) else None
-    return f"node{'s' * (len(nodes) > 1)} " + ", ".join(str(node) if names is None else names[node] for node in nodes)
+    listed = ", ".join(str(node) if names is None else names[node] for node in nodes)
+    return f"nodes {listed}" if len(nodes) > 1 else f"node {listed}"
 
 
 def certified(certificate: Certificate, region: Region, stopped: str | None) -> str:
@@ -50,29 +51,29 @@ def others(points: tuple[Array, ...]) -> str:
     return f" The loop also rests at {' and '.join(shown)}; give equilibrium to ask about another point."
 
 
-def unstable(setting: Setting, mode: Mode, radius: float) -> Result:
+def unstable(local: LocalLoop, mode: Mode, radius: float) -> Result:
     """The result for an unstable mode."""
-    lure, size = setting.lure, abs(mode.eigenvalue)
+    lure, size = local.lure, abs(mode.eigenvalue)
     nodes = leading_nodes(mode_shares(lure, mode.vector)) if lure.nodes > 1 else ()
-    place = point(setting.equilibrium.s[: lure.plant_states])
+    place = point(local.center)
     growth = f"{size:.{_digits(size)}g}"
-    if rests_on_kink(setting):
+    if rests_on_kink(local):
         finding = f"The loop rests on a kink at {place}, and along one ray from there it grows by {growth} a step"
-    elif any(f.name == "slope_restricted" for f in lure.groups):
+    elif lure.has_class:
         finding = f"With a linear function of the class, the loop has an eigenvalue of modulus {growth} > 1 at {place}"
     else:
         finding = f"Linearised at {place}, the loop has an eigenvalue of modulus {growth} > 1"
     if nodes:
-        finding += f", mostly on {node_list(setting.loop, nodes[:5])}"
+        finding += f", mostly on {node_list(local.loop, nodes[:5])}"
     remedy = "check the feedback sign, or retrain the controller"
-    if (cause := diagnosis.free_mode(setting.loop, mode.eigenvalue)) is not None:
+    if (cause := diagnosis.free_mode(local.loop, mode.eigenvalue)) is not None:
         remedy = f"{cause}, so check the plant and what the controller reads"
     reason = f"{finding}; {remedy}."
-    return Result("unstable", reason, setting.loop, spectral_radius=max(radius, size), mode=mode, nodes=nodes)
+    return Result("unstable", reason, local.loop, spectral_radius=max(radius, size), mode=mode, nodes=nodes)
 
 
 def undecided(
-    setting: Setting,
+    local: LocalLoop,
     options: Options,
     radius: float | None,
     stopped: str | None,
@@ -80,10 +81,10 @@ def undecided(
     failure: Undecided | None,
 ) -> str:
     """Why there is no certificate, with the likeliest remedy."""
-    place = point(setting.equilibrium.s[: setting.lure.plant_states])
+    place = point(local.center)
     if stopped or radius is None:
         return f"The search about {place} was stopped by {stopped} before any certificate; allow it more time."
-    is_linearised = not rests_on_kink(setting)
+    is_linearised = not rests_on_kink(local)
     if is_linearised and options.rate is not None and options.rate < min(radius, 1.0):
         return (
             f"Linearised at {place}, the loop decays by only {radius:.{_digits(radius)}g} a step, not "
@@ -92,23 +93,23 @@ def undecided(
     if failure is not None:
         return str(failure)
     if is_linearised and radius >= 1 - _NO_MARGIN:
-        return diagnosis.marginal(setting.loop, setting.equilibrium.s)
+        return diagnosis.marginal(local.loop, local.equilibrium.s)
     if options.cover is not None and refusal is not None and "cover" in refusal:
         return f"No region found about {place} holds the box to cover; try a smaller box."
     cause = f"No certificate was found about {place}"
     if refusal is not None:
         cause = f"The checker refused the answer about {place}, as {refusal}"
     if not is_linearised:
-        return f"{cause}. The loop rests on a kink there, so it has no linearisation; {_on_kink(setting, options)}."
+        return f"{cause}. The loop rests on a kink there, so it has no linearisation; {_on_kink(local, options)}."
     shown = f"spectral radius {radius:.{_digits(radius)}g}"
     if radius > 1 - _THIN_MARGIN:
         return (
             f"{cause}. The linearised loop has {shown}, and a margin of {1 - radius:.1g} is below what rounding lets "
             "the proof resolve; damp that mode, or sample less often."
         )
-    if any(f.name == "slope_restricted" for f in setting.lure.groups):
-        return f"{cause}, although the loop has {shown} at the middle slope of the class; {_step(setting, options)}."
-    return f"{cause}, although the linearised loop is stable ({shown}); {_step(setting, options)}."
+    if local.lure.has_class:
+        return f"{cause}, although the loop has {shown} at the middle slope of the class; {_step(local, options)}."
+    return f"{cause}, although the linearised loop is stable ({shown}); {_step(local, options)}."
 
 
 def _digits(radius: float) -> int:
@@ -116,14 +117,14 @@ def _digits(radius: float) -> int:
     return max(4, 2 - int(np.log10(np.clip(abs(radius - 1), 1e-15, 1.0))))
 
 
-def _on_kink(setting: Setting, options: Options) -> str:
-    if leaves_in_simulation(setting):
+def _on_kink(local: LocalLoop, options: Options) -> str:
+    if leaves_in_simulation(local):
         return "in simulation it leaves that point from very near, so retrain the controller"
-    return _step(setting, options)
+    return _step(local, options)
 
 
-def _step(setting: Setting, options: Options) -> str:
-    if options.has_boxes and not setting.is_scale_free:
+def _step(local: LocalLoop, options: Options) -> str:
+    if options.has_boxes and not local.is_scale_free:
         name = "state_box" if options.bound is None else "bound"
         step = f"try a smaller {name}, or leave it out to search"
     elif options.rate is not None:

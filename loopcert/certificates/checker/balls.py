@@ -68,6 +68,11 @@ class Ball:
             return Ball(sparse.block_array(mids, format="csr"), sparse.block_array(rads, format="csr"))
         return Ball(np.block(mids), np.block(rads))
 
+    @staticmethod
+    def joined(parts: "list[Ball]") -> "Ball":
+        """Vectors laid end to end."""
+        return Ball(np.concatenate([part.mid for part in parts]), np.concatenate([part.rad for part in parts]))
+
     @property
     def size(self) -> Matrix:
         """An upper bound on the magnitude of each entry."""

@@ -61,7 +61,7 @@ def containment(proof: Proof) -> None:
     w = up(up(spread) * abs(cert.bounds).max(axis=0))
     reach = proof.reach(proof.h[:, : proof.size])
     enclosures = [_sum((-reach, reach), proof.h[:, proof.size :].image(-w, w))]
-    if model.depth() != 1 or cert.state_box is not None:
+    if model.depth != 1 or cert.state_box is not None:
         from_z = model.D.image(*_z_box(proof))
         reach = proof.reach(model.C @ proof.basis[proof.s_index][:, : proof.size])
         enclosures.append(_sum((-reach, reach), from_z))

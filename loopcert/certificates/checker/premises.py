@@ -11,7 +11,7 @@ from loopcert.systems.matrices import Array
 def well_formed(proof: Proof) -> None:
     """The loop is explicit, P is symmetric and fits ξ, and each box surrounds the equilibrium."""
     cert = proof.cert
-    require(proof.model.depth() is not None, "D has a cycle")
+    require(proof.model.depth is not None, "D has a cycle")
     require(cert.P.shape[0] == proof.size, f"P has {cert.P.shape[0]} rows, and the augmented state {proof.size}")
     require(abs(cert.P - cert.P.T).max() == 0, "P is not symmetric")
     require(abs(cert.matrix - cert.matrix.T).max() == 0, "the region's matrix is not symmetric")
@@ -25,7 +25,7 @@ def equilibrium(proof: Proof) -> None:
     """A true equilibrium lies in the enclosure: a Newton-like map sends it into itself (Krawczyk, Brouwer)."""
     if proof.at_origin:
         return
-    is_named = all(f.name != "slope_restricted" for f in proof.model.groups)
+    is_named = all(not f.is_class for f in proof.model.groups)
     require(is_named, "a class of functions has no common equilibrium")
     is_inside = proof.enclosure.image < proof.cert.equilibrium_radius
     require(is_inside, "no equilibrium is proved within the stated radius (entry {})")
@@ -90,7 +90,7 @@ def shared_function(proof: Proof) -> None:
     """A tap between two neurons needs one function and one equilibrium input. A class of functions is not one."""
     label = -1 - np.arange(proof.q)
     for number, (f, index) in enumerate(proof.model.groups.items()):
-        if f.name != "slope_restricted":
+        if not f.is_class:
             label[index[proof.h_star.size[index] == 0]] = number
     i, j = _joined(proof)
     require(label[i] == label[j], "a tap joins neurons that do not share their function and equilibrium input")

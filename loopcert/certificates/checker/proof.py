@@ -10,7 +10,7 @@ from scipy import sparse
 from loopcert.certificates.certificate import Certificate
 from loopcert.certificates.checker.balls import Ball, identity, up
 from loopcert.certificates.checker.definite import positive_floor
-from loopcert.certificates.checker.enclosure import Enclosure, enclose
+from loopcert.certificates.checker.krawczyk import Distances, enclose
 from loopcert.certificates.checker.rebuild import rebuild
 from loopcert.systems.matrices import Array, Matrix, block_diagonal, dense, diagonal_blocks
 
@@ -29,9 +29,9 @@ class Proof:
     """A certificate in ball arithmetic.
 
     All signals are offsets from the true equilibrium, written as rows over v = (ξ, w). The augmented state is
-    ξ = (x, h(t-1), z(t-1), …, h(t-K), z(t-K), memory). A GRNN's memory is z(t-1) itself when K > 0 and it rests at
-    the origin, and is then not listed twice. w = z - gain·h; any gain gives the same inequality, and the middle of the
-    sector gives the best conditioned one.
+    ξ = (x, h(t-1), z(t-1), …, h(t-K), z(t-K), memory). A memory that is z(t-1) itself, as a GRNN's is, need not be
+    listed twice if the loop rests at the origin; the size of P tells whether it is. w = z - gain·h; any gain gives the
+    same inequality, and the middle of the sector gives the best conditioned one.
     """
 
     def __init__(self, certificate: Certificate) -> None:
@@ -42,8 +42,9 @@ class Proof:
         self.n, self.q = self.model.B.mid.shape
         self.x, self.order = certificate.loop.plant_states, certificate.multipliers.order
         self.at_origin = self.model.rests_at_origin() and not certificate.equilibrium.any()
-        self.shares_memory = self.order > 0 and self.model.memory_is_z and self.at_origin
         history = 2 * self.order * self.q
+        may_share = self.order > 0 and self.model.memory_is_z and self.at_origin
+        self.shares_memory = may_share and certificate.P.shape[0] == self.x + history
         self.size = self.n + history - (self.q if self.shares_memory else 0)
         first_memory = self.x + (self.q if self.shares_memory else history)
         self.s_index = np.concatenate([np.arange(self.x), first_memory + np.arange(self.n - self.x)])
@@ -70,7 +71,7 @@ class Proof:
         return Ball(self.cert.equilibrium, self.cert.equilibrium_radius * (not self.at_origin))
 
     @cached_property
-    def enclosure(self) -> Enclosure:
+    def enclosure(self) -> Distances:
         """How far the equilibrium is from the stated point."""
         return enclose(self)
 
@@ -105,7 +106,7 @@ class Proof:
     def h(self) -> Ball:
         """h(t), layer by layer."""
         h = direct = self.model.C @ self.basis[self.s_index]
-        for _ in range((self.model.depth() or 0) - 1):
+        for _ in range((self.model.depth or 0) - 1):
             h = direct + self.model.D @ (h.scale_rows(Ball.exact(self.gain)) + self.basis[self.size :])
         return h
 

@@ -1,15 +1,18 @@
-"""The Lur'e matrices, rebuilt from the controller's own weights in ball arithmetic.
+"""The Lur'e matrices of a loop's circuit, enclosed in ball arithmetic.
 
-This repeats `systems.loops` on purpose: one mistake there must not both make and approve a proof.
+This repeats `systems.lure_form` on purpose: a mistake there, or its rounding, must not both make and approve a proof.
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy import sparse
 
+from loopcert.certificates.checker import nonlinearity
 from loopcert.certificates.checker.balls import Ball, identity
-from loopcert.systems import GRNN, Activation, AnyLoop, Loop, LureLoop
+from loopcert.systems import Activation, AnyLoop
+from loopcert.systems.circuit import Affine, Pick
 from loopcert.systems.matrices import Array, Matrix, dense
 
 
@@ -25,7 +28,9 @@ class Model:
     c: Ball
     groups: dict[Activation, Array]
     memory_is_z: bool
+    """Whether the next memory is the whole of z, in its order."""
 
+    @cached_property
     def depth(self) -> int | None:
         """The number of layers, or `None` if D has a cycle."""
         links, waiting = self.D.size, np.ones(len(self.c.mid), dtype=bool)
@@ -37,93 +42,69 @@ class Model:
 
     def rests_at_origin(self) -> bool:
         """Whether the origin is exactly an equilibrium."""
-        unbiased = not (self.b.size.any() or self.c.size.any())
-        return unbiased and not any(
-            f.name == "sigmoid" or (f.name == "saturation" and not f.low <= 0 <= f.high) for f in self.groups
-        )
+        is_unbiased = not (self.b.size.any() or self.c.size.any())
+        return is_unbiased and all(nonlinearity.enclosure(f).fixes_zero for f in self.groups)
+
+
+@dataclass(frozen=True, eq=False)
+class _Signal:
+    """rows @ v + offset, for v = (s, z). `entries` says which entry of v each row copies; -1 if it is no copy."""
+
+    rows: Ball
+    offset: Ball
+    entries: Array
 
 
 def rebuild(loop: AnyLoop, as_sparse: bool) -> Model:
-    """The model of any kind of loop."""
+    """The model of any kind of loop, from its circuit."""
+    circuit = loop.circuit
+    n, q = circuit.size("s"), circuit.neurons
+    basis = identity(n + q, as_sparse)
 
-    def exact(matrix: Matrix) -> Ball:
-        return Ball.exact(sparse.csr_array(matrix) if as_sparse else dense(matrix))
+    def copy_of(entries: Array) -> _Signal:
+        return _Signal(basis[entries], Ball.exact(np.zeros(len(entries))), entries)
 
-    if isinstance(loop, LureLoop):
-        A, B, C, D = (exact(matrix) for matrix in (loop.A, loop.B, loop.C, loop.D))
-        return Model(A, B, C, D, Ball.exact(loop.state_bias), Ball.exact(loop.neuron_bias), loop.groups, False)
+    signals, neuron_inputs = [copy_of(np.arange(n))], []
+    for signal, step in circuit.numbered_steps():
+        sources = [signals[source] for source in step.sources]
+        if isinstance(step, Affine):
+            signals.append(_affine(step, sources, n + q, as_sparse))
+        elif isinstance(step, Pick):
+            signals.append(_picked(sources, step.index))
+        else:
+            neuron_inputs += sources
+            signals.append(copy_of(n + circuit.neurons_of[signal]))
 
-    # Every signal is a matrix of rows over (s, z, 1).
-    plant, controller = loop.plant, loop.controller
-    runs = _activation_runs(loop)
-    n, q = plant.states + controller.memory, sum(count for _, count in runs)
-    basis = identity(n + q + 1, as_sparse)
-    x, memory, z = basis[: plant.states], basis[plant.states : n], basis[n : n + q]
-    signal = x if plant.C is None else exact(plant.C) @ x
-    inputs: list[Ball] = []
-    kept: list[Ball] = []
-    if isinstance(controller, GRNN):
-        K1, K2, K3, K4 = (exact(_transposed_blocks(theta, as_sparse)) for theta in controller.node_weights)
-        shift = exact(_kron_identity(controller.S, controller.sizes[0], as_sparse))
-        inputs.append(K1 @ memory + K2 @ signal + K3 @ (shift @ signal))
-        kept.append(z[: controller.memory])
-        signal, z = K4 @ kept[0], z[controller.memory :]
+    h = _picked(neuron_inputs, np.argsort(np.concatenate(list(circuit.neurons_of.values()))))
+    following = signals[circuit.outputs["next"]]
+    memory_is_z = np.array_equal(following.entries[loop.plant_states :], n + np.arange(q))
+    A, B, C, D = following.rows[:, :n], following.rows[:, n:], h.rows[:, :n], h.rows[:, n:]
+    return Model(A, B, C, D, following.offset, h.offset, circuit.groups, memory_is_z)
+
+
+def _picked(sources: list[_Signal], index: Array) -> _Signal:
+    if len(sources) == 1:
+        rows, offset = sources[0].rows, sources[0].offset
     else:
-        for layer, (_, count) in zip(controller.layers, runs, strict=False):
-            width = len(layer.W)
-            signal = exact(layer.W) @ signal + exact(layer.b[:, None]) @ basis[n + q :]
-            if layer.R is not None:
-                signal, memory = signal + exact(layer.R) @ memory[:width], memory[width:]
-            if count:
-                inputs.append(signal)
-                signal, z = z[:width], z[width:]
-            if layer.R is not None:
-                kept.append(signal)
-    if loop.input_limit is not None:
-        inputs.append(signal)
-        signal = z
-    following = Ball.grid([[exact(plant.A) @ x + exact(plant.B) @ signal], *([rows] for rows in kept)])
-    h = Ball.grid([[rows] for rows in inputs])
-    b, c = (rows[:, n + q :].row_sums() for rows in (following, h))
-    label = np.repeat(np.arange(len(runs)), [count for _, count in runs])
-    members = {f: [k for k, run in enumerate(runs) if run[0] == f] for f in {f for f, count in runs if count}}
-    groups = {f: np.flatnonzero(np.isin(label, labels)) for f, labels in members.items()}
-    memory_is_z = isinstance(controller, GRNN) and loop.input_limit is None
-    return Model(following[:, :n], following[:, n:-1], h[:, :n], h[:, n:-1], b, c, groups, memory_is_z)
+        rows = Ball.grid([[source.rows] for source in sources])
+        offset = Ball.joined([source.offset for source in sources])
+    entries = np.concatenate([source.entries for source in sources])
+    if np.array_equal(index, np.arange(len(entries))):
+        return _Signal(rows, offset, entries)
+    return _Signal(rows[index], offset[index], entries[index])
 
 
-def _activation_runs(loop: Loop) -> list[tuple[Activation, int]]:
-    """Each layer's activation and number of neurons. A linear layer has none, unless no other layer has any."""
-    controller = loop.controller
-    limits = [] if loop.input_limit is None else [(Activation("saturation", *pair), 1) for pair in loop.input_limit.T]
-    if isinstance(controller, GRNN):
-        return [(controller.activation, controller.memory), *limits]
-    runs = [(lay.activation, 0 if lay.activation.name == "linear" else len(lay.W)) for lay in controller.layers]
-    if not any(count for _, count in runs + limits):
-        runs[-1] = (runs[-1][0], controller.outputs)
-    return runs + limits
+def _affine(step: Affine, sources: list[_Signal], width: int, as_sparse: bool) -> _Signal:
+    def stored(matrix: Matrix) -> Matrix:
+        return sparse.csr_array(matrix) if as_sparse else dense(matrix)
 
-
-def _transposed_blocks(theta: Array, as_sparse: bool) -> Matrix:
-    """blockdiag_i(Θ_iᵀ)."""
-    nodes, inputs, outputs = theta.shape
-    node, i, o = np.indices(theta.shape).reshape(3, -1)
-    entries = (theta.ravel(), (node * outputs + o, node * inputs + i))
-    return _placed(entries, (nodes * outputs, nodes * inputs), as_sparse)
-
-
-def _kron_identity(S: Matrix, n: int, as_sparse: bool) -> Matrix:
-    """S ⊗ I_n."""
-    i, j = S.nonzero()
-    k = np.arange(n)[:, None]
-    entries = (np.tile(dense(S[i, j]), n), ((i * n + k).ravel(), (j * n + k).ravel()))
-    return _placed(entries, (S.shape[0] * n,) * 2, as_sparse)
-
-
-def _placed(entries: tuple[Array, tuple[Array, Array]], shape: tuple[int, ...], as_sparse: bool) -> Matrix:
-    """The matrix with these values at these distinct places."""
-    if as_sparse:
-        return sparse.coo_array(entries, shape=shape)
-    matrix = np.zeros(shape)
-    matrix[entries[1]] = entries[0]
-    return matrix
+    size, offset, terms = len(step.bias), Ball.exact(step.bias), []
+    for matrix, source in zip(map(stored, step.matrices), sources, strict=True):
+        if source.entries.min(initial=0) >= 0 and np.bincount(source.entries).max(initial=0) <= 1:
+            terms.append(Ball.exact(matrix @ source.rows.mid))  # This only moves columns, and so is exact.
+        else:
+            terms.append(Ball.exact(matrix) @ source.rows)
+        if source.offset.mid.any() or source.offset.rad.any():
+            offset = offset + Ball.exact(matrix) @ source.offset
+    rows = sum(terms[1:], terms[0]) if terms else Ball.exact(stored(sparse.csr_array((size, width))))
+    return _Signal(rows, offset, np.full(size, -1))

@@ -16,10 +16,10 @@ from scipy.linalg import lapack
 
 from loopcert.certificates import Multipliers
 from loopcert.systems.matrices import Array, dense
-from loopcert.verify.bounds import Boxes, Relaxation, reach, relax
+from loopcert.verify.engines.candidate import Candidate, Objective
 from loopcert.verify.engines.riccati import Channels, around, balance_of, spread_of
-from loopcert.verify.goal import Candidate, Goal
-from loopcert.verify.setting import Setting
+from loopcert.verify.theorem.bounds import Boxes, Relaxation, reach, relax
+from loopcert.verify.theorem.local_loop import LocalLoop
 
 FLOOR = 1e-6
 """P stays above about this share of its start. Along a state that the controller never sees it would fall for ever."""
@@ -44,8 +44,8 @@ class Point:
 class Landscape:
     """The function to minimise. `boxes` fixes all boxes and `first` those of the first layer; the rest are searched."""
 
-    setting: Setting
-    goal: Goal
+    local: LocalLoop
+    objective: Objective
     start: Array
     """A square root of the first P."""
     boxes: Boxes | None = None
@@ -56,23 +56,21 @@ class Landscape:
 
     def scaled_loop(self, point: Point, inverse: Array) -> tuple[Array, Relaxation | None]:
         """G, and the relaxation if boxes are searched."""
-        (A, B, C, _), n = self.setting.matrices, len(inverse)
+        (A, B, C, _), n = self.local.matrices, len(inverse)
         if self.boxes is None:
 
             def radius_of(rows: Array, layer: Array) -> Array:
-                is_fixed = self.first is not None and layer is self.setting.lure.layers[0]
+                is_fixed = self.first is not None and layer is self.local.lure.layers[0]
                 return self.first if is_fixed and self.first is not None else np.linalg.norm(rows, axis=1)
 
-            relaxed = relax(self.setting, C @ inverse, radius_of)
+            relaxed = relax(self.local, C @ inverse, radius_of)
             sector, h = relaxed.sector, np.hstack([relaxed.linear, relaxed.leak])
         else:
             relaxed, sector = None, self.boxes.sector
-            h = self.setting.lure.through_layers(
-                sector.mean(axis=0), np.hstack([C @ inverse, self.setting.matrices[3]])
-            )
+            h = self.local.lure.through_layers(sector.mean(axis=0), np.hstack([C @ inverse, self.local.matrices[3]]))
         root = np.sqrt(spread_of(sector))
         following = np.hstack([A @ inverse, B]) + (B * sector.mean(axis=0)) @ h
-        G = np.vstack([point.R @ following / self.goal.rate, (root * np.exp(point.u))[:, None] * h])
+        G = np.vstack([point.R @ following / self.objective.rate, (root * np.exp(point.u))[:, None] * h])
         G[:, n:] *= root * np.exp(-point.u)
         return G / self.level, relaxed
 
@@ -117,21 +115,21 @@ class Landscape:
         if self.first is None:
             assert self.boxes is not None
             return dense(self.boxes.rows)
-        return self.setting.matrices[2][self.setting.lure.layers[0]] / self.first[:, None]
+        return self.local.matrices[2][self.local.lure.layers[0]] / self.first[:, None]
 
     def _objective(self, R: Array, inverse: Array) -> tuple[float, Array]:
-        x = self.setting.lure.plant_states
-        if self.goal.objective == "trace":
-            columns = R[:, :x] * np.sqrt(self.goal.weights)
+        x = self.local.lure.plant_states
+        if self.objective.kind == "trace":
+            columns = R[:, :x] * np.sqrt(self.objective.weights)
             total = (columns**2).sum()
             cost, by_X = x * np.log(total), 2 * x / total * (columns @ columns.T)
         else:
             L = np.linalg.cholesky(R[:, :x].T @ R[:, :x])
             basis = R[:, :x] @ lapack.dtrtri(L, lower=True)[0].T
             cost, by_X = 2 * np.log(L.diagonal()).sum(), 2 * (basis @ basis.T)
-        if (memory := self.setting.equilibrium.s[x:]).any():  # Favour ellipsoids that hold a memory of zero.
+        if (memory := self.local.equilibrium.s[x:]).any():  # Favour ellipsoids that hold a memory of zero.
             away = R[:, x:] @ memory
-            weight = x * self.goal.memory_weight
+            weight = x * self.objective.memory_weight
             cost += weight * np.log1p(4 * away @ away)
             by_X += 8 * weight / (1 + 4 * away @ away) * np.outer(away, away)
         grown = self.start @ inverse
@@ -143,7 +141,7 @@ class Landscape:
         spread = spread_of(relaxed.sector)
         gain_change, spread_change = relaxed.sector_change.mean(axis=0), np.diff(relaxed.sector_change, axis=0)[0] / 2
         by_X, by_residual = np.zeros((linear.shape[1],) * 2), np.zeros(len(width))
-        layers = self.setting.lure.layers
+        layers = self.local.lure.layers
         for layer in layers[:0:-1] if self.first is not None else layers[::-1]:
             by_width = (
                 by_gain * gain_change + by_spread * spread_change + by_residual * (spread + spread_change * width)
@@ -159,38 +157,38 @@ class Landscape:
     def candidate(self, point: Point) -> Candidate:
         """The candidate at a feasible point."""
         P, inverse = point.R.T @ point.R, np.linalg.inv(point.R)
-        boxes = self.boxes or around(self.setting, inverse @ inverse.T, self.first).boxes()
-        mu = np.exp(2 * point.u) * self.goal.rate**2 / (2 * spread_of(boxes.sector))
-        return Candidate(boxes, Multipliers(mu), P, self.goal.rate, "riccati", "descent")
+        boxes = self.boxes or around(self.local, inverse @ inverse.T, self.first).boxes()
+        mu = np.exp(2 * point.u) * self.objective.rate**2 / (2 * spread_of(boxes.sector))
+        return Candidate(boxes, Multipliers(mu), P, self.objective.rate, "riccati", "descent")
 
 
 def grow(
-    setting: Setting, goal: Goal, start: Candidate, *, searched: bool, first: Array | None = None
+    local: LocalLoop, objective: Objective, start: Candidate, *, searched: bool, first: Array | None = None
 ) -> Iterator[Candidate]:
     """Ever better candidates from a strictly feasible `start`, on its boxes unless they are `searched`."""
     point = _inside(start)
     R = point.R
-    landscape = Landscape(setting, goal, R, None if searched else start.boxes, first)
+    landscape = Landscape(local, objective, R, None if searched else start.boxes, first)
     # Small loops can afford a barrier that costs 0.1% of the radius, and large ones about 2%.
     size = len(R) + len(point.u)
     stages, steps = (7, 150) if size <= 120 else (6, 120) if size <= 300 else (4, 100)
-    end = goal.deadline if goal.deadline < np.inf else time.monotonic() + PATIENCE
+    end = objective.deadline if objective.deadline < np.inf else time.monotonic() + PATIENCE
     for stage in range(stages):
         now = time.monotonic()
-        paced = replace(goal, deadline=now + (end - now) / (stages - stage))
-        landscape = replace(landscape, goal=paced, barrier=0.5 * 0.35**stage)
+        paced = replace(objective, deadline=now + (end - now) / (stages - stage))
+        landscape = replace(landscape, objective=paced, barrier=0.5 * 0.35**stage)
         for count, point in enumerate(_minimise(landscape, point, steps), 1):  # noqa: B020
             if size > 300 and count % 20 == 0:
                 yield landscape.candidate(point)
         yield landscape.candidate(point)
-        if goal.out_of_time:
+        if objective.out_of_time:
             return
 
 
-def centred(setting: Setting, start: Candidate, steps: int) -> Iterator[Candidate]:
+def centred(local: LocalLoop, start: Candidate, steps: int) -> Iterator[Candidate]:
     """One candidate, if `start` is feasible: a few steps from it towards a large region with margin to spare."""
     point = _inside(start)
-    landscape = Landscape(setting, Goal("volume", start.rate), point.R, barrier=0.2)
+    landscape = Landscape(local, Objective("volume", start.rate), point.R, barrier=0.2)
     yield from map(landscape.candidate, deque(_minimise(landscape, point, steps), 1))
 
 
@@ -200,21 +198,21 @@ def _inside(start: Candidate) -> Point:
     return Point(np.linalg.cholesky(scale * start.P).T, np.log(balance) / 2)
 
 
-def find_feasible(setting: Setting, goal: Goal, boxes: Boxes) -> Candidate | None:
+def find_feasible(local: LocalLoop, objective: Objective, boxes: Boxes) -> Candidate | None:
     """A candidate on fixed boxes, by lowering ‖G‖ until it is below one: the method of centres."""
-    channels = Channels.of(setting, boxes.sector, goal.rate)
+    channels = Channels.of(local, boxes.sector, objective.rate)
     weights = channels.balanced(channels.spread, 3)
     P = None if weights is None else channels.gramian(weights)
     if P is None or weights is None:
         return None
     point = Point(np.linalg.cholesky(P).T, np.log(weights / channels.spread) / 2)
-    landscape = plain = Landscape(setting, goal, point.R, boxes)
+    landscape = plain = Landscape(local, objective, point.R, boxes)
     level = np.inf
     for _ in range(40 if len(P) <= 200 else 12):
         norm = float(np.linalg.norm(plain.scaled_loop(point, np.linalg.inv(point.R))[0], 2))
         if norm < 1 - 1e-9:
             return landscape.candidate(point)
-        if goal.out_of_time or level - norm < 1e-3 * (norm - 1):
+        if objective.out_of_time or level - norm < 1e-3 * (norm - 1):
             break
         level = norm + 0.35 * min(level - norm, 0.5 * norm)
         landscape = replace(plain, level=level)
@@ -227,7 +225,7 @@ def _minimise(landscape: Landscape, point: Point, steps: int) -> Iterator[Point]
     here = landscape(point)
     history: deque[tuple[Array, Array, float]] = deque(maxlen=12)
     for _ in range(steps):
-        if here is None or landscape.goal.out_of_time:
+        if here is None or landscape.objective.out_of_time:
             return
         value, gradient = here
         direction, shares = -gradient, list[float]()

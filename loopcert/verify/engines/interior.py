@@ -12,9 +12,9 @@ from scipy import linalg, sparse
 from scipy.linalg import blas, lapack
 
 from loopcert.systems.matrices import Array, Matrix
+from loopcert.verify.engines.candidate import Objective
 from loopcert.verify.engines.descent import FLOOR
 from loopcert.verify.engines.program import Program
-from loopcert.verify.goal import Goal
 
 _MARGIN = 1e-7
 
@@ -58,7 +58,7 @@ class Iterate:
 
 
 def solve(
-    program: Program, goal: Goal, cost: Array | None, tolerance: float = 2e-4, start: Iterate | None = None
+    program: Program, objective: Objective, cost: Array | None, tolerance: float = 2e-4, start: Iterate | None = None
 ) -> Iterate | None:
     """Minimise trace(cost P) to a relative `tolerance`, or stop at the first feasible point if `cost` is `None`.
 
@@ -66,7 +66,7 @@ def solve(
     `start` for a program with slightly different data.
     """
     if cost is None:
-        return _feasible(replace(program, rows=program.rows[:0]), goal)
+        return _feasible(replace(program, rows=program.rows[:0]), objective)
     (n, size), linear = program.following.shape, _linear(program)
     P, theta, X, S = _start(program) if start is None else (start.P, start.theta, start.X, start.S)
     weight = cost * ((n if start is None else start.scale) / np.vdot(cost, P))
@@ -83,7 +83,11 @@ def solve(
                 best = Iterate(P, theta, X, S, value)
                 if iteration and X.dot(S) + abs(X.dot(miss)) + newton.dual_miss(theta) < tolerance * value:
                     break
-            if goal.out_of_time or short_steps > (4 if start is None else 1) or max(P.trace(), X.lmi.trace()) > 1e13:
+            if (
+                objective.out_of_time
+                or short_steps > (4 if start is None else 1)
+                or max(P.trace(), X.lmi.trace()) > 1e13
+            ):
                 break
             step, dP, dtheta, dX, dS = newton.step(miss, 0.6 * tolerance * value)
         except np.linalg.LinAlgError:
@@ -93,7 +97,7 @@ def solve(
     return best
 
 
-def _feasible(program: Program, goal: Goal) -> Iterate | None:
+def _feasible(program: Program, objective: Objective) -> Iterate | None:
     """With no objective and no margin the problem is homogeneous, so the iterates stay bounded.
 
     They tend to the centre of the feasible cone if it has one, and else to its apex.
@@ -105,7 +109,7 @@ def _feasible(program: Program, goal: Goal) -> Iterate | None:
             best = Iterate(P, theta, X, S, 1.0)
             if not lapack.dpotrf(target.lmi - S.lmi / 2)[1]:
                 break
-        if goal.out_of_time or X.dot(S) < 1e-11 or P.trace() < 1e-8:
+        if objective.out_of_time or X.dot(S) < 1e-11 or P.trace() < 1e-8:
             break
         try:
             step, dP, dtheta, dX, dS = _Newton(program, 0 * P, linear, P, X, S).step(target.plus(-1, S), 0.0)

@@ -10,27 +10,27 @@ from loopcert.certificates import Certificate, Multipliers
 from loopcert.certificates.checker.balls import TooLarge
 from loopcert.certificates.checker.dissection import node_order
 from loopcert.systems.matrices import Array
-from loopcert.verify import bounds
-from loopcert.verify.bounds import Boxes
+from loopcert.verify.engines.candidate import Candidate, Objective
 from loopcert.verify.engines.nodewise import Layout
 from loopcert.verify.engines.product import find_product
 from loopcert.verify.engines.riccati import balance_of, spread_of
 from loopcert.verify.engines.sampling import Sampler
-from loopcert.verify.goal import Candidate, Goal
 from loopcert.verify.instability import leading_nodes, nominal_slopes, spectral_radius
 from loopcert.verify.options import Options
 from loopcert.verify.reasons import node_list
 from loopcert.verify.result import Undecided
-from loopcert.verify.setting import Setting
+from loopcert.verify.theorem import bounds
+from loopcert.verify.theorem.bounds import Boxes
+from loopcert.verify.theorem.local_loop import LocalLoop
 
 _MAX_PAIRS = 4e7
 """The most entries of the LMI, about 2 GB while it is checked, unless it has at most 1,000 a row."""
 
 
-def obstacle(setting: Setting) -> str | None:
+def obstacle(local: LocalLoop) -> str | None:
     """Why this engine cannot take the loop, if it cannot."""
-    lure = setting.lure
-    if not setting.at_origin:
+    lure = local.lure
+    if not local.at_origin:
         return "it does not rest at the origin"
     if any(abs(lure.C[layer]).sum() for layer in lure.layers[1:]):
         return "its state feeds more than the first layer"
@@ -39,37 +39,37 @@ def obstacle(setting: Setting) -> str | None:
     return None
 
 
-def candidates(setting: Setting, options: Options, goal: Goal, radius: float) -> Iterator[Candidate]:
+def candidates(local: LocalLoop, options: Options, objective: Objective, radius: float) -> Iterator[Candidate]:
     """A robust candidate, and then one with a larger region. `radius` is the linearised loop's spectral radius."""
-    layout, margin = Layout(setting.lure), max(goal.rate - radius, 1e-4)
-    warm = options.warm_start if _fits(options.warm_start, setting) else None
+    layout, margin = Layout(local.lure), max(objective.rate - radius, 1e-4)
+    warm = options.warm_start if _fits(options.warm_start, local) else None
     if warm is None:
-        _require_sparse_proof(setting, layout)
-        P, u = layout.local_lyapunov(nominal_slopes(setting), radius), np.zeros(setting.lure.neurons)
+        _require_sparse_proof(local, layout)
+        P, u = layout.local_lyapunov(nominal_slopes(local), radius), np.zeros(local.lure.neurons)
     else:
         balance = balance_of(np.maximum(warm.multipliers.mu, 1e-100), warm.sector)
         P, u = layout.blocks_of(warm.P), np.log(balance / warm.rate**2) / 2
 
     def search(boxes: Boxes | None) -> _Search:
-        return _Search(Sampler(setting, layout, goal, boxes, P, u, margin), is_warm=warm is not None)
+        return _Search(Sampler(local, layout, objective, boxes, P, u, margin), is_warm=warm is not None)
 
-    boxes = bounds.unbounded(setting) if setting.is_scale_free else None
+    boxes = bounds.unbounded(local) if local.is_scale_free else None
     if options.state_box is not None:
-        boxes = bounds.from_state_box(setting, options.state_box, propagate=not setting.is_scale_free)
+        boxes = bounds.from_state_box(local, options.state_box, propagate=not local.is_scale_free)
     elif options.bound is not None and boxes is None:
-        boxes = bounds.from_bound(setting, options.bound)
+        boxes = bounds.from_bound(local, options.bound)
     may_be_global = boxes is None and (warm.is_global if warm else options.objective != "feasible")
-    if may_be_global and all(spectral_radius(setting.lure, ends) < goal.rate for ends in setting.global_sector):
-        yield from search(bounds.unbounded(setting)).first()
-    local = search(boxes)
-    yield from local.first()
-    if local.found is None:
-        if not goal.out_of_time:
-            raise local.failure(options)
-    elif options.objective != "feasible" and not local.found.boxes.is_global:
-        yield from local.grown()
-        if (product := find_product(setting, layout, local.found, goal)) is not None:
-            yield replace(local.found, product=product)
+    if may_be_global and all(spectral_radius(local.lure, ends) < objective.rate for ends in local.global_sector):
+        yield from search(bounds.unbounded(local)).first()
+    bounded = search(boxes)
+    yield from bounded.first()
+    if bounded.found is None:
+        if not objective.out_of_time:
+            raise bounded.failure(options)
+    elif options.objective != "feasible" and not bounded.found.boxes.is_global:
+        yield from bounded.grown()
+        if (product := find_product(local, layout, bounded.found, objective)) is not None:
+            yield replace(bounded.found, product=product)
 
 
 class _Search:
@@ -96,7 +96,7 @@ class _Search:
                 assert self.found is not None
                 yield self.found
                 return
-            if self.sampler.goal.out_of_time or self.norm - 1 > max(0.8 * (best - 1), 0.1 * self.sampler.margin):
+            if self.sampler.objective.out_of_time or self.norm - 1 > max(0.8 * (best - 1), 0.1 * self.sampler.margin):
                 return
             best = self.norm
 
@@ -114,7 +114,7 @@ class _Search:
 
     def _descend(self, steps: int, length: float, barrier: float, room: float) -> None:
         for share in np.linspace(0, 1, int(steps * self.effort)):
-            if not self.sampler.goal.out_of_time:
+            if not self.sampler.objective.out_of_time:
                 self.sampler.step(barrier, length * 0.04 ** (share**2), 1 - room * self.sampler.margin)
 
     def _look(self, room: float) -> bool:
@@ -142,22 +142,22 @@ class _Search:
         step = "try smaller boxes, or leave them to the search" if options.has_boxes else "retrain or retune them"
         return Undecided(
             f"No certificate with a node-wise P was found: the proof is blocked at "
-            f"{node_list(sampler.setting.loop, nodes[:5])}{others} (scaled norm {self.norm:.4g}, which must be below "
+            f"{node_list(sampler.local.loop, nodes[:5])}{others} (scaled norm {self.norm:.4g}, which must be below "
             f'1); {step}, or use engine="riccati" if the loop is small.',
             nodes,
         )
 
 
-def _fits(warm: Certificate | None, setting: Setting) -> bool:
-    lure = setting.lure
+def _fits(warm: Certificate | None, local: LocalLoop) -> bool:
+    lure = local.lure
     if warm is None or not sparse.issparse(warm.P):
         return False
     return (warm.P.shape[0], len(warm.multipliers.mu), warm.loop.nodes) == (lure.states, lure.neurons, lure.nodes)
 
 
-def _require_sparse_proof(setting: Setting, layout: Layout) -> None:
+def _require_sparse_proof(local: LocalLoop, layout: Layout) -> None:
     """Refuse at once a graph on which the checker's matrix, or its factor, would be dense."""
-    lure, N = setting.lure, layout.nodes
+    lure, N = local.lure, layout.nodes
     rows = sparse.block_array([[layout.A, layout.B], [layout.C, layout.D]], format="coo")
     owners: Array = np.concatenate([np.arange(size) * N // size for size in (lure.states, lure.neurons)])
     hears = sparse.csr_array((np.ones(rows.nnz), (owners[rows.row], owners[rows.col])), shape=(N, N))
@@ -166,7 +166,7 @@ def _require_sparse_proof(setting: Setting, layout: Layout) -> None:
     if (degree**2).sum() * width**2 > max(_MAX_PAIRS, 1000.0 * len(owners)) and N * width > 3000:
         hub = int(degree.argmax())
         raise Undecided(
-            f"The graph is too densely linked for a sparse proof: {node_list(setting.loop, (hub,))} hears "
+            f"The graph is too densely linked for a sparse proof: {node_list(local.loop, (hub,))} hears "
             f"{degree[hub] - 1:,.0f} others, which makes the matrix inequality dense; {advice}",
             (hub,),
         )

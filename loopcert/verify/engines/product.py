@@ -12,27 +12,22 @@ from scipy import sparse
 
 from loopcert.certificates import Product
 from loopcert.systems.matrices import Array, Matrix, scale_rows
+from loopcert.verify.engines.candidate import Candidate, Objective
 from loopcert.verify.engines.nodewise import Layout
-from loopcert.verify.goal import Candidate, Goal
-from loopcert.verify.setting import Setting
+from loopcert.verify.theorem.local_loop import LocalLoop
 
 _RATE = 0.998
 _STEPS = 60
 
 
-def find_product(setting: Setting, layout: Layout, candidate: Candidate, goal: Goal) -> Product | None:
+def find_product(local: LocalLoop, layout: Layout, candidate: Candidate, objective: Objective) -> Product | None:
     """The largest product over a ladder of boxes, from narrow to wide, or `None` if even the narrowest has none."""
-    if (
-        len(setting.lure.layers) > 1
-        or layout.nodes == 1
-        or candidate.boxes.state_box is not None
-        and setting.is_scale_free
-    ):
+    if len(local.lure.layers) > 1 or layout.nodes == 1 or candidate.boxes.state_box is not None and local.is_scale_free:
         return None
     P = layout.blocks_of(candidate.P)
     best, volume = None, -np.inf
     for share in (0.03, 0.1, 0.17, 0.25, 0.35, 0.5, 0.7):
-        product = None if goal.out_of_time else _on_boxes(setting, layout, P, share * candidate.boxes.bounds[1])
+        product = None if objective.out_of_time else _on_boxes(local, layout, P, share * candidate.boxes.bounds[1])
         if (
             product is None
             or (grown := np.log(product.shapes.diagonal(axis1=1, axis2=2)[:, : layout.own]).sum()) < volume
@@ -61,8 +56,8 @@ def _total(index: Array, weights: Array, blocks: Array, count: int) -> Array:
     return (adder @ blocks.reshape(len(blocks), -1)).reshape(count, *blocks.shape[1:])
 
 
-def _on_boxes(setting: Setting, layout: Layout, P: Array, widths: Array) -> Product | None:
-    N, size, sector = layout.nodes, layout.size, setting.sector(-widths, widths)
+def _on_boxes(local: LocalLoop, layout: Layout, P: Array, widths: Array) -> Product | None:
+    N, size, sector = layout.nodes, layout.size, local.sector(-widths, widths)
     residual = ((sector[1] - sector[0]) / 2 + 1e-9) * widths
     # The pattern is that of the checker's enclosure, in which nothing cancels.
     pattern = abs(layout.A) + abs(layout.B) @ abs(layout.C)

@@ -6,13 +6,13 @@ import numpy as np
 from scipy import linalg, sparse
 
 from loopcert.systems.matrices import Array, Matrix, dense
-from loopcert.verify.bounds import Boxes, reach
+from loopcert.verify.engines.candidate import Candidate, Objective
 from loopcert.verify.engines.doubling import geometric_mean, lyapunov, state_weights
 from loopcert.verify.engines.riccati import SLACK, spread_of
-from loopcert.verify.goal import Candidate, Goal
-from loopcert.verify.multipliers import Weights, ZamesFalb, common_slopes, count_weights
-from loopcert.verify.setting import Setting
 from loopcert.verify.theorem import augmented_system
+from loopcert.verify.theorem.bounds import Boxes, reach
+from loopcert.verify.theorem.local_loop import LocalLoop
+from loopcert.verify.theorem.multipliers import Weights, ZamesFalb, common_slopes, count_weights
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,7 +44,7 @@ class Program:
     @classmethod
     def of(
         cls,
-        setting: Setting,
+        local: LocalLoop,
         boxes: Boxes,
         family: ZamesFalb | None,
         rate: float,
@@ -57,13 +57,13 @@ class Program:
         `root` chooses the coordinates. The best are those in which the answer is near the identity. `plain`
         only rescales ξ and z: worse conditioned, but as sparse as the loop, which a general solver needs to be quick.
         """
-        slope, q = common_slopes(setting, family, boxes.bounds), setting.lure.neurons
+        slope, q = common_slopes(local, family, boxes.bounds), local.lure.neurons
         if family is None:
-            system = augmented_system(setting.loop, boxes.sector)
+            system = augmented_system(local.loop, boxes.sector)
         else:
-            system = augmented_system(setting.loop, boxes.sector, slope, family.order, at_origin=setting.at_origin)
+            system = augmented_system(local.loop, boxes.sector, slope, family.order, at_origin=local.at_origin)
         size, gain, spread = len(system.A), boxes.sector.mean(axis=0), spread_of(boxes.sector)
-        following, outputs, signals = system.centred(setting.lure, gain)
+        following, outputs, signals = system.centred(local.lure, gain)
         h = signals[size : size + q]
 
         width = abs(boxes.bounds).min(axis=0)
@@ -82,12 +82,12 @@ class Program:
         if plain:
             root, spread = np.diag(np.linalg.norm(root, axis=0)), np.ones(q)
             inverse = np.diag(1 / root.diagonal())
-            following, outputs, signals = system.centred(setting.lure, np.zeros(q))
+            following, outputs, signals = system.centred(local.lure, np.zeros(q))
         back = linalg.block_diag(inverse, np.diag(spread * np.maximum(h_size, 1e-3 * width)))
         outputs, rows = outputs @ back, rows @ inverse
         rows[np.linalg.norm(rows, axis=1) < 1e-6, 0] = 1e-5  # A neuron that no state moves.
         norms = np.linalg.norm(outputs, axis=1)
-        weights = Weights.of(setting, family, boxes.bounds)
+        weights = Weights.of(local, family, boxes.bounds)
         i, j, _ = pairs = weights.pairs()
         theta_scale = 1 / (norms[i] * norms[j])
         dominance = weights.dominance(rate) @ sparse.diags_array(theta_scale)
@@ -100,7 +100,7 @@ class Program:
             sparse.csr_array(dominance),
             rows,
             root,
-            setting.lure.plant_states,
+            local.lure.plant_states,
             rate,
             theta_scale,
             weights,
@@ -110,17 +110,17 @@ class Program:
             signals @ back,
         )
 
-    def cost(self, goal: Goal, P: Array | None = None, P_x: Array | None = None) -> Array | None:
-        """W such that minimising trace(W P) serves the goal, or `None` if any feasible point will do.
+    def cost(self, objective: Objective, P: Array | None = None, P_x: Array | None = None) -> Array | None:
+        """W such that minimising trace(W P) serves the objective, or `None` if any feasible point will do.
 
         log det P_x is concave, so its tangent at P bounds it from above, and each solve with that W lowers it. The
         point of tangency may also be given as `P_x`, in the loop's own coordinates.
         """
-        if goal.objective == "feasible" or self.boxes.is_global:
+        if objective.kind == "feasible" or self.boxes.is_global:
             return None
         E = self.root[:, : self.plant_states]
-        if goal.objective == "trace":
-            return (E * goal.weights) @ E.T
+        if objective.kind == "trace":
+            return (E * objective.weights) @ E.T
         if P_x is not None:
             return E @ np.linalg.solve(P_x, E.T)
         basis = np.linalg.qr(E / np.linalg.norm(E, axis=0))[0]
@@ -159,7 +159,7 @@ def _balanced_lyapunov(A: Array, B: Array, C: Array) -> Array | None:
     return None if P is None or Q is None else geometric_mean(P, Q)
 
 
-def program_size(setting: Setting, family: ZamesFalb | None) -> tuple[int, int]:
+def program_size(local: LocalLoop, family: ZamesFalb | None) -> tuple[int, int]:
     """Upper bounds on the rows of the LMI and on the number of unknowns."""
-    size = setting.lure.states + (0 if family is None else 2 * family.order * setting.lure.neurons)
-    return size + setting.lure.neurons, size * (size + 1) // 2 + count_weights(setting, family)
+    size = local.lure.states + (0 if family is None else 2 * family.order * local.lure.neurons)
+    return size + local.lure.neurons, size * (size + 1) // 2 + count_weights(local, family)

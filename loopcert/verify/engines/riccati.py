@@ -12,10 +12,10 @@ from scipy.linalg import lapack
 
 from loopcert.certificates import Certificate, Multipliers
 from loopcert.systems.matrices import Array
-from loopcert.verify.bounds import Boxes, Relaxation, reach, relax, unbounded
+from loopcert.verify.engines.candidate import Candidate, Objective
 from loopcert.verify.engines.doubling import geometric_mean, lyapunov, riccati, state_weights
-from loopcert.verify.goal import Candidate, Goal
-from loopcert.verify.setting import Setting
+from loopcert.verify.theorem.bounds import Boxes, Relaxation, reach, relax, unbounded
+from loopcert.verify.theorem.local_loop import LocalLoop
 
 SLACK = 0.02
 """The slack W, as a share of each state's own weight."""
@@ -32,12 +32,12 @@ class Channels:
     spread: Array
 
     @classmethod
-    def of(cls, setting: Setting, sector: Array, rate: float) -> "Channels":
+    def of(cls, local: LocalLoop, sector: Array, rate: float) -> "Channels":
         """Move the middle of each sector into the linear part."""
-        A, B, C, D = setting.matrices
+        A, B, C, D = local.matrices
         gain, spread = sector.mean(axis=0), spread_of(sector)
         h = np.hstack([C, D])
-        for layer in setting.lure.layers[1:]:
+        for layer in local.lure.layers[1:]:
             h[layer] += (D[layer] * gain) @ h
         following, n = (np.hstack([A, B]) + (B * gain) @ h) / rate, len(A)
         return cls(following[:, :n], following[:, n:] * spread, h[:, :n], h[:, n:] * spread, spread)
@@ -83,9 +83,9 @@ def spread_of(sector: Array) -> Array:
     return np.maximum((sector[1] - sector[0]) / 2, 1e-13 * np.maximum(abs(sector[1]), 1e-3))
 
 
-def solve_fixed(setting: Setting, boxes: Boxes, rate: float, balance: Array | None = None) -> Candidate | None:
+def solve_fixed(local: LocalLoop, boxes: Boxes, rate: float, balance: Array | None = None) -> Candidate | None:
     """A candidate on these boxes, or `None` if the balanced choice of ν gives none. `balance` is a guess at it."""
-    channels = Channels.of(setting, boxes.sector, rate)
+    channels = Channels.of(local, boxes.sector, rate)
     weights = (
         channels.balanced(channels.spread, 3) if balance is None else channels.balanced(balance * channels.spread, 1)
     )
@@ -96,7 +96,7 @@ def solve_fixed(setting: Setting, boxes: Boxes, rate: float, balance: Array | No
     if (Q := channels.transposed().riccati(1 / weights)) is not None:
         # Each alone is stretched along slow modes, in opposite ways.
         found.append(replace(found[0], P=geometric_mean(P, Q)))
-    return min(found[::-1], key=lambda candidate: candidate.cost(Goal("volume"), setting.lure.plant_states))
+    return min(found[::-1], key=lambda candidate: candidate.cost(Objective("volume"), local.lure.plant_states))
 
 
 def _candidate(boxes: Boxes, channels: Channels, weights: Array, P: Array, rate: float) -> Candidate:
@@ -108,25 +108,25 @@ def balance_of(mu: Array, sector: Array) -> Array:
     return 2 * mu * spread_of(sector)
 
 
-def solve_warm(setting: Setting, rate: float, warm: Certificate) -> Iterator[Candidate]:
+def solve_warm(local: LocalLoop, rate: float, warm: Certificate) -> Iterator[Candidate]:
     """Candidates on the boxes of a nearby loop's certificate: a little wider, then narrower.
 
     The first layer's boxes keep their proportions. Fitted to each new ellipsoid in turn, they would collapse.
     """
     balance = balance_of(np.maximum(warm.multipliers.mu, 1e-100), warm.sector)
-    covariance, first = np.linalg.inv(warm.P), abs(warm.bounds[:, setting.lure.layers[0]]).min(axis=0)
+    covariance, first = np.linalg.inv(warm.P), abs(warm.bounds[:, local.lure.layers[0]]).min(axis=0)
     for size in (1.0,) if warm.is_global else (1.1, 0.85):
-        boxes = unbounded(setting) if warm.is_global else around(setting, size**2 * covariance, size * first).boxes()
-        if found := solve_fixed(setting, boxes, rate, balance):
+        boxes = unbounded(local) if warm.is_global else around(local, size**2 * covariance, size * first).boxes()
+        if found := solve_fixed(local, boxes, rate, balance):
             yield found
 
 
-def linear_ellipsoid(setting: Setting, slopes: Array, rate: float) -> Array | None:
+def linear_ellipsoid(local: LocalLoop, slopes: Array, rate: float) -> Array | None:
     """The covariance of a Lyapunov ellipsoid of the loop at these `slopes`, on which some neuron starts to bend."""
-    linear = Channels.of(setting, np.stack([slopes, slopes]), rate)
-    bends = np.isfinite(setting.bend)
-    typical = np.median(setting.bend[bends])
-    scale = np.where(bends, np.maximum(setting.bend, typical), typical)
+    linear = Channels.of(local, np.stack([slopes, slopes]), rate)
+    bends = np.isfinite(local.bend)
+    typical = np.median(local.bend[bends])
+    scale = np.where(bends, np.maximum(local.bend, typical), typical)
     P = replace(linear, B=linear.B / linear.spread).gramian(scale**-2.0)
     if P is None:
         return None
@@ -134,22 +134,24 @@ def linear_ellipsoid(setting: Setting, slopes: Array, rate: float) -> Array | No
     return covariance / max(np.max((reach(linear.C, covariance) / scale)[bends]), 1e-6) ** 2
 
 
-def solve_searched(setting: Setting, goal: Goal, covariance: Array, first: Array | None = None) -> Candidate | None:
+def solve_searched(
+    local: LocalLoop, objective: Objective, covariance: Array, first: Array | None = None
+) -> Candidate | None:
     """A candidate around the widest multiple of an ellipsoid that gives one. `first` fixes the first layer."""
     size = 2.0
     for step in range(24):
-        if found := solve_fixed(setting, around(setting, size**2 * covariance, first).boxes(), goal.rate):
+        if found := solve_fixed(local, around(local, size**2 * covariance, first).boxes(), objective.rate):
             return found
-        if goal.out_of_time:
+        if objective.out_of_time:
             break
         size *= 0.7 if step < 6 else 0.4
     return None
 
 
-def around(setting: Setting, covariance: Array, first: Array | None = None) -> Relaxation:
+def around(local: LocalLoop, covariance: Array, first: Array | None = None) -> Relaxation:
     """The tightest relaxation that holds on the ellipsoid of `covariance`, unless `first` fixes the first layer."""
 
     def radius_of(rows: Array, layer: Array) -> Array:
-        return first if first is not None and layer is setting.lure.layers[0] else reach(rows, covariance)
+        return first if first is not None and layer is local.lure.layers[0] else reach(rows, covariance)
 
-    return relax(setting, setting.matrices[2], radius_of)
+    return relax(local, local.matrices[2], radius_of)

@@ -11,12 +11,12 @@ import numpy as np
 from scipy import sparse
 
 from loopcert.systems.matrices import Array
-from loopcert.verify.bounds import Boxes, from_bound
+from loopcert.verify.engines.candidate import Objective
 from loopcert.verify.engines.descent import FLOOR
 from loopcert.verify.engines.nodewise import Layout, Scaled
 from loopcert.verify.engines.riccati import spread_of
-from loopcert.verify.goal import Goal
-from loopcert.verify.setting import Setting
+from loopcert.verify.theorem.bounds import Boxes, from_bound
+from loopcert.verify.theorem.local_loop import LocalLoop
 
 _CHAINS = 6
 _OVERRELAXATION = 0.8
@@ -28,12 +28,19 @@ class Sampler:
     """Stochastic descent over R, u and, unless `boxes` fixes them, the boxes. `margin` is 1 - spectral radius."""
 
     def __init__(
-        self, setting: Setting, layout: Layout, goal: Goal, boxes: Boxes | None, P: Array, u: Array, margin: float
+        self,
+        local: LocalLoop,
+        layout: Layout,
+        objective: Objective,
+        boxes: Boxes | None,
+        P: Array,
+        u: Array,
+        margin: float,
     ) -> None:
-        self.setting, self.layout, self.goal, self.boxes, self.margin = setting, layout, goal, boxes, margin
+        self.local, self.layout, self.objective, self.boxes, self.margin = local, layout, objective, boxes, margin
         self.R: Array = np.linalg.cholesky(P).swapaxes(1, 2)
         self.start = self.R
-        self.u, lure = u, setting.lure
+        self.u, lure = u, local.lure
         rows = layout.C[lure.layers[0]] if boxes is None else sparse.csr_array(boxes.rows)[:, layout.order]
         self.squares = layout.squares(rows) if rows.shape[0] else sparse.csr_array((0, P.size))
         self.rng = np.random.default_rng(0)
@@ -57,16 +64,16 @@ class Sampler:
         inverse = np.linalg.inv(self.R)
         reach = self._reach(inverse)
         sector, change, widths = self._sector(reach)
-        G = Scaled(self.layout, self.R, inverse, self.u, sector, self.goal.rate)
+        G = Scaled(self.layout, self.R, inverse, self.u, sector, self.objective.rate)
         by_X, by_u, by_gain, by_spread = self._sampled(G, level, _ENERGY / (barrier * self.margin))
         if change is None:
             room = 1 - reach**2
             by_square = (1 + np.maximum(1 - room / barrier, 0.0)) / np.maximum(room, barrier)
         else:
             by_width = by_gain * change.mean(axis=0) + by_spread * (change[1] - change[0]) / 2
-            for layer in self.setting.lure.layers[:0:-1]:
-                by_width += (abs(self.layout.D[layer]).T @ by_width[layer]) * self.setting.lure.slopes(widths)
-            by_square = by_width[self.setting.lure.layers[0]] / (2 * reach)
+            for layer in self.local.lure.layers[:0:-1]:
+                by_width += (abs(self.layout.D[layer]).T @ by_width[layer]) * self.local.lure.slopes(widths)
+            by_square = by_width[self.local.lure.layers[0]] / (2 * reach)
         by_X -= 2 * inverse.swapaxes(1, 2) @ (self.squares.T @ by_square).reshape(inverse.shape) @ inverse
         by_X = barrier * (by_X + by_X.swapaxes(1, 2)) / 2 + self._objective(inverse)
         self.steps += 1
@@ -77,17 +84,17 @@ class Sampler:
         """The sector, its derivative by the width if the boxes are searched, and that width."""
         if self.boxes is not None:
             return self._widened(self.boxes.sector), None, self.boxes.bounds[1]
-        lure, widths = self.setting.lure, np.zeros(self.setting.lure.neurons)
+        lure, widths = self.local.lure, np.zeros(self.local.lure.neurons)
         widths[lure.layers[0]] = reach
         for layer in lure.layers[1:]:
-            widths[layer] = abs(self.layout.D[layer]) @ abs(self.setting.outputs(np.outer([-1, 1], widths))).max(axis=0)
+            widths[layer] = abs(self.layout.D[layer]) @ abs(self.local.outputs(np.outer([-1, 1], widths))).max(axis=0)
         near = np.outer([1, 1.02], widths + 1e-30)
-        both = self.setting.sector(-near, near)
+        both = self.local.sector(-near, near)
         return self._widened(both[:, 0]), (both[:, 1] - both[:, 0]) / (near[1] - near[0]), widths
 
     def _sampled(self, G: Scaled, level: float, energy: float) -> tuple[Array, Array, Array, Array]:
         """The barrier's gradient in X, u and each sector's middle and spread, from one sweep of the chains."""
-        n, shape = self.setting.lure.states, (*G.R.shape[:2], _CHAINS)
+        n, shape = self.local.lure.states, (*G.R.shape[:2], _CHAINS)
         Gv, h = G.forward(self.v)
         self.y = y = self._resampled(self.y, Gv, level, energy)
         Gy, by_z = G.backward(y)
@@ -107,7 +114,7 @@ class Sampler:
         new *= np.sqrt(12 * (1 - _OVERRELAXATION**2))
         new += (1 + _OVERRELAXATION) / level * image
         new -= _OVERRELAXATION * old
-        size, n = np.einsum("ik,ik->i", new, new) / (_CHAINS * energy), self.setting.lure.states
+        size, n = np.einsum("ik,ik->i", new, new) / (_CHAINS * energy), self.local.lure.states
         size[:n] = np.repeat(size[:n].reshape(self.layout.nodes, -1).sum(axis=1), self.layout.size)
         size /= self.ceiling
         self.ceiling = np.clip(self.ceiling * np.where(size > 1, 1.04, 0.995), 1.0, 1000.0)
@@ -119,9 +126,9 @@ class Sampler:
         columns, grown = self.R[:, :, : self.layout.own], self.start @ inverse
         if self.boxes is not None and self.boxes.is_global:
             return np.zeros(self.R.shape)
-        if self.goal.objective == "trace":
-            columns = columns * np.sqrt(np.resize(self.goal.weights, (len(columns), 1, self.layout.own)))
-            by_X = self.setting.lure.plant_states / (columns**2).sum() * (columns @ columns.swapaxes(1, 2))
+        if self.objective.kind == "trace":
+            columns = columns * np.sqrt(np.resize(self.objective.weights, (len(columns), 1, self.layout.own)))
+            by_X = self.local.lure.plant_states / (columns**2).sum() * (columns @ columns.swapaxes(1, 2))
         else:
             by_X = columns @ np.linalg.solve(columns.swapaxes(1, 2) @ columns, columns.swapaxes(1, 2))
         return 2 * by_X - 2 * FLOOR * (grown.swapaxes(1, 2) @ grown)
@@ -145,8 +152,8 @@ class Sampler:
         """The present point with containment tight."""
         R, u, inverse = self.R, self.u, np.linalg.inv(self.R)
         reach = self._reach(inverse)
-        boxes = self.boxes or from_bound(self.setting, np.clip(reach, 1e-9 * reach.max(), 1e30))
+        boxes = self.boxes or from_bound(self.local, np.clip(reach, 1e-9 * reach.max(), 1e30))
         if self.boxes is not None and len(reach):
             R, inverse, u = R * reach.max(), inverse / reach.max(), u + np.log(reach.max())
         boxes = replace(boxes, sector=self._widened(boxes.sector))
-        return Scaled(self.layout, R, inverse, u, boxes.sector, self.goal.rate), boxes
+        return Scaled(self.layout, R, inverse, u, boxes.sector, self.objective.rate), boxes

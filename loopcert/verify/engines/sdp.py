@@ -12,12 +12,12 @@ from scipy.linalg import lapack
 
 from loopcert.errors import InputError
 from loopcert.systems.matrices import Array
-from loopcert.verify.bounds import Boxes
+from loopcert.verify.engines.candidate import Candidate, Objective
 from loopcert.verify.engines.descent import FLOOR
 from loopcert.verify.engines.program import Program, program_size
-from loopcert.verify.goal import Candidate, Goal
-from loopcert.verify.multipliers import ZamesFalb
-from loopcert.verify.setting import Setting
+from loopcert.verify.theorem.bounds import Boxes
+from loopcert.verify.theorem.local_loop import LocalLoop
+from loopcert.verify.theorem.multipliers import ZamesFalb
 
 _ATTEMPTS = {
     "clarabel": ((2e-7, 1e-8), (1e-5, 1e-8), (1e-3, 1e-8)),
@@ -59,20 +59,27 @@ def require_solver(solver: str) -> None:
 
 
 def on_fixed_boxes(
-    setting: Setting, goal: Goal, boxes: Boxes, family: ZamesFalb | None, solver: str, near: Candidate | None = None
+    local: LocalLoop,
+    objective: Objective,
+    boxes: Boxes,
+    family: ZamesFalb | None,
+    solver: str,
+    near: Candidate | None = None,
 ) -> Iterator[Candidate]:
     """Candidates that satisfy the LMI in floating point. Volume is linearised at the region of `near`, if given."""
-    x, is_plain = setting.lure.plant_states, program_size(setting, family)[0] > _SMALL and solver != "scs"
-    program = Program.of(setting, boxes, family, goal.rate, plain=is_plain)
-    P_x, best = (None, np.inf) if near is None else (near.P[:x, :x], near.cost(goal, x))
+    x, is_plain = local.lure.plant_states, program_size(local, family)[0] > _SMALL and solver != "scs"
+    program = Program.of(local, boxes, family, objective.rate, plain=is_plain)
+    P_x, best = (None, np.inf) if near is None else (near.P[:x, :x], near.cost(objective, x))
     attempts = list(_ATTEMPTS[solver])
     for _ in range(8):
-        if program is None or not attempts or goal.out_of_time:
+        if program is None or not attempts or objective.out_of_time:
             return
-        answer = _solve(program, program.cost(goal, P_x=P_x), solver, *attempts[0], goal.deadline - time.monotonic())
+        answer = _solve(
+            program, program.cost(objective, P_x=P_x), solver, *attempts[0], objective.deadline - time.monotonic()
+        )
         is_inside = answer is not None and not any(lapack.dpotrf(part)[1] for part in (program.gap(*answer), answer[0]))
         if is_plain and not is_inside:
-            program, is_plain = Program.of(setting, boxes, family, goal.rate), False
+            program, is_plain = Program.of(local, boxes, family, objective.rate), False
             continue
         if answer is None:
             return
@@ -81,12 +88,12 @@ def on_fixed_boxes(
             values, vectors = np.linalg.eigh(P)
             values = np.maximum(values, max(1e-2 * values[-1], FLOOR))
             root = np.linalg.cholesky((vectors * values) @ vectors.T).T @ program.root
-            program, attempts = Program.of(setting, boxes, family, goal.rate, root), attempts[1:]
+            program, attempts = Program.of(local, boxes, family, objective.rate, root), attempts[1:]
             continue
         candidate = program.candidate(P, theta, "sdp", solver.upper())
         yield candidate
-        cost, P_x = candidate.cost(goal, x), candidate.P[:x, :x]
-        if goal.objective != "volume" or boxes.is_global or cost > best - 5e-3:
+        cost, P_x = candidate.cost(objective, x), candidate.P[:x, :x]
+        if objective.kind != "volume" or boxes.is_global or cost > best - 5e-3:
             return
         best = cost
 

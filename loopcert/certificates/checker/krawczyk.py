@@ -19,7 +19,7 @@ _FUNCTION_ERROR = 100
 
 
 @dataclass(frozen=True, eq=False)
-class Enclosure:
+class Distances:
     """Distances from the stated (s, z), entry by entry.
 
     The map sends the stated enclosure to within `image`. If that is inside it, the equilibrium is within `error`.
@@ -31,16 +31,16 @@ class Enclosure:
     rounding: Array
 
 
-def enclose(proof: "Proof") -> Enclosure:
+def enclose(proof: "Proof") -> Distances:
     """An equilibrium at offset e has e = -R·residual + (I - R J) e, so each bound on |e| gives the next."""
     model, n, size = proof.model, proof.n, proof.n + proof.q
     if proof.at_origin:
-        return Enclosure(np.zeros(size), np.zeros(size), np.zeros(size))
+        return Distances(np.zeros(size), np.zeros(size), np.zeros(size))
     point = Ball.exact(proof.cert.equilibrium)
     h = proof.inputs_at(point)
     z = Ball.between(*proof.by_neuron(nonlinearity.values, h.low, h.high))
     s = model.A @ point[:n] + model.B @ point[n:] + model.b
-    residual = Ball(np.concatenate([s.mid, z.mid]), np.concatenate([s.rad, z.rad])) - point
+    residual = Ball.joined([s, z]) - point
     slopes = Ball.between(*proof.by_neuron(nonlinearity.slopes, proof.h_star.low, proof.h_star.high))
     eye = identity(size, False)
     jacobian = Ball.grid([[model.A, model.B], [model.C.scale_rows(slopes), model.D.scale_rows(slopes)]]) - eye
@@ -61,4 +61,4 @@ def enclose(proof: "Proof") -> Enclosure:
             break
         error = np.minimum(error, mapped(error))
         rounding = direct_rounding + remainder.size @ rounding
-    return Enclosure(image, error, rounding)
+    return Distances(image, error, rounding)

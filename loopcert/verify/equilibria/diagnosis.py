@@ -5,7 +5,7 @@ from scipy import linalg
 
 from loopcert.systems import AnyLoop
 from loopcert.systems.matrices import Array, dense
-from loopcert.verify import newton
+from loopcert.verify.equilibria import newton
 
 _NEGLIGIBLE = 1e-9
 """A coupling this small beside the matrices' own entries counts as none."""

@@ -5,18 +5,18 @@ Each trial starts from the last one's point on the central path, so it takes a f
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
 from loopcert.systems.matrices import Array
-from loopcert.verify.bounds import Boxes, from_radii, reach
+from loopcert.verify.engines.candidate import Candidate, Objective
 from loopcert.verify.engines.interior import Iterate, solve
 from loopcert.verify.engines.program import Program
-from loopcert.verify.goal import Candidate, Goal
-from loopcert.verify.multipliers import ZamesFalb, common_slopes
-from loopcert.verify.setting import Setting
 from loopcert.verify.theorem import multiplier_matrix
+from loopcert.verify.theorem.bounds import Boxes, from_radii, reach
+from loopcert.verify.theorem.local_loop import LocalLoop
+from loopcert.verify.theorem.multipliers import ZamesFalb, common_slopes
 
 _LOOSE = 0.04
 """The duality gap while the boxes move. It smooths the duals, and leaves room to follow the data."""
@@ -30,95 +30,98 @@ class _Solved:
     def candidate(self) -> Candidate:
         return self.program.candidate(self.iterate.P, self.iterate.theta, "interior", "kronecker")
 
-    def towards(self, other: "_Solved", share: float) -> "_Solved":
-        mine, its = self.iterate, other.iterate
-        P, theta = mine.P + share * (its.P - mine.P), mine.theta + share * (its.theta - mine.theta)
-        return _Solved(self.program, replace(mine, P=P, theta=theta))
-
-    def resolved(self, program: Program | None, goal: Goal, tolerance: float) -> "_Solved | None":
+    def resolved(self, program: Program | None, objective: Objective, tolerance: float) -> "_Solved | None":
         if program is None:
             return None
-        iterate = solve(program, goal, program.cost(goal, self.iterate.P), tolerance, self.iterate)
+        iterate = solve(program, objective, program.cost(objective, self.iterate.P), tolerance, self.iterate)
         return None if iterate is None else _Solved(program, iterate)
 
 
-def on_fixed_boxes(setting: Setting, goal: Goal, boxes: Boxes, family: ZamesFalb | None) -> Iterator[Candidate]:
+def on_fixed_boxes(
+    local: LocalLoop, objective: Objective, boxes: Boxes, family: ZamesFalb | None
+) -> Iterator[Candidate]:
     """Candidates up to the optimum on these boxes."""
-    solved = _cold(setting, goal, boxes, family, _LOOSE)
+    solved = _cold(local, objective, boxes, family, _LOOSE)
     if solved is not None:
         yield solved.candidate()
-        if goal.objective != "feasible" and not boxes.is_global:
-            yield from _polish(solved, goal)
+        if objective.kind != "feasible" and not boxes.is_global:
+            yield from _polish(solved, objective)
 
 
 def on_searched_boxes(
-    setting: Setting, goal: Goal, radius: Array, family: ZamesFalb | None, *, fixed: Array, beat: float, trials: int
+    local: LocalLoop,
+    objective: Objective,
+    radius: Array,
+    family: ZamesFalb | None,
+    *,
+    fixed: Array,
+    beat: float,
+    trials: int,
 ) -> Iterator[Candidate]:
     """Candidates as the boxes move from `radius`, except those of the `fixed` neurons.
 
     The search gives up early if it stays far from the cost to `beat`.
     """
-    solved = best = _cold(setting, goal, from_radii(setting, radius), family, _LOOSE)
+    solved = best = _cold(local, objective, from_radii(local, radius), family, _LOOSE)
     if solved is None or best is None:
         return
     yield solved.candidate()
-    if goal.objective == "feasible":
+    if objective.kind == "feasible":
         return
-    costs = [solved.candidate().cost(goal, setting.lure.plant_states)]
+    costs = [solved.candidate().cost(objective, local.lure.plant_states)]
     steps, last = np.full(len(radius), 0.15), np.zeros(len(radius))
-    pull = _pull(setting, solved, radius, family)
+    pull = _pull(local, solved, radius, family)
     for _ in range(trials):
         stalled = len(costs) > 5 and min(costs[:-5]) - min(costs) < 2e-3 + max(0.0, min(costs) - _LOOSE / 3 - beat)
-        if goal.out_of_time or stalled or steps.max() < 2e-3:
+        if objective.out_of_time or stalled or steps.max() < 2e-3:
             break
         pull[fixed] = 0
         moved = radius * np.exp(steps * pull)
-        program = Program.of(setting, from_radii(setting, moved), family, goal.rate, solved.program.root)
-        trial = solved.resolved(program, goal, _LOOSE)
-        cost = np.inf if trial is None else trial.candidate().cost(goal, setting.lure.plant_states)
+        program = Program.of(local, from_radii(local, moved), family, objective.rate, solved.program.root)
+        trial = solved.resolved(program, objective, _LOOSE)
+        cost = np.inf if trial is None else trial.candidate().cost(objective, local.lure.plant_states)
         if trial is None or cost > min(costs) + 0.02:
             steps = np.minimum(steps, abs(steps * pull).max()) * 0.4
             continue
-        solved, radius, last, pull = trial, moved, pull, _pull(setting, trial, moved, family)
+        solved, radius, last, pull = trial, moved, pull, _pull(local, trial, moved, family)
         steps = np.minimum(steps * np.where(pull * last > 0, 1.35, 0.55), 0.5)
         if cost < min(costs):
             best = solved
             yield best.candidate()
         costs.append(cost)
-    yield from _polish(best, goal)
+    yield from _polish(best, objective)
 
 
-def _cold(setting: Setting, goal: Goal, boxes: Boxes, family: ZamesFalb | None, tolerance: float) -> _Solved | None:
-    program = Program.of(setting, boxes, family, goal.rate)
+def _cold(
+    local: LocalLoop, objective: Objective, boxes: Boxes, family: ZamesFalb | None, tolerance: float
+) -> _Solved | None:
+    program = Program.of(local, boxes, family, objective.rate)
     if program is None:
         return None
-    cost = program.cost(goal)
-    iterate = solve(program, goal, cost, tolerance)
-    if iterate is None and cost is not None and (inside := solve(program, goal, None)) is not None:
+    cost = program.cost(objective)
+    iterate = solve(program, objective, cost, tolerance)
+    if iterate is None and cost is not None and (inside := solve(program, objective, None)) is not None:
         # Near the edge of feasibility the answer is far from the start, so move the coordinates to a feasible point.
-        program = Program.of(setting, boxes, family, goal.rate, program.root_at(inside.P))
-        iterate = None if program is None else solve(program, goal, program.cost(goal), tolerance)
+        program = Program.of(local, boxes, family, objective.rate, program.root_at(inside.P))
+        iterate = None if program is None else solve(program, objective, program.cost(objective), tolerance)
     return None if program is None or iterate is None else _Solved(program, iterate)
 
 
-def _polish(solved: _Solved, goal: Goal) -> Iterator[Candidate]:
+def _polish(solved: _Solved, objective: Objective) -> Iterator[Candidate]:
     """Close the duality gap, after reweighting for as long as the volume grows."""
     x = solved.program.plant_states
-    for tolerance in (_LOOSE, 4e-3, 2e-4) if goal.objective == "volume" else (2e-4,):
-        for _ in range(8 if goal.objective == "volume" and tolerance > 1e-3 else 1):
-            before, trial = solved.candidate().cost(goal, x), solved.resolved(solved.program, goal, tolerance)
-            if trial is None or goal.out_of_time:
+    for tolerance in (_LOOSE, 4e-3, 2e-4) if objective.kind == "volume" else (2e-4,):
+        for _ in range(8 if objective.kind == "volume" and tolerance > 1e-3 else 1):
+            before, trial = solved.candidate().cost(objective, x), solved.resolved(solved.program, objective, tolerance)
+            if trial is None or objective.out_of_time:
                 break
-            # Rounding may cost the optimum its thin margin, so offer some of the last point's too.
-            for share in (0.2, 0.05, 0.01) if tolerance < 1e-3 else ():
-                yield trial.towards(solved, share).candidate()
             solved = trial
             yield solved.candidate()
-            if before - solved.candidate().cost(goal, x) < tolerance / 20:
+            if before - solved.candidate().cost(objective, x) < tolerance / 20:
                 break
 
 
-def _pull(setting: Setting, solved: _Solved, radius: Array, family: ZamesFalb | None) -> Array:
+def _pull(local: LocalLoop, solved: _Solved, radius: Array, family: ZamesFalb | None) -> Array:
     """(gain - loss) / (gain + loss) of widening each box: between -1 and 1, and 0 at an optimum."""
     program, iterate, q = solved.program, solved.iterate, len(radius)
     candidate, size = solved.candidate(), len(iterate.P)
@@ -133,10 +136,10 @@ def _pull(setting: Setting, solved: _Solved, radius: Array, family: ZamesFalb | 
     g = iterate.S.scalars[-q:] + 1
 
     def lagrangian(radii: Array) -> float:
-        boxes = from_radii(setting, radii)
+        boxes = from_radii(local, radii)
         value = np.vdot(by_constant[0], boxes.sector)
         if family is not None:
-            value += np.vdot(by_constant[1:].sum(axis=0), common_slopes(setting, family, boxes.bounds))
+            value += np.vdot(by_constant[1:].sum(axis=0), common_slopes(local, family, boxes.bounds))
         return value + 2 * duals * g @ np.log(reach(boxes.rows, covariance) + 1e-30)
 
     delta = 0.01

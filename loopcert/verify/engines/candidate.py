@@ -8,22 +8,27 @@ from scipy import sparse
 
 from loopcert.certificates import Multipliers, Product
 from loopcert.systems.matrices import Array, Matrix, dense, diagonal_blocks
-from loopcert.verify.bounds import Boxes, reach
+from loopcert.verify.theorem.bounds import Boxes, reach
 
 
 @dataclass(frozen=True, eq=False)
-class Goal:
+class Objective:
     """Minimise log det P_x (`"volume"`) or Σ weights_i P_ii (`"trace"`), or stop at once (`"feasible"`).
 
     V must fall by `rate`² a step. `deadline` is a time on `time.monotonic`'s clock.
     """
 
-    objective: str
+    kind: str
     rate: float = 1.0
     deadline: float = np.inf
     weights: Array | float = 1.0
     memory_weight: float = 1.0
     """How much it counts that the ellipsoid holds a memory of zero."""
+
+    @property
+    def has_deadline(self) -> bool:
+        """Whether the user set a time limit."""
+        return self.deadline < np.inf
 
     @property
     def out_of_time(self) -> bool:
@@ -58,14 +63,14 @@ class Candidate:
         covariance = self.covariance()
         return covariance / reach(dense(self.boxes.rows), covariance).max() ** 2
 
-    def cost(self, goal: Goal, plant_states: int) -> float:
+    def cost(self, objective: Objective, plant_states: int) -> float:
         """The objective once containment is tight, as a sparse P's already is: minus the log of a radius."""
         if self.boxes.is_global:
             return -np.inf
         P_x = self.P[:plant_states, :plant_states]
         if not sparse.issparse(P_x):
             P_x = P_x * reach(dense(self.boxes.rows), self.covariance()).max() ** 2
-        if goal.objective == "trace":
-            return float(np.log((goal.weights * P_x.diagonal()).sum()) / 2)
+        if objective.kind == "trace":
+            return float(np.log((objective.weights * P_x.diagonal()).sum()) / 2)
         blocks = diagonal_blocks(P_x, self.nodes) if sparse.issparse(P_x) else P_x
         return float(np.sum(np.linalg.slogdet(blocks)[1]) / (2 * plant_states))

@@ -8,14 +8,16 @@ from scipy.linalg import lapack
 
 from loopcert.certificates import Certificate, Multipliers, check
 from loopcert.systems.matrices import Array, Matrix, block_diagonal, dense, diagonal_blocks
-from loopcert.verify.bounds import reach
+from loopcert.verify.engines.candidate import Candidate
 from loopcert.verify.engines.riccati import Channels
-from loopcert.verify.goal import Candidate
-from loopcert.verify.setting import Setting
 from loopcert.verify.theorem import augmented_system, multiplier_matrix
+from loopcert.verify.theorem.bounds import reach
+from loopcert.verify.theorem.local_loop import LocalLoop
 
 _SLACKS = (1e-8, 1e-5, 1e-2)
 """Room left for the checker's rounding bounds. An ill-conditioned P needs the larger ones."""
+_SPENT_ON_RATE = 0.9
+"""The share of the LMI's margin that goes to the rate. The checker's rounding needs the rest."""
 _ROOM_HELPS = ("containment", "state_box", "region", "radii", "cover")
 _ZERO_MEMORY_REACH = 0.98
 """How far out in the ellipsoid a memory of zero may lie. The rest of the way is what is left for x."""
@@ -23,23 +25,19 @@ OTHER_START = 1000.0
 """The cost of needing another start for the memory: more than any difference in size."""
 
 
-def checked(
-    setting: Setting, candidate: Candidate, cover: Array | None = None, spend: float = 0.9
-) -> Certificate | str:
-    """The certificate if the checker accepts it, or why not. `spend` is the margin's share that goes to the rate."""
+def checked(local: LocalLoop, candidate: Candidate, cover: Array | None = None) -> Certificate | str:
+    """The certificate if the checker accepts it, or why not."""
     try:
-        paced = candidate if sparse.issparse(candidate.P) else _fastest(setting, candidate, spend)
+        paced = candidate if sparse.issparse(candidate.P) else _fastest(local, candidate)
         if paced is None:
             return "the matrix inequality does not hold strictly"
         for slack in _SLACKS:
-            certificate = _certificate(setting, paced, slack, cover)
+            certificate = _certificate(local, paced, slack, cover)
             verdict = check(certificate)
             if verdict:
                 return certificate
             if verdict.rule == "product":
-                return checked(setting, replace(candidate, product=None), cover)
-            if verdict.rule == "decrease" and paced is not candidate and spend > 0.01:
-                return checked(setting, candidate, cover, 0.01)
+                return checked(local, replace(candidate, product=None), cover)
             if verdict.rule not in _ROOM_HELPS:
                 break
     except (np.linalg.LinAlgError, ValueError):
@@ -47,10 +45,10 @@ def checked(
     return verdict.reason.partition(": ")[2].rstrip(".")
 
 
-def memory_penalty(setting: Setting, candidate: Candidate) -> float:
+def memory_penalty(local: LocalLoop, candidate: Candidate) -> float:
     """What a memory that starts at zero, and so off its equilibrium, adds to the candidate's cost."""
-    x = setting.lure.plant_states
-    memory = setting.equilibrium.s[x:]
+    x = local.lure.plant_states
+    memory = local.equilibrium.s[x:]
     if candidate.boxes.is_global or not memory.any():
         return 0.0
     P_s = candidate.P[candidate.loop_states][:, candidate.loop_states]
@@ -77,36 +75,36 @@ def extent_of(box: Array, center: Array) -> Array:
     return abs(box - center).max(axis=0)
 
 
-def _gap(setting: Setting, candidate: Candidate, P: Array) -> Array:
+def _gap(local: LocalLoop, candidate: Candidate, P: Array) -> Array:
     """The matrix of ρ² V(t) - V(t+1) - qᵀ Q q, over ξ and the part of z that is off the middle of the sector."""
     sector, multipliers, n = candidate.boxes.sector, candidate.multipliers, len(P)
     if multipliers.taps is None:
-        channels = Channels.of(setting, sector, 1.0)
+        channels = Channels.of(local, sector, 1.0)
         following, h = np.hstack([channels.A, channels.B]), np.hstack([channels.C, channels.D])
         weights = 2 * multipliers.mu * channels.spread**2
         terms = h.T @ (weights[:, None] * h) - np.diag(np.append(np.zeros(n), weights))
     else:
-        system = augmented_system(setting.loop, sector, candidate.slope, multipliers.order, at_origin=setting.at_origin)
-        following, outputs, _ = system.centred(setting.lure, sector.mean(axis=0))
+        system = augmented_system(local.loop, sector, candidate.slope, multipliers.order, at_origin=local.at_origin)
+        following, outputs, _ = system.centred(local.lure, sector.mean(axis=0))
         terms = outputs.T @ multiplier_matrix(multipliers) @ outputs
     gap = -following.T @ P @ following - terms
     gap[:n, :n] += candidate.rate**2 * P
     return gap
 
 
-def _fastest(setting: Setting, candidate: Candidate, spend: float) -> Candidate | None:
+def _fastest(local: LocalLoop, candidate: Candidate) -> Candidate | None:
     """Spend part of a dense LMI's margin on the rate, and raise d to dominate the taps at that rate."""
     P = (candidate.P + candidate.P.T) / 2
-    gap, n = _gap(setting, candidate, P), len(P)
+    gap, n = _gap(local, candidate, P), len(P)
     L, failed = lapack.dpotrf(gap, lower=True)
     if failed or not np.isfinite(L).all():
         return None
     root = lapack.dtrtri(L, lower=True)[0][:, :n] @ np.linalg.cholesky(P)
     margin = 1 / _largest_eigenvalue(root.T @ root)
-    for share in spend * 0.2 ** np.arange(8):
+    for share in _SPENT_ON_RATE * 0.2 ** np.arange(8):
         rate = float(np.sqrt(max(min(candidate.rate**2 - share * margin, 1 - 1e-15), 1e-4 * candidate.rate**2)))
         paced = replace(candidate, P=P, rate=rate, multipliers=_dominant(candidate.multipliers, rate))
-        if paced.multipliers.taps is None or not lapack.dpotrf(_gap(setting, paced, P) - 0.05 * gap, lower=True)[1]:
+        if paced.multipliers.taps is None or not lapack.dpotrf(_gap(local, paced, P) - 0.05 * gap, lower=True)[1]:
             return paced
     return None
 
@@ -126,20 +124,20 @@ def _largest_eigenvalue(matrix: Matrix, nodes: int = 1) -> float:
     return float(linalg.eigvalsh(matrix, subset_by_index=[len(matrix) - 1] * 2, check_finite=False)[0])
 
 
-def _inverse(setting: Setting, P: Matrix) -> Matrix:
+def _inverse(local: LocalLoop, P: Matrix) -> Matrix:
     if not sparse.issparse(P):
         root = lapack.dtrtri(np.linalg.cholesky(P), lower=True)[0]
         return root.T @ root
-    order = np.argsort(setting.lure.state_nodes(), kind="stable")
+    order = np.argsort(local.lure.state_nodes(), kind="stable")
     back = np.argsort(order)
-    return block_diagonal(np.linalg.inv(diagonal_blocks(P[order][:, order], setting.lure.nodes)))[back][:, back]
+    return block_diagonal(np.linalg.inv(diagonal_blocks(P[order][:, order], local.lure.nodes)))[back][:, back]
 
 
-def _certificate(setting: Setting, candidate: Candidate, slack: float, cover: Array | None) -> Certificate:
+def _certificate(local: LocalLoop, candidate: Candidate, slack: float, cover: Array | None) -> Certificate:
     """Scale P until containment is tight, and read the claims off it."""
-    lure, rest, boxes, s = setting.lure, setting.equilibrium, candidate.boxes, candidate.loop_states
+    lure, rest, boxes, s = local.lure, local.equilibrium, candidate.boxes, candidate.loop_states
     x, n, is_sparse = lure.plant_states, lure.states, sparse.issparse(candidate.P)
-    inverse = _inverse(setting, candidate.P)
+    inverse = _inverse(local, candidate.P)
     if boxes.is_global:
         scale = 1 / candidate.P.diagonal()[:x].max()
     else:
@@ -149,7 +147,7 @@ def _certificate(setting: Setting, candidate: Candidate, slack: float, cover: Ar
     P_x, memory = P[:x, :x], np.zeros(n - x)
     if boxes.is_global:
         matrix = sparse.csr_array((x, x)) if is_sparse else np.zeros((x, x))
-    elif setting.at_origin:
+    elif local.at_origin:
         matrix = P_x
     else:
         P_s, radius = P[s][:, s], rest.radius[:n]
@@ -167,7 +165,7 @@ def _certificate(setting: Setting, candidate: Candidate, slack: float, cover: Ar
     if cover is not None and not boxes.is_global:
         weights = cover_weights(matrix, extent_of(cover, rest.s[:x]), lure.nodes)
     return Certificate(
-        loop=setting.loop,
+        loop=local.loop,
         matrix=matrix,
         center=rest.s[:x],
         memory=memory,
@@ -178,7 +176,7 @@ def _certificate(setting: Setting, candidate: Candidate, slack: float, cover: Ar
         equilibrium_radius=rest.radius,
         bounds=boxes.bounds,
         sector=boxes.sector,
-        slope=setting.slope(*boxes.bounds) if candidate.slope is None else candidate.slope,
+        slope=local.slope(*boxes.bounds) if candidate.slope is None else candidate.slope,
         multipliers=candidate.multipliers.scaled(scale),
         P=P,
         inner_radius=inner,

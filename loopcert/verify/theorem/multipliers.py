@@ -6,9 +6,10 @@ import numpy as np
 from scipy import sparse
 
 from loopcert.certificates import Multipliers
+from loopcert.certificates.checker import nonlinearity
 from loopcert.errors import InputError
 from loopcert.systems.matrices import Array, Matrix
-from loopcert.verify.setting import Setting
+from loopcert.verify.theorem.local_loop import LocalLoop
 
 _STRUCTURES = ("diagonal", "layer", "all")
 _DIRECTIONS = ("acausal", "causal", "anticausal")
@@ -41,9 +42,9 @@ class ZamesFalb:
     @property
     def lags(self) -> range:
         """The k of the taps M_k."""
-        return range(
-            0 if self.direction == "causal" else -self.order, 1 if self.direction == "anticausal" else self.order + 1
-        )
+        first = 0 if self.direction == "causal" else -self.order
+        last = 0 if self.direction == "anticausal" else self.order
+        return range(first, last + 1)
 
 
 PAPER = ZamesFalb(order=1, odd=False)
@@ -62,15 +63,18 @@ class Weights:
     sign: Array
 
     @classmethod
-    def of(cls, setting: Setting, family: ZamesFalb | None, bounds: Array) -> "Weights":
+    def of(cls, local: LocalLoop, family: ZamesFalb | None, bounds: Array) -> "Weights":
         """The weights of `family`, or of the sector term alone."""
-        q, taps = setting.lure.neurons, [np.zeros((4, 0), dtype=int)]
-        for group in [] if family is None else repeated_groups(setting, family):
-            assert family is not None
-            signs = (1, -1) if family.odd and _is_odd(setting, group, bounds) else (1,)
-            grid = np.array(np.meshgrid(family.lags, group, group, signs, indexing="ij")).reshape(4, -1)
-            taps.append(grid[:, (grid[0] != 0) | (grid[1] != grid[2])])
-        return cls(q, None if family is None else family.order, *np.hstack(taps))
+        q, taps = local.lure.neurons, [np.zeros((4, 0), dtype=int)]
+        if family is None:
+            return cls(q, None, *taps[0])
+        for group in repeated_groups(local, family):
+            signs = (1, -1) if family.odd and _is_odd(local, group, bounds) else (1,)
+            lag, row, column, _ = grid = np.reshape(
+                np.meshgrid(family.lags, group, group, signs, indexing="ij"), (4, -1)
+            )
+            taps.append(grid[:, (lag != 0) | (row != column)])  # The diagonal of M_0 would only repeat d.
+        return cls(q, family.order, *np.hstack(taps))
 
     def pairs(self) -> tuple[Array, Array, Array]:
         """(i, j, c) with qᵀ Q q = Σ 2 c θ q_i q_j, for the outputs q of Ψ."""
@@ -106,36 +110,35 @@ class Weights:
         return Multipliers(theta[:q], theta[q : 2 * q], taps)
 
 
-def repeated_groups(setting: Setting, family: ZamesFalb) -> list[Array]:
+def repeated_groups(local: LocalLoop, family: ZamesFalb) -> list[Array]:
     """The sets of neurons that taps may join. Only in a loop at the origin do neurons provably share h*."""
-    lure, groups = setting.lure, []
+    lure, groups = local.lure, []
     for f, index in lure.groups.items():
-        if family.structure == "diagonal" or f.name == "slope_restricted" or not setting.at_origin:
+        if family.structure == "diagonal" or f.is_class or not local.at_origin:
             groups += list(index[:, None])
         else:
             groups += [index] if family.structure == "all" else [np.intersect1d(index, layer) for layer in lure.layers]
     return [group for group in groups if len(group)]
 
 
-def count_weights(setting: Setting, family: ZamesFalb | None) -> int:
+def count_weights(local: LocalLoop, family: ZamesFalb | None) -> int:
     """An upper bound on the length of θ, without building it."""
     if family is None:
-        return setting.lure.neurons
-    pairs = sum(len(group) ** 2 for group in repeated_groups(setting, family))
-    return 2 * setting.lure.neurons + pairs * len(family.lags) * (1 + family.odd)
+        return local.lure.neurons
+    pairs = sum(len(group) ** 2 for group in repeated_groups(local, family))
+    return 2 * local.lure.neurons + pairs * len(family.lags) * (1 + family.odd)
 
 
-def common_slopes(setting: Setting, family: ZamesFalb | None, bounds: Array) -> Array:
+def common_slopes(local: LocalLoop, family: ZamesFalb | None, bounds: Array) -> Array:
     """Slope intervals on the boxes, widened to one for each repeated group, and to a width that keeps Ψ well scaled."""
-    slope = setting.slope(*bounds)
+    slope = local.slope(*bounds)
     if family is not None:
-        for group in repeated_groups(setting, family):
+        for group in repeated_groups(local, family):
             slope[:, group] = [[slope[0, group].min()], [slope[1, group].max()]]
         slope[0] = np.minimum(slope[0], slope[1] - 1e-3 * np.where(slope[1] == 0, 1.0, abs(slope[1])))
     return slope
 
 
-def _is_odd(setting: Setting, group: Array, bounds: Array) -> bool:
-    f = next(f for f, index in setting.lure.groups.items() if group[0] in index)
-    odd = f.name in ("tanh", "linear") or f.odd or (f.name == "saturation" and f.low == -f.high)
-    return odd and setting.at_origin and bool((bounds[0, group] == -bounds[1, group]).all())
+def _is_odd(local: LocalLoop, group: Array, bounds: Array) -> bool:
+    f = next(f for f, index in local.lure.groups.items() if group[0] in index)
+    return nonlinearity.is_odd(f) and local.at_origin and bool((bounds[0, group] == -bounds[1, group]).all())

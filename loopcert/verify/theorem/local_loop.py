@@ -6,14 +6,15 @@ from functools import cached_property
 
 import numpy as np
 
+from loopcert.certificates.checker import nonlinearity
 from loopcert.systems import Activation, AnyLoop, LureLoop
 from loopcert.systems.matrices import Array, dense
-from loopcert.verify.constants import sector_constants, slope_constants
-from loopcert.verify.equilibrium import Equilibrium, find_equilibrium
+from loopcert.verify.equilibria.choice import Equilibrium, find_equilibrium
+from loopcert.verify.theorem.constants import sector_constants, slope_constants
 
 
 @dataclass(frozen=True, eq=False)
-class Setting:
+class LocalLoop:
     """A loop, its Lur'e form and its equilibrium. Boxes on h are offsets from h*."""
 
     loop: AnyLoop
@@ -21,9 +22,19 @@ class Setting:
     equilibrium: Equilibrium
 
     @classmethod
-    def of(cls, loop: AnyLoop, guess: Array | None = None, box: Array | None = None) -> "Setting":
+    def of(cls, loop: AnyLoop, guess: Array | None = None, box: Array | None = None) -> "LocalLoop":
         """Find the equilibrium of `loop`, as `find_equilibrium` does."""
         return cls(loop, loop.lure(), find_equilibrium(loop, guess, box))
+
+    @property
+    def center(self) -> Array:
+        """x*, the plant's part of the equilibrium."""
+        return self.equilibrium.s[: self.lure.plant_states]
+
+    @property
+    def rows(self) -> int:
+        """The size of the sector LMI: states and neurons."""
+        return self.lure.states + self.lure.neurons
 
     @cached_property
     def at_origin(self) -> bool:
@@ -65,11 +76,11 @@ class Setting:
     def outputs(self, bounds: Array) -> Array:
         """A box on z - z* that holds σ of the box `bounds`, widened a little."""
         rest = self.equilibrium
+        h, z = rest.h + bounds + np.outer([-1, 1], rest.tolerance), np.empty(bounds.shape)
         with np.errstate(invalid="ignore"):
-            z = self.lure.sigma(rest.h + bounds + np.outer([-1, 1], rest.tolerance)) - rest.z
             for f, index in self.lure.groups.items():
-                if f.name == "slope_restricted":
-                    z[:, index] = np.outer([-1, 1], max(abs(f.low), abs(f.high), 1e-100) * abs(bounds[:, index]).max(0))
+                z[:, index] = nonlinearity.values(f, *h[:, index])
+        z -= rest.z
         slack = 2 * rest.radius[self.lure.states :] + 1e-12 * abs(rest.z) + 1e-90
         return z + np.array([[-1], [1]]) * (1e-12 * abs(z) + slack)
 
@@ -84,8 +95,7 @@ class Setting:
         """How far each h can move before its sector widens much. Infinite if the sector never depends on the box."""
         reach = np.full(self.lure.neurons, np.inf)
         for f, index in self.lure.groups.items():
-            if f.name in ("tanh", "sigmoid"):
-                reach[index] = 1.0 if f.name == "tanh" else 2.0
+            reach[index] = f.function.bend
             distances = abs(np.subtract.outer(np.array(f.kinks), self.equilibrium.h[index]))
             on_kink = (distances <= self.equilibrium.tolerance[index]).any(axis=0)
             reach[index] = np.where(on_kink, np.inf, np.minimum(reach[index], distances.min(axis=0, initial=np.inf)))

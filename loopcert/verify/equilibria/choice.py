@@ -4,11 +4,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from loopcert.certificates.checker import nonlinearity
 from loopcert.certificates.checker.rebuild import rebuild
 from loopcert.systems import AnyLoop, LureLoop
 from loopcert.systems.matrices import Array, dense
-from loopcert.verify import diagnosis, newton
-from loopcert.verify.constants import slope_constants
+from loopcert.verify.equilibria import diagnosis, newton
 from loopcert.verify.result import Undecided
 
 MAX_UNKNOWNS = 4000
@@ -49,7 +49,7 @@ def find_equilibrium(loop: AnyLoop, guess: Array | None = None, box: Array | Non
         anchor = guess
     elif box is not None:
         anchor = box.mean(axis=0)
-    is_class = any(f.name == "slope_restricted" for f in lure.groups)
+    is_class = lure.has_class
     origin = Equilibrium(np.zeros(n), np.zeros(q), np.zeros(q), np.zeros(n + q), np.zeros(q))
     if lure.rests_at_origin and (is_class or n + q > MAX_UNKNOWNS or not anchor.any()):
         return origin
@@ -81,7 +81,7 @@ def follow_equilibrium(loop: AnyLoop, before: Array) -> Equilibrium:
 
 def other_equilibria(lure: LureLoop, rest: Array) -> tuple[Array, ...]:
     """The plant states of the equilibria found beside `rest`, the nearest first. There may be more."""
-    if any(f.name == "slope_restricted" for f in lure.groups) or lure.states + lure.neurons > MAX_UNKNOWNS:
+    if lure.has_class or lure.states + lure.neurons > MAX_UNKNOWNS:
         return ()
     x, kept = lure.plant_states, [rest]
     found = _solutions(lure, rest[:x], None)
@@ -179,7 +179,7 @@ def _enclosed(loop: AnyLoop, s: Array) -> Equilibrium:
         tolerance = 2 * (inputs @ radius + h_noise) + 1e-90
         slopes = np.empty((2, len(h)))
         for f, index in lure.groups.items():
-            slopes[:, index] = slope_constants(f, 0.0, 0.0, h[index], tolerance[index])
+            slopes[:, index] = nonlinearity.slopes(f, h[index] - tolerance[index], h[index] + tolerance[index])
         middle, spread = slopes.mean(axis=0)[:, None], (slopes[1] - slopes[0]) / 2
         try:
             R = abs(np.linalg.inv(np.block([[A, B], [middle * C, middle * D]]) - np.eye(len(point))))

@@ -11,7 +11,7 @@ from loopcert.errors import InputError
 from loopcert.systems import AnyLoop
 from loopcert.systems.matrices import Array, Matrix, as_box, as_vector, scale_rows
 from loopcert.verify.result import Undecided
-from loopcert.verify.setting import Setting
+from loopcert.verify.theorem.local_loop import LocalLoop
 
 SLACK = 1 + 1e-9
 """Room for the checker's outward rounding."""
@@ -60,47 +60,47 @@ def interval_bounds(loop: AnyLoop, *, bound: Any = None, state_box: Any = None) 
     """
     if (bound is None) == (state_box is None):
         raise InputError("Give either bound or state_box.")
-    setting = Setting.of(loop)
+    local = LocalLoop.of(loop)
     try:
-        return (from_bound(setting, bound) if state_box is None else from_state_box(setting, state_box)).bounds
+        return (from_bound(local, bound) if state_box is None else from_state_box(local, state_box)).bounds
     except Undecided as failure:
         raise InputError(str(failure)) from None
 
 
-def unbounded(setting: Setting) -> Boxes:
+def unbounded(local: LocalLoop) -> Boxes:
     """No boxes: the premise of a global certificate."""
-    lure = setting.lure
-    return Boxes(_SIDES * np.full(lure.neurons, np.inf), setting.global_sector, np.zeros((0, lure.states)))
+    lure = local.lure
+    return Boxes(_SIDES * np.full(lure.neurons, np.inf), local.global_sector, np.zeros((0, lure.states)))
 
 
-def first_layer_bound(setting: Setting, bound: Any) -> Array:
+def first_layer_bound(local: LocalLoop, bound: Any) -> Array:
     """The user's `bound` as one positive half-width for each neuron of the first layer."""
-    widths = as_vector("bound", bound, len(setting.lure.layers[0]))
+    widths = as_vector("bound", bound, len(local.lure.layers[0]))
     if not ((widths >= 1e-30) & (widths <= 1e30)).all():
         raise InputError(f"bound must be positive, between 1e-30 and 1e30, got {bound}.")
     return widths
 
 
-def from_bound(setting: Setting, bound: Any) -> Boxes:
+def from_bound(local: LocalLoop, bound: Any) -> Boxes:
     """Fix the first layer's boxes; each later layer takes its box from those before.
 
     Where s also feeds a later layer directly, as a stacked RNN's memory does, that part gets the largest `bound`.
     """
-    lure, widths = setting.lure, first_layer_bound(setting, bound)
+    lure, widths = local.lure, first_layer_bound(local, bound)
     fed = abs(lure.C).sum(axis=1) > 0
     radius = np.where(fed, widths.max(), 0.0)
     radius[lure.layers[0]] = widths
-    bounds = _through_layers(setting, _SIDES * radius)
+    bounds = _through_layers(local, _SIDES * radius)
     fed[lure.layers[0]] = True
-    return Boxes(bounds, setting.sector(*bounds), scale_rows(1 / radius[fed], lure.C[np.flatnonzero(fed)]))
+    return Boxes(bounds, local.sector(*bounds), scale_rows(1 / radius[fed], lure.C[np.flatnonzero(fed)]))
 
 
-def from_state_box(setting: Setting, state_box: Any, *, propagate: bool = True) -> Boxes:
+def from_state_box(local: LocalLoop, state_box: Any, *, propagate: bool = True) -> Boxes:
     """Propagate a box on x, together with a box on the memory that maps into itself and holds its start.
 
     Where no box narrows any sector there is nothing to `propagate`, and the box only bounds the region.
     """
-    lure, rest = setting.lure, setting.equilibrium
+    lure, rest = local.lure, local.equilibrium
     x, n = lure.plant_states, lure.states
     plant = as_box("state_box", state_box, x, lure.nodes) - rest.s[:x]
     radius = np.minimum(-plant[0], plant[1])
@@ -108,19 +108,19 @@ def from_state_box(setting: Setting, state_box: Any, *, propagate: bool = True) 
         raise InputError(f"state_box must surround the equilibrium, whose state {radius.argmin()} is outside it.")
     rows = scale_rows(1 / radius, sparse.eye_array(x, n, format="csr") if lure.is_sparse else np.eye(x, n))
     if not propagate:
-        return replace(unbounded(setting), rows=rows, state_box=np.hstack([plant, _SIDES * np.full(n - x, np.inf)]))
+        return replace(unbounded(local), rows=rows, state_box=np.hstack([plant, _SIDES * np.full(n - x, np.inf)]))
     start = np.stack([np.minimum(-rest.s[x:], 0), np.maximum(-rest.s[x:], 0)])
     start = SLACK * (start + _SIDES * (2 * rest.radius[x:n] + 1e-90))
 
     def one_step(memory: Array) -> tuple[Array, Array]:
         box = np.hstack([plant, memory])
-        bounds = _through_layers(setting, _image(lure.C, box))
-        following = _image(lure.A[x:], box) + _image(lure.B[x:], setting.outputs(bounds))
+        bounds = _through_layers(local, _image(lure.C, box))
+        following = _image(lure.A[x:], box) + _image(lure.B[x:], local.outputs(bounds))
         return bounds, np.stack([np.minimum(following[0], start[0]), np.maximum(following[1], start[1])])
 
     memory = _invariant(lambda box: one_step(box)[1], start)
     bounds = one_step(memory)[0]
-    return Boxes(bounds, setting.sector(*bounds), rows, np.hstack([plant, memory]))
+    return Boxes(bounds, local.sector(*bounds), rows, np.hstack([plant, memory]))
 
 
 def _invariant(step: Callable[[Array], Array], start: Array) -> Array:
@@ -152,22 +152,22 @@ def _image(matrix: Matrix, box: Array) -> Array:
     return matrix @ ((high + low) / 2) + _SIDES * np.where(size @ ~finite > 0, np.inf, radius)
 
 
-def _through_layers(setting: Setting, direct: Array) -> Array:
+def _through_layers(local: LocalLoop, direct: Array) -> Array:
     bounds = direct.copy()
-    for layer in setting.lure.layers[1:]:
-        bounds[:, layer] += _image(setting.lure.D[layer], setting.outputs(bounds))
+    for layer in local.lure.layers[1:]:
+        bounds[:, layer] += _image(local.lure.D[layer], local.outputs(bounds))
     return bounds
 
 
-def relax(setting: Setting, C: Array, radius_of: Callable[[Array, Array], Array]) -> Relaxation:
+def relax(local: LocalLoop, C: Array, radius_of: Callable[[Array, Array], Array]) -> Relaxation:
     """Linear relaxation, layer by layer. It is tighter than intervals, since the linear parts may cancel.
 
     `C` is 𝒞 in any coordinates for s, and `radius_of(rows, neurons)` chooses the radius of a layer's linear rows.
     """
-    D, (q, n) = setting.matrices[3], C.shape
+    D, (q, n) = local.matrices[3], C.shape
     h = np.hstack([C, D])
     radius, width, sector, change = np.zeros(q), np.zeros(q), np.zeros((2, q)), np.zeros((2, q))
-    for depth, layer in enumerate(setting.lure.layers):
+    for depth, layer in enumerate(local.lure.layers):
         if depth:
             h[layer] += (D[layer] * sector.mean(axis=0)) @ h
         chosen = radius_of(h[layer, :n], layer)
@@ -175,14 +175,14 @@ def relax(setting: Setting, C: Array, radius_of: Callable[[Array, Array], Array]
         if depth:
             width[layer] += SLACK * abs(h[layer, n:]) @ ((sector[1] - sector[0]) / 2 * width)
         near = np.outer([1, 1 + 1e-4], width[layer])
-        both = setting.sector(-near, near, layer)
+        both = local.sector(-near, near, layer)
         sector[:, layer], change[:, layer] = both[:, 0], (both[:, 1] - both[:, 0]) / (1e-4 * width[layer])
     return Relaxation(h[:, :n], h[:, n:], radius, width, sector, change)
 
 
-def from_radii(setting: Setting, radius: Array) -> Boxes:
+def from_radii(local: LocalLoop, radius: Array) -> Boxes:
     """The boxes of the linear relaxation with these radii."""
-    return relax(setting, setting.matrices[2], lambda _, layer: radius[layer]).boxes()
+    return relax(local, local.matrices[2], lambda _, layer: radius[layer]).boxes()
 
 
 def reach(rows: Array, covariance: Array) -> Array:

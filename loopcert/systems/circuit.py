@@ -1,0 +1,190 @@
+"""The circuit: the one form to which every plant, controller and loop lowers.
+
+It is a list of steps, each of which makes a new signal from earlier ones. Signals are vectors, and are known by their
+numbers. Lowering copies weights and does no arithmetic on them, so a proof about the circuit is one about the model.
+"""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import TypeAlias
+
+import numpy as np
+from scipy import sparse
+
+from loopcert.systems.activations import Activation
+from loopcert.systems.matrices import Array, Matrix
+
+Signal: TypeAlias = int
+
+
+@dataclass(frozen=True, eq=False)
+class Affine:
+    """Σ_k matrices[k] @ sources[k] + bias. With no sources it is a constant."""
+
+    sources: tuple[Signal, ...]
+    matrices: tuple[Matrix, ...]
+    bias: Array
+
+
+@dataclass(frozen=True, eq=False)
+class Pick:
+    """The entries `index` of the sources laid end to end: an affine map that rounds nothing."""
+
+    sources: tuple[Signal, ...]
+    index: Array
+
+
+@dataclass(frozen=True, eq=False)
+class Apply:
+    """A function of each entry of the one source. `groups` gives the entries of each function."""
+
+    sources: tuple[Signal]
+    groups: Mapping[Activation, Array]
+
+
+Step: TypeAlias = Affine | Pick | Apply
+
+
+@dataclass(frozen=True, eq=False)
+class Circuit:
+    """The first signals are the named `inputs`, and then each step makes one. `sizes` lists the lengths of all.
+
+    The entries of the `Apply` steps are the neurons, numbered in order unless `neuron_numbers` gives them others.
+    """
+
+    inputs: tuple[str, ...]
+    steps: tuple[Step, ...]
+    outputs: Mapping[str, Signal]
+    sizes: tuple[int, ...]
+    neuron_numbers: Array | None = None
+
+    def size(self, name: str) -> int:
+        """The length of an input or an output."""
+        return self.sizes[self.inputs.index(name) if name in self.inputs else self.outputs[name]]
+
+    def numbered_steps(self) -> list[tuple[Signal, Step]]:
+        """Each step with the signal that it makes."""
+        return list(enumerate(self.steps, len(self.inputs)))
+
+    @cached_property
+    def neurons_of(self) -> dict[Signal, Array]:
+        """The numbers of the neurons of each step that has any."""
+        found, count = {}, 0
+        for signal, step in self.numbered_steps():
+            if isinstance(step, Apply):
+                numbers = count + np.arange(self.sizes[signal])
+                found[signal] = numbers if self.neuron_numbers is None else self.neuron_numbers[numbers]
+                count += len(numbers)
+        return found
+
+    @cached_property
+    def neurons(self) -> int:
+        """The number of neurons."""
+        return sum(len(numbers) for numbers in self.neurons_of.values())
+
+    @cached_property
+    def groups(self) -> dict[Activation, Array]:
+        """The neurons of each function."""
+        parts: dict[Activation, list[Array]] = {}
+        for signal, step in self.numbered_steps():
+            if isinstance(step, Apply):
+                for function, index in step.groups.items():
+                    parts.setdefault(function, []).append(self.neurons_of[signal][index])
+        return {function: np.sort(np.concatenate(numbers)) for function, numbers in parts.items()}
+
+    def evaluate(self, **given: Array) -> dict[str, Array]:
+        """The outputs for these inputs, all with one sample a row."""
+        signals = [given[name] for name in self.inputs]
+        for step in self.steps:
+            signals.append(_value(step, [signals[source] for source in step.sources], len(signals[0])))
+        return {name: signals[signal] for name, signal in self.outputs.items()}
+
+
+def _value(step: Step, sources: list[Array], samples: int) -> Array:
+    if isinstance(step, Pick):
+        return np.hstack(sources)[:, step.index]
+    if isinstance(step, Apply):
+        return apply_groups(step.groups, sources[0])
+    total = np.broadcast_to(step.bias, (samples, len(step.bias)))
+    for matrix, source in zip(step.matrices, sources, strict=True):
+        total = total + ((matrix @ source.T).T if sparse.issparse(matrix) else source @ matrix.T)
+    return total
+
+
+def apply_groups(groups: Mapping[Activation, Array], h: Array) -> Array:
+    """Each function on its own entries, along the last axis."""
+    if len(groups) == 1:
+        return next(iter(groups))(h)
+    z = np.empty(h.shape)
+    for function, index in groups.items():
+        z[..., index] = function(h[..., index])
+    return z
+
+
+def group_functions(functions: Activation | Sequence[Activation], size: int) -> dict[Activation, Array]:
+    """The entries of each function, from one function for all `size` entries or one for each."""
+    if isinstance(functions, Activation):
+        return {functions: np.arange(size)}
+    members: dict[Activation, list[int]] = {}
+    for entry, function in enumerate(functions):
+        members.setdefault(function, []).append(entry)
+    return {function: np.array(index) for function, index in members.items()}
+
+
+class Builder:
+    """Makes a circuit step by step. Each method adds a step, and returns its signal."""
+
+    def __init__(self, **inputs: int) -> None:
+        self.names, self.sizes = tuple(inputs), list(inputs.values())
+        self.steps: list[Step] = []
+
+    @property
+    def inputs(self) -> range:
+        """The signals of the inputs, in their order."""
+        return range(len(self.names))
+
+    def affine(self, *terms: tuple[Matrix, Signal], bias: Array | None = None) -> Signal:
+        """Σ matrix @ signal + bias."""
+        size = terms[0][0].shape[0] if bias is None else len(bias)
+        for matrix, signal in terms:
+            assert matrix.shape == (size, self.sizes[signal])
+        sources, matrices = tuple(signal for _, signal in terms), tuple(matrix for matrix, _ in terms)
+        return self._add(Affine(sources, matrices, np.zeros(size) if bias is None else bias), size)
+
+    def pick(self, signal: Signal, index: Array | slice) -> Signal:
+        """Some entries of a signal, in any order."""
+        chosen = np.arange(self.sizes[signal])[index]
+        if np.array_equal(chosen, np.arange(self.sizes[signal])):
+            return signal
+        return self._add(Pick((signal,), chosen), len(chosen))
+
+    def stack(self, signals: Sequence[Signal]) -> Signal:
+        """The signals laid end to end."""
+        filled = tuple(signal for signal in signals if self.sizes[signal])
+        if len(filled) <= 1:
+            return (filled or signals)[0]
+        size = sum(self.sizes[signal] for signal in filled)
+        return self._add(Pick(filled, np.arange(size)), size)
+
+    def apply(self, functions: Activation | Sequence[Activation], signal: Signal) -> Signal:
+        """One function of every entry, or each entry's own."""
+        size = self.sizes[signal]
+        return self._add(Apply((signal,), group_functions(functions, size)), size)
+
+    def include(self, circuit: Circuit, **given: Signal) -> dict[str, Signal]:
+        """Add all steps of another circuit, on these signals as its inputs. Returns the signals of its outputs."""
+        ours = [given[name] for name in circuit.inputs]
+        for signal, step in circuit.numbered_steps():
+            sources = tuple(ours[source] for source in step.sources)
+            ours.append(self._add(replace(step, sources=sources), circuit.sizes[signal]))  # type: ignore[arg-type]
+        return {name: ours[signal] for name, signal in circuit.outputs.items()}
+
+    def finish(self, **outputs: Signal) -> Circuit:
+        """The circuit with these outputs."""
+        return Circuit(self.names, tuple(self.steps), outputs, tuple(self.sizes))
+
+    def _add(self, step: Step, size: int) -> Signal:
+        self.steps.append(step)
+        self.sizes.append(size)
+        return len(self.sizes) - 1

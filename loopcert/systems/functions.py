@@ -1,0 +1,90 @@
+"""The table of element-wise functions σ. A new function is one row here, and one enclosure in the checker."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from types import ModuleType
+
+import numpy as np
+
+from loopcert.systems.matrices import Array
+
+
+@dataclass(frozen=True)
+class Function:
+    """A family of functions σ(h), with up to two parameters `low` and `high`."""
+
+    value: Callable[[ModuleType, Array, float, float], Array]
+    """σ(h) from (xp, h, low, high). xp is NumPy, or TensorFlow's copy of it."""
+    derivative: Callable[[Array, float, float], Array]
+    """σ'(h) from (h, low, high); at a kink, the smaller of the two slopes."""
+    defaults: tuple[float | None, ...] = ()
+    """One for each parameter that it takes; `None` where the user must give it."""
+    accepts: Callable[[float, float], bool] = lambda low, high: True
+    demand: str = ""
+    """What `accepts` asks of the parameters, as a message with {low} and {high}."""
+    kinks: Callable[[float, float], tuple[float, ...]] = lambda low, high: ()
+    bend: float = math.inf
+    """About how far h can move before the slope changes much, kinks aside."""
+    is_class: bool = False
+    """Whether it stands for every function with σ(0) = 0 and slopes in [low, high]. `value` is then one member."""
+    derivative_from_value: Callable[[Array], Array] | None = None
+    """σ'(h) from σ(h), where that is quicker."""
+
+
+FUNCTIONS = {
+    "tanh": Function(
+        value=lambda xp, h, low, high: xp.tanh(h),
+        derivative=lambda h, low, high: 1.0 - np.tanh(h) ** 2,
+        derivative_from_value=lambda z: 1.0 - z * z,
+        bend=1.0,
+    ),
+    "sigmoid": Function(
+        value=lambda xp, h, low, high: 0.5 + 0.5 * xp.tanh(0.5 * h),
+        derivative=lambda h, low, high: 0.25 * (1.0 - np.tanh(0.5 * h) ** 2),
+        bend=2.0,
+    ),
+    "relu": Function(
+        value=lambda xp, h, low, high: xp.maximum(0.0, h),
+        derivative=lambda h, low, high: np.where(h > 0, 1.0, 0.0),
+        kinks=lambda low, high: (0.0,),
+    ),
+    "leaky_relu": Function(
+        value=lambda xp, h, low, high: xp.maximum(low * h if low else 0.0, h),
+        derivative=lambda h, low, high: np.where(h > 0, 1.0, low),
+        defaults=(0.01,),
+        accepts=lambda low, high: 0 <= low <= 1,
+        demand="The slope of leaky_relu must lie in [0, 1], got {low}.",
+        kinks=lambda low, high: (0.0,),
+    ),
+    "saturation": Function(
+        value=lambda xp, h, low, high: xp.clip(h, low, high),
+        derivative=lambda h, low, high: np.where((h > low) & (h < high), 1.0, 0.0),
+        defaults=(-1.0, 1.0),
+        accepts=lambda low, high: low < high,
+        demand="The limits of a saturation must satisfy low < high, got [{low}, {high}].",
+        kinks=lambda low, high: tuple(limit for limit in (low, high) if math.isfinite(limit)),
+    ),
+    "slope_restricted": Function(
+        value=lambda xp, h, low, high: low * h + (high - low) * xp.tanh(h),
+        derivative=lambda h, low, high: low + (high - low) * (1.0 - np.tanh(h) ** 2),
+        defaults=(None, None),
+        accepts=lambda low, high: -math.inf < low <= high < math.inf,
+        demand="slope must be finite with low <= high, got [{low}, {high}].",
+        is_class=True,
+    ),
+    "linear": Function(
+        value=lambda xp, h, low, high: 1.0 * h,
+        derivative=lambda h, low, high: np.ones_like(h, dtype=np.float64),
+    ),
+}
+
+ALIASES = {
+    "tansig": "tanh",
+    "logsig": "sigmoid",
+    "poslin": "relu",
+    "purelin": "linear",
+    "satlins": "saturation(-1, 1)",
+    "satlin": "saturation(0, 1)",
+}
+"""MATLAB's names for the same functions."""

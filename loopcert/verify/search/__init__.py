@@ -1,0 +1,1 @@
+"""The plan of attempts with its budgets, and the way from a candidate to a checked certificate."""

@@ -1,0 +1,38 @@
+"""How much each step of the plan may spend. Sizes stand in for times, so that answers do not depend on the clock."""
+
+NETWORK_STATES = 640
+"""Past this many states, memory included, a dense descent takes minutes, and `auto` prefers the network engine."""
+QUICK_NETWORK_STATES = NETWORK_STATES / 3
+"""From here on the network engine is already the quicker to a first certificate."""
+DENSE_ROWS = 6000
+"""The most states and neurons for a dense P: about 5 GB."""
+DENSE_FALLBACK_ROWS = 2000
+"""Up to here a dense P is still tried when the network engine finds nothing."""
+
+ONE_SOLVE = 2500
+"""The most unknowns for which `auto` runs the interior-point method: about three seconds."""
+MANY_SOLVES = 1000
+"""The same for a search over boxes, or for a multiplier that may well not pay."""
+SOLVER_UNKNOWNS = 500
+"""The same for a general solver, which is slower."""
+BOX_TRIALS, LARGE_BOX_TRIALS = 40, 10
+"""Moves of the boxes for one multiplier, within `MANY_SOLVES` and past it."""
+
+LOCAL_ORDERS = (0, 1, 2, 4)
+"""The orders of Zames-Falb terms that `auto` climbs."""
+GLOBAL_ORDERS = (*LOCAL_ORDERS, 7, 11, 16, 24)
+"""A global certificate needs no box search, so its ladder can be longer."""
+WORTHWHILE_GAIN = 0.01
+"""A step up the ladder pays if it widens the region by this share."""
+BOX_SHRINKS = (0.97, 0.5, 0.1, 0.01)
+"""Boxes start just inside those of the best region so far, or ever further inside if there is none."""
+
+RATE_RESERVE = {"feasible": 0.1, "volume": 0.01, "trace": 0.0}
+"""The share of the linear loop's margin, 1 - spectral radius, that a search keeps for the decay rate."""
+MEMORY_INSISTENCE = 30.0
+"""The weight on holding a memory of zero in a second search, after a first that did not."""
+
+KEPT_CANDIDATES, KEPT_LARGE_CANDIDATES, LARGE_STATES = 40, 3, 200
+"""How many runners-up wait for the checker, below and from `LARGE_STATES`, where they take much memory."""
+FEW_STATES = 12
+"""Up to here a search for other equilibria takes about as long as the quickest certificate."""

@@ -1,0 +1,58 @@
+"""Which engine can take a loop. What cannot fit is refused at once."""
+
+import numpy as np
+
+from loopcert.errors import InputError
+from loopcert.verify.engines import network, sdp
+from loopcert.verify.engines.program import program_size
+from loopcert.verify.options import Options
+from loopcert.verify.result import Undecided
+from loopcert.verify.search import budgets
+from loopcert.verify.theorem.local_loop import LocalLoop
+
+_INTERIOR_BYTES = 40.0
+"""Bytes for each entry of the interior-point method's Newton matrix, with its copies."""
+
+
+def suits_network_engine(local: LocalLoop, options: Options) -> bool:
+    """Whether the user or `auto` chooses a P with one block a node."""
+    if options.engine != "auto" or options.family is not None:
+        return options.engine == "network"
+    is_quick = options.objective == "feasible" and options.warm_start is None
+    limit = budgets.QUICK_NETWORK_STATES if is_quick else budgets.NETWORK_STATES
+    return local.lure.states > limit and local.lure.nodes > 1 and network.obstacle(local) is None
+
+
+def require_dense_room(local: LocalLoop) -> None:
+    """Give up on a loop that neither a dense P nor the network engine can take."""
+    if local.rows > budgets.DENSE_ROWS:
+        raise Undecided(
+            f"The loop has {local.rows:,} states and neurons, too many for a dense P, and the network engine cannot "
+            f"take it, as {network.obstacle(local)}; certify a smaller part, or change that."
+        )
+
+
+def require_fit(local: LocalLoop, options: Options) -> None:
+    """Refuse an engine that the user named and that cannot take this loop or this multiplier."""
+    if options.engine in ("riccati", "network") and options.family is not None:
+        raise InputError(f'The {options.engine} engine has sector multipliers only; use engine="auto".')
+    if options.engine == "network" and (obstacle := network.obstacle(local)):
+        raise InputError(f'The network engine cannot take this loop, as {obstacle}; use engine="auto".')
+    if suits_network_engine(local, options):
+        return
+    rows, unknowns = program_size(local, options.family)
+    needed = 0.0
+    if options.engine == "sdp":
+        sdp.require_solver(options.solver or "clarabel")
+        needed = sdp.memory_needed(rows, unknowns)
+    elif options.engine == "interior" or options.family is not None:
+        needed = _INTERIOR_BYTES * unknowns**2
+    elif options.engine == "riccati" and rows > budgets.DENSE_ROWS:
+        needed = np.inf
+    if needed > sdp.memory_allowed():
+        instead = "network" if local.lure.states > budgets.NETWORK_STATES else "riccati"
+        amount = f"about {needed / 1e9:,.0f} GB" if needed < np.inf else "too much"
+        raise InputError(
+            f"An LMI of {rows:,} rows and {unknowns:,} unknowns is too large for this engine, which would need "
+            f'{amount} of memory; use engine="{instead}" with sector multipliers.'
+        )

@@ -1,0 +1,79 @@
+"""Steps that start from the certificate of a nearby loop. Each yields sector candidates."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+from scipy import sparse
+
+from loopcert.certificates import Certificate, Multipliers
+from loopcert.verify.engines import descent, riccati
+from loopcert.verify.engines.candidate import Candidate, Objective
+from loopcert.verify.instability import nominal_slopes
+from loopcert.verify.options import Options
+from loopcert.verify.search import fit
+from loopcert.verify.theorem import bounds
+from loopcert.verify.theorem.local_loop import LocalLoop
+
+_WIDE = 20.0
+"""A box beyond which an activation is as good as unbounded."""
+_STALE = 2.5
+"""A certificate is stale once the loop could have this many times its margin."""
+_FOLLOWING_STEPS, _FIRST_STEPS = 10, 60
+"""Steps of descent from the previous P, and from a new one."""
+
+
+def warm_start(local: LocalLoop, options: Options, rate: float) -> Iterator[Candidate]:
+    """A quick try near the user's warm start, which needs no eigenvalue."""
+    warm, lure = options.warm_start, local.lure
+    if warm is None or options.objective != "feasible" or options.has_boxes or options.family is not None:
+        return
+    fits = warm.P.shape[0] == lure.states and len(warm.multipliers.mu) == lure.neurons and not sparse.issparse(warm.P)
+    if fits and options.engine in ("auto", "riccati") and not fit.suits_network_engine(local, options):
+        yield from riccati.solve_warm(local, rate, warm)
+
+
+def is_stale(previous: Certificate, rate: float) -> bool:
+    """Whether the loop has gained so much margin that a new P will be far better."""
+    return 1 - rate > _STALE * (1 - previous.rate)
+
+
+def unchanged(local: LocalLoop, previous: Certificate, rate: float) -> Iterator[Candidate]:
+    """The previous P and boxes as they are, which costs nothing but the check."""
+    if len(local.lure.layers) > 1:
+        return
+    rows = np.zeros((0, local.lure.states))
+    if not previous.is_global:
+        rows = local.matrices[2] / previous.bounds[1][:, None]
+    yield _kept(bounds.Boxes(previous.bounds, previous.sector, rows), previous.multipliers, previous, rate)
+
+
+def close_to(local: LocalLoop, previous: Certificate, rate: float) -> Iterator[Candidate]:
+    """Candidates whose P is near the last one, so that a short enough step passes the switching condition."""
+    if previous.is_global:
+        yield _kept(bounds.unbounded(local), previous.multipliers, previous, rate)
+        return
+    boxes = riccati.around(local, np.linalg.inv(previous.P)).boxes()
+    balance = riccati.balance_of(previous.multipliers.mu, previous.sector)
+    kept = _kept(boxes, Multipliers(balance / (2 * riccati.spread_of(boxes.sector))), previous, rate)
+    if np.median(previous.bounds[1]) > _WIDE:  # More growth gains nothing, and P must stay within bounds.
+        yield kept
+    for pace in (rate, kept.rate):
+        yield from descent.centred(local, replace(kept, rate=pace), _FOLLOWING_STEPS)
+    yield kept
+
+
+def from_linear_loop(local: LocalLoop, rate: float, *, is_smooth: bool) -> Iterator[Candidate]:
+    """A new start, from an ellipsoid of the linearised loop."""
+    covariance = riccati.linear_ellipsoid(local, nominal_slopes(local), rate)
+    found = None if covariance is None else riccati.solve_searched(local, Objective("feasible", rate), covariance)
+    if found is None:
+        return
+    if is_smooth:
+        yield from descent.centred(local, found, _FIRST_STEPS)
+    yield found
+
+
+def _kept(boxes: bounds.Boxes, multipliers: Multipliers, previous: Certificate, rate: float) -> Candidate:
+    """The previous P, asked for only half the margin."""
+    return Candidate(boxes, multipliers, previous.P, (1 + rate) / 2, "riccati", "kept")

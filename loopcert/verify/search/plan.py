@@ -1,0 +1,79 @@
+"""What is tried, and in which order. Each plan yields candidates until its caller has a certificate that will do."""
+
+from collections.abc import Iterator
+from itertools import islice
+
+from loopcert.certificates import Certificate
+from loopcert.verify.engines import network, riccati
+from loopcert.verify.engines.candidate import Candidate
+from loopcert.verify.result import Undecided
+from loopcert.verify.search import budgets, fit, nearby, steps
+from loopcert.verify.search.state import Search
+from loopcert.verify.theorem import bounds
+from loopcert.verify.theorem.local_loop import LocalLoop
+
+
+def plan(search: Search) -> Iterator[Candidate]:
+    """The attempts of `certify` on a loop that shows no instability."""
+    local, options = search.local, search.options
+
+    # A large network gets a P with one block a node.
+    if fit.suits_network_engine(local, options):
+        try:
+            yield from network.candidates(local, options, search.objective, search.radius)
+            return
+        except Undecided:
+            if options.engine != "auto" or local.rows > budgets.DENSE_FALLBACK_ROWS:
+                raise
+    fit.require_dense_room(local)
+
+    # Where no box narrows any sector, a certificate is global or does not exist.
+    if local.is_scale_free and options.state_box is None:
+        yield from steps.without_boxes(search)
+        return
+
+    # A global certificate beats any other, but a local one is quicker to find.
+    is_hurried = options.objective == "feasible"
+    if not options.has_boxes and not is_hurried:
+        if search.objective.has_deadline:
+            yield from islice(_on_boxes(search), 1)
+        yield from steps.without_boxes(search)
+    yield from _on_boxes(search)
+
+    # Second chances.
+    if search.best is None and search.objective.rate != search.demanded_rate:
+        yield from _on_boxes(search.anew(rate=search.demanded_rate))
+    if search.best is not None and not search.starts_at_zero:
+        yield from _on_boxes(search.anew(memory_weight=budgets.MEMORY_INSISTENCE))
+    if search.best is None and not options.has_boxes and is_hurried:
+        yield from steps.without_boxes(search)
+
+
+def _on_boxes(search: Search) -> Iterator[Candidate]:
+    """Local candidates: the sector term by the cheap engine first, then the ladder of multipliers."""
+    if search.options.engine == "sdp":
+        yield from steps.by_solver(search, _on_boxes)
+    elif search.boxes is not None:
+        yield from search.noting(steps.sector_on_given_boxes(search, search.boxes))
+        yield from search.noting(steps.ladder_on_given_boxes(search, search.boxes))
+    else:
+        yield from search.noting(steps.sector_on_searched_boxes(search))
+        yield from search.noting(steps.ladder_on_searched_boxes(search))
+
+
+def tracking_plan(
+    local: LocalLoop, previous: Certificate | None, rate: float, *, is_smooth: bool, may_keep: bool
+) -> Iterator[Candidate]:
+    """The cheap attempts of the gate, from the certificate of the weights before. See `Tracker` for the flags."""
+    is_fresh = previous is not None and not nearby.is_stale(previous, rate)
+    if previous is not None and is_fresh and may_keep:
+        yield from nearby.unchanged(local, previous, rate)
+    if found := riccati.solve_fixed(local, bounds.unbounded(local), rate):
+        yield found
+    if previous is not None and is_smooth:
+        yield from nearby.close_to(local, previous, rate)
+    if local.is_scale_free:
+        return
+    if previous is not None and is_fresh and not is_smooth:
+        yield from riccati.solve_warm(local, rate, previous)
+    yield from nearby.from_linear_loop(local, rate, is_smooth=is_smooth)

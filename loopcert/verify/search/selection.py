@@ -1,0 +1,68 @@
+"""Which candidates go to the checker, and when."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from loopcert.certificates import Certificate
+from loopcert.systems.matrices import Array
+from loopcert.verify.engines.candidate import Candidate, Objective
+from loopcert.verify.result import Undecided
+from loopcert.verify.search import assembly, budgets
+from loopcert.verify.theorem.local_loop import LocalLoop
+
+_PRODUCT_BONUS = 1e-9
+"""Of two candidates with one ellipsoid, the one that also has a product comes first."""
+
+
+@dataclass(eq=False)
+class Selection:
+    """`certificate` is one that the checker has accepted. `refusal` and `failure` say why there may be none."""
+
+    local: LocalLoop
+    objective: Objective
+    cover: Array | None
+    stops_at_first: bool
+    certificate: Certificate | None = None
+    refusal: str | None = None
+    failure: Undecided | None = None
+    _waiting: list[tuple[float, Candidate]] = field(default_factory=list)
+
+    def consider(self, candidates: Iterator[Candidate]) -> None:
+        """Check at once what would end the search. Keep the best few of the others, and the first, which is robust."""
+        try:
+            for candidate in candidates:
+                penalty = assembly.memory_penalty(self.local, candidate)
+                if not candidate.boxes.is_global and not (self.stops_at_first and penalty < assembly.OTHER_START):
+                    self._keep(candidate, penalty)
+                elif self._accepts(candidate):
+                    return
+        except Undecided as failure:
+            self.failure = failure
+        except np.linalg.LinAlgError:
+            self.refusal = self.refusal or "the search broke down in floating point"
+
+    def finish(self) -> Certificate | None:
+        """The certificate that ended the search, or else that of the best candidate which the checker accepts."""
+        for _, candidate in sorted(self._waiting, key=lambda entry: entry[0]):
+            if self.certificate is not None or self._accepts(candidate):
+                break
+        return self.certificate
+
+    def _keep(self, candidate: Candidate, penalty: float) -> None:
+        lure = self.local.lure
+        cost = candidate.cost(self.objective, lure.plant_states) + penalty
+        if candidate.product is not None:
+            cost -= _PRODUCT_BONUS
+        most = budgets.KEPT_CANDIDATES if lure.states < budgets.LARGE_STATES else budgets.KEPT_LARGE_CANDIDATES
+        self._waiting.append((cost, candidate))
+        self._waiting[1:] = sorted(self._waiting[1:], key=lambda entry: entry[0])[:most]
+
+    def _accepts(self, candidate: Candidate) -> bool:
+        answer = assembly.checked(self.local, candidate, self.cover)
+        if isinstance(answer, str):
+            self.refusal = self.refusal or answer
+            return False
+        self.certificate = answer
+        return True

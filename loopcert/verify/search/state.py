@@ -1,0 +1,81 @@
+"""What the steps of one search share."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+
+import numpy as np
+
+from loopcert.systems.matrices import Array
+from loopcert.verify.engines.candidate import Candidate, Objective
+from loopcert.verify.engines.program import program_size
+from loopcert.verify.options import Options
+from loopcert.verify.search import assembly
+from loopcert.verify.theorem import bounds
+from loopcert.verify.theorem.bounds import Boxes
+from loopcert.verify.theorem.local_loop import LocalLoop
+from loopcert.verify.theorem.multipliers import ZamesFalb
+
+
+@dataclass(eq=False)
+class Search:
+    """The problem, and the `best` local candidate so far. `radius` is the linearised loop's spectral radius."""
+
+    local: LocalLoop
+    options: Options
+    objective: Objective
+    radius: float
+    best: Candidate | None = field(default=None, init=False)
+    cost: float = field(default=np.inf, init=False)
+    starts_at_zero: bool = field(default=False, init=False)
+    """Whether some candidate holds a memory of zero."""
+    covariance: Array | None = field(default=None, init=False)
+    """The ellipsoid around which the next step lays its boxes."""
+
+    def anew(self, *, rate: float | None = None, memory_weight: float = 1.0) -> "Search":
+        """A search from nothing, with another objective."""
+        objective = replace(self.objective, rate=rate or self.objective.rate, memory_weight=memory_weight)
+        return Search(self.local, self.options, objective, self.radius)
+
+    def noting(self, candidates: Iterator[Candidate]) -> Iterator[Candidate]:
+        """The same candidates, with `best` kept up to date."""
+        for candidate in candidates:
+            cost = candidate.cost(self.objective, self.local.lure.plant_states)
+            if cost < self.cost:
+                self.best, self.cost = candidate, cost
+            if assembly.memory_penalty(self.local, candidate) < assembly.OTHER_START:
+                self.starts_at_zero = True
+            yield candidate
+
+    @property
+    def demanded_rate(self) -> float:
+        """The user's rate. The objective's may be faster, by a reserve."""
+        return self.options.rate or 1.0
+
+    @cached_property
+    def boxes(self) -> Boxes | None:
+        """The boxes, if the user's choice fixes all of them."""
+        local, options = self.local, self.options
+        if options.state_box is not None:
+            return bounds.from_state_box(local, options.state_box, propagate=not local.is_scale_free)
+        if options.bound is None or (options.propagation == "linear" and len(local.lure.layers) > 1):
+            return None
+        return bounds.from_bound(local, options.bound)
+
+    @cached_property
+    def first_layer(self) -> Array | None:
+        """The user's half-widths for the first layer."""
+        return None if self.options.bound is None else bounds.first_layer_bound(self.local, self.options.bound)
+
+    @property
+    def uses_riccati(self) -> bool:
+        """Whether the candidates of the riccati engine count as answers, and not just as starts."""
+        return self.options.engine in ("auto", "riccati") and self.options.family is None
+
+    def affords(self, family: ZamesFalb | None, unknowns: float) -> bool:
+        """Whether the interior-point method is to run. What the user asked for by name always does."""
+        options = self.options
+        if options.engine == "riccati":
+            return False
+        is_named = family == options.family and (family is not None or options.engine != "auto")
+        return is_named or program_size(self.local, family)[1] <= unknowns

@@ -1,0 +1,163 @@
+"""The steps of the plan for a loop small enough for a dense P. Each yields candidates."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from loopcert.verify.engines import descent, interior_search, riccati, sdp
+from loopcert.verify.engines.candidate import Candidate, Objective
+from loopcert.verify.instability import nominal_slopes, spectral_radius
+from loopcert.verify.search import budgets
+from loopcert.verify.search.state import Search
+from loopcert.verify.theorem import bounds
+from loopcert.verify.theorem.bounds import Boxes
+from loopcert.verify.theorem.multipliers import ZamesFalb, repeated_groups
+
+_KINK_START = 1e-4
+"""The share of the linear loop's covariance on which a loop with neurons on a kink is tried."""
+_SOLVER_SHRINKS = (0.99, 0.6)
+"""A general solver gets boxes just inside the guide's, and narrower ones if it fails there."""
+
+
+def without_boxes(search: Search) -> Iterator[Candidate]:
+    """Global candidates, from the cheapest multiplier up."""
+    local, options, boxes = search.local, search.options, bounds.unbounded(search.local)
+    objective = replace(search.objective, kind="feasible", rate=search.demanded_rate)
+    if any(spectral_radius(local.lure, slopes) >= objective.rate for slopes in boxes.sector):
+        return
+    if options.engine == "sdp":
+        for family in _ladder(search, budgets.SOLVER_UNKNOWNS, is_global=True):
+            if next(interior_search.on_fixed_boxes(local, objective, boxes, family), None):  # Else it is a lost cause.
+                yield from sdp.on_fixed_boxes(local, objective, boxes, family, options.solver or "clarabel")
+        return
+    if search.uses_riccati:
+        is_last_chance = local.is_scale_free or not search.affords(None, budgets.ONE_SOLVE)
+        yield from _first_on(search, boxes, objective, thorough=is_last_chance)
+    for family in _ladder(search, budgets.ONE_SOLVE if local.is_scale_free else budgets.MANY_SOLVES, is_global=True):
+        if not objective.out_of_time and search.affords(family, budgets.ONE_SOLVE):
+            yield from interior_search.on_fixed_boxes(local, objective, boxes, family)
+
+
+def sector_on_given_boxes(search: Search, boxes: Boxes) -> Iterator[Candidate]:
+    """One Riccati equation, and descent from it where the interior-point method will not follow."""
+    if not search.uses_riccati:
+        return
+    is_last_chance = not search.affords(search.options.family, budgets.ONE_SOLVE)
+    yield from _first_on(search, boxes, search.objective, thorough=is_last_chance)
+    if search.best is not None and is_last_chance:
+        yield from descent.grow(search.local, search.objective, search.best, searched=False)
+
+
+def ladder_on_given_boxes(search: Search, boxes: Boxes) -> Iterator[Candidate]:
+    """The optimum for each multiplier, until two in a row do not pay."""
+    if not search.affords(search.options.family, budgets.ONE_SOLVE):
+        return
+    idle = 0
+    for family in _ladder(search, budgets.MANY_SOLVES):
+        before = search.cost
+        yield from interior_search.on_fixed_boxes(search.local, search.objective, boxes, family)
+        idle = 0 if _has_paid(search, before) else idle + 1
+        if idle == 2 or search.objective.out_of_time:
+            return
+
+
+def sector_on_searched_boxes(search: Search) -> Iterator[Candidate]:
+    """From an ellipsoid of the linear loop, descent finds good boxes for the sector term."""
+    local, objective, first = search.local, search.objective, search.first_layer
+    search.covariance = riccati.linear_ellipsoid(local, nominal_slopes(local), objective.rate)
+    if search.covariance is None:
+        return
+    start = riccati.solve_searched(local, objective, search.covariance, first)
+    if start is None:  # Neurons on a kink keep their whole sector in any box, so one Riccati solve may not do.
+        start = descent.find_feasible(
+            local, objective, riccati.around(local, _KINK_START * search.covariance, first).boxes()
+        )
+    if start is None:
+        return
+    search.covariance = start.tight_covariance()
+    if search.uses_riccati:
+        yield start
+    elif objective.kind == "feasible":
+        return
+    for grown in descent.grow(local, objective, start, searched=True, first=first):
+        search.covariance = grown.tight_covariance()
+        if search.uses_riccati:
+            yield grown
+
+
+def ladder_on_searched_boxes(search: Search) -> Iterator[Candidate]:
+    """The interior-point method moves the boxes for each multiplier, until one does not pay."""
+    local, objective, first, covariance = search.local, search.objective, search.first_layer, search.covariance
+    if covariance is None:
+        return
+    fixed = np.arange(0) if first is None else local.lure.layers[0]
+    for family in _ladder(search, budgets.MANY_SOLVES):
+        if objective.out_of_time or not search.affords(family, budgets.ONE_SOLVE):
+            return
+        before = search.cost
+        trials = budgets.BOX_TRIALS if search.affords(family, budgets.MANY_SOLVES) else budgets.LARGE_BOX_TRIALS
+        for shrink in budgets.BOX_SHRINKS:
+            radius = riccati.around(local, shrink**2 * covariance, first).radius
+            yield from interior_search.on_searched_boxes(
+                local, objective, radius, family, fixed=fixed, beat=before, trials=trials
+            )
+            if search.best is not None:
+                covariance = search.best.tight_covariance()
+                break
+        if family is not None and not _has_paid(search, before):
+            return
+
+
+def by_solver(search: Search, fast_plan: Callable[[Search], Iterator[Candidate]]) -> Iterator[Candidate]:
+    """The fast engines choose the boxes and the point at which volume is linearised; the solver finds P."""
+    local, options, objective = search.local, search.options, search.objective
+    fast_options = replace(options, engine="auto", solver=None, multiplier=options.family or "sector")
+    guide = Search(local, fast_options, objective, search.radius)
+    if search.boxes is None or objective.kind == "volume":
+        for _ in fast_plan(guide):
+            if objective.kind == "feasible":
+                break
+    choices: list[Boxes] = []
+    if search.boxes is not None:
+        choices = [search.boxes]
+    elif guide.best is not None:
+        covariance = guide.best.tight_covariance()
+        choices = [
+            riccati.around(local, share**2 * covariance, search.first_layer).boxes() for share in _SOLVER_SHRINKS
+        ]
+    for boxes in choices:
+        solver = options.solver or "clarabel"
+        yield from search.noting(sdp.on_fixed_boxes(local, objective, boxes, options.family, solver, guide.best))
+        if search.best is not None:
+            return
+
+
+def _has_paid(search: Search, before: float) -> bool:
+    """Until there is a candidate, every step is worth taking."""
+    return search.best is None or search.cost <= before - budgets.WORTHWHILE_GAIN
+
+
+def _first_on(search: Search, boxes: Boxes, objective: Objective, *, thorough: bool) -> Iterator[Candidate]:
+    found = riccati.solve_fixed(search.local, boxes, objective.rate)
+    if found is None and thorough:
+        found = descent.find_feasible(search.local, objective, boxes)
+    if found is not None:
+        yield found
+
+
+def _ladder(search: Search, unknowns: float, *, is_global: bool = False) -> Iterator[ZamesFalb | None]:
+    """The multipliers to try, the cheapest first. `None` is the sector term alone."""
+    yield search.options.family
+    if search.options.multiplier != "auto":
+        return
+    has_repeats = len(repeated_groups(search.local, ZamesFalb(0, "all"))) < search.local.lure.neurons
+    for order in budgets.GLOBAL_ORDERS if is_global else budgets.LOCAL_ORDERS:
+        choices = []
+        if has_repeats:
+            choices.append(ZamesFalb(order, "all"))
+        if order > 0 and (is_global or not has_repeats):
+            choices.append(ZamesFalb(order))
+        affordable = [family for family in choices if search.affords(family, unknowns)]
+        if affordable:
+            yield affordable[0]

@@ -1,0 +1,75 @@
+"""Sector certificates for a loop whose weights keep moving: the cheapest way first, each from the one before."""
+
+from collections.abc import Iterator
+from contextlib import suppress
+
+import numpy as np
+from scipy import sparse
+
+from loopcert.certificates import Certificate
+from loopcert.systems import AnyLoop
+from loopcert.systems.matrices import Array
+from loopcert.verify import instability
+from loopcert.verify.equilibria.choice import follow_equilibrium
+from loopcert.verify.options import Options
+from loopcert.verify.result import Result
+from loopcert.verify.search import assembly, budgets
+from loopcert.verify.search.plan import tracking_plan
+from loopcert.verify.search.verdict import judge
+from loopcert.verify.theorem.local_loop import LocalLoop
+
+
+class Tracker:
+    """The search for one set of weights. `failure` is the last verdict other than certified.
+
+    If it `is_smooth`, P follows the previous one by descent, which costs more and keeps V from jumping. If it
+    `may_keep`, the previous P and boxes are tried first as they are, which costs nothing but the check.
+    """
+
+    def __init__(
+        self, loop: AnyLoop, previous: Certificate | None, cover: Array | None, *, is_smooth: bool, may_keep: bool
+    ) -> None:
+        lure = loop.lure()
+        if previous is None:
+            self.local = LocalLoop.of(loop, box=cover)
+            self.is_sparse = lure.nodes > 1 and lure.states > budgets.QUICK_NETWORK_STATES
+        else:
+            # An update that unsettles this equilibrium must not pass because another one is stable.
+            self.local = LocalLoop(loop, lure, follow_equilibrium(loop, previous.equilibrium[: lure.states]))
+            self.is_sparse = sparse.issparse(previous.P)
+        self.previous, self.cover, self.is_smooth = previous, cover, is_smooth
+        self.may_keep = may_keep and not is_smooth and self.local.at_origin
+        self.radius = instability.spectral_radius(lure, instability.nominal_slopes(self.local))
+        self.rests_on_kink = instability.rests_on_kink(self.local)
+        """If so, `radius` is only that of the middle slopes, and is not to be quoted."""
+        self.failure: Result | None = None
+
+    def certificates(self, rate: float, least_rate: float | None, *, thorough: bool) -> Iterator[Certificate]:
+        """Checked certificates with the decay `rate`, or failing that `least_rate`, until the caller has enough.
+
+        A `thorough` search ends by optimising the region, which takes a hundred times longer than the rest.
+        """
+        local, is_stable = self.local, self.radius < (least_rate or 1.0)
+        if is_stable and not self.is_sparse:
+            with suppress(np.linalg.LinAlgError):
+                cheap = tracking_plan(local, self.previous, rate, is_smooth=self.is_smooth, may_keep=self.may_keep)
+                for candidate in cheap:
+                    if isinstance(answer := assembly.checked(local, candidate, self.cover), Certificate):
+                        yield answer
+        for objective in ("feasible", "volume") if thorough else ("feasible",):
+            result = judge(local, self._options(objective, rate if is_stable else least_rate, least_rate))
+            if result.certificate is not None:
+                yield result.certificate
+                continue
+            self.failure = result
+            if self.cover is None or not is_stable:
+                return
+
+    def _options(self, objective: str, rate: float | None, least_rate: float | None) -> Options:
+        """Only a dense search over boxes can trade region for the faster rate."""
+        engine, warm = "riccati", None
+        if self.is_sparse or self.local.is_scale_free:
+            engine, rate = "auto", least_rate
+        if self.is_sparse and self.previous is not None:
+            engine, warm = "network", self.previous
+        return Options(None, None, objective, "sector", engine, rate=rate, cover=self.cover, warm_start=warm)

@@ -1,0 +1,72 @@
+"""One search about one equilibrium, from the options to the verdict."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from loopcert.systems.matrices import as_box
+from loopcert.verify import instability, reasons
+from loopcert.verify.engines.candidate import Objective
+from loopcert.verify.options import Options
+from loopcert.verify.region import Region
+from loopcert.verify.result import Result
+from loopcert.verify.search import assembly, budgets, fit, nearby
+from loopcert.verify.search.plan import plan
+from loopcert.verify.search.selection import Selection
+from loopcert.verify.search.state import Search
+from loopcert.verify.theorem import bounds
+from loopcert.verify.theorem.local_loop import LocalLoop
+
+
+def judge(local: LocalLoop, options: Options, deadline: float = np.inf, *, survives_interrupt: bool = False) -> Result:
+    """The verdict. If the search `survives_interrupt`, Ctrl-C ends it as the deadline does."""
+    result = _judged(local, options, deadline, survives_interrupt)
+    radius = None if instability.rests_on_kink(local) else result.spectral_radius
+    return replace(result, spectral_radius=radius, equilibrium=local.center)
+
+
+def _judged(local: LocalLoop, options: Options, deadline: float, survives_interrupt: bool) -> Result:
+    selection, radius, stopped = _selection(local, options, deadline), None, None
+    try:
+        selection.consider(nearby.warm_start(local, options, selection.objective.rate))
+        if selection.certificate is None:
+            radius = instability.spectral_radius(local.lure, instability.nominal_slopes(local))
+            if (mode := instability.find_unstable_mode(local, radius)) is not None:
+                return reasons.unstable(local, mode, radius)
+            if local.equilibrium.obstacle is not None:
+                return Result("undecided", local.equilibrium.obstacle, local.loop, spectral_radius=radius)
+            fit.require_fit(local, options)
+            objective = _with_reserve(selection.objective, options, radius)
+            selection.consider(plan(Search(local, options, objective, radius)))
+    except KeyboardInterrupt:
+        if not survives_interrupt:
+            raise
+        stopped = "Ctrl-C"
+    if stopped is None and selection.objective.out_of_time:
+        stopped = "the time limit"
+
+    if (certificate := selection.finish()) is not None:
+        region = Region.of(certificate)
+        reason = reasons.certified(certificate, region, stopped)
+        return Result("certified", reason, local.loop, certificate, region, radius)
+    reason = reasons.undecided(local, options, radius, stopped, selection.refusal, selection.failure)
+    nodes = () if selection.failure is None else selection.failure.nodes
+    return Result("undecided", reason, local.loop, spectral_radius=radius, nodes=nodes)
+
+
+def _selection(local: LocalLoop, options: Options, deadline: float) -> Selection:
+    """With a box to cover, the region is shaped to it."""
+    lure, cover = local.lure, None
+    objective = Objective(options.objective, options.rate or 1.0, deadline)
+    if options.bound is not None:
+        bounds.first_layer_bound(local, options.bound)
+    if options.cover is not None:
+        cover = as_box("cover", options.cover, lure.plant_states, lure.nodes)
+        objective = replace(objective, kind="trace", weights=assembly.extent_of(cover, local.center) ** 2)
+    return Selection(local, objective, cover, stops_at_first=options.objective == "feasible")
+
+
+def _with_reserve(objective: Objective, options: Options, radius: float) -> Objective:
+    if options.rate is not None or options.has_boxes or radius >= 1:
+        return objective
+    return replace(objective, rate=1 - budgets.RATE_RESERVE[options.objective] * (1 - radius))

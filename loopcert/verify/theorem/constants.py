@@ -1,0 +1,63 @@
+"""Local sector and slope constants of an activation on a box [h* + low, h* + high].
+
+For tanh on [-h̄, h̄] they are [tanh(h̄)/h̄, 1] and [1 - tanh²(h̄), 1]. They are the checker's own enclosures, widened a
+little so that what it finds on another machine falls inside them.
+"""
+
+from functools import lru_cache
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from loopcert.certificates.checker import nonlinearity
+from loopcert.certificates.checker.balls import Ball
+from loopcert.systems import Activation
+from loopcert.systems.matrices import Array
+
+_SHARE = 2e-11
+"""The widening, as a share of each constant: some twenty times the checker's own allowance for rounding."""
+_KINK_ROOM = 1e-9
+"""A sector beside a kink is at least this wide, since the engines divide by its width."""
+_TOLERANCE_ROOM = 2.4
+"""The checker's ball for h* is not centred where ours is."""
+
+
+def sector_constants(
+    activation: str | Activation, low: ArrayLike, high: ArrayLike, center: ArrayLike = 0.0, tolerance: ArrayLike = 0.0
+) -> Array:
+    """[α̲, ᾱ] with α̲ ≤ (σ(h* + v) - σ(h*)) / v ≤ ᾱ for low ≤ v ≤ high, and any h* within `tolerance` of `center`."""
+    f = Activation.parse(activation)
+    left, right, star, radius = np.broadcast_arrays(*map(_floats, (low, high, center, tolerance)))
+    with np.errstate(all="ignore"):
+        least, most = nonlinearity.chords(f, Ball(star, _TOLERANCE_ROOM * radius), left, right)
+        return _widened(f, least, most, _KINK_ROOM if f.kinks else 1e-100)
+
+
+def slope_constants(
+    activation: str | Activation, low: ArrayLike, high: ArrayLike, center: ArrayLike = 0.0, tolerance: ArrayLike = 0.0
+) -> Array:
+    """[σ̲, σ̄] that holds the chord between any two points of the box."""
+    f = Activation.parse(activation)
+    star, radius = _floats(center), _floats(tolerance)
+    left, right = star + (1 + 1e-14) * (_floats(low) - radius), star + (1 + 1e-14) * (_floats(high) + radius)
+    with np.errstate(all="ignore"):
+        least, most = nonlinearity.slopes(f, *np.broadcast_arrays(left, right))
+        is_exact = np.isinf(f.function.bend)
+        return np.stack([least, most]) if is_exact else _widened(f, least, most, 1e-100)
+
+
+def _floats(value: ArrayLike) -> Array:
+    return np.asarray(value, dtype=np.float64)
+
+
+def _widened(f: Activation, least: Array, most: Array, room: float) -> Array:
+    floor, ceiling = _all_slopes(f)
+    least, most = least - _SHARE * abs(least) - room, most + _SHARE * abs(most) + room
+    return np.stack([np.fmax(least, floor), np.fmin(most, ceiling)])
+
+
+@lru_cache(maxsize=1024)
+def _all_slopes(f: Activation) -> tuple[float, float]:
+    """No widening goes past the slopes that the function has anywhere."""
+    least, most = nonlinearity.slopes(f, np.array(-np.inf), np.array(np.inf))
+    return float(least), float(most)
