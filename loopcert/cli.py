@@ -309,7 +309,7 @@ def _scaled(loop: "AnyLoop", **texts: str | None) -> "AnyLoop":
         return loop
     if not isinstance(loop, loopcert.Loop) or not isinstance(loop.controller, loopcert.Network):
         raise InputError(f"{', '.join(flags.values())} needs a layered network; scale this loop's weights instead.")
-    network = loop.controller.scaled(**{key: _vector(flag, texts[key]) for key, flag in flags.items()})
+    network = loop.controller.scaled(**{key: _vector(flag, texts[key]) or [] for key, flag in flags.items()})
     given = ", ".join(f"{flag} {texts[key]}" for key, flag in flags.items())
     return replace(loop, controller=network, notes=(*loop.notes, f"Linear layers in the controller apply {given}."))
 

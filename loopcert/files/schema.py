@@ -37,7 +37,9 @@ def to_arrays(loop: AnyLoop) -> dict[str, Any]:
         arrays |= {name: getattr(loop, name) for name in ("state_bias", "neuron_bias") if getattr(loop, name).any()}
         arrays["plant_states"] = loop.plant_states if loop.plant_states != loop.states else None
         arrays["nodes"] = loop.nodes if loop.nodes != 1 else None
-        activations = list(loop.groups) if len(loop.groups) == 1 else loop.activation
+        activations = list(loop.groups)
+        if len(activations) > 1 and isinstance(loop.activation, tuple):
+            activations = list(loop.activation)
     else:
         plant, controller = loop.plant, loop.controller
         arrays |= {name: getattr(plant, name) for name in ("A", "B", "C", *LABELS)}

@@ -7,7 +7,7 @@ import numpy as np
 
 from loopcert.errors import InputError
 from loopcert.systems.functions import ALIASES, FUNCTIONS, Function
-from loopcert.systems.matrices import Array
+from loopcert.systems.matrices import Array, set_fields
 
 NAMES = tuple(FUNCTIONS)
 
@@ -35,7 +35,8 @@ class Activation:
         if name not in FUNCTIONS:
             raise InputError(f"Unknown activation {name!r}; expected one of {', '.join(NAMES)}.")
         function = FUNCTIONS[name]
-        if any((low, high)[len(function.defaults) :]) or (odd and not function.is_class):
+        surplus = (low, high)[len(function.defaults) :]
+        if any(surplus) or (odd and not function.is_class):
             raise InputError(f"The activation {name} does not take these parameters: {low=}, {high=}, {odd=}.")
         parameters = [0.0, 0.0]
         for place, (given, default) in enumerate(zip((low, high), function.defaults, strict=False)):
@@ -47,8 +48,7 @@ class Activation:
         low, high = parameters
         if not function.accepts(low, high):
             raise InputError(function.demand.format(low=low, high=high))
-        for field, entry in (("name", name), ("low", low), ("high", high), ("odd", bool(odd))):
-            object.__setattr__(self, field, entry)
+        set_fields(self, name=name, low=low, high=high, odd=bool(odd))
 
     @classmethod
     def parse(cls, text: "str | Activation") -> "Activation":
@@ -68,7 +68,7 @@ class Activation:
             low, high = numbers + [None] * (2 - len(numbers))
         except ValueError:
             raise InputError(f"The parameters of the activation {text!r} must be at most two numbers.") from None
-        return cls(match[1].replace("-", "_"), low, high, "odd" in words)
+        return cls(match[1].replace("-", "_"), low, high, odd="odd" in words)
 
     def __str__(self) -> str:
         words = [repr(value) for value in (self.low, self.high)[: len(self.function.defaults)]]

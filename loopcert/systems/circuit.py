@@ -70,7 +70,8 @@ class Circuit:
     @cached_property
     def neurons_of(self) -> dict[Signal, Array]:
         """The numbers of the neurons of each step that has any."""
-        found, count = {}, 0
+        found = {}
+        count = 0
         for signal, step in self.numbered_steps():
             if isinstance(step, Apply):
                 numbers = count + np.arange(self.sizes[signal])
@@ -97,7 +98,8 @@ class Circuit:
         """The outputs for these inputs, all with one sample a row."""
         signals = [given[name] for name in self.inputs]
         for step in self.steps:
-            signals.append(_value(step, [signals[source] for source in step.sources], len(signals[0])))
+            sources = [signals[source] for source in step.sources]
+            signals.append(_value(step, sources, samples=len(signals[0])))
         return {name: signals[signal] for name, signal in self.outputs.items()}
 
 
@@ -108,7 +110,8 @@ def _value(step: Step, sources: list[Array], samples: int) -> Array:
         return apply_groups(step.groups, sources[0])
     total = np.broadcast_to(step.bias, (samples, len(step.bias)))
     for matrix, source in zip(step.matrices, sources, strict=True):
-        total = total + ((matrix @ source.T).T if sparse.issparse(matrix) else source @ matrix.T)
+        term = (matrix @ source.T).T if sparse.issparse(matrix) else source @ matrix.T
+        total = total + term
     return total
 
 
@@ -136,7 +139,8 @@ class Builder:
     """Makes a circuit step by step. Each method adds a step, and returns its signal."""
 
     def __init__(self, **inputs: int) -> None:
-        self.names, self.sizes = tuple(inputs), list(inputs.values())
+        self.names = tuple(inputs)
+        self.sizes = list(inputs.values())
         self.steps: list[Step] = []
 
     @property
@@ -149,7 +153,8 @@ class Builder:
         size = terms[0][0].shape[0] if bias is None else len(bias)
         for matrix, signal in terms:
             assert matrix.shape == (size, self.sizes[signal])
-        sources, matrices = tuple(signal for _, signal in terms), tuple(matrix for matrix, _ in terms)
+        sources = tuple(signal for _, signal in terms)
+        matrices = tuple(matrix for matrix, _ in terms)
         return self._add(Affine(sources, matrices, np.zeros(size) if bias is None else bias), size)
 
     def pick(self, signal: Signal, index: Array | slice) -> Signal:
@@ -162,8 +167,10 @@ class Builder:
     def stack(self, signals: Sequence[Signal]) -> Signal:
         """The signals laid end to end."""
         filled = tuple(signal for signal in signals if self.sizes[signal])
-        if len(filled) <= 1:
-            return (filled or signals)[0]
+        if not filled:
+            return signals[0]
+        if len(filled) == 1:
+            return filled[0]
         size = sum(self.sizes[signal] for signal in filled)
         return self._add(Pick(filled, np.arange(size)), size)
 

@@ -2,18 +2,18 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy import sparse
 
 from loopcert.errors import InputError
 from loopcert.systems.activations import TANH, Activation
 from loopcert.systems.circuit import Builder, Circuit
-from loopcert.systems.matrices import Array, Matrix, as_array, as_square, block_diagonal, dense
+from loopcert.systems.matrices import Array, Matrix, MatrixLike, as_array, as_square, block_diagonal, dense, set_fields
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, init=False)
 class GRNN:
     """h_i = z_i(t-1) Θ1_i + x_i Θ2_i + (Σ_j S_ij x_j) Θ3_i, z_i = σ(h_i), u_i = z_i Θ4_i, with row vectors.
 
@@ -26,19 +26,33 @@ class GRNN:
     theta2: Array
     theta3: Array
     theta4: Array
-    activation: Any = TANH
-    notes: tuple[str, ...] = field(default=(), kw_only=True)
+    activation: Activation
+    notes: tuple[str, ...] = field(kw_only=True)
 
-    def __post_init__(self) -> None:
-        object.__setattr__(self, "S", as_square("S", self.S))
-        object.__setattr__(self, "activation", Activation.parse(self.activation))
-        for k, theta in enumerate(self.weights, 1):
-            theta = as_array(f"theta{k}", theta)
-            if theta.ndim not in (2, 3) or 0 in theta.shape:
-                raise InputError(f"theta{k} must be a matrix or one matrix a node, got shape {theta.shape}.")
-            object.__setattr__(self, f"theta{k}", theta)
+    def __init__(
+        self,
+        S: MatrixLike,
+        theta1: ArrayLike,
+        theta2: ArrayLike,
+        theta3: ArrayLike,
+        theta4: ArrayLike,
+        activation: Activation | str = TANH,
+        *,
+        notes: tuple[str, ...] = (),
+    ) -> None:
+        set_fields(
+            self,
+            S=as_square("S", S),
+            activation=Activation.parse(activation),
+            theta1=_as_weight("theta1", theta1),
+            theta2=_as_weight("theta2", theta2),
+            theta3=_as_weight("theta3", theta3),
+            theta4=_as_weight("theta4", theta4),
+            notes=notes,
+        )
         n, m, p = self.sizes
-        for k, (theta, shape) in enumerate(zip(self.weights, ((p, p), (n, p), (n, p), (p, m)), strict=True), 1):
+        shapes = ((p, p), (n, p), (n, p), (p, m))
+        for k, (theta, shape) in enumerate(zip(self.weights, shapes, strict=True), 1):
             if theta.shape not in (shape, (self.nodes, *shape)):
                 raise InputError(
                     f"theta{k} must have shape {(self.nodes, *shape)}, or {shape} if shared, got shape {theta.shape}."
@@ -46,7 +60,15 @@ class GRNN:
 
     @classmethod
     def random(
-        cls, S: Matrix, n: int, m: int, p: int, seed: int = 0, *, shared: bool = False, activation: Any = TANH
+        cls,
+        S: MatrixLike,
+        n: int,
+        m: int,
+        p: int,
+        seed: int = 0,
+        *,
+        shared: bool = False,
+        activation: Activation | str = TANH,
     ) -> "GRNN":
         """The paper's start: weights uniform on [0, 1], of which each node has a copy unless they are `shared`."""
         rng = np.random.default_rng(seed)
@@ -91,11 +113,13 @@ class GRNN:
         builder = Builder(y=self.nodes * n, memory=self.memory)
         y, memory = builder.inputs
         K1, K2, K3, K4 = (block_diagonal(theta.swapaxes(1, 2), as_sparse) for theta in self.node_weights)
-        shift = (
-            sparse.kron(self.S, sparse.eye_array(n), format="csr") if as_sparse else np.kron(dense(self.S), np.eye(n))
-        )
+        if as_sparse:
+            shift = sparse.kron(self.S, sparse.eye_array(n), format="csr")
+        else:
+            shift = np.kron(dense(self.S), np.eye(n))
         heard = builder.affine((shift, y))
-        z = builder.apply(self.activation, builder.affine((K1, memory), (K2, y), (K3, heard)))
+        h = builder.affine((K1, memory), (K2, y), (K3, heard))
+        z = builder.apply(self.activation, h)
         return builder.finish(u=builder.affine((K4, z)), memory=z)
 
     def step(self, x: Array, memory: Array) -> tuple[Array, Array]:
@@ -105,4 +129,12 @@ class GRNN:
         X, Z = (values.reshape(batch, self.nodes, -1).swapaxes(0, 1) for values in (x, memory))
         heard = (self.S @ X.reshape(self.nodes, -1)).reshape(X.shape)
         Z = self.activation(Z @ theta1 + X @ theta2 + heard @ theta3)
-        return (Z @ theta4).swapaxes(0, 1).reshape(batch, -1), Z.swapaxes(0, 1).reshape(batch, -1)
+        U = Z @ theta4
+        return U.swapaxes(0, 1).reshape(batch, -1), Z.swapaxes(0, 1).reshape(batch, -1)
+
+
+def _as_weight(name: str, value: ArrayLike) -> Array:
+    theta = as_array(name, value)
+    if theta.ndim not in (2, 3) or 0 in theta.shape:
+        raise InputError(f"{name} must be a matrix or one matrix a node, got shape {theta.shape}.")
+    return theta

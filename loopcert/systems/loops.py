@@ -3,9 +3,10 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from loopcert.errors import InputError
 from loopcert.systems.activations import Activation
@@ -14,14 +15,14 @@ from loopcert.systems.grnn import GRNN
 from loopcert.systems.layered import Network
 from loopcert.systems.lure import LureLoop
 from loopcert.systems.lure_form import lure_form
-from loopcert.systems.matrices import Array, as_array, as_vector
+from loopcert.systems.matrices import Array, as_array, as_vector, set_fields
 from loopcert.systems.plants import Plant
 
 DENSE_STATES = 300
 """A GRNN loop with more states than this, memory included, has a sparse Lur'e form."""
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, init=False)
 class Loop:
     """x(t+1) = A x + B sat(u), u = controller(C x).
 
@@ -33,36 +34,37 @@ class Loop:
     """
 
     plant: Plant
-    controller: Any
-    input_limit: Any = None
-    notes: tuple[str, ...] = field(default=(), kw_only=True)
+    controller: GRNN | Network
+    input_limit: Array | None
+    notes: tuple[str, ...] = field(kw_only=True)
 
-    def __post_init__(self) -> None:
-        plant, controller = self.plant, self.controller
+    def __init__(
+        self,
+        plant: Plant,
+        controller: GRNN | Network,
+        input_limit: ArrayLike | None = None,
+        *,
+        notes: tuple[str, ...] = (),
+    ) -> None:
         if not isinstance(plant, Plant) or not isinstance(controller, GRNN | Network):
             raise InputError(
                 f"A loop takes a Plant and a GRNN or a Network, got {type(plant).__name__} "
                 f"and {type(controller).__name__}."
             )
-        if isinstance(controller, GRNN):
-            N, (n, m, _) = controller.nodes, controller.sizes
-            takes, gives = N * n, N * m
-            reads, writes = f"S and theta2 have {N} nodes of {n} states", f"S and theta4 have {N} nodes of {m} inputs"
-        else:
-            takes, gives = controller.inputs, controller.outputs
-            reads, writes = f"W1 has {takes} columns", f"W{len(controller.layers)} has {gives} rows"
-        if plant.outputs != takes:
-            raise InputError(
-                f"{'A' if plant.C is None else 'C'} has {plant.outputs} rows; expected {takes}, as {reads}."
-            )
-        if plant.inputs != gives:
-            raise InputError(f"B has {plant.inputs} columns; expected {gives}, as {writes}.")
+        _require_fit(plant, controller)
         if isinstance(controller, GRNN) and plant.nodes != controller.nodes:
             if plant.nodes != 1:
                 raise InputError(f"S has {controller.nodes} nodes; expected the plant's {plant.nodes}.")
-            object.__setattr__(self, "plant", replace(plant, nodes=controller.nodes))
-        if self.input_limit is not None:
-            object.__setattr__(self, "input_limit", _limits(self.input_limit, plant.inputs))
+            plant = replace(plant, nodes=controller.nodes)
+        limits = None if input_limit is None else _limits(input_limit, plant.inputs)
+        set_fields(self, plant=plant, controller=controller, input_limit=limits, notes=notes)
+
+    @property
+    def grnn(self) -> GRNN:
+        """The controller, where only a GRNN will do."""
+        if not isinstance(self.controller, GRNN):
+            raise InputError("Expected a loop with a GRNN; this one has a layered network.")
+        return self.controller
 
     @property
     def nodes(self) -> int:
@@ -102,8 +104,10 @@ class Loop:
                 control = controller.circuit(with_neuron=True)  # A Lur'e loop needs one, if only a linear one.
         builder = Builder(s=plant.states + controller.memory)
         (s,) = builder.inputs
-        x, memory = builder.pick(s, slice(plant.states)), builder.pick(s, slice(plant.states, None))
-        decided = builder.include(control, y=builder.include(outputs, x=x)["y"], memory=memory)
+        x = builder.pick(s, slice(plant.states))
+        memory = builder.pick(s, slice(plant.states, None))
+        y = builder.include(outputs, x=x)["y"]
+        decided = builder.include(control, y=y, memory=memory)
         u = decided["u"]
         if self.input_limit is not None:
             u = builder.apply([Activation("saturation", *limits) for limits in self.input_limit.T], u)
@@ -124,7 +128,26 @@ class Loop:
 AnyLoop: TypeAlias = Loop | LureLoop
 
 
-def _limits(value: Any, inputs: int) -> Array:
+def _require_fit(plant: Plant, controller: GRNN | Network) -> None:
+    """Refuse a controller that does not take the plant's y and give its u."""
+    if isinstance(controller, GRNN):
+        N = controller.nodes
+        n, m, _ = controller.sizes
+        takes, gives = N * n, N * m
+        why_takes = f"S and theta2 have {N} nodes of {n} states"
+        why_gives = f"S and theta4 have {N} nodes of {m} inputs"
+    else:
+        takes, gives = controller.inputs, controller.outputs
+        why_takes = f"W1 has {takes} columns"
+        why_gives = f"W{len(controller.layers)} has {gives} rows"
+    if plant.outputs != takes:
+        name = "A" if plant.C is None else "C"
+        raise InputError(f"{name} has {plant.outputs} rows; expected {takes}, as {why_takes}.")
+    if plant.inputs != gives:
+        raise InputError(f"B has {plant.inputs} columns; expected {gives}, as {why_gives}.")
+
+
+def _limits(value: ArrayLike, inputs: int) -> Array:
     given = as_array("input_limit", value, infinite=True)
     if given.shape in ((2, inputs), (2, 1)):
         limits = np.broadcast_to(given, (2, inputs))

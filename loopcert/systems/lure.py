@@ -3,18 +3,29 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy import sparse
 
 from loopcert.errors import InputError
 from loopcert.systems.activations import TANH, Activation
 from loopcert.systems.circuit import Builder, Circuit, apply_groups, group_functions
-from loopcert.systems.matrices import Array, Matrix, as_matrix, as_names, as_square, as_vector, dense, scale_rows
+from loopcert.systems.matrices import (
+    Array,
+    Matrix,
+    MatrixLike,
+    as_matrix,
+    as_names,
+    as_square,
+    as_vector,
+    dense,
+    scale_rows,
+    set_fields,
+)
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, init=False)
 class LureLoop:
     """s(t+1) = A s + B z + state_bias, h = C s + D z + neuron_bias, z = σ(h).
 
@@ -26,49 +37,55 @@ class LureLoop:
     A: Matrix
     B: Matrix
     C: Matrix
-    D: Matrix = None
-    activation: Any = TANH
-    state_bias: Any = 0.0
-    neuron_bias: Any = 0.0
-    plant_states: int = 0
-    nodes: int = 1
-    state_names: Sequence[str] | None = None
-    notes: tuple[str, ...] = field(default=(), kw_only=True)
+    D: Matrix
+    activation: Activation | tuple[Activation, ...]
+    state_bias: Array
+    neuron_bias: Array
+    plant_states: int
+    nodes: int
+    state_names: tuple[str, ...] | None
+    notes: tuple[str, ...] = field(kw_only=True)
 
-    def __post_init__(self) -> None:
-        A = as_square("A", self.A)
-        n = A.shape[0]
-        B = as_matrix("B", self.B, (n, None))
-        q = B.shape[1]
-        store = sparse.csr_array if sparse.issparse(A) else dense
-        no_feedthrough = sparse.csr_array((q, q)) if sparse.issparse(A) else np.zeros((q, q))
-        plant_states = self.plant_states or n
+    def __init__(
+        self,
+        A: MatrixLike,
+        B: MatrixLike,
+        C: MatrixLike,
+        D: MatrixLike | None = None,
+        activation: Activation | str | Sequence[Activation | str] = TANH,
+        state_bias: ArrayLike = 0.0,
+        neuron_bias: ArrayLike = 0.0,
+        plant_states: int = 0,
+        nodes: int = 1,
+        state_names: Sequence[str] | None = None,
+        *,
+        notes: tuple[str, ...] = (),
+    ) -> None:
+        set_fields(self, A=as_square("A", A))
+        n = self.states
+        input_matrix = as_matrix("B", B, (n, None))
+        q = input_matrix.shape[1]
+        plant_states = plant_states or n
         if not 0 < plant_states <= n:
             raise InputError(f"plant_states must lie between 1 and {n}, got {plant_states}.")
-        if self.nodes < 1 or any(size % self.nodes for size in (plant_states, n - plant_states, q)):
-            raise InputError(f"The states and neurons cannot be shared equally among {self.nodes} nodes.")
-        if isinstance(self.activation, str | Activation):
-            activation: Any = Activation.parse(self.activation)
-        else:
-            activation = tuple(Activation.parse(entry) for entry in self.activation)
-            if len(activation) != q:
-                raise InputError(
-                    f"activation must have one entry or one for each of {q} neurons, got {len(activation)}."
-                )
-        checked = {
-            "A": A,
-            "B": store(B),
-            "C": store(as_matrix("C", self.C, (q, n))),
-            "D": no_feedthrough if self.D is None else store(as_matrix("D", self.D, (q, q))),
-            "activation": activation,
-            "state_bias": as_vector("state_bias", self.state_bias, n),
-            "neuron_bias": as_vector("neuron_bias", self.neuron_bias, q),
-            "plant_states": plant_states,
-            "state_names": as_names("state_names", self.state_names, plant_states),
-        }
-        for name, value in checked.items():
-            object.__setattr__(self, name, value)
-        _ = self.layers
+        if nodes < 1 or any(size % nodes for size in (plant_states, n - plant_states, q)):
+            raise InputError(f"The states and neurons cannot be shared equally among {nodes} nodes.")
+        store = sparse.csr_array if self.is_sparse else dense
+        no_feedthrough = sparse.csr_array((q, q)) if self.is_sparse else np.zeros((q, q))
+        set_fields(
+            self,
+            activation=_as_activations(activation, q),
+            B=store(input_matrix),
+            C=store(as_matrix("C", C, (q, n))),
+            D=no_feedthrough if D is None else store(as_matrix("D", D, (q, q))),
+            state_bias=as_vector("state_bias", state_bias, n),
+            neuron_bias=as_vector("neuron_bias", neuron_bias, q),
+            plant_states=plant_states,
+            nodes=nodes,
+            state_names=as_names("state_names", state_names, plant_states),
+            notes=notes,
+        )
+        _ = self.layers  # This refuses a D with a cycle.
 
     def lure(self) -> "LureLoop":
         """This loop, as every kind of loop has a Lur'e form."""
@@ -104,13 +121,15 @@ class LureLoop:
         """The same step from s to the next, layer by layer."""
         builder = Builder(s=self.states)
         join = partial(sparse.hstack, format="csr") if self.is_sparse else np.hstack
-        known, order = list(builder.inputs), np.arange(0)
+        known = list(builder.inputs)
+        order = np.arange(0)
         for layer in self.layers:
             weights = join([self.C[layer], self.D[layer][:, order]])
             h = builder.affine((weights, builder.stack(known)), bias=self.neuron_bias[layer])
             known.append(builder.apply(self._functions_of(layer), h))
             order = np.append(order, layer)
-        following = builder.affine((join([self.A, self.B[:, order]]), builder.stack(known)), bias=self.state_bias)
+        weights = join([self.A, self.B[:, order]])
+        following = builder.affine((weights, builder.stack(known)), bias=self.state_bias)
         return replace(builder.finish(next=following), neuron_numbers=order)
 
     def _functions_of(self, neurons: Array) -> Activation | list[Activation]:
@@ -130,7 +149,9 @@ class LureLoop:
     @cached_property
     def layers(self) -> tuple[Array, ...]:
         """The neurons in order of evaluation: those of a layer depend on earlier layers only."""
-        depends, waiting, layers = abs(self.D), np.ones(self.neurons, dtype=bool), []
+        depends = abs(self.D)
+        waiting = np.ones(self.neurons, dtype=bool)
+        layers = []
         while waiting.any():
             ready = waiting & (depends @ waiting == 0)
             if not ready.any():
@@ -171,7 +192,8 @@ class LureLoop:
 
     def step(self, s: Array) -> Array:
         """s(t+1) for a state, or for each row of a batch of states."""
-        return (self.A @ s.T + self.B @ self.evaluate(s)[1].T).T + self.state_bias
+        _, z = self.evaluate(s)
+        return (self.A @ s.T + self.B @ z.T).T + self.state_bias
 
     def through_layers(self, slopes: Array, direct: Matrix) -> Matrix:
         """(I - D diag(slopes))⁻¹ direct: what reaches h if every neuron is replaced by a gain."""
@@ -203,6 +225,19 @@ class _Stage:
     reads: Array | slice
     weights: Matrix
     groups: dict[Activation, Array]
+
+
+def _as_activations(
+    given: Activation | str | Sequence[Activation | str], neurons: int
+) -> Activation | tuple[Activation, ...]:
+    if isinstance(given, str | Activation):
+        return Activation.parse(given)
+    activations = tuple(Activation.parse(entry) for entry in given)
+    if len(activations) != neurons:
+        raise InputError(
+            f"activation must have one entry or one for each of {neurons} neurons, got {len(activations)}."
+        )
+    return activations
 
 
 def _as_slice(index: Array) -> Array | slice:

@@ -25,7 +25,8 @@ def lure_form(circuit: Circuit, plant_states: int, nodes: int, *, as_sparse: boo
     neuron_inputs: list[int] = []
     for signal, step in circuit.numbered_steps():
         if isinstance(step, Affine):
-            shape, offset = (len(step.bias), n + q), step.bias
+            shape = (len(step.bias), n + q)
+            offset = step.bias
             total = sparse.csr_array(shape) if as_sparse else np.zeros(shape)
             for matrix, source in zip(step.matrices, step.sources, strict=True):
                 total = store(matrix) @ rows[source] + total
@@ -43,8 +44,10 @@ def lure_form(circuit: Circuit, plant_states: int, nodes: int, *, as_sparse: boo
     order = np.argsort(np.concatenate(list(circuit.neurons_of.values())))
     h = stacked([rows[source] for source in neuron_inputs])[order]
     c = np.concatenate([offsets[source] for source in neuron_inputs])[order]
-    following, b = rows[circuit.outputs["next"]], offsets[circuit.outputs["next"]]
-    A, B, C, D = following[:, :n], following[:, n:], h[:, :n], h[:, n:]
+    following = rows[circuit.outputs["next"]]
+    b = offsets[circuit.outputs["next"]]
+    A, B = following[:, :n], following[:, n:]
+    C, D = h[:, :n], h[:, n:]
     return LureLoop(A, B, C, D, _activations(circuit), b, c, plant_states, nodes)
 
 

@@ -4,53 +4,67 @@ from collections.abc import Sequence
 from typing import Any, TypeAlias
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 from scipy import sparse
 
 from loopcert.errors import InputError
 
 Array: TypeAlias = NDArray[Any]
 Matrix: TypeAlias = Any
-"""A float64 `numpy.ndarray` or `scipy.sparse.csr_array`."""
+"""A float64 `numpy.ndarray` or `scipy.sparse.csr_array`. SciPy ships no types, so this cannot say more."""
+MatrixLike: TypeAlias = ArrayLike | sparse.sparray | sparse.spmatrix
+"""What a user may give for a matrix."""
 
 MAX_DIMENSION = 20_000_000
 """The most rows or columns of a sparse matrix: ten million nodes of two states."""
+MAX_DENSE_ENTRIES = 2**27
+"""The most entries of a sparse matrix that is made dense: a GiB of float64."""
 
 
-def require_dense_room(name: str, value: Any) -> None:
+def set_fields(record: object, **values: object) -> None:
+    """Store checked values in a frozen dataclass, from its `__init__`."""
+    for name, value in values.items():
+        object.__setattr__(record, name, value)
+
+
+def require_dense_room(name: str, value: Matrix) -> None:
     """Refuse a sparse matrix that must be dense but would take over a GiB."""
-    if sparse.issparse(value) and np.prod(value.shape, dtype=float) > 2**27:
-        raise InputError(f"{name} has shape {value.shape}; expected at most {2**27:,} entries, as it must be dense.")
+    if sparse.issparse(value) and np.prod(value.shape, dtype=float) > MAX_DENSE_ENTRIES:
+        raise InputError(
+            f"{name} has shape {value.shape}; expected at most {MAX_DENSE_ENTRIES:,} entries, as it must be dense."
+        )
 
 
-def as_array(name: str, value: Any, *, infinite: bool = False) -> Array:
+def as_array(name: str, value: MatrixLike, *, infinite: bool = False) -> Array:
     """A read-only float64 copy of `value`, which must be real, and finite unless `infinite`."""
     require_dense_room(name, value)
     try:
-        raw = np.asarray(value.toarray() if sparse.issparse(value) else value)
+        raw = dense(value)
     except ValueError:
         raise InputError(f"{name} must be a rectangular array of numbers, but its rows differ in length.") from None
     if raw.dtype.kind == "c":
         raise InputError(f"{name} has complex values; expected real numbers.")
+    if raw.dtype.kind in "US":
+        raise InputError(f"{name} must hold real numbers, got text.")
+    if raw.dtype.kind == "O":
+        raise InputError(f"{name} must hold real numbers, got empty or mixed values.")
     if raw.dtype.kind not in "fiub":
-        found = "text" if raw.dtype.kind in "US" else "empty or mixed values" if raw.dtype.kind == "O" else raw.dtype
-        raise InputError(f"{name} must hold real numbers, got {found}.")
+        raise InputError(f"{name} must hold real numbers, got {raw.dtype}.")
     array = np.array(raw, dtype=np.float64, order="C")
     bad = np.isnan(array) if infinite else ~np.isfinite(array)
     if bad.any():
         where = tuple(int(i) for i in np.argwhere(bad)[0])
         place = f" at index {where}" if where else ""
-        raise InputError(
-            f"{name} has {'NaN' if np.isnan(array[where]) else 'infinity'}{place}; expected finite numbers."
-        )
+        found = "NaN" if np.isnan(array[where]) else "infinity"
+        raise InputError(f"{name} has {found}{place}; expected finite numbers.")
     array.flags.writeable = False
     return array
 
 
-def as_matrix(name: str, value: Any, shape: tuple[int | None, int | None] = (None, None)) -> Matrix:
+def as_matrix(name: str, value: MatrixLike, shape: tuple[int | None, int | None] = (None, None)) -> Matrix:
     """A read-only copy of a matrix, sparse if `value` is. `None` in `shape` allows any positive length."""
     is_sparse = sparse.issparse(value)
-    matrix = value if is_sparse else as_array(name, value)
+    matrix: Matrix = value if is_sparse else as_array(name, value)
     fits = matrix.ndim == 2 and all(
         have > 0 and want in (None, have) for want, have in zip(shape, matrix.shape, strict=True)
     )
@@ -69,7 +83,7 @@ def as_matrix(name: str, value: Any, shape: tuple[int | None, int | None] = (Non
     return matrix
 
 
-def as_square(name: str, value: Any) -> Matrix:
+def as_square(name: str, value: MatrixLike) -> Matrix:
     """As `as_matrix`, for a matrix that must be square."""
     matrix = as_matrix(name, value)
     if matrix.shape[0] != matrix.shape[1]:
@@ -77,7 +91,7 @@ def as_square(name: str, value: Any) -> Matrix:
     return matrix
 
 
-def as_vector(name: str, value: Any, length: int, *, infinite: bool = False) -> Array:
+def as_vector(name: str, value: MatrixLike, length: int, *, infinite: bool = False) -> Array:
     """A read-only vector of `length` entries, from a scalar, a row or a column."""
     array = as_array(name, value, infinite=infinite)
     if array.size == 1:
@@ -89,12 +103,14 @@ def as_vector(name: str, value: Any, length: int, *, infinite: bool = False) -> 
     return array
 
 
-def as_box(name: str, value: Any, states: int, nodes: int) -> Array:
+def as_box(name: str, value: MatrixLike, states: int, nodes: int) -> Array:
     """A box on x as two rows, from a half-width, half-widths for a node or for all states, or (low, high)."""
     given = as_array(name, value)
-    is_pair = given.shape[:1] == (2,) and (given.ndim == 2 or (given.ndim == 1 and given[0] <= 0))
+    is_two_rows = given.ndim == 2 and len(given) == 2
+    is_two_ends = given.shape == (2,) and given[0] <= 0  # Two positive numbers are half-widths.
+    is_pair = is_two_rows or is_two_ends
     box = given.reshape(2, -1) if is_pair else np.outer([-1, 1], given)
-    if given.ndim > 1 + is_pair or box.shape[1] not in (1, states // nodes, states):
+    if (given.ndim > 1 and not is_pair) or box.shape[1] not in (1, states // nodes, states):
         raise InputError(f"{name} must be one half-width, {states} of them, or (low, high); got shape {given.shape}.")
     if not (box[0] < box[1]).all():
         raise InputError(f"{name} must have positive half-widths, or low < high.")
@@ -133,12 +149,16 @@ def diagonal_blocks(matrix: Matrix, count: int) -> Array:
     size = matrix.shape[0] // count
     if not sparse.issparse(matrix):
         return matrix.reshape(count, size, count, size)[np.arange(count), :, np.arange(count)]
-    entries, blocks = matrix.tocoo(), np.zeros(count * size * size)
+    entries = matrix.tocoo()
     inside = entries.row // size == entries.col // size
-    np.add.at(blocks, entries.row[inside].astype(np.int64) * size + entries.col[inside] % size, entries.data[inside])
+    places = entries.row[inside].astype(np.int64) * size + entries.col[inside] % size
+    blocks = np.zeros(count * size * size)
+    np.add.at(blocks, places, entries.data[inside])
     return blocks.reshape(count, size, size)
 
 
 def scale_rows(factors: Array, matrix: Matrix) -> Matrix:
     """diag(factors) @ matrix."""
-    return sparse.diags_array(factors).tocsr() @ matrix if sparse.issparse(matrix) else factors[:, None] * matrix
+    if sparse.issparse(matrix):
+        return sparse.diags_array(factors).tocsr() @ matrix
+    return factors[:, None] * matrix

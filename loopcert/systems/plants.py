@@ -2,18 +2,39 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import TYPE_CHECKING, TypeAlias
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy import linalg, sparse
 
 from loopcert.errors import InputError
 from loopcert.systems.circuit import Builder, Circuit
-from loopcert.systems.graphs import adjacency, block_pattern
-from loopcert.systems.matrices import Array, Matrix, as_array, as_matrix, as_names, as_square, block_diagonal, dense
+from loopcert.systems.graphs import GraphLike, adjacency, block_pattern, node_labels
+from loopcert.systems.matrices import (
+    Array,
+    Matrix,
+    MatrixLike,
+    as_array,
+    as_matrix,
+    as_names,
+    as_square,
+    block_diagonal,
+    dense,
+    set_fields,
+)
+
+if TYPE_CHECKING:
+    import control
+    from scipy import signal
+
+LinearSystem: TypeAlias = "control.StateSpace | control.TransferFunction | signal.lti | signal.dlti"
+
+_RANK_TOLERANCE = 1e-10
+"""A new direction shorter than this share of ‖A‖ is taken for rounding, in the test of controllability."""
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, init=False)
 class Plant:
     """x(t+1) = A x(t) + B u(t), y(t) = C x(t). Without `C` the controller sees the whole state.
 
@@ -23,32 +44,45 @@ class Plant:
 
     A: Matrix
     B: Matrix
-    C: Matrix | None = None
-    nodes: int = 1
-    dt: float | None = None
-    state_names: Sequence[str] | None = None
-    node_names: Sequence[str] | None = None
-    notes: tuple[str, ...] = field(default=(), kw_only=True)
+    C: Matrix | None
+    nodes: int
+    dt: float | None
+    state_names: tuple[str, ...] | None
+    node_names: tuple[str, ...] | None
+    notes: tuple[str, ...] = field(kw_only=True)
 
-    def __post_init__(self) -> None:
-        A = as_square("A", self.A)
-        B = as_matrix("B", self.B, (A.shape[0], None))
-        C = None if self.C is None else as_matrix("C", self.C, (None, A.shape[0]))
-        if self.nodes < 1:
-            raise InputError(f"A plant needs at least one node, got {self.nodes}.")
-        for name, size, what in (("A", A.shape[0], "rows"), ("B", B.shape[1], "columns")):
-            if size % self.nodes:
-                raise InputError(f"{name} has {size} {what}; expected a multiple of the {self.nodes} nodes.")
-        checked = {
-            "A": A,
-            "B": B,
-            "C": C,
-            "dt": None if self.dt is None else _period(self.dt),
-            "state_names": as_names("state_names", self.state_names, A.shape[0]),
-            "node_names": as_names("node_names", self.node_names, self.nodes),
-        }
-        for name, value in checked.items():
-            object.__setattr__(self, name, value)
+    def __init__(
+        self,
+        A: MatrixLike,
+        B: MatrixLike,
+        C: MatrixLike | None = None,
+        nodes: int = 1,
+        dt: float | None = None,
+        state_names: Sequence[str] | None = None,
+        node_names: Sequence[str] | None = None,
+        *,
+        notes: tuple[str, ...] = (),
+    ) -> None:
+        set_fields(self, A=as_square("A", A))
+        set_fields(
+            self,
+            B=as_matrix("B", B, (self.states, None)),
+            C=None if C is None else as_matrix("C", C, (None, self.states)),
+        )
+        if nodes < 1:
+            raise InputError(f"A plant needs at least one node, got {nodes}.")
+        if self.states % nodes:
+            raise InputError(f"A has {self.states} rows; expected a multiple of the {nodes} nodes.")
+        if self.inputs % nodes:
+            raise InputError(f"B has {self.inputs} columns; expected a multiple of the {nodes} nodes.")
+        set_fields(
+            self,
+            nodes=nodes,
+            dt=None if dt is None else _period(dt),
+            state_names=as_names("state_names", state_names, self.states),
+            node_names=as_names("node_names", node_names, nodes),
+            notes=notes,
+        )
 
     @property
     def states(self) -> int:
@@ -90,7 +124,14 @@ class Plant:
         return ((block_pattern(self.A, self.nodes) + block_pattern(self.B, self.nodes)) > 0).astype(float)
 
     @classmethod
-    def from_graph(cls, graph: Any, A_self: Any, B_self: Any, A_edge: Any, B_edge: Any = None) -> "Plant":
+    def from_graph(
+        cls,
+        graph: GraphLike,
+        A_self: ArrayLike,
+        B_self: ArrayLike,
+        A_edge: MatrixLike | None,
+        B_edge: MatrixLike | None = None,
+    ) -> "Plant":
         """x_i(t+1) = A_self x_i + B_self u_i + Σ_j w_ij (A_edge x_j + B_edge u_j), over edges j → i of weight w_ij.
 
         `A_self` and `B_self` are one block for all nodes, or a stack with one block a node.
@@ -98,7 +139,7 @@ class Plant:
         W = adjacency(graph)
         nodes = W.shape[0]
 
-        def assemble(name: str, own: Any, edge: Any) -> Matrix:
+        def assemble(name: str, own: ArrayLike, edge: MatrixLike | None) -> Matrix:
             blocks = as_array(f"{name}_self", own)
             if blocks.ndim not in (2, 3) or blocks.shape[:-2] not in ((), (nodes,)):
                 raise InputError(f"{name}_self must be a matrix or a stack of {nodes}, got shape {blocks.shape}.")
@@ -108,21 +149,25 @@ class Plant:
                 return matrix
             return matrix + sparse.kron(W, as_matrix(f"{name}_edge", edge, (rows, columns)), format="csr")
 
-        names = [str(node) for node in graph] if hasattr(graph, "is_directed") else None
-        return cls(assemble("A", A_self, A_edge), assemble("B", B_self, B_edge), nodes=nodes, node_names=names)
+        return cls(
+            assemble("A", A_self, A_edge), assemble("B", B_self, B_edge), nodes=nodes, node_names=node_labels(graph)
+        )
 
     @classmethod
-    def from_continuous(cls, A: Any, B: Any, C: Any = None, *, dt: float, nodes: int = 1) -> "Plant":
+    def from_continuous(
+        cls, A: MatrixLike, B: MatrixLike, C: MatrixLike | None = None, *, dt: float, nodes: int = 1
+    ) -> "Plant":
         """Sample dx/dt = A x + B u with a zero-order hold of period `dt`. The result is dense."""
         given = cls(A, B, C, nodes, dt)
-        generator = np.zeros((given.states + given.inputs,) * 2)
+        size = given.states + given.inputs
+        generator = np.zeros((size, size))
         generator[: given.states] = np.hstack([dense(given.A), dense(given.B)])
         step = linalg.expm(_period(dt) * generator)[: given.states]
         note = f"A and B were taken as continuous, and sampled with a zero-order hold of period {given.dt:g}."
         return cls(step[:, : given.states], step[:, given.states :], C, nodes, dt, notes=(note,))
 
     @classmethod
-    def from_control(cls, system: Any, *, nodes: int = 1, dt: float | None = None) -> "Plant":
+    def from_control(cls, system: LinearSystem, *, nodes: int = 1, dt: float | None = None) -> "Plant":
         """Convert a linear python-control or scipy.signal system.
 
         A continuous one needs `dt`, and is sampled with a zero-order hold. A transfer function has no states of its
@@ -146,19 +191,20 @@ class Plant:
 
     def is_controllable(self) -> bool:
         """Whether the reachable subspace, grown by orthogonal steps, is the whole state space."""
-        A, new = dense(self.A), linalg.orth(dense(self.B))
-        tolerance = 1e-10 * np.linalg.norm(A)
+        A = dense(self.A)
+        new = linalg.orth(dense(self.B))
+        tolerance = _RANK_TOLERANCE * np.linalg.norm(A)
         basis = new
         while new.shape[1] and basis.shape[1] < self.states:
             step = A @ new
-            for _ in range(2):
+            for _ in range(2):  # The second pass removes what rounding left of the first.
                 step -= basis @ (basis.T @ step)
             directions, sizes, _ = np.linalg.svd(step, full_matrices=False)
             new = directions[:, sizes > tolerance]
             basis = np.hstack([basis, new])
         return basis.shape[1] >= self.states
 
-    def lqr(self, Q: Matrix | None = None, R: Matrix | None = None) -> tuple[Array, Array]:
+    def lqr(self, Q: MatrixLike | None = None, R: MatrixLike | None = None) -> tuple[Array, Array]:
         """The centralised LQR gain K in u = -K x and the matrix X of its cost xᵀ X x. Q and R default to I."""
         import control
 
@@ -171,7 +217,7 @@ class Plant:
         return np.asarray(K), np.asarray(X)
 
 
-def _state_space(system: Any) -> tuple[Any, tuple[str, ...]]:
+def _state_space(system: LinearSystem) -> tuple["control.StateSpace", tuple[str, ...]]:
     """A python-control `StateSpace`, and a note if its states are not the user's."""
     import control
     from scipy import signal
@@ -204,7 +250,7 @@ def _state_space(system: Any) -> tuple[Any, tuple[str, ...]]:
     return model, ("The plant was a transfer function, so x is the state of a realisation and has no physical units.",)
 
 
-def _period(dt: Any) -> float:
+def _period(dt: float) -> float:
     period = as_array("dt", dt)
     if isinstance(dt, bool) or period.size != 1 or period.item() <= 0:
         raise InputError(f"dt must be one positive number, got {dt}.")

@@ -1,13 +1,17 @@
 """Batched simulation by the controller's own equations, not by the Lur'e form that analysis uses."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import TypeAlias
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from loopcert.errors import InputError
 from loopcert.systems.loops import AnyLoop, Loop
 from loopcert.systems.matrices import Array, as_array, as_vector
+
+Seed: TypeAlias = int | Sequence[int] | np.random.SeedSequence | np.random.BitGenerator | np.random.Generator | None
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,7 +31,8 @@ def advance(loop: AnyLoop, x: Array, memory: Array) -> tuple[Array, Array, Array
     if not isinstance(loop, Loop):
         s = np.hstack([x, memory])
         following = loop.step(s)
-        return following[:, : loop.plant_states], loop.evaluate(s)[1], following[:, loop.plant_states :]
+        _, z = loop.evaluate(s)
+        return following[:, : loop.plant_states], z, following[:, loop.plant_states :]
     plant = loop.plant
     u, memory = loop.controller.step(plant.measure(x), memory)
     if loop.input_limit is not None:
@@ -36,7 +41,7 @@ def advance(loop: AnyLoop, x: Array, memory: Array) -> tuple[Array, Array, Array
 
 
 def simulate(
-    loop: AnyLoop, x0: Any, steps: int, *, memory: Any = 0.0, noise: float = 0.0, seed: Any = None
+    loop: AnyLoop, x0: ArrayLike, steps: int, *, memory: ArrayLike = 0.0, noise: float = 0.0, seed: Seed = None
 ) -> Trajectory:
     """Run the loop from one state, or from each row of `x0`, with Gaussian noise of standard deviation `noise` on x.
 
@@ -65,4 +70,7 @@ def simulate(
             xs.append(x)
             us.append(u)
             zs.append(z)
-    return Trajectory(*(np.array(rows)[:, 0] if start.ndim == 1 else np.array(rows) for rows in (xs, us, zs)))
+    run = Trajectory(np.array(xs), np.array(us), np.array(zs))
+    if start.ndim == 1:
+        return Trajectory(run.x[:, 0], run.u[:, 0], run.memory[:, 0])
+    return run

@@ -48,7 +48,7 @@ def controller_step(grnn: GRNN, weights: Sequence[Any], y: Any, z: Any) -> tuple
 def loop_step(loop: Loop, weights: Sequence[Any], x: Any, z: Any) -> tuple[Any, Any, Any]:
     """x(t+1) without noise, u(t) and z(t)."""
     plant = loop.plant
-    u, z = controller_step(loop.controller, weights, x if plant.C is None else times(plant.C, x), z)
+    u, z = controller_step(loop.grnn, weights, x if plant.C is None else times(plant.C, x), z)
     if loop.input_limit is not None:
         u = tf.clip_by_value(u, *loop.input_limit.reshape(2, loop.nodes, -1))
     return times(plant.A, x) + times(plant.B, u), u, z
@@ -64,7 +64,7 @@ class Autodiff:
     def run(self, weights: Array, x: Array, z: Array, noise: Array, *, terminal_factor: float | None = None) -> Rollout:
         """Run `len(noise)` steps. With `terminal_factor`, also find the gradient, with the terminal cost times it."""
         signals = (tf.constant(np.moveaxis(signal, -1, -3)) for signal in (x, z, noise))
-        thetas = [tf.constant(theta) for theta in unpack(weights, self.loop.controller.sizes)]
+        thetas = [tf.constant(theta) for theta in unpack(weights, self.loop.grnn.sizes)]
         losses, gradients, last_x, last_z, first = self._run(thetas, *signals, terminal_factor)
         gradient = None if terminal_factor is None else pack([np.asarray(part) for part in gradients])
         return Rollout(losses.numpy(), gradient, np.moveaxis(last_x, 0, -1), np.moveaxis(last_z, 0, -1), first.numpy())

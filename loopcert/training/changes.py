@@ -50,7 +50,7 @@ def network_at(loop: Loop, changes: Sequence[Change], epoch: int) -> Loop:
     due = sorted((change for change in changes if change.epoch <= epoch), key=lambda change: change.epoch)
     if not due:
         return loop
-    S, N = sparse.lil_array(loop.controller.S), loop.nodes
+    S, N = sparse.lil_array(loop.grnn.S), loop.nodes
     failed: dict[tuple[int, ...], bool] = {}
     for change in due:
         key = tuple(change.link) if change.link is not None else (change.node or 0,)
@@ -68,7 +68,7 @@ def network_at(loop: Loop, changes: Sequence[Change], epoch: int) -> Loop:
     off = np.isin(np.arange(N), [key[0] for key in failed if len(key) == 1])
     B = _without(loop.plant.B, N, removed) @ sparse.diags_array(np.repeat(1.0 * ~off, loop.plant.inputs // N))
     plant = replace(loop.plant, A=_without(loop.plant.A, N, removed), B=B)
-    return replace(loop, plant=plant, controller=replace(loop.controller, S=_without(S, N, list(failed))))
+    return replace(loop, plant=plant, controller=replace(loop.grnn, S=_without(S, N, list(failed))))
 
 
 def _without(matrix: Matrix, N: int, parts: list[tuple[int, ...]]) -> Matrix:

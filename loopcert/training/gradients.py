@@ -66,7 +66,7 @@ class Messages:
     """J_i = mean over samples of Σ_t (x_iᵀ Q_i x_i + u_iᵀ R_i u_i) + x_i(T)ᵀ terminal_i x_i(T), node by node."""
 
     def __init__(self, loop: Loop, settings: Settings, team: Team) -> None:
-        plant, self.grnn, self.is_exact = loop.plant, loop.controller, settings.gradient == "exact"
+        plant, self.grnn, self.is_exact = loop.plant, loop.grnn, settings.gradient == "exact"
         self.A, self.B, self.S = (team.exchange(matrix) for matrix in (plant.A, plant.B, self.grnn.S))
         self.At, self.Bt, self.St = (team.exchange(matrix.T) for matrix in (plant.A, plant.B, self.grnn.S))
         self.C: Exchange

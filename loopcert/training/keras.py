@@ -48,14 +48,14 @@ class ClosedLoop(keras.Model):
         super().__init__(**options | {"dtype": "float64"})
         if not isinstance(getattr(loop, "controller", None), GRNN):
             raise InputError("ClosedLoop takes a loop with a GRNN.")
-        self._loop, self.horizon, self.cell = loop, horizon, GRNNCell(loop.controller)
+        self._loop, self.horizon, self.cell = loop, horizon, GRNNCell(loop.grnn)
         self.built = True
 
     def call(self, x: Any) -> Any:
         """Simulate from z(-1) = 0."""
         loop, N, rows = self._loop, self._loop.nodes, []
         x = tf.reshape(x, (-1, N, loop.plant_states // N))
-        z = tf.zeros((tf.shape(x)[0], N, loop.controller.sizes[2]), tf.float64)
+        z = tf.zeros((tf.shape(x)[0], N, loop.grnn.sizes[2]), tf.float64)
         for _ in range(self.horizon):
             x, u, z = loop_step(loop, self.cell.thetas, x, z)
             rows.append(tf.concat([tf.reshape(x, (-1, loop.plant_states)), tf.reshape(u, (-1, loop.plant.inputs))], 1))

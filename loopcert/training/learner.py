@@ -34,14 +34,14 @@ class Learner:
     def __init__(self, loop: Loop, settings: Settings, team: Team, cost: Callable[..., Any] | None = None) -> None:
         self.settings, self.team, self.cost, self.pace = settings, team, cost, Pace()
         self.samples = Samples(loop, settings, team)
-        self.weights = pack(loop.controller.node_weights)[team.nodes]
+        self.weights = pack(loop.grnn.node_weights)[team.nodes]
         self.moments = np.zeros((len(self.weights), 2, self.weights.shape[1]))
         self.x, self.z = self.samples.start()
         self.connect(loop)
 
     def connect(self, loop: Loop) -> None:
         """Use this loop's plant and graph from now on."""
-        self.mix = self.team.exchange(mixing_matrix(loop.controller.S, self.settings.mixing))
+        self.mix = self.team.exchange(mixing_matrix(loop.grnn.S, self.settings.mixing))
         if self.cost is None:
             self.backend: Any = Messages(loop, self.settings, self.team)
         else:

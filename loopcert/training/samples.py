@@ -18,7 +18,7 @@ class Samples:
     """The training samples followed by the test samples, along the last axis."""
 
     def __init__(self, loop: Loop, settings: Settings, team: Team) -> None:
-        self.settings, self.team, self.memory = settings, team, loop.controller.sizes[2]
+        self.settings, self.team, self.memory = settings, team, loop.grnn.sizes[2]
         self.mean, self.std, self.noise = (
             by_node(name, getattr(settings, name), loop)[team.nodes, :, None]
             for name in ("initial_mean", "initial_std", "noise")

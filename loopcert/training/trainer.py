@@ -71,9 +71,9 @@ def train(
         "cost": "quadratic" if cost is None else "custom",
         "settings": settings.plain(),
     }
-    weights = loop.controller.node_weights
+    weights = loop.grnn.node_weights
     if settings.shared:
-        weights = [theta[0] if (theta == theta[0]).all() else theta.mean(axis=0) for theta in weights]
+        weights = tuple(theta[0] if (theta == theta[0]).all() else theta.mean(axis=0) for theta in weights)
     loop = loop.with_weights(weights)
     team = team_for(loop)
     with team.together(), np.errstate(all="ignore"), blas_threads(), ExitStack() as stack:
@@ -114,7 +114,7 @@ def team_for(loop: Loop) -> Team:
         from loopcert.training.mpi import Ranks
     except ImportError as error:
         raise InputError(f"Training on several ranks needs the mpi extra ({error}).") from None
-    links = loop.plant.adjacency() + block_pattern(loop.controller.S, loop.nodes)
+    links = loop.plant.adjacency() + block_pattern(loop.grnn.S, loop.nodes)
     return Ranks(sparse.csr_array(links + links.T))
 
 
