@@ -19,11 +19,14 @@ def assumptions(loop: AnyLoop, certificate: Certificate | None = None) -> tuple[
     With a certificate, also where the controller's memory must start.
     """
     if isinstance(loop, LureLoop):
-        sentences, notes = _lure(loop), loop.notes
-        activations, memory = list(loop.groups), loop.states - loop.plant_states
+        sentences = _lure(loop)
+        notes = loop.notes
+        activations = list(loop.groups)
+        memory = loop.states - loop.plant_states
     else:
         controller = loop.controller
-        sentences, notes = _closed_loop(loop), (*loop.notes, *loop.plant.notes, *controller.notes)
+        sentences = _closed_loop(loop)
+        notes = (*loop.notes, *loop.plant.notes, *controller.notes)
         memory = controller.memory
         if isinstance(controller, GRNN):
             activations = [controller.activation]
@@ -90,10 +93,11 @@ def _network(controller: Network) -> str:
     runs = [(words, len(list(run))) for words, run in groupby(map(_layer, controller.layers))]
     shown = [words if count == 1 else f"{count} layers of {words}" for words, count in runs]
     if len(runs) > _SHOWN_LAYERS:
-        hidden = runs[_SHOWN_LAYERS - 2 : -1]
-        skipped = controller.layers[sum(count for _, count in runs[: _SHOWN_LAYERS - 2]) : -runs[-1][1]]
+        head = _SHOWN_LAYERS - 2  # That leaves room for the summary and the last run.
+        counts = [count for _, count in runs]
+        skipped = controller.layers[sum(counts[:head]) : -counts[-1]]
         kinds = _listed(list(dict.fromkeys(str(layer.activation) for layer in skipped)))
-        shown[_SHOWN_LAYERS - 2 : -1] = [f"{sum(count for _, count in hidden)} more layers ({kinds})"]
+        shown[head:-1] = [f"{len(skipped)} more layers ({kinds})"]
     return f"The controller is {_count(controller.inputs, 'input')} → {' → '.join(shown)}."
 
 

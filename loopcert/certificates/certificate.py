@@ -2,15 +2,17 @@
 
 import os
 from dataclasses import dataclass
-from typing import Any
 
+from loopcert.certificates.storage import certificate_bytes
 from loopcert.errors import InputError
+from loopcert.files.atomic import write_atomically
 from loopcert.files.matlab import write_mat
 from loopcert.systems import AnyLoop
 from loopcert.systems.matrices import Array, Matrix, as_array, as_matrix, as_square
 
 
-def _shape(owner: Any, name: str, shape: tuple[int, ...], *, infinite: bool = False, optional: bool = False) -> None:
+def _shape(owner: object, name: str, shape: tuple[int, ...], *, infinite: bool = False, optional: bool = False) -> None:
+    """Check the shape of a field, and store it as a read-only array, or as a float if it has no axes."""
     value = getattr(owner, name)
     if value is None and optional:
         return
@@ -37,7 +39,8 @@ class Multipliers:
         if self.d is not None or self.taps is not None:
             _shape(self, "d", (q,))
             count = as_array("taps", self.taps).size // max(q * q, 1)
-            _shape(self, "taps", (count // 2 * 2 + 1, q, q))
+            order = count // 2
+            _shape(self, "taps", (2 * order + 1, q, q))
 
     @property
     def order(self) -> int:
@@ -107,19 +110,16 @@ class Certificate:
         n, q, x = lure.states, lure.neurons, lure.plant_states
         object.__setattr__(self, "matrix", as_matrix("matrix", self.matrix, (x, x)))
         object.__setattr__(self, "P", as_square("P", self.P))
-        for name, shape in {
-            "center": (x,),
-            "memory": (n - x,),
-            "rate": (),
-            "ultimate_gain": (),
-            "equilibrium": (n + q,),
-            "equilibrium_radius": (n + q,),
-            "sector": (2, q),
-            "slope": (2, q),
-            "inner_radius": (),
-            "outer_radius": (),
-        }.items():
-            _shape(self, name, shape)
+        _shape(self, "center", (x,))
+        _shape(self, "memory", (n - x,))
+        _shape(self, "rate", ())
+        _shape(self, "ultimate_gain", ())
+        _shape(self, "equilibrium", (n + q,))
+        _shape(self, "equilibrium_radius", (n + q,))
+        _shape(self, "sector", (2, q))
+        _shape(self, "slope", (2, q))
+        _shape(self, "inner_radius", ())
+        _shape(self, "outer_radius", ())
         _shape(self, "disturbance", (), infinite=True)
         _shape(self, "bounds", (2, q), infinite=True)
         _shape(self, "state_box", (2, n), infinite=True, optional=True)
@@ -128,8 +128,10 @@ class Certificate:
         _shape(self.multipliers, "mu", (q,))
         if (product := self.product) is not None:
             N = lure.nodes
-            for name, shape in {"shapes": (N, n // N, n // N), "bounds": (q,), "sector": (2, q), "rate": ()}.items():
-                _shape(product, name, shape)
+            _shape(product, "shapes", (N, n // N, n // N))
+            _shape(product, "bounds", (q,))
+            _shape(product, "sector", (2, q))
+            _shape(product, "rate", ())
             object.__setattr__(product, "shares", as_matrix("shares", product.shares, (N, N + q)))
         if not isinstance(self.engine, str) or not isinstance(self.solver, str):
             raise InputError("engine and solver must be text.")
@@ -146,11 +148,10 @@ class Certificate:
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the certificate as one self-contained JSON file."""
-        from loopcert.certificates.storage import save_certificate
-
-        save_certificate(self, path)
+        write_atomically(path, certificate_bytes(self))
 
     def export_mat(self, path: str | os.PathLike[str]) -> None:
         """Write P, the region's matrix M and centre, and the figures around them for MATLAB. This is no certificate."""
         names = ("P", "center", "memory", "rate", "equilibrium", "bounds", "sector", "slope")
-        write_mat(path, {name: getattr(self, name) for name in names} | {"M": self.matrix, "mu": self.multipliers.mu})
+        arrays = {name: getattr(self, name) for name in names}
+        write_mat(path, arrays | {"M": self.matrix, "mu": self.multipliers.mu})

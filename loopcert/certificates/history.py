@@ -4,7 +4,7 @@ import os
 from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path, PurePosixPath
-from typing import Any
+from typing import Any, TypeAlias
 
 from loopcert.errors import InputError
 from loopcert.files.jsonfile import parse_json, read_json
@@ -15,6 +15,9 @@ FORMAT_VERSION = 1
 HEADER, START, EPOCHS, CONTROLLER = "run.json", "start.json", "epochs.jsonl", "controller.npz"
 _FIELDS = ("epoch", "verdict", "loop", "certificate")
 
+Record: TypeAlias = dict[str, Any]
+"""The JSON object of an epoch, of the start or of a change. Of its values, reading checks only `epoch`."""
+
 
 @dataclass(frozen=True, eq=False)
 class History:
@@ -22,8 +25,8 @@ class History:
 
     folder: Path
     header: dict[str, Any]
-    start: dict[str, Any] | None
-    epochs: list[dict[str, Any]]
+    start: Record | None
+    epochs: list[Record]
 
     @classmethod
     def read(cls, folder: str | os.PathLike[str]) -> "History":
@@ -34,18 +37,18 @@ class History:
         header = read_json(folder / HEADER)
         if not isinstance(header, dict) or header.get("format") != FORMAT:
             raise InputError(f'{folder / HEADER} must be a JSON object with "format": "{FORMAT}".')
-        if type(version := header.get("format_version")) is not int or not 1 <= version <= FORMAT_VERSION:
+        version = header.get("format_version")
+        if type(version) is not int or not 1 <= version <= FORMAT_VERSION:
             raise InputError(
                 f"{folder} has format_version {version!r}; this loopcert reads runs up to {FORMAT_VERSION}. Upgrade it."
             )
         settings = header.get("settings")
         if not isinstance(settings, dict) or any(type(settings.get(name)) is not int for name in ("horizon", "epochs")):
             raise InputError(f"{folder / HEADER} must have settings with a whole horizon and number of epochs.")
-        start = _record(read_json(folder / START), 0, folder / START) if (folder / START).exists() else None
-        path, epochs = folder / EPOCHS, []
-        for number, line in enumerate(filter(str.strip, read_text(path).split("\n")) if path.exists() else (), 1):
-            with reading(path, f"JSON on line {number}"):
-                epochs.append(_record(parse_json(line, str(path)), number, path))
+        start = None
+        if (folder / START).exists():
+            start = _record(read_json(folder / START), 0, folder / START)
+        epochs = _read_epochs(folder / EPOCHS)
         if epochs and start is None:
             raise InputError(f"{folder / START} is missing; a run with epochs needs it.")
         return cls(folder, header, start, epochs)
@@ -55,7 +58,7 @@ class History:
         """The training settings."""
         return self.header["settings"]
 
-    def stages(self) -> Iterator[tuple[int, bool, dict[str, Any]]]:
+    def stages(self) -> Iterator[tuple[int, bool, Record]]:
         """In order of time: (epochs completed, whether the network changed just then, the record)."""
         if self.start is not None:
             yield 0, False, self.start
@@ -64,7 +67,7 @@ class History:
                 yield record["epoch"] - 1, True, record["change"]
             yield record["epoch"], False, record
 
-    def path(self, relative: Any) -> Path:
+    def path(self, relative: object) -> Path:
         """The file that a record names, which must lie in the directory."""
         if (
             not isinstance(relative, str)
@@ -76,7 +79,18 @@ class History:
         return self.folder / relative
 
 
-def _record(value: Any, epoch: int, source: Path) -> dict[str, Any]:
+def _read_epochs(path: Path) -> list[Record]:
+    if not path.exists():
+        return []
+    lines = [line for line in read_text(path).split("\n") if line.strip()]
+    epochs = []
+    for number, line in enumerate(lines, 1):
+        with reading(path, f"JSON on line {number}"):
+            epochs.append(_record(parse_json(line, str(path)), number, path))
+    return epochs
+
+
+def _record(value: object, epoch: int, source: Path) -> Record:
     if not isinstance(value, dict) or not all(name in value for name in _FIELDS):
         raise InputError(f"The record of epoch {epoch} in {source} must be an object with {', '.join(_FIELDS)}.")
     if type(value["epoch"]) is not int or value["epoch"] != epoch:

@@ -3,20 +3,19 @@
 import os
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from loopcert.certificates.certificate import Certificate
 from loopcert.certificates.checker import check
 from loopcert.certificates.checker.switching import refuse_switch
-from loopcert.certificates.history import CONTROLLER, History
-from loopcert.certificates.storage import load_certificate
+from loopcert.certificates.history import CONTROLLER, History, Record
+from loopcert.certificates.loading import load_certificate
 from loopcert.errors import InputError
 from loopcert.files import fingerprint, load
 from loopcert.files.npz import read_npz
 from loopcert.systems import GRNN, AnyLoop, Loop
-from loopcert.systems.matrices import as_array, as_box
+from loopcert.systems.matrices import Array, as_array, as_box
 
 
 @dataclass(frozen=True)
@@ -47,7 +46,9 @@ def check_run(
     `visit(epoch, certificate)` is called for each epoch whose certificate the checker accepts.
     """
     history = History.read(folder)
-    walk, count, certified = _Walk(history), len(history.epochs), 0
+    walk = _Walk(history)
+    count = len(history.epochs)
+    certified = 0
     for epoch, changed, record in history.stages():
         walk.advance(epoch, changed, record)
         if walk.certificate is None or changed:
@@ -57,7 +58,8 @@ def check_run(
         if visit is not None:
             visit(epoch, walk.certificate)
     final = history.folder / CONTROLLER
-    for name, other in ((CONTROLLER, load(final) if final.exists() else None), ("The given loop", loop)):
+    saved = load(final) if final.exists() else None
+    for name, other in ((CONTROLLER, saved), ("The given loop", loop)):
         if other is not None and (walk.loop is None or fingerprint(other) != fingerprint(walk.loop)):
             walk.faults.append(f"{name} is not the last loop in force.")
     if walk.loop is None:
@@ -107,18 +109,21 @@ class _Walk:
         self.history = history
         self.loop: AnyLoop | None = None
         self.certificate: Certificate | None = None
-        self.files: tuple[Any, ...] | None = None
-        self.since, self.first_outer = 0, np.inf
+        self.files: tuple[object, object, bool] | None = None
+        self.since = 0
+        self.first_outer = np.inf
         self.faults: list[str] = []
         self.bad_switch: str | None = None
         self.needs_memory = False
 
-    def advance(self, epoch: int, changed: bool, record: dict[str, Any]) -> None:
+    def advance(self, epoch: int, changed: bool, record: Record) -> None:
         when = f"after the network changed in epoch {epoch + 1}" if changed else f"at epoch {epoch}"
         files = (record["loop"], record["certificate"], record["verdict"] == "certified")
         if files == self.files:
             return
-        old_loop, old, self.files, self.certificate = self.loop, self.certificate, files, None
+        old_loop, old = self.loop, self.certificate
+        self.files = files
+        self.certificate = None
         self.loop = None if record["loop"] is None else load(self.history.path(record["loop"]))
         if record["certificate"] is None or self.loop is None:
             if record["verdict"] == "certified" or record["certificate"] is not None:
@@ -131,21 +136,24 @@ class _Walk:
             self.faults.append(f"The certificate {when} is invalid. {answer.reason}")
             return
         self.certificate = new
-        self.needs_memory |= new.needs_memory
+        if new.needs_memory:
+            self.needs_memory = True
         if old_loop is not None and not changed and not _same_network(old_loop, self.loop):
             self.faults.append(f"The plant or the graph differs {when}, and no change is recorded.")
         if not self._meets_demands(new):
             self.faults.append(f"The certificate {when} lacks the rate or the covered box that the run demands.")
         if self.history.settings.get("gate") == "live" and self.bad_switch is None:
-            self.first_outer = new.outer_radius if old is None else self.first_outer
+            if old is None:
+                self.first_outer = new.outer_radius
             steps = (epoch - self.since) * self.history.settings["horizon"]
             if refusal := refuse_switch(old, new, self._live_state(record), steps, self.first_outer):
                 self.bad_switch = f"{when}: {refusal}"
         self.since = epoch
 
-    def _live_state(self, record: dict[str, Any]) -> Any:
+    def _live_state(self, record: Record) -> Array:
         path = self.history.path(record.get("state"))
-        if "s" not in (arrays := read_npz(path)):
+        arrays = read_npz(path)
+        if "s" not in arrays:
             raise InputError(f"{path} lacks the array s, the live state.")
         return as_array("s", arrays["s"])
 
@@ -157,7 +165,8 @@ class _Walk:
             return False
         if settings.get("cover") is None or certificate.is_global:
             return True
-        box, held = as_box("cover", settings["cover"], loop.plant_states, loop.nodes), certificate.cover
+        box = as_box("cover", settings["cover"], loop.plant_states, loop.nodes)
+        held = certificate.cover
         return held is not None and bool((held[0] <= box[0]).all() and (box[1] <= held[1]).all())
 
 

@@ -1,9 +1,10 @@
 """Readers and writers of users' formats."""
 
-from loopcert.files.keras_models import from_keras
+from loopcert.files.decoding import from_arrays
+from loopcert.files.encoding import fingerprint, to_arrays
 from loopcert.files.loading import load, load_controller, load_plant, save
-from loopcert.files.schema import fingerprint, from_arrays, to_arrays
-from loopcert.files.torch_models import from_torch
+from loopcert.files.models.keras import from_keras
+from loopcert.files.models.torch import from_torch
 
 __all__ = [
     "fingerprint",

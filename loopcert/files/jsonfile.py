@@ -10,8 +10,11 @@ import numpy as np
 from loopcert.errors import InputError
 from loopcert.files.text import MAX_DEPTH, read_text, reading, require_size
 
+_NUMBER_BYTES, _CONTAINER_BYTES = 32, 100
+"""About what a parsed number takes, and a parsed list or object."""
 
-def read_json(path: str | os.PathLike[str]) -> Any:
+
+def read_json(path: str | os.PathLike[str]) -> object:
     """The value in a JSON file."""
     text = read_text(path)
     with reading(path, "JSON"):
@@ -20,8 +23,8 @@ def read_json(path: str | os.PathLike[str]) -> Any:
 
 def parse_json(text: str, source: str) -> Any:
     """The value in a JSON text from `source`."""
-    # A parsed number takes up to 32 bytes, and a list or an object about 100.
-    require_size(f"{source}, once parsed,", 32 * text.count(",") + 100 * (text.count("[") + text.count("{")))
+    containers = text.count("[") + text.count("{")
+    require_size(f"{source}, once parsed,", _NUMBER_BYTES * text.count(",") + _CONTAINER_BYTES * containers)
     too_deep = InputError(f"{source} is nested deeper than the limit of {MAX_DEPTH} levels.")
     try:
         value = json.loads(text, object_pairs_hook=_unique)
@@ -35,28 +38,36 @@ def parse_json(text: str, source: str) -> Any:
     return value
 
 
-def without_infinities(value: Any) -> Any:
+def without_infinities(value: object) -> object:
     """A value for JSON, which has no infinity: it is written as the text "inf" or "-inf"."""
     if isinstance(value, np.ndarray | float) and np.isinf(value).any():
         value = np.where(np.isinf(value), np.asarray(value).astype(str), np.asarray(value, dtype=object))
     return value.tolist() if isinstance(value, np.ndarray) else value
 
 
-def with_infinities(value: Any) -> Any:
+def with_infinities(value: object) -> object:
     """The inverse of `without_infinities`, as nested lists."""
     if isinstance(value, list):
         return [with_infinities(entry) for entry in value]
-    return float(value) if value in ("inf", "-inf") else value
+    if isinstance(value, str) and value in ("inf", "-inf"):
+        return float(value)
+    return value
 
 
-def _containers(value: Any) -> list[Any]:
-    children = list(value.values()) if isinstance(value, dict) else value if isinstance(value, list) else []
-    if {list, dict}.isdisjoint(map(type, children)):
+def _containers(value: object) -> list[object]:
+    """The lists and objects directly inside a value."""
+    if isinstance(value, dict):
+        children = list(value.values())
+    elif isinstance(value, list):
+        children = value
+    else:
+        return []
+    if {list, dict}.isdisjoint(map(type, children)):  # Quicker than the test below, on a long row of numbers.
         return []
     return [child for child in children if isinstance(child, list | dict)]
 
 
-def _unique(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+def _unique(pairs: list[tuple[str, object]]) -> dict[str, object]:
     if repeated := [key for key, count in Counter(key for key, _ in pairs).items() if count > 1]:
         raise InputError(f"The JSON key {repeated[0]!r} appears twice in one object; keep one.")
     return dict(pairs)

@@ -5,7 +5,6 @@ import re
 import warnings
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -13,6 +12,7 @@ from scipy import sparse
 from loopcert.errors import InputError
 from loopcert.systems import GRNN, Activation, LureLoop, Network, Plant
 from loopcert.systems.activations import LINEAR
+from loopcert.systems.matrices import Matrix
 
 _SHOWN = 30
 """The most names in one sentence. A longer list takes several."""
@@ -49,21 +49,26 @@ def short_name(name: str) -> str:
     return name.rpartition(".")[2].strip()
 
 
-def texts_in(value: Any) -> list[str]:
+def texts_in(value: object) -> list[str]:
     """The entries of a text or a list of texts. Anything else has none."""
     if isinstance(value, np.ndarray) and value.dtype.kind in "US":
         value = value.ravel().tolist()
     entries = value if isinstance(value, list | tuple) else [value]
-    texts = [entry.decode(errors="replace") if isinstance(entry, bytes) else entry for entry in entries]
-    return [text.strip() for text in texts] if all(isinstance(text, str) for text in texts) else []
+    texts = []
+    for entry in entries:
+        text = entry.decode(errors="replace") if isinstance(entry, bytes) else entry
+        if not isinstance(text, str):
+            return []
+        texts.append(text.strip())
+    return texts
 
 
-def names_activations(value: Any) -> bool:
+def names_activations(value: object) -> bool:
     """Whether a value is text that names an activation function, be it one that we cannot certify."""
     return any(_CURVED.search(text) or text.lower() in _STRAIGHT for text in texts_in(value))
 
 
-def shape_of(value: Any) -> tuple[int, ...]:
+def shape_of(value: object) -> tuple[int, ...]:
     """The shape of an array of numbers, with at least two axes. Anything else has the shape (0, 0)."""
     numbers = _numbers(value)
     return (0, 0) if numbers is None else numbers.shape
@@ -75,15 +80,18 @@ def listing(start: str, entries: Iterable[str]) -> list[str]:
     return [f"{start}: {', '.join(names[k : k + _SHOWN])}." for k in range(0, len(names), _SHOWN)]
 
 
-def report_ignored(left: Mapping[str, Any], whole: str) -> tuple[str, ...]:
+def report_ignored(left: Mapping[str, object], whole: str) -> tuple[str, ...]:
     """Warn of the arrays that are no part of `whole`, and return the same as notes."""
-    shown = [f"{name} ({left[name].what})" if isinstance(left[name], Unread) else name for name in sorted(left)]
+    shown = []
+    for name in sorted(left):
+        value = left[name]
+        shown.append(f"{name} ({value.what})" if isinstance(value, Unread) else name)
     if shown:
         warnings.warn(f"Ignored arrays that are no part of {whole}: {', '.join(shown)}.", stacklevel=3)
     return tuple(listing(f"Ignored as no part of {whole}", shown))
 
 
-def refuse_plant_parts(left: Mapping[str, Any], plant: Plant, outputs: int | None = None) -> None:
+def refuse_plant_parts(left: Mapping[str, object], plant: Plant, outputs: int | None = None) -> None:
     """Refuse what looks like a delay, E, D, an output matrix or a constant term. `outputs` is y's length, if known."""
     refuse_delays(left)
     n = plant.states
@@ -100,7 +108,7 @@ def refuse_plant_parts(left: Mapping[str, Any], plant: Plant, outputs: int | Non
             raise _refusal(name, "a constant term or a bias", "map a layer's bias to b1, b2, …, or shift the state")
 
 
-def refuse_controller_parts(left: Mapping[str, Any], controller: Network | GRNN) -> None:
+def refuse_controller_parts(left: Mapping[str, object], controller: Network | GRNN) -> None:
     """Refuse what looks like a delay, other activations than those read, or the bias of a layer that has none."""
     refuse_delays(left)
     if isinstance(controller, GRNN):
@@ -113,7 +121,7 @@ def refuse_controller_parts(left: Mapping[str, Any], controller: Network | GRNN)
     _refuse_biases(left, widths, "read it as that of its layer, as in --name b1={name}")
 
 
-def refuse_lure_parts(left: Mapping[str, Any], loop: LureLoop) -> None:
+def refuse_lure_parts(left: Mapping[str, object], loop: LureLoop) -> None:
     """The same for a loop in Lur'e form, whose D joins the neurons."""
     refuse_delays(left)
     _refuse_activations(left, list(loop.groups), LINEAR)
@@ -127,14 +135,14 @@ def refuse_lure_parts(left: Mapping[str, Any], loop: LureLoop) -> None:
             raise _refusal(name, "the matrix D", f"read it with --name D={name}")
 
 
-def refuse_delays(left: Mapping[str, Any]) -> None:
+def refuse_delays(left: Mapping[str, object]) -> None:
     """Refuse a delay that is not known to be zero."""
     for name, value in left.items():
         if _DELAY.fullmatch(short_name(name)) and (isinstance(value, Unread) or _is_nonzero(value)):
             raise _refusal(name, "a delay", "add the delayed signals to the plant's state (absorbDelay in MATLAB)")
 
 
-def _refuse_biases(left: Mapping[str, Any], widths: set[int], remedy: str) -> None:
+def _refuse_biases(left: Mapping[str, object], widths: set[int], remedy: str) -> None:
     for name, value in left.items():
         if not widths or not _BIAS.fullmatch(short_name(name)):
             continue
@@ -144,7 +152,7 @@ def _refuse_biases(left: Mapping[str, Any], widths: set[int], remedy: str) -> No
             raise _refusal(name, "a bias", remedy.format(name=name))
 
 
-def _refuse_activations(left: Mapping[str, Any], read: list[Activation], last: Activation) -> None:
+def _refuse_activations(left: Mapping[str, object], read: list[Activation], last: Activation) -> None:
     for name, value in left.items():
         is_named = bool(_ABOUT_ACTIVATION.fullmatch(short_name(name)))
         if isinstance(value, Unread):
@@ -170,7 +178,9 @@ def _agree(name: str, words: list[str], read: list[Activation], last: Activation
     if _ABOUT_LAST_LAYER.search(short_name(name)):
         return said == [last]
     hidden = read[:-1] if len(read) > 1 and read[-1] == LINEAR else read
-    return said in (read, hidden) or (len(said) == 1 and set(hidden) == set(said))
+    if said in (read, hidden):
+        return True
+    return len(said) == 1 and set(hidden) == set(said)
 
 
 def _refusal(name: str, looks_like: str, remedy: str) -> InputError:
@@ -186,22 +196,23 @@ def _is_variant(name: str, letter: str) -> bool:
     return bool(re.fullmatch(marked, name) or re.fullmatch(rf"{letter}(_?[dc])?", name, re.IGNORECASE))
 
 
-def _numbers(value: Any) -> Any:
+def _numbers(value: object) -> Matrix:
+    """A value as a sparse matrix or an array with at least two axes, or `None` if it is not made of numbers."""
     if sparse.issparse(value):
         return value
     try:
-        array = np.atleast_2d(value)
+        array = np.atleast_2d(np.asanyarray(value))
     except ValueError:
         return None
     return array if array.dtype.kind in "fiubc" else None
 
 
-def _is_nonzero(value: Any) -> bool:
+def _is_nonzero(value: object) -> bool:
     numbers = _numbers(value)
     return numbers is not None and bool((numbers != 0).sum())
 
 
-def _is_identity(value: Any) -> bool:
+def _is_identity(value: object) -> bool:
     matrix = _numbers(value)
     if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1]:
         return False

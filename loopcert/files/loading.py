@@ -12,10 +12,14 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from loopcert.errors import InputError
-from loopcert.files import csvfolder, keras_models, leftovers, matlab, naming, onnx_models, schema
+from loopcert.files import csvfolder, decoding, leftovers, matlab, naming, schema
 from loopcert.files.atomic import write_atomically
+from loopcert.files.encoding import to_arrays
 from loopcert.files.jsonfile import read_json, with_infinities, without_infinities
+from loopcert.files.models.keras import read_keras
+from loopcert.files.models.onnx import read_onnx
 from loopcert.files.npz import read_npz, write_npz
+from loopcert.files.sparse_parts import join_sparse, split_sparse
 from loopcert.files.text import reading
 from loopcert.systems import GRNN, AnyLoop, Network, Plant
 from loopcert.systems.matrices import as_array, dense
@@ -27,6 +31,11 @@ _HEADER = ("kind", "format_version")
 _ONNX_NOTE = "The ONNX file was taken as the whole controller, with no scaling or clipping by the code that calls it."
 _NO_PERIOD = -1
 """MATLAB's Ts for a discrete system whose period is not given."""
+_MAX_SAMPLED_STATES = 5000
+"""The most states of a plant that is sampled: its matrix exponential is dense, and takes cubic time."""
+_PICKLES = (".pt", ".pth", ".pkl", ".pickle")
+_PICKLE_MARK, _MATLAB_MARK, _ZIP_MARK = b"\x80", b"MATLAB", b"PK"
+"""The first bytes of these formats."""
 
 
 @dataclass(frozen=True)
@@ -50,7 +59,7 @@ def load(path: Location, *, names: Mapping[str, str] | None = None, dt: float | 
     if dt is not None and "lure" in str(content.arrays.get("kind")).lower():
         raise InputError("dt samples a plant under a controller; a lure loop is always discrete.")
     content = _sampled(content, dt)
-    loop = schema.from_arrays(content.arrays)
+    loop = decoding.from_arrays(content.arrays)
     return replace(loop, notes=content.notes + loop.notes) if content.notes else loop
 
 
@@ -61,11 +70,12 @@ def load_plant(path: Location, *, names: Mapping[str, str] | None = None, dt: fl
         raise InputError(f"input_limit in {path} belongs to a loop, not a plant; load it whole, or map it to nothing.")
     content = _sampled(content, dt)
     left = {name: value for name, value in content.arrays.items() if name not in _HEADER}
-    plant = schema.read_plant(left)
+    plant = decoding.read_plant(left)
     leftovers.refuse_plant_parts(left, plant)
     of_controller = sorted(name for name in left if schema.NAME.fullmatch(name))
     notes = content.notes + tuple(leftovers.listing("Not read from the plant's file", of_controller))
-    notes += leftovers.report_ignored({name: left[name] for name in left if name not in of_controller}, "the plant")
+    unknown = {name: value for name, value in left.items() if name not in of_controller}
+    notes += leftovers.report_ignored(unknown, "the plant")
     return replace(plant, notes=notes)
 
 
@@ -78,14 +88,15 @@ def load_controller(
     """
     suffix = Path(path).suffix.lower()
     if suffix == ".onnx":
-        network = onnx_models.read_onnx(path)
+        network = read_onnx(path)
         return replace(network, notes=(*network.notes, _ONNX_NOTE))
     if suffix in _MODELS:
-        return keras_models.read_keras(path, stateful=stateful)
+        return read_keras(path, stateful=stateful)
     content = _read(path, names)
     left = {name: value for name, value in content.arrays.items() if name not in _HEADER}
     of_plant = {name: left.pop(name) for name in PLANT_NAMES if name in left}
-    controller = schema.read_controller("grnn" if "theta1" in left else "mlp", left)
+    kind = "grnn" if "theta1" in left else "mlp"
+    controller = decoding.read_controller(kind, left)
     misplaced = sorted(name for name in left if schema.NAME.fullmatch(name))
     if "A" not in of_plant:  # With no plant around them, these are the controller's own, such as a bias B.
         misplaced += [name for name in "BCD" if name in of_plant and abs(of_plant[name]).sum()]
@@ -103,43 +114,53 @@ def load_controller(
 
 def save(loop: AnyLoop, path: Location) -> None:
     """Write a loop file: `.json` or `.mat` by the path's ending, and else `.npz`."""
-    arrays, suffix = schema.to_arrays(loop), Path(path).suffix.lower()
+    arrays = to_arrays(loop)
+    suffix = Path(path).suffix.lower()
     if suffix == ".json":
-        plain = {name: without_infinities(value) for name, value in schema.split_sparse(arrays).items()}
+        plain = {name: without_infinities(value) for name, value in split_sparse(arrays).items()}
         write_atomically(path, json.dumps(plain).encode())
+    elif suffix == ".mat":
+        matlab.write_mat(path, arrays)
     else:
-        (matlab.write_mat if suffix == ".mat" else write_npz)(path, arrays)
+        write_npz(path, arrays)
 
 
 def _read(path: Location, names: Mapping[str, str] | None) -> _Content:
-    if is_folder := os.path.isdir(path):
-        found = csvfolder.read_folder(path)
-    else:
-        with reading(path, "a loop file"), open(path, "rb") as stream:
-            start, suffix = stream.read(16), Path(path).suffix.lower()
-        if suffix in (".pt", ".pth", ".pkl", ".pickle") or start[:1] == b"\x80":
-            raise InputError(f"{path} is a pickle, which is never loaded; export it to ONNX, or use from_torch.")
-        if start.startswith(b"MATLAB") or (suffix == ".mat" and not start.startswith(b"PK")):
-            found = matlab.read_mat(path)
-        elif start.startswith(b"PK") or suffix == ".npz":
-            found = read_npz(path)
-        elif suffix == ".json":
-            found = _json_fields(path)
-        else:
-            raise InputError(f"{path} has an unknown format; expected .npz, .mat, .json or a folder of CSV files.")
+    is_folder = os.path.isdir(path)
+    found = csvfolder.read_folder(path) if is_folder else _read_file(path)
     sources, notes = naming.sources(found, names or {})
     arrays = {ours: found[theirs] for ours, theirs in sources.items()}
     schema.require_known_version(arrays)
-    return _Content(naming.restore_axes(schema.join_sparse(arrays), is_stacked=is_folder), sources, tuple(notes))
+    arrays = naming.restore_axes(join_sparse(arrays), is_stacked=is_folder)
+    return _Content(arrays, sources, tuple(notes))
 
 
-def _json_fields(path: Location) -> dict[str, Any]:
+def _read_file(path: Location) -> Mapping[str, object]:
+    """A file's fields under their own names. Its first bytes count for more than its ending."""
+    with reading(path, "a loop file"), open(path, "rb") as stream:
+        start = stream.read(len(_MATLAB_MARK))
+    suffix = Path(path).suffix.lower()
+    if suffix in _PICKLES or start.startswith(_PICKLE_MARK):
+        raise InputError(f"{path} is a pickle, which is never loaded; export it to ONNX, or use from_torch.")
+    if start.startswith(_MATLAB_MARK):
+        return matlab.read_mat(path)
+    if start.startswith(_ZIP_MARK) or suffix == ".npz":
+        return read_npz(path)
+    if suffix == ".mat":
+        return matlab.read_mat(path)
+    if suffix == ".json":
+        return _json_fields(path)
+    raise InputError(f"{path} has an unknown format; expected .npz, .mat, .json or a folder of CSV files.")
+
+
+def _json_fields(path: Location) -> dict[str, object]:
     document = read_json(path)
     if not isinstance(document, dict):
         raise InputError(f"{path} must hold one JSON object of named arrays.")
     if document.get("format") == "loopcert-certificate":
         raise InputError(f"{path} is a certificate, not a loop file; check it, or make a report of it.")
-    fields, pending = {}, [("", document)]
+    fields = {}
+    pending = [("", document)]
     while pending:
         prefix, table = pending.pop()
         for name, value in table.items():
@@ -152,13 +173,15 @@ def _json_fields(path: Location) -> dict[str, Any]:
 
 def _sampled(content: _Content, dt: float | None) -> _Content:
     """The content with a discrete plant. As in MATLAB, a stored period of 0 means continuous, and -1 discrete."""
-    arrays, label = dict(content.arrays), content.sources.get("dt", "dt")
+    arrays = dict(content.arrays)
+    label = content.sources.get("dt", "dt")
     stored = as_array(label, arrays.get("dt", np.zeros(0))).ravel().tolist()
     notes = list(content.notes)
     # A period that we wrote, or that sits in one struct with A, says that A is discrete. A loose one may be the
     # period at which its owner means to sample.
     struct = label.rpartition(".")[0]
-    is_loose = "format_version" not in arrays and not (struct and content.sources.get("A", "").startswith(f"{struct}."))
+    is_beside_A = bool(struct) and content.sources.get("A", "").startswith(f"{struct}.")
+    is_loose = "format_version" not in arrays and not is_beside_A
     if dt is None:
         if stored and not any(stored):
             raise InputError(f"The plant is continuous, as its {label} is 0; give the sampling period dt.")
@@ -179,8 +202,9 @@ def _sampled(content: _Content, dt: float | None) -> _Content:
             f"{label} in the file was taken as the period to sample with, not as the mark of a discrete plant."
         )
         warnings.warn(notes[-1], stacklevel=3)
-    plant = replace(schema.read_plant({name: arrays[name] for name in arrays if _is_for_sampling(name)}), dt=dt)
-    if plant.states > 5000:
+    for_sampling = {name: arrays[name] for name in arrays if _is_for_sampling(name)}
+    plant = replace(decoding.read_plant(for_sampling), dt=dt)
+    if plant.states > _MAX_SAMPLED_STATES:
         raise InputError(f"Sampling makes A dense, which {plant.states:,} states are too many for; give a discrete A.")
     plant = Plant.from_continuous(dense(plant.A), plant.B, dt=dt)
     return replace(content, arrays=arrays | {"A": plant.A, "B": plant.B, "dt": dt}, notes=(*notes, *plant.notes))

@@ -11,10 +11,12 @@ from scipy import sparse
 from loopcert.errors import InputError
 from loopcert.files.leftovers import ACTIVATION_NAME, Unread, listing, names_activations, shape_of, short_name
 from loopcert.files.schema import NAME
-from loopcert.systems.matrices import as_array, require_dense_room
+from loopcert.systems.matrices import Matrix, as_array, require_dense_room
 
 _PART = re.compile(r"(.*?)((?:_(?:row|col|data|shape))?)", re.IGNORECASE | re.DOTALL)
 _TEXTS = ("kind", "activation", "state_names", "node_names")
+_SHOWN = 30
+"""The most of a file's names that a message lists."""
 
 
 def _ours(name: str) -> str | None:
@@ -22,11 +24,13 @@ def _ours(name: str) -> str | None:
     match = _PART.fullmatch(short_name(name))
     assert match is not None
     stem = "dt" if match[1] == "Ts" else match[1]
-    spelled = (spelling for spelling in (stem, stem.lower(), stem.upper()) if NAME.fullmatch(spelling))
-    return next((spelling + match[2].lower() for spelling in spelled), None)
+    for spelling in (stem, stem.lower(), stem.upper()):
+        if NAME.fullmatch(spelling):
+            return spelling + match[2].lower()
+    return None
 
 
-def sources(found: Mapping[str, Any], names: Mapping[str, str]) -> tuple[dict[str, str], list[str]]:
+def sources(found: Mapping[str, object], names: Mapping[str, str]) -> tuple[dict[str, str], list[str]]:
     """The field to read under each name, and notes on every field that is renamed or left out.
 
     `names` maps ours to theirs, or theirs to ours; an empty name leaves that array out. A field that is none of
@@ -58,7 +62,7 @@ def sources(found: Mapping[str, Any], names: Mapping[str, str]) -> tuple[dict[st
     return taken, notes + spellings.notes
 
 
-def _matches(found: Mapping[str, Any], theirs: str) -> list[str]:
+def _matches(found: Mapping[str, object], theirs: str) -> list[str]:
     """The fields that a user's name stands for: in full, else within a struct, else in any letter case."""
     if theirs in found:
         return [theirs]
@@ -66,7 +70,7 @@ def _matches(found: Mapping[str, Any], theirs: str) -> list[str]:
     return within or [name for name in found if f".{name}".lower().endswith(f".{theirs}".lower())]
 
 
-def _chosen(found: Mapping[str, Any], names: Mapping[str, str]) -> tuple[dict[str, str], list[str]]:
+def _chosen(found: Mapping[str, object], names: Mapping[str, str]) -> tuple[dict[str, str], list[str]]:
     """The user's field for each of our names, empty for none, and the other fields that they leave out."""
     chosen: dict[str, str] = {}
     dropped: list[str] = []
@@ -80,7 +84,7 @@ def _chosen(found: Mapping[str, Any], names: Mapping[str, str]) -> tuple[dict[st
             raise InputError(f"Neither {theirs!r} nor {ours!r} is one of our names, such as A, B, W1 or theta1.")
         matches = _matches(found, theirs) if theirs else [""]
         if len(matches) != 1:
-            known = ", ".join(list(matches or found)[:30])
+            known = ", ".join(list(matches or found)[:_SHOWN])
             raise InputError(f"{theirs} must name one array to be read as {ours}; the file has {known}.")
         chosen[ours] = matches[0]
     return chosen, [name for name in dropped if name not in chosen.values()]
@@ -92,7 +96,7 @@ class _Spellings:
     b is a bias as well as an input matrix, B1 a disturbance matrix as well as a bias, and r2 a fit score.
     """
 
-    def __init__(self, found: Mapping[str, Any], chosen: Mapping[str, str], free: Mapping[str, Any]) -> None:
+    def __init__(self, found: Mapping[str, object], chosen: Mapping[str, str], free: Mapping[str, object]) -> None:
         self.found = found
         self.notes: list[str] = []
         self.exact = {short_name(name) for name in free} | {ours for ours, theirs in chosen.items() if theirs}
@@ -120,8 +124,12 @@ class _Spellings:
     def _is_bias(self, name: str, k: str) -> bool:
         if f"W{k}" not in self.fields:
             return False
-        shape, states, width = shape_of(self.found[name]), self._shape("A")[0], self._shape(f"W{k}")[0]
-        rows = shape[1] if np.ndim(self.found[name] if shape[0] else 0) == 1 else shape[0]
+        value: Matrix = self.found[name]
+        shape = shape_of(value)
+        states = self._shape("A")[0]
+        width = self._shape(f"W{k}")[0]
+        is_flat = shape[0] > 0 and np.ndim(value) == 1
+        rows = shape[1] if is_flat else shape[0]
         if not states or rows != states:
             return True
         if shape not in ((width, 1), (1, width)):
@@ -134,12 +142,14 @@ class _Spellings:
         return False
 
     def _is_recurrent(self, name: str, k: str) -> bool:
-        shape, width = shape_of(self.found[name]), self._shape(f"W{k}")[0]
+        shape = shape_of(self.found[name])
+        width = self._shape(f"W{k}")[0]
         if f"W{k}" not in self.fields:
             return False
         if shape != (1, 1):
             return shape[0] == shape[1] or f"w{k}" in self.exact
-        is_lower_case, may_be_score = f"w{k}" in self.exact, k == "2"
+        is_lower_case = f"w{k}" in self.exact
+        may_be_score = k == "2"
         if width > 1 or (may_be_score and not is_lower_case):
             return False
         if is_lower_case and (not may_be_score or "a" in self.exact):
@@ -162,43 +172,60 @@ def restore_axes(arrays: dict[str, Any], *, is_stacked: bool) -> dict[str, Any]:
     for name in ("A", "S", "D", *(name for name in arrays if re.fullmatch(r"R\d+", name))):
         if np.shape(arrays.get(name, [])) in ((), (1,)):
             arrays[name] = arrays[name].reshape(1, 1)
-    states = (np.shape(arrays["A"]) or (0,))[0] if "A" in arrays else None
+    states = _rows(arrays["A"]) if "A" in arrays else None
     _as_matrix(arrays, "B", rows=states)
     _as_matrix(arrays, "C", columns=states)
     width = np.shape(arrays["C"])[0] if np.ndim(arrays.get("C", 0)) else states
     for k in range(1, len(arrays) + 1):
         if f"W{k}" in arrays:
             _as_matrix(arrays, f"W{k}", columns=width)
-            width = (np.shape(arrays[f"W{k}"]) or (0,))[0]
-    if all(np.ndim(arrays.get(name, 0)) == 2 and 0 not in arrays[name].shape for name in "SB") and "theta1" in arrays:
+            width = _rows(arrays[f"W{k}"])
+    if "theta1" in arrays and _is_matrix(arrays.get("S")) and _is_matrix(arrays.get("B")):
         _restore_thetas(arrays, is_stacked)
     return arrays
 
 
-def _is_numeric(name: str, value: Any) -> bool:
+def _is_numeric(name: str, value: object) -> bool:
     return bool(NAME.fullmatch(name)) and name not in _TEXTS and not sparse.issparse(value)
 
 
+def _rows(value: Matrix) -> int:
+    """The length of the first axis; 0 for a number."""
+    return np.shape(value)[0] if np.ndim(value) else 0
+
+
+def _is_matrix(value: Matrix) -> bool:
+    return np.ndim(value) == 2 and 0 not in value.shape
+
+
 def _as_matrix(arrays: dict[str, Any], name: str, rows: int | None = None, columns: int | None = None) -> None:
-    if name in arrays and arrays[name].ndim < 2:
-        if (size := arrays[name].size) == (rows or columns):
-            arrays[name] = arrays[name].reshape((size, 1) if rows else (1, size))
-        elif (rows or columns) == 1:
-            arrays[name] = arrays[name].reshape((1, size) if rows else (size, 1))
+    """Make a flat array a row or a column, given either its number of `rows` or of `columns`."""
+    if name not in arrays or arrays[name].ndim >= 2:
+        return
+    size = arrays[name].size
+    column, row = (size, 1), (1, size)
+    known = rows or columns
+    if size == known:
+        arrays[name] = arrays[name].reshape(column if rows else row)
+    elif known == 1:
+        arrays[name] = arrays[name].reshape(row if rows else column)
 
 
 def _restore_thetas(arrays: dict[str, Any], is_stacked: bool) -> None:
-    N, outputs = arrays["S"].shape[0], np.shape(arrays.get("C", arrays["B"]))
-    n, m = (outputs or (0,))[0] // N, arrays["B"].shape[1] // N
+    N = arrays["S"].shape[0]
+    n = _rows(arrays.get("C", arrays["B"])) // N
+    m = arrays["B"].shape[1] // N
     p = arrays["theta1"].shape[-1] if arrays["theta1"].ndim > 1 else 1
     for k, block in enumerate(((p, p), (n, p), (n, p), (p, m)), 1):
-        if (theta := arrays.get(f"theta{k}")) is None or theta.shape in (block, (N, *block)):
+        theta = arrays.get(f"theta{k}")
+        if theta is None or theta.shape in (block, (N, *block)):
             continue
         require_dense_room(f"theta{k}", theta)
         theta = theta.toarray() if sparse.issparse(theta) else theta
         for full in (block, (N, *block)):
             trimmed = theta.shape + (1,) * (len(full) - theta.ndim) == full
             squeezed = theta.ndim < 2 and theta.size == np.prod(full) == max(full)
-            if trimmed or squeezed or (is_stacked and len(full) == 3 and theta.shape == (N * block[0], block[1])):
+            stacked = is_stacked and len(full) == 3 and theta.shape == (N * block[0], block[1])
+            if trimmed or squeezed or stacked:
                 arrays[f"theta{k}"] = theta.reshape(full)
                 break

@@ -5,45 +5,56 @@ import math
 import os
 import zipfile
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 
 from loopcert.errors import InputError
 from loopcert.files.atomic import write_atomically
-from loopcert.files.schema import split_sparse
-from loopcert.files.text import MAX_ARRAYS, reading, require_size
+from loopcert.files.sparse_parts import split_sparse
+from loopcert.files.text import FLOAT_BYTES, MAX_ARRAYS, reading, require_size
+from loopcert.systems.matrices import Array
+
+_HEADER_BYTES = 2**14
+"""Enough of a member to hold its header: NumPy refuses one of over 10,000 bytes."""
 
 
-def read_npz(path: str | os.PathLike[str], *, limited: bool = True) -> dict[str, Any]:
+def read_npz(path: str | os.PathLike[str], *, limited: bool = True) -> dict[str, Array]:
     """The arrays of an `.npz` file. Their sizes, as float64, are read from the headers before anything is expanded."""
     with reading(path, "an .npz archive", limited=limited), zipfile.ZipFile(path) as archive:
         members = [member for member in archive.infolist() if member.filename.endswith(".npy")]
         if not 0 < len(members) <= MAX_ARRAYS:
             raise InputError(f"{path} has {len(members):,} arrays; expected from 1 to {MAX_ARRAYS:,}.")
-        total, arrays = 0, {}
+        total = 0
         for member in members:
-            with archive.open(member) as stream:
-                start = io.BytesIO(stream.read(2**14))
-            is_old = np.lib.format.read_magic(start) == (1, 0)
-            shape, _, kind = (np.lib.format.read_array_header_1_0 if is_old else np.lib.format.read_array_header_2_0)(
-                start
-            )
+            name = member.filename.removesuffix(".npy")
+            shape, kind = _header(archive, member)
             if kind.hasobject:
-                raise InputError(
-                    f"{member.filename[:-4]} in {path} is a pickle, which is never loaded; expected numbers."
-                )
-            total += abs(math.prod(shape)) * max(kind.itemsize, 8)
-            require_size(f"{path}, with {member.filename[:-4]} expanded,", total * limited)
+                raise InputError(f"{name} in {path} is a pickle, which is never loaded; expected numbers.")
+            total += abs(math.prod(shape)) * max(kind.itemsize, FLOAT_BYTES)
+            if limited:
+                require_size(f"{path}, with {name} expanded,", total)
+        arrays = {}
         for member in members:
-            if (name := member.filename[:-4]) in arrays:
+            name = member.filename.removesuffix(".npy")
+            if name in arrays:
                 raise InputError(f"{name} appears twice in {path}; keep one.")
             with archive.open(member) as stream:
                 arrays[name] = np.lib.format.read_array(stream, allow_pickle=False)
         return arrays
 
 
-def write_npz(path: str | os.PathLike[str], arrays: Mapping[str, Any], *, durable: bool = True) -> None:
+def _header(archive: zipfile.ZipFile, member: zipfile.ZipInfo) -> tuple[tuple[int, ...], np.dtype]:
+    """The shape and the type that a member declares."""
+    with archive.open(member) as stream:
+        start = io.BytesIO(stream.read(_HEADER_BYTES))
+    if np.lib.format.read_magic(start) == (1, 0):
+        shape, _, kind = np.lib.format.read_array_header_1_0(start)
+    else:
+        shape, _, kind = np.lib.format.read_array_header_2_0(start)
+    return shape, kind
+
+
+def write_npz(path: str | os.PathLike[str], arrays: Mapping[str, object], *, durable: bool = True) -> None:
     """Write named arrays atomically. The same arrays always give the same bytes."""
     buffer = io.BytesIO()
     np.savez(buffer, allow_pickle=False, **split_sparse(arrays))

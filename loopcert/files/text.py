@@ -13,6 +13,11 @@ MAX_ARRAYS = 10_000
 """The most arrays in one file or folder."""
 MAX_DEPTH = 32
 """The deepest nesting of lists, objects or structs."""
+FLOAT_BYTES = 8
+"""What a number takes once it is read, however the file stores it."""
+_GIB = 2**30
+_SHOWN_DETAIL = 200
+"""The most characters of a parser's own message that ours repeats."""
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -25,7 +30,7 @@ _MARKS = (
 def require_size(what: object, size: float) -> None:
     """Refuse something larger than `MAX_BYTES`."""
     if size > MAX_BYTES:
-        raise InputError(f"{what} takes {size / 2**30:,.1f} GiB or more; the limit is {MAX_BYTES / 2**30:g} GiB.")
+        raise InputError(f"{what} takes {size / _GIB:,.1f} GiB or more; the limit is {MAX_BYTES / _GIB:g} GiB.")
 
 
 @contextmanager
@@ -34,7 +39,9 @@ def reading(path: str | os.PathLike[str], expected: str, *, limited: bool = True
     try:
         if os.path.exists(path) and not os.path.isfile(path):
             raise InputError(f"{path} is not a regular file; expected {expected}.")
-        require_size(path, os.path.getsize(path) * limited)
+        size = os.path.getsize(path)
+        if limited:
+            require_size(path, size)
         yield
     except InputError:
         raise
@@ -43,7 +50,7 @@ def reading(path: str | os.PathLike[str], expected: str, *, limited: bool = True
     except MemoryError:
         raise InputError(f"{path} does not fit in the available memory.") from None
     except Exception as error:
-        detail = str(error).strip().partition("\n")[0][:200] or type(error).__name__
+        detail = str(error).strip().partition("\n")[0][:_SHOWN_DETAIL] or type(error).__name__
         raise InputError(f"{path} is truncated, damaged or not {expected} ({detail}).") from None
 
 

@@ -14,9 +14,9 @@ from typing import Any
 import numpy as np
 
 from loopcert.errors import InputError
-from loopcert.files.chain import Chain, unsupported
 from loopcert.files.hdf5 import Budget
 from loopcert.files.jsonfile import parse_json
+from loopcert.files.models.chain import Chain, unsupported
 from loopcert.files.text import reading, require_size
 from loopcert.systems import Activation, Network
 

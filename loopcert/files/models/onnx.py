@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from loopcert.errors import InputError
-from loopcert.files.chain import Chain, unsupported
+from loopcert.files.models.chain import Chain, unsupported
 from loopcert.files.text import reading, require_size
 from loopcert.systems import Activation, Network
 from loopcert.systems.matrices import Array

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from loopcert.files.chain import Chain, unsupported
+from loopcert.files.models.chain import Chain, unsupported
 from loopcert.systems import Activation, Network
 
 _SUPPORTED = "Sequential, Linear, RNN, RNNCell, Tanh, ReLU, LeakyReLU, Sigmoid, Hardtanh, Flatten or Identity"

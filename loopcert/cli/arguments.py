@@ -1,0 +1,72 @@
+"""The flags that several commands share, and the reading of their text."""
+
+import os
+from pathlib import Path
+from typing import Annotated
+
+from typer import Option
+
+from loopcert.errors import InputError
+
+Names = Annotated[
+    list[str] | None,
+    Option("--name", metavar="OURS=YOURS", help="Read your array as ours, as in A=AG. YOURS= leaves it out."),
+]
+Period = Annotated[float | None, Option("--dt", help="A and B are continuous: sample them with this period.")]
+AsJson = Annotated[bool, Option("--json", help="Print one JSON object.")]
+Rate = Annotated[
+    float | None, Option(help="Demand that the proved bound on the distance shrinks by this factor a step.")
+]
+Cover = Annotated[
+    str | None, Option(metavar="BOX", help="Demand that the region holds this box: R, R1,R2,… or LOW:HIGH.")
+]
+
+
+def parse_names(pairs: list[str] | None) -> dict[str, str]:
+    """The mapping that the uses of --name give."""
+    if pairs is None:
+        return {}
+    names = {}
+    for pair in pairs:
+        for entry in pair.split(","):
+            ours, sign, yours = entry.partition("=")
+            if not sign:
+                raise InputError(f"--name takes OURS=YOURS, as in A=AG; got {' '.join(pairs)}.")
+            names[ours.strip()] = yours.strip()
+    return names
+
+
+def parse_box(flag: str, text: str | None) -> list[float] | list[list[float]] | None:
+    """A number or a list, or for LOW:HIGH two rows."""
+    if text is None:
+        return None
+    try:
+        rows = [[float(word) for word in row.split(",")] for row in text.split(":")]
+    except ValueError:
+        raise InputError(f"{flag} takes numbers as R, R1,R2,… or LOW:HIGH, got {text!r}.") from None
+    return rows if len(rows) > 1 else rows[0]
+
+
+def parse_vector(flag: str, text: str) -> list[float]:
+    """Numbers separated by commas."""
+    try:
+        return [float(word) for word in text.split(",")]
+    except ValueError:
+        raise InputError(f"{flag} takes numbers separated by commas, got {text!r}.") from None
+
+
+def require_writable(outputs: list[Path | None], inputs: list[Path | None]) -> None:
+    """Refuse before the work, not after it."""
+    taken = {path.resolve() for path in inputs if path is not None}
+    for path in filter(None, outputs):
+        if path.resolve() in taken:
+            raise InputError(f"Cannot write {path}: it is also an input or another output.")
+        if not _can_write(path):
+            raise InputError(f"Cannot write {path}: expected a file in a directory that exists and is writable.")
+        taken.add(path.resolve())
+
+
+def _can_write(path: Path) -> bool:
+    if path.is_dir() or not path.parent.is_dir():
+        return False
+    return path.exists() or os.access(path.parent, os.W_OK)

@@ -1,0 +1,133 @@
+"""`loopcert certify`."""
+
+import warnings
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+from typer import Argument, Option
+
+import loopcert
+from loopcert.cli.arguments import (
+    AsJson,
+    Cover,
+    Names,
+    Period,
+    Rate,
+    parse_box,
+    parse_names,
+    parse_vector,
+    require_writable,
+)
+from loopcert.cli.loops import read_loop, with_feedback, with_input_limit, with_scalings
+from loopcert.cli.printing import finish
+
+if TYPE_CHECKING:
+    from loopcert.verify import Result
+
+
+def certify(
+    loop: Annotated[Path | None, Argument(help="An .npz, .mat or .json file, or a folder of CSV files.")] = None,
+    plant: Annotated[Path | None, Option(help="Instead of LOOP: a file with A, B and optionally C.")] = None,
+    controller: Annotated[Path | None, Option(help="With --plant: an ONNX or Keras model, or named arrays.")] = None,
+    feedback: Annotated[
+        str | None, Option(help="With --controller: positive for u = net(y), negative for u = -net(y).")
+    ] = None,
+    stateful: Annotated[
+        bool, Option("--stateful", help="A Keras controller keeps its recurrent state between plant steps.")
+    ] = False,
+    input_scale: Annotated[str | None, Option(metavar="K", help="The network reads K·(y - input offset).")] = None,
+    input_offset: Annotated[str | None, Option(metavar="Y", help="Subtract this from y, before the scale.")] = None,
+    output_scale: Annotated[str | None, Option(metavar="K", help="Multiply the network's output by this.")] = None,
+    output_offset: Annotated[str | None, Option(metavar="U", help="Add this to the output, after the scale.")] = None,
+    input_limit: Annotated[str | None, Option(metavar="BOX", help="Saturate u: R, R1,R2,… or LOW:HIGH.")] = None,
+    dt: Period = None,
+    name: Names = None,
+    out: Annotated[Path | None, Option(help="Write the certificate here.")] = None,
+    report: Annotated[Path | None, Option(help="Write an HTML report here, whatever the verdict.")] = None,
+    mat: Annotated[Path | None, Option(help="Write P and the region here, for MATLAB.")] = None,
+    as_json: AsJson = False,
+    equilibrium: Annotated[
+        str | None, Option(metavar="X", help="A guess X1,X2,… at the plant's state in the equilibrium that is meant.")
+    ] = None,
+    bound: Annotated[str | None, Option(help="A fixed half-width on the first layer's activation inputs.")] = None,
+    state_box: Annotated[str | None, Option(metavar="BOX", help="An operating range: R, R1,R2,… or LOW:HIGH.")] = None,
+    objective: Annotated[str, Option(help="volume, trace or feasible.")] = "volume",
+    multiplier: Annotated[str, Option(help="auto, sector, zames-falb, or zames-falb:ORDER:STRUCTURE.")] = "auto",
+    engine: Annotated[str, Option(help="auto, riccati, interior, sdp or network.")] = "auto",
+    solver: Annotated[str | None, Option(help="For the sdp engine: clarabel, scs or mosek.")] = None,
+    propagation: Annotated[str, Option(help="From --bound to later layers: auto, interval or linear.")] = "auto",
+    rate: Rate = None,
+    cover: Cover = None,
+    time_limit: Annotated[float | None, Option(help="Seconds, after which the best so far is checked.")] = None,
+    tightness: Annotated[
+        bool, Option("--tightness", help="Also search by simulation for a state that escapes.")
+    ] = False,
+) -> None:
+    """Prove a loop stable, or show that it is not."""
+    require_writable([out, report, mat], [loop, plant, controller])
+
+    closed = read_loop(loop, plant, controller, feedback, parse_names(name), dt, stateful)
+    closed = with_scalings(
+        closed,
+        input_scale=input_scale,
+        input_offset=input_offset,
+        output_scale=output_scale,
+        output_offset=output_offset,
+    )
+    closed = with_feedback(closed, feedback)
+    closed = with_input_limit(closed, input_limit)
+
+    result = loopcert.certify(
+        closed,
+        bound=parse_box("--bound", bound),
+        state_box=parse_box("--state-box", state_box),
+        cover=parse_box("--cover", cover),
+        equilibrium=None if equilibrium is None else parse_vector("--equilibrium", equilibrium),
+        objective=objective,
+        multiplier=multiplier,
+        engine=engine,
+        solver=solver,
+        rate=rate,
+        time_limit=time_limit,
+        propagation=propagation,
+    )
+
+    figures = result.summary()
+    figures |= _write_certificate(result, out, mat)
+    if tightness:
+        figures |= _measure_tightness(result)
+    if report is not None:
+        figures |= _write_report(result, report, out)
+    finish(figures, as_json=as_json, is_good=result.certified)
+
+
+def _write_certificate(result: "Result", out: Path | None, mat: Path | None) -> dict[str, str]:
+    """Write the files that were asked for, if there is a certificate. Returns their paths."""
+    if result.certificate is None:
+        if out is not None and out.exists():
+            warnings.warn(f"{out} is left as it was; it is no certificate of this loop.", stacklevel=1)
+        return {}
+    written = {}
+    if out is not None:
+        result.certificate.save(out)
+        written["certificate"] = str(out)
+    if mat is not None:
+        result.certificate.export_mat(mat)
+        written["mat"] = str(mat)
+    return written
+
+
+def _measure_tightness(result: "Result") -> dict[str, object]:
+    if result.certificate is None:
+        return {}
+    evidence = loopcert.tightness(result)
+    return {"tightness": str(evidence), "tightness_ratio": evidence.ratio}
+
+
+def _write_report(result: "Result", report: Path, out: Path | None) -> dict[str, str]:
+    """The report names the certificate's file, if one was written."""
+    saved = None
+    if out is not None and result.certificate is not None:
+        saved = out.name
+    loopcert.report(result, report, name=saved)
+    return {"report": str(report)}

@@ -1,0 +1,41 @@
+"""`loopcert check`."""
+
+from dataclasses import asdict
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+from typer import Argument, Option
+
+import loopcert
+from loopcert.cli.arguments import AsJson, Names, Period, parse_names
+from loopcert.cli.printing import finish
+
+if TYPE_CHECKING:
+    from loopcert.certificates import Check, RunCheck
+
+
+def check(
+    source: Annotated[Path, Argument(help="A certificate, or a run directory.")],
+    loop: Annotated[Path | None, Option(help="Also prove that it is about this very loop.")] = None,
+    dt: Period = None,
+    name: Names = None,
+    as_json: AsJson = False,
+) -> None:
+    """Prove a certificate or a whole run again, with no solver."""
+    from loopcert.certificates.assumptions import assumptions
+
+    given = None if loop is None else loopcert.load(loop, names=parse_names(name), dt=dt)
+    if source.is_dir():
+        of_run = loopcert.check_run(source, given)
+        finish(_figures(of_run), as_json=as_json, is_good=of_run.valid)
+    certificate = loopcert.load_certificate(source)
+    answer = loopcert.check(certificate, given)
+    figures = _figures(answer)
+    if answer.valid:
+        figures["assumptions"] = list(assumptions(given or certificate.loop, certificate))
+    finish(figures, as_json=as_json, is_good=answer.valid)
+
+
+def _figures(answer: "Check | RunCheck") -> dict[str, object]:
+    verdict = "certified" if answer.valid else "invalid"
+    return {"verdict": verdict, **asdict(answer)}
