@@ -12,9 +12,9 @@ from harness import oscillators, reference_cases, row, table, timed, trained
 
 import loopcert
 from loopcert.threads import blas_threads
+from loopcert.training.communication import Communicator
 from loopcert.training.gradients import unpack
 from loopcert.training.learner import Learner
-from loopcert.training.team import Team
 
 
 def cost_over_lqr(loop):
@@ -27,7 +27,7 @@ def cost_over_lqr(loop):
 def long_run(loop, epochs=3000):
     """About the best that this GRNN can do on this plant: ten times the epochs, without noise or gate."""
     settings = loopcert.Settings(decay_epochs=epochs, noise=0.0, lifetime=1, horizon=15, learning_rate=0.03)
-    learner = Learner(loop, settings, Team(loop.nodes))
+    learner = Learner(loop, settings, Communicator(loop.nodes))
     with blas_threads():
         for epoch in range(1, epochs + 1):
             learner.adopt(learner.propose(epoch)[0], 1.0)
@@ -36,7 +36,7 @@ def long_run(loop, epochs=3000):
 
 def uncertified_epoch(loop, epochs, *, eager=False):
     """Seconds for the gradient, the update and the test loss, with no certificate and no file."""
-    learner, times = Learner(loop, loopcert.Settings(), Team(loop.nodes)), []
+    learner, times = Learner(loop, loopcert.Settings(), Communicator(loop.nodes)), []
     if eager:
         from loopcert.training.autodiff import Autodiff, tf
 

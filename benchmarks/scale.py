@@ -28,16 +28,16 @@ def one_rank(path):
     """Run under mpiexec. Prints an epoch's time without and with the gate, and the bytes that this rank sent in it."""
     from loopcert.threads import blas_threads
     from loopcert.training.learner import Learner
-    from loopcert.training.trainer import team_for
+    from loopcert.training.trainer import communicator_for
 
     loop, times = loopcert.load(path), []
-    learner = Learner(loop, loopcert.Settings(**GENTLE), team := team_for(loop))
+    learner = Learner(loop, loopcert.Settings(**GENTLE), communicator := communicator_for(loop))
     with blas_threads():
         for epoch in range(1, 5):
             learner.adopt(learner.propose(epoch)[0], 1.0)
             times.append(time.perf_counter())
-    figures = [(times[-1] - times[0]) / 3, gated_epoch(path), getattr(team, "sent", 0) / 4]
-    if team.is_root:
+    figures = [(times[-1] - times[0]) / 3, gated_epoch(path), getattr(communicator, "bytes_sent", 0) / 4]
+    if communicator.is_root:
         print(json.dumps(figures))
 
 

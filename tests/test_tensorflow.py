@@ -5,8 +5,8 @@ import pytest
 from support import PENDULUM, radius, random_grnn, ring
 
 import loopcert as lc
-from loopcert.training.gradients import Messages, pack
-from loopcert.training.team import Team
+from loopcert.training.communication import Communicator
+from loopcert.training.gradients import MessagePassing, pack
 
 pytestmark = pytest.mark.needs("tensorflow")
 draw = np.random.default_rng(0).standard_normal
@@ -26,7 +26,7 @@ def test_gradients_equal_the_message_passing_ones(loop):
 
     N, (n, _, p) = loop.nodes, loop.controller.sizes
     given = pack(loop.controller.weights), draw((N, n, 5)), draw((N, p, 5)), 0.1 * draw((4, N, n, 5))
-    backends = Messages(loop, lc.Settings(), Team(N)), Autodiff(loop, quadratic, compiled=False)
+    backends = MessagePassing(loop, lc.Settings(), Communicator(N)), Autodiff(loop, quadratic, compiled=False)
     ours, theirs = (backend.run(*given, terminal_factor=2.0) for backend in backends)
     for name in ("losses", "gradient", "x", "z", "first"):
         np.testing.assert_allclose(getattr(theirs, name), getattr(ours, name), rtol=1e-9, atol=1e-12)

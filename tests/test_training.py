@@ -9,10 +9,10 @@ import loopcert as lc
 from loopcert.systems import shift_operator
 from loopcert.training import optimisers
 from loopcert.training.changes import network_at
+from loopcert.training.communication import Communicator
 from loopcert.training.consensus import mixing_matrix
-from loopcert.training.gradients import Messages, pack, unpack
+from loopcert.training.gradients import MessagePassing, pack, unpack
 from loopcert.training.learner import Learner
-from loopcert.training.team import Team
 
 draw = np.random.default_rng(0).standard_normal
 
@@ -35,7 +35,7 @@ def test_gradients_equal_finite_differences_of_a_simulation(activation, extras):
         x = path.x.reshape(6, 4, 3, 2)
         return (np.einsum("tbia,iac,tbic->i", x, Q, x) + R * (path.u**2).sum(axis=(0, 1))) / 4
 
-    backend = Messages(loop, lc.Settings(Q=Q, R=R.reshape(3, 1, 1)), Team(3))
+    backend = MessagePassing(loop, lc.Settings(Q=Q, R=R.reshape(3, 1, 1)), Communicator(3))
     rollout = backend.run(weights, by_node(x0, 3), by_node(z0, 3), np.zeros((5, 1, 1, 1)), terminal_factor=1.0)
     steps = 1e-6 * np.eye(weights.size).reshape(-1, *weights.shape)
     differences = [(losses(weights + step) - losses(weights - step)).sum() / 2e-6 for step in steps]
@@ -45,7 +45,7 @@ def test_gradients_equal_finite_differences_of_a_simulation(activation, extras):
 
 def test_in_one_exchange_a_node_reads_only_its_neighbours():
     loop = ring(9)
-    learner = Learner(loop, lc.Settings(), Team(9))
+    learner = Learner(loop, lc.Settings(), Communicator(9))
     messages = draw((9, 2, 5))
     poisoned = np.where(np.isin(np.arange(9), [3, 4, 5])[:, None, None], messages, np.nan)
     for exchange in (*(getattr(learner.backend, name) for name in ("A", "B", "S", "At", "Bt", "St")), learner.mix):
@@ -55,7 +55,7 @@ def test_in_one_exchange_a_node_reads_only_its_neighbours():
 def test_a_nodes_update_depends_only_on_nodes_within_reach_of_its_messages():
     proposals = []
     for far in (1.0, np.nan):
-        learner = Learner(ring(30), lc.Settings(horizon=2), Team(30))
+        learner = Learner(ring(30), lc.Settings(horizon=2), Communicator(30))
         learner.weights[15] *= far
         proposals.append(learner.propose(1)[0])
     np.testing.assert_array_equal(proposals[0][0], proposals[1][0])
@@ -80,7 +80,7 @@ def test_mixing_rules():
 
 def test_one_epoch_is_the_papers_d_sgd_and_states_carry_over():
     loop, settings = ring(4), lc.Settings(optimizer="sgd", learning_rate=0.01, consensus=1.0, lifetime=None)
-    learner = Learner(loop, settings, Team(4))
+    learner = Learner(loop, settings, Communicator(4))
     proposal, rollout, _ = learner.propose(1)
     stepped = pack(loop.controller.weights) - 0.01 * rollout.gradient
     np.testing.assert_allclose(proposal, (stepped + np.roll(stepped, 1, 0) + np.roll(stepped, -1, 0)) / 3)
@@ -141,8 +141,8 @@ def test_a_reckless_rate_is_survived_with_the_gate_and_not_without(tmp_path):
 
 
 def test_nan_gradients_cost_one_step(monkeypatch):
-    real, calls = Messages._backward, iter(range(1, 99))
-    monkeypatch.setattr(Messages, "_backward", lambda *given: real(*given) * (np.nan if next(calls) == 2 else 1))
+    real, calls = MessagePassing._backward, iter(range(1, 99))
+    monkeypatch.setattr(MessagePassing, "_backward", lambda *given: real(*given) * (np.nan if next(calls) == 2 else 1))
     run = lc.train(ring(3), epochs=4, learning_rate=0.01)
     assert [(record["step"], record["verdict"]) for record in run.epochs] == [
         (step, "certified") for step in (1, 0, 1, 1)

@@ -1,6 +1,6 @@
 """Figures, each for your own matplotlib axes too, and the HTML report."""
 
-from loopcert.reports.networks import plot_graph
+from loopcert.reports.graphs import plot_graph
 from loopcert.reports.page import report
 from loopcert.reports.regions import plot_bounds, plot_mode, plot_region, plot_sectors
 from loopcert.reports.responses import Comparison, compare, plot_response

@@ -24,7 +24,7 @@ from loopcert.certificates.storage import certificate_bytes
 from loopcert.errors import InputError
 from loopcert.files import fingerprint, load
 from loopcert.files.atomic import write_atomically
-from loopcert.reports import networks, regions, responses, runs, wording
+from loopcert.reports import graphs, regions, responses, runs, wording
 from loopcert.systems import AnyLoop, Loop
 from loopcert.systems.matrices import block_diagonal
 from loopcert.threads import blas_threads
@@ -65,7 +65,7 @@ class _Page:
     command: str
     answers: wording.Rows = field(default_factory=list)
     sections: list[_Section] = field(default_factory=list)
-    origin: wording.Rows = field(default_factory=list)
+    provenance: wording.Rows = field(default_factory=list)
     proved: Certificate | None = None
 
 
@@ -82,14 +82,14 @@ def report(
 
     with blas_threads():
         page = _page(source, name or "cert.json")
-    page.origin += [("Loop SHA-256 (numbers and activations)", fingerprint(page.loop))] if page.loop else []
+    page.provenance += [("Loop SHA-256 (numbers and activations)", fingerprint(page.loop))] if page.loop else []
     versions = {
         "loopcert": __version__,
         "Python": platform.python_version(),
         "NumPy": version("numpy"),
         "SciPy": version("scipy"),
     }
-    page.origin.append(("Checked and reported with", ", ".join(" ".join(pair) for pair in versions.items())))
+    page.provenance.append(("Checked and reported with", ", ".join(" ".join(pair) for pair in versions.items())))
     templates = Environment(loader=PackageLoader("loopcert.reports"), autoescape=True, trim_blocks=True)
     text = templates.get_template("report.html").render(
         page=page,
@@ -131,7 +131,7 @@ def _certificate_page(certificate: Certificate, name: str, content: bytes) -> _P
     else:
         page = _Page("invalid", "Not certified: the certificate is invalid", answer.reason, loop, command)
         page.answers.append(("What to try?", "This says nothing about the loop itself. Certify the loop again."))
-    page.origin.append(("Certificate SHA-256", hashlib.sha256(content).hexdigest()))
+    page.provenance.append(("Certificate SHA-256", hashlib.sha256(content).hexdigest()))
     return page
 
 
@@ -139,14 +139,14 @@ def _add_claims(page: _Page, certificate: Certificate, settings: Settings | None
     loop, region = certificate.loop, Region.of(certificate)
     page.proved = certificate
     page.answers += wording.answers(certificate)
-    page.origin += wording.proof(certificate)
+    page.provenance += wording.proof(certificate)
     where = _Section("The region", "Every state is certified." if region.is_global else str(tightness(certificate)))
     cut = " All other states start at the equilibrium, and paths are projected." * (loop.plant_states > 2)
     where.draw(f"Simulated trajectories, each from its dot.{cut}", partial(regions.plot_region, certificate))
     if loop.nodes > 1:
         where.draw(
             "The network" + ", coloured by each node's margin" * (not region.is_global) + ".",
-            partial(networks.plot_graph, certificate),
+            partial(graphs.plot_graph, certificate),
         )
     neurons = _Section(
         "Bounds and sectors", "The proof replaces each activation by the gains that it can have on its box."
@@ -204,17 +204,17 @@ def _comparison(loop: AnyLoop, certificate: Certificate | None, settings: Settin
 def _refusal(result: Result) -> _Page:
     headline = "Unstable" if result.verdict == "unstable" else "Undecided: no proof either way"
     page = _Page(result.verdict, headline, result.reason, result.loop, "loopcert certify LOOP")
-    _add_trouble(page, result, None)
+    _add_diagnosis(page, result, None)
     return page
 
 
-def _add_trouble(page: _Page, result: Result, settings: Settings | None) -> None:
-    page.answers += wording.equilibria(result) + wording.trouble(result)
+def _add_diagnosis(page: _Page, result: Result, settings: Settings | None) -> None:
+    page.answers += wording.equilibria(result) + wording.diagnosis(result)
     section = _Section("Where it goes wrong")
     if result.mode is not None:
         section.draw("A small step along the unstable mode.", partial(regions.plot_mode, result))
     if result.loop.nodes > 1:
-        section.draw("The network.", partial(networks.plot_graph, result))
+        section.draw("The network.", partial(graphs.plot_graph, result))
     page.sections += [section] * bool(section.figures) + [_comparison(result.loop, None, settings)]
 
 
@@ -244,15 +244,15 @@ def _run_page(folder: Path) -> _Page:
         _add_claims(page, certificate, settings)
     elif loop is not None and not (result := certify(loop, objective="feasible")):
         page.answers.append(("The last weights?", result.reason))
-        _add_trouble(page, result, settings)
+        _add_diagnosis(page, result, settings)
     if (folder / EPOCHS).exists():
-        page.origin.append((f"{EPOCHS} SHA-256", hashlib.sha256((folder / EPOCHS).read_bytes()).hexdigest()))
+        page.provenance.append((f"{EPOCHS} SHA-256", hashlib.sha256((folder / EPOCHS).read_bytes()).hexdigest()))
     shown = (
         f"{name} = {value}"
         for name, value in settings.plain().items()
         if value not in (None, ()) and len(str(value)) < 40
     )
-    page.origin.append(("Settings", ", ".join(shown)))
+    page.provenance.append(("Settings", ", ".join(shown)))
     return page
 
 

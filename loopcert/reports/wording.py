@@ -176,7 +176,7 @@ def _structure(certificate: Certificate) -> str:
     return "sparse"
 
 
-def trouble(result: Result) -> Rows:
+def diagnosis(result: Result) -> Rows:
     """Where a refused loop goes wrong, and what to try."""
     loop, rows = result.loop, []
     if (mode := result.mode) is not None:

@@ -17,7 +17,7 @@ except ImportError:
     raise InputError("This needs TensorFlow; install the tensorflow extra.") from None
 
 
-def times(matrix: Matrix, signal: Any) -> Any:
+def multiply(matrix: Matrix, signal: Any) -> Any:
     """matrix @ signal for each sample of shape (nodes, k). Sparse products use ops that XLA can compile."""
     rows = matrix.shape[0] // signal.shape[1]
     flat = tf.reshape(signal, (-1, matrix.shape[1]))
@@ -40,7 +40,7 @@ def controller_step(grnn: GRNN, weights: Sequence[Any], y: Any, z: Any) -> tuple
     def weighted(signal: Any, theta: Any) -> Any:
         return tf.reduce_sum(signal[..., None] * theta, axis=-2)
 
-    heard = times(sparse.kron(sparse.csr_array(grnn.S), np.eye(grnn.sizes[0]), format="csr"), y)
+    heard = multiply(sparse.kron(sparse.csr_array(grnn.S), np.eye(grnn.sizes[0]), format="csr"), y)
     z = _activate(grnn.activation, weighted(z, weights[0]) + weighted(y, weights[1]) + weighted(heard, weights[2]))
     return weighted(z, weights[3]), z
 
@@ -48,14 +48,14 @@ def controller_step(grnn: GRNN, weights: Sequence[Any], y: Any, z: Any) -> tuple
 def loop_step(loop: Loop, weights: Sequence[Any], x: Any, z: Any) -> tuple[Any, Any, Any]:
     """x(t+1) without noise, u(t) and z(t)."""
     plant = loop.plant
-    u, z = controller_step(loop.grnn, weights, x if plant.C is None else times(plant.C, x), z)
+    u, z = controller_step(loop.grnn, weights, x if plant.C is None else multiply(plant.C, x), z)
     if loop.input_limit is not None:
         u = tf.clip_by_value(u, *loop.input_limit.reshape(2, loop.nodes, -1))
-    return times(plant.A, x) + times(plant.B, u), u, z
+    return multiply(plant.A, x) + multiply(plant.B, u), u, z
 
 
 class Autodiff:
-    """As `gradients.Messages`, for J_i = mean over samples of Σ_t cost(x, u)_i + cost(x(T), 0)_i."""
+    """As `gradients.MessagePassing`, for J_i = mean over samples of Σ_t cost(x, u)_i + cost(x(T), 0)_i."""
 
     def __init__(self, loop: Loop, cost: Callable[[Any, Any], Any], *, compiled: bool = True) -> None:
         self.loop, self.cost = loop, cost

@@ -14,7 +14,7 @@ from loopcert.errors import InputError
 from loopcert.systems import GRNN, AnyLoop, Loop, LureLoop
 from loopcert.systems.matrices import Array, as_box
 from loopcert.threads import blas_threads
-from loopcert.training.blending import blend, require_same_network
+from loopcert.training.interpolation import interpolate, require_same_network
 from loopcert.training.monitor import loop_states
 from loopcert.verify.options import Options, one_of
 from loopcert.verify.region import Region
@@ -23,12 +23,12 @@ from loopcert.verify.search.tracking import Tracker
 
 HALVINGS = 7
 """An update is dropped if a share of 1/128 is still refused."""
-_KEEP = 0.25
+_KEPT_SHARE = 0.25
 """The share of the best region's mean radius, and of the best margin 1 - spectral radius, that an update must keep."""
 _AMPLE_MARGIN = 0.2
-_REFRESH = 6
+_REFRESH_PERIOD = 6
 """P is found anew at least once in this many updates."""
-_PACE = {"epoch": 0.1, "live": 0.3}
+_RATE_SHARE = {"epoch": 0.1, "live": 0.3}
 """The share of the linear loop's margin that is spent on the decay rate instead of the region."""
 
 
@@ -54,7 +54,7 @@ class Decision:
 
 
 @dataclass(frozen=True)
-class Marks:
+class GateHistory:
     """What the gate remembers of a run, beside the certificate in force."""
 
     first_radius: float = 0.0
@@ -87,7 +87,7 @@ class Gate:
         cover: Any = None,
         least_radius: float | None = None,
         state: Any = None,
-        _resumed: tuple[Decision, Marks] | None = None,
+        _resumed: tuple[Decision, GateHistory] | None = None,
     ) -> None:
         if not isinstance(loop, Loop | LureLoop):
             raise InputError(f"A gate takes a Loop or a LureLoop, got {type(loop).__name__}.")
@@ -96,7 +96,7 @@ class Gate:
         self.least_radius = least_radius
         if self.level == "live" and not loop.lure().rests_at_origin:
             raise InputError('A loop with an offset has an equilibrium that moves with its weights; use level="epoch".')
-        self.decision, self.marks = _resumed or (Decision(loop, None, "undecided", ""), Marks())
+        self.decision, self.history = _resumed or (Decision(loop, None, "undecided", ""), GateHistory())
         if _resumed is None:
             self.change(loop, state=np.zeros(loop.lure().states) if state is None else state)
 
@@ -117,7 +117,7 @@ class Gate:
         """
         old = self.decision.loop
         states = self._live_states(old, state, steps)
-        self.marks = replace(self.marks, steps=self.marks.steps + (steps or 0))
+        self.history = replace(self.history, steps=self.history.steps + (steps or 0))
         if callable(update):
             return self._judge(update, states, shorten, by_node=False)
         if not isinstance(update, Loop | LureLoop):
@@ -130,7 +130,7 @@ class Gate:
         by_node = (
             isinstance(update, Loop) and isinstance(update.controller, GRNN) and update.controller.theta1.ndim == 3
         )
-        return self._judge(partial(blend, old, update), states, shorten, by_node=by_node)
+        return self._judge(partial(interpolate, old, update), states, shorten, by_node=by_node)
 
     def change(self, loop: AnyLoop, *, state: Any = None, steps: int = 0) -> Decision:
         """Certify again after the plant or the graph has changed. Without a certificate, nothing is in force any more.
@@ -139,16 +139,16 @@ class Gate:
         anew, and this decision and every later one say so.
         """
         states, old = self._live_states(loop, state, steps), self.certificate
-        marks = Marks(
-            first_outer=self.marks.first_outer,
-            steps=self.marks.steps + steps,
-            switching_broke=self.marks.switching_broke,
+        history = GateHistory(
+            first_outer=self.history.first_outer,
+            steps=self.history.steps + steps,
+            switching_broke=self.history.switching_broke,
         )
         if states is not None and old is not None and old.P.shape[0] == loop.lure().states:
-            self.marks = marks
+            self.history = history
             if (decision := self._try(loop, old, states, thorough=True)).certificate is not None:
                 return self._adopt(decision)
-        self.marks = Marks(switching_broke=marks.switching_broke)
+        self.history = GateHistory(switching_broke=history.switching_broke)
         decision = self._try(loop, None, states, thorough=True)
         if old is not None and decision.certificate is None:
             decision = replace(decision, reason=f"The weights in force no longer hold. {decision.reason}")
@@ -156,11 +156,11 @@ class Gate:
             return self._adopt(decision)
         cause: str | None = "the new loop has no certificate"
         if decision.certificate is not None:
-            cause = refuse_switch(old, decision.certificate, states, marks.steps, marks.first_outer)
+            cause = refuse_switch(old, decision.certificate, states, history.steps, history.first_outer)
         if cause is None:
-            self.marks = marks
+            self.history = history
             return self._adopt(decision)
-        self.marks = Marks(switching_broke=True)
+        self.history = GateHistory(switching_broke=True)
         return self._adopt(decision, f"The switching condition broke: {cause}.")
 
     def _live_states(self, loop: AnyLoop, state: Any, steps: int | None) -> Array | None:
@@ -205,7 +205,7 @@ class Gate:
 
     def _announce(self, decision: Decision, breach: str | None = None) -> Decision:
         """Make this the gate's decision. Once the live guarantee is broken, every decision says so."""
-        if self.marks.switching_broke:
+        if self.history.switching_broke:
             breach = breach or "The switching condition broke at an earlier change."
             reason = f"{breach} The run as a whole is not proved to converge. This loop alone: {decision.reason}"
             decision = replace(decision, reason=reason, switching_broke=True)
@@ -214,14 +214,14 @@ class Gate:
 
     def _adopt(self, decision: Decision, breach: str | None = None) -> Decision:
         if (certificate := decision.certificate) is not None:
-            marks, radius = self.marks, 0.0 if certificate.is_global else Region.of(certificate).mean_radius
-            self.marks = Marks(
-                marks.first_radius or radius,
-                max(marks.best_radius, radius),
-                max(marks.best_margin, decision.margin),
-                marks.first_outer or certificate.outer_radius,
-                marks.adopted + 1,
-                switching_broke=marks.switching_broke,
+            history, radius = self.history, 0.0 if certificate.is_global else Region.of(certificate).mean_radius
+            self.history = GateHistory(
+                history.first_radius or radius,
+                max(history.best_radius, radius),
+                max(history.best_margin, decision.margin),
+                history.first_outer or certificate.outer_radius,
+                history.adopted + 1,
+                switching_broke=history.switching_broke,
             )
         return self._announce(decision, breach)
 
@@ -235,16 +235,20 @@ class Gate:
             return Decision(loop, None, "undecided", f"The search failed ({type(error).__name__}: {error}).")
 
     def _search(self, loop: AnyLoop, old: Certificate | None, states: Array | None, thorough: bool) -> Decision:
-        is_smooth, may_keep = self.level == "live" or self.cover is not None, self.marks.adopted % _REFRESH > 0
+        is_smooth, may_keep = self.level == "live" or self.cover is not None, self.history.adopted % _REFRESH_PERIOD > 0
         tracker = Tracker(loop, old, self.cover, is_smooth=is_smooth, may_keep=may_keep)
         radius, reason = tracker.radius, None
         is_blamed = old is not None and sparse.issparse(old.P)  # Its search goes on, to name the nodes.
-        if old is not None and not is_blamed and 1 - radius <= _KEEP * min(self.marks.best_margin, _AMPLE_MARGIN):
+        if (
+            old is not None
+            and not is_blamed
+            and 1 - radius <= _KEPT_SHARE * min(self.history.best_margin, _AMPLE_MARGIN)
+        ):
             reason = f"The update would raise the linearised loop's spectral radius to {radius:.5g}."
             if tracker.rests_on_kink:
                 reason = "The update would leave too little margin at the middle slopes of the loop's kinks."
             return Decision(loop, None, "undecided", reason)
-        rate = min(self.rate or 1.0, 1 - _PACE[self.level] * (1 - radius))
+        rate = min(self.rate or 1.0, 1 - _RATE_SHARE[self.level] * (1 - radius))
         quoted = None if tracker.rests_on_kink else radius
         for certificate in tracker.certificates(rate, self.rate, thorough=thorough):
             if (objection := self._objection(certificate, old, states)) is None:
@@ -255,13 +259,13 @@ class Gate:
         return Decision(loop, None, failure.verdict, failure.reason, 0.0, failure.nodes, quoted)
 
     def _objection(self, new: Certificate, old: Certificate | None, states: Array | None) -> str | None:
-        marks, floor = self.marks, self.least_radius
-        floor = _KEEP * min(marks.best_radius, 10 * marks.first_radius) if floor is None else floor
+        history, floor = self.history, self.least_radius
+        floor = _KEPT_SHARE * min(history.best_radius, 10 * history.first_radius) if floor is None else floor
         if (radius := Region.of(new).mean_radius) < floor:
             return f"The region's mean radius would be {radius:.3g}, below the least allowed, {floor:.3g}."
         if self.rate is not None and new.rate > self.rate:
             return f"The certified rate would be {new.rate:.6g}, slower than {self.rate:g}."
         if states is None:
             return None
-        refusal = refuse_switch(old, new, states, marks.steps, marks.first_outer or np.inf)
+        refusal = refuse_switch(old, new, states, history.steps, history.first_outer or np.inf)
         return None if refusal is None else f"The switch is not safe: {refusal}."

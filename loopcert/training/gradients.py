@@ -12,8 +12,8 @@ import numpy as np
 from loopcert.errors import InputError
 from loopcert.systems import Loop
 from loopcert.systems.matrices import Array, as_array
+from loopcert.training.communication import Communicator, Exchange
 from loopcert.training.settings import Settings
-from loopcert.training.team import Exchange, Team
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,7 +24,7 @@ class Rollout:
     gradient: Array | None
     x: Array
     z: Array
-    first: Array
+    first_sample: Array
 
 
 def pack(weights: Sequence[Array]) -> Array:
@@ -62,19 +62,21 @@ def _blocks(name: str, value: Any, size: int, nodes: int) -> Array:
     return blocks
 
 
-class Messages:
+class MessagePassing:
     """J_i = mean over samples of Σ_t (x_iᵀ Q_i x_i + u_iᵀ R_i u_i) + x_i(T)ᵀ terminal_i x_i(T), node by node."""
 
-    def __init__(self, loop: Loop, settings: Settings, team: Team) -> None:
+    def __init__(self, loop: Loop, settings: Settings, communicator: Communicator) -> None:
         plant, self.grnn, self.is_exact = loop.plant, loop.grnn, settings.gradient == "exact"
-        self.A, self.B, self.S = (team.exchange(matrix) for matrix in (plant.A, plant.B, self.grnn.S))
-        self.At, self.Bt, self.St = (team.exchange(matrix.T) for matrix in (plant.A, plant.B, self.grnn.S))
+        self.A, self.B, self.S = (communicator.exchange(matrix) for matrix in (plant.A, plant.B, self.grnn.S))
+        self.At, self.Bt, self.St = (communicator.exchange(matrix.T) for matrix in (plant.A, plant.B, self.grnn.S))
         self.C: Exchange
         self.Ct: Exchange
-        self.C, self.Ct = (np.asarray,) * 2 if plant.C is None else (team.exchange(plant.C), team.exchange(plant.C.T))
-        self.Q, self.R, self.terminal = (blocks[team.nodes] for blocks in cost_blocks(loop, settings))
+        self.C, self.Ct = (
+            (np.asarray,) * 2 if plant.C is None else (communicator.exchange(plant.C), communicator.exchange(plant.C.T))
+        )
+        self.Q, self.R, self.terminal = (blocks[communicator.nodes] for blocks in cost_blocks(loop, settings))
         limit = loop.input_limit
-        self.limit = None if limit is None else limit.reshape(2, loop.nodes, -1, 1)[:, team.nodes]
+        self.limit = None if limit is None else limit.reshape(2, loop.nodes, -1, 1)[:, communicator.nodes]
 
     def run(self, weights: Array, x: Array, z: Array, noise: Array, *, terminal_factor: float | None = None) -> Rollout:
         """Run `len(noise)` steps. With `terminal_factor`, also find the gradient, with the terminal cost times it."""

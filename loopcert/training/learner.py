@@ -9,18 +9,18 @@ import numpy as np
 from loopcert.systems import Loop
 from loopcert.systems.matrices import Array
 from loopcert.training import optimisers
+from loopcert.training.communication import Communicator
 from loopcert.training.consensus import mixing_matrix
-from loopcert.training.gradients import Messages, Rollout, pack
+from loopcert.training.gradients import MessagePassing, Rollout, pack
 from loopcert.training.samples import Samples
 from loopcert.training.settings import Settings
-from loopcert.training.team import Team
 
 NODE_DATA = ("weights", "moments", "x", "z")
-"""With `pace`, all that a learner carries from one epoch to the next."""
+"""With `backoff`, all that a learner carries from one epoch to the next."""
 
 
 @dataclass
-class Pace:
+class Backoff:
     """The answer to refusals: a share of the learning rate, and a share of the gradient that leads inward."""
 
     trust: float = 1.0
@@ -31,19 +31,21 @@ class Pace:
 class Learner:
     """Call `propose`, then `adopt` with the weights that the gate allows. `cost` selects the TensorFlow back end."""
 
-    def __init__(self, loop: Loop, settings: Settings, team: Team, cost: Callable[..., Any] | None = None) -> None:
-        self.settings, self.team, self.cost, self.pace = settings, team, cost, Pace()
-        self.samples = Samples(loop, settings, team)
-        self.weights = pack(loop.grnn.node_weights)[team.nodes]
+    def __init__(
+        self, loop: Loop, settings: Settings, communicator: Communicator, cost: Callable[..., Any] | None = None
+    ) -> None:
+        self.settings, self.communicator, self.cost, self.backoff = settings, communicator, cost, Backoff()
+        self.samples = Samples(loop, settings, communicator)
+        self.weights = pack(loop.grnn.node_weights)[communicator.nodes]
         self.moments = np.zeros((len(self.weights), 2, self.weights.shape[1]))
         self.x, self.z = self.samples.start()
         self.connect(loop)
 
     def connect(self, loop: Loop) -> None:
         """Use this loop's plant and graph from now on."""
-        self.mix = self.team.exchange(mixing_matrix(loop.grnn.S, self.settings.mixing))
+        self.mix = self.communicator.exchange(mixing_matrix(loop.grnn.S, self.settings.mixing))
         if self.cost is None:
-            self.backend: Any = Messages(loop, self.settings, self.team)
+            self.backend: Any = MessagePassing(loop, self.settings, self.communicator)
         else:
             from loopcert.training.autodiff import Autodiff
 
@@ -51,41 +53,43 @@ class Learner:
 
     def propose(self, epoch: int, *, keep_first: bool = False) -> tuple[Array, Rollout, int]:
         """Run the horizon and step: the proposed weights, the rollout, and how many samples had diverged before it."""
-        settings, pace, train = self.settings, self.pace, np.s_[..., : self.settings.batch]
-        self.x, self.z, self._noise, lost = self.samples.draw(epoch, self.x, self.z, keep_first=keep_first)
+        settings, backoff, train = self.settings, self.backoff, np.s_[..., : self.settings.batch]
+        self.x, self.z, self._noise, diverged = self.samples.draw(epoch, self.x, self.z, keep_first=keep_first)
         x, z = np.ascontiguousarray(self.x[train]), np.ascontiguousarray(self.z[train])
         rollout = self.backend.run(self.weights, x, z, self._noise[train], terminal_factor=1.0)
         self.x[train], self.z[train], gradient = rollout.x, rollout.z, rollout.gradient
-        if pace.caution > 0.01 and settings.gradient == "exact":
-            gradient = self._steered(gradient, epoch)
+        if backoff.caution > 0.01 and settings.gradient == "exact":
+            gradient = self._towards_damping(gradient, epoch)
         if settings.shared:
-            gradient = np.broadcast_to(self.team.total(gradient.sum(axis=0)) / self.team.count, gradient.shape)
-        step, self._moments = optimisers.direction(settings, gradient, self.moments, pace.updates + 1)
-        proposal = self.weights - pace.trust * optimisers.learning_rate(settings, epoch) * step
-        if share := pace.trust * optimisers.consensus_share(settings, epoch):
+            gradient = np.broadcast_to(
+                self.communicator.total(gradient.sum(axis=0)) / self.communicator.node_count, gradient.shape
+            )
+        step, self._moments = optimisers.direction(settings, gradient, self.moments, backoff.updates + 1)
+        proposal = self.weights - backoff.trust * optimisers.learning_rate(settings, epoch) * step
+        if share := backoff.trust * optimisers.consensus_share(settings, epoch):
             proposal += share * (self.mix(proposal[:, :, None])[:, :, 0] - proposal)
-        return proposal, rollout, lost
+        return proposal, rollout, diverged
 
-    def _steered(self, gradient: Array, epoch: int) -> Array:
+    def _towards_damping(self, gradient: Array, epoch: int) -> Array:
         """Turn each node's gradient towards the one that damps the linearised loop, which leads off the gate's edge.
 
         Samples that saturate the neurons call for ever higher gains, and would keep a run pressed against it.
         """
-        inward = self.backend.run(self.weights, *self.samples.small(epoch), terminal_factor=10.0).gradient
+        inward = self.backend.run(self.weights, *self.samples.near_rest(epoch), terminal_factor=10.0).gradient
         length, other = (np.linalg.norm(rows, axis=1, keepdims=True) + 1e-300 for rows in (gradient, inward))
-        return (1 - self.pace.caution) * gradient + self.pace.caution * length * (inward / other)
+        return (1 - self.backoff.caution) * gradient + self.backoff.caution * length * (inward / other)
 
-    def adopt(self, weights: Array, step: float, *, is_fair: bool = True) -> Array:
+    def adopt(self, weights: Array, step: float, *, is_informative: bool = True) -> Array:
         """Take the weights that were allowed, a share `step` of the proposal, and return each node's test loss.
 
-        Unless the refusal `is_fair`, the optimiser forgets the step and keeps its pace.
+        Unless the refusal `is_informative`, the optimiser forgets the step and keeps its pace.
         """
-        pace, test = self.pace, np.s_[..., self.settings.batch :]
-        if is_fair:
-            self.moments, pace.updates = self._moments, pace.updates + 1
+        backoff, test = self.backoff, np.s_[..., self.settings.batch :]
+        if is_informative:
+            self.moments, backoff.updates = self._moments, backoff.updates + 1
             is_whole = step > 0.9
-            pace.trust = min(1.04 * pace.trust, 1.0) if is_whole else max(pace.trust * max(step, 0.25), 1e-3)
-            pace.caution = 0.9 * pace.caution if is_whole else (1 + pace.caution) / 2
+            backoff.trust = min(1.04 * backoff.trust, 1.0) if is_whole else max(backoff.trust * max(step, 0.25), 1e-3)
+            backoff.caution = 0.9 * backoff.caution if is_whole else (1 + backoff.caution) / 2
             if step == 0:
                 self.moments[:, 0] = 0.0
         self.weights = weights

@@ -1,4 +1,4 @@
-"""A team of MPI ranks. METIS divides the graph, and a rank sends only the messages that cross its border."""
+"""Communication over MPI. METIS divides the graph, and a rank sends only the messages that cross its border."""
 
 import sys
 import traceback
@@ -12,7 +12,7 @@ from scipy import sparse
 
 from loopcert.errors import InputError
 from loopcert.systems.matrices import Array, Matrix
-from loopcert.training.team import Exchange, Team
+from loopcert.training.communication import Communicator, Exchange
 
 
 def partition(graph: Matrix, parts: int) -> Array:
@@ -24,19 +24,19 @@ def partition(graph: Matrix, parts: int) -> Array:
     return owner if len(np.unique(owner)) == parts else np.arange(count) * parts // count
 
 
-class Ranks(Team):
-    """All ranks of the job. `sent` counts the bytes of the messages that this one has sent to its neighbours."""
+class MpiCommunicator(Communicator):
+    """All ranks of the job. `bytes_sent` counts the bytes of the messages that this one has sent to its neighbours."""
 
     def __init__(self, graph: Matrix) -> None:
-        self.world, self.count, self.sent = MPI.COMM_WORLD, graph.shape[0], 0
+        self.world, self.node_count, self.bytes_sent = MPI.COMM_WORLD, graph.shape[0], 0
         self.is_root = self.world.rank == 0
-        self.owner = self.announce(partition(graph, self.world.size)).astype(int)
+        self.owner = self.broadcast(partition(graph, self.world.size)).astype(int)
         self.nodes = np.flatnonzero(self.owner == self.world.rank)
 
     def exchange(self, matrix: Matrix) -> Exchange:
         """As for one process, after swapping the border nodes' messages with the ranks next door."""
         entries, me = sparse.coo_array(matrix), self.world.rank
-        listener, speaker = (np.repeat(self.owner, size // self.count) for size in matrix.shape)
+        listener, speaker = (np.repeat(self.owner, size // self.node_count) for size in matrix.shape)
         to, source, own = listener[entries.row], speaker[entries.col], np.flatnonzero(speaker == me)
         sends = {r: np.unique(entries.col[(source == me) & (to == r)]) for r in set(to[source == me]) - {me}}
         sends = {rank: np.searchsorted(own, columns) for rank, columns in sends.items()}
@@ -52,7 +52,7 @@ class Ranks(Team):
             incoming = {rank: np.empty((len(columns), mine.shape[1])) for rank, columns in needs.items()}
             requests = [self.world.Irecv(buffer, int(rank)) for rank, buffer in incoming.items()]
             requests += [self.world.Isend(buffer, int(rank)) for rank, buffer in outgoing.items()]
-            self.sent += sum(buffer.nbytes for buffer in outgoing.values())
+            self.bytes_sent += sum(buffer.nbytes for buffer in outgoing.values())
             result = inner @ mine
             MPI.Request.Waitall(requests)
             for rank in sorted(incoming):
@@ -63,7 +63,7 @@ class Ranks(Team):
 
     def gather(self, mine: Array) -> Array:
         """All nodes' rows at the root; zeros elsewhere."""
-        whole = np.zeros((self.count, *mine.shape[1:]))
+        whole = np.zeros((self.node_count, *mine.shape[1:]))
         by_rank, counts = np.empty(whole.shape), np.bincount(self.owner) * mine[0].size
         self.world.Gatherv(np.ascontiguousarray(mine, dtype=float), (by_rank, counts) if self.is_root else None)
         if self.is_root:
@@ -76,14 +76,14 @@ class Ranks(Team):
         self.world.Allreduce(np.ascontiguousarray(mine, dtype=float), result)
         return result
 
-    def announce(self, values: Array) -> Array:
+    def broadcast(self, values: Array) -> Array:
         """The root's array."""
         buffer = np.array(values, dtype=float, order="C")
         self.world.Bcast(buffer)
         return buffer
 
     @contextmanager
-    def together(self) -> Iterator[None]:
+    def abort_all_on_failure(self) -> Iterator[None]:
         """Abort the job if this rank fails, since the others would wait for it for ever."""
         try:
             yield

@@ -20,12 +20,12 @@ from loopcert.systems.matrices import Array, as_box
 from loopcert.threads import blas_threads
 from loopcert.training import optimisers
 from loopcert.training.changes import network_at
+from loopcert.training.communication import Communicator
 from loopcert.training.directory import RunDirectory
 from loopcert.training.gradients import pack
-from loopcert.training.learner import NODE_DATA, Learner, Pace
-from loopcert.training.overseer import Overseer, finite
+from loopcert.training.learner import NODE_DATA, Backoff, Learner
 from loopcert.training.settings import Settings
-from loopcert.training.team import Team
+from loopcert.training.supervisor import Supervisor, finite_or_none
 from loopcert.verify.engines.sdp import memory_allowed
 
 
@@ -75,19 +75,19 @@ def train(
     if settings.shared:
         weights = tuple(theta[0] if (theta == theta[0]).all() else theta.mean(axis=0) for theta in weights)
     loop = loop.with_weights(weights)
-    team = team_for(loop)
-    with team.together(), np.errstate(all="ignore"), blas_threads(), ExitStack() as stack:
-        learner, directory = Learner(network_at(loop, settings.changes, 0), settings, team, cost), None
-        if out is not None and team.is_root:
+    communicator = communicator_for(loop)
+    with communicator.abort_all_on_failure(), np.errstate(all="ignore"), blas_threads(), ExitStack() as stack:
+        learner, directory = Learner(network_at(loop, settings.changes, 0), settings, communicator, cost), None
+        if out is not None and communicator.is_root:
             directory = RunDirectory(out)
             stack.callback(directory.close)
             directory.begin(identity, resume=resume)
-        session = _Session(loop, learner, Overseer(settings, directory), is_stored=out is not None)
-        for epoch in range(session.begin() + 1, settings.epochs + 1):
-            session.advance(epoch)
-            if on_epoch is not None and team.is_root:
-                on_epoch(session.records[-1])
-        return session.finish() if team.is_root else Run(loop, None, [])
+        trainer = _Trainer(loop, learner, Supervisor(settings, directory), is_stored=out is not None)
+        for epoch in range(trainer.begin() + 1, settings.epochs + 1):
+            trainer.advance(epoch)
+            if on_epoch is not None and communicator.is_root:
+                on_epoch(trainer.records[-1])
+        return trainer.finish() if communicator.is_root else Run(loop, None, [])
 
 
 def _require_trainable(loop: Loop, settings: Settings, cost: Any) -> None:
@@ -106,93 +106,105 @@ def _require_trainable(loop: Loop, settings: Settings, cost: Any) -> None:
         raise InputError(f"An epoch would need about {needed / 1e9:,.0f} GB of memory; lower batch or horizon.")
 
 
-def team_for(loop: Loop) -> Team:
+def communicator_for(loop: Loop) -> Communicator:
     """This process alone, or all ranks of the job."""
     if not _is_mpi_job():
-        return Team(loop.nodes)
+        return Communicator(loop.nodes)
     try:
-        from loopcert.training.mpi import Ranks
+        from loopcert.training.mpi import MpiCommunicator
     except ImportError as error:
         raise InputError(f"Training on several ranks needs the mpi extra ({error}).") from None
     links = loop.plant.adjacency() + block_pattern(loop.grnn.S, loop.nodes)
-    return Ranks(sparse.csr_array(links + links.T))
+    return MpiCommunicator(sparse.csr_array(links + links.T))
 
 
-class _Session:
-    """Every process runs these methods in step. Only the root's overseer is ever asked."""
+class _Trainer:
+    """Every process runs these methods in step. Only the root's supervisor is ever asked."""
 
-    def __init__(self, loop: Loop, learner: Learner, overseer: Overseer, *, is_stored: bool) -> None:
-        self.loop, self.learner, self.overseer, self.is_stored = loop, learner, overseer, is_stored
-        self.settings, self.team, self.directory = learner.settings, learner.team, overseer.directory
+    def __init__(self, loop: Loop, learner: Learner, supervisor: Supervisor, *, is_stored: bool) -> None:
+        self.loop, self.learner, self.supervisor, self.is_stored = loop, learner, supervisor, is_stored
+        self.settings, self.communicator, self.directory = learner.settings, learner.communicator, supervisor.directory
         self.records: list[dict[str, Any]] = []
 
     def begin(self) -> int:
         """Restore the checkpoint, or certify the start. Returns the number of epochs already done."""
-        team, learner = self.team, self.learner
+        communicator, learner = self.communicator, self.learner
         arrays, notes = (self.directory and self.directory.restore()) or ({}, {})
-        known = [notes["record"]["epoch"], *astuple(Pace(**notes["pace"]))] if notes else [-1] * 4
-        epoch, trust, caution, updates = team.announce(np.array(known, dtype=float))
+        known = [notes["record"]["epoch"], *astuple(Backoff(**notes["pace"]))] if notes else [-1] * 4
+        epoch, trust, caution, updates = communicator.broadcast(np.array(known, dtype=float))
         if epoch < 0:
             state, network = self._live_state(), network_at(self.loop, self.settings.changes, 0)
-            self._commit(self.overseer.start(network, state) if team.is_root else {})
+            self._commit(self.supervisor.start(network, state) if communicator.is_root else {})
             return 0
-        learner.pace = Pace(float(trust), float(caution), int(updates))
+        learner.backoff = Backoff(float(trust), float(caution), int(updates))
         for name in NODE_DATA:
-            shape = (team.count, *getattr(learner, name).shape[1:])
-            if team.is_root and np.shape(arrays.get(name, 0)) != shape:
+            shape = (communicator.node_count, *getattr(learner, name).shape[1:])
+            if communicator.is_root and np.shape(arrays.get(name, 0)) != shape:
                 raise InputError(
                     f"The checkpoint's {name} must have shape {shape}, got {np.shape(arrays.get(name, 0))}."
                 )
-            setattr(learner, name, team.announce(arrays[name] if team.is_root else np.empty(shape))[team.nodes])
+            setattr(
+                learner,
+                name,
+                communicator.broadcast(arrays[name] if communicator.is_root else np.empty(shape))[communicator.nodes],
+            )
         learner.connect(network_at(self.loop, self.settings.changes, int(epoch)))
         if self.directory is not None:
-            self.overseer.resume(notes)
+            self.supervisor.resume(notes)
             self.records = [json.loads(line) for line in self.directory.lines]
         return int(epoch)
 
     def advance(self, epoch: int) -> None:
         """One epoch."""
-        team, learner, overseer, change = self.team, self.learner, self.overseer, None
+        communicator, learner, supervisor, change = self.communicator, self.learner, self.supervisor, None
         state = self._live_state()
         if due := [str(one) for one in self.settings.changes if one.epoch == epoch]:
             network = network_at(self.loop, self.settings.changes, epoch)
             learner.connect(network)
-            change = overseer.change(epoch, network, state) | {"events": due} if team.is_root else None
-        is_live = team.is_root and self.settings.gate == "live" and overseer.has_left(state) is False
-        rate = learner.pace.trust * optimisers.learning_rate(self.settings, epoch)
-        proposal, rollout, lost = learner.propose(epoch, keep_first=bool(team.announce(np.array([is_live]))[0]))
-        proposal, path, record = team.gather(proposal), self._as_states(team.gather(rollout.first)), {}
+            change = supervisor.change(epoch, network, state) | {"events": due} if communicator.is_root else None
+        is_live = communicator.is_root and self.settings.gate == "live" and supervisor.has_left(state) is False
+        rate = learner.backoff.trust * optimisers.learning_rate(self.settings, epoch)
+        proposal, rollout, diverged = learner.propose(
+            epoch, keep_first=bool(communicator.broadcast(np.array([is_live]))[0])
+        )
+        proposal, path, record = (
+            communicator.gather(proposal),
+            self._as_states(communicator.gather(rollout.first_sample)),
+            {},
+        )
         allowed = np.empty(proposal.size + 2)
-        if team.is_root:
-            has_left = overseer.has_left(path)
-            is_outside = self.settings.gate == "live" and overseer.has_left(path[-1:])
-            record = overseer.judge(epoch, proposal, path[-1:]) | {"left_region": has_left, "change": change}
+        if communicator.is_root:
+            has_left = supervisor.has_left(path)
+            is_outside = self.settings.gate == "live" and supervisor.has_left(path[-1:])
+            record = supervisor.judge(epoch, proposal, path[-1:]) | {"left_region": has_left, "change": change}
             # An update refused because noise carried the live state away says nothing of the learner's pace.
-            is_fair = np.isfinite(proposal).all() and not (is_outside and overseer.gate.decision.step < 1)
-            allowed = np.append(pack(overseer.loop.controller.node_weights), [record["step"], is_fair])
-        allowed = team.announce(allowed)
-        weights = allowed[:-2].reshape(proposal.shape)[team.nodes]
+            is_informative = np.isfinite(proposal).all() and not (is_outside and supervisor.gate.decision.step < 1)
+            allowed = np.append(pack(supervisor.loop.controller.node_weights), [record["step"], is_informative])
+        allowed = communicator.broadcast(allowed)
+        weights = allowed[:-2].reshape(proposal.shape)[communicator.nodes]
         losses = {
             "train_loss": rollout.losses,
-            "test_loss": learner.adopt(weights, allowed[-2], is_fair=allowed[-1] > 0),
+            "test_loss": learner.adopt(weights, allowed[-2], is_informative=allowed[-1] > 0),
         }
-        losses = {name: team.gather(mine) for name, mine in losses.items()}
-        record = {"epoch": epoch} | {name: finite(by_node.mean()) for name, by_node in losses.items()} | record
-        record |= {"learning_rate": rate, "diverged_samples": lost}
-        record |= {f"node_{name}": [finite(loss) for loss in by_node.tolist()] for name, by_node in losses.items()}
+        losses = {name: communicator.gather(mine) for name, mine in losses.items()}
+        record = {"epoch": epoch} | {name: finite_or_none(by_node.mean()) for name, by_node in losses.items()} | record
+        record |= {"learning_rate": rate, "diverged_samples": diverged}
+        record |= {
+            f"node_{name}": [finite_or_none(loss) for loss in by_node.tolist()] for name, by_node in losses.items()
+        }
         self._commit(record)
         self.records.append(record)
 
     def finish(self) -> Run:
         """Write the final loop."""
-        loop, certificate = self.overseer.loop, self.overseer.gate.certificate
+        loop, certificate = self.supervisor.loop, self.supervisor.gate.certificate
         if self.directory is not None:
             self.directory.finish(loop, in_force=certificate is not None or self.settings.gate == "off")
         return Run(loop, certificate, self.records, None if self.directory is None else self.directory.folder)
 
     def _live_state(self) -> Array:
         own = np.concatenate([self.learner.x[:, None, :, 0], self.learner.z[:, None, :, 0]], axis=2)
-        return self._as_states(self.team.gather(own))
+        return self._as_states(self.communicator.gather(own))
 
     def _as_states(self, path: Array) -> Array:
         """From (nodes, steps, x and z) to one row of s a step."""
@@ -200,6 +212,8 @@ class _Session:
         return np.hstack([part.reshape(len(part), -1) for part in parts])
 
     def _commit(self, record: dict[str, Any]) -> None:
-        arrays = {name: self.team.gather(getattr(self.learner, name)) for name in NODE_DATA if self.is_stored}
+        arrays = {name: self.communicator.gather(getattr(self.learner, name)) for name in NODE_DATA if self.is_stored}
         if self.directory is not None:
-            self.directory.commit(arrays, self.overseer.notes() | {"record": record, "pace": asdict(self.learner.pace)})
+            self.directory.commit(
+                arrays, self.supervisor.notes() | {"record": record, "pace": asdict(self.learner.backoff)}
+            )

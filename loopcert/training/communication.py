@@ -13,13 +13,13 @@ Exchange: TypeAlias = Callable[[Array], Array]
 """From each node's message, of shape (nodes, k, batch), to the weighted sum of those that it hears."""
 
 
-class Team:
-    """One process that holds every node. `mpi.Ranks` spreads them over several."""
+class Communicator:
+    """One process that holds every node. `mpi.MpiCommunicator` spreads them over several."""
 
     is_root = True
 
     def __init__(self, count: int) -> None:
-        self.count = count
+        self.node_count = count
         self.nodes: Array = np.arange(count)
 
     def exchange(self, matrix: Matrix) -> Exchange:
@@ -40,10 +40,10 @@ class Team:
         """The sum over the processes, at each of them."""
         return mine
 
-    def announce(self, values: Array) -> Array:
+    def broadcast(self, values: Array) -> Array:
         """The root's array, at each process. The others pass one of the same shape."""
         return values
 
-    def together(self) -> AbstractContextManager[None]:
+    def abort_all_on_failure(self) -> AbstractContextManager[None]:
         """A scope in which one process's failure stops all."""
         return nullcontext()

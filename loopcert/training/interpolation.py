@@ -31,7 +31,7 @@ def _shape(arrays: dict[str, Any], name: str) -> Any:
     return arrays[name].shape if name in arrays else None
 
 
-def blend(old: Any, new: Any, share: float | Array) -> AnyLoop:
+def interpolate(old: Any, new: Any, share: float | Array) -> AnyLoop:
     """old + share·(new - old) in every weight. A GRNN may have one share a node."""
 
     def mix(before: Any, after: Any, weight: Any = share) -> Any:

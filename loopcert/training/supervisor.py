@@ -11,14 +11,14 @@ from loopcert.files import load
 from loopcert.systems import Loop
 from loopcert.systems.matrices import Array
 from loopcert.training.directory import RunDirectory
-from loopcert.training.gate import Decision, Gate, Marks
+from loopcert.training.gate import Decision, Gate, GateHistory
 from loopcert.training.gradients import unpack
 from loopcert.training.monitor import Monitor
 from loopcert.training.settings import Settings
 from loopcert.verify.region import Region
 
 
-class Overseer:
+class Supervisor:
     """Each method that takes a `state` takes the live plant's s, and returns the record of what is then in force."""
 
     def __init__(self, settings: Settings, directory: RunDirectory | None) -> None:
@@ -63,7 +63,7 @@ class Overseer:
         decision = self.gate.decision
         return {
             "files": self.files,
-            "marks": asdict(self.gate.marks),
+            "marks": asdict(self.gate.history),
             "decision": [decision.verdict, decision.spectral_radius],
         }
 
@@ -82,9 +82,11 @@ class Overseer:
             raise InputError(
                 f"The run cannot go on, as its checkpoint calls {loop} certified and names no certificate."
             )
-        marks = Marks(**notes["marks"])
-        decision = Decision(self.loop, kept, verdict, "", spectral_radius=radius, switching_broke=marks.switching_broke)
-        self.gate = self._gate(_resumed=(decision, marks))
+        history = GateHistory(**notes["marks"])
+        decision = Decision(
+            self.loop, kept, verdict, "", spectral_radius=radius, switching_broke=history.switching_broke
+        )
+        self.gate = self._gate(_resumed=(decision, history))
 
     def _record(self, epoch: int, decision: Decision, state: Array, suffix: str = "") -> dict[str, Any]:
         certificate = decision.certificate
@@ -103,13 +105,13 @@ class Overseer:
             "state": self.files[2],
             "simulated": None if in_force else self.files[0],
             "blamed_nodes": list(decision.nodes),
-            "spectral_radius": finite(decision.spectral_radius),
+            "spectral_radius": finite_or_none(decision.spectral_radius),
             "global": certificate is not None and bool(certificate.is_global),
-            "mean_radius": None if certificate is None else finite(Region.of(certificate).mean_radius),
+            "mean_radius": None if certificate is None else finite_or_none(Region.of(certificate).mean_radius),
             "rate": None if certificate is None else certificate.rate,
         }
 
 
-def finite(value: float | None) -> float | None:
+def finite_or_none(value: float | None) -> float | None:
     """The number, or `None` where JSON has none."""
     return float(value) if value is not None and np.isfinite(value) else None
