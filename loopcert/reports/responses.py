@@ -1,19 +1,31 @@
 """The controller beside centralised LQR and no control, by simulation from the same states with the same noise."""
 
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
-from typing import Any
+from functools import partial
+from typing import TYPE_CHECKING, TypeAlias
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from loopcert.errors import InputError
-from loopcert.reports.style import BLUE, GREY, ORANGE, axes, label
-from loopcert.systems import AnyLoop, Loop
+from loopcert.reports.style import BLUE, GREY, HUGE, ORANGE, axes, label
+from loopcert.systems import AnyLoop, Loop, Plant
 from loopcert.systems.matrices import Array, Matrix, as_array
 from loopcert.systems.simulation import advance
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
 MAX_LQR_STATES = 600
+"""LQR's Riccati equation is dense, so its time grows with the cube of this."""
+_SHOWN_DECAY, _SHOWN_GROWTH = 1e-8, 1e3
+"""The axis ends at these multiples of the controller's peak, so that no other curve flattens the controller's."""
 _STYLES = {"this controller": (BLUE, "-"), "centralised LQR": (ORANGE, "--"), "no control": (GREY, ":")}
+
+_Step: TypeAlias = Callable[[Array, Array], tuple[Array, Array, Array]]
+"""From x and the controller's memory to the next x, u and the next memory, with one sample a row."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,51 +38,81 @@ class Comparison:
 
 
 def compare(
-    loop: AnyLoop, x0: Any, steps: int, *, Q: Matrix = None, R: Matrix = None, noise: Any = 0.0, memory: Any = 0.0
+    loop: AnyLoop,
+    x0: ArrayLike,
+    steps: int,
+    *,
+    Q: Matrix = None,
+    R: Matrix = None,
+    noise: ArrayLike = 0.0,
+    memory: ArrayLike = 0.0,
 ) -> Comparison:
     """Simulate from each row of `x0`. LQR sees the whole state and has no input limit.
 
     It is left out for a plant that has none or has more than 600 states. A bare Lur'e loop has no plant to compare on.
     """
-    start, lure = np.atleast_2d(as_array("x0", x0)), loop.lure()
-    gains: dict[str, Any] = {"this controller": None}
-    if isinstance(loop, Loop):
-        with suppress(InputError):
-            gains |= {"centralised LQR": loop.plant.lqr(Q, R)[0]} if loop.plant_states <= MAX_LQR_STATES else {}
-        gains["no control"] = 0
+    start = np.atleast_2d(as_array("x0", x0))
+    lure = loop.lure()
+    z0 = np.broadcast_to(memory, (len(start), lure.states - lure.plant_states))
     result = Comparison({}, {}, {})
-    for name, K in gains.items():
-        x, z = start, np.broadcast_to(memory, (len(start), lure.states - lure.plant_states))
-        rng, sizes, cost = np.random.default_rng(0), [], 0.0
+    for name, step in _controllers(loop, Q, R).items():
+        x, z = start, z0
+        rng = np.random.default_rng(0)
+        sizes, cost = [], 0.0
         with np.errstate(all="ignore"):
             for _ in range(steps):
-                if isinstance(loop, Loop) and K is not None:
-                    u = -x @ K.T if np.ndim(K) else np.zeros((len(x), loop.plant.inputs))
-                    following = (loop.plant.A @ x.T + loop.plant.B @ u.T).T
-                else:
-                    following, u, z = advance(loop, x, z)
-                sizes.append([np.sqrt(np.mean(signal**2)) for signal in (x, u)])
-                cost += sum(np.sum(v.T * (v.T if M is None else M @ v.T)) for v, M in ((x, Q), (u, R))) / len(x)
-                x = following + noise * rng.standard_normal(x.shape) if np.any(noise) else following
+                following, u, z = step(x, z)
+                sizes.append([_root_mean_square(x), _root_mean_square(u)])
+                cost += (_quadratic(x, Q) + _quadratic(u, R)) / len(x)
+                x = following
+                if np.any(noise):
+                    x = x + np.multiply(noise, rng.standard_normal(x.shape))
         result.x[name], result.u[name] = np.array(sizes).T
         result.cost[name] = float(np.nan_to_num(cost, nan=np.inf, posinf=np.inf))
     return result
 
 
-def plot_response(comparison: Comparison, ax: Any = None, signal: str = "x") -> Any:
+def _controllers(loop: AnyLoop, Q: Matrix, R: Matrix) -> dict[str, _Step]:
+    steps: dict[str, _Step] = {"this controller": partial(advance, loop)}
+    if isinstance(loop, Loop):
+        if loop.plant_states <= MAX_LQR_STATES:
+            with suppress(InputError):
+                K, _ = loop.plant.lqr(Q, R)
+                steps["centralised LQR"] = partial(_state_feedback, loop.plant, K)
+        steps["no control"] = partial(_state_feedback, loop.plant, None)
+    return steps
+
+
+def _state_feedback(plant: Plant, K: Array | None, x: Array, memory: Array) -> tuple[Array, Array, Array]:
+    """One step under u = -K x, or under u = 0 without a K."""
+    u = np.zeros((len(x), plant.inputs)) if K is None else -x @ K.T
+    return (plant.A @ x.T + plant.B @ u.T).T, u, memory
+
+
+def _root_mean_square(signal: Array) -> float:
+    return np.sqrt(np.mean(signal**2))
+
+
+def _quadratic(rows: Array, M: Matrix) -> float:
+    """Σ vᵀ M v over the rows v. `None` stands for M = I."""
+    weighted = rows.T if M is None else M @ rows.T
+    return np.sum(rows.T * weighted)
+
+
+def plot_response(comparison: Comparison, ax: "Axes | None" = None, signal: str = "x") -> "Axes":
     """The size of the states (`"x"`) or of the inputs (`"u"`) over time."""
     if signal not in ("x", "u"):
         raise InputError(f'signal must be "x" or "u", got {signal!r}.')
     ax, curves = axes(ax), getattr(comparison, signal)
-    top = np.nanmax([curve[0] for curve in curves.values()] + [np.nanmax(np.minimum(curves["this controller"], 1e100))])
+    own_peak = np.nanmax(np.minimum(curves["this controller"], HUGE))
+    top = np.nanmax([*(curve[0] for curve in curves.values()), own_peak])
     for name, curve in curves.items():
         if (curve > 0).any():
-            ax.semilogy(
-                np.where((curve > 0) & (curve < 1e100), curve, np.nan),
-                _STYLES[name][1],
-                color=_STYLES[name][0],
-                label=name,
-            )
-    if 0 < top < 1e100:
-        ax.set_ylim(max(ax.get_ylim()[0], 1e-8 * top), min(ax.get_ylim()[1], 1e3 * top))
-    return label(ax, "step", f"{'states' if signal == 'x' else 'inputs'}, root mean square", legend=True)
+            colour, style = _STYLES[name]
+            drawable = np.where((curve > 0) & (curve < HUGE), curve, np.nan)
+            ax.semilogy(drawable, style, color=colour, label=name)
+    if 0 < top < HUGE:
+        low, high = ax.get_ylim()
+        ax.set_ylim(max(low, _SHOWN_DECAY * top), min(high, _SHOWN_GROWTH * top))
+    what = "states" if signal == "x" else "inputs"
+    return label(ax, "step", f"{what}, root mean square", legend=True)

@@ -1,15 +1,23 @@
 """Figures of a training run. Each takes the epochs' records: `Run.epochs`, or the lines of `epochs.jsonl`."""
 
 from collections.abc import Sequence
-from typing import Any, TypeAlias
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 
 from loopcert.errors import InputError
-from loopcert.reports.style import BLUE, GREEN, GREY, ORANGE, RED, axes, label
+from loopcert.reports.style import BLUE, GREEN, GREY, ORANGE, RED, axes, label, whole_ticks
 from loopcert.systems.matrices import Array
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
 Records: TypeAlias = Sequence[dict[str, Any]]
+
+_FEW_EPOCHS = 30
+"""Below this there is room for a dot at each epoch."""
+_WIDE_RANGE = 30
+"""Past this ratio of the largest radius to the least, a linear axis would hide the small ones."""
 
 
 def column(records: Records, name: str) -> Array:
@@ -20,14 +28,15 @@ def column(records: Records, name: str) -> Array:
         raise InputError(f"{name} must be a number, or as many numbers, in every epoch's record.") from None
 
 
-def _by_epoch(ax: Any, records: Records, name: str) -> Any:
-    for count, epoch in enumerate(record["epoch"] for record in records if record.get("change")):
-        ax.axvline(epoch - 0.5, color=GREY, linestyle=":", label=None if count else "network changed")
-    ax.xaxis.get_major_locator().set_params(integer=True)
+def _by_epoch(ax: "Axes", records: Records, name: str) -> "Axes":
+    changed = [record["epoch"] for record in records if record.get("change")]
+    for count, epoch in enumerate(changed):
+        ax.axvline(epoch - 0.5, color=GREY, linestyle=":", label="network changed" if count == 0 else None)
+    whole_ticks(ax)
     return label(ax, "epoch", name, legend=True)
 
 
-def plot_losses(records: Records, ax: Any = None) -> Any:
+def plot_losses(records: Records, ax: "Axes | None" = None) -> "Axes":
     """The mean loss a node and sample, in training and in testing, with the range of the nodes' training losses."""
     ax, epochs = axes(ax), column(records, "epoch")
     if (by_node := column(records, "node_train_loss")).ndim == 2:
@@ -40,7 +49,7 @@ def plot_losses(records: Records, ax: Any = None) -> Any:
             linewidth=0,
             label="range of nodes",
         )
-    marker = "." if len(records) < 30 else ""
+    marker = "." if len(records) < _FEW_EPOCHS else ""
     ax.plot(epochs, column(records, "train_loss"), color=BLUE, marker=marker, label="training")
     ax.plot(epochs, column(records, "test_loss"), "--", color=ORANGE, label="test")
     if (column(records, "train_loss") > 0).any():
@@ -48,9 +57,10 @@ def plot_losses(records: Records, ax: Any = None) -> Any:
     return _by_epoch(ax, records, "loss a node")
 
 
-def plot_decisions(records: Records, ax: Any = None) -> Any:
+def plot_decisions(records: Records, ax: "Axes | None" = None) -> "Axes":
     """The share of each update that was applied."""
-    ax, epochs, step = axes(ax), column(records, "epoch"), column(records, "step")
+    ax = axes(ax)
+    epochs, step = column(records, "epoch"), column(records, "step")
     certified = np.array([record["verdict"] == "certified" for record in records], dtype=bool)
     for chosen, marker, colour, name in (
         (certified & (step == 1), "o", GREEN, "whole"),
@@ -64,15 +74,20 @@ def plot_decisions(records: Records, ax: Any = None) -> Any:
     return _by_epoch(ax, records, "share of the update applied")
 
 
-def plot_growth(records: Records, ax: Any = None) -> Any:
+def plot_growth(records: Records, ax: "Axes | None" = None) -> "Axes":
     """The certified region's mean radius. Global certificates are marked along the top."""
-    ax, epochs, radius = axes(ax), column(records, "epoch"), column(records, "mean_radius")
+    ax = axes(ax)
+    epochs, radius = column(records, "epoch"), column(records, "mean_radius")
     if np.isfinite(radius).any():
         ax.plot(epochs, radius, ".-", color=BLUE, markersize=3, label="mean radius")
-        ax.set_yscale("log") if np.nanmax(radius) > 30 * np.nanmin(radius) else ax.set_ylim(0, 1.1 * np.nanmax(radius))
+        if np.nanmax(radius) > _WIDE_RANGE * np.nanmin(radius):
+            ax.set_yscale("log")
+        else:
+            ax.set_ylim(0, 1.1 * np.nanmax(radius))
     else:
         ax.set_yticks([])
-    if (is_global := column(records, "global") == 1).any():
+    is_global = column(records, "global") == 1
+    if is_global.any():
         ax.plot(
             epochs[is_global],
             np.full(is_global.sum(), 0.97),

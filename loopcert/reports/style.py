@@ -1,16 +1,23 @@
 """What the figures share. The colours stay apart for colour-blind readers, and line styles repeat them for print."""
 
-from typing import Any
+from typing import TYPE_CHECKING
 
 from loopcert.certificates import Certificate
 from loopcert.errors import InputError
 from loopcert.systems import AnyLoop, Loop
 from loopcert.verify import Result
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
 BLUE, GREEN, RED, ORANGE, GREY = "#0072b2", "#009e73", "#d55e00", "#e69f00", "#6b7280"
+HUGE = 1e100
+"""Diverging curves are cut off here, since matplotlib's own arithmetic would overflow near the largest float."""
+_LONGEST_NAME = 40
+"""In letters: about what fits along an axis."""
 
 
-def axes(ax: Any) -> Any:
+def axes(ax: "Axes | None") -> "Axes":
     """The user's axes, or new ones."""
     if ax is not None:
         return ax
@@ -19,7 +26,7 @@ def axes(ax: Any) -> Any:
     return plt.subplots()[1]
 
 
-def label(ax: Any, x: str, y: str, *, legend: bool = False) -> Any:
+def label(ax: "Axes", x: str, y: str, *, legend: bool = False) -> "Axes":
     """Label the axes with plain text, which is never read as mathematics."""
     ax.set_xlabel(x, parse_math=False)
     ax.set_ylabel(y, parse_math=False)
@@ -27,6 +34,11 @@ def label(ax: Any, x: str, y: str, *, legend: bool = False) -> Any:
     if legend and ax.get_legend_handles_labels()[0]:
         ax.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=3, frameon=False, fontsize="small", columnspacing=1)
     return ax
+
+
+def whole_ticks(ax: "Axes") -> None:
+    """Put the x ticks at whole numbers. The default locator takes this argument, though its base class does not."""
+    ax.xaxis.get_major_locator().set_params(integer=True)  # type: ignore[call-arg]
 
 
 def certificate_of(source: Result | Certificate) -> Certificate:
@@ -50,4 +62,6 @@ def node_name(loop: AnyLoop, index: int) -> str:
 
 def _short(name: str) -> str:
     name = "".join(letter if letter.isprintable() else "?" for letter in name)
-    return name if len(name) <= 40 else name[:39] + "…"
+    if len(name) > _LONGEST_NAME:
+        return name[: _LONGEST_NAME - 1] + "…"
+    return name

@@ -14,8 +14,12 @@ from loopcert.verify import Region, Result
 from loopcert.verify.instability import mode_shares
 
 Rows = list[tuple[str, str]]
-_MOST_ENTRIES = 6
+
+_MOST_ENTRIES, _MOST_NODES = 6, 10
+"""Of a state and of a list of nodes: what fits on a line."""
 _DIGITS = 4
+_LEAST_ANGLE = 1e-9
+"""An eigenvalue nearer than this to the positive real axis is real but for rounding, and does not oscillate."""
 
 
 def at_least(value: float, digits: int = 3) -> str:
@@ -31,21 +35,25 @@ def at_most(value: float, digits: int = 3) -> str:
 def describe(loop: AnyLoop) -> str:
     """The loop in a line."""
     lure = loop.lure()
-    kind = "Lur'e loop"
-    if isinstance(loop, Loop):
-        kind = (
-            "GRNN"
-            if isinstance(loop.controller, GRNN)
-            else "Recurrent network"
-            if loop.controller.memory
-            else "Feed-forward network"
-        )
-    counts = [(lure.nodes, "nodes")] * (lure.nodes > 1) + [
-        (lure.plant_states, "plant states"),
-        (lure.neurons, "neurons"),
-    ]
-    sizes = ", ".join(f"{count:,} {name[: -1 if count == 1 else None]}" for count, name in counts)
-    return f"{kind}: {sizes} ({', '.join(dict.fromkeys(f.name.replace('_', ' ') for f in lure.groups))})"
+    sizes = [_counted(lure.plant_states, "plant state"), _counted(lure.neurons, "neuron")]
+    if lure.nodes > 1:
+        sizes.insert(0, _counted(lure.nodes, "node"))
+    functions = dict.fromkeys(f.name.replace("_", " ") for f in lure.groups)
+    return f"{_kind(loop)}: {', '.join(sizes)} ({', '.join(functions)})"
+
+
+def _kind(loop: AnyLoop) -> str:
+    if not isinstance(loop, Loop):
+        return "Lur'e loop"
+    if isinstance(loop.controller, GRNN):
+        return "GRNN"
+    if loop.controller.memory:
+        return "Recurrent network"
+    return "Feed-forward network"
+
+
+def _counted(count: int, noun: str) -> str:
+    return f"1 {noun}" if count == 1 else f"{count:,} {noun}s"
 
 
 def point(x: Array, error: Array | float = 0.0) -> str:
@@ -55,8 +63,9 @@ def point(x: Array, error: Array | float = 0.0) -> str:
     entries = []
     for value, doubt in zip(x[:_MOST_ENTRIES], np.broadcast_to(error, x.shape), strict=False):
         if doubt > 0:
-            value = round(float(value), -int(np.ceil(np.log10(2 * doubt))))
-        entries.append(f"{value + 0.0:.{_DIGITS}g}")
+            decimals = -int(np.ceil(np.log10(2 * doubt)))
+            value = round(float(value), decimals)
+        entries.append(f"{value + 0.0:.{_DIGITS}g}")  # Adding zero turns -0 into 0.
     if len(x) > _MOST_ENTRIES:
         entries.append("…")
     return f"({', '.join(entries)})"
@@ -121,11 +130,14 @@ def _corner(x: Array) -> str:
 
 def _factor(rate: float) -> str:
     """A rate, rounded up, with enough digits to stay below 1."""
-    return at_most(rate, 2 - int(np.floor(np.log10(1 - rate))))
+    digits = 2 - int(np.floor(np.log10(1 - rate)))
+    return at_most(rate, digits)
 
 
 def _speed(certificate: Certificate) -> str:
-    loop, halving, period = certificate.loop, np.ceil(np.log(0.5) / np.log(certificate.rate)), ""
+    loop = certificate.loop
+    halving = np.ceil(np.log(0.5) / np.log(certificate.rate))
+    period = ""
     if isinstance(loop, Loop) and loop.plant.dt:
         period = f" ({at_most(halving * loop.plant.dt)} units of time)"
     return (
@@ -170,7 +182,8 @@ def proof(certificate: Certificate) -> Rows:
 def _structure(certificate: Certificate) -> str:
     if not sparse.issparse(certificate.P):
         return "dense"
-    owners, (rows, columns) = certificate.loop.lure().state_nodes(), certificate.P.nonzero()
+    owners = certificate.loop.lure().state_nodes()
+    rows, columns = certificate.P.nonzero()
     if owners.max() > 0 and (owners[rows] == owners[columns]).all():
         return "one block a node"
     return "sparse"
@@ -178,24 +191,12 @@ def _structure(certificate: Certificate) -> str:
 
 def diagnosis(result: Result) -> Rows:
     """Where a refused loop goes wrong, and what to try."""
-    loop, rows = result.loop, []
-    if (mode := result.mode) is not None:
-        value, angle = mode.eigenvalue, abs(np.angle(mode.eigenvalue))
-        swing = f", and oscillates with a period of {2 * np.pi / angle:.3g} steps" if angle > 1e-9 else ""
-        shown = f"{value.real:.5g}" + f" ± {abs(value.imag):.5g}i" * (value.imag != 0)
-        rows.append(
-            (
-                "Which mode?",
-                f"The eigenvalue {shown}. The mode doubles every {np.log(2) / np.log(abs(value)):.3g} steps{swing}.",
-            )
-        )
+    rows = []
+    if result.mode is not None:
+        rows.append(("Which mode?", _mode(result.mode.eigenvalue)))
     if result.nodes:
-        shares = None if mode is None else mode_shares(loop.lure(), mode.vector)
-        names = (
-            node_name(loop, node) + ("" if shares is None else f" ({shares[node]:.0%})") for node in result.nodes[:10]
-        )
-        rows.append(("Which nodes?", ", ".join(names) + "."))
-    if mode is None:
+        rows.append(("Which nodes?", _blamed_nodes(result)))
+    if result.mode is None:
         advice = (
             "Undecided does not mean unstable. Leave the bounds and the multiplier to the search, drop any demanded "
             "rate or box, and allow more time. A controller with more damping or lower gain is easier to certify."
@@ -206,3 +207,24 @@ def diagnosis(result: Result) -> Rows:
             "the order and units of the states. If they are right, no certificate exists at this equilibrium: retrain."
         )
     return [*rows, ("What to try?", advice)]
+
+
+def _mode(eigenvalue: complex) -> str:
+    shown = f"{eigenvalue.real:.5g}"
+    if eigenvalue.imag != 0:
+        shown += f" ± {abs(eigenvalue.imag):.5g}i"
+    doubling = np.log(2) / np.log(abs(eigenvalue))
+    text = f"The eigenvalue {shown}. The mode doubles every {doubling:.3g} steps"
+    angle = abs(np.angle(eigenvalue))
+    if angle > _LEAST_ANGLE:
+        text += f", and oscillates with a period of {2 * np.pi / angle:.3g} steps"
+    return text + "."
+
+
+def _blamed_nodes(result: Result) -> str:
+    nodes = result.nodes[:_MOST_NODES]
+    names = [node_name(result.loop, node) for node in nodes]
+    if result.mode is not None:
+        shares = mode_shares(result.loop.lure(), result.mode.vector)
+        names = [f"{name} ({shares[node]:.0%})" for name, node in zip(names, nodes, strict=True)]
+    return ", ".join(names) + "."

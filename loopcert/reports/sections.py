@@ -1,0 +1,123 @@
+"""The parts of a report on one loop: what is proved or what goes wrong, and the comparison by simulation."""
+
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+
+from loopcert.certificates import Certificate
+from loopcert.reports import graphs, regions, responses, wording
+from loopcert.reports.document import Page, Section
+from loopcert.systems import AnyLoop, Loop
+from loopcert.systems.matrices import Array, block_diagonal
+from loopcert.training import Settings
+from loopcert.training.gradients import cost_blocks
+from loopcert.training.samples import by_node
+from loopcert.verify import Region, Result, tightness
+
+_LARGE_STATES = 2000
+"""Past this, simulation takes most of a report's time, so it has fewer samples and steps."""
+_MOST_EXTENDED_STATES = 200
+"""Only a plant this small is quick enough to simulate again for longer."""
+_SETTLED = 0.05
+"""A response that ends below this share of its start has been shown for long enough."""
+_FALLING = 0.8
+"""One that ends above this share of its value half-way has reached the noise or diverges; more steps show no more."""
+
+
+def add_claims(page: Page, certificate: Certificate, settings: Settings | None) -> None:
+    """Add what a certificate proves. The checker must have passed it."""
+    page.proved = certificate
+    page.answers += wording.answers(certificate)
+    page.provenance += wording.proof(certificate)
+    page.sections.append(_region(certificate))
+    page.sections.append(_neurons(certificate))
+    page.sections.append(_comparison(certificate.loop, certificate, settings))
+
+
+def add_diagnosis(page: Page, result: Result, settings: Settings | None) -> None:
+    """Add where a loop without a certificate goes wrong."""
+    page.answers += wording.equilibria(result) + wording.diagnosis(result)
+    section = Section("Where it goes wrong")
+    if result.mode is not None:
+        section.draw("A small step along the unstable mode.", partial(regions.plot_mode, result))
+    if result.loop.nodes > 1:
+        section.draw("The network.", partial(graphs.plot_graph, result))
+    if section.figures:
+        page.sections.append(section)
+    page.sections.append(_comparison(result.loop, None, settings))
+
+
+def _region(certificate: Certificate) -> Section:
+    text = "Every state is certified." if certificate.is_global else str(tightness(certificate))
+    section = Section("The region", text)
+    caption = "Simulated trajectories, each from its dot."
+    if certificate.loop.plant_states > 2:
+        caption += " All other states start at the equilibrium, and paths are projected."
+    section.draw(caption, partial(regions.plot_region, certificate))
+    if certificate.loop.nodes > 1:
+        caption = "The network." if certificate.is_global else "The network, coloured by each node's margin."
+        section.draw(caption, partial(graphs.plot_graph, certificate))
+    return section
+
+
+def _neurons(certificate: Certificate) -> Section:
+    text = "The proof replaces each activation by the gains that it can have on its box."
+    section = Section("Bounds and sectors", text)
+    if not certificate.is_global:
+        caption = "On a path from the ellipsoid, no activation input leaves its box."
+        section.draw(caption, partial(regions.plot_bounds, certificate))
+    caption = "Bounds on the chords in each box: through the equilibrium (sector), and between any two points (slope)."
+    section.draw(caption, partial(regions.plot_sectors, certificate))
+    return section
+
+
+def _comparison(loop: AnyLoop, certificate: Certificate | None, settings: Settings | None) -> Section:
+    if loop.plant_states <= _LARGE_STATES:
+        samples, steps = 100, 60
+    else:
+        samples, steps = 8, 40
+    simulate, given = _experiment(loop, certificate, settings, samples)
+    comparison = simulate(steps)
+    if loop.plant_states <= _MOST_EXTENDED_STATES and _is_slow(comparison.x["this controller"]):
+        steps *= 5
+        comparison = simulate(steps)
+
+    lqr = comparison.cost.get("centralised LQR")
+    note = "LQR sees every state and has no input limit." if lqr else "Centralised LQR is not available for this loop."
+    section = Section("Beside LQR and no control" if isinstance(loop, Loop) else "Response")
+    section.text = f"Simulation, not proof: {samples} samples over {steps} steps, with {given}. {note}"
+    section.draw("States.", partial(responses.plot_response, comparison, signal="x"))
+    section.draw("Inputs.", partial(responses.plot_response, comparison, signal="u"))
+    for name, cost in comparison.cost.items():
+        shown = f"{cost:.4g}"
+        if lqr and cost != lqr:
+            shown += f" ({cost / lqr:.4g} times LQR's)"
+        section.rows.append((f"Cost, {name}", shown))
+    return section
+
+
+def _experiment(
+    loop: AnyLoop, certificate: Certificate | None, settings: Settings | None, samples: int
+) -> tuple[Callable[[int], responses.Comparison], str]:
+    """The comparison as a function of the number of steps, and its conditions in words."""
+    normal = np.random.default_rng(0).standard_normal((samples, loop.plant_states))
+    if settings is not None and isinstance(loop, Loop):
+        mean = by_node("initial_mean", settings.initial_mean, loop).ravel()
+        std = by_node("initial_std", settings.initial_std, loop).ravel()
+        noise = by_node("noise", settings.noise, loop).ravel()
+        Q, R, _ = map(block_diagonal, cost_blocks(loop, settings))
+        simulate = partial(responses.compare, loop, mean + std * normal, Q=Q, R=R, noise=noise)
+        return simulate, "the run's initial states, noise, Q and R"
+    if certificate is None or certificate.is_global:
+        simulate = partial(responses.compare, loop, 0.1 * normal)
+        return simulate, "initial states of standard deviation 0.1, and Q = R = I"
+    x0 = Region.of(certificate).boundary(samples)
+    simulate = partial(responses.compare, loop, x0, memory=certificate.memory)
+    return simulate, "initial states on the region's boundary, and Q = R = I"
+
+
+def _is_slow(sizes: Array) -> bool:
+    """Whether a response is still on its way down at the end."""
+    start, middle, end = sizes[0], sizes[len(sizes) // 2], sizes[-1]
+    return _SETTLED * start < end < _FALLING * middle
