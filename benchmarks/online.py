@@ -21,7 +21,9 @@ def cost_over_lqr(loop):
     """From initial states of standard deviation 0.3, without noise."""
     x0 = 0.3 * np.random.default_rng(12345).standard_normal((4000, loop.plant_states))
     path = loopcert.simulate(loop, x0, 200)
-    return float(((path.x**2).sum() + (path.u**2).sum()) / np.einsum("bi,ij,bj->", x0, loop.plant.lqr()[1], x0))
+    cost = (path.x**2).sum() + (path.u**2).sum()
+    _, X = loop.plant.lqr()
+    return float(cost / np.einsum("bi,ij,bj->", x0, X, x0))
 
 
 def long_run(loop, epochs=3000):
@@ -36,7 +38,8 @@ def long_run(loop, epochs=3000):
 
 def uncertified_epoch(loop, epochs, *, eager=False):
     """Seconds for the gradient, the update and the test loss, with no certificate and no file."""
-    learner, times = Learner(loop, loopcert.Settings(), Communicator(loop.nodes)), []
+    learner = Learner(loop, loopcert.Settings(), Communicator(loop.nodes))
+    times = []
     if eager:
         from loopcert.training.autodiff import Autodiff, tf
 
@@ -110,8 +113,8 @@ def main():
     for label, key in {
         "gradient and update": ("training/learner.py", "propose"),
         "test loss": ("training/learner.py", "adopt"),
-        "Lur'e form and eigenvalues": ("verify/tracking.py", "__init__"),
-        "Riccati equations": ("verify/tracking.py", "_quick"),
+        "Lur'e form and eigenvalues": ("verify/search/tracking.py", "__init__"),
+        "Riccati equations": ("verify/search/plan.py", "tracking_plan"),
         "checker": ("certificates/checker/__init__.py", "check"),
     }.items():
         row(label, f"{spent[key] / total:.0%}")

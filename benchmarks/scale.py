@@ -31,7 +31,8 @@ def one_rank(path):
     from loopcert.training.trainer import communicator_for
 
     loop, times = loopcert.load(path), []
-    learner = Learner(loop, loopcert.Settings(**GENTLE), communicator := communicator_for(loop))
+    communicator = communicator_for(loop)
+    learner = Learner(loop, loopcert.Settings(**GENTLE), communicator)
     with blas_threads():
         for epoch in range(1, 5):
             learner.adopt(learner.propose(epoch)[0], 1.0)
@@ -83,4 +84,7 @@ def main():
 
 
 if __name__ == "__main__":
-    one_rank(Path(sys.argv[2])) if sys.argv[1:2] == ["--rank"] else main()
+    if sys.argv[1:2] == ["--rank"]:
+        one_rank(Path(sys.argv[2]))
+    else:
+        main()

@@ -28,7 +28,7 @@ def test_gradients_equal_the_message_passing_ones(loop):
     given = pack(loop.controller.weights), draw((N, n, 5)), draw((N, p, 5)), 0.1 * draw((4, N, n, 5))
     backends = MessagePassing(loop, lc.Settings(), Communicator(N)), Autodiff(loop, quadratic, compiled=False)
     ours, theirs = (backend.run(*given, terminal_factor=2.0) for backend in backends)
-    for name in ("losses", "gradient", "x", "z", "first"):
+    for name in ("losses", "gradient", "x", "z", "first_sample"):
         np.testing.assert_allclose(getattr(theirs, name), getattr(ours, name), rtol=1e-9, atol=1e-12)
 
 

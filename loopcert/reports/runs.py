@@ -1,18 +1,19 @@
 """Figures of a training run. Each takes the epochs' records: `Run.epochs`, or the lines of `epochs.jsonl`."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any, TypeAlias
+from typing import TYPE_CHECKING, TypeAlias
 
 import numpy as np
 
 from loopcert.errors import InputError
 from loopcert.reports.style import BLUE, GREEN, GREY, ORANGE, RED, axes, label, whole_ticks
 from loopcert.systems.matrices import Array
+from loopcert.training.directory import JsonObject
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-Records: TypeAlias = Sequence[dict[str, Any]]
+Records: TypeAlias = Sequence[JsonObject]
 
 _FEW_EPOCHS = 30
 """Below this there is room for a dot at each epoch."""

@@ -1,7 +1,7 @@
 """The GRNN loop in TensorFlow, in float64, and the back end that trains any differentiable cost."""
 
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import TypeAlias
 
 import numpy as np
 from scipy import sparse
@@ -16,12 +16,19 @@ try:
 except ImportError:
     raise InputError("This needs TensorFlow; install the tensorflow extra.") from None
 
+Tensor: TypeAlias = tf.Tensor
+Cost: TypeAlias = Callable[[Tensor, Tensor], Tensor]
+"""From x and u, of shape (batch, nodes, ·), to the cost of each sample and node."""
 
-def multiply(matrix: Matrix, signal: Any) -> Any:
+_MOST_DENSE_ENTRIES = 10_000
+"""Up to this size one dense product is quicker than gathering the entries."""
+
+
+def multiply(matrix: Matrix, signal: Tensor) -> Tensor:
     """matrix @ signal for each sample of shape (nodes, k). Sparse products use ops that XLA can compile."""
     rows = matrix.shape[0] // signal.shape[1]
     flat = tf.reshape(signal, (-1, matrix.shape[1]))
-    if matrix.shape[0] * matrix.shape[1] <= 10_000:
+    if matrix.shape[0] * matrix.shape[1] <= _MOST_DENSE_ENTRIES:
         product = tf.matmul(flat, dense(matrix), transpose_b=True)
     else:
         entries = sparse.coo_array(matrix)
@@ -30,25 +37,28 @@ def multiply(matrix: Matrix, signal: Any) -> Any:
     return tf.reshape(product, (-1, signal.shape[1], rows))
 
 
-def _activate(f: Activation, h: Any) -> Any:
+def _activate(f: Activation, h: Tensor) -> Tensor:
     return f.function.value(tf.experimental.numpy, h, f.low, f.high)
 
 
-def controller_step(grnn: GRNN, weights: Sequence[Any], y: Any, z: Any) -> tuple[Any, Any]:
+def controller_step(grnn: GRNN, weights: Sequence[Tensor], y: Tensor, z: Tensor) -> tuple[Tensor, Tensor]:
     """u(t) and z(t), for signals of shape (batch, nodes, ·) and weights that are shared or node-wise."""
 
-    def weighted(signal: Any, theta: Any) -> Any:
+    def weighted(signal: Tensor, theta: Tensor) -> Tensor:
         return tf.reduce_sum(signal[..., None] * theta, axis=-2)
 
-    heard = multiply(sparse.kron(sparse.csr_array(grnn.S), np.eye(grnn.sizes[0]), format="csr"), y)
-    z = _activate(grnn.activation, weighted(z, weights[0]) + weighted(y, weights[1]) + weighted(heard, weights[2]))
-    return weighted(z, weights[3]), z
+    theta1, theta2, theta3, theta4 = weights
+    shift = sparse.kron(sparse.csr_array(grnn.S), np.eye(grnn.sizes[0]), format="csr")
+    Sy = multiply(shift, y)
+    z = _activate(grnn.activation, weighted(z, theta1) + weighted(y, theta2) + weighted(Sy, theta3))
+    return weighted(z, theta4), z
 
 
-def loop_step(loop: Loop, weights: Sequence[Any], x: Any, z: Any) -> tuple[Any, Any, Any]:
+def loop_step(loop: Loop, weights: Sequence[Tensor], x: Tensor, z: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """x(t+1) without noise, u(t) and z(t)."""
     plant = loop.plant
-    u, z = controller_step(loop.grnn, weights, x if plant.C is None else multiply(plant.C, x), z)
+    y = x if plant.C is None else multiply(plant.C, x)
+    u, z = controller_step(loop.grnn, weights, y, z)
     if loop.input_limit is not None:
         u = tf.clip_by_value(u, *loop.input_limit.reshape(2, loop.nodes, -1))
     return multiply(plant.A, x) + multiply(plant.B, u), u, z
@@ -57,35 +67,39 @@ def loop_step(loop: Loop, weights: Sequence[Any], x: Any, z: Any) -> tuple[Any, 
 class Autodiff:
     """As `gradients.MessagePassing`, for J_i = mean over samples of Σ_t cost(x, u)_i + cost(x(T), 0)_i."""
 
-    def __init__(self, loop: Loop, cost: Callable[[Any, Any], Any], *, compiled: bool = True) -> None:
+    def __init__(self, loop: Loop, cost: Cost, *, compiled: bool = True) -> None:
         self.loop, self.cost = loop, cost
-        self._run: Any = tf.function(self._unrolled, autograph=False) if compiled else self._unrolled
+        self._run = tf.function(self._unrolled, autograph=False) if compiled else self._unrolled
 
     def run(self, weights: Array, x: Array, z: Array, noise: Array, *, terminal_factor: float | None = None) -> Rollout:
         """Run `len(noise)` steps. With `terminal_factor`, also find the gradient, with the terminal cost times it."""
-        signals = (tf.constant(np.moveaxis(signal, -1, -3)) for signal in (x, z, noise))
+        x0, z0, disturbances = (tf.constant(np.moveaxis(signal, -1, -3)) for signal in (x, z, noise))
         thetas = [tf.constant(theta) for theta in unpack(weights, self.loop.grnn.sizes)]
-        losses, gradients, last_x, last_z, first = self._run(thetas, *signals, terminal_factor)
+        losses, gradients, last_x, last_z, first = self._run(thetas, x0, z0, disturbances, terminal_factor)
         gradient = None if terminal_factor is None else pack([np.asarray(part) for part in gradients])
         return Rollout(losses.numpy(), gradient, np.moveaxis(last_x, 0, -1), np.moveaxis(last_z, 0, -1), first.numpy())
 
-    def _stage(self, x: Any, u: Any) -> Any:
+    def _stage(self, x: Tensor, u: Tensor) -> Tensor:
         value = self.cost(x, u)
         if tuple(value.shape) != tuple(x.shape[:2]):
             raise InputError(f"cost must return shape (batch, nodes) = {tuple(x.shape[:2])}, got {tuple(value.shape)}.")
         return tf.reduce_mean(value, axis=0)
 
     def _unrolled(
-        self, weights: list[Any], x: Any, z: Any, noise: Any, terminal_factor: float | None
-    ) -> tuple[Any, ...]:
+        self, weights: list[Tensor], x: Tensor, z: Tensor, noise: Tensor, terminal_factor: float | None
+    ) -> tuple[Tensor, list[Tensor], Tensor, Tensor, Tensor]:
+        losses, first = 0.0, []
         with tf.GradientTape() as tape:
-            tape.watch(weights if terminal_factor else [])
-            losses, first = 0.0, []
+            if terminal_factor:
+                tape.watch(weights)
             for disturbance in tf.unstack(noise):
                 following, u, z = loop_step(self.loop, weights, x, z)
-                losses, x = losses + self._stage(x, u), following + disturbance
+                losses = losses + self._stage(x, u)
+                x = following + disturbance
                 first.append(tf.concat([x[0], z[0]], axis=1))
             last = self._stage(x, tf.zeros_like(u))
             total = tf.reduce_sum(losses + (terminal_factor or 1.0) * last)
-        gradients = tape.gradient(total, weights, unconnected_gradients="zero") if terminal_factor else []
+        gradients = []
+        if terminal_factor:
+            gradients = tape.gradient(total, weights, unconnected_gradients="zero")
         return losses + last, gradients, x, z, tf.stack(first, axis=1)

@@ -2,13 +2,17 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import TypeAlias
 
 import numpy as np
 from scipy import sparse
 
 from loopcert.errors import InputError
 from loopcert.systems import Loop
-from loopcert.systems.matrices import Array, Matrix, as_array
+from loopcert.systems.matrices import Matrix, as_array, set_fields
+
+_Part: TypeAlias = tuple[int, ...]
+"""A node as (node,), or a link as (from, to)."""
 
 
 @dataclass(frozen=True)
@@ -32,13 +36,16 @@ class Change:
             raise InputError(f'A change has the action "fail" or "join", and either a node or a link; got {self}.')
         ends = as_array("A change's node or link", [self.node] if self.link is None else self.link)
         numbers = np.append(ends, as_array("A change's epoch", self.epoch))
-        if numbers.shape != (2 + (self.link is not None),) or (numbers % 1).any() or (numbers < 0).any():
+        count = 2 if self.link is None else 3
+        if numbers.shape != (count,) or (numbers % 1).any() or (numbers < 0).any():
             raise InputError(f"A change's epoch, node and link (from, to) must be whole numbers from 0; got {self}.")
         if not isinstance(self.physical, bool) or as_array("A change's weight", self.weight or 0).ndim:
             raise InputError(f"A change's physical must be true or false, and its weight one number; got {self}.")
-        object.__setattr__(self, "epoch", int(self.epoch))
-        whole = tuple(int(end) for end in ends)
-        object.__setattr__(self, *(("node", whole[0]) if self.link is None else ("link", whole)))
+        set_fields(self, epoch=int(self.epoch))
+        if self.link is None:
+            set_fields(self, node=int(ends[0]))
+        else:
+            set_fields(self, link=tuple(int(end) for end in ends))
 
     def __str__(self) -> str:
         what = f"node {self.node}" if self.link is None else f"link {self.link}"
@@ -51,7 +58,7 @@ def network_at(loop: Loop, changes: Sequence[Change], epoch: int) -> Loop:
     if not due:
         return loop
     S, N = sparse.lil_array(loop.grnn.S), loop.nodes
-    failed: dict[tuple[int, ...], bool] = {}
+    failed: dict[_Part, bool] = {}  # Whether the failure is physical.
     for change in due:
         key = tuple(change.link) if change.link is not None else (change.node or 0,)
         if max(key) >= N:
@@ -60,21 +67,26 @@ def network_at(loop: Loop, changes: Sequence[Change], epoch: int) -> Loop:
             failed[key] = change.physical
             continue
         if change.link is not None and change.weight is not None:
-            S[key[1], key[0]] = change.weight
+            source, to = key
+            S[to, source] = change.weight
         elif key not in failed:
             raise InputError(f"The change in which {change} follows no failure; a new link needs its weight.")
         failed.pop(key, None)
     removed = [key for key, physical in failed.items() if physical]
-    off = np.isin(np.arange(N), [key[0] for key in failed if len(key) == 1])
-    B = _without(loop.plant.B, N, removed) @ sparse.diags_array(np.repeat(1.0 * ~off, loop.plant.inputs // N))
+    is_on = ~np.isin(np.arange(N), [key[0] for key in failed if len(key) == 1])
+    actuators = np.repeat(is_on.astype(float), loop.plant.inputs // N)
+    B = _without(loop.plant.B, N, removed) @ sparse.diags_array(actuators)
     plant = replace(loop.plant, A=_without(loop.plant.A, N, removed), B=B)
     return replace(loop, plant=plant, controller=replace(loop.grnn, S=_without(S, N, list(failed))))
 
 
-def _without(matrix: Matrix, N: int, parts: list[tuple[int, ...]]) -> Matrix:
+def _without(matrix: Matrix, N: int, parts: list[_Part]) -> Matrix:
     """Zero the blocks of these links, and the block rows and columns of these nodes."""
     entries = sparse.coo_array(matrix)
-    to, source = entries.row // (matrix.shape[0] // N), entries.col // (matrix.shape[1] // N)
-    nodes, links = [key[0] for key in parts if len(key) == 1], [key[0] * N + key[1] for key in parts if len(key) == 2]
-    cut: Array = np.isin(to, nodes) | np.isin(source, nodes) | np.isin(source.astype(np.int64) * N + to, links)
-    return sparse.csr_array((entries.data * ~cut, entries.coords), shape=matrix.shape)
+    to = entries.row // (matrix.shape[0] // N)
+    source = entries.col // (matrix.shape[1] // N)
+    nodes = [key[0] for key in parts if len(key) == 1]
+    links = [key[0] * N + key[1] for key in parts if len(key) == 2]  # One number for each (from, to).
+    is_cut = np.isin(to, nodes) | np.isin(source, nodes) | np.isin(source.astype(np.int64) * N + to, links)
+    data = np.where(is_cut, 0.0, entries.data)
+    return sparse.csr_array((data, entries.coords), shape=matrix.shape)

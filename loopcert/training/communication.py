@@ -18,9 +18,9 @@ class Communicator:
 
     is_root = True
 
-    def __init__(self, count: int) -> None:
-        self.node_count = count
-        self.nodes: Array = np.arange(count)
+    def __init__(self, node_count: int) -> None:
+        self.node_count = node_count
+        self.nodes: Array = np.arange(node_count)
 
     def exchange(self, matrix: Matrix) -> Exchange:
         """One round of messages: node i gets Σ_j M_ij v_j, and reads v_j only where the block M_ij is not zero."""
@@ -28,7 +28,8 @@ class Communicator:
         rows.sort_indices()
 
         def exchange(messages: Array) -> Array:
-            return (rows @ messages.reshape(rows.shape[1], -1)).reshape(len(messages), -1, messages.shape[-1])
+            sums = rows @ messages.reshape(rows.shape[1], -1)
+            return sums.reshape(len(messages), -1, messages.shape[-1])
 
         return exchange
 

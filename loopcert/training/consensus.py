@@ -14,8 +14,11 @@ def mixing_matrix(S: Matrix, rule: str = "metropolis") -> Matrix:
     weights there, and on an even ring it oscillates for ever.
     """
     links = block_pattern(S, S.shape[0])
-    links = sparse.coo_array(links if rule == "printed" else links.maximum(links.T))
+    if rule != "printed":
+        links = links.maximum(links.T)
+    links = sparse.coo_array(links)
     degree = np.bincount(links.row, minlength=S.shape[0])
-    weights = 1 / (np.maximum(degree[links.row], degree[links.col]) + (rule != "printed"))
+    larger = np.maximum(degree[links.row], degree[links.col])
+    weights = 1 / larger if rule == "printed" else 1 / (1 + larger)
     W = sparse.csr_array((weights, links.coords), shape=S.shape)
     return sparse.csr_array(W + sparse.diags_array(1 - W.sum(axis=1)))

@@ -9,7 +9,7 @@ import json
 import os
 import tempfile
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 from filelock import BaseFileLock, FileLock, SoftFileLock, Timeout
@@ -27,7 +27,11 @@ from loopcert.systems import AnyLoop
 from loopcert.systems.matrices import Array
 
 CHECKPOINT, UNCERTIFIED, WEIGHTS = "checkpoint.npz", "uncertified.npz", "epochs"
+_RUN_FILES = (HEADER, START, EPOCHS, CONTROLLER, UNCERTIFIED, CHECKPOINT, WEIGHTS)
 _NO_LOCKS = (errno.ENOLCK, errno.ENOSYS, errno.EOPNOTSUPP)
+
+JsonObject: TypeAlias = dict[str, Any]
+"""A run's header, an epoch's record or a checkpoint's notes. docs/formats.md gives the fields."""
 
 
 def _acquire(path: Path) -> BaseFileLock | None:
@@ -61,7 +65,7 @@ def _lock(folder: Path) -> BaseFileLock:
     raise InputError(f"{folder} is in use by another run; wait for it, or choose another directory.")
 
 
-def _json(value: Any, indent: int | None = None) -> bytes:
+def _json(value: JsonObject, indent: int | None = None) -> bytes:
     return json.dumps(value, allow_nan=False, indent=indent).encode() + b"\n"
 
 
@@ -81,55 +85,63 @@ class RunDirectory:
         """Release the lock."""
         self.lock.release()
 
-    def begin(self, identity: dict[str, Any], *, resume: bool) -> None:
+    def begin(self, identity: JsonObject, *, resume: bool) -> None:
         """Claim the directory for the run of this `identity`: its starting loop, back end and settings."""
-        identity, ours = (
-            json.loads(_json(identity)),
-            (HEADER, START, EPOCHS, CONTROLLER, UNCERTIFIED, CHECKPOINT, WEIGHTS),
-        )
+        identity = json.loads(_json(identity))  # As it will read back, with lists for tuples.
         if resume and (self.folder / HEADER).exists():
             history = History.read(self.folder)
-            was, now = (header | header["settings"] for header in (history.header, identity))
-            if differs := [name for name in now if name not in ("settings", "epochs") and was.get(name) != now[name]]:
-                raise InputError(f"{self.folder} holds another run, which differs in {', '.join(differs)}.")
-            if (done := len(history.epochs)) > now["epochs"]:
-                raise InputError(f"{self.folder} already has {done} epochs, more than the {now['epochs']} asked for.")
-            if done and not (self.folder / CHECKPOINT).exists():
-                raise InputError(f"{self.folder / CHECKPOINT} is missing, so the run cannot go on.")
+            self._require_resumable(history, identity)
             self.lines = [_json(record) for record in history.epochs]
-        elif taken := [name for name in ours if (self.folder / name).exists()]:
+        elif taken := [name for name in _RUN_FILES if (self.folder / name).exists()]:
             raise InputError(f"{self.folder} already holds a run ({taken[0]}); resume it, or choose another directory.")
         header = {"format": FORMAT, "format_version": FORMAT_VERSION, "loopcert": __version__}
-        write_atomically(self.folder / HEADER, _json(header | identity, 1))
+        write_atomically(self.folder / HEADER, _json(header | identity, indent=1))
         (self.folder / WEIGHTS).mkdir(exist_ok=True)
         for stray in (*self.folder.glob(".loopcert-*.tmp"), *self.folder.glob(f"{WEIGHTS}/.loopcert-*.tmp")):
             stray.unlink()
 
+    def _require_resumable(self, history: History, identity: JsonObject) -> None:
+        was = history.header | history.settings
+        now = identity | identity["settings"]
+        differs = [name for name in now if name not in ("settings", "epochs") and was.get(name) != now[name]]
+        if differs:
+            raise InputError(f"{self.folder} holds another run, which differs in {', '.join(differs)}.")
+        done = len(history.epochs)
+        if done > now["epochs"]:
+            raise InputError(f"{self.folder} already has {done} epochs, more than the {now['epochs']} asked for.")
+        if done and not (self.folder / CHECKPOINT).exists():
+            raise InputError(f"{self.folder / CHECKPOINT} is missing, so the run cannot go on.")
+
     def store(self, stem: str, loop: AnyLoop, certificate: Certificate | None, state: Array | None) -> list[str | None]:
         """Write a loop, its certificate and the live state, and return their relative paths."""
-        names = [f"{WEIGHTS}/{stem}{ending}" for ending in (".npz", ".json", "-state.npz")]
-        write_npz(self.folder / names[0], to_arrays(loop), durable=False)
+        loop_file = f"{WEIGHTS}/{stem}.npz"
+        write_npz(self.folder / loop_file, to_arrays(loop), durable=False)
+        certificate_file = state_file = None
         if certificate is not None:
-            write_atomically(self.folder / names[1], certificate_bytes(certificate), durable=False)
+            certificate_file = f"{WEIGHTS}/{stem}.json"
+            write_atomically(self.folder / certificate_file, certificate_bytes(certificate), durable=False)
         if state is not None:
-            write_npz(self.folder / names[2], {"s": state}, durable=False)
-        return [None if part is None else name for name, part in zip(names, (loop, certificate, state), strict=True)]
+            state_file = f"{WEIGHTS}/{stem}-state.npz"
+            write_npz(self.folder / state_file, {"s": state}, durable=False)
+        return [loop_file, certificate_file, state_file]
 
-    def commit(self, arrays: dict[str, Array], notes: dict[str, Any]) -> None:
+    def commit(self, arrays: dict[str, Array], notes: JsonObject) -> None:
         """Complete the epoch of `notes["record"]`."""
         for name in (CONTROLLER, UNCERTIFIED):  # A finished run is being extended; the file is also among its epochs.
             (self.folder / name).unlink(missing_ok=True)
         write_npz(self.folder / CHECKPOINT, arrays | {"notes": np.frombuffer(_json(notes), np.uint8)}, durable=False)
         self._log(notes["record"])
 
-    def restore(self) -> tuple[dict[str, Array], dict[str, Any]] | None:
+    def restore(self) -> tuple[dict[str, Array], JsonObject] | None:
         """What was last committed, if anything was."""
-        if not (path := self.folder / CHECKPOINT).exists():
+        path = self.folder / CHECKPOINT
+        if not path.exists():
             return None
         arrays = read_npz(path, limited=False)
         with reading(self.folder / HEADER, f"in step with {CHECKPOINT}"):
             notes = json.loads(arrays.pop("notes").tobytes())
-            if (epoch := notes["record"]["epoch"]) - len(self.lines) not in (0, 1):
+            epoch = notes["record"]["epoch"]
+            if epoch - len(self.lines) not in (0, 1):
                 raise InputError(
                     f"{path} is at epoch {epoch} and {EPOCHS} at {len(self.lines)}; they do not belong together."
                 )
@@ -141,7 +153,7 @@ class RunDirectory:
         """Write the final loop, under a name that says if it may not run."""
         write_npz(self.folder / (CONTROLLER if in_force else UNCERTIFIED), to_arrays(loop))
 
-    def _log(self, record: dict[str, Any]) -> None:
+    def _log(self, record: JsonObject) -> None:
         if record["epoch"] == 0:
             write_atomically(self.folder / START, _json(record), durable=False)
         else:

@@ -1,18 +1,19 @@
 """The gate: no weights come into force without a checked certificate."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import Any
+from typing import TypeAlias, cast
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy import sparse
 
 from loopcert.certificates import Certificate
 from loopcert.certificates.checker.switching import refuse_switch
 from loopcert.errors import InputError
 from loopcert.systems import GRNN, AnyLoop, Loop, LureLoop
-from loopcert.systems.matrices import Array, as_box
+from loopcert.systems.matrices import Array, Matrix, as_box
 from loopcert.threads import blas_threads
 from loopcert.training.interpolation import interpolate, require_same_network
 from loopcert.training.monitor import loop_states
@@ -23,13 +24,22 @@ from loopcert.verify.search.tracking import Tracker
 
 HALVINGS = 7
 """An update is dropped if a share of 1/128 is still refused."""
+_NODE_WISE_CUT = 4
+"""A large network's update is divided by this instead of halved, since each of its attempts costs much more."""
+_LOCAL_ATTEMPTS = 4
+"""In this many attempts only the nodes to blame are held back. After that the fault is taken to be widespread."""
 _KEPT_SHARE = 0.25
 """The share of the best region's mean radius, and of the best margin 1 - spectral radius, that an update must keep."""
 _AMPLE_MARGIN = 0.2
+"""A best margin counts up to this, so that a very fast loop may still trade speed for cost."""
+_AMPLE_GROWTH = 10
+"""A best radius counts up to this multiple of the first, so that one huge region does not bind the rest of the run."""
 _REFRESH_PERIOD = 6
 """P is found anew at least once in this many updates."""
 _RATE_SHARE = {"epoch": 0.1, "live": 0.3}
 """The share of the linear loop's margin that is spent on the decay rate instead of the region."""
+
+Update: TypeAlias = AnyLoop | Sequence[Array] | Callable[[float], AnyLoop]
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,7 +65,11 @@ class Decision:
 
 @dataclass(frozen=True)
 class GateHistory:
-    """What the gate remembers of a run, beside the certificate in force."""
+    """What the gate remembers of a run, beside the certificate in force. The fields' names are in checkpoints.
+
+    `first_outer` is the first certificate's outer radius, `adopted` counts the certificates, and `steps` the
+    plant's steps since the last of them.
+    """
 
     first_radius: float = 0.0
     best_radius: float = 0.0
@@ -84,21 +98,27 @@ class Gate:
         *,
         level: str = "epoch",
         rate: float | None = None,
-        cover: Any = None,
+        cover: ArrayLike | None = None,
         least_radius: float | None = None,
-        state: Any = None,
+        state: ArrayLike | None = None,
         _resumed: tuple[Decision, GateHistory] | None = None,
     ) -> None:
         if not isinstance(loop, Loop | LureLoop):
             raise InputError(f"A gate takes a Loop or a LureLoop, got {type(loop).__name__}.")
-        self.level, self.rate = one_of("level", level, ("epoch", "live")), Options(rate=rate).rate
+        self.level = one_of("level", level, ("epoch", "live"))
+        self.rate = Options(rate=rate).rate
         self.cover = None if cover is None else as_box("cover", cover, loop.plant_states, loop.nodes)
         self.least_radius = least_radius
         if self.level == "live" and not loop.lure().rests_at_origin:
             raise InputError('A loop with an offset has an equilibrium that moves with its weights; use level="epoch".')
-        self.decision, self.history = _resumed or (Decision(loop, None, "undecided", ""), GateHistory())
-        if _resumed is None:
-            self.change(loop, state=np.zeros(loop.lure().states) if state is None else state)
+        if _resumed is not None:
+            self.decision, self.history = _resumed
+            return
+        self.decision = Decision(loop, None, "undecided", "")
+        self.history = GateHistory()
+        if state is None:
+            state = np.zeros(loop.lure().states)
+        self.change(loop, state=state)
 
     @property
     def certificate(self) -> Certificate | None:
@@ -110,7 +130,9 @@ class Gate:
         """The loop that may run on the plant."""
         return None if self.certificate is None else self.decision.loop
 
-    def propose(self, update: Any, *, state: Any = None, steps: int | None = None, shorten: bool = True) -> Decision:
+    def propose(
+        self, update: Update, *, state: ArrayLike | None = None, steps: int | None = None, shorten: bool = True
+    ) -> Decision:
         """Judge an update: a loop with new weights, a GRNN's four weight arrays, or a function from share to loop.
 
         At the live level, `state` is s = (x, memory) now, and `steps` the plant's steps since the last call.
@@ -119,7 +141,7 @@ class Gate:
         states = self._live_states(old, state, steps)
         self.history = replace(self.history, steps=self.history.steps + (steps or 0))
         if callable(update):
-            return self._judge(update, states, shorten, by_node=False)
+            return self._judge(update, states, shorten)
         if not isinstance(update, Loop | LureLoop):
             if not isinstance(old, Loop) or not isinstance(update, list | tuple):
                 raise InputError(f"An update is a loop or a GRNN's four weight arrays, got {type(update).__name__}.")
@@ -127,12 +149,10 @@ class Gate:
                 return self._drop("The proposed weights are not finite.")
             update = old.with_weights(update)
         require_same_network(old, update)
-        by_node = (
-            isinstance(update, Loop) and isinstance(update.controller, GRNN) and update.controller.theta1.ndim == 3
-        )
+        by_node = _has_node_weights(update) and _is_node_wise(self.certificate)
         return self._judge(partial(interpolate, old, update), states, shorten, by_node=by_node)
 
-    def change(self, loop: AnyLoop, *, state: Any = None, steps: int = 0) -> Decision:
+    def change(self, loop: AnyLoop, *, state: ArrayLike | None = None, steps: int = 0) -> Decision:
         """Certify again after the plant or the graph has changed. Without a certificate, nothing is in force any more.
 
         The change cannot be refused, so it can break a live gate's switching condition. The guarantee then starts
@@ -146,7 +166,8 @@ class Gate:
         )
         if states is not None and old is not None and old.P.shape[0] == loop.lure().states:
             self.history = history
-            if (decision := self._try(loop, old, states, thorough=True)).certificate is not None:
+            decision = self._try(loop, old, states, thorough=True)
+            if decision.certificate is not None:
                 return self._adopt(decision)
         self.history = GateHistory(switching_broke=history.switching_broke)
         decision = self._try(loop, None, states, thorough=True)
@@ -163,42 +184,39 @@ class Gate:
         self.history = GateHistory(switching_broke=True)
         return self._adopt(decision, f"The switching condition broke: {cause}.")
 
-    def _live_states(self, loop: AnyLoop, state: Any, steps: int | None) -> Array | None:
+    def _live_states(self, loop: AnyLoop, state: ArrayLike | None, steps: int | None) -> Array | None:
         if self.level != "live":
             return None
         if state is None or not isinstance(steps, int | np.integer) or steps < 0:
             raise InputError("A live gate needs the plant's state, and the number of steps since the last call.")
         return loop_states(loop, state)
 
-    def _judge(self, path: Callable[[Any], AnyLoop], states: Array | None, shorten: bool, *, by_node: bool) -> Decision:
-        old, refusals = self.certificate, list[Decision]()
-        by_node = by_node and old is not None and sparse.issparse(old.P)
-        for share in self._shares(refusals, by_node) if shorten and old is not None else (1.0,):
+    def _judge(
+        self, path: Callable[..., AnyLoop], states: Array | None, shorten: bool, *, by_node: bool = False
+    ) -> Decision:
+        """Adopt the first loop along `path` that passes. It takes a share, or if `by_node` one share a node."""
+        old = self.certificate
+        refusals: list[Decision] = []
+        shares: Iterable[float | Array]
+        if old is None or not shorten:
+            shares = [1.0]
+        elif by_node:
+            shares = _node_shares(cast(Loop, self.decision.loop).grnn.S, refusals)
+        else:
+            shares = [0.5**count for count in range(HALVINGS + 1)]
+        for share in shares:
             try:
                 loop = path(share)
             except InputError as error:
                 return self._drop(str(error))
-            decision = self._try(loop, old, states, thorough=not refusals and (old is None or self.cover is not None))
+            thorough = not refusals and (old is None or self.cover is not None)
+            decision = self._try(loop, old, states, thorough=thorough)
             if decision.certificate is not None or old is None:
                 reason = f"Shortened. {refusals[0].reason}" if refusals else decision.reason
                 blamed = tuple(dict.fromkeys(node for refusal in refusals for node in refusal.nodes))
                 return self._adopt(replace(decision, step=float(np.mean(share)), reason=reason, nodes=blamed))
             refusals.append(decision)
         return self._drop(refusals[0].reason, refusals[0].nodes)
-
-    def _shares(self, refusals: list[Decision], by_node: bool) -> Iterator[float | Array]:
-        """Hold back the nodes to blame and those that they hear, while that leaves most of the update; then all."""
-        yield 1.0
-        loop: Any = self.decision.loop
-        shares: Any = np.ones(loop.nodes) if by_node else 1.0
-        for attempt in range(HALVINGS):
-            if by_node and refusals[-1].nodes:
-                blamed = np.isin(np.arange(loop.nodes), refusals[-1].nodes)
-                blamed |= abs(loop.controller.S).T @ blamed > 0
-                shares = np.where(blamed, shares * (shares == 1) / 4, shares)
-            if not (by_node and refusals[-1].nodes and attempt < 4):
-                shares = shares / (4 if by_node else 2)
-            yield shares
 
     def _drop(self, reason: str, nodes: tuple[int, ...] = ()) -> Decision:
         return self._announce(replace(self.decision, step=0.0, reason=f"Dropped. {reason}", nodes=nodes))
@@ -213,14 +231,15 @@ class Gate:
         return decision
 
     def _adopt(self, decision: Decision, breach: str | None = None) -> Decision:
-        if (certificate := decision.certificate) is not None:
-            history, radius = self.history, 0.0 if certificate.is_global else Region.of(certificate).mean_radius
+        certificate, history = decision.certificate, self.history
+        if certificate is not None:
+            radius = 0.0 if certificate.is_global else Region.of(certificate).mean_radius
             self.history = GateHistory(
-                history.first_radius or radius,
-                max(history.best_radius, radius),
-                max(history.best_margin, decision.margin),
-                history.first_outer or certificate.outer_radius,
-                history.adopted + 1,
+                first_radius=history.first_radius or radius,
+                best_radius=max(history.best_radius, radius),
+                best_margin=max(history.best_margin, decision.margin),
+                first_outer=history.first_outer or certificate.outer_radius,
+                adopted=history.adopted + 1,
                 switching_broke=history.switching_broke,
             )
         return self._announce(decision, breach)
@@ -235,15 +254,14 @@ class Gate:
             return Decision(loop, None, "undecided", f"The search failed ({type(error).__name__}: {error}).")
 
     def _search(self, loop: AnyLoop, old: Certificate | None, states: Array | None, thorough: bool) -> Decision:
-        is_smooth, may_keep = self.level == "live" or self.cover is not None, self.history.adopted % _REFRESH_PERIOD > 0
+        is_smooth = self.level == "live" or self.cover is not None
+        may_keep = self.history.adopted % _REFRESH_PERIOD != 0
         tracker = Tracker(loop, old, self.cover, is_smooth=is_smooth, may_keep=may_keep)
-        radius, reason = tracker.radius, None
-        is_blamed = old is not None and sparse.issparse(old.P)  # Its search goes on, to name the nodes.
-        if (
-            old is not None
-            and not is_blamed
-            and 1 - radius <= _KEPT_SHARE * min(self.history.best_margin, _AMPLE_MARGIN)
-        ):
+        radius = tracker.radius
+        least_margin = _KEPT_SHARE * min(self.history.best_margin, _AMPLE_MARGIN)
+        reason = None
+        # With a node-wise P the search goes on even so, to name the nodes to blame.
+        if old is not None and not _is_node_wise(old) and 1 - radius <= least_margin:
             reason = f"The update would raise the linearised loop's spectral radius to {radius:.5g}."
             if tracker.rests_on_kink:
                 reason = "The update would leave too little margin at the middle slopes of the loop's kinks."
@@ -251,17 +269,21 @@ class Gate:
         rate = min(self.rate or 1.0, 1 - _RATE_SHARE[self.level] * (1 - radius))
         quoted = None if tracker.rests_on_kink else radius
         for certificate in tracker.certificates(rate, self.rate, thorough=thorough):
-            if (objection := self._objection(certificate, old, states)) is None:
+            objection = self._objection(certificate, old, states)
+            if objection is None:
                 return Decision(loop, certificate, "certified", "Certified.", spectral_radius=quoted, margin=1 - radius)
             reason = reason or objection
-        if reason is not None or (failure := tracker.failure) is None:
+        failure = tracker.failure
+        if reason is not None or failure is None:
             return Decision(loop, None, "undecided", reason or "", spectral_radius=quoted)
-        return Decision(loop, None, failure.verdict, failure.reason, 0.0, failure.nodes, quoted)
+        return Decision(loop, None, failure.verdict, failure.reason, nodes=failure.nodes, spectral_radius=quoted)
 
     def _objection(self, new: Certificate, old: Certificate | None, states: Array | None) -> str | None:
         history, floor = self.history, self.least_radius
-        floor = _KEPT_SHARE * min(history.best_radius, 10 * history.first_radius) if floor is None else floor
-        if (radius := Region.of(new).mean_radius) < floor:
+        if floor is None:
+            floor = _KEPT_SHARE * min(history.best_radius, _AMPLE_GROWTH * history.first_radius)
+        radius = Region.of(new).mean_radius
+        if radius < floor:
             return f"The region's mean radius would be {radius:.3g}, below the least allowed, {floor:.3g}."
         if self.rate is not None and new.rate > self.rate:
             return f"The certified rate would be {new.rate:.6g}, slower than {self.rate:g}."
@@ -269,3 +291,32 @@ class Gate:
             return None
         refusal = refuse_switch(old, new, states, history.steps, history.first_outer or np.inf)
         return None if refusal is None else f"The switch is not safe: {refusal}."
+
+
+def _has_node_weights(loop: AnyLoop) -> bool:
+    return isinstance(loop, Loop) and isinstance(loop.controller, GRNN) and loop.controller.theta1.ndim == 3
+
+
+def _is_node_wise(certificate: Certificate | None) -> bool:
+    """Whether P has one block a node, so that a search from it can name the nodes to blame."""
+    return certificate is not None and sparse.issparse(certificate.P)
+
+
+def _node_shares(S: Matrix, refusals: list[Decision]) -> Iterator[float | Array]:
+    """Hold back the nodes to blame and those that they hear, while that leaves most of the update; then all.
+
+    The caller adds each share's refusal to `refusals` before it asks for the next.
+    """
+    yield 1.0
+    nodes = np.arange(S.shape[0])
+    shares = np.ones(len(nodes))
+    for attempt in range(HALVINGS):
+        blamed = refusals[-1].nodes
+        if blamed:
+            is_blamed = np.isin(nodes, blamed)
+            is_heard = abs(S).T @ is_blamed > 0
+            held_back = np.where(shares == 1, 1 / _NODE_WISE_CUT, 0.0)  # A node that was cut before now gets nothing.
+            shares = np.where(is_blamed | is_heard, held_back, shares)
+        if not blamed or attempt >= _LOCAL_ATTEMPTS:
+            shares = shares / _NODE_WISE_CUT
+        yield shares

@@ -1,50 +1,65 @@
 """Loops part of the way from the weights in force to proposed ones."""
 
+from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any
+from typing import cast
+
+import numpy as np
 
 from loopcert.errors import InputError
 from loopcert.files import to_arrays
 from loopcert.systems import GRNN, AnyLoop, Layer, Loop, LureLoop, Network
-from loopcert.systems.matrices import Array
+from loopcert.systems.matrices import Array, Matrix
 
 
 def require_same_network(old: AnyLoop, new: AnyLoop) -> None:
     """Refuse a proposal that differs in more than its weights."""
+    name = _first_difference(old, new)
+    if name is not None:
+        raise InputError(f"The proposed loop differs in {name}, not in its weights alone; tell the gate by change.")
+
+
+def _first_difference(old: AnyLoop, new: AnyLoop) -> str | None:
     before, after = to_arrays(old), to_arrays(new)
     fixed = ("A", "B", "C", "S", "input_limit") if isinstance(old, Loop) else ()
-    shaped = [name for name in before | after if name[0] in "WR" or name in ("A", "B")]
-    differs = [name for name in ("kind", "activation") if before[name] != after[name]]
-    differs += [name for name in (*fixed, *shaped) if _shape(before, name) != _shape(after, name)]
-    differs = differs or [
-        name
-        for name in fixed
-        if name in before and before[name] is not after[name] and (before[name] != after[name]).sum()
-    ]
-    if differs:
-        raise InputError(
-            f"The proposed loop differs in {differs[0]}, not in its weights alone; tell the gate by change."
-        )
+    weights = [name for name in before | after if name.startswith(("W", "R")) or name in ("A", "B")]
+    for name in ("kind", "activation"):
+        if before[name] != after[name]:
+            return name
+    for name in (*fixed, *weights):
+        if _shape(before, name) != _shape(after, name):
+            return name
+    for name in fixed:
+        if name in before and not _is_equal(before[name], after[name]):
+            return name
+    return None
 
 
-def _shape(arrays: dict[str, Any], name: str) -> Any:
+def _shape(arrays: Mapping[str, Matrix], name: str) -> tuple[int, ...] | None:
     return arrays[name].shape if name in arrays else None
 
 
-def interpolate(old: Any, new: Any, share: float | Array) -> AnyLoop:
-    """old + share·(new - old) in every weight. A GRNN may have one share a node."""
+def _is_equal(a: Matrix, b: Matrix) -> bool:
+    return a is b or (a != b).sum() == 0
 
-    def mix(before: Any, after: Any, weight: Any = share) -> Any:
-        return None if before is None else (1 - weight) * before + weight * after
 
+def interpolate(old: AnyLoop, new: AnyLoop, share: float | Array) -> AnyLoop:
+    """old + share·(new - old) in every weight, for loops of the same network. A GRNN may have one share a node."""
     if isinstance(old, LureLoop):
         names = ("A", "B", "C", "D", "state_bias", "neuron_bias")
-        return replace(old, **{name: mix(getattr(old, name), getattr(new, name)) for name in names})
+        return replace(old, **{name: _between(getattr(old, name), getattr(new, name), share) for name in names})
+    proposed = cast(Loop, new)
     if isinstance(old.controller, GRNN):
-        weight = share if isinstance(share, float) else share[:, None, None]
-        pairs = zip(old.controller.weights, new.controller.weights, strict=True)
-        return old.with_weights([mix(before, after, weight) for before, after in pairs])
-    layers = zip(old.controller.layers, new.controller.layers, strict=True)
-    return replace(
-        old, controller=Network([Layer(mix(a.W, b.W), mix(a.b, b.b), a.activation, mix(a.R, b.R)) for a, b in layers])
-    )
+        if isinstance(share, np.ndarray):
+            share = share[:, None, None]
+        pairs = zip(old.controller.weights, proposed.grnn.weights, strict=True)
+        return old.with_weights([_between(before, after, share) for before, after in pairs])
+    layers = []
+    for a, b in zip(old.controller.layers, cast(Network, proposed.controller).layers, strict=True):
+        R = None if a.R is None else _between(a.R, b.R, share)
+        layers.append(Layer(_between(a.W, b.W, share), _between(a.b, b.b, share), a.activation, R))
+    return replace(old, controller=Network(layers))
+
+
+def _between(before: Matrix, after: Matrix, share: float | Array) -> Matrix:
+    return (1 - share) * before + share * after

@@ -1,6 +1,6 @@
 """The GRNN as Keras layers, and the gate as a Keras callback. Needs the tensorflow extra."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -9,7 +9,7 @@ import numpy as np
 from loopcert.errors import InputError
 from loopcert.files import fingerprint, from_keras
 from loopcert.systems import GRNN, AnyLoop, Loop
-from loopcert.training.autodiff import controller_step, loop_step, tf
+from loopcert.training.autodiff import Tensor, controller_step, loop_step, tf
 from loopcert.training.gate import Decision, Gate
 
 keras: Any = tf.keras
@@ -18,7 +18,7 @@ keras: Any = tf.keras
 class GRNNCell(keras.layers.Layer):
     """One step in float64, for `keras.layers.RNN` or by itself: `u, [z] = cell(x, [z])`, with stacked signals."""
 
-    def __init__(self, controller: GRNN, **options: Any) -> None:
+    def __init__(self, controller: GRNN, **options: object) -> None:
         super().__init__(**options | {"dtype": "float64"})
         self._controller, self.state_size = controller, controller.memory
         self.output_size = controller.nodes * controller.sizes[1]
@@ -29,10 +29,12 @@ class GRNNCell(keras.layers.Layer):
         self.set_weights(controller.weights)
         self.built = True
 
-    def call(self, x: Any, states: Any) -> tuple[Any, list[Any]]:
+    def call(self, x: Tensor, states: Tensor | Sequence[Tensor]) -> tuple[Tensor, list[Tensor]]:
         """u(t) and [z(t)] from x(t) and [z(t-1)]."""
-        grnn, (n, _, p) = self._controller, self._controller.sizes
-        x, z = tf.reshape(x, (-1, grnn.nodes, n)), tf.reshape(tf.nest.flatten(states)[0], (-1, grnn.nodes, p))
+        grnn = self._controller
+        n, _, p = grnn.sizes
+        x = tf.reshape(x, (-1, grnn.nodes, n))
+        z = tf.reshape(tf.nest.flatten(states)[0], (-1, grnn.nodes, p))
         u, z = controller_step(grnn, self.thetas, x, z)
         return tf.reshape(u, (-1, self.output_size)), [tf.reshape(z, (-1, self.state_size))]
 
@@ -44,21 +46,25 @@ class GRNNCell(keras.layers.Layer):
 class ClosedLoop(keras.Model):
     """From initial states to the trajectory, of shape (batch, horizon, states + inputs), with rows (x(t+1), u(t))."""
 
-    def __init__(self, loop: Loop, horizon: int = 10, **options: Any) -> None:
+    def __init__(self, loop: Loop, horizon: int = 10, **options: object) -> None:
         super().__init__(**options | {"dtype": "float64"})
         if not isinstance(getattr(loop, "controller", None), GRNN):
             raise InputError("ClosedLoop takes a loop with a GRNN.")
-        self._loop, self.horizon, self.cell = loop, horizon, GRNNCell(loop.grnn)
+        self._loop, self.horizon = loop, horizon
+        self.cell = GRNNCell(loop.grnn)
         self.built = True
 
-    def call(self, x: Any) -> Any:
+    def call(self, x: Tensor) -> Tensor:
         """Simulate from z(-1) = 0."""
-        loop, N, rows = self._loop, self._loop.nodes, []
+        loop, N = self._loop, self._loop.nodes
         x = tf.reshape(x, (-1, N, loop.plant_states // N))
         z = tf.zeros((tf.shape(x)[0], N, loop.grnn.sizes[2]), tf.float64)
+        rows = []
         for _ in range(self.horizon):
             x, u, z = loop_step(loop, self.cell.thetas, x, z)
-            rows.append(tf.concat([tf.reshape(x, (-1, loop.plant_states)), tf.reshape(u, (-1, loop.plant.inputs))], 1))
+            states = tf.reshape(x, (-1, loop.plant_states))
+            inputs = tf.reshape(u, (-1, loop.plant.inputs))
+            rows.append(tf.concat([states, inputs], axis=1))
         return tf.stack(rows, axis=1)
 
 
@@ -70,20 +76,21 @@ class GateCallback(keras.callbacks.Callback):
     layers, on the gate's plant. What is certified is always read back from the model.
     """
 
-    def __init__(self, gate: Gate, read: Callable[[Any], AnyLoop] | None = None, every: str = "epoch") -> None:
+    def __init__(self, gate: Gate, read: Callable[[keras.Model], AnyLoop] | None = None, every: str = "epoch") -> None:
         super().__init__()
         if every not in ("epoch", "batch") or gate.level != "epoch":
             raise InputError('every must be "epoch" or "batch", and the gate\'s level "epoch": fit has no live plant.')
         self.gate, self.read, self.every = gate, read or self._read, every
         self.decisions: list[Decision] = []
 
-    def _read(self, model: Any) -> AnyLoop:
+    def _read(self, model: keras.Model) -> AnyLoop:
         cells = [layer for layer in model._flatten_layers() if isinstance(layer, GRNNCell)]
-        if len(cells) > 1 or not isinstance(loop := self.gate.decision.loop, Loop):
+        loop = self.gate.decision.loop
+        if len(cells) > 1 or not isinstance(loop, Loop):
             raise InputError("The callback cannot tell which layers are the controller; give it read.")
         return replace(loop, controller=cells[0].export() if cells else from_keras(model))
 
-    def on_train_begin(self, logs: Any = None) -> None:
+    def on_train_begin(self, logs: dict[str, float] | None = None) -> None:
         """Remember the start, which must be the gate's."""
         if fingerprint(self.read(self.model)) != fingerprint(self.gate.decision.loop):
             raise InputError("The model's weights are not the gate's; make the gate from the model's own loop.")
@@ -91,26 +98,26 @@ class GateCallback(keras.callbacks.Callback):
             self.model.optimizer.build(self.model.trainable_variables)
         self._remember()
 
-    def on_train_batch_end(self, batch: int, logs: Any = None) -> None:
+    def on_train_batch_end(self, batch: int, logs: dict[str, float] | None = None) -> None:
         """Gate a batch."""
         if self.every == "batch":
             self._gate()
 
-    def on_epoch_end(self, epoch: int, logs: Any = None) -> None:
+    def on_epoch_end(self, epoch: int, logs: dict[str, float] | None = None) -> None:
         """Gate an epoch, and log `gate_step` and `certified`."""
         if self.every == "epoch":
             self._gate()
         if logs is not None:
             logs |= {"gate_step": self.gate.decision.step, "certified": float(self.gate.certificate is not None)}
 
-    def on_train_end(self, logs: Any = None) -> None:
+    def on_train_end(self, logs: dict[str, float] | None = None) -> None:
         """Gate whatever another callback, such as early stopping, has put in the model since."""
         if not all(map(np.array_equal, self.model.get_weights(), self._weights)):
             self._gate()
 
     def _remember(self) -> None:
         self._weights = self.model.get_weights()
-        self._state = [variable.numpy() for variable in self.model.optimizer.variables]
+        self._optimizer_state = [variable.numpy() for variable in self.model.optimizer.variables]
 
     def _gate(self) -> None:
         pairs = list(zip(self._weights, self.model.get_weights(), strict=True))
@@ -126,6 +133,6 @@ class GateCallback(keras.callbacks.Callback):
         finally:
             if step == 0:
                 self.model.set_weights(self._weights)
-                for variable, value in zip(self.model.optimizer.variables, self._state, strict=True):
+                for variable, value in zip(self.model.optimizer.variables, self._optimizer_state, strict=True):
                     variable.assign(value)
         self._remember()

@@ -1,8 +1,7 @@
 """One epoch of the paper's Algorithm 1, for the nodes that this process holds. It knows nothing of certificates."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -15,26 +14,55 @@ from loopcert.training.gradients import MessagePassing, Rollout, pack
 from loopcert.training.samples import Samples
 from loopcert.training.settings import Settings
 
+if TYPE_CHECKING:
+    from loopcert.training.autodiff import Autodiff, Cost
+
 NODE_DATA = ("weights", "moments", "x", "z")
 """With `backoff`, all that a learner carries from one epoch to the next."""
+
+_NEARLY_WHOLE = 0.9
+"""A step above this is no refusal: in a large network, a few nodes that were held back must not slow all others."""
+_TRUST_GROWTH = 1.04
+"""The learning rate doubles again in 18 whole steps, so that the run comes back to the gate's edge slowly."""
+_DEEPEST_CUT, _LEAST_TRUST = 0.25, 1e-3
+"""The shares of the learning rate that are left after one refusal and after many, so that learning never stops."""
+_CAUTION_DECAY = 0.9
+"""Caution halves in 7 whole steps."""
+_LEAST_CAUTION = 0.01
+"""Less would not turn the gradient enough to pay for a second rollout."""
+_DAMPING_TERMINAL_FACTOR = 10.0
+"""With this weight on the last state, the gradient is mostly that of the slowest mode's decay."""
 
 
 @dataclass
 class Backoff:
-    """The answer to refusals: a share of the learning rate, and a share of the gradient that leads inward."""
+    """The answer to refusals. The fields' names are in checkpoints.
+
+    `trust` is the share of the learning rate in use, and `caution` the share of the gradient that seeks damping.
+    `updates` counts the optimiser's steps.
+    """
 
     trust: float = 1.0
     caution: float = 0.0
     updates: int = 0
 
+    def note(self, step: float) -> None:
+        """Slow down or recover, after the gate has allowed this share of an update."""
+        self.updates += 1
+        if step > _NEARLY_WHOLE:
+            self.trust = min(_TRUST_GROWTH * self.trust, 1.0)
+            self.caution = _CAUTION_DECAY * self.caution
+        else:
+            self.trust = max(self.trust * max(step, _DEEPEST_CUT), _LEAST_TRUST)
+            self.caution = (1 + self.caution) / 2
+
 
 class Learner:
     """Call `propose`, then `adopt` with the weights that the gate allows. `cost` selects the TensorFlow back end."""
 
-    def __init__(
-        self, loop: Loop, settings: Settings, communicator: Communicator, cost: Callable[..., Any] | None = None
-    ) -> None:
-        self.settings, self.communicator, self.cost, self.backoff = settings, communicator, cost, Backoff()
+    def __init__(self, loop: Loop, settings: Settings, communicator: Communicator, cost: "Cost | None" = None) -> None:
+        self.settings, self.communicator, self.cost = settings, communicator, cost
+        self.backoff = Backoff()
         self.samples = Samples(loop, settings, communicator)
         self.weights = pack(loop.grnn.node_weights)[communicator.nodes]
         self.moments = np.zeros((len(self.weights), 2, self.weights.shape[1]))
@@ -45,55 +73,66 @@ class Learner:
         """Use this loop's plant and graph from now on."""
         self.mix = self.communicator.exchange(mixing_matrix(loop.grnn.S, self.settings.mixing))
         if self.cost is None:
-            self.backend: Any = MessagePassing(loop, self.settings, self.communicator)
+            self.backend: MessagePassing | Autodiff = MessagePassing(loop, self.settings, self.communicator)
         else:
-            from loopcert.training.autodiff import Autodiff
+            from loopcert.training import autodiff  # Loads TensorFlow.
 
-            self.backend = Autodiff(loop, self.cost)
+            self.backend = autodiff.Autodiff(loop, self.cost)
 
     def propose(self, epoch: int, *, keep_first: bool = False) -> tuple[Array, Rollout, int]:
         """Run the horizon and step: the proposed weights, the rollout, and how many samples had diverged before it."""
-        settings, backoff, train = self.settings, self.backoff, np.s_[..., : self.settings.batch]
+        settings, backoff = self.settings, self.backoff
         self.x, self.z, self._noise, diverged = self.samples.draw(epoch, self.x, self.z, keep_first=keep_first)
-        x, z = np.ascontiguousarray(self.x[train]), np.ascontiguousarray(self.z[train])
-        rollout = self.backend.run(self.weights, x, z, self._noise[train], terminal_factor=1.0)
-        self.x[train], self.z[train], gradient = rollout.x, rollout.z, rollout.gradient
-        if backoff.caution > 0.01 and settings.gradient == "exact":
+        rollout = self._advance(slice(settings.batch), terminal_factor=1.0)
+        gradient = rollout.gradient
+        assert gradient is not None
+        if backoff.caution > _LEAST_CAUTION and settings.gradient == "exact":
             gradient = self._towards_damping(gradient, epoch)
         if settings.shared:
-            gradient = np.broadcast_to(
-                self.communicator.total(gradient.sum(axis=0)) / self.communicator.node_count, gradient.shape
-            )
+            mean = self.communicator.total(gradient.sum(axis=0)) / self.communicator.node_count
+            gradient = np.broadcast_to(mean, gradient.shape)
         step, self._moments = optimisers.direction(settings, gradient, self.moments, backoff.updates + 1)
-        proposal = self.weights - backoff.trust * optimisers.learning_rate(settings, epoch) * step
-        if share := backoff.trust * optimisers.consensus_share(settings, epoch):
-            proposal += share * (self.mix(proposal[:, :, None])[:, :, 0] - proposal)
+        proposal = self.weights - self.learning_rate(epoch) * step
+        share = backoff.trust * optimisers.consensus_share(settings, epoch)
+        if share:
+            mixed = self.mix(proposal[:, :, None])[:, :, 0]
+            proposal += share * (mixed - proposal)
         return proposal, rollout, diverged
+
+    def learning_rate(self, epoch: int) -> float:
+        """The schedule's, less what refusals have taken."""
+        return self.backoff.trust * optimisers.learning_rate(self.settings, epoch)
+
+    def _advance(self, samples: slice, terminal_factor: float | None = None) -> Rollout:
+        """Move these samples on by the horizon, with the present weights and this epoch's noise."""
+        x = np.ascontiguousarray(self.x[..., samples])
+        z = np.ascontiguousarray(self.z[..., samples])
+        rollout = self.backend.run(self.weights, x, z, self._noise[..., samples], terminal_factor=terminal_factor)
+        self.x[..., samples] = rollout.x
+        self.z[..., samples] = rollout.z
+        return rollout
 
     def _towards_damping(self, gradient: Array, epoch: int) -> Array:
         """Turn each node's gradient towards the one that damps the linearised loop, which leads off the gate's edge.
 
         Samples that saturate the neurons call for ever higher gains, and would keep a run pressed against it.
         """
-        inward = self.backend.run(self.weights, *self.samples.near_rest(epoch), terminal_factor=10.0).gradient
-        length, other = (np.linalg.norm(rows, axis=1, keepdims=True) + 1e-300 for rows in (gradient, inward))
-        return (1 - self.backoff.caution) * gradient + self.backoff.caution * length * (inward / other)
+        x, z, noise = self.samples.near_rest(epoch)
+        damping = self.backend.run(self.weights, x, z, noise, terminal_factor=_DAMPING_TERMINAL_FACTOR).gradient
+        assert damping is not None
+        direction = damping / optimisers.lengths(damping)
+        caution = self.backoff.caution
+        return (1 - caution) * gradient + caution * optimisers.lengths(gradient) * direction
 
     def adopt(self, weights: Array, step: float, *, is_informative: bool = True) -> Array:
         """Take the weights that were allowed, a share `step` of the proposal, and return each node's test loss.
 
-        Unless the refusal `is_informative`, the optimiser forgets the step and keeps its pace.
+        Unless the gate's answer `is_informative`, the optimiser forgets the step and does not back off.
         """
-        backoff, test = self.backoff, np.s_[..., self.settings.batch :]
         if is_informative:
-            self.moments, backoff.updates = self._moments, backoff.updates + 1
-            is_whole = step > 0.9
-            backoff.trust = min(1.04 * backoff.trust, 1.0) if is_whole else max(backoff.trust * max(step, 0.25), 1e-3)
-            backoff.caution = 0.9 * backoff.caution if is_whole else (1 + backoff.caution) / 2
+            self.moments = self._moments
+            self.backoff.note(step)
             if step == 0:
-                self.moments[:, 0] = 0.0
+                self.moments[:, 0] = 0.0  # The momentum would lead to the same refusal again.
         self.weights = weights
-        x, z = np.ascontiguousarray(self.x[test]), np.ascontiguousarray(self.z[test])
-        rollout = self.backend.run(weights, x, z, self._noise[test])
-        self.x[test], self.z[test] = rollout.x, rollout.z
-        return rollout.losses
+        return self._advance(slice(self.settings.batch, None)).losses

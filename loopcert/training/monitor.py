@@ -1,9 +1,9 @@
 """Watching a running plant. Noise can push a state out of the region, and then the certificate says nothing."""
 
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy import sparse
 
 from loopcert.certificates import Certificate
@@ -12,11 +12,13 @@ from loopcert.systems import AnyLoop
 from loopcert.systems.matrices import Array
 
 
-def loop_states(loop: AnyLoop, x: Any, memory: Any = None) -> Array:
+def loop_states(loop: AnyLoop, x: ArrayLike, memory: ArrayLike | None = None) -> Array:
     """Rows of s = (x, memory), from one state or several. Without `memory`, `x` must be the whole of s."""
-    parts = [np.atleast_2d(np.asarray(part, dtype=float)) for part in ((x,) if memory is None else (x, memory))]
+    given = [x] if memory is None else [x, memory]
+    parts = [np.atleast_2d(np.asarray(part, dtype=float)) for part in given]
     size, own = loop.lure().states, loop.plant_states
-    if any(part.ndim != 2 or len(part) != len(parts[0]) for part in parts) or sum(p.shape[1] for p in parts) != size:
+    have_same_rows = all(part.ndim == 2 and len(part) == len(parts[0]) for part in parts)
+    if not have_same_rows or sum(part.shape[1] for part in parts) != size:
         raise InputError(
             f"The state must have the plant's {own} entries and then the controller's memory of {size - own}; "
             f"got shape {' and '.join(str(np.shape(part)) for part in parts)}."
@@ -36,7 +38,7 @@ class Monitor:
         self.time, self.inside = 0, True
         self.exits: list[int] = []
 
-    def level(self, x: Any, memory: Any = None) -> Array:
+    def level(self, x: ArrayLike, memory: ArrayLike | None = None) -> Array:
         """V for each state, which is at most 1 inside. Under a global certificate it is 0."""
         cert = self.certificate
         if cert.multipliers.order:
@@ -44,15 +46,18 @@ class Monitor:
         s = loop_states(cert.loop, x, memory)
         with np.errstate(all="ignore"):
             s = s - cert.equilibrium[: s.shape[1]]
-            level = ((cert.P @ s.T).T * s if sparse.issparse(cert.P) else (s @ cert.P) * s).sum(axis=1)
-        return np.where(np.isfinite(s).all(axis=1), 0.0 if cert.is_global else np.nan_to_num(level, nan=np.inf), np.inf)
+            sP = (cert.P @ s.T).T if sparse.issparse(cert.P) else s @ cert.P
+            level = (sP * s).sum(axis=1)
+        level = 0.0 if cert.is_global else np.nan_to_num(level, nan=np.inf)
+        return np.where(np.isfinite(s).all(axis=1), level, np.inf)
 
-    def observe(self, x: Any, memory: Any = None) -> bool:
+    def observe(self, x: ArrayLike, memory: ArrayLike | None = None) -> bool:
         """Take one time step's state, and say whether it is inside."""
         level = float(self.level(x, memory).max())
         if level > 1 and self.inside:
             self.exits.append(self.time)
             if self.on_exit is not None:
                 self.on_exit(self.time, level)
-        self.time, self.inside = self.time + 1, level <= 1
+        self.time += 1
+        self.inside = level <= 1
         return self.inside

@@ -20,36 +20,49 @@ def partition(graph: Matrix, parts: int) -> Array:
     count = graph.shape[0]
     if parts > count:
         raise InputError(f"There are {parts} ranks for {count} nodes; start at most one rank a node.")
-    owner = np.array(pymetis.part_graph(parts, pymetis.CSRAdjacency(graph.indptr, graph.indices))[1])
-    return owner if len(np.unique(owner)) == parts else np.arange(count) * parts // count
+    _, membership = pymetis.part_graph(parts, pymetis.CSRAdjacency(graph.indptr, graph.indices))
+    if len(np.unique(membership)) == parts:
+        return np.array(membership)
+    return np.arange(count) * parts // count  # METIS left a part empty, so divide the nodes in their order.
 
 
 class MpiCommunicator(Communicator):
     """All ranks of the job. `bytes_sent` counts the bytes of the messages that this one has sent to its neighbours."""
 
     def __init__(self, graph: Matrix) -> None:
-        self.world, self.node_count, self.bytes_sent = MPI.COMM_WORLD, graph.shape[0], 0
+        self.world = MPI.COMM_WORLD
+        self.node_count = graph.shape[0]
+        self.bytes_sent = 0
         self.is_root = self.world.rank == 0
         self.owner = self.broadcast(partition(graph, self.world.size)).astype(int)
         self.nodes = np.flatnonzero(self.owner == self.world.rank)
 
     def exchange(self, matrix: Matrix) -> Exchange:
         """As for one process, after swapping the border nodes' messages with the ranks next door."""
-        entries, me = sparse.coo_array(matrix), self.world.rank
-        listener, speaker = (np.repeat(self.owner, size // self.node_count) for size in matrix.shape)
-        to, source, own = listener[entries.row], speaker[entries.col], np.flatnonzero(speaker == me)
-        sends = {r: np.unique(entries.col[(source == me) & (to == r)]) for r in set(to[source == me]) - {me}}
-        sends = {rank: np.searchsorted(own, columns) for rank, columns in sends.items()}
-        needs = {r: np.unique(entries.col[(to == me) & (source == r)]) for r in set(source[to == me]) - {me}}
-        rows = sparse.csr_array(matrix)[listener == me]
-        inner, outer = rows[:, own], {rank: rows[:, columns] for rank, columns in needs.items()}
-        touched = {rank: np.flatnonzero(np.diff(part.indptr)) for rank, part in outer.items()}
-        outer = {rank: part[touched[rank]] for rank, part in outer.items()}
+        me = self.world.rank
+        row_owner, column_owner = (np.repeat(self.owner, size // self.node_count) for size in matrix.shape)
+        own = np.flatnonzero(column_owner == me)
+        rows = sparse.csr_array(matrix)[row_owner == me]
+        inner = rows[:, own]
+
+        # Each entry of the matrix carries one message, from the owner of its column to the owner of its row.
+        entries = sparse.coo_array(matrix)
+        to, source = row_owner[entries.row], column_owner[entries.col]
+        sends = {}  # By rank: which of this one's messages it reads.
+        for rank in set(to[source == me]) - {me}:
+            columns = np.unique(entries.col[(source == me) & (to == rank)])
+            sends[rank] = np.searchsorted(own, columns)
+        touched, outer = {}, {}  # By rank: the rows that read its messages, and their entries.
+        for rank in set(source[to == me]) - {me}:
+            columns = np.unique(entries.col[(to == me) & (source == rank)])
+            part = rows[:, columns]
+            touched[rank] = np.flatnonzero(np.diff(part.indptr))
+            outer[rank] = part[touched[rank]]
 
         def exchange(messages: Array) -> Array:
             mine = messages.reshape(len(own), -1)
             outgoing = {rank: np.ascontiguousarray(mine[index]) for rank, index in sends.items()}
-            incoming = {rank: np.empty((len(columns), mine.shape[1])) for rank, columns in needs.items()}
+            incoming = {rank: np.empty((part.shape[1], mine.shape[1])) for rank, part in outer.items()}
             requests = [self.world.Irecv(buffer, int(rank)) for rank, buffer in incoming.items()]
             requests += [self.world.Isend(buffer, int(rank)) for rank, buffer in outgoing.items()]
             self.bytes_sent += sum(buffer.nbytes for buffer in outgoing.values())
@@ -64,7 +77,8 @@ class MpiCommunicator(Communicator):
     def gather(self, mine: Array) -> Array:
         """All nodes' rows at the root; zeros elsewhere."""
         whole = np.zeros((self.node_count, *mine.shape[1:]))
-        by_rank, counts = np.empty(whole.shape), np.bincount(self.owner) * mine[0].size
+        by_rank = np.empty(whole.shape)
+        counts = np.bincount(self.owner) * mine[0].size
         self.world.Gatherv(np.ascontiguousarray(mine, dtype=float), (by_rank, counts) if self.is_root else None)
         if self.is_root:
             whole[np.argsort(self.owner, kind="stable")] = by_rank
@@ -88,6 +102,9 @@ class MpiCommunicator(Communicator):
         try:
             yield
         except BaseException as error:
-            is_input = isinstance(error, InputError)
-            print(f"Error: {error}" if is_input else traceback.format_exc(), file=sys.stderr, flush=True)
-            self.world.Abort(2 if is_input else 1)
+            if isinstance(error, InputError):
+                message, status = f"Error: {error}", 2
+            else:
+                message, status = traceback.format_exc(), 1
+            print(message, file=sys.stderr, flush=True)
+            self.world.Abort(status)

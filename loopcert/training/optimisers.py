@@ -6,13 +6,30 @@ from loopcert.systems.matrices import Array
 from loopcert.training.settings import Settings
 
 _BETAS = 0.9, 0.99
+"""Adam's memory of the mean and of the square: about ten and a hundred epochs, as a run has only hundreds."""
+_EPSILON = 1e-8
+"""Adam's usual floor under the root mean square."""
+_TINY = 1e-300
+"""Changes no length but zero."""
+
+
+def lengths(rows: Array) -> Array:
+    """The length of each row, as a column that is safe to divide by."""
+    return np.sqrt((rows**2).sum(axis=1, keepdims=True)) + _TINY
 
 
 def learning_rate(settings: Settings, epoch: int) -> float:
     """η for an epoch counted from 1. At `decay_epochs`, inverse and exponential have halved and cosine is at 2%."""
     t = (epoch - 1) / settings.decay_epochs
-    shares = {"constant": 1.0, "inverse": 1 / (1 + t), "exponential": 0.5**t}
-    return settings.learning_rate * shares.get(settings.schedule, 0.51 + 0.49 * float(np.cos(np.pi * min(t, 1.0))))
+    if settings.schedule == "constant":
+        share = 1.0
+    elif settings.schedule == "inverse":
+        share = 1 / (1 + t)
+    elif settings.schedule == "exponential":
+        share = 0.5**t
+    else:
+        share = 0.51 + 0.49 * float(np.cos(np.pi * min(t, 1.0)))
+    return settings.learning_rate * share
 
 
 def consensus_share(settings: Settings, epoch: int) -> float:
@@ -27,12 +44,13 @@ def direction(settings: Settings, gradient: Array, moments: Array, count: int) -
     Adam takes each node's gradient at unit length. An unstable loop's is many orders larger than a stable one's, and
     would stall it long after.
     """
-    length = np.sqrt((gradient**2).sum(axis=1, keepdims=True)) + 1e-300
+    length = lengths(gradient)
     if settings.optimizer == "sgd":
-        return gradient if settings.clip is None else gradient * (
-            settings.clip / np.maximum(length, settings.clip)
-        ), moments
-    unit, betas = gradient / length, np.array(_BETAS)[:, None]
+        if settings.clip is not None:
+            gradient = gradient * (settings.clip / np.maximum(length, settings.clip))
+        return gradient, moments
+    unit = gradient / length
+    betas = np.array(_BETAS)[:, None]
     moments = betas * moments + (1 - betas) * np.stack([unit, unit**2], axis=1)
     mean, square = (moments / (1 - betas**count)).swapaxes(0, 1)
-    return mean / (np.sqrt(square) + 1e-8), moments
+    return mean / (np.sqrt(square) + _EPSILON), moments

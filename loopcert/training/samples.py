@@ -1,8 +1,7 @@
 """Initial states and noise. Each node draws its own, so a run does not depend on who holds the node or on a restart."""
 
-from typing import Any
-
 import numpy as np
+from numpy.typing import ArrayLike
 
 from loopcert.errors import InputError
 from loopcert.systems import Loop
@@ -12,17 +11,19 @@ from loopcert.training.settings import Settings
 
 DIVERGED, DIED_OUT = 25.0, 1e-3
 """A simulated sample starts afresh when a state passes the first multiple of its scale, or all are below the second."""
+_NEAR_REST = 1e-3
+"""At this multiple of its scale, a state leaves the neurons in their linear range."""
 
 
 class Samples:
     """The training samples followed by the test samples, along the last axis."""
 
     def __init__(self, loop: Loop, settings: Settings, communicator: Communicator) -> None:
-        self.settings, self.communicator, self.memory = settings, communicator, loop.grnn.sizes[2]
-        self.mean, self.std, self.noise = (
-            by_node(name, getattr(settings, name), loop)[communicator.nodes, :, None]
-            for name in ("initial_mean", "initial_std", "noise")
-        )
+        self.settings, self.communicator = settings, communicator
+        self.memory = loop.grnn.sizes[2]
+        self.mean = by_node("initial_mean", settings.initial_mean, loop)[communicator.nodes, :, None]
+        self.std = by_node("initial_std", settings.initial_std, loop)[communicator.nodes, :, None]
+        self.noise = by_node("noise", settings.noise, loop)[communicator.nodes, :, None]
         self.scale = abs(self.mean) + self.std + self.noise
         self.count = settings.batch + settings.test_samples
 
@@ -39,28 +40,35 @@ class Samples:
 
     def draw(self, epoch: int, x: Array, z: Array, *, keep_first: bool) -> tuple[Array, Array, Array, int]:
         """The epoch's x, z and noise, and how many samples had diverged. The first, if live, is reset only then."""
-        draws, scale = self._normal(epoch, self.settings.horizon + 1), self.scale
-        size = np.where(scale > 0, abs(x) / np.where(scale > 0, scale, 1.0), 0.0).max(axis=1)
-        diverged, alive = self.communicator.total(np.stack([~(size < DIVERGED), size > DIED_OUT]).sum(axis=1)) > 0
+        draws = self._normal(epoch, self.settings.horizon + 1)
+        has_scale = self.scale > 0
+        relative = abs(x) / np.where(has_scale, self.scale, 1.0)
+        size = np.where(has_scale, relative, 0.0).max(axis=1)
+        flags = np.stack([~(size < DIVERGED), size > DIED_OUT])  # A NaN has diverged too.
+        diverged, alive = self.communicator.total(flags.sum(axis=1)) > 0  # At any node.
         fresh = ~alive
         if self.settings.lifetime is not None and epoch > 1:
             fresh |= (np.arange(self.count) + epoch) % self.settings.lifetime == 0
-        fresh[0] &= not keep_first
+        if keep_first:
+            fresh[0] = False
         fresh |= diverged
         if fresh.any():
-            x, z = np.where(fresh, self.mean + self.std * draws[0], x), np.where(fresh, 0.0, z)
+            x = np.where(fresh, self.mean + self.std * draws[0], x)
+            z = np.where(fresh, 0.0, z)
         draws[1:] *= self.noise
         return x, z, draws[1:], int(diverged.sum())
 
     def near_rest(self, epoch: int) -> tuple[Array, Array, Array]:
         """x, z and noise for a batch so near rest that the loop is linear on it."""
-        x = 1e-3 * self.scale * self._normal(epoch, 1)[0, ..., : self.settings.batch]
-        return x, np.zeros((len(x), self.memory, x.shape[2])), np.zeros((self.settings.horizon, 1, 1, 1))
+        x = _NEAR_REST * self.scale * self._normal(epoch, 1)[0, ..., : self.settings.batch]
+        z = np.zeros((len(x), self.memory, x.shape[2]))
+        return x, z, np.zeros((self.settings.horizon, 1, 1, 1))
 
 
-def by_node(name: str, value: Any, loop: Loop) -> Array:
+def by_node(name: str, value: ArrayLike, loop: Loop) -> Array:
     """One row a node, from a number, one value for each state of a node, or one for each state of the plant."""
-    given, shape = as_array(name, value), (loop.nodes, loop.plant_states // loop.nodes)
+    given = as_array(name, value)
+    shape = (loop.nodes, loop.plant_states // loop.nodes)
     if given.shape not in ((), shape[1:], shape, (loop.plant_states,)):
         raise InputError(
             f"{name} must be a number, or have length {shape[1]} or {loop.plant_states}; got {given.shape}."

@@ -5,9 +5,10 @@ import os
 import tomllib
 from collections.abc import Mapping, Sequence
 from dataclasses import MISSING, asdict, dataclass, fields
-from typing import Any
+from typing import Any, TypeGuard
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from loopcert.errors import InputError
 from loopcert.files.text import read_text, reading
@@ -22,7 +23,7 @@ _CHOICES = {
     "mixing": ("metropolis", "printed"),
     "gate": ("epoch", "live", "off"),
 }
-_COUNTS = {
+_LEAST_COUNTS = {
     "epochs": 1,
     "batch": 1,
     "test_samples": 1,
@@ -32,9 +33,13 @@ _COUNTS = {
     "consensus_epochs": 0,
     "lifetime": 1,
 }
-_LIMITS = {"learning_rate": np.inf, "clip": np.inf, "consensus": 1.0, "rate": 1.0, "least_radius": np.inf}
+_UPPER_LIMITS = {"learning_rate": np.inf, "clip": np.inf, "consensus": 1.0, "rate": 1.0, "least_radius": np.inf}
 _ARRAYS = ("Q", "R", "terminal", "initial_mean", "initial_std", "noise", "cover")
 _OPTIONAL = ("clip", "consensus_epochs", "lifetime", "terminal", "rate", "cover", "least_radius")
+_COUNT_LIMIT = 2**63
+"""A count must fit NumPy's integers."""
+_LARGEST_NUMBER = 1e300
+"""Keeps out infinity, which a run's JSON cannot hold."""
 
 
 @dataclass(frozen=True)
@@ -61,27 +66,28 @@ class Settings:
     consensus_epochs: int | None = 30
     shared: bool = False
     # The cost and the samples.
-    Q: Any = 1.0
-    R: Any = 1.0
-    terminal: Any = None
-    initial_mean: Any = 0.0
-    initial_std: Any = 0.3
-    noise: Any = 0.1
+    Q: ArrayLike = 1.0
+    R: ArrayLike = 1.0
+    terminal: ArrayLike | None = None
+    initial_mean: ArrayLike = 0.0
+    initial_std: ArrayLike = 0.3
+    noise: ArrayLike = 0.1
     lifetime: int | None = 2
     # The guarantee.
     gate: str = "epoch"
     rate: float | None = None
-    cover: Any = None
+    cover: ArrayLike | None = None
     least_radius: float | None = None
     changes: Sequence[Change] = ()
 
     def __post_init__(self) -> None:
-        for name in (field.name for field in fields(self)):
-            if getattr(self, name) is not None or name not in _OPTIONAL:
-                object.__setattr__(self, name, _checked(name, getattr(self, name)))
+        for field in fields(self):
+            value = getattr(self, field.name)
+            if value is not None or field.name not in _OPTIONAL:
+                object.__setattr__(self, field.name, _checked(field.name, value))
 
     @classmethod
-    def of(cls, values: Mapping[str, Any]) -> "Settings":
+    def of(cls, values: Mapping[str, object]) -> "Settings":
         """Settings from named values. An unknown name is refused."""
         return cls(**_arguments(cls, "setting", values))
 
@@ -91,7 +97,9 @@ class Settings:
         text = read_text(path)
         with reading(path, "TOML"):
             values = tomllib.loads(text)
-        values |= {name: None for name in ("consensus_epochs", "lifetime") if values.get(name) == np.inf}  # No null.
+        for name in ("consensus_epochs", "lifetime"):
+            if values.get(name) == np.inf:  # TOML has no null.
+                values[name] = None
         return cls.of(values)
 
     def plain(self) -> dict[str, Any]:
@@ -99,13 +107,14 @@ class Settings:
         return asdict(self)
 
 
-def _arguments(record: Any, what: str, values: Any) -> dict[str, Any]:
+def _arguments(record: type[Settings] | type[Change], what: str, values: object) -> dict[str, Any]:
     if not isinstance(values, Mapping):
         raise InputError(f"Expected a table of names and values for a {what}, got {values!r}.")
     known = {field.name.lower(): field.name for field in fields(record)}
-    given: dict[str, Any] = {}
+    given = {}
     for key, value in values.items():
-        if (name := known.get(key.lower().replace("-", "_"))) is None:
+        name = known.get(key.lower().replace("-", "_"))
+        if name is None:
             close = difflib.get_close_matches(key.lower(), known, 1)
             hint = f"did you mean {known[close[0]]}?" if close else f"expected one of {', '.join(known.values())}."
             raise InputError(f"Unknown {what} {key!r}; {hint}")
@@ -117,18 +126,13 @@ def _arguments(record: Any, what: str, values: Any) -> dict[str, Any]:
     return given
 
 
-def _checked(name: str, value: Any) -> Any:
-    is_number = isinstance(value, int | float | np.integer | np.floating) and not isinstance(value, bool)
+def _checked(name: str, value: object) -> object:
     if name in _CHOICES:
         return one_of(name, value, _CHOICES[name])
-    if name in _COUNTS:
-        if not (is_number and _COUNTS[name] <= value < 2**63 and value % 1 == 0):
-            raise InputError(f"{name} must be a whole number of at least {_COUNTS[name]}, got {value!r}.")
-        return int(value)
-    if name in _LIMITS:
-        if not (is_number and 0 <= value <= min(_LIMITS[name], 1e300)) or (value == 0 and name in ("rate", "clip")):
-            raise InputError(f"{name} must be a positive number{' up to 1' * (_LIMITS[name] == 1)}, got {value!r}.")
-        return float(value)
+    if name in _LEAST_COUNTS:
+        return _count(name, value)
+    if name in _UPPER_LIMITS:
+        return _number(name, value)
     if name in _ARRAYS:
         array = as_array(name, value)
         if name in ("initial_std", "noise") and (array < 0).any():
@@ -137,12 +141,36 @@ def _checked(name: str, value: Any) -> Any:
     if name == "changes":
         if not isinstance(value, list | tuple):
             raise InputError(f"changes must be a list of changes, got {value!r}.")
-        return tuple(
-            one if isinstance(one, Change) else Change(**_arguments(Change, "change key", one)) for one in value
-        )
+        return tuple(_change(one) for one in value)
     if not isinstance(value, bool):
         raise InputError(f"{name} must be true or false, got {value!r}.")
     return value
+
+
+def _is_number(value: object) -> TypeGuard[float]:
+    return isinstance(value, int | float | np.integer | np.floating) and not isinstance(value, bool)
+
+
+def _count(name: str, value: object) -> int:
+    least = _LEAST_COUNTS[name]
+    if _is_number(value) and least <= value < _COUNT_LIMIT and value % 1 == 0:
+        return int(value)
+    raise InputError(f"{name} must be a whole number of at least {least}, got {value!r}.")
+
+
+def _number(name: str, value: object) -> float:
+    limit = _UPPER_LIMITS[name]
+    may_be_zero = name not in ("rate", "clip")
+    if _is_number(value) and 0 <= value <= min(limit, _LARGEST_NUMBER) and (may_be_zero or value != 0):
+        return float(value)
+    expected = "a positive number up to 1" if limit == 1 else "a positive number"
+    raise InputError(f"{name} must be {expected}, got {value!r}.")
+
+
+def _change(value: object) -> Change:
+    if isinstance(value, Change):
+        return value
+    return Change(**_arguments(Change, "change key", value))
 
 
 PAPER_SETTINGS = Settings(

@@ -1,7 +1,7 @@
 """The central part of a run: it asks the gate, watches the live plant and keeps the record."""
 
 from dataclasses import asdict, replace
-from typing import Any
+from typing import cast
 
 import numpy as np
 
@@ -10,7 +10,7 @@ from loopcert.errors import InputError
 from loopcert.files import load
 from loopcert.systems import Loop
 from loopcert.systems.matrices import Array
-from loopcert.training.directory import RunDirectory
+from loopcert.training.directory import JsonObject, RunDirectory
 from loopcert.training.gate import Decision, Gate, GateHistory
 from loopcert.training.gradients import unpack
 from loopcert.training.monitor import Monitor
@@ -21,34 +21,48 @@ from loopcert.verify.region import Region
 class Supervisor:
     """Each method that takes a `state` takes the live plant's s, and returns the record of what is then in force."""
 
+    loop: Loop
+    gate: Gate
+    """Both are set by `start` or by `resume`."""
+
     def __init__(self, settings: Settings, directory: RunDirectory | None) -> None:
-        self.settings, self.directory, self.is_gated = settings, directory, settings.gate != "off"
-        self.files: list[str | None] = [None] * 3
-        self.loop: Any = None
+        self.settings, self.directory = settings, directory
+        self.is_gated = settings.gate != "off"
+        self.files: list[str | None] = [None, None, None]  # The loop, its certificate and the live state.
 
-    def _gate(self, **given: Any) -> Gate:
-        s = self.settings
+    def _gate(self, state: Array | None = None, resumed: tuple[Decision, GateHistory] | None = None) -> Gate:
         if not self.is_gated:
-            return Gate(self.loop, least_radius=0.0, **given)
-        return Gate(self.loop, level=s.gate, rate=s.rate, cover=s.cover, least_radius=s.least_radius, **given)
+            return Gate(self.loop, least_radius=0.0, state=state, _resumed=resumed)
+        settings = self.settings
+        return Gate(
+            self.loop,
+            level=settings.gate,
+            rate=settings.rate,
+            cover=settings.cover,
+            least_radius=settings.least_radius,
+            state=state,
+            _resumed=resumed,
+        )
 
-    def start(self, loop: Loop, state: Array) -> dict[str, Any]:
+    def start(self, loop: Loop, state: Array) -> JsonObject:
         """Certify the starting weights."""
         self.loop = loop
         self.gate = self._gate(state=state)
         return self._record(0, self.gate.decision, state)
 
-    def change(self, epoch: int, network: Loop, state: Array) -> dict[str, Any]:
+    def change(self, epoch: int, network: Loop, state: Array) -> JsonObject:
         """Certify the present weights on a changed network."""
-        decision = self.gate.change(network.with_weights(self.loop.controller.weights), state=state)
+        decision = self.gate.change(network.with_weights(self.loop.grnn.weights), state=state)
         return self._record(epoch, decision, state, "-change")
 
-    def judge(self, epoch: int, proposal: Array, state: Array) -> dict[str, Any]:
+    def judge(self, epoch: int, proposal: Array, state: Array) -> JsonObject:
         """Put in force as much of the proposed weights, one row a node, as the settings allow."""
-        weights = unpack(proposal, self.loop.controller.sizes)
-        weights = [theta[0] for theta in weights] if self.settings.shared else weights
+        weights = unpack(proposal, self.loop.grnn.sizes)
+        if self.settings.shared:
+            weights = [theta[0] for theta in weights]
         decision = self.gate.propose(weights, state=state, steps=self.settings.horizon, shorten=self.is_gated)
         if not self.is_gated and decision.step == 0 and np.isfinite(proposal).all():
+            # A gate with nothing in force hands every proposal back whole.
             self.gate.decision = replace(decision, certificate=None)
             decision = self.gate.propose(weights)
         return self._record(epoch, decision, state)
@@ -58,7 +72,7 @@ class Supervisor:
         certificate = self.gate.certificate
         return None if certificate is None else bool(Monitor(certificate).level(states).max() > 1)
 
-    def notes(self) -> dict[str, Any]:
+    def notes(self) -> JsonObject:
         """What `resume` needs, as plain values."""
         decision = self.gate.decision
         return {
@@ -67,12 +81,14 @@ class Supervisor:
             "decision": [decision.verdict, decision.spectral_radius],
         }
 
-    def resume(self, notes: dict[str, Any]) -> None:
+    def resume(self, notes: JsonObject) -> None:
         """Go on from the files that `notes` names. They may have changed on disk, so the checker sees them again."""
         assert self.directory is not None
-        self.files, folder, (verdict, radius) = notes["files"], self.directory.folder, notes["decision"]
+        folder = self.directory.folder
+        self.files = notes["files"]
         loop, certificate = notes["files"][:2]
-        self.loop = load(folder / loop)
+        verdict, radius = notes["decision"]
+        self.loop = cast(Loop, load(folder / loop))
         kept = None if certificate is None else load_certificate(folder / certificate)
         if kept is not None and not (answer := check(kept, self.loop)):
             raise InputError(
@@ -86,24 +102,26 @@ class Supervisor:
         decision = Decision(
             self.loop, kept, verdict, "", spectral_radius=radius, switching_broke=history.switching_broke
         )
-        self.gate = self._gate(_resumed=(decision, history))
+        self.gate = self._gate(resumed=(decision, history))
 
-    def _record(self, epoch: int, decision: Decision, state: Array, suffix: str = "") -> dict[str, Any]:
+    def _record(self, epoch: int, decision: Decision, state: Array, suffix: str = "") -> JsonObject:
         certificate = decision.certificate
         if self.directory is not None and (decision.loop is not self.loop or epoch == 0):
             live = state if self.settings.gate == "live" and certificate is not None else None
             self.files = self.directory.store(f"{epoch:06d}{suffix}", decision.loop, certificate, live)
-        self.loop, in_force = decision.loop, certificate is not None or not self.is_gated
+        self.loop = cast(Loop, decision.loop)
+        in_force = certificate is not None or not self.is_gated
+        loop_file, certificate_file, state_file = self.files
         return {
             "epoch": epoch,
             "verdict": decision.verdict,
             "step": decision.step,
             "reason": decision.reason,
             "switching_broke": decision.switching_broke,
-            "loop": self.files[0] if in_force else None,
-            "certificate": self.files[1],
-            "state": self.files[2],
-            "simulated": None if in_force else self.files[0],
+            "loop": loop_file if in_force else None,
+            "certificate": certificate_file,
+            "state": state_file,
+            "simulated": None if in_force else loop_file,
             "blamed_nodes": list(decision.nodes),
             "spectral_radius": finite_or_none(decision.spectral_radius),
             "global": certificate is not None and bool(certificate.is_global),

@@ -6,7 +6,7 @@ from collections.abc import Callable
 from contextlib import ExitStack
 from dataclasses import asdict, astuple, dataclass
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 from scipy import sparse
@@ -18,15 +18,17 @@ from loopcert.systems import GRNN, Loop
 from loopcert.systems.graphs import block_pattern
 from loopcert.systems.matrices import Array, as_box
 from loopcert.threads import blas_threads
-from loopcert.training import optimisers
 from loopcert.training.changes import network_at
 from loopcert.training.communication import Communicator
-from loopcert.training.directory import RunDirectory
+from loopcert.training.directory import JsonObject, RunDirectory
 from loopcert.training.gradients import pack
 from loopcert.training.learner import NODE_DATA, Backoff, Learner
 from loopcert.training.settings import Settings
 from loopcert.training.supervisor import Supervisor, finite_or_none
 from loopcert.verify.engines.sdp import memory_allowed
+
+if TYPE_CHECKING:
+    from loopcert.training.autodiff import Cost
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,7 +37,7 @@ class Run:
 
     loop: Loop
     certificate: Certificate | None
-    epochs: list[dict[str, Any]]
+    epochs: list[JsonObject]
     folder: Path | None = None
 
 
@@ -50,9 +52,9 @@ def train(
     *,
     out: str | os.PathLike[str] | None = None,
     resume: bool = False,
-    cost: Callable[..., Any] | None = None,
-    on_epoch: Callable[[dict[str, Any]], None] | None = None,
-    **changed: Any,
+    cost: "Cost | None" = None,
+    on_epoch: Callable[[JsonObject], None] | None = None,
+    **changed: object,
 ) -> Run:
     """Train a GRNN online, with the gate on every update. Further keywords replace fields of `settings`.
 
@@ -73,24 +75,33 @@ def train(
     }
     weights = loop.grnn.node_weights
     if settings.shared:
-        weights = tuple(theta[0] if (theta == theta[0]).all() else theta.mean(axis=0) for theta in weights)
+        weights = tuple(_shared(theta) for theta in weights)
     loop = loop.with_weights(weights)
     communicator = communicator_for(loop)
     with communicator.abort_all_on_failure(), np.errstate(all="ignore"), blas_threads(), ExitStack() as stack:
-        learner, directory = Learner(network_at(loop, settings.changes, 0), settings, communicator, cost), None
+        learner = Learner(network_at(loop, settings.changes, 0), settings, communicator, cost)
+        directory = None
         if out is not None and communicator.is_root:
             directory = RunDirectory(out)
             stack.callback(directory.close)
             directory.begin(identity, resume=resume)
         trainer = _Trainer(loop, learner, Supervisor(settings, directory), is_stored=out is not None)
-        for epoch in range(trainer.begin() + 1, settings.epochs + 1):
+        done = trainer.begin()
+        for epoch in range(done + 1, settings.epochs + 1):
             trainer.advance(epoch)
             if on_epoch is not None and communicator.is_root:
                 on_epoch(trainer.records[-1])
         return trainer.finish() if communicator.is_root else Run(loop, None, [])
 
 
-def _require_trainable(loop: Loop, settings: Settings, cost: Any) -> None:
+def _shared(theta: Array) -> Array:
+    """The mean of the nodes' weights; if they are equal already, those weights without the mean's rounding."""
+    if (theta == theta[0]).all():
+        return theta[0]
+    return theta.mean(axis=0)
+
+
+def _require_trainable(loop: Loop, settings: Settings, cost: "Cost | None") -> None:
     if not isinstance(loop, Loop) or not isinstance(loop.controller, GRNN):
         raise InputError("The trainer takes a loop of kind grnn; put a Gate around your own training of other kinds.")
     if cost is not None and (_is_mpi_job() or settings.gradient != "exact"):
@@ -99,9 +110,12 @@ def _require_trainable(loop: Loop, settings: Settings, cost: Any) -> None:
         raise InputError('A loop with an offset has an equilibrium that moves with its weights; use gate="epoch".')
     if settings.cover is not None:
         as_box("cover", settings.cover, loop.plant_states, loop.nodes)
-    network_at(loop, settings.changes, max((change.epoch for change in settings.changes), default=0))
-    (n, m, p), samples = loop.controller.sizes, settings.batch + settings.test_samples
-    needed = 8.0 * (settings.horizon + 2) * samples * loop.nodes * (4 * n + m + 3 * p)
+    last_change = max((change.epoch for change in settings.changes), default=0)
+    network_at(loop, settings.changes, last_change)  # Refuses a bad change now, and not in the middle of the run.
+    n, m, p = loop.controller.sizes
+    samples = settings.batch + settings.test_samples
+    floats = 4 * n + m + 3 * p  # For each step, sample and node: the noise, and what the backward pass needs.
+    needed = 8.0 * (settings.horizon + 2) * samples * loop.nodes * floats
     if needed > memory_allowed() and not _is_mpi_job():
         raise InputError(f"An epoch would need about {needed / 1e9:,.0f} GB of memory; lower batch or horizon.")
 
@@ -123,74 +137,61 @@ class _Trainer:
 
     def __init__(self, loop: Loop, learner: Learner, supervisor: Supervisor, *, is_stored: bool) -> None:
         self.loop, self.learner, self.supervisor, self.is_stored = loop, learner, supervisor, is_stored
-        self.settings, self.communicator, self.directory = learner.settings, learner.communicator, supervisor.directory
-        self.records: list[dict[str, Any]] = []
+        self.settings, self.communicator = learner.settings, learner.communicator
+        self.is_root = learner.communicator.is_root
+        self.directory = supervisor.directory
+        self.records: list[JsonObject] = []
 
     def begin(self) -> int:
         """Restore the checkpoint, or certify the start. Returns the number of epochs already done."""
-        communicator, learner = self.communicator, self.learner
-        arrays, notes = (self.directory and self.directory.restore()) or ({}, {})
-        known = [notes["record"]["epoch"], *astuple(Backoff(**notes["pace"]))] if notes else [-1] * 4
-        epoch, trust, caution, updates = communicator.broadcast(np.array(known, dtype=float))
+        checkpoint = None if self.directory is None else self.directory.restore()
+        arrays, notes = checkpoint or ({}, {})
+        progress = np.full(4, -1.0)  # An epoch of -1 tells the other ranks that there is no checkpoint.
+        if notes:
+            progress = np.array([notes["record"]["epoch"], *astuple(Backoff(**notes["pace"]))], dtype=float)
+        epoch, trust, caution, updates = self.communicator.broadcast(progress)
         if epoch < 0:
-            state, network = self._live_state(), network_at(self.loop, self.settings.changes, 0)
-            self._commit(self.supervisor.start(network, state) if communicator.is_root else {})
+            self._start()
             return 0
-        learner.backoff = Backoff(float(trust), float(caution), int(updates))
-        for name in NODE_DATA:
-            shape = (communicator.node_count, *getattr(learner, name).shape[1:])
-            if communicator.is_root and np.shape(arrays.get(name, 0)) != shape:
-                raise InputError(
-                    f"The checkpoint's {name} must have shape {shape}, got {np.shape(arrays.get(name, 0))}."
-                )
-            setattr(
-                learner,
-                name,
-                communicator.broadcast(arrays[name] if communicator.is_root else np.empty(shape))[communicator.nodes],
-            )
-        learner.connect(network_at(self.loop, self.settings.changes, int(epoch)))
+        self.learner.backoff = Backoff(float(trust), float(caution), int(updates))
+        self._restore_node_data(arrays)
+        self.learner.connect(network_at(self.loop, self.settings.changes, int(epoch)))
         if self.directory is not None:
             self.supervisor.resume(notes)
             self.records = [json.loads(line) for line in self.directory.lines]
         return int(epoch)
 
     def advance(self, epoch: int) -> None:
-        """One epoch."""
-        communicator, learner, supervisor, change = self.communicator, self.learner, self.supervisor, None
+        """One epoch: change the network if that is due, propose weights, ask the gate, adopt its answer, and record."""
+        communicator, learner = self.communicator, self.learner
         state = self._live_state()
-        if due := [str(one) for one in self.settings.changes if one.epoch == epoch]:
-            network = network_at(self.loop, self.settings.changes, epoch)
-            learner.connect(network)
-            change = supervisor.change(epoch, network, state) | {"events": due} if communicator.is_root else None
-        is_live = communicator.is_root and self.settings.gate == "live" and supervisor.has_left(state) is False
-        rate = learner.backoff.trust * optimisers.learning_rate(self.settings, epoch)
-        proposal, rollout, diverged = learner.propose(
-            epoch, keep_first=bool(communicator.broadcast(np.array([is_live]))[0])
-        )
-        proposal, path, record = (
-            communicator.gather(proposal),
-            self._as_states(communicator.gather(rollout.first_sample)),
-            {},
-        )
-        allowed = np.empty(proposal.size + 2)
-        if communicator.is_root:
-            has_left = supervisor.has_left(path)
-            is_outside = self.settings.gate == "live" and supervisor.has_left(path[-1:])
-            record = supervisor.judge(epoch, proposal, path[-1:]) | {"left_region": has_left, "change": change}
-            # An update refused because noise carried the live state away says nothing of the learner's pace.
-            is_informative = np.isfinite(proposal).all() and not (is_outside and supervisor.gate.decision.step < 1)
-            allowed = np.append(pack(supervisor.loop.controller.node_weights), [record["step"], is_informative])
-        allowed = communicator.broadcast(allowed)
-        weights = allowed[:-2].reshape(proposal.shape)[communicator.nodes]
-        losses = {
-            "train_loss": rollout.losses,
-            "test_loss": learner.adopt(weights, allowed[-2], is_informative=allowed[-1] > 0),
-        }
-        losses = {name: communicator.gather(mine) for name, mine in losses.items()}
-        record = {"epoch": epoch} | {name: finite_or_none(by_node.mean()) for name, by_node in losses.items()} | record
-        record |= {"learning_rate": rate, "diverged_samples": diverged}
-        record |= {
-            f"node_{name}": [finite_or_none(loss) for loss in by_node.tolist()] for name, by_node in losses.items()
+        change = self._change_network(epoch, state)
+        learning_rate = learner.learning_rate(epoch)
+        proposal, rollout, diverged = learner.propose(epoch, keep_first=self._is_plant_live(state))
+        proposal = communicator.gather(proposal)
+        path = self._as_states(communicator.gather(rollout.first_sample))
+
+        decision: JsonObject = {}
+        answer = np.empty(proposal.size + 2)  # One message: the weights, the step, and whether it is informative.
+        if self.is_root:
+            decision, is_informative = self._ask_gate(epoch, proposal, path)
+            answer = np.append(pack(self.supervisor.loop.grnn.node_weights), [decision["step"], is_informative])
+        answer = communicator.broadcast(answer)
+        weights = answer[:-2].reshape(proposal.shape)[communicator.nodes]
+        own_test_losses = learner.adopt(weights, step=answer[-2], is_informative=answer[-1] > 0)
+
+        train_losses = communicator.gather(rollout.losses)
+        test_losses = communicator.gather(own_test_losses)
+        record = {
+            "epoch": epoch,
+            "train_loss": finite_or_none(train_losses.mean()),
+            "test_loss": finite_or_none(test_losses.mean()),
+            **decision,
+            "change": change,
+            "learning_rate": learning_rate,
+            "diverged_samples": diverged,
+            "node_train_loss": [finite_or_none(loss) for loss in train_losses.tolist()],
+            "node_test_loss": [finite_or_none(loss) for loss in test_losses.tolist()],
         }
         self._commit(record)
         self.records.append(record)
@@ -198,9 +199,55 @@ class _Trainer:
     def finish(self) -> Run:
         """Write the final loop."""
         loop, certificate = self.supervisor.loop, self.supervisor.gate.certificate
-        if self.directory is not None:
-            self.directory.finish(loop, in_force=certificate is not None or self.settings.gate == "off")
-        return Run(loop, certificate, self.records, None if self.directory is None else self.directory.folder)
+        if self.directory is None:
+            return Run(loop, certificate, self.records)
+        self.directory.finish(loop, in_force=certificate is not None or self.settings.gate == "off")
+        return Run(loop, certificate, self.records, self.directory.folder)
+
+    def _start(self) -> None:
+        state = self._live_state()
+        record = {}
+        if self.is_root:
+            record = self.supervisor.start(network_at(self.loop, self.settings.changes, 0), state)
+        self._commit(record)
+
+    def _restore_node_data(self, arrays: dict[str, Array]) -> None:
+        """Hand each process its nodes' rows of the root's checkpoint."""
+        communicator = self.communicator
+        for name in NODE_DATA:
+            shape = (communicator.node_count, *getattr(self.learner, name).shape[1:])
+            found = np.shape(arrays.get(name, 0))
+            if self.is_root and found != shape:
+                raise InputError(f"The checkpoint's {name} must have shape {shape}, got {found}.")
+            whole = communicator.broadcast(arrays[name] if self.is_root else np.empty(shape))
+            setattr(self.learner, name, whole[communicator.nodes])
+
+    def _change_network(self, epoch: int, state: Array) -> JsonObject | None:
+        """Apply the failures and joins of this epoch. If there are any, the root gets their record."""
+        events = [str(change) for change in self.settings.changes if change.epoch == epoch]
+        if not events:
+            return None
+        network = network_at(self.loop, self.settings.changes, epoch)
+        self.learner.connect(network)
+        if not self.is_root:
+            return None
+        return self.supervisor.change(epoch, network, state) | {"events": events}
+
+    def _is_plant_live(self, state: Array) -> bool:
+        """Whether the first sample is under the live guarantee, and so may not be started afresh."""
+        is_live = self.is_root and self.settings.gate == "live" and self.supervisor.has_left(state) is False
+        return bool(self.communicator.broadcast(np.array([is_live]))[0])
+
+    def _ask_gate(self, epoch: int, proposal: Array, path: Array) -> tuple[JsonObject, bool]:
+        """At the root: the record of the gate's decision, and whether the learner should learn from it."""
+        supervisor, state = self.supervisor, path[-1:]
+        has_left = supervisor.has_left(path)
+        is_outside = self.settings.gate == "live" and supervisor.has_left(state)
+        decision = supervisor.judge(epoch, proposal, state)
+        decision["left_region"] = has_left
+        # An update refused because noise carried the live state away says nothing of the learning rate.
+        is_bad_luck = is_outside and decision["step"] < 1
+        return decision, bool(np.isfinite(proposal).all()) and not is_bad_luck
 
     def _live_state(self) -> Array:
         own = np.concatenate([self.learner.x[:, None, :, 0], self.learner.z[:, None, :, 0]], axis=2)
@@ -211,9 +258,10 @@ class _Trainer:
         parts = np.split(path.swapaxes(0, 1), [self.learner.x.shape[1]], axis=2)
         return np.hstack([part.reshape(len(part), -1) for part in parts])
 
-    def _commit(self, record: dict[str, Any]) -> None:
-        arrays = {name: self.communicator.gather(getattr(self.learner, name)) for name in NODE_DATA if self.is_stored}
+    def _commit(self, record: JsonObject) -> None:
+        if not self.is_stored:
+            return
+        arrays = {name: self.communicator.gather(getattr(self.learner, name)) for name in NODE_DATA}
         if self.directory is not None:
-            self.directory.commit(
-                arrays, self.supervisor.notes() | {"record": record, "pace": asdict(self.learner.backoff)}
-            )
+            notes = self.supervisor.notes() | {"record": record, "pace": asdict(self.learner.backoff)}
+            self.directory.commit(arrays, notes)
