@@ -126,7 +126,7 @@ def test_published_slopes_are_reached_and_never_passed(odd, best):
 
 
 def test_repeated_multipliers_enlarge_the_region():
-    options = {"loop": pendulum(), "objective": "trace"}
+    options = {"loop": pendulum(), "objective": "trace", "engine": "interior"}
     sector, repeated = (lc.certify(multiplier=kind, **options) for kind in ("sector", lc.ZamesFalb(1, "all")))
     assert repeated.region.trace < 0.99 * sector.region.trace
     assert_converges(repeated.certificate)

@@ -16,6 +16,12 @@ from loopcert.certificates import Multipliers, Product, checker
 from loopcert.certificates.checker.proof import Proof, Refused
 
 
+def bilinear():
+    """Its neurons are tanh, then log, then the two of the product."""
+    plant = lc.Plant.from_function(lambda x, u: 1.1 * x + u + 0.1 * x * np.log(1 + x), 1, 1)
+    return lc.Loop(plant, lc.Network.mlp([[[1.0]], [[-0.6]]]))
+
+
 @cache
 def valid(kind):
     def with_taps(activation):
@@ -32,6 +38,7 @@ def valid(kind):
         "offset": lambda: lc.certify(lc.LureLoop([[0.5]], [[0.1]], [[1.0]], None, "relu", [0.1])),
         "taps": lambda: with_taps("tanh"),
         "uneven": lambda: with_taps("saturation(-0.2, 2)"),
+        "bilinear": lambda: lc.certify(bilinear(), objective="feasible"),
         "global": lambda: lc.certify(lc.LureLoop([[0.5]], [[-0.4, 0.1]], [[1], [1]], None, ["tanh", "relu"])),
     }
     return makers[kind]().certificate
@@ -92,6 +99,8 @@ def one_shape_for_two_nodes():
 BREAKS = {
     "well_formed": lambda: changed("plain", equilibrium_radius=lambda r: r - 1),
     "equilibrium": lambda: changed("biased", equilibrium_radius=lambda r: 0 * r),
+    "domain": lambda: changed("bilinear", bounds=lambda bounds: bounds - [[0, 1, 0, 0], [0] * 4]),
+    "time_invariance": lambda: tapped("bilinear", (0, 2, 2), 1e-12),
     "sector": lambda: changed("plain", sector=lambda s: s + [[1e-6], [0]]),
     "slope": lambda: changed("plain", slope=lambda s: s + [[1e-6], [0]]),
     "sector_weights": lambda: replace(
@@ -125,7 +134,9 @@ def test_each_rule_alone_refuses(rule):
     certificate = BREAKS[rule]()
     assert lc.check(certificate).rule == rule
     # The outer radius says P ≻ 0 once more, so nothing can break `positive` without it.
-    assert broken_rules(certificate) == [rule] + ["radii"] * (rule == "positive")
+    # Outside its domain a function has no sector and no slope.
+    also = {"positive": ["radii"], "domain": ["sector", "slope", "containment"]}
+    assert set(broken_rules(certificate)) - set(also.get(rule, [])) == {rule}
 
 
 @pytest.mark.parametrize(
@@ -206,7 +217,7 @@ def test_a_mutated_file_is_refused_or_still_true(kind, tmp_path):
     assert outcomes == {"unreadable", True, False}
 
 
-@pytest.mark.parametrize(("edit", "message"), [({"format_version": 2}, "Upgrade"), ({"safe": True}, "unknown fields")])
+@pytest.mark.parametrize(("edit", "message"), [({"format_version": 99}, "Upgrade"), ({"safe": True}, "unknown fields")])
 def test_newer_files_and_unchecked_claims_are_refused(edit, message, tmp_path):
     valid("plain").save(path := tmp_path / "cert.json")
     path.write_text(json.dumps(json.loads(path.read_text()) | edit))

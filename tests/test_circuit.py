@@ -84,7 +84,7 @@ def test_the_circuit_and_the_lure_form_take_the_loops_own_step(name):
 @pytest.mark.parametrize("as_sparse", [False, True])
 @pytest.mark.parametrize("name", LOOPS)
 def test_the_checkers_enclosures_are_narrow_and_agree_with_the_lure_form(name, as_sparse):
-    model, lure = rebuild(LOOPS[name], as_sparse), LOOPS[name].lure()
+    model, lure = rebuild(LOOPS[name].circuit, LOOPS[name].plant_states, as_sparse), LOOPS[name].lure()
     balls = (model.A, model.B, model.C, model.D, model.b, model.c)
     for ball, matrix in zip(balls, (lure.A, lure.B, lure.C, lure.D, lure.state_bias, lure.neuron_bias), strict=True):
         assert (abs(dense(ball.mid) - dense(matrix)) <= 2 * dense(ball.rad)).all()

@@ -140,7 +140,7 @@ def test_csv_tables_are_read_or_refused_by_cause(text, expected, tmp_path):
         ({"W2": None}, "W2 is missing"),
         ({"A": np.full((2, 2), np.nan)}, "A has NaN"),
         ({"W3": np.ones((1, 3)) * 1j}, "W3 has complex"),
-        ({"format_version": 2}, "upgrade"),
+        ({"format_version": 99}, "upgrade"),
         ({"W1": np.array([{}], dtype=object)}, "W1 .* pickle"),
         ({"b7": np.ones(2)}, "b7 has no place"),
         ({"a": np.eye(2)}, "Both A and a"),

@@ -4,7 +4,8 @@ from collections.abc import Iterable
 from itertools import groupby
 
 from loopcert.certificates.certificate import Certificate
-from loopcert.systems import GRNN, Activation, AnyLoop, Layer, Loop, LureLoop, Network
+from loopcert.systems import GRNN, Activation, AnyLoop, Layer, Loop, LureLoop, Network, NonlinearPlant, Plant
+from loopcert.systems.equations.syntax import shortened
 from loopcert.systems.matrices import Array
 
 _SHOWN = 6
@@ -61,15 +62,37 @@ def _lure(loop: LureLoop) -> list[str]:
 
 def _closed_loop(loop: Loop) -> list[str]:
     plant, controller = loop.plant, loop.controller
-    period = "" if plant.dt is None else f" (period {plant.dt:g})"
-    reads = "the whole state, y = x" if plant.C is None else f"{_count(plant.outputs, 'output')}, y = C x"
     return [
         _grnn(controller) if isinstance(controller, GRNN) else _network(controller),
         "The feedback is u = controller(y): any minus sign is inside the controller as listed.",
         _limits(loop.input_limit),
+        *(_linear_plant(plant) if isinstance(plant, Plant) else _nonlinear_plant(plant)),
+    ]
+
+
+def _linear_plant(plant: Plant) -> list[str]:
+    period = "" if plant.dt is None else f" (period {plant.dt:g})"
+    reads = "the whole state, y = x" if plant.C is None else f"{_count(plant.outputs, 'output')}, y = C x"
+    return [
         f"The plant is linear, discrete in time{period} and exact: x(t+1) = A x + B u, with no further delay.",
         f"The controller reads {reads}.",
     ]
+
+
+def _nonlinear_plant(plant: NonlinearPlant) -> list[str]:
+    equations = plant.equations
+    form = "the discrete map of its equations"
+    if plant.discretisation is not None:
+        form = f"{plant.discretisation} of its equations, with u held over the period, and not their continuous flow"
+    outputs = equations.outputs or equations.states
+    reads = f"y = ({_listed([shortened(text) for text in outputs])})"
+    if any(text.startswith("_") for text in outputs):
+        reads = f"{_count(plant.outputs, 'output')} of the state"
+    sentences = [f"The plant is exactly {form}, with no further delay.", f"The controller reads {reads}."]
+    if equations.parameters:
+        values = [f"{name} = {value:.6g}" for name, value in equations.parameters.items()]
+        sentences.append(f"Its parameters are {_listed(values)}.")
+    return sentences
 
 
 def _grnn(controller: GRNN) -> str:

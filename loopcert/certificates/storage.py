@@ -11,7 +11,8 @@ from loopcert.files.sparse_parts import split_sparse
 from loopcert.systems import AnyLoop
 
 FORMAT = "loopcert-certificate"
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
+"""The newest version. A certificate that version 1 can hold is still written as that."""
 
 
 class Claim(Protocol):
@@ -25,10 +26,11 @@ def certificate_bytes(certificate: Claim) -> bytes:
     """The file's content: one field a line, with every number exact."""
     others = _fields(certificate)
     del others["loop"]
+    arrays = to_arrays(certificate.loop)
     document = {
         "format": FORMAT,
-        "format_version": FORMAT_VERSION,
-        "loop": _plain(to_arrays(certificate.loop)),
+        "format_version": arrays["format_version"],
+        "loop": _plain(arrays),
         **_plain(others),
     }
     lines = []

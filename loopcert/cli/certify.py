@@ -27,7 +27,7 @@ if TYPE_CHECKING:
 
 def certify(
     loop: Annotated[Path | None, Argument(help="An .npz, .mat or .json file, or a folder of CSV files.")] = None,
-    plant: Annotated[Path | None, Option(help="Instead of LOOP: a file with A, B and optionally C.")] = None,
+    plant: Annotated[Path | None, Option(help="Instead of LOOP: a TOML file of equations, or A and B.")] = None,
     controller: Annotated[Path | None, Option(help="With --plant: an ONNX or Keras model, or named arrays.")] = None,
     feedback: Annotated[
         str | None, Option(help="With --controller: positive for u = net(y), negative for u = -net(y).")

@@ -9,9 +9,10 @@ import numpy as np
 
 from loopcert.errors import InputError
 from loopcert.files import leftovers
+from loopcert.files.equations import equations_from_text
 from loopcert.files.schema import KINDS, NAME, SCALINGS, as_count, as_texts, require_known_version, take
 from loopcert.files.sparse_parts import join_sparse
-from loopcert.systems import GRNN, Activation, AnyLoop, Layer, Loop, LureLoop, Network, Plant
+from loopcert.systems import GRNN, Activation, AnyLoop, Layer, Loop, LureLoop, Network, NonlinearPlant, Plant
 from loopcert.systems.activations import LINEAR, TANH
 from loopcert.systems.functions import FUNCTIONS
 from loopcert.systems.matrices import as_array
@@ -37,7 +38,8 @@ def from_arrays(arrays: Mapping[str, object], *, strict: bool = False) -> AnyLoo
         leftovers.refuse_lure_parts(left, loop)
     else:
         leftovers.refuse_controller_parts(left, loop.controller)
-        leftovers.refuse_plant_parts(left, loop.plant, loop.plant.outputs)
+        if isinstance(loop.plant, Plant):
+            leftovers.refuse_plant_parts(left, loop.plant, loop.plant.outputs)
     if not left:
         return loop
     return replace(loop, notes=loop.notes + leftovers.report_ignored(left, "a loop"))
@@ -106,10 +108,11 @@ def _read_lure(left: dict[str, Any]) -> LureLoop:
 
 
 def _read_closed_loop(kind: str, left: dict[str, Any]) -> Loop:
-    left |= {name: take(left, name, f"{kind} loop") for name in "AB"}  # The plant's absence explains most else.
+    if "equations" not in left:  # The plant's absence explains most else.
+        left |= {name: take(left, name, f"{kind} loop") for name in "AB"}
     controller = read_controller(kind, left)
     nodes = controller.nodes if isinstance(controller, GRNN) else 1
-    plant = read_plant(left, nodes)
+    plant = read_nonlinear_plant(left, nodes) if "equations" in left else read_plant(left, nodes)
     return Loop(plant, controller, left.pop("input_limit", None))
 
 
@@ -122,6 +125,12 @@ def read_plant(left: dict[str, Any], nodes: int = 1) -> Plant:
     state_names = _names(left, "state_names")
     node_names = _names(left, "node_names")
     return Plant(A, B, left.pop("C", None), nodes, left.pop("dt", None), state_names, node_names)
+
+
+def read_nonlinear_plant(left: dict[str, Any], nodes: int = 1) -> NonlinearPlant:
+    """Take a plant's equations out of `left`, and build it."""
+    equations = equations_from_text("".join(as_texts("equations", left.pop("equations"))))
+    return NonlinearPlant(equations, as_count("nodes", left.pop("nodes", nodes)), _names(left, "node_names"))
 
 
 def read_controller(kind: str, left: dict[str, Any]) -> GRNN | Network:

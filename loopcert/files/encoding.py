@@ -1,21 +1,36 @@
 """From a loop to its named arrays, and their fingerprint."""
 
 import hashlib
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
-from loopcert.files.schema import FORMAT_VERSION, LABELS
-from loopcert.systems import GRNN, Activation, AnyLoop, Loop, LureLoop, Network
-from loopcert.systems.activations import LINEAR
+from loopcert.errors import InputError
+from loopcert.files.equations import equations_text
+from loopcert.files.schema import FORMAT_VERSION, LABELS, as_texts
+from loopcert.systems import GRNN, Activation, AnyLoop, Loop, LureLoop, Network, NonlinearPlant
+from loopcert.systems.activations import LINEAR, PRODUCT
+from loopcert.systems.circuit import Affine, Apply, Circuit, Pick
+
+_FIRST_FUNCTIONS = {"tanh", "sigmoid", "relu", "leaky_relu", "saturation", "slope_restricted", "linear"}
+"""Those that version 1 knows."""
 
 
 def to_arrays(loop: AnyLoop) -> dict[str, Any]:
     """The named arrays of a loop, without those that hold their default. Sparse matrices stay whole."""
     arrays = _of_lure(loop) if isinstance(loop, LureLoop) else _of_closed_loop(loop)
     given = {name: value for name, value in arrays.items() if value is not None}
-    return {"format_version": FORMAT_VERSION, **given}
+    return {"format_version": _version(loop, given), **given}
+
+
+def _version(loop: AnyLoop, arrays: dict[str, object]) -> int:
+    """The oldest that can hold the loop, so that older releases open whatever they could have written."""
+    names = {text.partition("(")[0] for text in as_texts("activation", arrays.get("activation", []))}
+    if isinstance(loop, LureLoop) and PRODUCT in loop.groups:
+        raise InputError("A Lur'e form with products cannot be saved; save the loop that it came from.")
+    return 1 if "equations" not in arrays and names <= _FIRST_FUNCTIONS else FORMAT_VERSION
 
 
 def fingerprint(loop: AnyLoop) -> str:
@@ -23,7 +38,10 @@ def fingerprint(loop: AnyLoop) -> str:
     if isinstance(loop, Loop) and isinstance(loop.controller, GRNN):
         loop = loop.with_weights(loop.controller.node_weights)
     digest = hashlib.sha256()
-    for name, value in sorted(to_arrays(loop).items()):
+    arrays = to_arrays(loop)
+    if isinstance(loop, Loop) and isinstance(loop.plant, NonlinearPlant):
+        arrays["equations"] = plant_fingerprint(loop.plant)
+    for name, value in sorted(arrays.items()):
         if name in (*LABELS, "format_version"):
             continue
         if sparse.issparse(value):
@@ -38,6 +56,29 @@ def fingerprint(loop: AnyLoop) -> str:
         digest.update(f"{name}{shape}{len(data)};".encode())
         digest.update(np.array(index, dtype="<i8").tobytes() + data.astype("<f8").tobytes())
     return digest.hexdigest()
+
+
+def plant_fingerprint(plant: NonlinearPlant) -> str:
+    """The SHA-256 of what the equations compute, whatever their names and their spacing."""
+    digest = hashlib.sha256(repr(plant.angles).encode())
+    for circuit in (plant.output_circuit(), plant.circuit()):
+        for part in _parts(circuit):
+            digest.update(f"{part};".encode())
+    return digest.hexdigest()
+
+
+def _parts(circuit: Circuit) -> Iterator[object]:
+    yield circuit.sizes, dict(circuit.outputs)
+    for step in circuit.steps:
+        yield type(step).__name__, step.sources
+        if isinstance(step, Affine):
+            for matrix in (*step.matrices, step.bias[None]):
+                entries = sparse.coo_array(matrix)
+                yield entries.row.tolist(), entries.col.tolist(), entries.data.tolist()
+        elif isinstance(step, Pick):
+            yield step.index.tolist()
+        elif isinstance(step, Apply):
+            yield [(str(function), index.tolist()) for function, index in step.groups.items()]
 
 
 def _of_lure(loop: LureLoop) -> dict[str, object]:
@@ -59,7 +100,11 @@ def _of_lure(loop: LureLoop) -> dict[str, object]:
 
 
 def _of_closed_loop(loop: Loop) -> dict[str, object]:
-    arrays: dict[str, object] = {name: getattr(loop.plant, name) for name in ("A", "B", "C", *LABELS)}
+    arrays: dict[str, object]
+    if isinstance(loop.plant, NonlinearPlant):
+        arrays = {"equations": equations_text(loop.plant.equations), "node_names": loop.plant.node_names}
+    else:
+        arrays = {name: getattr(loop.plant, name) for name in ("A", "B", "C", *LABELS)}
     arrays["input_limit"] = loop.input_limit
     if isinstance(loop.controller, GRNN):
         return arrays | _of_grnn(loop.controller)

@@ -15,18 +15,19 @@ from loopcert.errors import InputError
 from loopcert.files import csvfolder, decoding, leftovers, matlab, naming, schema
 from loopcert.files.atomic import write_atomically
 from loopcert.files.encoding import to_arrays
+from loopcert.files.equations import read_equations
 from loopcert.files.jsonfile import read_json, with_infinities, without_infinities
 from loopcert.files.models.keras import read_keras
 from loopcert.files.models.onnx import read_onnx
 from loopcert.files.npz import read_npz, write_npz
 from loopcert.files.sparse_parts import join_sparse, split_sparse
 from loopcert.files.text import reading
-from loopcert.systems import GRNN, AnyLoop, Network, Plant
+from loopcert.systems import GRNN, AnyLoop, Network, NonlinearPlant, Plant
 from loopcert.systems.matrices import as_array, dense
 
 Location: TypeAlias = str | os.PathLike[str]
 _MODELS = (".onnx", ".keras", ".h5", ".hdf5")
-PLANT_NAMES = ("A", "B", "C", "D", "nodes", *schema.LABELS)
+PLANT_NAMES = ("A", "B", "C", "D", "equations", "nodes", *schema.LABELS)
 _HEADER = ("kind", "format_version")
 _ONNX_NOTE = "The ONNX file was taken as the whole controller, with no scaling or clipping by the code that calls it."
 _NO_PERIOD = -1
@@ -55,6 +56,8 @@ def load(path: Location, *, names: Mapping[str, str] | None = None, dt: float | 
     """
     if Path(path).suffix.lower() in _MODELS:
         raise InputError(f"{path} holds a controller alone; give it as the controller, together with a plant.")
+    if Path(path).suffix.lower() == ".toml":
+        raise InputError(f"{path} can hold a plant alone; give it as the plant, together with a controller.")
     content = _read(path, names)
     if dt is not None and "lure" in str(content.arrays.get("kind")).lower():
         raise InputError("dt samples a plant under a controller; a lure loop is always discrete.")
@@ -63,15 +66,24 @@ def load(path: Location, *, names: Mapping[str, str] | None = None, dt: float | 
     return replace(loop, notes=content.notes + loop.notes) if content.notes else loop
 
 
-def load_plant(path: Location, *, names: Mapping[str, str] | None = None, dt: float | None = None) -> Plant:
-    """Read A, B and optionally C, as `load` does. The file may hold a controller too."""
+def load_plant(
+    path: Location, *, names: Mapping[str, str] | None = None, dt: float | None = None
+) -> Plant | NonlinearPlant:
+    """Read a TOML file of equations; or A, B and optionally C, as `load` does. The file may hold a controller too."""
+    if Path(path).suffix.lower() == ".toml":
+        if renamed := [ours for ours, theirs in (names or {}).items() if ours and theirs]:
+            raise InputError(f"{path} holds equations, and no array to be read as {renamed[0]}.")
+        return read_equations(path, dt)
     content = _read(path, names)
     if "input_limit" in content.arrays:
         raise InputError(f"input_limit in {path} belongs to a loop, not a plant; load it whole, or map it to nothing.")
     content = _sampled(content, dt)
     left = {name: value for name, value in content.arrays.items() if name not in _HEADER}
-    plant = decoding.read_plant(left)
-    leftovers.refuse_plant_parts(left, plant)
+    plant = decoding.read_nonlinear_plant(left) if "equations" in left else decoding.read_plant(left)
+    if isinstance(plant, Plant):
+        leftovers.refuse_plant_parts(left, plant)
+    elif both := [name for name in PLANT_NAMES if name in left]:
+        raise InputError(f"{path} has both equations and {both[0]}; keep one.")
     of_controller = sorted(name for name in left if schema.NAME.fullmatch(name))
     notes = content.notes + tuple(leftovers.listing("Not read from the plant's file", of_controller))
     unknown = {name: value for name, value in left.items() if name not in of_controller}
@@ -174,6 +186,8 @@ def _json_fields(path: Location) -> dict[str, object]:
 def _sampled(content: _Content, dt: float | None) -> _Content:
     """The content with a discrete plant. As in MATLAB, a stored period of 0 means continuous, and -1 discrete."""
     arrays = dict(content.arrays)
+    if "equations" in arrays and dt is not None:
+        raise InputError("The plant's equations have their period already; leave out dt.")
     label = content.sources.get("dt", "dt")
     stored = as_array(label, arrays.get("dt", np.zeros(0))).ravel().tolist()
     notes = list(content.notes)

@@ -14,7 +14,7 @@ from loopcert.files.schema import NAME
 from loopcert.systems.matrices import Matrix, as_array, require_dense_room
 
 _PART = re.compile(r"(.*?)((?:_(?:row|col|data|shape))?)", re.IGNORECASE | re.DOTALL)
-_TEXTS = ("kind", "activation", "state_names", "node_names")
+_TEXTS = ("kind", "activation", "equations", "state_names", "node_names")
 _SHOWN = 30
 """The most of a file's names that a message lists."""
 

@@ -46,24 +46,31 @@ def compare(
     R: Matrix = None,
     noise: ArrayLike = 0.0,
     memory: ArrayLike = 0.0,
+    about: Array | None = None,
 ) -> Comparison:
     """Simulate from each row of `x0`. LQR sees the whole state and has no input limit.
 
     It is left out for a plant that has none or has more than 600 states. A bare Lur'e loop has no plant to compare on.
+    With an equilibrium s = (x, memory) to be `about`, states and inputs count from their values there, LQR is that of
+    the plant linearised there, and no control holds the input at its value there.
     """
     start = np.atleast_2d(as_array("x0", x0))
     lure = loop.lure()
     z0 = np.broadcast_to(memory, (len(start), lure.states - lure.plant_states))
     result = Comparison({}, {}, {})
-    for name, step in _controllers(loop, Q, R).items():
+    x_rest, u_rest = np.zeros(1), np.zeros(1)
+    if about is not None:
+        x_rest = about[: loop.plant_states]
+        u_rest = advance(loop, x_rest[None], about[None, loop.plant_states :])[1][0]
+    for name, step in _controllers(loop, Q, R, about, u_rest).items():
         x, z = start, z0
         rng = np.random.default_rng(0)
         sizes, cost = [], 0.0
         with np.errstate(all="ignore"):
             for _ in range(steps):
                 following, u, z = step(x, z)
-                sizes.append([_root_mean_square(x), _root_mean_square(u)])
-                cost += (_quadratic(x, Q) + _quadratic(u, R)) / len(x)
+                sizes.append([_root_mean_square(x - x_rest), _root_mean_square(u - u_rest)])
+                cost += (_quadratic(x - x_rest, Q) + _quadratic(u - u_rest, R)) / len(x)
                 x = following
                 if np.any(noise):
                     x = x + np.multiply(noise, rng.standard_normal(x.shape))
@@ -72,21 +79,22 @@ def compare(
     return result
 
 
-def _controllers(loop: AnyLoop, Q: Matrix, R: Matrix) -> dict[str, _Step]:
+def _controllers(loop: AnyLoop, Q: Matrix, R: Matrix, about: Array | None, u_rest: Array) -> dict[str, _Step]:
     steps: dict[str, _Step] = {"this controller": partial(advance, loop)}
-    if isinstance(loop, Loop):
-        if loop.plant_states <= MAX_LQR_STATES:
-            with suppress(InputError):
-                K, _ = loop.plant.lqr(Q, R)
-                steps["centralised LQR"] = partial(_state_feedback, loop.plant, K)
-        steps["no control"] = partial(_state_feedback, loop.plant, None)
+    if not isinstance(loop, Loop):
+        return steps
+    x_rest = np.zeros(loop.plant_states) if about is None else about[: loop.plant_states]
+
+    def state_feedback(K: Array | None, x: Array, memory: Array) -> tuple[Array, Array, Array]:
+        u = u_rest + (np.zeros((len(x), loop.plant.inputs)) if K is None else (x_rest - x) @ K.T)
+        return loop.plant.step(x, u), u, memory
+
+    if loop.plant_states <= MAX_LQR_STATES and (about is not None or isinstance(loop.plant, Plant)):
+        with suppress(InputError):
+            plant = loop.linear_plant if about is None else loop.linearised_plant(about)
+            steps["centralised LQR"] = partial(state_feedback, plant.lqr(Q, R)[0])
+    steps["no control"] = partial(state_feedback, None)
     return steps
-
-
-def _state_feedback(plant: Plant, K: Array | None, x: Array, memory: Array) -> tuple[Array, Array, Array]:
-    """One step under u = -K x, or under u = 0 without a K."""
-    u = np.zeros((len(x), plant.inputs)) if K is None else -x @ K.T
-    return (plant.A @ x.T + plant.B @ u.T).T, u, memory
 
 
 def _root_mean_square(signal: Array) -> float:

@@ -109,12 +109,17 @@ def _experiment(
         Q, R, _ = map(block_diagonal, cost_blocks(loop, settings))
         simulate = partial(responses.compare, loop, mean + std * normal, Q=Q, R=R, noise=noise)
         return simulate, "the run's initial states, noise, Q and R"
-    if certificate is None or certificate.is_global:
+    if certificate is None:
         simulate = partial(responses.compare, loop, 0.1 * normal)
         return simulate, "initial states of standard deviation 0.1, and Q = R = I"
-    x0 = Region.of(certificate).boundary(samples)
-    simulate = partial(responses.compare, loop, x0, memory=certificate.memory)
-    return simulate, "initial states on the region's boundary, and Q = R = I"
+    if certificate.is_global:
+        x0, given = certificate.center + 0.1 * normal, "initial states of standard deviation 0.1, and Q = R = I"
+    else:
+        x0, given = Region.of(certificate).boundary(samples), "initial states on the region's boundary, and Q = R = I"
+    if certificate.equilibrium.any():
+        given += ". States and inputs count from the equilibrium, and “no control” holds the input at its value there"
+    about = certificate.equilibrium[: loop.lure().states]
+    return partial(responses.compare, loop, x0, memory=certificate.memory, about=about), given
 
 
 def _is_slow(sizes: Array) -> bool:

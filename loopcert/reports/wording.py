@@ -203,7 +203,7 @@ def diagnosis(result: Result) -> Rows:
         )
     else:
         advice = (
-            "Check the feedback sign (the input is u = controller(y), with no minus), that A and B are discrete, and "
+            "Check the feedback sign (the input is u = controller(y), with no minus), that the plant is discrete, and "
             "the order and units of the states. If they are right, no certificate exists at this equilibrium: retrain."
         )
     return [*rows, ("What to try?", advice)]

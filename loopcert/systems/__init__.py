@@ -2,6 +2,7 @@
 
 from loopcert.systems.activations import Activation
 from loopcert.systems.benchmark import paper_benchmark, random_plant
+from loopcert.systems.equations.plant import NonlinearPlant
 from loopcert.systems.graphs import gaussian_partition_graph, shift_operator
 from loopcert.systems.grnn import GRNN
 from loopcert.systems.layered import Layer, Network
@@ -18,6 +19,7 @@ __all__ = [
     "Loop",
     "LureLoop",
     "Network",
+    "NonlinearPlant",
     "Plant",
     "Trajectory",
     "gaussian_partition_graph",

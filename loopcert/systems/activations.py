@@ -9,7 +9,7 @@ from loopcert.errors import InputError
 from loopcert.systems.functions import ALIASES, FUNCTIONS, Function
 from loopcert.systems.matrices import Array, set_fields
 
-NAMES = tuple(FUNCTIONS)
+NAMES = tuple(name for name, function in FUNCTIONS.items() if not function.is_paired)
 
 
 @dataclass(frozen=True)
@@ -19,6 +19,8 @@ class Activation:
     | name | parameters |
     |---|---|
     | `tanh`, `sigmoid`, `relu`, `linear` | none |
+    | `sin`, `cos`, `tan`, `atan`, `exp`, `log`, `sqrt`, `abs` | none |
+    | `power` | `low`, a whole exponent |
     | `leaky_relu` | `low`, the slope left of zero (default 0.01) |
     | `saturation` | the limits `low` and `high` (default -1 and 1) |
     | `slope_restricted` | every σ with σ(0) = 0 and slopes in [`low`, `high`]; only the odd ones if `odd` |
@@ -104,3 +106,4 @@ class Activation:
 
 TANH = Activation("tanh")
 LINEAR = Activation("linear")
+PRODUCT = Activation("product")

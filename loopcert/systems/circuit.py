@@ -7,12 +7,14 @@ numbers. Lowering copies weights and does no arithmetic on them, so a proof abou
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import pairwise
 from typing import TypeAlias
 
 import numpy as np
 from scipy import sparse
 
-from loopcert.systems.activations import Activation
+from loopcert.errors import InputError
+from loopcert.systems.activations import PRODUCT, Activation
 from loopcert.systems.matrices import Array, Matrix
 
 Signal: TypeAlias = int
@@ -41,9 +43,18 @@ class Apply:
 
     sources: tuple[Signal]
     groups: Mapping[Activation, Array]
+    place: str = ""
+    """Where it stands in the user's equations."""
 
 
-Step: TypeAlias = Affine | Pick | Apply
+@dataclass(frozen=True, eq=False)
+class Multiply:
+    """The product of the two sources, entry by entry."""
+
+    sources: tuple[Signal, Signal]
+
+
+Step: TypeAlias = Affine | Pick | Apply | Multiply
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,6 +62,7 @@ class Circuit:
     """The first signals are the named `inputs`, and then each step makes one. `sizes` lists the lengths of all.
 
     The entries of the `Apply` steps are the neurons, numbered in order unless `neuron_numbers` gives them others.
+    Each entry of a `Multiply` step is two neurons in a row, with its two factors as their inputs.
     """
 
     inputs: tuple[str, ...]
@@ -73,8 +85,8 @@ class Circuit:
         found = {}
         count = 0
         for signal, step in self.numbered_steps():
-            if isinstance(step, Apply):
-                numbers = count + np.arange(self.sizes[signal])
+            if isinstance(step, Apply | Multiply):
+                numbers = count + np.arange(self.sizes[signal] * len(step.sources))
                 found[signal] = numbers if self.neuron_numbers is None else self.neuron_numbers[numbers]
                 count += len(numbers)
         return found
@@ -92,7 +104,32 @@ class Circuit:
             if isinstance(step, Apply):
                 for function, index in step.groups.items():
                     parts.setdefault(function, []).append(self.neurons_of[signal][index])
+            elif isinstance(step, Multiply):
+                parts.setdefault(PRODUCT, []).append(self.neurons_of[signal])
         return {function: np.sort(np.concatenate(numbers)) for function, numbers in parts.items()}
+
+    def input_numbers(self, signal: Signal) -> Array:
+        """The neurons of a step in the order of its sources laid end to end."""
+        count = len(self.steps[signal - len(self.inputs)].sources)
+        return self.neurons_of[signal].reshape(-1, count).T.ravel()
+
+    def place_of(self, neuron: int) -> str:
+        """Where a neuron stands in the user's equations, or else its number."""
+        for signal, step in self.numbered_steps():
+            if isinstance(step, Apply) and step.place and neuron in self.neurons_of[signal]:
+                return step.place
+        return f"neuron {neuron}"
+
+    def jacobian(self, output: str, **point: Array) -> Array:
+        """The derivative of an output at one point, by all inputs laid end to end."""
+        values = [point[name][None] for name in self.inputs]
+        ends = np.cumsum([0, *(value.size for value in values)])
+        slopes = [np.eye(stop - start, ends[-1], start) for start, stop in pairwise(ends)]
+        for step in self.steps:
+            sources = [values[source] for source in step.sources]
+            values.append(_value(step, sources, 1))
+            slopes.append(_slope(step, sources, [slopes[source] for source in step.sources], ends[-1]))
+        return slopes[self.outputs[output]]
 
     def evaluate(self, **given: Array) -> dict[str, Array]:
         """The outputs for these inputs, all with one sample a row."""
@@ -108,11 +145,27 @@ def _value(step: Step, sources: list[Array], samples: int) -> Array:
         return np.hstack(sources)[:, step.index]
     if isinstance(step, Apply):
         return apply_groups(step.groups, sources[0])
+    if isinstance(step, Multiply):
+        return sources[0] * sources[1]
     total = np.broadcast_to(step.bias, (samples, len(step.bias)))
     for matrix, source in zip(step.matrices, sources, strict=True):
         term = (matrix @ source.T).T if sparse.issparse(matrix) else source @ matrix.T
         total = total + term
     return total
+
+
+def _slope(step: Step, values: list[Array], slopes: list[Array], width: int) -> Array:
+    if isinstance(step, Pick):
+        return np.vstack(slopes)[step.index]
+    if isinstance(step, Multiply):
+        return values[1].T * slopes[0] + values[0].T * slopes[1]
+    if isinstance(step, Apply):
+        gains = np.empty(values[0].size)
+        for function, index in step.groups.items():
+            gains[index] = function.derivative(values[0][0, index])
+        return gains[:, None] * slopes[0]
+    terms = (matrix @ slope for matrix, slope in zip(step.matrices, slopes, strict=True))
+    return sum(terms, np.zeros((len(step.bias), width)))
 
 
 def apply_groups(groups: Mapping[Activation, Array], h: Array) -> Array:
@@ -174,17 +227,30 @@ class Builder:
         size = sum(self.sizes[signal] for signal in filled)
         return self._add(Pick(filled, np.arange(size)), size)
 
-    def apply(self, functions: Activation | Sequence[Activation], signal: Signal) -> Signal:
+    def apply(self, functions: Activation | Sequence[Activation], signal: Signal, place: str = "") -> Signal:
         """One function of every entry, or each entry's own."""
         size = self.sizes[signal]
-        return self._add(Apply((signal,), group_functions(functions, size)), size)
+        groups = group_functions(functions, size)
+        if PRODUCT in groups:
+            raise InputError(
+                "A product is no activation; give the loop with its plant's equations, not its Lur'e form."
+            )
+        return self._add(Apply((signal,), groups, place), size)
+
+    def multiply(self, left: Signal, right: Signal) -> Signal:
+        """The product of two signals of one length, entry by entry."""
+        assert self.sizes[left] == self.sizes[right]
+        return self._add(Multiply((left, right)), self.sizes[left])
+
+    def copy(self, step: Step, sources: Sequence[Signal], size: int) -> Signal:
+        """A step of another circuit, on these sources."""
+        return self._add(replace(step, sources=tuple(sources)), size)  # type: ignore[arg-type]
 
     def include(self, circuit: Circuit, **given: Signal) -> dict[str, Signal]:
         """Add all steps of another circuit, on these signals as its inputs. Returns the signals of its outputs."""
         ours = [given[name] for name in circuit.inputs]
         for signal, step in circuit.numbered_steps():
-            sources = tuple(ours[source] for source in step.sources)
-            ours.append(self._add(replace(step, sources=sources), circuit.sizes[signal]))  # type: ignore[arg-type]
+            ours.append(self.copy(step, [ours[source] for source in step.sources], circuit.sizes[signal]))
         return {name: ours[signal] for name, signal in circuit.outputs.items()}
 
     def finish(self, **outputs: Signal) -> Circuit:

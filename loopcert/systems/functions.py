@@ -30,6 +30,29 @@ class Function:
     """Whether it stands for every function with σ(0) = 0 and slopes in [low, high]. `value` is then one member."""
     derivative_from_value: Callable[[Array], Array] | None = None
     """σ'(h) from σ(h), where that is quicker."""
+    undefined: str = ""
+    """What goes wrong outside its domain, if it has one."""
+    is_paired: bool = False
+    """Whether neighbouring neurons act together. Only the product does."""
+
+
+MAX_POWER = 32
+"""The largest exponent, in size."""
+
+
+def partners(values: Array) -> Array:
+    """Swap the entries 0 and 1, 2 and 3, and so on, along the last axis."""
+    return values[..., np.arange(values.shape[-1]) ^ 1]
+
+
+def _smooth(name: str, derivative: Callable[[Array], Array], undefined: str = "") -> Function:
+    """The row of a function that NumPy has under this name."""
+    return Function(
+        value=lambda xp, h, low, high: getattr(xp, name)(h),
+        derivative=lambda h, low, high: derivative(h),
+        bend=1.0,
+        undefined=undefined,
+    )
 
 
 FUNCTIONS = {
@@ -76,6 +99,36 @@ FUNCTIONS = {
     "linear": Function(
         value=lambda xp, h, low, high: 1.0 * h,
         derivative=lambda h, low, high: np.ones_like(h, dtype=np.float64),
+    ),
+    "sin": _smooth("sin", np.cos),
+    "cos": _smooth("cos", lambda h: -np.sin(h)),
+    "tan": _smooth("tan", lambda h: 1 / np.cos(h) ** 2, "tan is at a pole"),
+    "atan": _smooth("arctan", lambda h: 1 / (1 + h * h)),
+    "exp": _smooth("exp", np.exp),
+    "log": _smooth("log", lambda h: 1 / h, "log gets a number that is not positive"),
+    "sqrt": _smooth(
+        "sqrt", lambda h: 0.5 / np.sqrt(h), "sqrt gets a number that is not positive, where it has no slope"
+    ),
+    "abs": Function(
+        value=lambda xp, h, low, high: xp.abs(h),
+        derivative=lambda h, low, high: np.where(h > 0, 1.0, -1.0),
+        kinks=lambda low, high: (0.0,),
+    ),
+    "power": Function(
+        value=lambda xp, h, low, high: h ** int(low) if low > 0 else 1.0 / h ** int(-low),
+        derivative=lambda h, low, high: low * h ** (low - 1),
+        defaults=(None,),
+        accepts=lambda low, high: abs(low) <= MAX_POWER and low % 1 == 0 and low not in (0, 1),
+        demand=f"A power must be whole, at most {MAX_POWER} in size, and neither 0 nor 1; got {{low}}.",
+        bend=1.0,
+        undefined="it divides by zero",
+    ),
+    # A product a·b is two neurons with the inputs a and b, each of which gives half of it.
+    "product": Function(
+        value=lambda xp, h, low, high: 0.5 * h * partners(h),
+        derivative=lambda h, low, high: partners(h),
+        bend=1.0,
+        is_paired=True,
     ),
 }
 

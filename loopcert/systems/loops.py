@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 from loopcert.errors import InputError
 from loopcert.systems.activations import Activation
 from loopcert.systems.circuit import Builder, Circuit
+from loopcert.systems.equations.plant import NonlinearPlant
 from loopcert.systems.grnn import GRNN
 from loopcert.systems.layered import Network
 from loopcert.systems.lure import LureLoop
@@ -24,7 +25,7 @@ DENSE_STATES = 300
 
 @dataclass(frozen=True, eq=False, init=False)
 class Loop:
-    """x(t+1) = A x + B sat(u), u = controller(C x).
+    """x(t+1) = plant(x, sat(u)), u = controller(y), for the plant's output y.
 
     `input_limit` saturates u: a number or a vector for ±limit, or two rows with the lower and the upper limits.
     It is kept as the two rows.
@@ -33,20 +34,20 @@ class Loop:
     among their assumptions. They are not saved, and are no part of the fingerprint.
     """
 
-    plant: Plant
+    plant: Plant | NonlinearPlant
     controller: GRNN | Network
     input_limit: Array | None
     notes: tuple[str, ...] = field(kw_only=True)
 
     def __init__(
         self,
-        plant: Plant,
+        plant: Plant | NonlinearPlant,
         controller: GRNN | Network,
         input_limit: ArrayLike | None = None,
         *,
         notes: tuple[str, ...] = (),
     ) -> None:
-        if not isinstance(plant, Plant) or not isinstance(controller, GRNN | Network):
+        if not isinstance(plant, Plant | NonlinearPlant) or not isinstance(controller, GRNN | Network):
             raise InputError(
                 f"A loop takes a Plant and a GRNN or a Network, got {type(plant).__name__} "
                 f"and {type(controller).__name__}."
@@ -80,6 +81,38 @@ class Loop:
     def state_names(self) -> Sequence[str] | None:
         """The plant's names for the entries of x."""
         return self.plant.state_names
+
+    @property
+    def angles(self) -> tuple[int, ...]:
+        """The states that are said to count modulo 2π."""
+        return () if isinstance(self.plant, Plant) else self.plant.angles
+
+    @property
+    def discretisation(self) -> str | None:
+        """The map that stands for a nonlinear plant's flow, in words."""
+        return None if isinstance(self.plant, Plant) else self.plant.discretisation
+
+    @property
+    def linear_plant(self) -> Plant:
+        """The plant, for work that needs its A and B."""
+        if not isinstance(self.plant, Plant):
+            raise InputError("The built-in trainer needs a linear plant; for this one, gate a trainer of your own.")
+        return self.plant
+
+    def linearised_plant(self, s: Array) -> Plant:
+        """The plant for offsets from the state s = (x, memory), and from the input that the controller gives there."""
+        plant = self.plant
+        if isinstance(plant, Plant):
+            return plant
+        x = s[: plant.states]
+        slopes = plant.circuit().jacobian("x", x=x, u=self.decide(x[None], s[None, plant.states :])[0][0])
+        C = plant.output_circuit().jacobian("y", x=x)
+        return Plant(slopes[:, : plant.states], slopes[:, plant.states :], C, plant.nodes, plant.dt, plant.state_names)
+
+    def decide(self, x: Array, memory: Array) -> tuple[Array, Array]:
+        """u(t) within its limits, and the next memory, by the controller's own equations. Samples are rows."""
+        u, memory = self.controller.step(self.plant.measure(x), memory)
+        return u if self.input_limit is None else np.clip(u, *self.input_limit), memory
 
     def with_weights(self, weights: Sequence[Array]) -> "Loop":
         """The same loop with other Θ1 to Θ4 in its GRNN."""
@@ -128,7 +161,7 @@ class Loop:
 AnyLoop: TypeAlias = Loop | LureLoop
 
 
-def _require_fit(plant: Plant, controller: GRNN | Network) -> None:
+def _require_fit(plant: Plant | NonlinearPlant, controller: GRNN | Network) -> None:
     """Refuse a controller that does not take the plant's y and give its u."""
     if isinstance(controller, GRNN):
         N = controller.nodes
@@ -140,6 +173,14 @@ def _require_fit(plant: Plant, controller: GRNN | Network) -> None:
         takes, gives = controller.inputs, controller.outputs
         why_takes = f"W1 has {takes} columns"
         why_gives = f"W{len(controller.layers)} has {gives} rows"
+    if isinstance(plant, NonlinearPlant):
+        for what, has, needs, why in (
+            ("outputs", plant.outputs, takes, why_takes),
+            ("inputs", plant.inputs, gives, why_gives),
+        ):
+            if has != needs:
+                raise InputError(f"The plant has {has} {what}; expected {needs}, as {why}.")
+        return
     if plant.outputs != takes:
         name = "A" if plant.C is None else "C"
         raise InputError(f"{name} has {plant.outputs} rows; expected {takes}, as {why_takes}.")

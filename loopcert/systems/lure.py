@@ -3,14 +3,16 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
+from typing import ClassVar
 
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy import sparse
 
 from loopcert.errors import InputError
-from loopcert.systems.activations import TANH, Activation
+from loopcert.systems.activations import PRODUCT, TANH, Activation
 from loopcert.systems.circuit import Builder, Circuit, apply_groups, group_functions
+from loopcert.systems.functions import partners
 from loopcert.systems.matrices import (
     Array,
     Matrix,
@@ -68,8 +70,8 @@ class LureLoop:
         plant_states = plant_states or n
         if not 0 < plant_states <= n:
             raise InputError(f"plant_states must lie between 1 and {n}, got {plant_states}.")
-        if nodes < 1 or any(size % nodes for size in (plant_states, n - plant_states, q)):
-            raise InputError(f"The states and neurons cannot be shared equally among {nodes} nodes.")
+        if nodes < 1 or any(size % nodes for size in (plant_states, n - plant_states)):
+            raise InputError(f"The states cannot be shared equally among {nodes} nodes.")
         store = sparse.csr_array if self.is_sparse else dense
         no_feedthrough = sparse.csr_array((q, q)) if self.is_sparse else np.zeros((q, q))
         set_fields(
@@ -86,6 +88,9 @@ class LureLoop:
             notes=notes,
         )
         _ = self.layers  # This refuses a D with a cycle.
+
+    angles: ClassVar[tuple[int, ...]] = ()
+    discretisation: ClassVar[str | None] = None
 
     def lure(self) -> "LureLoop":
         """This loop, as every kind of loop has a Lur'e form."""
@@ -110,6 +115,15 @@ class LureLoop:
     def groups(self) -> dict[Activation, Array]:
         """The neurons of each activation function."""
         return group_functions(self.activation, self.neurons)
+
+    @cached_property
+    def partners(self) -> Array:
+        """For each neuron, the one whose input sets its gain: itself, or in a product the other factor."""
+        index, paired = np.arange(self.neurons), self.groups.get(PRODUCT, np.arange(0))
+        if len(paired) % 2:
+            raise InputError("A product is no activation; its neurons come in pairs.")
+        index[paired] = partners(paired)
+        return index
 
     @property
     def has_class(self) -> bool:
@@ -138,12 +152,13 @@ class LureLoop:
         return [self.activation[neuron] for neuron in neurons]
 
     @cached_property
-    def _stages(self) -> list["_Stage"]:
+    def stages(self) -> list["Stage"]:
+        """The layers, each with the block of D that feeds it."""
         stages = []
         for layer in self.layers:
             reads = np.flatnonzero(abs(self.D[layer]).sum(axis=0))
             groups = group_functions(self._functions_of(layer), len(layer))
-            stages.append(_Stage(_as_slice(layer), _as_slice(reads), self.D[layer][:, reads], groups))
+            stages.append(Stage(_as_slice(layer), _as_slice(reads), self.D[layer][:, reads], groups))
         return stages
 
     @cached_property
@@ -154,6 +169,7 @@ class LureLoop:
         layers = []
         while waiting.any():
             ready = waiting & (depends @ waiting == 0)
+            ready &= ready[self.partners]
             if not ready.any():
                 raise InputError(
                     "D has a cycle, so z = σ(C s + D z) is an implicit equation; "
@@ -166,7 +182,8 @@ class LureLoop:
     @cached_property
     def rests_at_origin(self) -> bool:
         """Whether s = 0, h = 0, z = 0 is exactly an equilibrium."""
-        return not (self.state_bias.any() or self.neuron_bias.any() or self.sigma(np.zeros(self.neurons)).any())
+        with np.errstate(all="ignore"):
+            return not (self.state_bias.any() or self.neuron_bias.any() or self.sigma(np.zeros(self.neurons)).any())
 
     def sigma(self, h: Array) -> Array:
         """σ(h), along the last axis."""
@@ -185,7 +202,7 @@ class LureLoop:
         if len(self.layers) == 1:
             return h, self.sigma(h)
         z = np.empty_like(h)
-        for stage in self._stages:
+        for stage in self.stages:
             h[..., stage.neurons] += (stage.weights @ z[..., stage.reads].T).T
             z[..., stage.neurons] = apply_groups(stage.groups, h[..., stage.neurons])
         return h, z
@@ -203,7 +220,7 @@ class LureLoop:
                 total = direct + self.D @ scale_rows(slopes, total)
             return total
         total = np.array(direct)
-        for stage in self._stages[1:]:
+        for stage in self.stages[1:]:
             total[stage.neurons] += stage.weights @ (slopes[stage.reads, None] * total[stage.reads])
         return total
 
@@ -218,7 +235,7 @@ class LureLoop:
 
 
 @dataclass(frozen=True, eq=False)
-class _Stage:
+class Stage:
     """A layer's `neurons`, the earlier ones that it `reads`, and that block of D."""
 
     neurons: Array | slice

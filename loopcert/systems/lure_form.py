@@ -4,7 +4,7 @@ import numpy as np
 from scipy import sparse
 
 from loopcert.systems.activations import Activation
-from loopcert.systems.circuit import Affine, Circuit, Pick
+from loopcert.systems.circuit import Affine, Circuit, Multiply, Pick
 from loopcert.systems.lure import LureLoop
 from loopcert.systems.matrices import Array, Matrix, dense
 
@@ -38,10 +38,11 @@ def lure_form(circuit: Circuit, plant_states: int, nodes: int, *, as_sparse: boo
             offsets.append(np.concatenate([offsets[source] for source in step.sources])[step.index])
         else:
             neuron_inputs += step.sources
-            rows.append(basis[n + circuit.neurons_of[signal]])
+            own = basis[n + circuit.neurons_of[signal]]
+            rows.append(own[::2] + own[1::2] if isinstance(step, Multiply) else own)
             offsets.append(np.zeros(circuit.sizes[signal]))
 
-    order = np.argsort(np.concatenate(list(circuit.neurons_of.values())))
+    order = np.argsort(np.concatenate([circuit.input_numbers(signal) for signal in circuit.neurons_of]))
     h = stacked([rows[source] for source in neuron_inputs])[order]
     c = np.concatenate([offsets[source] for source in neuron_inputs])[order]
     following = rows[circuit.outputs["next"]]

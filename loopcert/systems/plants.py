@@ -1,6 +1,6 @@
 """Linear discrete-time plants."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, TypeAlias
 
@@ -10,6 +10,8 @@ from scipy import linalg, sparse
 
 from loopcert.errors import InputError
 from loopcert.systems.circuit import Builder, Circuit
+from loopcert.systems.equations.plant import NonlinearPlant
+from loopcert.systems.equations.tracing import trace_plant, trace_system
 from loopcert.systems.graphs import GraphLike, adjacency, block_pattern, node_labels
 from loopcert.systems.matrices import (
     Array,
@@ -167,12 +169,50 @@ class Plant:
         return cls(step[:, : given.states], step[:, given.states :], C, nodes, dt, notes=(note,))
 
     @classmethod
-    def from_control(cls, system: LinearSystem, *, nodes: int = 1, dt: float | None = None) -> "Plant":
-        """Convert a linear python-control or scipy.signal system.
+    def from_function(
+        cls,
+        function: Callable[..., ArrayLike],
+        states: int | Sequence[str],
+        inputs: int | Sequence[str],
+        *,
+        dt: float | None = None,
+        method: str | None = None,
+        substeps: int = 1,
+        outputs: Callable[..., ArrayLike] | None = None,
+        angles: Sequence[str | int] = (),
+    ) -> NonlinearPlant:
+        """The plant x(t+1) = function(x, u), or with a `method` dx/dt = function(x, u), traced from NumPy code.
 
-        A continuous one needs `dt`, and is sampled with a zero-order hold. A transfer function has no states of its
-        own, so x is then that of the library's realisation.
+        states, inputs: their names, or their number.
+        method: `"euler"` or `"rk4"`, over the period `dt` in `substeps` steps. `"discrete"` makes `dt` a mere label.
+        outputs: y = outputs(x), which the controller reads. By default the states.
+        angles: the states that count modulo 2π.
         """
+        return trace_plant(
+            function, states, inputs, dt=dt, method=method, substeps=substeps, outputs=outputs, angles=angles
+        )
+
+    @classmethod
+    def from_control(
+        cls,
+        system: LinearSystem,
+        *,
+        nodes: int = 1,
+        dt: float | None = None,
+        method: str | None = None,
+        substeps: int = 1,
+    ) -> "Plant | NonlinearPlant":
+        """Convert a python-control or scipy.signal system.
+
+        A continuous one needs `dt`. If it is linear it is sampled with a zero-order hold, and else by `method`, which
+        is `"rk4"` by default. A transfer function has no states of its own, so x is that of the library's realisation.
+        """
+        import control
+
+        if isinstance(system, control.NonlinearIOSystem) and not isinstance(system, control.StateSpace):
+            return replace(trace_system(system, dt, method, substeps), nodes=nodes)
+        if method is not None or substeps != 1:
+            raise InputError("A linear plant is sampled exactly; leave out method and substeps.")
         model, notes = _state_space(system)
         if np.any(model.D):
             raise InputError("The plant has a nonzero D; expected no direct feedthrough from u to y.")
@@ -225,7 +265,7 @@ def _state_space(system: LinearSystem) -> tuple["control.StateSpace", tuple[str,
     is_scipy = isinstance(system, signal.lti | signal.dlti)
     if not is_scipy and not isinstance(system, control.StateSpace | control.TransferFunction):
         raise InputError(
-            "Expected a linear state-space model or transfer function of python-control or scipy.signal, "
+            "Expected a state-space model, transfer function or nonlinear system of python-control or scipy.signal, "
             f"got {type(system).__name__}."
         )
     try:

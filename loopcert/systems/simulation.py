@@ -33,11 +33,8 @@ def advance(loop: AnyLoop, x: Array, memory: Array) -> tuple[Array, Array, Array
         following = loop.step(s)
         _, z = loop.evaluate(s)
         return following[:, : loop.plant_states], z, following[:, loop.plant_states :]
-    plant = loop.plant
-    u, memory = loop.controller.step(plant.measure(x), memory)
-    if loop.input_limit is not None:
-        u = np.clip(u, *loop.input_limit)
-    return plant.step(x, u), u, memory
+    u, memory = loop.decide(x, memory)
+    return loop.plant.step(x, u), u, memory
 
 
 def simulate(

@@ -56,7 +56,7 @@ def controller_step(grnn: GRNN, weights: Sequence[Tensor], y: Tensor, z: Tensor)
 
 def loop_step(loop: Loop, weights: Sequence[Tensor], x: Tensor, z: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """x(t+1) without noise, u(t) and z(t)."""
-    plant = loop.plant
+    plant = loop.linear_plant
     y = x if plant.C is None else multiply(plant.C, x)
     u, z = controller_step(loop.grnn, weights, y, z)
     if loop.input_limit is not None:

@@ -74,9 +74,9 @@ def network_at(loop: Loop, changes: Sequence[Change], epoch: int) -> Loop:
         failed.pop(key, None)
     removed = [key for key, physical in failed.items() if physical]
     is_on = ~np.isin(np.arange(N), [key[0] for key in failed if len(key) == 1])
-    actuators = np.repeat(is_on.astype(float), loop.plant.inputs // N)
-    B = _without(loop.plant.B, N, removed) @ sparse.diags_array(actuators)
-    plant = replace(loop.plant, A=_without(loop.plant.A, N, removed), B=B)
+    actuators = np.repeat(is_on.astype(float), loop.linear_plant.inputs // N)
+    B = _without(loop.linear_plant.B, N, removed) @ sparse.diags_array(actuators)
+    plant = replace(loop.linear_plant, A=_without(loop.linear_plant.A, N, removed), B=B)
     return replace(loop, plant=plant, controller=replace(loop.grnn, S=_without(S, N, list(failed))))
 
 

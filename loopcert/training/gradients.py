@@ -57,7 +57,7 @@ def unpack(rows: Array, sizes: tuple[int, int, int]) -> list[Array]:
 
 def cost_blocks(loop: Loop, settings: Settings) -> list[Array]:
     """Q, R and the terminal matrix, each as one symmetric block a node."""
-    n, m = loop.plant.states // loop.nodes, loop.plant.inputs // loop.nodes
+    n, m = loop.linear_plant.states // loop.nodes, loop.linear_plant.inputs // loop.nodes
     terminal = settings.Q if settings.terminal is None else settings.terminal
     return [
         _blocks("Q", settings.Q, n, loop.nodes),
@@ -86,7 +86,7 @@ class MessagePassing:
     """J_i = mean over samples of Σ_t (x_iᵀ Q_i x_i + u_iᵀ R_i u_i) + x_i(T)ᵀ terminal_i x_i(T), node by node."""
 
     def __init__(self, loop: Loop, settings: Settings, communicator: Communicator) -> None:
-        plant, exchange, nodes = loop.plant, communicator.exchange, communicator.nodes
+        plant, exchange, nodes = loop.linear_plant, communicator.exchange, communicator.nodes
         self.grnn = loop.grnn
         self.is_exact = settings.gradient == "exact"
         self.A, self.At = exchange(plant.A), exchange(plant.A.T)

@@ -8,7 +8,8 @@ import numpy as np
 
 from loopcert.errors import InputError
 from loopcert.files import to_arrays
-from loopcert.systems import GRNN, AnyLoop, Layer, Loop, LureLoop, Network
+from loopcert.files.encoding import plant_fingerprint
+from loopcert.systems import GRNN, AnyLoop, Layer, Loop, LureLoop, Network, NonlinearPlant
 from loopcert.systems.matrices import Array, Matrix
 
 
@@ -21,6 +22,10 @@ def require_same_network(old: AnyLoop, new: AnyLoop) -> None:
 
 def _first_difference(old: AnyLoop, new: AnyLoop) -> str | None:
     before, after = to_arrays(old), to_arrays(new)
+    if isinstance(old, Loop) and isinstance(new, Loop) and before.get("equations") != after.get("equations"):
+        marks = [plant_fingerprint(p) if isinstance(p, NonlinearPlant) else None for p in (old.plant, new.plant)]
+        if marks[0] != marks[1]:
+            return "its equations"
     fixed = ("A", "B", "C", "S", "input_limit") if isinstance(old, Loop) else ()
     weights = [name for name in before | after if name.startswith(("W", "R")) or name in ("A", "B")]
     for name in ("kind", "activation"):

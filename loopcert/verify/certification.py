@@ -55,6 +55,7 @@ def certify(
     """
     if not isinstance(loop, Loop | LureLoop):
         raise InputError(f"certify takes a Loop or a LureLoop, got {type(loop).__name__}; read a file with load.")
+    _ = loop.circuit  # A loop that has none is refused here, and not in the middle of a search.
     options = Options(
         bound, state_box, objective, multiplier, engine, solver, rate, cover, time_limit, propagation, warm_start
     )
@@ -81,5 +82,5 @@ def _with_others(local: LocalLoop, options: Options, result: Result) -> Result:
     is_quick = result.certified and options.objective == "feasible" and local.lure.states > budgets.FEW_STATES
     if is_quick or (result.region is not None and result.region.is_global):
         return result
-    found = other_equilibria(local.lure, local.equilibrium.s)
+    found = other_equilibria(local.loop, local.equilibrium.s)
     return replace(result, reason=result.reason + reasons.others(found), other_equilibria=found)

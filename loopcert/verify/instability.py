@@ -31,6 +31,12 @@ def spectral_radius(lure: LureLoop, slopes: Array) -> float:
     return float(np.exp(np.log(growth[150:]).mean()))
 
 
+def may_be_global(local: LocalLoop, rate: float) -> bool:
+    """Whether the sectors without boxes are finite, and the linear loops at both their ends have this rate."""
+    sector = local.global_sector
+    return bool(np.isfinite(sector).all()) and all(spectral_radius(local.lure, slopes) < rate for slopes in sector)
+
+
 def nominal_slopes(local: LocalLoop) -> Array:
     """σ'(h*); on a kink or for a class of functions, the middle of the possible slopes."""
     low, high = _possible_slopes(local)

@@ -41,6 +41,11 @@ def certified(certificate: Certificate, region: Region, stopped: str | None) -> 
     return f"{sentence}."
 
 
+def about_map(loop: AnyLoop) -> str:
+    """A sentence to append if a map stands for the plant's flow."""
+    return "" if loop.discretisation is None else f" This is about {loop.discretisation}, not the continuous flow."
+
+
 def others(points: tuple[Array, ...]) -> str:
     """A sentence to append about the other equilibria, if any were found."""
     if not points:
@@ -66,7 +71,7 @@ def unstable(local: LocalLoop, mode: Mode, radius: float) -> Result:
     if nodes:
         finding += f", mostly on {node_list(local.loop, nodes[:5])}"
     remedy = "check the feedback sign, or retrain the controller"
-    if (cause := diagnosis.free_mode(local.loop, mode.eigenvalue)) is not None:
+    if (cause := diagnosis.free_mode(local.loop, mode.eigenvalue, mode.equilibrium)) is not None:
         remedy = f"{cause}, so check the plant and what the controller reads"
     reason = f"{finding}; {remedy}."
     return Result("unstable", reason, local.loop, spectral_radius=max(radius, size), mode=mode, nodes=nodes)

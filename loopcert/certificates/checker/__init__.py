@@ -19,12 +19,14 @@ from loopcert.threads import blas_threads
 RULES = (
     premises.well_formed,
     premises.equilibrium,
+    premises.domain,
     premises.sector,
     premises.slope,
     premises.sector_weights,
     premises.rate,
     premises.dominance,
     premises.oddness,
+    premises.time_invariance,
     premises.shared_function,
     premises.common_slope,
     lyapunov.positive,
@@ -77,6 +79,8 @@ def check(certificate: Certificate, loop: AnyLoop | None = None) -> Check:
     reason = "Every claim of the certificate is proved, with rounding errors bounded."
     if certificate.needs_memory:
         reason += " The controller's memory must start at the value in the certificate: nothing is proved from zero."
+    if certificate.loop.discretisation is not None:
+        reason += f" It is about {certificate.loop.discretisation}, not the continuous flow."
     return Check(True, reason)
 
 

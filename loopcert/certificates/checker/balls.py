@@ -24,12 +24,12 @@ class TooLarge(Exception):
 
 def up(x: Any) -> Any:
     """A number no less than the exact result of the one or two operations that gave `x`."""
-    return x * np.where(x > 0, 1 + 4 * EPS, 1 - 4 * EPS) + TINY
+    return x * (1 + np.copysign(4 * EPS, x)) + TINY
 
 
 def down(x: Any) -> Any:
     """The counterpart of `up`."""
-    return -up(-x)
+    return x * (1 - np.copysign(4 * EPS, x)) - TINY
 
 
 def _lifted(size: Matrix) -> Matrix:

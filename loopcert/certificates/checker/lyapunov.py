@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from loopcert.certificates.checker import nonlinearity
+from loopcert.certificates.checker import nonlinearity, subdivision
 from loopcert.certificates.checker.balls import Ball, down, up
 from loopcert.certificates.checker.definite import positive_floor
 from loopcert.certificates.checker.proof import Proof, require
@@ -52,7 +52,8 @@ def state_box(proof: Proof) -> None:
 def containment(proof: Proof) -> None:
     """Each h stays in its box, given V ≤ 1 and that the earlier layers stay in theirs.
 
-    Up to three enclosures of h are valid at once: by linear relaxation, by intervals, and from the state box.
+    Up to three enclosures of h are valid at once: by linear relaxation, by intervals, and from the state box. Where
+    they are too wide and the loop has few states, the ellipsoid is cut into pieces.
     """
     cert, model = proof.cert, proof.model
     if np.isinf(cert.bounds).all():
@@ -69,6 +70,8 @@ def containment(proof: Proof) -> None:
             enclosures.append(_sum(model.C.image(*cert.state_box), from_z))
     lows, highs = np.array(enclosures).swapaxes(0, 1)
     inside = (cert.bounds[0] <= lows).any(axis=0) & (highs <= cert.bounds[1]).any(axis=0)
+    if not inside.all() and proof.n <= subdivision.MOST_STATES and not proof.sparse:
+        inside |= subdivision.stays_in_boxes(proof)
     require(inside, "the ellipsoid lets neuron {} leave its box")
 
 

@@ -31,6 +31,15 @@ def equilibrium(proof: Proof) -> None:
     require(is_inside, "no equilibrium is proved within the stated radius (entry {})")
 
 
+def domain(proof: Proof) -> None:
+    """Each neuron's box lies where its function is defined and has a slope."""
+    low, high = proof.h_box
+    for f, index in proof.model.groups.items():
+        is_inside = np.ones(proof.q, dtype=bool)
+        is_inside[index] = nonlinearity.enclosure(f).is_defined(low[index], high[index])
+        require(is_inside, f"the box of neuron {{}} leaves the domain of {f}")
+
+
 def sector(proof: Proof) -> None:
     """Each neuron's chords through the equilibrium lie in its stated sector, over its whole box."""
     least, most = proof.by_neuron(nonlinearity.chords, proof.h_star, *proof.cert.bounds)
@@ -78,6 +87,17 @@ def oddness(proof: Proof) -> None:
         odd[index] &= nonlinearity.is_odd(f)
     negative = (taps < 0).any(axis=0)
     require(odd | ~(negative | negative.T).any(axis=0), "neuron {} has a negative tap but is not odd")
+
+
+def time_invariance(proof: Proof) -> None:
+    """No tap touches a neuron of a product, whose gain varies in time."""
+    if (taps := proof.cert.multipliers.taps) is None:
+        return
+    is_static = np.ones(proof.q, dtype=bool)
+    for f, index in proof.model.groups.items():
+        is_static[index] = nonlinearity.enclosure(f).is_static
+    is_tapped = taps.any(axis=(0, 1)) | taps.any(axis=(0, 2))
+    require(is_static | ~is_tapped, "neuron {} has a tap, but is part of a product")
 
 
 def _joined(proof: Proof) -> tuple[Array, Array]:

@@ -21,6 +21,7 @@ def product(proof: Proof) -> None:
     model, (N, size, _), own = proof.model, claim.shapes.shape, proof.x // len(claim.shapes)
     require(proof.cert.loop.nodes == N, "the product does not have one shape for each node of the loop")
     require(not proof.cert.memory.any(), "a product needs a memory that starts at zero")
+    require(all(nonlinearity.enclosure(f).is_static for f in model.groups), "a product of ellipsoids takes no a·b")
     require(proof.sparse and model.depth == 1, "a product needs a sparse P and a single layer")
     require(0 < claim.rate < 1 and (claim.bounds > 0).all(), "the product's rate or bounds are out of range")
     require(not claim.shapes[:, own:, :own].any(), "the product's shapes do not separate the plant's states")

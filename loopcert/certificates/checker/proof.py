@@ -37,7 +37,7 @@ class Proof:
     def __init__(self, certificate: Certificate) -> None:
         self.cert = certificate
         self.sparse = sparse.issparse(certificate.P)
-        self.model = rebuild(certificate.loop, self.sparse)
+        self.model = rebuild(certificate.loop.circuit, certificate.loop.plant_states, self.sparse)
         self.P = Ball.exact(certificate.P)
         self.n, self.q = self.model.B.mid.shape
         self.x, self.order = certificate.loop.plant_states, certificate.multipliers.order

@@ -11,8 +11,8 @@ from scipy import sparse
 
 from loopcert.certificates.checker import nonlinearity
 from loopcert.certificates.checker.balls import Ball, identity
-from loopcert.systems import Activation, AnyLoop
-from loopcert.systems.circuit import Affine, Pick
+from loopcert.systems import Activation
+from loopcert.systems.circuit import Affine, Circuit, Multiply, Pick
 from loopcert.systems.matrices import Array, Matrix, dense
 
 
@@ -55,9 +55,8 @@ class _Signal:
     entries: Array
 
 
-def rebuild(loop: AnyLoop, as_sparse: bool) -> Model:
+def rebuild(circuit: Circuit, plant_states: int, as_sparse: bool) -> Model:
     """The model of any kind of loop, from its circuit."""
-    circuit = loop.circuit
     n, q = circuit.size("s"), circuit.neurons
     basis = identity(n + q, as_sparse)
 
@@ -71,13 +70,22 @@ def rebuild(loop: AnyLoop, as_sparse: bool) -> Model:
             signals.append(_affine(step, sources, n + q, as_sparse))
         elif isinstance(step, Pick):
             signals.append(_picked(sources, step.index))
+        elif isinstance(step, Multiply):
+            neuron_inputs += sources
+            halves = basis[n + circuit.neurons_of[signal]].mid
+            size = circuit.sizes[signal]
+            signals.append(
+                _Signal(Ball.exact(halves[::2] + halves[1::2]), Ball.exact(np.zeros(size)), np.full(size, -1))
+            )
         else:
             neuron_inputs += sources
             signals.append(copy_of(n + circuit.neurons_of[signal]))
 
-    h = _picked(neuron_inputs, np.argsort(np.concatenate(list(circuit.neurons_of.values()))))
+    h = _picked(
+        neuron_inputs, np.argsort(np.concatenate([circuit.input_numbers(signal) for signal in circuit.neurons_of]))
+    )
     following = signals[circuit.outputs["next"]]
-    memory_is_z = np.array_equal(following.entries[loop.plant_states :], n + np.arange(q))
+    memory_is_z = np.array_equal(following.entries[plant_states:], n + np.arange(q))
     A, B, C, D = following.rows[:, :n], following.rows[:, n:], h.rows[:, :n], h.rows[:, n:]
     return Model(A, B, C, D, following.offset, h.offset, circuit.groups, memory_is_z)
 

@@ -24,6 +24,8 @@ class Objective:
     weights: Array | float = 1.0
     memory_weight: float = 1.0
     """How much it counts that the ellipsoid holds a memory of zero."""
+    effort: float = 1.0
+    """The share of the usual steps that descent takes."""
 
     @property
     def has_deadline(self) -> bool:

@@ -20,6 +20,8 @@ from loopcert.verify.theorem.multipliers import ZamesFalb, common_slopes
 
 _LOOSE = 0.04
 """The duality gap while the boxes move. It smooths the duals, and leaves room to follow the data."""
+_RESTART_GAIN, _RESTART_STEP = 0.01, 0.1
+"""A stalled search starts again with steps of this share, as long as each round widens the region by the first."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,10 +72,16 @@ def on_searched_boxes(
         return
     costs = [solved.candidate().cost(objective, local.lure.plant_states)]
     steps, last = np.full(len(radius), 0.15), np.zeros(len(radius))
-    pull = _pull(local, solved, radius, family)
+    pull, at_restart = _pull(local, solved, radius, family), np.inf
     for _ in range(trials):
         stalled = len(costs) > 5 and min(costs[:-5]) - min(costs) < 2e-3 + max(0.0, min(costs) - _LOOSE / 3 - beat)
-        if objective.out_of_time or stalled or steps.max() < 2e-3:
+        if stalled or steps.max() < 2e-3:
+            # Steps shrink at each kink of the cost, and can die out early. A search that is winning goes on.
+            if min(costs) > min(beat, at_restart) - _RESTART_GAIN:
+                break
+            at_restart, costs = min(costs), [min(costs)]
+            steps = np.full(len(radius), _RESTART_STEP)
+        if objective.out_of_time:
             break
         pull[fixed] = 0
         moved = radius * np.exp(steps * pull)

@@ -10,12 +10,13 @@ from loopcert.certificates import Certificate, Multipliers
 from loopcert.certificates.checker.balls import TooLarge
 from loopcert.certificates.checker.dissection import node_order
 from loopcert.systems.matrices import Array
+from loopcert.verify import instability
 from loopcert.verify.engines.candidate import Candidate, Objective
 from loopcert.verify.engines.nodewise import Layout
 from loopcert.verify.engines.product import find_product
 from loopcert.verify.engines.riccati import balance_of, spread_of
 from loopcert.verify.engines.sampling import Sampler
-from loopcert.verify.instability import leading_nodes, nominal_slopes, spectral_radius
+from loopcert.verify.instability import leading_nodes, nominal_slopes
 from loopcert.verify.options import Options
 from loopcert.verify.reasons import node_list
 from loopcert.verify.result import Undecided
@@ -34,6 +35,8 @@ def obstacle(local: LocalLoop) -> str | None:
         return "it does not rest at the origin"
     if any(abs(lure.C[layer]).sum() for layer in lure.layers[1:]):
         return "its state feeds more than the first layer"
+    if (lure.partners != np.arange(lure.neurons)).any():
+        return "it multiplies two signals"
     if lure.states > 200 * lure.nodes:
         return "its nodes have more than 200 states each"
     return None
@@ -59,7 +62,7 @@ def candidates(local: LocalLoop, options: Options, objective: Objective, radius:
     elif options.bound is not None and boxes is None:
         boxes = bounds.from_bound(local, options.bound)
     may_be_global = boxes is None and (warm.is_global if warm else options.objective != "feasible")
-    if may_be_global and all(spectral_radius(local.lure, ends) < objective.rate for ends in local.global_sector):
+    if may_be_global and instability.may_be_global(local, objective.rate):
         yield from search(bounds.unbounded(local)).first()
     bounded = search(boxes)
     yield from bounded.first()

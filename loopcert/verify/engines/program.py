@@ -57,6 +57,8 @@ class Program:
         `root` chooses the coordinates. The best are those in which the answer is near the identity. `plain`
         only rescales ξ and z: worse conditioned, but as sparse as the loop, which a general solver needs to be quick.
         """
+        if not np.isfinite(boxes.sector).all():  # A box has left its function's domain.
+            return None
         slope, q = common_slopes(local, family, boxes.bounds), local.lure.neurons
         if family is None:
             system = augmented_system(local.loop, boxes.sector)
@@ -79,6 +81,8 @@ class Program:
             root = np.linalg.cholesky(P).T * (max(reach(rows, np.linalg.inv(P)).max(), 1e-6) if len(rows) else 1.0)
         inverse = linalg.solve_triangular(root, np.eye(size))
         h_size = np.linalg.norm(h[:, :size] @ inverse, axis=1)
+        for layer in local.lure.layers[1:]:  # An input such as cos θ at 0 moves only through other neurons' bends.
+            h_size[layer] = np.maximum(h_size[layer], abs(h[layer, size:]) @ (spread * h_size))
         if plain:
             root, spread = np.diag(np.linalg.norm(root, axis=0)), np.ones(q)
             inverse = np.diag(1 / root.diagonal())

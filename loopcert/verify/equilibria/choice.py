@@ -18,6 +18,8 @@ _SAME = 1e-6
 _BETWEEN = 0.382
 """They are also one if the loop rests this far along the way between them. Halfway may lie a third."""
 _MOST_OTHERS = 8
+_AT_POLE = 1e-5
+"""Newton's method stops about this far from an equilibrium at which the equations have no value."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,6 +54,7 @@ def find_equilibrium(loop: AnyLoop, guess: Array | None = None, box: Array | Non
     is_class = lure.has_class
     origin = Equilibrium(np.zeros(n), np.zeros(q), np.zeros(q), np.zeros(n + q), np.zeros(q))
     if lure.rests_at_origin and (is_class or n + q > MAX_UNKNOWNS or not anchor.any()):
+        diagnosis.require_defined(loop, origin.s)
         return origin
     if is_class:
         raise Undecided("With biases, each slope-restricted function has its own equilibrium; name the activation.")
@@ -61,9 +64,12 @@ def find_equilibrium(loop: AnyLoop, guess: Array | None = None, box: Array | Non
             f"limit of {MAX_UNKNOWNS:,}; use an activation with σ(0) = 0 and no biases."
         )
     with np.errstate(all="ignore"):
-        s = _nearest(lure, anchor) if guess is not None else _likeliest(lure, anchor, box)
+        s = _nearest(loop, anchor) if guess is not None else _likeliest(loop, anchor, box)
+        if s is None or np.allclose(s[: len(anchor)], anchor, rtol=_AT_POLE, atol=_AT_POLE):
+            diagnosis.require_defined(loop, newton.with_resting_memory(lure, anchor[None])[0])
         if s is None:
             raise Undecided(diagnosis.no_equilibrium(loop))
+        diagnosis.require_defined(loop, s)
         return origin if lure.rests_at_origin and not s.any() else _enclosed(loop, s)
 
 
@@ -79,27 +85,41 @@ def follow_equilibrium(loop: AnyLoop, before: Array) -> Equilibrium:
     return find_equilibrium(loop, before[: lure.plant_states])
 
 
-def other_equilibria(lure: LureLoop, rest: Array) -> tuple[Array, ...]:
+def other_equilibria(loop: AnyLoop, rest: Array) -> tuple[Array, ...]:
     """The plant states of the equilibria found beside `rest`, the nearest first. There may be more."""
+    lure = loop.lure()
     if lure.has_class or lure.states + lure.neurons > MAX_UNKNOWNS:
         return ()
-    x, kept = lure.plant_states, [rest]
-    found = _solutions(lure, rest[:x], None)
+    x, angles, kept = lure.plant_states, list(loop.angles), [rest]
+    found = _solutions(loop, rest[:x], None)
     for s in found[np.argsort(np.linalg.norm(found - rest, axis=1), kind="stable")]:
         known = np.array(kept)
-        is_near = np.linalg.norm(s - known, axis=1) <= _SAME * np.linalg.norm(s)
+        apart = s - known
+        apart[:, angles] = np.sin(apart[:, angles] / 2)  # Zero for whole turns.
+        is_near = np.linalg.norm(apart, axis=1) <= _SAME * np.linalg.norm(s)
         is_joined = newton.rests_at(lure, known + _BETWEEN * (s - known))
         if len(kept) <= _MOST_OTHERS and not (is_near | is_joined).any():
             kept.append(s)
     return tuple(s[:x] for s in kept[1:])
 
 
-def _solutions(lure: LureLoop, anchor: Array, box: Array | None) -> Array:
+def _solutions(loop: AnyLoop, anchor: Array, box: Array | None) -> Array:
     """Equilibria, with repeats, from starts at and around `anchor` and at the origin."""
+    lure = loop.lure()
     at_rest = np.append(anchor, np.zeros(lure.states - len(anchor)))
     starts = [at_rest, np.zeros(lure.states), newton.with_resting_memory(lure, anchor[None])]
     found = newton.solve(lure, np.vstack([*starts, newton.scattered(lure, anchor, box)]))
-    return _tidied(lure, found[np.isfinite(found).all(axis=1)])
+    return _tidied(lure, _unwound(loop, found[np.isfinite(found).all(axis=1)], anchor))
+
+
+def _unwound(loop: AnyLoop, found: Array, anchor: Array) -> Array:
+    """Take whole turns off each angle, wherever the loop rests there too."""
+    if not loop.angles or not len(found):
+        return found
+    angles, unwound = list(loop.angles), found.copy()
+    unwound[:, angles] -= 2 * np.pi * np.round((found[:, angles] - anchor[angles]) / (2 * np.pi))
+    polished = newton.solve(loop.lure(), unwound)
+    return np.where(np.isclose(polished, unwound, atol=_SAME).all(axis=1, keepdims=True), polished, found)
 
 
 def _tidied(lure: LureLoop, found: Array) -> Array:
@@ -113,13 +133,16 @@ def _tidied(lure: LureLoop, found: Array) -> Array:
     return found
 
 
-def _settled(lure: LureLoop, anchor: Array) -> Array:
+def _settled(loop: AnyLoop, anchor: Array) -> Array:
     """The stable equilibrium at which the loop settles from `anchor` with a memory of zero, as no row or one."""
+    lure = loop.lure()
     start = np.append(anchor, np.zeros(lure.states - len(anchor)))
     last = newton.settle(lure, start)[1]
     found = newton.solve(lure, last[None])
     is_approached = np.linalg.norm(last - found[0]) <= np.linalg.norm(start - found[0])
-    return _tidied(lure, found) if is_approached and _are_stable(lure, found)[0] else found[:0]
+    if not (is_approached and _are_stable(lure, found)[0]):
+        return found[:0]
+    return _tidied(lure, _unwound(loop, found, anchor))
 
 
 def _are_stable(lure: LureLoop, found: Array) -> Array:
@@ -127,13 +150,13 @@ def _are_stable(lure: LureLoop, found: Array) -> Array:
     return abs(np.linalg.eigvals(newton.jacobians(lure, found))).max(axis=1) < 1 - 1e-12
 
 
-def _nearest(lure: LureLoop, guess: Array) -> Array | None:
-    found = np.vstack([_solutions(lure, guess, None), _settled(lure, guess)])
+def _nearest(loop: AnyLoop, guess: Array) -> Array | None:
+    found = np.vstack([_solutions(loop, guess, None), _settled(loop, guess)])
     return min(found, key=lambda s: float(np.linalg.norm(s[: len(guess)] - guess)), default=None)
 
 
-def _likeliest(lure: LureLoop, anchor: Array, box: Array | None) -> Array | None:
-    x = len(anchor)
+def _likeliest(loop: AnyLoop, anchor: Array, box: Array | None) -> Array | None:
+    lure, x = loop.lure(), len(anchor)
 
     def are_in_box(found: Array) -> Array:
         if box is None:
@@ -146,10 +169,10 @@ def _likeliest(lure: LureLoop, anchor: Array, box: Array | None) -> Array | None
         return start[0]
     if (beside[0, :x] == anchor).all():
         return beside[0]
-    settled = _settled(lure, anchor)
+    settled = _settled(loop, anchor)
     if are_in_box(settled).any():
         return settled[0]
-    found = _solutions(lure, anchor, box)
+    found = _solutions(loop, anchor, box)
     if are_in_box(found).any():
         found = found[are_in_box(found)]
     elif len(settled):
@@ -162,7 +185,7 @@ def _likeliest(lure: LureLoop, anchor: Array, box: Array | None) -> Array | None
 
 def _enclosed(loop: AnyLoop, s: Array) -> Equilibrium:
     """Grow a radius until the Krawczyk map sends its box well into itself."""
-    lure, model = loop.lure(), rebuild(loop, False)
+    lure, model = loop.lure(), rebuild(loop.circuit, loop.plant_states, False)
     h, z = lure.evaluate(s)
     A, B, C, D = (dense(matrix) for matrix in (lure.A, lure.B, lure.C, lure.D))
     point, inputs = np.concatenate([s, z]), abs(np.hstack([C, D]))

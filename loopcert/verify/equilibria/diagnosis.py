@@ -3,12 +3,16 @@
 import numpy as np
 from scipy import linalg
 
-from loopcert.systems import AnyLoop
+from loopcert.certificates.checker import nonlinearity
+from loopcert.errors import InputError
+from loopcert.systems import AnyLoop, LureLoop, Plant
 from loopcert.systems.matrices import Array, dense
 from loopcert.verify.equilibria import newton
 
 _NEGLIGIBLE = 1e-9
 """A coupling this small beside the matrices' own entries counts as none."""
+_ROUNDING = 1e-12
+"""An input this near a pole, as a share of its terms, is at it."""
 _MOST_STATES = 300
 """A larger loop gets no diagnosis that takes dense decompositions."""
 
@@ -35,15 +39,43 @@ def state_list(loop: AnyLoop, vector: Array) -> str:
     return ", ".join(names)
 
 
-def free_mode(loop: AnyLoop, eigenvalue: complex) -> str | None:
-    """If the open loop has this eigenvalue and feedback cannot move it, a clause that says why (Hautus' test)."""
+def require_defined(loop: AnyLoop, s: Array) -> None:
+    """Refuse equations that have no value, or no slope, at `s` or within rounding of it."""
     lure = loop.lure()
-    if lure.states > _MOST_STATES:
+    if not any(f.function.undefined for f in lure.groups):
+        return
+    h, z = np.zeros(lure.neurons), np.zeros(lure.neurons)
+    for layer in lure.layers:  # One at a time, as an infinite z would spoil every later h.
+        h[layer] = lure.C[layer] @ s + lure.D[layer] @ z + lure.neuron_bias[layer]
+        room = _ROUNDING * (abs(lure.C) @ abs(s) + abs(lure.D) @ abs(z) + abs(lure.neuron_bias))
+        for f, index in lure.groups.items():
+            index = np.intersect1d(index, layer)
+            is_defined = nonlinearity.enclosure(f).is_defined(h[index] - room[index], h[index] + room[index])
+            if not is_defined.all():
+                raise InputError(
+                    f"In {loop.circuit.place_of(index[is_defined.argmin()])}: {f.function.undefined} when the plant is "
+                    f"at {point(s[: loop.plant_states])}. Rewrite that term, or give another point as equilibrium."
+                )
+            z[index] = f(h[index])
+
+
+def free_mode(loop: AnyLoop, eigenvalue: complex, s: Array | None) -> str | None:
+    """If the plant has this eigenvalue at `s` and feedback cannot move it, a clause that says why (Hautus' test)."""
+    if loop.lure().states > _MOST_STATES:
         return None
-    shifted = dense(lure.A) - eigenvalue * np.eye(lure.states)
-    if (unmoved := _null_vector(np.hstack([shifted, dense(lure.B)]).T)) is not None:
+    if isinstance(loop, LureLoop):
+        A, B, C = loop.A, loop.B, loop.C
+    elif isinstance(loop.plant, Plant):
+        A, B, C = loop.plant.A, loop.plant.B, loop.plant.C
+    elif s is not None:
+        linear = loop.linearised_plant(s)
+        A, B, C = linear.A, linear.B, linear.C
+    else:
+        return None
+    shifted = dense(A) - eigenvalue * np.eye(A.shape[0])
+    if (unmoved := _null_vector(np.hstack([shifted, dense(B)]).T)) is not None:
         return f"a mode on {state_list(loop, unmoved)} is uncontrolled: no input moves it"
-    if (unseen := _null_vector(np.vstack([shifted, dense(lure.C)]))) is not None:
+    if C is not None and (unseen := _null_vector(np.vstack([shifted, dense(C)]))) is not None:
         return f"a mode on {state_list(loop, unseen)} is free: the controller does not see it"
     return None
 
@@ -60,7 +92,7 @@ def no_equilibrium(loop: AnyLoop) -> str:
     lure = loop.lure()
     before, last = newton.settle(lure, np.zeros(lure.states))
     speed, later = last - before, lure.step(last) - last
-    cause = free_mode(loop, 1.0)
+    cause = free_mode(loop, 1.0, None)
     remedy = "check the biases, the feedback sign and the input limits, or give a guess as equilibrium"
     if cause is not None:
         remedy = f"{cause}, so leave it out of the plant or feed it back"
@@ -92,7 +124,7 @@ def line_of_equilibria(loop: AnyLoop, s: Array) -> str | None:
     beside = newton.solve(lure, s + np.outer([-length, length], direction))
     if not (np.linalg.norm(beside - s, axis=1) > 0.9 * length).any():
         return None
-    cause = free_mode(loop, 1.0) or "nothing pulls the state back along it"
+    cause = free_mode(loop, 1.0, s) or "nothing pulls the state back along it"
     return (
         f"The loop has a line of equilibria through {point(s[: loop.plant_states])}, along "
         f"{state_list(loop, direction)}, so it converges to no single point: {cause}; leave that mode out of the "
@@ -110,6 +142,6 @@ def marginal(loop: AnyLoop, s: Array) -> str:
         return f"{start}, so it has no margin to certify; remove any free mode from the plant, or retrain."
     values, vectors = np.linalg.eig(newton.jacobians(lure, s[None])[0])
     slowest = abs(values).argmax()
-    if (cause := free_mode(loop, values[slowest])) is not None:
+    if (cause := free_mode(loop, values[slowest], s)) is not None:
         return f"{start}, as {cause}; leave that mode out of the plant, or feed it back."
     return f"{start}, in a mode on {state_list(loop, vectors[:, slowest])}; retrain the controller to damp it."

@@ -12,7 +12,8 @@ _STEP_SHARES = np.array([1.0, 0.5, 0.2, 0.05, 0.01])
 """The line search takes the first of these shares of a step that lowers the miss."""
 _WORK = 3e8
 """Multiplications that one Newton step may take over all starts. Large loops get fewer starts."""
-_MOST_STARTS = 48
+_MOST_STARTS, _FEWER_STARTS, _FEW_STATES = 48, 6, 12
+"""With many states, random starts seldom lead anywhere new."""
 _SETTLING_STEPS = 2000
 
 
@@ -95,12 +96,14 @@ def with_resting_memory(lure: LureLoop, x: Array) -> Array:
 def scattered(lure: LureLoop, around: Array, box: Array | None) -> Array:
     """Starts in opposite pairs at many distances from the plant state `around`, and more in the `box` if given."""
     n, q, x = lure.states, lure.neurons, lure.plant_states
-    pairs = int(min(_WORK / (n * (n + q) ** 2), _MOST_STARTS) / 2)
+    pairs = int(min(_WORK / (n * (n + q) ** 2), _MOST_STARTS if x <= _FEW_STATES else _FEWER_STARTS) / 2)
     rng = np.random.default_rng(0)
     sensitivity = dense(abs(lure.C[:, :x]).max(axis=0)).ravel()
     unit = 1 / np.where(sensitivity > 0, sensitivity, 1.0)  # This much of a state moves some neuron's input by one.
     offsets = rng.standard_normal((pairs, x)) * unit * np.geomspace(0.03, 100, pairs)[:, None]
     starts = [around + offsets, around - offsets]
+    if any(f.function.undefined for f in lure.groups):  # Levels and concentrations are mostly all positive.
+        starts.append(abs(around) + abs(offsets))
     if box is not None:
         starts.append(rng.uniform(box[0], box[1], (pairs, x)))
     return with_resting_memory(lure, np.vstack(starts))

@@ -15,7 +15,9 @@ MANY_SOLVES = 1000
 """The same for a search over boxes, or for a multiplier that may well not pay."""
 SOLVER_UNKNOWNS = 500
 """The same for a general solver, which is slower."""
-BOX_TRIALS, LARGE_BOX_TRIALS = 40, 10
+LADDER_NEURONS, LADDER_LAYERS = 100, 4
+"""Moving the boxes along the duals takes two relaxations a neuron. Past these it costs more than it can gain."""
+BOX_TRIALS, LARGE_BOX_TRIALS = 60, 10
 """Moves of the boxes for one multiplier, within `MANY_SOLVES` and past it."""
 
 LOCAL_ORDERS = (0, 1, 2, 4)
@@ -36,3 +38,5 @@ KEPT_CANDIDATES, KEPT_LARGE_CANDIDATES, LARGE_STATES = 40, 3, 200
 """How many runners-up wait for the checker, below and from `LARGE_STATES`, where they take much memory."""
 FEW_STATES = 12
 """Up to here a search for other equilibria takes about as long as the quickest certificate."""
+LEAD_IN_EFFORT = 0.3
+"""The share of its usual steps that descent takes on relaxed boxes, if sampled ones follow."""

@@ -3,6 +3,8 @@
 from collections.abc import Iterator
 from itertools import islice
 
+import numpy as np
+
 from loopcert.certificates import Certificate
 from loopcert.verify.engines import network, riccati
 from loopcert.verify.engines.candidate import Candidate
@@ -59,6 +61,7 @@ def _on_boxes(search: Search) -> Iterator[Candidate]:
     else:
         yield from search.noting(steps.sector_on_searched_boxes(search))
         yield from search.noting(steps.ladder_on_searched_boxes(search))
+        yield from search.noting(steps.sector_on_sampled_boxes(search))
 
 
 def tracking_plan(
@@ -68,7 +71,8 @@ def tracking_plan(
     is_fresh = previous is not None and not nearby.is_stale(previous, rate)
     if previous is not None and is_fresh and may_keep:
         yield from nearby.unchanged(local, previous, rate)
-    if found := riccati.solve_fixed(local, bounds.unbounded(local), rate):
+    boxes = bounds.unbounded(local)
+    if np.isfinite(boxes.sector).all() and (found := riccati.solve_fixed(local, boxes, rate)):
         yield found
     if previous is not None and is_smooth:
         yield from nearby.close_to(local, previous, rate)

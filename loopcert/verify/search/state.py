@@ -6,6 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
+from loopcert.certificates.checker import subdivision
 from loopcert.systems.matrices import Array
 from loopcert.verify.engines.candidate import Candidate, Objective
 from loopcert.verify.engines.program import program_size
@@ -25,8 +26,11 @@ class Search:
     options: Options
     objective: Objective
     radius: float
+    may_sample: bool = True
     best: Candidate | None = field(default=None, init=False)
     cost: float = field(default=np.inf, init=False)
+    best_sector: Candidate | None = field(default=None, init=False)
+    """The last candidate of the riccati engine, from which descent can go on."""
     starts_at_zero: bool = field(default=False, init=False)
     """Whether some candidate holds a memory of zero."""
     covariance: Array | None = field(default=None, init=False)
@@ -35,7 +39,7 @@ class Search:
     def anew(self, *, rate: float | None = None, memory_weight: float = 1.0) -> "Search":
         """A search from nothing, with another objective."""
         objective = replace(self.objective, rate=rate or self.objective.rate, memory_weight=memory_weight)
-        return Search(self.local, self.options, objective, self.radius)
+        return Search(self.local, self.options, objective, self.radius, self.may_sample)
 
     def noting(self, candidates: Iterator[Candidate]) -> Iterator[Candidate]:
         """The same candidates, with `best` kept up to date."""
@@ -43,6 +47,8 @@ class Search:
             cost = candidate.cost(self.objective, self.local.lure.plant_states)
             if cost < self.cost:
                 self.best, self.cost = candidate, cost
+            if candidate.engine == "riccati":
+                self.best_sector = candidate
             if assembly.memory_penalty(self.local, candidate) < assembly.OTHER_START:
                 self.starts_at_zero = True
             yield candidate
@@ -71,6 +77,13 @@ class Search:
     def uses_riccati(self) -> bool:
         """Whether the candidates of the riccati engine count as answers, and not just as starts."""
         return self.options.engine in ("auto", "riccati") and self.options.family is None
+
+    @property
+    def samples_boxes(self) -> bool:
+        """Whether boxes may come from samples. With one layer, relaxation is exact already."""
+        lure = self.local.lure
+        is_free = self.uses_riccati and self.first_layer is None and self.may_sample
+        return is_free and lure.states <= subdivision.MOST_STATES and len(lure.layers) > 1 and not lure.has_class
 
     def affords(self, family: ZamesFalb | None, unknowns: float) -> bool:
         """Whether the interior-point method is to run. What the user asked for by name always does."""

@@ -6,8 +6,9 @@ from dataclasses import replace
 import numpy as np
 
 from loopcert.verify.engines import descent, interior_search, riccati, sdp
+from loopcert.verify.engines.box_rules import GivenBoxes, RelaxedBoxes, SampledBoxes
 from loopcert.verify.engines.candidate import Candidate, Objective
-from loopcert.verify.instability import nominal_slopes, spectral_radius
+from loopcert.verify.instability import may_be_global, nominal_slopes
 from loopcert.verify.search import budgets
 from loopcert.verify.search.state import Search
 from loopcert.verify.theorem import bounds
@@ -24,7 +25,7 @@ def without_boxes(search: Search) -> Iterator[Candidate]:
     """Global candidates, from the cheapest multiplier up."""
     local, options, boxes = search.local, search.options, bounds.unbounded(search.local)
     objective = replace(search.objective, kind="feasible", rate=search.demanded_rate)
-    if any(spectral_radius(local.lure, slopes) >= objective.rate for slopes in boxes.sector):
+    if not may_be_global(local, objective.rate):
         return
     if options.engine == "sdp":
         for family in _ladder(search, budgets.SOLVER_UNKNOWNS, is_global=True):
@@ -46,7 +47,7 @@ def sector_on_given_boxes(search: Search, boxes: Boxes) -> Iterator[Candidate]:
     is_last_chance = not search.affords(search.options.family, budgets.ONE_SOLVE)
     yield from _first_on(search, boxes, search.objective, thorough=is_last_chance)
     if search.best is not None and is_last_chance:
-        yield from descent.grow(search.local, search.objective, search.best, searched=False)
+        yield from descent.grow(search.local, search.objective, search.best, GivenBoxes(search.local, boxes))
 
 
 def ladder_on_given_boxes(search: Search, boxes: Boxes) -> Iterator[Candidate]:
@@ -80,7 +81,9 @@ def sector_on_searched_boxes(search: Search) -> Iterator[Candidate]:
         yield start
     elif objective.kind == "feasible":
         return
-    for grown in descent.grow(local, objective, start, searched=True, first=first):
+    if search.samples_boxes and not _has_ladder(search):
+        objective = replace(objective, effort=budgets.LEAD_IN_EFFORT * objective.effort)
+    for grown in descent.grow(local, objective, start, RelaxedBoxes(local, first)):
         search.covariance = grown.tight_covariance()
         if search.uses_riccati:
             yield grown
@@ -89,7 +92,7 @@ def sector_on_searched_boxes(search: Search) -> Iterator[Candidate]:
 def ladder_on_searched_boxes(search: Search) -> Iterator[Candidate]:
     """The interior-point method moves the boxes for each multiplier, until one does not pay."""
     local, objective, first, covariance = search.local, search.objective, search.first_layer, search.covariance
-    if covariance is None:
+    if covariance is None or (search.best is not None and not _has_ladder(search)):
         return
     fixed = np.arange(0) if first is None else local.lure.layers[0]
     for family in _ladder(search, budgets.MANY_SOLVES):
@@ -109,11 +112,28 @@ def ladder_on_searched_boxes(search: Search) -> Iterator[Candidate]:
             return
 
 
+def sector_on_sampled_boxes(search: Search) -> Iterator[Candidate]:
+    """With few states, descent goes on with boxes that hold little more than the true range of each h."""
+    if search.samples_boxes and search.best_sector is not None:
+        yield from descent.grow(search.local, search.objective, search.best_sector, SampledBoxes(search.local))
+
+
+def _has_ladder(search: Search) -> bool:
+    """Whether the interior-point method can add to what descent finds: by name, or with a Zames-Falb term."""
+    if not search.uses_riccati:
+        return True
+    if search.local.lure.neurons > budgets.LADDER_NEURONS or search.objective.effort < 1:
+        return False
+    if search.samples_boxes or len(search.local.lure.layers) > budgets.LADDER_LAYERS:
+        return any(family is not None for family in _ladder(search, budgets.MANY_SOLVES))
+    return True
+
+
 def by_solver(search: Search, fast_plan: Callable[[Search], Iterator[Candidate]]) -> Iterator[Candidate]:
     """The fast engines choose the boxes and the point at which volume is linearised; the solver finds P."""
     local, options, objective = search.local, search.options, search.objective
     fast_options = replace(options, engine="auto", solver=None, multiplier=options.family or "sector")
-    guide = Search(local, fast_options, objective, search.radius)
+    guide = Search(local, fast_options, objective, search.radius, may_sample=False)
     if search.boxes is None or objective.kind == "volume":
         for _ in fast_plan(guide):
             if objective.kind == "feasible":
@@ -151,7 +171,7 @@ def _ladder(search: Search, unknowns: float, *, is_global: bool = False) -> Iter
     yield search.options.family
     if search.options.multiplier != "auto":
         return
-    has_repeats = len(repeated_groups(search.local, ZamesFalb(0, "all"))) < search.local.lure.neurons
+    has_repeats = any(len(group) > 1 for group in repeated_groups(search.local, ZamesFalb(0, "all")))
     for order in budgets.GLOBAL_ORDERS if is_global else budgets.LOCAL_ORDERS:
         choices = []
         if has_repeats:

@@ -22,7 +22,8 @@ def judge(local: LocalLoop, options: Options, deadline: float = np.inf, *, survi
     """The verdict. If the search `survives_interrupt`, Ctrl-C ends it as the deadline does."""
     result = _judged(local, options, deadline, survives_interrupt)
     radius = None if instability.rests_on_kink(local) else result.spectral_radius
-    return replace(result, spectral_radius=radius, equilibrium=local.center)
+    reason = result.reason + reasons.about_map(local.loop)
+    return replace(result, reason=reason, spectral_radius=radius, equilibrium=local.center)
 
 
 def _judged(local: LocalLoop, options: Options, deadline: float, survives_interrupt: bool) -> Result:

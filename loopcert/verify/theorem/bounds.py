@@ -9,12 +9,19 @@ from scipy import sparse
 
 from loopcert.errors import InputError
 from loopcert.systems import AnyLoop
-from loopcert.systems.matrices import Array, Matrix, as_box, as_vector, scale_rows
+from loopcert.systems.matrices import Array, Matrix, as_box, as_vector, dense, scale_rows
 from loopcert.verify.result import Undecided
 from loopcert.verify.theorem.local_loop import LocalLoop
 
 SLACK = 1 + 1e-9
 """Room for the checker's outward rounding."""
+SECTOR_STEP = 1e-4
+"""A sector's derivative is a difference over this share of the box."""
+_NOW_AND_WIDER = np.array([[1.0], [1 + SECTOR_STEP]])
+_FLAT = 3e-9
+"""A neuron with a narrower sector is linear, up to the room that the constants leave beside a kink."""
+_FOLDED_FROM = 100
+"""With fewer neurons, leaving out the linear ones saves no time."""
 _SIDES = np.array([[-1.0], [1.0]])
 
 
@@ -37,16 +44,27 @@ class Boxes:
 class Relaxation:
     """Every neuron as z = gain·h + w with |w| ≤ spread·|h|, on the box |h| ≤ width.
 
-    Then h = linear·s + leak·w, so |linear·s| ≤ radius keeps h in its box.
+    Then h = linear·s + leak·w, so |linear·s| ≤ radius keeps h in its box. Only the w of the `bent` neurons count.
     """
 
-    linear: Array
-    leak: Array
+    h: Array
+    """linear and leak, side by side."""
+    bent: Array
     radius: Array
     width: Array
     sector: Array
     sector_change: Array
-    """The derivative of the sector by the width."""
+    """The derivative of the sector by the width; in a product, by the partner's width."""
+
+    @property
+    def linear(self) -> Array:
+        """The part of h over s."""
+        return self.h[:, : self.h.shape[1] - len(self.bent)]
+
+    @property
+    def leak(self) -> Array:
+        """The part of h over w."""
+        return self.h[:, self.h.shape[1] - len(self.bent) :]
 
     def boxes(self) -> Boxes:
         """The boxes, if `linear` is over s itself."""
@@ -159,25 +177,46 @@ def _through_layers(local: LocalLoop, direct: Array) -> Array:
     return bounds
 
 
-def relax(local: LocalLoop, C: Array, radius_of: Callable[[Array, Array], Array]) -> Relaxation:
+def is_flat(sector: Array) -> Array:
+    """Whether each neuron is linear on its box."""
+    return sector[1] - sector[0] < _FLAT
+
+
+def bent_neurons(local: LocalLoop, sector: Array) -> Array:
+    """Those that a search must treat as nonlinear. In a wide ReLU network most are linear on their boxes."""
+    if local.lure.neurons < _FOLDED_FROM:
+        return np.arange(sector.shape[1])
+    return np.flatnonzero(~is_flat(sector))
+
+
+def relax(local: LocalLoop, C: Array, radius_of: Callable[[Array, Array], Array], *, folds: bool = False) -> Relaxation:
     """Linear relaxation, layer by layer. It is tighter than intervals, since the linear parts may cancel.
 
     `C` is 𝒞 in any coordinates for s, and `radius_of(rows, neurons)` chooses the radius of a layer's linear rows.
+    If it `folds` the neurons that are linear on their boxes, it is quicker, and misses a trace of each box.
     """
-    D, (q, n) = local.matrices[3], C.shape
-    h = np.hstack([C, D])
+    lure, (q, n) = local.lure, C.shape
+    h, z = np.zeros((2, q, n + q))
+    h[:, :n], bent = C, np.arange(0)
     radius, width, sector, change = np.zeros(q), np.zeros(q), np.zeros((2, q)), np.zeros((2, q))
-    for depth, layer in enumerate(local.lure.layers):
+    for depth, (layer, stage) in enumerate(zip(lure.layers, lure.stages, strict=True)):
+        own, used = stage.neurons, n + len(bent)
         if depth:
-            h[layer] += (D[layer] * sector.mean(axis=0)) @ h
-        chosen = radius_of(h[layer, :n], layer)
-        width[layer] = radius[layer] = np.maximum(chosen, 1e-9 * max(chosen.max(), 1e-20))
+            h[own, :used] += dense(stage.weights) @ z[stage.reads, :used]
+        chosen = radius_of(h[own, :n], layer)
+        width[own] = radius[own] = np.maximum(chosen, 1e-9 * max(chosen.max(), 1e-20))
         if depth:
-            width[layer] += SLACK * abs(h[layer, n:]) @ ((sector[1] - sector[0]) / 2 * width)
-        near = np.outer([1, 1 + 1e-4], width[layer])
-        both = local.sector(-near, near, layer)
-        sector[:, layer], change[:, layer] = both[:, 0], (both[:, 1] - both[:, 0]) / (1e-4 * width[layer])
-    return Relaxation(h[:, :n], h[:, n:], radius, width, sector, change)
+            width[own] += SLACK * abs(h[own, n:used]) @ ((sector[1] - sector[0]) / 2 * width)[bent]
+        near = _NOW_AND_WIDER * width[own]
+        both = local.sector(-near, near, depth)
+        sector[:, own] = both[:, 0]
+        change[:, own] = (both[:, 1] - both[:, 0]) / (SECTOR_STEP * width[lure.partners[own]])
+        added = layer[bent_neurons(local, both[:, 0])] if folds else layer
+        if depth + 1 < len(lure.layers):
+            z[own, :used] = (both[0, 0] + both[1, 0])[:, None] / 2 * h[own, :used]
+            z[added, used + np.arange(len(added))] = 1
+        bent = np.concatenate([bent, added])
+    return Relaxation(h[:, : n + len(bent)], bent, radius, width, sector, change)
 
 
 def from_radii(local: LocalLoop, radius: Array) -> Boxes:

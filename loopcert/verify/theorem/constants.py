@@ -26,11 +26,16 @@ def sector_constants(
     activation: str | Activation, low: ArrayLike, high: ArrayLike, center: ArrayLike = 0.0, tolerance: ArrayLike = 0.0
 ) -> Array:
     """[α̲, ᾱ] with α̲ ≤ (σ(h* + v) - σ(h*)) / v ≤ ᾱ for low ≤ v ≤ high, and any h* within `tolerance` of `center`."""
-    f = Activation.parse(activation)
     left, right, star, radius = np.broadcast_arrays(*map(_floats, (low, high, center, tolerance)))
+    return sector_about(Activation.parse(activation), Ball(star, radius), left, right)
+
+
+def sector_about(f: Activation, star: Ball, low: Array, high: Array) -> Array:
+    """The same for arguments that need no conversion, as in the inner loop of a search."""
+    enclosure, room = nonlinearity.enclosure(f), _KINK_ROOM if f.kinks else 1e-100
     with np.errstate(all="ignore"):
-        least, most = nonlinearity.chords(f, Ball(star, _TOLERANCE_ROOM * radius), left, right)
-        return _widened(f, least, most, _KINK_ROOM if f.kinks else 1e-100)
+        least, most = enclosure.chords(Ball(star.mid, _TOLERANCE_ROOM * star.rad), low, high)
+        return _widened(f, least, most, room + enclosure.looseness * (most - least) if enclosure.looseness else room)
 
 
 def slope_constants(
@@ -50,14 +55,14 @@ def _floats(value: ArrayLike) -> Array:
     return np.asarray(value, dtype=np.float64)
 
 
-def _widened(f: Activation, least: Array, most: Array, room: float) -> Array:
+def _widened(f: Activation, least: Array, most: Array, room: float | Array) -> Array:
     floor, ceiling = _all_slopes(f)
     least, most = least - _SHARE * abs(least) - room, most + _SHARE * abs(most) + room
-    return np.stack([np.fmax(least, floor), np.fmin(most, ceiling)])
+    return np.array([np.fmax(least, floor), np.fmin(most, ceiling)])
 
 
 @lru_cache(maxsize=1024)
 def _all_slopes(f: Activation) -> tuple[float, float]:
     """No widening goes past the slopes that the function has anywhere."""
-    least, most = nonlinearity.slopes(f, np.array(-np.inf), np.array(np.inf))
-    return float(least), float(most)
+    least, most = nonlinearity.slopes(f, np.full(2, -np.inf), np.full(2, np.inf))
+    return float(least[0]), float(most[0])

@@ -1,16 +1,17 @@
 """A loop as seen from its equilibrium."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
 from loopcert.certificates.checker import nonlinearity
+from loopcert.certificates.checker.balls import Ball
 from loopcert.systems import Activation, AnyLoop, LureLoop
 from loopcert.systems.matrices import Array, dense
 from loopcert.verify.equilibria.choice import Equilibrium, find_equilibrium
-from loopcert.verify.theorem.constants import sector_constants, slope_constants
+from loopcert.verify.theorem.constants import sector_about, slope_constants
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,31 +48,34 @@ class LocalLoop:
         return dense(self.lure.A), dense(self.lure.B), dense(self.lure.C), dense(self.lure.D)
 
     @cached_property
-    def _labels(self) -> tuple[list[Activation], Array]:
-        labels = np.empty(self.lure.neurons, dtype=int)
-        for label, index in enumerate(self.lure.groups.values()):
-            labels[index] = label
-        return list(self.lure.groups), labels
+    def _everyone(self) -> list["_Group"]:
+        return self._groups(np.arange(self.lure.neurons))
 
-    def _constants(self, rule: Callable[..., Array], low: Array, high: Array, neurons: Array | slice) -> Array:
-        (functions, labels), rest = self._labels, self.equilibrium
-        arguments = (low, high, rest.h[neurons], rest.tolerance[neurons])
-        present = np.unique(labels[neurons]) if len(functions) > 1 else [0]
-        if len(present) == 1:
-            return rule(functions[present[0]], *arguments)
+    @cached_property
+    def _by_layer(self) -> list[list["_Group"]]:
+        return [self._groups(layer) for layer in self.lure.layers]
+
+    def _groups(self, neurons: Array) -> list["_Group"]:
+        rest, groups = self.equilibrium, []
+        for f, index in self.lure.groups.items():
+            if len(places := np.flatnonzero(np.isin(neurons, index))):
+                star = Ball(rest.h[neurons[places]], rest.tolerance[neurons[places]])
+                groups.append(_Group(f, slice(None) if len(places) == len(neurons) else places, star))
+        return groups
+
+    def sector(self, low: Array, high: Array, depth: int | None = None) -> Array:
+        """[α̲, ᾱ] of every neuron, or of those in the layer `depth`. They run along the last axis."""
         constants = np.empty((2, *low.shape))
-        for label in present:
-            mine = labels[neurons] == label
-            constants[..., mine] = rule(functions[label], *(argument[..., mine] for argument in arguments))
+        for f, places, star in self._everyone if depth is None else self._by_layer[depth]:
+            constants[..., places] = sector_about(f, star, low[..., places], high[..., places])
         return constants
-
-    def sector(self, low: Array, high: Array, neurons: Array | slice = slice(None)) -> Array:
-        """[α̲, ᾱ] of `neurons`, which run along the last axis."""
-        return self._constants(sector_constants, low, high, neurons)
 
     def slope(self, low: Array, high: Array) -> Array:
         """[σ̲, σ̄] of every neuron."""
-        return self._constants(slope_constants, low, high, slice(None))
+        constants = np.empty((2, *low.shape))
+        for f, places, star in self._everyone:
+            constants[..., places] = slope_constants(f, low[..., places], high[..., places], star.mid, star.rad)
+        return constants
 
     def outputs(self, bounds: Array) -> Array:
         """A box on z - z* that holds σ of the box `bounds`, widened a little."""
@@ -105,3 +109,11 @@ class LocalLoop:
     def is_scale_free(self) -> bool:
         """Whether no box narrows any sector, so that a certificate is global or does not exist."""
         return bool(np.isinf(self.bend).all())
+
+
+class _Group(NamedTuple):
+    """The neurons of one function: their places in a list of neurons, and their h*."""
+
+    function: Activation
+    places: Array | slice
+    star: Ball

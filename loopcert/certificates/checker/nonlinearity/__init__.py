@@ -8,7 +8,9 @@ from functools import lru_cache
 from math import inf
 
 from loopcert.certificates.checker.balls import Ball
+from loopcert.certificates.checker.nonlinearity import elementary
 from loopcert.certificates.checker.nonlinearity.base import Enclosure, Interval
+from loopcert.certificates.checker.nonlinearity.paired import Paired
 from loopcert.certificates.checker.nonlinearity.piecewise import Piecewise
 from loopcert.certificates.checker.nonlinearity.restricted import SlopeRestricted
 from loopcert.certificates.checker.nonlinearity.sigmoidal import Sigmoid, Tanh
@@ -23,6 +25,16 @@ ENCLOSURES: dict[str, Callable[[Activation], Enclosure]] = {
     "saturation": lambda f: Piecewise(leak=0.0, first=f.low, last=f.high),
     "linear": lambda f: Piecewise(leak=0.0, first=-inf, last=inf),
     "slope_restricted": lambda f: SlopeRestricted(f.low, f.high, f.odd),
+    "sin": lambda f: elementary.SIN,
+    "cos": lambda f: elementary.COS,
+    "tan": lambda f: elementary.TAN,
+    "atan": lambda f: elementary.ATAN,
+    "exp": lambda f: elementary.EXP,
+    "log": lambda f: elementary.LOG,
+    "sqrt": lambda f: elementary.SQRT,
+    "abs": lambda f: Piecewise(leak=-1.0, first=0.0, last=inf),
+    "power": lambda f: elementary.power(int(f.low)),
+    "product": lambda f: Paired(),
 }
 
 

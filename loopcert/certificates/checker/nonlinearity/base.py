@@ -1,17 +1,18 @@
 """What the checker must know of a function."""
 
 from abc import ABC, abstractmethod
-from typing import TypeAlias
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
-from loopcert.certificates.checker.balls import Ball, down, up
+from loopcert.certificates.checker.balls import TINY, Ball
 from loopcert.systems.matrices import Array
 
 Interval: TypeAlias = tuple[Array, Array]
 
 LIBRARY_ERROR = 2e-14
 """NumPy's elementary functions are taken to be accurate to half of this, some fifty times their usual error."""
+LINE_ROUNDING = 4 * LIBRARY_ERROR
 
 
 class Enclosure(ABC):
@@ -21,6 +22,14 @@ class Enclosure(ABC):
     """Whether σ(-h) = -σ(h)."""
     fixes_zero: bool
     """Whether σ(0) = 0 exactly."""
+    is_static = True
+    """Whether z is a fixed function of the neuron's own h."""
+    looseness = 0.0
+    """By what share of its width rounding may move a sector from one machine to the next. Only searches use it."""
+
+    def is_defined(self, low: Array, high: Array) -> Array:
+        """Whether [low, high] lies in the function's domain."""
+        return np.ones(np.shape(low), dtype=bool)
 
     @abstractmethod
     def values(self, low: Array, high: Array) -> Interval:
@@ -34,8 +43,25 @@ class Enclosure(ABC):
     def chords(self, star: Ball, low: Array, high: Array) -> Interval:
         """Bounds on (σ(h* + v) - σ(h*)) / v for every h* in `star` and every v ≠ 0 in [low, high]."""
 
+    @abstractmethod
+    def line(self, center: Array, radius: Array) -> "Line":
+        """A line that stays near σ within `radius` of `center`."""
+
+
+class Line(NamedTuple):
+    """|σ(h) - value - slope·(h - center)| ≤ error, up to rounding.
+
+    The caller adds the rounding: `LINE_ROUNDING` · (|value| + error + (1 + |slope|)·|h|), at the largest h.
+    """
+
+    slope: Array
+    value: Array
+    error: Array
+
 
 def outward(least: Array, most: Array) -> Interval:
     """Widen two computed values by the library's error."""
-    below, above = (LIBRARY_ERROR * np.where(np.isfinite(end), abs(end), 0.0) for end in (least, most))
-    return down(least - below), up(most + above)
+    return (
+        least * (1 - np.copysign(LIBRARY_ERROR, least)) - TINY,
+        most * (1 + np.copysign(LIBRARY_ERROR, most)) + TINY,
+    )

@@ -1,9 +1,9 @@
-"""ReLU, its leaky kind and saturation."""
+"""ReLU, its leaky kind, the absolute value and saturation."""
 
 import numpy as np
 
-from loopcert.certificates.checker.balls import Ball, down, up
-from loopcert.certificates.checker.nonlinearity.base import Enclosure, Interval, outward
+from loopcert.certificates.checker.balls import TINY, Ball, down, up
+from loopcert.certificates.checker.nonlinearity.base import Enclosure, Interval, Line, outward
 from loopcert.systems.matrices import Array
 
 _SHARE_ERROR = 1e-14
@@ -21,7 +21,8 @@ class Piecewise(Enclosure):
         return np.where(h < self.first, self.leak * h if self.leak else self.first, np.minimum(h, self.last))
 
     def values(self, low: Array, high: Array) -> Interval:
-        return outward(self._value(low), self._value(high))
+        values = self._value(np.stack([low, np.clip(0.0, low, high), high]))
+        return outward(values.min(axis=0), values.max(axis=0))
 
     def slopes(self, low: Array, high: Array) -> Interval:
         is_inside, meets = (low >= self.first) & (high <= self.last), (high > self.first) & (low < self.last)
@@ -35,6 +36,30 @@ class Piecewise(Enclosure):
             np.maximum(self.leak + (1 - self.leak) * least - _SHARE_ERROR, self.leak),
             np.minimum(self.leak + (1 - self.leak) * most + _SHARE_ERROR, 1.0),
         )
+
+    def line(self, center: Array, radius: Array) -> Line:
+        """The secant's slope. Whatever the slope, σ is furthest from a line at an end or at a kink."""
+        if self.first == -np.inf and self.last == np.inf:
+            return Line(np.ones_like(center), center, np.zeros_like(center))
+        if self.first == 0 and self.last == np.inf:
+            return _rectified(self.leak, center, radius)
+        low, high = center - radius, center + radius
+        points = np.array([low, high, np.clip(self.first, low, high), np.clip(self.last, low, high)])
+        values = self._value(points)
+        slope = (values[1] - values[0]) / (high - low + TINY)
+        gaps = values - slope * (points - center)
+        bottom, top = gaps.min(axis=0), gaps.max(axis=0)
+        return Line(slope, (bottom + top) / 2, (top - bottom) / 2)
+
+
+def _rectified(leak: float, center: Array, radius: Array) -> Line:
+    """σ(h) = leak·h + (1 - leak)·max(h, 0), and max(h, 0) - share·h lies between 0 and share·|left end|."""
+    right, left = np.maximum(center + radius, 0.0), np.maximum(radius - center, 0.0)
+    share = right / (right + left + TINY)
+    error = share * left
+    error *= (1 - leak) / 2
+    slope = leak + (1 - leak) * share if leak else share
+    return Line(slope, slope * center + error, error)
 
 
 def _distance(kink: float, star: Ball) -> Array:

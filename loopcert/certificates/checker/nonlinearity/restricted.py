@@ -3,7 +3,7 @@
 import numpy as np
 
 from loopcert.certificates.checker.balls import TINY, Ball, up
-from loopcert.certificates.checker.nonlinearity.base import Enclosure, Interval
+from loopcert.certificates.checker.nonlinearity.base import Enclosure, Interval, Line
 from loopcert.systems.matrices import Array
 
 
@@ -21,6 +21,11 @@ class SlopeRestricted(Enclosure):
 
     def slopes(self, low: Array, high: Array) -> Interval:
         return np.full(low.shape, self.least), np.full(low.shape, self.most)
+
+    def line(self, center: Array, radius: Array) -> Line:
+        """Every member stays between the two lines through the origin."""
+        slope, spread = (self.least + self.most) / 2, (self.most - self.least) / 2
+        return Line(np.full(center.shape, slope), slope * center, spread * (abs(center) + radius))
 
     def chords(self, star: Ball, low: Array, high: Array) -> Interval:
         return self.slopes(low, high)

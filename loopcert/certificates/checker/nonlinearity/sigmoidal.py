@@ -3,11 +3,13 @@
 import numpy as np
 
 from loopcert.certificates.checker.balls import TINY, Ball, down
-from loopcert.certificates.checker.nonlinearity.base import Enclosure, Interval, outward
+from loopcert.certificates.checker.nonlinearity.base import LINE_ROUNDING, Enclosure, Interval, Line, outward
 from loopcert.systems.matrices import Array
 
 _PAD = 1e-12
 """The relative error of a chord of tanh: the library's, and that of a rounded exponent of up to 750."""
+_LEAST_SLOPE = 1e-9
+"""A line is no flatter than this, so that 1 - slope still tells where it touches."""
 
 
 class Tanh(Enclosure):
@@ -28,6 +30,19 @@ class Tanh(Enclosure):
         pad = np.where(star.rad < 0.1, _PAD + 5 * star.rad, np.inf)
         return self._padded(*_chords(self.stretch * star.mid, self.stretch * low, self.stretch * high), pad)
 
+    def line(self, center: Array, radius: Array) -> Line:
+        """The secant's slope λ. tanh(h) - λ h has its one peak where tanh h = √(1 - λ), and its one trough opposite."""
+        low, high = center - radius, center + radius
+        bottom, top = np.tanh(low), np.tanh(high)
+        slope = np.clip((top - bottom) / (high - low + TINY), _LEAST_SLOPE, 1.0)
+        height = np.sqrt(1 - slope)
+        turn = np.arctanh(height)
+        peak = height - slope * turn
+        at_low, at_high = bottom - slope * low, top - slope * high
+        most = np.maximum(np.maximum(at_low, at_high), np.where(abs(turn - center) <= radius, peak, at_low))
+        least = np.minimum(np.minimum(at_low, at_high), np.where(abs(turn + center) <= radius, -peak, at_low))
+        return Line(slope, (most + least) / 2 + slope * center, (most - least) / 2)
+
     def _padded(self, least: Array, most: Array, pad: Array | float) -> Interval:
         return self.gain * np.fmax(least * (1 - pad) - TINY, 0.0), self.gain * np.fmin((most + TINY) * (1 + pad), 1.0)
 
@@ -40,6 +55,10 @@ class Sigmoid(Tanh):
 
     def values(self, low: Array, high: Array) -> Interval:
         return outward(1 / (1 + np.exp(-low)), 1 / (1 + np.exp(-high)))
+
+    def line(self, center: Array, radius: Array) -> Line:
+        slope, value, error = super().line(center / 2, radius / 2)
+        return Line(slope / 4, 0.5 + value / 2, error / 2 + LINE_ROUNDING)
 
 
 def _derivative(a: Array) -> Array:

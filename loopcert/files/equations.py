@@ -1,0 +1,83 @@
+"""A plant's equations as a TOML file, and as the one text that loop files and certificates hold."""
+
+import json
+import os
+import tomllib
+from collections.abc import Mapping
+from dataclasses import MISSING, fields
+from difflib import get_close_matches
+from typing import Any
+
+from loopcert.errors import InputError
+from loopcert.files.jsonfile import parse_json
+from loopcert.files.text import read_text
+from loopcert.systems.equations.plant import MAX_CHARACTERS, Equations, NonlinearPlant
+
+_KEYS = [field.name for field in fields(Equations)]
+_MOST_BYTES = 8 * MAX_CHARACTERS
+"""Room for the longest equations in UTF-32, with their comments."""
+
+
+def read_equations(path: str | os.PathLike[str], dt: float | None = None) -> NonlinearPlant:
+    """The plant in a TOML file. `dt` is the period for a derivative, if the file has none."""
+    if os.path.isfile(path) and os.path.getsize(path) > _MOST_BYTES:
+        raise InputError(f"{path} is larger than the limit of {_MOST_BYTES:,} bytes for a file of equations.")
+    text = read_text(path, errors="replace")  # A stray byte does no harm in a comment, and is refused anywhere else.
+    try:
+        document = tomllib.loads("\n".join(text.rstrip("\x1a\0").split("\r\n")).replace("\r", "\n"))
+    except (tomllib.TOMLDecodeError, RecursionError, ValueError) as error:
+        raise InputError(f'{path} is not valid TOML: {error}. An expression stands in quotes, as in x = "v".') from None
+    if dt is not None:
+        if "next" in document or document.get("dt", dt) != dt:
+            raise InputError(f"{path} is discrete already, or has another dt than {dt:g}; leave out dt.")
+        document["dt"] = dt
+    try:
+        return NonlinearPlant(_equations(document))
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
+
+
+def equations_text(equations: Equations) -> str:
+    """One JSON object with the keys of a plant file."""
+    values = {key: getattr(equations, key) for key in _KEYS}
+    return json.dumps(
+        {key: dict(value) if isinstance(value, Mapping) else value for key, value in values.items() if value}
+    )
+
+
+def equations_from_text(text: str) -> Equations:
+    """The inverse of `equations_text`."""
+    try:
+        document = parse_json(text, "equations")
+    except json.JSONDecodeError:
+        document = None
+    if not isinstance(document, dict):
+        raise InputError("equations must hold one JSON object with the keys of a plant file.")
+    return _equations(document)
+
+
+def _equations(document: dict[str, Any]) -> Equations:
+    """An unknown key is refused, since it could change the plant."""
+    for key in document:
+        if key not in _KEYS:
+            close = get_close_matches(key[:60].lower(), _KEYS, 1)
+            hint = f"did you mean {close[0]}?" if close else f"expected {', '.join(_KEYS)}."
+            raise InputError(f"The key {key[:60]!r} is unknown; {hint}")
+    for table in ("parameters", "define", "next", "derivative"):
+        _require_not_swallowed(document, table)
+    for field in fields(Equations):
+        if field.default is MISSING and field.default_factory is MISSING and field.name not in document:
+            raise InputError(f"{field.name} is missing; expected a list of names.")
+    return Equations(**document)
+
+
+def _require_not_swallowed(document: dict[str, Any], table: str) -> None:
+    """In TOML, a key that is written below a [table] belongs to that table."""
+    entries, states = document.get(table), document.get("states")
+    if not isinstance(entries, dict):
+        return
+    for key in ("states", "inputs", "outputs", "angles", "method", "substeps", "dt"):
+        is_state = isinstance(states, list) and key in states
+        is_own_constant = key == "dt" and "next" in document and table in ("parameters", "define")
+        if key in entries and not is_state and not is_own_constant:
+            raise InputError(f"{key} stands in [{table}]; move it to the top of the file, above every [table].")

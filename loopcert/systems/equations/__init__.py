@@ -1,0 +1,1 @@
+"""Plants given by equations: their syntax, their lowering to a circuit, and the tracing of Python functions."""

@@ -1,0 +1,201 @@
+"""From expressions to steps of a circuit. Parts without a variable are computed at once, in double precision."""
+
+import ast
+import math
+import operator
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import TypeAlias
+
+import numpy as np
+from scipy import sparse
+
+from loopcert.errors import InputError
+from loopcert.systems.activations import Activation
+from loopcert.systems.circuit import Builder, Signal
+from loopcert.systems.equations.syntax import CONSTANTS, operands, shortened
+from loopcert.systems.functions import MAX_POWER
+from loopcert.systems.matrices import Array, Matrix
+
+_ON_NUMBERS: dict[str, Callable[..., float]] = {
+    "Add": operator.add,
+    "Sub": operator.sub,
+    "Mult": operator.mul,
+    "Div": operator.truediv,
+    "Pow": math.pow,
+    "UAdd": operator.pos,
+    "USub": operator.neg,
+    "abs": abs,
+    "min": min,
+    "max": max,
+    "clip": lambda value, low, high: min(max(value, low), high),
+    **{name: getattr(math, name) for name in ("sin", "cos", "tan", "atan", "tanh", "exp", "log", "sqrt")},
+}
+
+
+@dataclass(frozen=True)
+class Variable:
+    """A signal of the circuit, as opposed to a number."""
+
+    signal: Signal
+
+
+Value: TypeAlias = Variable | float
+
+
+@dataclass(frozen=True, eq=False)
+class Expression:
+    """A checked tree, with the place where it stands."""
+
+    place: str
+    tree: ast.expr
+
+    @property
+    def names(self) -> set[str]:
+        """The names that it uses."""
+        return {node.id for node in ast.walk(self.tree) if isinstance(node, ast.Name)}
+
+
+class Lowering:
+    """Adds expressions to a circuit. An operation that it has met before on the same values adds nothing again.
+
+    Every variable has `width` entries: one, or one for each node or link of a network.
+    """
+
+    def __init__(self, builder: Builder, values: Mapping[str, Value], width: int = 1) -> None:
+        self.builder, self.width = builder, width
+        self.values: dict[str, Value] = {**CONSTANTS, **values}
+        self._known: dict[tuple[object, ...], Value] = {}
+
+    def signals(self, wanted: list[Expression], definitions: Mapping[str, Expression]) -> list[Signal]:
+        """A signal for each of the `wanted`. Only the `definitions` that they need are lowered."""
+        needed = set[str]().union(*(expression.names for expression in wanted))
+        for name in reversed(list(definitions)):
+            if name in needed:
+                needed |= definitions[name].names
+        for name, expression in definitions.items():
+            if name in needed:
+                self.values[name] = self._value(expression.place, expression.tree)
+        return [self._signal(self._value(expression.place, expression.tree)) for expression in wanted]
+
+    def _signal(self, value: Value) -> Signal:
+        return value.signal if isinstance(value, Variable) else self.builder.affine(bias=np.full(self.width, value))
+
+    def _value(self, place: str, node: ast.expr) -> Value:
+        if isinstance(node, ast.Constant):
+            return float(node.value)  # type: ignore[arg-type]
+        if isinstance(node, ast.Name):
+            return self.values[node.id]
+        name = _operation(node)
+        parts = [self._value(place, operand) for operand in operands(node)]
+        key = (name, *(sorted(parts, key=repr) if name in ("Add", "Mult") else parts))
+        if key not in self._known:
+            self._known[key] = self._operate(_Place(place, node), name, parts)
+        return self._known[key]
+
+    def _operate(self, place: "_Place", name: str, parts: list[Value]) -> Value:
+        first, last = parts[0], parts[-1]
+        if name == "clip" and isinstance(parts[1], float) and isinstance(last, float) and not parts[1] < last:
+            raise InputError(f"In {place}: the lower limit must be below the upper one.")
+        if not any(isinstance(part, Variable) for part in parts):
+            return _number(place, name, parts)
+        match name:
+            case "Add" | "Sub":
+                return self._sum((1.0, first), (1.0 if name == "Add" else -1.0, last))
+            case "UAdd" | "USub":
+                return self._sum((1.0 if name == "UAdd" else -1.0, first))
+            case "Mult":
+                return self._product(place, first, last)
+            case "Div":
+                return self._product(place, first, self._power(place, last, -1.0))
+            case "Pow":
+                return self._power(place, first, last)
+            case "min" | "max":
+                return self._extreme(place, name, first, last)
+            case "clip" if isinstance(parts[1], float) and isinstance(last, float):
+                return self._apply(place, Activation("saturation", parts[1], last), first)
+            case "clip":
+                return self._extreme(place, "min", self._extreme(place, "max", first, parts[1]), last)
+        return self._apply(place, Activation(name), first)
+
+    def _sum(self, *terms: tuple[float, Value]) -> Variable:
+        """At most one term is a number, and its factor is ±1."""
+        constant = sum(factor * value for factor, value in terms if isinstance(value, float))
+        scaled = [(self._scaling(factor), value.signal) for factor, value in terms if isinstance(value, Variable)]
+        return Variable(self.builder.affine(*scaled, bias=np.full(self.width, float(constant))))
+
+    def _scaling(self, factor: float | Array) -> Matrix:
+        diagonal = np.broadcast_to(factor, self.width)
+        return np.diag(diagonal) if self.width == 1 else sparse.diags_array(diagonal, format="csr")
+
+    def _apply(self, place: "_Place", function: Activation, value: Value) -> Value:
+        key = (function, value)
+        if key not in self._known:
+            self._known[key] = Variable(self.builder.apply(function, self._signal(value), place=str(place)))
+        return self._known[key]
+
+    def _product(self, place: "_Place", left: Value, right: Value) -> Value:
+        if isinstance(left, float):
+            return self._sum((left, right))
+        if isinstance(right, float):
+            return self._sum((right, left))
+        if left == right:
+            return self._power(place, left, 2.0)
+        return Variable(self.builder.multiply(left.signal, right.signal))
+
+    def _power(self, place: "_Place", base: Value, exponent: Value) -> Value:
+        if isinstance(exponent, Variable):
+            raise InputError(f"In {place}: an exponent must be a number; write exp(b * log(a)) for a**b.")
+        if isinstance(base, float):
+            return _number(place, "Div", [1.0, base])
+        if exponent in (0, 1):
+            return base if exponent else 1.0
+        if exponent == 0.5:
+            return self._apply(place, Activation("sqrt"), base)
+        if exponent % 1 or abs(exponent) > MAX_POWER:
+            raise InputError(
+                f"In {place}: an exponent must be a whole number of at most {MAX_POWER} in size, or 0.5; "
+                "write exp(b * log(a)) for a**b."
+            )
+        return self._apply(place, Activation("power", exponent), base)
+
+    def _extreme(self, place: "_Place", name: str, left: Value, right: Value) -> Value:
+        if isinstance(left, float):
+            left, right = right, left
+        if isinstance(right, float):
+            limits = (right, math.inf) if name == "max" else (-math.inf, right)
+            return self._apply(place, Activation("saturation", *limits), left)
+        excess = self._apply(place, Activation("relu"), self._sum((1.0, left), (-1.0, right)))
+        return self._sum((1.0, right), (1.0, excess)) if name == "max" else self._sum((1.0, left), (-1.0, excess))
+
+
+@dataclass(frozen=True)
+class _Place:
+    """A part of an expression. It is put in words only when needed."""
+
+    expression: str
+    node: ast.expr
+
+    def __str__(self) -> str:
+        return f"{self.expression}, at {shortened(ast.unparse(self.node))}"
+
+
+def _operation(node: ast.expr) -> str:
+    if isinstance(node, ast.BinOp | ast.UnaryOp):
+        return type(node.op).__name__
+    assert isinstance(node, ast.Call) and isinstance(node.func, ast.Name)
+    return node.func.id
+
+
+def _number(place: _Place, name: str, parts: list[Value]) -> float:
+    try:
+        value = float(_ON_NUMBERS[name](*parts))
+    except ZeroDivisionError:
+        raise InputError(f"In {place}: this divides by zero.") from None
+    except ValueError:
+        raise InputError(f"In {place}: this has no real value.") from None
+    except OverflowError:
+        value = math.inf
+    if not math.isfinite(value):
+        raise InputError(f"In {place}: this is too large for a floating-point number.")
+    return value

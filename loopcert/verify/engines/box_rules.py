@@ -1,0 +1,202 @@
+"""How the boxes follow the ellipsoid {R⁻¹ u : |u| ≤ 1} during descent: not at all, by relaxation, or by samples."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cache
+from itertools import product
+from typing import Protocol
+
+import numpy as np
+
+from loopcert.systems.matrices import Array, dense
+from loopcert.verify.engines.riccati import around, spread_of
+from loopcert.verify.theorem.bounds import SECTOR_STEP, Boxes, Relaxation, bent_neurons, relax
+from loopcert.verify.theorem.local_loop import LocalLoop
+
+
+@dataclass(frozen=True, eq=False)
+class Fit:
+    """The sectors on one ellipsoid. With z = gain·h + w, `h` is rows over u and the w of the `bent` neurons.
+
+    The other neurons are linear on their boxes. `pull_back` carries the gradient in each sector's middle and spread
+    to that in X, for a step R ← (I + X) R.
+    """
+
+    sector: Array
+    bent: Array
+    h: Array
+    pull_back: Callable[[Array, Array], Array] | None = None
+
+
+class BoxRule(Protocol):
+    """`held_rows` are rows t over s for which the ellipsoid must keep |t s| < 1."""
+
+    @property
+    def held_rows(self) -> Array | None: ...
+
+    def fit(self, inverse: Array) -> Fit:
+        """The sectors for R⁻¹ = `inverse`."""
+
+    def boxes(self, inverse: Array) -> Boxes:
+        """The boxes to hand to the checker."""
+
+
+def _rows_of_h(local: LocalLoop, sector: Array, inverse: Array) -> tuple[Array, Array]:
+    bent, (_, _, C, D) = bent_neurons(local, sector), local.matrices
+    return bent, local.lure.through_layers(sector.mean(axis=0), np.hstack([C @ inverse, D[:, bent]]))
+
+
+@dataclass(frozen=True, eq=False)
+class GivenBoxes:
+    """Boxes that stay as they are."""
+
+    local: LocalLoop
+    given: Boxes
+
+    @property
+    def held_rows(self) -> Array:
+        return dense(self.given.rows)
+
+    def fit(self, inverse: Array) -> Fit:
+        return Fit(self.given.sector, *_rows_of_h(self.local, self.given.sector, inverse))
+
+    def boxes(self, inverse: Array) -> Boxes:
+        return self.given
+
+
+@dataclass(frozen=True, eq=False)
+class RelaxedBoxes:
+    """Each box is as wide as linear relaxation needs, unless `first` fixes those of the first layer."""
+
+    local: LocalLoop
+    first: Array | None = None
+
+    @property
+    def held_rows(self) -> Array | None:
+        if self.first is None:
+            return None
+        return self.local.matrices[2][self.local.lure.layers[0]] / self.first[:, None]
+
+    def fit(self, inverse: Array) -> Fit:
+        def radius_of(rows: Array, layer: Array) -> Array:
+            if self.first is not None and layer is self.local.lure.layers[0]:
+                return self.first
+            return np.linalg.norm(rows, axis=1)
+
+        relaxed = relax(self.local, self.local.matrices[2] @ inverse, radius_of, folds=True)
+        return Fit(relaxed.sector, relaxed.bent, relaxed.h, lambda *gradients: self._pull_back(relaxed, *gradients))
+
+    def boxes(self, inverse: Array) -> Boxes:
+        return around(self.local, inverse @ inverse.T, self.first).boxes()
+
+    def _pull_back(self, relaxed: Relaxation, by_gain: Array, by_spread: Array) -> Array:
+        """`relax` in reverse. A neuron's residual is the bound spread·width on its w."""
+        lure, linear, leak, width, bent = self.local.lure, relaxed.linear, relaxed.leak, relaxed.width, relaxed.bent
+        spread, (lower_change, upper_change) = spread_of(relaxed.sector), relaxed.sector_change
+        gain_change, spread_change = (upper_change + lower_change) / 2, (upper_change - lower_change) / 2
+        by_X, by_residual, by_gain = np.zeros((lure.states, lure.states)), np.zeros(len(width)), by_gain.copy()
+        for layer in reversed(lure.layers if self.first is None else lure.layers[1:]):
+            through_sector = by_gain * gain_change + (by_spread + by_residual * width) * spread_change
+            by_width = (through_sector[lure.partners] + by_residual * spread)[layer]
+            by_linear = (by_width / relaxed.radius[layer])[:, None] * linear[layer]
+            by_X -= linear[layer].T @ by_linear
+            if layer is not lure.layers[0]:
+                by_leak = by_width[:, None] * np.sign(leak[layer]) * (spread * width)[bent]
+                by_gain[bent] += (leak[layer] * (by_linear @ linear[bent].T + by_leak @ leak[bent].T)).sum(axis=0)
+                by_residual[bent] += by_width @ abs(leak[layer])
+        return by_X
+
+
+_NORM_ORDER = 200
+"""The maximum itself has a corner at each sample, where descent would stall. This adds about 1% to a box."""
+_PADDING = 0.01
+"""A sampled box is widened by this share of its half-width, for what lies between the samples."""
+_COARSE, _FINE = 14, 64
+"""Samples across the ellipsoid during descent, and for the boxes that the checker gets."""
+_LEAST_WIDTH = 1e-7
+"""A neuron that hardly moves still gets a box of this share of |h*| and the median width."""
+_DIFFERENCE = 1e-6
+
+
+@dataclass(frozen=True, eq=False)
+class SampledBoxes:
+    """Each box holds the values of h on samples of the ellipsoid.
+
+    Behind a few layers that is far narrower than any relaxation. The checker proves it by cutting the ellipsoid up.
+    """
+
+    local: LocalLoop
+    held_rows = None
+
+    def fit(self, inverse: Array) -> Fit:
+        points = _ball_points(len(inverse), _COARSE)
+        h = self._offsets(points, inverse)
+        bounds, weights = self._padded(h)
+        stretch = 1 + SECTOR_STEP * np.tri(3, 2, -1)  # As they are, then with the lower end moved, then with both.
+        sectors = self.local.sector(np.outer(stretch[:, 0], bounds[0]), np.outer(stretch[:, 1], bounds[1]))
+        bent, rows = _rows_of_h(self.local, sectors[:, 0], inverse)
+
+        def pull_back(by_gain: Array, by_spread: Array) -> Array:
+            lower_change, upper_change = np.diff(sectors, axis=1)
+            by_ends = (by_gain + by_spread) / 2 * upper_change + (by_gain - by_spread) / 2 * lower_change
+            by_ends = by_ends[:, self.local.lure.partners] / (SECTOR_STEP * bounds)
+            by_ends += _PADDING / 2 * (by_ends - by_ends[::-1])
+            by_h = weights[0] * by_ends[0] + weights[1] * by_ends[1]
+            used = np.flatnonzero(by_h.any(axis=1))
+            steps = _DIFFERENCE * np.eye(len(inverse))
+            by_point = [((self._offsets(points[used] + step, inverse) - h[used]) * by_h[used]).sum(1) for step in steps]
+            return -np.array(by_point) @ points[used] / _DIFFERENCE
+
+        return Fit(sectors[:, 0], bent, rows, pull_back)
+
+    def boxes(self, inverse: Array) -> Boxes:
+        """From finer samples. An end that does not affect its sector is moved far out, which spares the checker."""
+        h = self._offsets(_ball_points(len(inverse), _FINE), inverse)
+        bounds = self._with_room(np.maximum(-h.min(axis=0), 0.0), np.maximum(h.max(axis=0), 0.0))
+        sector, width = self.local.sector(*bounds), bounds[1] - bounds[0]
+        for share, (side, sign) in product((0.05, 0.3), enumerate((-1, 1))):
+            wider = bounds.copy()
+            wider[side] += sign * share * width
+            is_free = (self.local.sector(*wider) == sector).all(axis=0)[self.local.lure.partners]
+            bounds = np.where(is_free, wider, bounds)
+        return Boxes(bounds, sector, np.linalg.inv(inverse))
+
+    def _offsets(self, points: Array, inverse: Array) -> Array:
+        rest = self.local.equilibrium
+        return self.local.lure.evaluate(rest.s + points @ inverse.T)[0] - rest.h
+
+    def _padded(self, h: Array) -> tuple[Array, Array]:
+        """The boxes, and the derivative of each end by each sample. A norm of high order stands in for the maximum."""
+        sides = np.array([-h, h])
+        largest = np.maximum(sides.max(axis=1), 1e-200)
+        shares = sides / largest[:, None]
+        is_near = shares > 1 - 20 / _NORM_ORDER
+        weights = np.zeros(shares.shape)
+        weights[is_near] = shares[is_near] ** (_NORM_ORDER - 1)
+        total = np.maximum((weights * shares).sum(axis=1), 1.0)
+        bounds = self._with_room(*(largest * total ** (1 / _NORM_ORDER)))
+        return bounds, weights * total[:, None] ** (1 / _NORM_ORDER - 1)
+
+    def _with_room(self, left: Array, right: Array) -> Array:
+        rest, width = self.local.equilibrium, left + right
+        room = _PADDING * width / 2 + _LEAST_WIDTH * (abs(rest.h) + np.median(width)) + 4 * rest.tolerance
+        return np.array([-left - room, right + room])
+
+
+@cache
+def _ball_points(n: int, across: int) -> Array:
+    """Points of the unit ball: a lattice of about this many `across` it, and finer ones on its surface."""
+    if n == 1:
+        return np.linspace(-1, 1, 4 * across)[:, None]
+    axis = np.linspace(-1, 1, across if n == 2 else int(1.6 * across ** (2 / 3)))
+    lattice = np.array(list(product(axis, repeat=n)))
+    count = 8 * across if n == 2 else 3 * across**2
+    along = (np.arange(count) + 0.5) / count
+    if n == 2:
+        surface = np.column_stack([np.cos(2 * np.pi * along), np.sin(2 * np.pi * along)])
+    else:  # A Fibonacci spiral.
+        angle, height = np.pi * (1 + 5**0.5) * np.arange(count), 1 - 2 * along
+        surface = np.column_stack(
+            [np.sqrt(1 - height**2) * np.cos(angle), np.sqrt(1 - height**2) * np.sin(angle), height]
+        )
+    return np.vstack([surface, lattice[np.linalg.norm(lattice, axis=1) < 1]])
