@@ -1,13 +1,20 @@
 """Certify a trained controller: an inverted pendulum under a small tanh network with a torque limit.
 
-Guarantee: the pendulum comes upright from every state of the printed ellipse. Writes pendulum.json.
+Guarantee: the pendulum, sine included and stepped by RK4 every 20 ms, comes upright from every state of the printed
+ellipse. Writes pendulum.json.
 """
 
 import numpy as np
 
 import loopcert
 
-plant = loopcert.Plant.from_continuous([[0, 1], [9.81, -0.5]], [[0], [8]], dt=0.02)
+
+def pendulum(x, u):
+    theta, omega = x
+    return [omega, 9.81 * np.sin(theta) - 0.5 * omega + 8 * u[0]]
+
+
+plant = loopcert.Plant.from_function(pendulum, ["theta", "omega"], ["torque"], dt=0.02, method="rk4")
 network = loopcert.Network.mlp([[[1.5, 0.3], [0.8, 0.6], [-0.4, 0.2]], [[-1.2, -0.7, 0.5]]])
 loop = loopcert.Loop(plant, network, input_limit=1.0)
 

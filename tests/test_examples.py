@@ -14,7 +14,7 @@ import loopcert as lc
 from loopcert.cli import app, main
 
 PROMISES = {
-    "certify_controller": lambda g: g["result"].certified and abs(g["last"]).max() < 1e-9,
+    "certify_controller": lambda g: g["result"].certified and abs(g["last"]).max() < 1e-9 and comes_upright(g),
     "stability_report": lambda g: (
         g["sign"] == 1 and "Certified stable" in read("tanks.html") and "Unstable" in read(g["name"])
     ),
@@ -32,6 +32,17 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 def read(name):
     with open(name, encoding="utf-8") as file:
         return file.read()
+
+
+def comes_upright(example):
+    """From the boundary, on the pendulum's continuous flow."""
+    x = example["result"].region.boundary(20).T
+    first, second = (layer.W for layer in example["network"].layers)
+    for _ in range(500):
+        torque = np.clip(second @ np.tanh(first @ x), -1, 1)[0]
+        for _ in range(20):
+            x = x + 0.001 * np.array([x[1], 9.81 * np.sin(x[0]) - 0.5 * x[1] + 8 * torque])
+    return abs(x).max() < 1e-6
 
 
 @pytest.mark.parametrize("name", sorted(path.stem for path in (ROOT / "examples").glob("*.py")))
@@ -64,7 +75,8 @@ def test_snippets(page, tmp_path, monkeypatch):
         if language == "python":
             exec(code, names)
         elif language == "toml":
-            (tmp_path / "setup.toml").write_text(code)
+            named = re.match(r"# (\w+\.toml)", code)
+            (tmp_path / (named[1] if named else "setup.toml")).write_text(code)
         for line in code.splitlines() if language == "console" else ():
             monkeypatch.setattr(sys, "argv", shlex.split(line, comments=True))
             with pytest.raises(SystemExit) as stop:
