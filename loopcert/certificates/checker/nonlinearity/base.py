@@ -13,10 +13,12 @@ Interval: TypeAlias = tuple[Array, Array]
 LIBRARY_ERROR = 2e-14
 """NumPy's elementary functions are taken to be accurate to half of this, some fifty times their usual error."""
 LINE_ROUNDING = 4 * LIBRARY_ERROR
+_HUGE = 1e300
+"""A value that overflows is at least this large. Sums of some thousands of these are still floats."""
 
 
 class Enclosure(ABC):
-    """Each method works entry by entry. The ends of an interval may be infinite."""
+    """Each method works entry by entry. The ends of an interval may be infinite, and a bound of NaN claims nothing."""
 
     is_odd: bool
     """Whether σ(-h) = -σ(h)."""
@@ -51,7 +53,7 @@ class Enclosure(ABC):
 class Line(NamedTuple):
     """|σ(h) - value - slope·(h - center)| ≤ error, up to rounding.
 
-    The caller adds the rounding: `LINE_ROUNDING` · (|value| + error + (1 + |slope|)·|h|), at the largest h.
+    The caller adds the rounding: `LINE_ROUNDING` · (|value| + error + (1 + |slope|)·|h|) + `TINY`, at the largest h.
     """
 
     slope: Array
@@ -61,7 +63,12 @@ class Line(NamedTuple):
 
 def outward(least: Array, most: Array) -> Interval:
     """Widen two computed values by the library's error."""
-    return (
+    return capped(
         least * (1 - np.copysign(LIBRARY_ERROR, least)) - TINY,
         most * (1 + np.copysign(LIBRARY_ERROR, most)) + TINY,
     )
+
+
+def capped(least: Array, most: Array) -> Interval:
+    """A value that has overflowed to +∞ is no lower bound, and one at -∞ no upper bound."""
+    return np.minimum(least, _HUGE), np.maximum(most, -_HUGE)

@@ -10,7 +10,7 @@ so each neuron is a gain on its own input, and that gain is set by its partner's
 import numpy as np
 
 from loopcert.certificates.checker.balls import Ball, down, up
-from loopcert.certificates.checker.nonlinearity.base import Enclosure, Interval, Line
+from loopcert.certificates.checker.nonlinearity.base import Enclosure, Interval, Line, capped
 from loopcert.systems.functions import partners
 from loopcert.systems.matrices import Array
 
@@ -23,7 +23,7 @@ class Paired(Enclosure):
     def values(self, low: Array, high: Array) -> Interval:
         """Half of the product each."""
         corners = np.stack([own * partners(other) for own in (low, high) for other in (low, high)])
-        return down(corners.min(axis=0) / 2), up(corners.max(axis=0) / 2)
+        return capped(down(corners.min(axis=0) / 2), up(corners.max(axis=0) / 2))
 
     def slopes(self, low: Array, high: Array) -> Interval:
         """About any point of the box, the gain is a value of the partner's input."""

@@ -25,8 +25,8 @@ class Piecewise(Enclosure):
         return outward(values.min(axis=0), values.max(axis=0))
 
     def slopes(self, low: Array, high: Array) -> Interval:
-        is_inside, meets = (low >= self.first) & (high <= self.last), (high > self.first) & (low < self.last)
-        return np.where(is_inside, 1.0, self.leak), np.where(meets, 1.0, self.leak)
+        is_inside, is_outside = (low >= self.first) & (high <= self.last), (high <= self.first) | (low >= self.last)
+        return np.where(is_inside, 1.0, self.leak), np.where(is_outside, self.leak, 1.0)
 
     def chords(self, star: Ball, low: Array, high: Array) -> Interval:
         start, stop = _distance(self.first, star), _distance(self.last, star)
@@ -55,7 +55,7 @@ class Piecewise(Enclosure):
 def _rectified(leak: float, center: Array, radius: Array) -> Line:
     """σ(h) = leak·h + (1 - leak)·max(h, 0), and max(h, 0) - share·h lies between 0 and share·|left end|."""
     right, left = np.maximum(center + radius, 0.0), np.maximum(radius - center, 0.0)
-    share = right / (right + left + TINY)
+    share = np.minimum(right / np.maximum(radius, TINY) / 2, 1.0)  # The whole width could overflow.
     error = share * left
     error *= (1 - leak) / 2
     slope = leak + (1 - leak) * share if leak else share
