@@ -19,6 +19,7 @@ from loopcert.systems.matrices import dense
 from loopcert.verify.engines import descent, riccati
 from loopcert.verify.engines.box_rules import GivenBoxes, RelaxedBoxes, SampledBoxes
 from loopcert.verify.engines.candidate import Objective
+from loopcert.verify.engines.landscape import Landscape, Point
 from loopcert.verify.engines.nodewise import Layout, Scaled
 from loopcert.verify.engines.program import Program
 from loopcert.verify.instability import nominal_slopes
@@ -120,8 +121,8 @@ def test_the_matrix_of_the_descent_is_the_lmi(name, rule):
     rng, local, boxes = on_random_boxes(name)
     rule = {"given": GivenBoxes(local, boxes), "relaxed": RelaxedBoxes(local), "sampled": SampledBoxes(local)}[rule]
     n, q = local.lure.states, local.lure.neurons
-    point = descent.Point(5 * random_root(rng, n), rng.standard_normal(q))
-    landscape, inverse = descent.Landscape(local, Objective("volume", RATE), point.R, rule), np.linalg.inv(point.R)
+    point = Point(5 * random_root(rng, n), rng.standard_normal(q))
+    landscape, inverse = Landscape(local, Objective("volume", RATE), point.R, rule), np.linalg.inv(point.R)
     fit = rule.fit(inverse)
     G, columns = landscape.scaled_loop(point, inverse, fit), np.append(np.arange(n), n + fit.bent)
     assert sorted(fit.bent) == list(range(q))
@@ -200,7 +201,7 @@ def landscape_and_point(loop, rule, objective):
     local = LocalLoop.of(loop)
     start = next(descent.centred(local, feasible_start(local), 20))
     balance = riccati.balance_of(start.multipliers.mu, start.boxes.sector) / RATE**2
-    point = descent.Point(np.linalg.cholesky(start.P).T, np.log(balance) / 2).shrunk(1.1)
+    point = Point(np.linalg.cholesky(start.P).T, np.log(balance) / 2).shrunk(1.1)
     first = start.boxes.bounds[1, local.lure.layers[0]]
     rules = {
         "given": GivenBoxes(local, start.boxes),
@@ -208,7 +209,7 @@ def landscape_and_point(loop, rule, objective):
         "first layer given": RelaxedBoxes(local, 0.95 * first),
         "sampled": SampledBoxes(local),
     }
-    return descent.Landscape(local, objective, point.R, rules[rule], barrier=0.7), point
+    return Landscape(local, objective, point.R, rules[rule], barrier=0.7), point
 
 
 @pytest.mark.parametrize("rule", ["given", "relaxed", "first layer given"])

@@ -42,7 +42,8 @@ class BoxRule(Protocol):
 
 
 def _rows_of_h(local: LocalLoop, sector: Array, inverse: Array) -> tuple[Array, Array]:
-    bent, (_, _, C, D) = bent_neurons(local, sector), local.matrices
+    _, _, C, D = local.matrices
+    bent = bent_neurons(local, sector)
     return bent, local.lure.through_layers(sector.mean(axis=0), np.hstack([C @ inverse, D[:, bent]]))
 
 
@@ -91,11 +92,15 @@ class RelaxedBoxes:
 
     def _pull_back(self, relaxed: Relaxation, by_gain: Array, by_spread: Array) -> Array:
         """`relax` in reverse. A neuron's residual is the bound spread·width on its w."""
-        lure, linear, leak, width, bent = self.local.lure, relaxed.linear, relaxed.leak, relaxed.width, relaxed.bent
-        spread, (lower_change, upper_change) = spread_of(relaxed.sector), relaxed.sector_change
-        gain_change, spread_change = (upper_change + lower_change) / 2, (upper_change - lower_change) / 2
-        by_X, by_residual, by_gain = np.zeros((lure.states, lure.states)), np.zeros(len(width)), by_gain.copy()
-        for layer in reversed(lure.layers if self.first is None else lure.layers[1:]):
+        lure, linear, leak = self.local.lure, relaxed.linear, relaxed.leak
+        width, bent, spread = relaxed.width, relaxed.bent, spread_of(relaxed.sector)
+        lower_change, upper_change = relaxed.sector_change
+        gain_change = (upper_change + lower_change) / 2
+        spread_change = (upper_change - lower_change) / 2
+        by_X = np.zeros((lure.states, lure.states))
+        by_residual, by_gain = np.zeros(len(width)), by_gain.copy()
+        searched = lure.layers if self.first is None else lure.layers[1:]
+        for layer in reversed(searched):
             through_sector = by_gain * gain_change + (by_spread + by_residual * width) * spread_change
             by_width = (through_sector[lure.partners] + by_residual * spread)[layer]
             by_linear = (by_width / relaxed.radius[layer])[:, None] * linear[layer]
@@ -116,6 +121,16 @@ _COARSE, _FINE = 14, 64
 _LEAST_WIDTH = 1e-7
 """A neuron that hardly moves still gets a box of this share of |h*| and the median width."""
 _DIFFERENCE = 1e-6
+"""The step, in the unit ball, of the difference that gives the derivative of h at a sample."""
+_NEAR_THE_END = 1 - 20 / _NORM_ORDER
+"""A sample below this share of the largest adds less than exp(-20) to the norm, and is left out."""
+_LEAST_END = 1e-200
+"""Is divided by, where no sample lies on one side of h*."""
+_STRETCH_LOW = 1 + SECTOR_STEP * np.array([0, 1, 1])
+_STRETCH_HIGH = 1 + SECTOR_STEP * np.array([0, 0, 1])
+"""The ends of a box as they are, then with the lower one moved, then with both."""
+_FREE_WIDENINGS = (0.05, 0.3)
+"""The shares of its box by which an end is moved out, in turn, if the sector stays the same."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -132,8 +147,7 @@ class SampledBoxes:
         points = _ball_points(len(inverse), _COARSE)
         h = self._offsets(points, inverse)
         bounds, weights = self._padded(h)
-        stretch = 1 + SECTOR_STEP * np.tri(3, 2, -1)  # As they are, then with the lower end moved, then with both.
-        sectors = self.local.sector(np.outer(stretch[:, 0], bounds[0]), np.outer(stretch[:, 1], bounds[1]))
+        sectors = self.local.sector(np.outer(_STRETCH_LOW, bounds[0]), np.outer(_STRETCH_HIGH, bounds[1]))
         bent, rows = _rows_of_h(self.local, sectors[:, 0], inverse)
 
         def pull_back(by_gain: Array, by_spread: Array) -> Array:
@@ -154,7 +168,7 @@ class SampledBoxes:
         h = self._offsets(_ball_points(len(inverse), _FINE), inverse)
         bounds = self._with_room(np.maximum(-h.min(axis=0), 0.0), np.maximum(h.max(axis=0), 0.0))
         sector, width = self.local.sector(*bounds), bounds[1] - bounds[0]
-        for share, (side, sign) in product((0.05, 0.3), enumerate((-1, 1))):
+        for share, (side, sign) in product(_FREE_WIDENINGS, enumerate((-1, 1))):
             wider = bounds.copy()
             wider[side] += sign * share * width
             is_free = (self.local.sector(*wider) == sector).all(axis=0)[self.local.lure.partners]
@@ -168,9 +182,9 @@ class SampledBoxes:
     def _padded(self, h: Array) -> tuple[Array, Array]:
         """The boxes, and the derivative of each end by each sample. A norm of high order stands in for the maximum."""
         sides = np.array([-h, h])
-        largest = np.maximum(sides.max(axis=1), 1e-200)
+        largest = np.maximum(sides.max(axis=1), _LEAST_END)
         shares = sides / largest[:, None]
-        is_near = shares > 1 - 20 / _NORM_ORDER
+        is_near = shares > _NEAR_THE_END
         weights = np.zeros(shares.shape)
         weights[is_near] = shares[is_near] ** (_NORM_ORDER - 1)
         total = np.maximum((weights * shares).sum(axis=1), 1.0)
@@ -188,15 +202,21 @@ def _ball_points(n: int, across: int) -> Array:
     """Points of the unit ball: a lattice of about this many `across` it, and finer ones on its surface."""
     if n == 1:
         return np.linspace(-1, 1, 4 * across)[:, None]
-    axis = np.linspace(-1, 1, across if n == 2 else int(1.6 * across ** (2 / 3)))
-    lattice = np.array(list(product(axis, repeat=n)))
-    count = 8 * across if n == 2 else 3 * across**2
-    along = (np.arange(count) + 0.5) / count
+    angle: Array
     if n == 2:
-        surface = np.column_stack([np.cos(2 * np.pi * along), np.sin(2 * np.pi * along)])
-    else:  # A Fibonacci spiral.
-        angle, height = np.pi * (1 + 5**0.5) * np.arange(count), 1 - 2 * along
-        surface = np.column_stack(
-            [np.sqrt(1 - height**2) * np.cos(angle), np.sqrt(1 - height**2) * np.sin(angle), height]
-        )
+        axis = np.linspace(-1, 1, across)
+        angle = 2 * np.pi * _midpoints(8 * across)
+        surface = np.column_stack([np.cos(angle), np.sin(angle)])
+    else:  # A coarser lattice, as its size is a cube, and a Fibonacci spiral.
+        axis = np.linspace(-1, 1, int(1.6 * across ** (2 / 3)))
+        height = 1 - 2 * _midpoints(3 * across**2)
+        angle = np.pi * (1 + 5**0.5) * np.arange(len(height))
+        radius = np.sqrt(1 - height**2)
+        surface = np.column_stack([radius * np.cos(angle), radius * np.sin(angle), height])
+    lattice = np.array(list(product(axis, repeat=n)))
     return np.vstack([surface, lattice[np.linalg.norm(lattice, axis=1) < 1]])
+
+
+def _midpoints(count: int) -> Array:
+    """The middles of `count` equal parts of [0, 1]."""
+    return (np.arange(count) + 0.5) / count

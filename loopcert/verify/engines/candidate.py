@@ -10,6 +10,9 @@ from loopcert.certificates import Multipliers, Product
 from loopcert.systems.matrices import Array, Matrix, dense, diagonal_blocks
 from loopcert.verify.theorem.bounds import Boxes, reach
 
+FLOOR = 1e-6
+"""P stays above about this share of its start. Along a state that the controller never sees it would fall for ever."""
+
 
 @dataclass(frozen=True, eq=False)
 class Objective:

@@ -9,6 +9,19 @@ from scipy.linalg import lapack
 from loopcert.systems.matrices import Array
 
 _STEPS = 48
+"""A horizon of 2⁴⁸ steps outlasts any decay that double precision can tell from none."""
+_DIVERGED = 1e200
+"""A sum past this is about to overflow."""
+_RICCATI_TOLERANCE = 1e-7
+"""The last step adds at most this share, far less than the slack in H."""
+ROUGH = 1e-2
+"""The tolerance for a Gramian that only sets scales."""
+NO_ENERGY = 1e-80
+"""An energy below this counts as none, and is not divided by."""
+_DISCOUNT = 0.9
+"""Keeps a slow mode from taking all the weight."""
+_LEAST_EIGENVALUE = 1e-14
+"""As a share of the largest. A smaller one is rounding error, and may be negative."""
 
 
 def lyapunov(A: Array, Q: Array, tolerance: float = 1e-9) -> Array | None:
@@ -16,7 +29,7 @@ def lyapunov(A: Array, Q: Array, tolerance: float = 1e-9) -> Array | None:
     for _ in range(_STEPS):
         added = A.T @ Q @ A
         Q = Q + added
-        if not Q.trace() < 1e200:
+        if not Q.trace() < _DIVERGED:
             return None
         if (added.diagonal() <= tolerance * Q.diagonal()).all():
             return (Q + Q.T) / 2
@@ -44,9 +57,9 @@ def riccati(A: Array, G: Array, H: Array) -> Array | None:
         U, V = K @ (L.T @ A), A @ (GL @ K.T)  # (I - G H)⁻¹ = I + G L (K Kᵀ)⁻¹ Lᵀ
         added = U.T @ U
         H = H + added
-        if not H.trace() < 1e200:
+        if not H.trace() < _DIVERGED:
             return None
-        if (added.diagonal() <= 1e-7 * H.diagonal()).all():
+        if (added.diagonal() <= _RICCATI_TOLERANCE * H.diagonal()).all():
             return H
         A, G = A @ A + V @ U, G + A @ G @ A.T + V @ V.T
     return None
@@ -57,16 +70,17 @@ def state_weights(A: Array, Q: Array, inputs: Array) -> Array | None:
 
     A state that causes none is weighted by how far `inputs` (a covariance) and the other states move it.
     """
-    energy = lyapunov(0.9 * A, Q, 1e-2)
+    energy = lyapunov(_DISCOUNT * A, Q, ROUGH)
     if energy is None:
         return None
     weights = energy.diagonal().copy()
-    unseen = weights < 1e-80
+    unseen = weights < NO_ENERGY
     if unseen.any():
-        moved = lyapunov(0.9 * A.T, inputs + np.diag(np.where(unseen, 0.0, 1 / np.maximum(weights, 1e-80))), 1e-2)
+        seen_sizes = np.where(unseen, 0.0, 1 / np.maximum(weights, NO_ENERGY))
+        moved = lyapunov(_DISCOUNT * A.T, inputs + np.diag(seen_sizes), ROUGH)
         if moved is None:
             return None
-        weights[unseen] = 1 / np.where(moved.diagonal() > 1e-80, moved.diagonal(), 1.0)[unseen]
+        weights[unseen] = 1 / np.where(moved.diagonal() > NO_ENERGY, moved.diagonal(), 1.0)[unseen]
     return weights
 
 
@@ -74,5 +88,5 @@ def geometric_mean(P: Array, Q: Array) -> Array:
     """The geometric mean of P and Q⁻¹. A map that contracts in both norms contracts in this one."""
     L = np.linalg.cholesky(P)
     values, vectors = np.linalg.eigh(L.T @ Q @ L)
-    root = L @ vectors * np.maximum(values, 1e-14 * values[-1]) ** -0.25
+    root = L @ vectors * np.maximum(values, _LEAST_EIGENVALUE * values[-1]) ** -0.25
     return root @ root.T

@@ -11,7 +11,7 @@ import numpy as np
 
 from loopcert.systems.matrices import Array
 from loopcert.verify.engines.candidate import Candidate, Objective
-from loopcert.verify.engines.interior import Iterate, solve
+from loopcert.verify.engines.interior import TIGHT, Iterate, solve
 from loopcert.verify.engines.program import Program
 from loopcert.verify.theorem import multiplier_matrix
 from loopcert.verify.theorem.bounds import Boxes, from_radii, reach
@@ -22,6 +22,22 @@ _LOOSE = 0.04
 """The duality gap while the boxes move. It smooths the duals, and leaves room to follow the data."""
 _RESTART_GAIN, _RESTART_STEP = 0.01, 0.1
 """A stalled search starts again with steps of this share, as long as each round widens the region by the first."""
+_FIRST_STEP, _LONGEST_STEP, _SHORTEST_STEP = 0.15, 0.5, 2e-3
+"""Steps are in the logarithm of each radius."""
+_SPEED_UP, _SLOW_DOWN, _AFTER_FAILURE = 1.35, 0.55, 0.4
+"""The factors on a box's step if its pull keeps its sign, if that turns, and on all steps if the trial fails."""
+_SETBACK = 0.02
+"""A trial fails if its radius is smaller than the best by this share. Less may be the duality gap's doing."""
+_STALL_TRIALS, _STALL_GAIN = 5, 2e-3
+"""A search has stalled if this many trials widen the region by less than this share."""
+_POLISH_GAIN = _LOOSE / 3
+"""About what closing the duality gap will add to the radius."""
+_VOLUME_POLISH = ((_LOOSE, 8), (4e-3, 8), (TIGHT, 1))
+"""Falling duality gaps, with the most reweightings at each."""
+_REWEIGHTINGS_PER_GAP = 20
+"""Reweighting stops once this many more, at the last one's gain, would not make up the duality gap."""
+_DIFFERENCE = 0.01
+"""The step in the logarithm of a radius for the Lagrangian's derivative."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,18 +80,18 @@ def on_searched_boxes(
 
     The search gives up early if it stays far from the cost to `beat`.
     """
-    solved = best = _cold(local, objective, from_radii(local, radius), family, _LOOSE)
-    if solved is None or best is None:
+    solved = _cold(local, objective, from_radii(local, radius), family, _LOOSE)
+    if solved is None:
         return
+    best = solved
     yield solved.candidate()
     if objective.kind == "feasible":
         return
     costs = [solved.candidate().cost(objective, local.lure.plant_states)]
-    steps, last = np.full(len(radius), 0.15), np.zeros(len(radius))
+    steps, last = np.full(len(radius), _FIRST_STEP), np.zeros(len(radius))
     pull, at_restart = _pull(local, solved, radius, family), np.inf
     for _ in range(trials):
-        stalled = len(costs) > 5 and min(costs[:-5]) - min(costs) < 2e-3 + max(0.0, min(costs) - _LOOSE / 3 - beat)
-        if stalled or steps.max() < 2e-3:
+        if _has_stalled(costs, beat) or steps.max() < _SHORTEST_STEP:
             # Steps shrink at each kink of the cost, and can die out early. A search that is winning goes on.
             if min(costs) > min(beat, at_restart) - _RESTART_GAIN:
                 break
@@ -88,16 +104,26 @@ def on_searched_boxes(
         program = Program.of(local, from_radii(local, moved), family, objective.rate, solved.program.root)
         trial = solved.resolved(program, objective, _LOOSE)
         cost = np.inf if trial is None else trial.candidate().cost(objective, local.lure.plant_states)
-        if trial is None or cost > min(costs) + 0.02:
-            steps = np.minimum(steps, abs(steps * pull).max()) * 0.4
+        if trial is None or cost > min(costs) + _SETBACK:
+            steps = np.minimum(steps, abs(steps * pull).max()) * _AFTER_FAILURE
             continue
-        solved, radius, last, pull = trial, moved, pull, _pull(local, trial, moved, family)
-        steps = np.minimum(steps * np.where(pull * last > 0, 1.35, 0.55), 0.5)
+        solved, radius = trial, moved
+        last, pull = pull, _pull(local, solved, radius, family)
+        steps = np.minimum(steps * np.where(pull * last > 0, _SPEED_UP, _SLOW_DOWN), _LONGEST_STEP)
         if cost < min(costs):
             best = solved
             yield best.candidate()
         costs.append(cost)
     yield from _polish(best, objective)
+
+
+def _has_stalled(costs: list[float], beat: float) -> bool:
+    """Whether the last few trials gained next to nothing, or less than is still missing to `beat`."""
+    if len(costs) <= _STALL_TRIALS:
+        return False
+    gain = min(costs[:-_STALL_TRIALS]) - min(costs)
+    missing = max(0.0, min(costs) - _POLISH_GAIN - beat)
+    return gain < _STALL_GAIN + missing
 
 
 def _cold(
@@ -118,42 +144,50 @@ def _cold(
 def _polish(solved: _Solved, objective: Objective) -> Iterator[Candidate]:
     """Close the duality gap, after reweighting for as long as the volume grows."""
     x = solved.program.plant_states
-    for tolerance in (_LOOSE, 4e-3, 2e-4) if objective.kind == "volume" else (2e-4,):
-        for _ in range(8 if objective.kind == "volume" and tolerance > 1e-3 else 1):
-            before, trial = solved.candidate().cost(objective, x), solved.resolved(solved.program, objective, tolerance)
+    stages = _VOLUME_POLISH if objective.kind == "volume" else ((TIGHT, 1),)
+    for tolerance, reweightings in stages:
+        for _ in range(reweightings):
+            before = solved.candidate().cost(objective, x)
+            trial = solved.resolved(solved.program, objective, tolerance)
             if trial is None or objective.out_of_time:
                 break
             solved = trial
             yield solved.candidate()
-            if before - solved.candidate().cost(objective, x) < tolerance / 20:
+            if before - solved.candidate().cost(objective, x) < tolerance / _REWEIGHTINGS_PER_GAP:
                 break
 
 
 def _pull(local: LocalLoop, solved: _Solved, radius: Array, family: ZamesFalb | None) -> Array:
     """(gain - loss) / (gain + loss) of widening each box: between -1 and 1, and 0 at an optimum."""
-    program, iterate, q = solved.program, solved.iterate, len(radius)
-    candidate, size = solved.candidate(), len(iterate.P)
-    # q_k = ±(constant·h_k - z_k), so the Lagrangian's derivative by that constant is ±2 (Q q)_k · h_k under X.
-    outputs = program.outputs * program.output_norms[:, None]
-    weighted = multiplier_matrix(candidate.multipliers) @ outputs @ iterate.X.lmi
-    h = [program.signals[size : size + q]]
-    h += [-program.signals[program.plant_states + 2 * q * k :][:q] for k in range(candidate.multipliers.order)]
-    blocks = weighted.reshape(-1, 2, q, weighted.shape[1])
-    by_constant = 2 * np.einsum("ksqv,kqv->ksq", blocks, np.array([h[0], *h][: len(blocks)]))[:, ::-1] * [[-1], [1]]
-    duals, covariance = iterate.X.scalars[-q:], candidate.covariance()
-    g = iterate.S.scalars[-q:] + 1
+    q, candidate = len(radius), solved.candidate()
+    by_constant, covariance = _by_constants(solved, candidate), candidate.covariance()
+    duals, g = solved.iterate.X.scalars[-q:], solved.iterate.S.scalars[-q:] + 1
+    gain = 2 * duals * g
 
     def lagrangian(radii: Array) -> float:
         boxes = from_radii(local, radii)
         value = np.vdot(by_constant[0], boxes.sector)
         if family is not None:
             value += np.vdot(by_constant[1:].sum(axis=0), common_slopes(local, family, boxes.bounds))
-        return value + 2 * duals * g @ np.log(reach(boxes.rows, covariance) + 1e-30)
+        return value + gain @ np.log(reach(boxes.rows, covariance) + 1e-30)
 
-    delta = 0.01
-    slope = np.array(
-        [lagrangian(radius * np.exp(step)) - lagrangian(radius / np.exp(step)) for step in delta * np.eye(q)]
-    )
-    gain = 2 * duals * g
-    loss = np.maximum(slope / (2 * delta) + gain, 0.0)
+    factors = np.exp(_DIFFERENCE * np.eye(q))
+    change = np.array([lagrangian(radius * factor) - lagrangian(radius / factor) for factor in factors])
+    loss = np.maximum(change / (2 * _DIFFERENCE) + gain, 0.0)
     return (gain - loss) / (gain + loss)
+
+
+def _by_constants(solved: _Solved, candidate: Candidate) -> Array:
+    """The Lagrangian's derivative by the two constants of each neuron, for the sector and then the slope at each lag.
+
+    q_k = ±(constant·h_k - z_k), so the derivative by that constant is ±2 (Q q)_k · h_k under X.
+    """
+    program, size, q = solved.program, len(solved.iterate.P), solved.program.weights.neurons
+    outputs = program.outputs * program.output_norms[:, None]
+    weighted = multiplier_matrix(candidate.multipliers) @ outputs @ solved.iterate.X.lmi
+    blocks = weighted.reshape(-1, 2, q, weighted.shape[1])
+    now = program.signals[size : size + q]
+    past = [-program.signals[program.plant_states + 2 * q * k :][:q] for k in range(candidate.multipliers.order)]
+    h = np.array([now, now, *past][: len(blocks)])
+    upper_then_lower = 2 * np.einsum("ksqv,kqv->ksq", blocks, h)
+    return upper_then_lower[:, ::-1] * [[-1], [1]]

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -14,7 +15,7 @@ from loopcert.verify import instability
 from loopcert.verify.engines.candidate import Candidate, Objective
 from loopcert.verify.engines.nodewise import Layout
 from loopcert.verify.engines.product import find_product
-from loopcert.verify.engines.riccati import balance_of, spread_of
+from loopcert.verify.engines.riccati import spread_of, warm_balance
 from loopcert.verify.engines.sampling import Sampler
 from loopcert.verify.instability import leading_nodes, nominal_slopes
 from loopcert.verify.options import Options
@@ -24,8 +25,44 @@ from loopcert.verify.theorem import bounds
 from loopcert.verify.theorem.bounds import Boxes
 from loopcert.verify.theorem.local_loop import LocalLoop
 
-_MAX_PAIRS = 4e7
-"""The most entries of the LMI, about 2 GB while it is checked, unless it has at most 1,000 a row."""
+
+class _Round(NamedTuple):
+    """A run of descent. It aims at ‖G‖ = 1 - room·margin, and `length` is that of its first step."""
+
+    steps: int
+    length: float
+    barrier: float
+    room: float
+
+
+_WARM_ROUND = _Round(15, 0.02, 0.3, 0.1)
+"""A warm start is nearly feasible, so a few short steps come first."""
+_FIRST_ROUNDS = (
+    _Round(50, 0.15, 0.3, 0.1),
+    _Round(80, 0.08, 0.3, 0.05),
+    _Round(150, 0.05, 0.3, 0.02),
+    _Round(300, 0.03, 0.3, 0.01),
+)
+_GROWING_ROUND = _Round(300, 0.04, 0.15, 0.008)
+_LAST_STEP = 0.04
+"""A round's last step as a share of its first, so that the noise of the samples dies down."""
+_NEEDED_ROOM = 0.15
+"""The share of a round's room by which ‖G‖ must be below one, since its estimate is from below."""
+_QUICK_MARGIN, _MOST_EFFORT = 0.25, 6
+"""Slow modes mix slowly: below this margin, rounds are longer by the root of the ratio, up to this factor."""
+_LEAST_MARGIN = 1e-4
+"""The margin scales rooms and energies, so it must be positive."""
+_PROGRESS, _NEAR_MISS = 0.8, 0.1
+"""Another round follows if ‖G‖ - 1 fell to the first share of what it was, or to the second of the margin."""
+_RETREATS, _LEAST_RETREAT, _RETREAT_GROWTH, _LONGEST_RETREAT = 8, 0.003, 1.6, 0.5
+"""A retreat is twice the excess of ‖G‖ in margins, plus a little, and grows with each that was not enough."""
+_STUCK_CEILING = 100
+"""A node whose energy limit rose by this factor keeps pushing ‖G‖ past one."""
+_NAMED_NODES = 5
+_MOST_NODE_STATES = 200
+"""Each step inverts every node's block, which is dense."""
+_MAX_PAIRS, _MAX_PAIRS_PER_ROW, _DENSE_ROWS = 4e7, 1000.0, 3000
+"""The most entries of the LMI, about 2 GB while it is checked, unless it has so few a row or so few rows."""
 
 
 def obstacle(local: LocalLoop) -> str | None:
@@ -37,21 +74,20 @@ def obstacle(local: LocalLoop) -> str | None:
         return "its state feeds more than the first layer"
     if (lure.partners != np.arange(lure.neurons)).any():
         return "it multiplies two signals"
-    if lure.states > 200 * lure.nodes:
-        return "its nodes have more than 200 states each"
+    if lure.states > _MOST_NODE_STATES * lure.nodes:
+        return f"its nodes have more than {_MOST_NODE_STATES} states each"
     return None
 
 
 def candidates(local: LocalLoop, options: Options, objective: Objective, radius: float) -> Iterator[Candidate]:
     """A robust candidate, and then one with a larger region. `radius` is the linearised loop's spectral radius."""
-    layout, margin = Layout(local.lure), max(objective.rate - radius, 1e-4)
+    layout, margin = Layout(local.lure), max(objective.rate - radius, _LEAST_MARGIN)
     warm = options.warm_start if _fits(options.warm_start, local) else None
     if warm is None:
         _require_sparse_proof(local, layout)
         P, u = layout.local_lyapunov(nominal_slopes(local), radius), np.zeros(local.lure.neurons)
     else:
-        balance = balance_of(np.maximum(warm.multipliers.mu, 1e-100), warm.sector)
-        P, u = layout.blocks_of(warm.P), np.log(balance / warm.rate**2) / 2
+        P, u = layout.blocks_of(warm.P), np.log(warm_balance(warm) / warm.rate**2) / 2
 
     def search(boxes: Boxes | None) -> _Search:
         return _Search(Sampler(local, layout, objective, boxes, P, u, margin), is_warm=warm is not None)
@@ -80,72 +116,69 @@ class _Search:
 
     def __init__(self, sampler: Sampler, *, is_warm: bool) -> None:
         self.sampler, self.is_warm = sampler, is_warm
-        self.effort = float(np.clip(np.sqrt(0.25 / sampler.margin), 1, 6))  # Slow modes mix slowly.
+        self.effort = float(np.clip(np.sqrt(_QUICK_MARGIN / sampler.margin), 1, _MOST_EFFORT))
         self.found: Candidate | None = None
         self.norm, self.direction = np.inf, sampler.v[:, 0]
 
     def first(self) -> Iterator[Candidate]:
         """Aim well inside the feasible set, then ever closer to its edge, until ‖G‖ is below one or stalls."""
         best = np.inf
-        rounds = [(15, 0.02, 0.1)] * self.is_warm + [
-            (50, 0.15, 0.1),
-            (80, 0.08, 0.05),
-            (150, 0.05, 0.02),
-            (300, 0.03, 0.01),
-        ]
-        for steps, length, room in rounds:
-            self._descend(steps, length, 0.3, room)
-            if self._look(room):
-                assert self.found is not None
-                yield self.found
+        rounds = (_WARM_ROUND, *_FIRST_ROUNDS) if self.is_warm else _FIRST_ROUNDS
+        for run in rounds:
+            self._descend(run)
+            if found := self._look(run.room):
+                yield found
                 return
-            if self.sampler.objective.out_of_time or self.norm - 1 > max(0.8 * (best - 1), 0.1 * self.sampler.margin):
+            has_stalled = self.norm - 1 > max(_PROGRESS * (best - 1), _NEAR_MISS * self.sampler.margin)
+            if self.sampler.objective.out_of_time or has_stalled:
                 return
             best = self.norm
 
     def grown(self) -> Iterator[Candidate]:
         """Go to the edge of the feasible set, and back off until ‖G‖ is below one."""
         inside = self.sampler.R, self.sampler.u
-        self._descend(300, 0.04, 0.15, 0.008)
-        for attempt in range(8):
-            if self._look(0.008):
-                assert self.found is not None
-                yield self.found
+        self._descend(_GROWING_ROUND)
+        for attempt in range(_RETREATS):
+            if found := self._look(_GROWING_ROUND.room):
+                yield found
                 return
-            excess = min(self.norm - 1, 1.0) / self.sampler.margin + 0.003
-            self.sampler.retreat(min(2 * excess * 1.6**attempt, 0.5), *inside)
+            excess = min(self.norm - 1, 1.0) / self.sampler.margin + _LEAST_RETREAT
+            self.sampler.retreat(min(2 * excess * _RETREAT_GROWTH**attempt, _LONGEST_RETREAT), *inside)
 
-    def _descend(self, steps: int, length: float, barrier: float, room: float) -> None:
-        for share in np.linspace(0, 1, int(steps * self.effort)):
+    def _descend(self, run: _Round) -> None:
+        level = 1 - run.room * self.sampler.margin
+        for share in np.linspace(0, 1, int(run.steps * self.effort)):
             if not self.sampler.objective.out_of_time:
-                self.sampler.step(barrier, length * 0.04 ** (share**2), 1 - room * self.sampler.margin)
+                self.sampler.step(run.barrier, run.length * _LAST_STEP ** (share**2), level)
 
-    def _look(self, room: float) -> bool:
+    def _look(self, room: float) -> Candidate | None:
+        """The candidate at the present point, if ‖G‖ is far enough below one."""
         sampler = self.sampler
         G, boxes = sampler.settled()
-        needed = 0.15 * room * sampler.margin
+        needed = _NEEDED_ROOM * room * sampler.margin
         self.norm, self.direction = G.norm(sampler.v.sum(axis=1), 2 * needed)
         if not self.norm < 1 - needed:
-            return False
+            return None
         rate = G.rate * (1 + self.norm) / 2
         mu = np.exp(2 * G.u) * rate**2 / (2 * spread_of(G.sector))
         P = G.R.swapaxes(1, 2) @ G.R
         P = G.layout.to_loop_order((P + P.swapaxes(1, 2)) / 2)
         self.found = Candidate(boxes, Multipliers(mu), P, rate, "network", "sampling", nodes=G.layout.nodes)
-        return True
+        return self.found
 
     def failure(self, options: Options) -> Undecided:
         """The nodes that block the proof: those of the worst direction, and those whose chains keep growing."""
         sampler, layout = self.sampler, self.sampler.layout
         shares = (self.direction[: layout.lure.states].reshape(layout.nodes, -1) ** 2).sum(axis=1)
         ceiling = sampler.ceiling[: layout.lure.states : layout.size]
-        stuck = np.argsort(-ceiling, kind="stable")[: np.count_nonzero(ceiling > 100)]
+        stuck = np.argsort(-ceiling, kind="stable")[: np.count_nonzero(ceiling > _STUCK_CEILING)]
         nodes = tuple(dict.fromkeys([*leading_nodes(shares), *stuck.tolist()]))
-        others = f" and {len(nodes) - 5:,} more" if len(nodes) > 5 else ""
+        others = f" and {len(nodes) - _NAMED_NODES:,} more" if len(nodes) > _NAMED_NODES else ""
         step = "try smaller boxes, or leave them to the search" if options.has_boxes else "retrain or retune them"
+        named = node_list(sampler.local.loop, nodes[:_NAMED_NODES])
         return Undecided(
             f"No certificate with a node-wise P was found: the proof is blocked at "
-            f"{node_list(sampler.local.loop, nodes[:5])}{others} (scaled norm {self.norm:.4g}, which must be below "
+            f"{named}{others} (scaled norm {self.norm:.4g}, which must be below "
             f'1); {step}, or use engine="riccati" if the loop is small.',
             nodes,
         )
@@ -166,7 +199,8 @@ def _require_sparse_proof(local: LocalLoop, layout: Layout) -> None:
     hears = sparse.csr_array((np.ones(rows.nnz), (owners[rows.row], owners[rows.col])), shape=(N, N))
     degree, width = np.diff(hears.indptr).astype(float), len(owners) / N
     advice = "certify smaller parts of the network, or thin out its links."
-    if (degree**2).sum() * width**2 > max(_MAX_PAIRS, 1000.0 * len(owners)) and N * width > 3000:
+    entries = (degree**2).sum() * width**2
+    if entries > max(_MAX_PAIRS, _MAX_PAIRS_PER_ROW * len(owners)) and N * width > _DENSE_ROWS:
         hub = int(degree.argmax())
         raise Undecided(
             f"The graph is too densely linked for a sparse proof: {node_list(local.loop, (hub,))} hears "

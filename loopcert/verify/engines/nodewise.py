@@ -1,4 +1,4 @@
-"""A sparse loop with its states sorted by node, and the scaled loop G of `descent` as an operator on it."""
+"""A sparse loop with its states sorted by node, and the scaled loop G of `landscape` as an operator on it."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -9,7 +9,18 @@ from scipy.sparse import linalg as sparse_linalg
 
 from loopcert.systems import LureLoop
 from loopcert.systems.matrices import Array, Matrix, block_diagonal, diagonal_blocks
+from loopcert.verify.engines.doubling import NO_ENERGY
 from loopcert.verify.engines.riccati import SLACK, spread_of
+
+_PASSED_BACK = 0.1
+"""The share of a state's weight that goes to the states that move it."""
+_SLOWEST = 0.999
+"""A node that is unstable alone is damped to the loop's spectral radius, and at least to this."""
+_DOUBLINGS = 12
+"""A horizon of 4,096 steps, four time constants at `_SLOWEST`."""
+_DENSE_ROWS = 40
+"""Up to this size, G is formed: Lanczos' method would span most of the space anyway."""
+_LANCZOS_RESTARTS = 60
 
 
 class Layout:
@@ -17,7 +28,8 @@ class Layout:
 
     def __init__(self, lure: LureLoop) -> None:
         self.lure, self.order = lure, np.argsort(lure.state_nodes(), kind="stable")
-        self.nodes, self.size, self.own = lure.nodes, lure.states // lure.nodes, lure.plant_states // lure.nodes
+        self.nodes = lure.nodes
+        self.size, self.own = lure.states // lure.nodes, lure.plant_states // lure.nodes
         A, B, C, self.D = (sparse.csr_array(matrix) for matrix in (lure.A, lure.B, lure.C, lure.D))
         self.A, self.B, self.C = A[self.order][:, self.order], B[self.order], C[:, self.order]
 
@@ -49,13 +61,15 @@ class Layout:
         closed = sparse.csr_array(self.lure.linearised(slopes))[self.order][:, self.order]
         seen = weights = (self.C**2).sum(axis=0)
         for _ in range(self.size + 2):
-            weights = seen + 0.1 * ((closed**2).T @ weights)
-        unseen = weights < 1e-80
-        moved = closed**2 @ np.where(unseen, 0.0, 1 / np.maximum(weights, 1e-80)) + (self.B**2).sum(axis=1)
-        weights = np.where(unseen, SLACK / np.where(moved > 1e-80, moved, 1.0), weights)
-        A, P = diagonal_blocks(closed, self.nodes), weights.reshape(self.nodes, -1, 1) * np.eye(self.size)
-        A *= np.minimum(1.0, min(radius, 0.999) / (abs(np.linalg.eigvals(A)).max(axis=1) + 1e-9))[:, None, None]
-        for _ in range(12):
+            weights = seen + _PASSED_BACK * ((closed**2).T @ weights)
+        unseen = weights < NO_ENERGY
+        moved = closed**2 @ np.where(unseen, 0.0, 1 / np.maximum(weights, NO_ENERGY)) + (self.B**2).sum(axis=1)
+        weights = np.where(unseen, SLACK / np.where(moved > NO_ENERGY, moved, 1.0), weights)
+        A = diagonal_blocks(closed, self.nodes)
+        P = weights.reshape(self.nodes, -1, 1) * np.eye(self.size)
+        own_radii = abs(np.linalg.eigvals(A)).max(axis=1) + 1e-9  # Never zero.
+        A *= np.minimum(1.0, min(radius, _SLOWEST) / own_radii)[:, None, None]
+        for _ in range(_DOUBLINGS):
             P, A = P + A.swapaxes(1, 2) @ P @ A, A @ A
         return P
 
@@ -79,7 +93,8 @@ class Scaled:
 
     def forward(self, v: Array) -> tuple[Array, Array]:
         """G v for each column v, and the h on the way."""
-        layout, n, (gain, into, out) = self.layout, self.layout.lure.states, self._columns
+        layout, n = self.layout, self.layout.lure.states
+        gain, into, out = self._columns
         s, w = _apply(self.inverse, v[:n]), into * v[n:]
         h = direct = layout.C @ s
         for _ in layout.lure.layers[1:]:
@@ -91,7 +106,9 @@ class Scaled:
 
     def backward(self, y: Array) -> tuple[Array, Array]:
         """Gᵀ y for each column y, and the costate of z on the way."""
-        (At, Bt, Ct, Dt), n, (gain, into, out) = self.layout.transposes, self.layout.lure.states, self._columns
+        At, Bt, Ct, Dt = self.layout.transposes
+        gain, into, out = self._columns
+        n = self.layout.lure.states
         costate, seen = _apply(self.R.swapaxes(1, 2) / self.rate, y[:n]), out * y[n:]
         by_z = direct = Bt @ costate
         for _ in self.layout.lure.layers[1:]:
@@ -107,12 +124,14 @@ class Scaled:
         def gram(v: Array) -> Array:
             return self.backward(self.forward(v.reshape(len(start), -1))[0])[0]
 
-        if len(start) <= 40:
+        if len(start) <= _DENSE_ROWS:
             values, vectors = np.linalg.eigh(gram(np.eye(len(start))))
         else:
             operator = sparse_linalg.LinearOperator((len(start),) * 2, gram, dtype=float)
             try:
-                values, vectors = sparse_linalg.eigsh(operator, 1, which="LA", v0=start, tol=tolerance, maxiter=60)
+                values, vectors = sparse_linalg.eigsh(
+                    operator, 1, which="LA", v0=start, tol=tolerance, maxiter=_LANCZOS_RESTARTS
+                )
             except sparse_linalg.ArpackError:
                 return np.inf, start
         return float(np.sqrt(values[-1])), vectors[:, -1]

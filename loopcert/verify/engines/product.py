@@ -17,21 +17,40 @@ from loopcert.verify.engines.nodewise import Layout
 from loopcert.verify.theorem.local_loop import LocalLoop
 
 _RATE = 0.998
-_STEPS = 60
+"""The product's own decay rate. Nearly all the margin goes to its size."""
+_STEPS, _STEPS_PER_TEST = 60, 5
+"""Iterations on one set of boxes. The test of invariance takes each node's eigenvalues, so most skip it."""
+_BOX_SHARES = (0.03, 0.1, 0.17, 0.25, 0.35, 0.5, 0.7)
+"""The ladder of boxes, as shares of the ellipsoid's. All nodes move at once here, so they must be narrower."""
+_FIRST_SHARE, _SOURCE_SHARE = 0.1, 0.02
+"""The shares of the ellipsoid's blocks from which Q starts, and that each step adds so that invariance is strict."""
+_WEIGHT_SOURCE = 0.05
+"""The share of P that each step adds to W, which keeps it positive definite."""
+_LEAST_SHARE, _LEAST_SIZE = 1e-6, 1e-100
+"""Each γ is divided by, so every term gets at least this share, even at a node on which nothing acts."""
+_ROUNDING, _ROOM = 1e-9, 1e-6
+"""Room for the checker: in the sectors and the sum of the shares, and in invariance and containment."""
+_TRACE = 1e-30
+"""Keeps an entry in a sparse pattern without changing its value."""
+_OVERFLOWING = 30
+"""A product that overfills its boxes by this factor is diverging."""
 
 
 def find_product(local: LocalLoop, layout: Layout, candidate: Candidate, objective: Objective) -> Product | None:
     """The largest product over a ladder of boxes, from narrow to wide, or `None` if even the narrowest has none."""
-    if len(local.lure.layers) > 1 or layout.nodes == 1 or candidate.boxes.state_box is not None and local.is_scale_free:
+    has_no_boxes = candidate.boxes.state_box is not None and local.is_scale_free
+    if len(local.lure.layers) > 1 or layout.nodes == 1 or has_no_boxes:
         return None
     P = layout.blocks_of(candidate.P)
     best, volume = None, -np.inf
-    for share in (0.03, 0.1, 0.17, 0.25, 0.35, 0.5, 0.7):
-        product = None if objective.out_of_time else _on_boxes(local, layout, P, share * candidate.boxes.bounds[1])
-        if (
-            product is None
-            or (grown := np.log(product.shapes.diagonal(axis1=1, axis2=2)[:, : layout.own]).sum()) < volume
-        ):
+    for share in _BOX_SHARES:
+        if objective.out_of_time:
+            break
+        product = _on_boxes(local, layout, P, share * candidate.boxes.bounds[1])
+        if product is None:
+            break
+        grown = np.log(product.shapes.diagonal(axis1=1, axis2=2)[:, : layout.own]).sum()
+        if grown < volume:
             break
         best, volume = product, grown
     return best
@@ -58,39 +77,43 @@ def _total(index: Array, weights: Array, blocks: Array, count: int) -> Array:
 
 def _on_boxes(local: LocalLoop, layout: Layout, P: Array, widths: Array) -> Product | None:
     N, size, sector = layout.nodes, layout.size, local.sector(-widths, widths)
-    residual = ((sector[1] - sector[0]) / 2 + 1e-9) * widths
+    residual = ((sector[1] - sector[0]) / 2 + _ROUNDING) * widths
     # The pattern is that of the checker's enclosure, in which nothing cancels.
     pattern = abs(layout.A) + abs(layout.B) @ abs(layout.C)
-    links = _Terms.of(layout.A + layout.B @ scale_rows(sector.mean(axis=0), layout.C) + 1e-30 * pattern, (size, size))
+    closed = layout.A + layout.B @ scale_rows(sector.mean(axis=0), layout.C)
+    links = _Terms.of(closed + _TRACE * pattern, (size, size))
     pushes = _Terms.of(scale_rows(residual, layout.B.T).T, (size, 1))
     reads = _Terms.of(layout.C, (1, size))
-    pushed, target = pushes.blocks @ pushes.blocks.swapaxes(1, 2), np.concatenate([links.target, pushes.target])
-    transposed, k = np.ascontiguousarray(links.blocks.swapaxes(1, 2)), len(links.target)
+    pushed = pushes.blocks @ pushes.blocks.swapaxes(1, 2)
+    target = np.concatenate([links.target, pushes.target])
+    transposed = np.ascontiguousarray(links.blocks.swapaxes(1, 2))
+    link_count = len(links.target)
 
     def load(Q: Array) -> float:
+        """The largest share of its box that any h takes on the product of covariances Q."""
         reach = np.sqrt(np.maximum((reads.blocks @ Q[reads.source] * reads.blocks).sum(axis=(1, 2)), 0.0))
         return float((np.bincount(reads.target, reach, len(widths)) / widths).max())
 
     base = np.linalg.inv(P)
     base /= load(base) ** 2
-    Q, W, source = 0.1 * base, P, 0.02
+    Q, W = _FIRST_SHARE * base, P
     for step in range(_STEPS):
         terms = np.concatenate([links.blocks @ Q[links.source] @ transposed, pushed])
         sizes = np.sqrt(np.maximum(np.einsum("kab,kab->k", W[target], terms), 0.0))
-        sizes += 1e-6 * np.bincount(target, sizes, N)[target] + 1e-100
-        shares = sizes / np.bincount(target, sizes, N)[target] * (1 - 1e-9)
+        sizes += _LEAST_SHARE * np.bincount(target, sizes, N)[target] + _LEAST_SIZE
+        shares = sizes / np.bincount(target, sizes, N)[target] * (1 - _ROUNDING)
         image = _total(target, 1 / (shares * _RATE**2), terms, N)
         taken = load(Q)
-        if step % 5 == 4 and taken < 1 and np.linalg.eigvalsh(Q - (1 + 1e-6) * image)[:, 0].min() > 0:
+        is_tested = (step + 1) % _STEPS_PER_TEST == 0
+        if is_tested and taken < 1 and np.linalg.eigvalsh(Q - (1 + _ROOM) * image)[:, 0].min() > 0:
             # A larger multiple of an invariant product is invariant too, so fill the boxes.
-            shapes = np.linalg.cholesky(Q[:, ::-1, ::-1])[:, ::-1, ::-1] * ((1 - 1e-6) / taken)
+            shapes = np.linalg.cholesky(Q[:, ::-1, ::-1])[:, ::-1, ::-1] * ((1 - _ROOM) / taken)
             columns = np.concatenate([links.source, N + pushes.source])
-            return Product(
-                shapes, widths, sector, sparse.csr_array((shares, (target, columns)), (N, N + len(widths))), _RATE
-            )
-        if not taken < 30:
+            gamma = sparse.csr_array((shares, (target, columns)), (N, N + len(widths)))
+            return Product(shapes, widths, sector, gamma, _RATE)
+        if not taken < _OVERFLOWING:
             return None
-        Q = image + source * base
-        pulled = _total(links.source, 1 / shares[:k], transposed @ W[links.target] @ links.blocks, N)
-        W = (W + pulled + 0.05 * P) / 2
+        Q = image + _SOURCE_SHARE * base
+        pulled = _total(links.source, 1 / shares[:link_count], transposed @ W[links.target] @ links.blocks, N)
+        W = (W + pulled + _WEIGHT_SOURCE * P) / 2
     return None

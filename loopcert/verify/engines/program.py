@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 from scipy import linalg, sparse
+from scipy.linalg import lapack
 
 from loopcert.systems.matrices import Array, Matrix, dense
 from loopcert.verify.engines.candidate import Candidate, Objective
@@ -13,6 +14,17 @@ from loopcert.verify.theorem import augmented_system
 from loopcert.verify.theorem.bounds import Boxes, reach
 from loopcert.verify.theorem.local_loop import LocalLoop
 from loopcert.verify.theorem.multipliers import Weights, ZamesFalb, common_slopes, count_weights
+
+_LEAST_WIDTH = 1e-6
+"""As a share of the widest box, or of 1 if that is less. A narrower box would set the scale of every state."""
+_PAST_DISCOUNT = 3
+"""In the first P, the filter's stored signals count this many times less than the boxes."""
+_LEAST_REACH = 1e-6
+"""A row that reaches less far than this belongs to a neuron that no state moves."""
+_IDLE_ROW = 1e-5
+"""Such a row gets this entry, so that 1 / (t P⁻¹ tᵀ) is finite and never binds."""
+_LEAST_INPUT = 1e-3
+"""The size of h, which scales its w, counts as at least this share of its box."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,21 +76,25 @@ class Program:
             system = augmented_system(local.loop, boxes.sector)
         else:
             system = augmented_system(local.loop, boxes.sector, slope, family.order, at_origin=local.at_origin)
-        size, gain, spread = len(system.A), boxes.sector.mean(axis=0), spread_of(boxes.sector)
+        size = len(system.A)
+        gain, spread = boxes.sector.mean(axis=0), spread_of(boxes.sector)
         following, outputs, signals = system.centred(local.lure, gain)
         h = signals[size : size + q]
 
+        # The coordinates of ξ, and then the scale of each w.
         width = abs(boxes.bounds).min(axis=0)
-        width = np.maximum(np.where(np.isfinite(width), width, 1.0), 1e-6 * np.min([width.max(), 1.0]))
+        width = np.maximum(np.where(np.isfinite(width), width, 1.0), _LEAST_WIDTH * np.min([width.max(), 1.0]))
         rows = np.zeros((boxes.rows.shape[0], size))
         rows[:, system.loop_states] = dense(boxes.rows)
         if root is None:
-            past = outputs[4 * q :, :size] / np.resize(width * (slope[1] - slope[0]), len(outputs[4 * q :]))[:, None]
-            seen = np.vstack([h[:, :size] / width[:, None], rows, past / 3])
+            past = outputs[4 * q :, :size]
+            past = past / np.resize(width * (slope[1] - slope[0]), len(past))[:, None]
+            seen = np.vstack([h[:, :size] / width[:, None], rows, past / _PAST_DISCOUNT])
             P = _balanced_lyapunov(following[:, :size] / rate, following[:, size:] * width, seen)
             if P is None:
                 return None
-            root = np.linalg.cholesky(P).T * (max(reach(rows, np.linalg.inv(P)).max(), 1e-6) if len(rows) else 1.0)
+            scale = max(reach(rows, np.linalg.inv(P)).max(), _LEAST_REACH) if len(rows) else 1.0
+            root = np.linalg.cholesky(P).T * scale
         inverse = linalg.solve_triangular(root, np.eye(size))
         h_size = np.linalg.norm(h[:, :size] @ inverse, axis=1)
         for layer in local.lure.layers[1:]:  # An input such as cos θ at 0 moves only through other neurons' bends.
@@ -87,31 +103,33 @@ class Program:
             root, spread = np.diag(np.linalg.norm(root, axis=0)), np.ones(q)
             inverse = np.diag(1 / root.diagonal())
             following, outputs, signals = system.centred(local.lure, np.zeros(q))
-        back = linalg.block_diag(inverse, np.diag(spread * np.maximum(h_size, 1e-3 * width)))
+        back = linalg.block_diag(inverse, np.diag(spread * np.maximum(h_size, _LEAST_INPUT * width)))
         outputs, rows = outputs @ back, rows @ inverse
-        rows[np.linalg.norm(rows, axis=1) < 1e-6, 0] = 1e-5  # A neuron that no state moves.
+        rows[np.linalg.norm(rows, axis=1) < _LEAST_REACH, 0] = _IDLE_ROW
+
+        # Each θ is scaled by the two outputs that it joins, and each dominance row by its d.
         norms = np.linalg.norm(outputs, axis=1)
         weights = Weights.of(local, family, boxes.bounds)
-        i, j, _ = pairs = weights.pairs()
+        i, j, sign = weights.pairs()
         theta_scale = 1 / (norms[i] * norms[j])
         dominance = weights.dominance(rate) @ sparse.diags_array(theta_scale)
         dominance = sparse.diags_array(np.resize(1 / theta_scale[q : 2 * q], dominance.shape[0])) @ dominance
         return cls(
-            root @ following @ back,
-            outputs / norms[:, None],
-            norms,
-            pairs,
-            sparse.csr_array(dominance),
-            rows,
-            root,
-            local.lure.plant_states,
-            rate,
-            theta_scale,
-            weights,
-            boxes,
-            slope,
-            system.loop_states,
-            signals @ back,
+            following=root @ following @ back,
+            outputs=outputs / norms[:, None],
+            output_norms=norms,
+            pairs=(i, j, sign),
+            dominance=sparse.csr_array(dominance),
+            rows=rows,
+            root=root,
+            plant_states=local.lure.plant_states,
+            rate=rate,
+            theta_scale=theta_scale,
+            weights=weights,
+            boxes=boxes,
+            slope=slope,
+            loop_states=system.loop_states,
+            signals=signals @ back,
         )
 
     def cost(self, objective: Objective, P: Array | None = None, P_x: Array | None = None) -> Array | None:
@@ -146,8 +164,15 @@ class Program:
 
     def candidate(self, P: Array, theta: Array, engine: str, solver: str) -> Candidate:
         """Back to the loop's own coordinates."""
-        multipliers, P = self.weights.multipliers(theta * self.theta_scale), self.root.T @ P @ self.root
+        multipliers = self.weights.multipliers(theta * self.theta_scale)
+        P = self.root.T @ P @ self.root
         return Candidate(self.boxes, multipliers, P, self.rate, engine, solver, self.slope, self.loop_states)
+
+
+def is_definite(matrix: Array) -> bool:
+    """Whether a symmetric matrix is positive definite in floating point. That proves nothing."""
+    _, failed = lapack.dpotrf(matrix)
+    return not failed
 
 
 def _balanced_lyapunov(A: Array, B: Array, C: Array) -> Array | None:

@@ -13,12 +13,31 @@ from scipy.linalg import lapack
 from loopcert.certificates import Certificate, Multipliers
 from loopcert.systems.matrices import Array
 from loopcert.verify.engines.candidate import Candidate, Objective
-from loopcert.verify.engines.doubling import geometric_mean, lyapunov, riccati, state_weights
+from loopcert.verify.engines.doubling import ROUGH, geometric_mean, lyapunov, riccati, state_weights
 from loopcert.verify.theorem.bounds import Boxes, Relaxation, reach, relax, unbounded
 from loopcert.verify.theorem.local_loop import LocalLoop
 
 SLACK = 0.02
 """The slack W, as a share of each state's own weight."""
+BALANCING_ROUNDS = 3
+"""Rounds that balance ν from no guess. Each costs two Lyapunov equations."""
+_IDLE_SHARE, _IDLE_ENERGY = 1e-6, 1e-30
+"""Every channel is credited with this share of the mean energy and this amount, so that an idle one has a finite ν."""
+_CHANNEL_SLACK = 1e-6
+"""The share of ν² held back, which makes the LMI strict in w as W does in s."""
+_LEAST_SPREAD = 1e-13
+"""As a share of the upper slope. The multiplier of a linear neuron is divided by its spread."""
+LEAST_SLOPE = 1e-3
+"""Stands in for a smaller upper slope, where a width is a share of that."""
+_LEAST_MU = 1e-100
+"""A stored multiplier may be zero, and its logarithm is needed."""
+_WARM_SIZES = (1.1, 0.85)
+"""The multiples of a nearby certificate's boxes. The wider comes first, so that a region can grow back."""
+_LEAST_REACH = 1e-6
+"""Keeps the ellipsoid finite if no state moves a neuron that bends."""
+_FIRST_SIZE = 2.0
+_SHRINKS = (0.7,) * 6 + (0.4,) * 18
+"""An ellipsoid is shrunk gently near the size at which neurons bend, and then fast, to about 1e-8 of it."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,19 +58,20 @@ class Channels:
         h = np.hstack([C, D])
         for layer in local.lure.layers[1:]:
             h[layer] += (D[layer] * gain) @ h
-        following, n = (np.hstack([A, B]) + (B * gain) @ h) / rate, len(A)
+        following = (np.hstack([A, B]) + (B * gain) @ h) / rate
+        n = len(A)
         return cls(following[:, :n], following[:, n:] * spread, h[:, :n], h[:, n:] * spread, spread)
 
     def balanced(self, weights: Array, rounds: int) -> Array | None:
         """ν² at which each channel passes on as much energy as it receives; `None` if the linear part is unstable."""
         for _ in range(rounds):
-            seen = lyapunov(self.A, self.C.T @ (weights[:, None] * self.C), 1e-2)
-            moved = lyapunov(self.A.T, (self.B / weights) @ self.B.T, 1e-2)
+            seen = lyapunov(self.A, self.C.T @ (weights[:, None] * self.C), ROUGH)
+            moved = lyapunov(self.A.T, (self.B / weights) @ self.B.T, ROUGH)
             if seen is None or moved is None:
                 return None
             passes = ((seen @ self.B) * self.B).sum(axis=0) + weights @ self.D**2
             receives = ((self.C @ moved) * self.C).sum(axis=1) + self.D**2 @ (1 / weights)
-            floor = 1e-6 * (passes / weights).mean() + 1e-30
+            floor = _IDLE_SHARE * (passes / weights).mean() + _IDLE_ENERGY
             weights = np.sqrt(weights * np.sqrt((passes + floor * weights) / (receives + floor / weights)))
         return weights
 
@@ -62,9 +82,10 @@ class Channels:
     def riccati(self, weights: Array) -> Array | None:
         """The least P that satisfies the LMI with ν² = `weights` and the slack W, if there is one."""
         A, B, C, D = self.A, self.B, self.C, self.D
-        H, room = C.T @ (weights[:, None] * C), np.diag(weights) - D.T @ (weights[:, None] * D)
+        H = C.T @ (weights[:, None] * C)
+        room = np.diag(weights) - D.T @ (weights[:, None] * D)
         diagonal = state_weights(A, H, (B / weights) @ B.T)
-        root, failed = lapack.dpotrf(room * (1 - 1e-6), lower=True)
+        root, failed = lapack.dpotrf(room * (1 - _CHANNEL_SLACK), lower=True)
         if diagonal is None or failed:
             return None
         root = lapack.dtrtri(root, lower=True)[0]
@@ -80,27 +101,24 @@ class Channels:
 
 def spread_of(sector: Array) -> Array:
     """Half the width of each sector, kept above zero."""
-    return np.maximum((sector[1] - sector[0]) / 2, 1e-13 * np.maximum(abs(sector[1]), 1e-3))
+    return np.maximum((sector[1] - sector[0]) / 2, _LEAST_SPREAD * np.maximum(abs(sector[1]), LEAST_SLOPE))
 
 
 def solve_fixed(local: LocalLoop, boxes: Boxes, rate: float, balance: Array | None = None) -> Candidate | None:
     """A candidate on these boxes, or `None` if the balanced choice of ν gives none. `balance` is a guess at it."""
     channels = Channels.of(local, boxes.sector, rate)
-    weights = (
-        channels.balanced(channels.spread, 3) if balance is None else channels.balanced(balance * channels.spread, 1)
-    )
-    P = None if weights is None else channels.riccati(weights)
-    if P is None or weights is None:
+    if balance is None:
+        weights = channels.balanced(channels.spread, BALANCING_ROUNDS)
+    else:
+        weights = channels.balanced(balance * channels.spread, 1)
+    if weights is None or (P := channels.riccati(weights)) is None:
         return None
-    found = [_candidate(boxes, channels, weights, P, rate)]
+    mu = weights * rate**2 / (2 * channels.spread**2)
+    found = [Candidate(boxes, Multipliers(mu), P, rate, "riccati", "doubling")]
     if (Q := channels.transposed().riccati(1 / weights)) is not None:
         # Each alone is stretched along slow modes, in opposite ways.
-        found.append(replace(found[0], P=geometric_mean(P, Q)))
-    return min(found[::-1], key=lambda candidate: candidate.cost(Objective("volume"), local.lure.plant_states))
-
-
-def _candidate(boxes: Boxes, channels: Channels, weights: Array, P: Array, rate: float) -> Candidate:
-    return Candidate(boxes, Multipliers(weights * rate**2 / (2 * channels.spread**2)), P, rate, "riccati", "doubling")
+        found.insert(0, replace(found[0], P=geometric_mean(P, Q)))
+    return min(found, key=lambda candidate: candidate.cost(Objective("volume"), local.lure.plant_states))
 
 
 def balance_of(mu: Array, sector: Array) -> Array:
@@ -108,14 +126,19 @@ def balance_of(mu: Array, sector: Array) -> Array:
     return 2 * mu * spread_of(sector)
 
 
+def warm_balance(warm: Certificate) -> Array:
+    """The same from a certificate, and positive."""
+    return balance_of(np.maximum(warm.multipliers.mu, _LEAST_MU), warm.sector)
+
+
 def solve_warm(local: LocalLoop, rate: float, warm: Certificate) -> Iterator[Candidate]:
     """Candidates on the boxes of a nearby loop's certificate: a little wider, then narrower.
 
     The first layer's boxes keep their proportions. Fitted to each new ellipsoid in turn, they would collapse.
     """
-    balance = balance_of(np.maximum(warm.multipliers.mu, 1e-100), warm.sector)
-    covariance, first = np.linalg.inv(warm.P), abs(warm.bounds[:, local.lure.layers[0]]).min(axis=0)
-    for size in (1.0,) if warm.is_global else (1.1, 0.85):
+    balance, covariance = warm_balance(warm), np.linalg.inv(warm.P)
+    first = abs(warm.bounds[:, local.lure.layers[0]]).min(axis=0)
+    for size in (1.0,) if warm.is_global else _WARM_SIZES:
         boxes = unbounded(local) if warm.is_global else around(local, size**2 * covariance, size * first).boxes()
         if found := solve_fixed(local, boxes, rate, balance):
             yield found
@@ -131,20 +154,21 @@ def linear_ellipsoid(local: LocalLoop, slopes: Array, rate: float) -> Array | No
     if P is None:
         return None
     covariance = np.linalg.inv(P)
-    return covariance / max(np.max((reach(linear.C, covariance) / scale)[bends]), 1e-6) ** 2
+    reached = reach(linear.C, covariance) / scale
+    return covariance / max(reached[bends].max(), _LEAST_REACH) ** 2
 
 
 def solve_searched(
     local: LocalLoop, objective: Objective, covariance: Array, first: Array | None = None
 ) -> Candidate | None:
     """A candidate around the widest multiple of an ellipsoid that gives one. `first` fixes the first layer."""
-    size = 2.0
-    for step in range(24):
+    size = _FIRST_SIZE
+    for shrink in _SHRINKS:
         if found := solve_fixed(local, around(local, size**2 * covariance, first).boxes(), objective.rate):
             return found
         if objective.out_of_time:
             break
-        size *= 0.7 if step < 6 else 0.4
+        size *= shrink
     return None
 
 

@@ -11,17 +11,28 @@ import numpy as np
 from scipy import sparse
 
 from loopcert.systems.matrices import Array
-from loopcert.verify.engines.candidate import Objective
-from loopcert.verify.engines.descent import FLOOR
+from loopcert.verify.engines.candidate import FLOOR, Objective
 from loopcert.verify.engines.nodewise import Layout, Scaled
-from loopcert.verify.engines.riccati import spread_of
-from loopcert.verify.theorem.bounds import Boxes, from_bound
+from loopcert.verify.engines.riccati import LEAST_SLOPE, spread_of
+from loopcert.verify.theorem.bounds import LARGEST_BOUND, LEAST_SHARE, Boxes, from_bound
 from loopcert.verify.theorem.local_loop import LocalLoop
 
 _CHAINS = 6
 _OVERRELAXATION = 0.8
 _ENERGY = 25.0
 """The most that a node's chains may hold, times barrier and margin, at first."""
+_CEILING_RISE, _CEILING_FALL, _HIGHEST_CEILING = 1.04, 0.995, 1000.0
+"""The factors on that limit when a chain is cut back and when it is not. It rises if one step in nine cuts."""
+_LEAST_SQUARE = 1e-40
+"""Keeps the reach of a row of zeros positive, as it is divided by."""
+_WIDTH_PER_MARGIN, _LEAST_WIDTH = 0.01, 1e-5
+"""A sector's least width, as a share of its upper slope: little of the loop's margin, but enough for the checker."""
+_WIDER = 1.02
+"""A sector's derivative is a difference up to a box wider by this factor."""
+_FORGETTING = 0.1
+"""The weight of the latest gradient in the mean of their squares."""
+_RETREAT_ON_FIXED_BOXES = 4
+"""On fixed boxes, a retreat goes this many times its share of the way back."""
 
 
 class Sampler:
@@ -52,12 +63,13 @@ class Sampler:
 
     def _reach(self, inverse: Array) -> Array:
         """The largest |t s| over the ellipsoid, for each row t that must be contained."""
-        return np.sqrt(np.maximum(self.squares @ (inverse @ inverse.swapaxes(1, 2)).ravel(), 1e-40))
+        return np.sqrt(np.maximum(self.squares @ (inverse @ inverse.swapaxes(1, 2)).ravel(), _LEAST_SQUARE))
 
     def _widened(self, sector: Array) -> Array:
         """A sector no narrower than the sparse checker's arithmetic can resolve."""
         low, high = sector
-        return np.stack([np.minimum(low, high - max(0.01 * self.margin, 1e-5) * np.maximum(abs(high), 1e-3)), high])
+        least = max(_WIDTH_PER_MARGIN * self.margin, _LEAST_WIDTH) * np.maximum(abs(high), LEAST_SLOPE)
+        return np.stack([np.minimum(low, high - least), high])
 
     def step(self, barrier: float, length: float, level: float) -> None:
         """One step of about this `length` on objective + `barrier`·(-log det), towards ‖G‖ < `level`."""
@@ -71,7 +83,7 @@ class Sampler:
             by_square = (1 + np.maximum(1 - room / barrier, 0.0)) / np.maximum(room, barrier)
         else:
             by_width = by_gain * change.mean(axis=0) + by_spread * (change[1] - change[0]) / 2
-            for layer in self.local.lure.layers[:0:-1]:
+            for layer in reversed(self.local.lure.layers[1:]):
                 by_width += (abs(self.layout.D[layer]).T @ by_width[layer]) * self.local.lure.slopes(widths)
             by_square = by_width[self.local.lure.layers[0]] / (2 * reach)
         by_X -= 2 * inverse.swapaxes(1, 2) @ (self.squares.T @ by_square).reshape(inverse.shape) @ inverse
@@ -88,7 +100,7 @@ class Sampler:
         widths[lure.layers[0]] = reach
         for layer in lure.layers[1:]:
             widths[layer] = abs(self.layout.D[layer]) @ abs(self.local.outputs(np.outer([-1, 1], widths))).max(axis=0)
-        near = np.outer([1, 1.02], widths + 1e-30)
+        near = np.outer([1, _WIDER], widths + 1e-30)
         both = self.local.sector(-near, near)
         return self._widened(both[:, 0]), (both[:, 1] - both[:, 0]) / (near[1] - near[0]), widths
 
@@ -102,9 +114,9 @@ class Sampler:
         self.v = self._resampled(v, Gy, level, energy)
         by_X = y[:n].reshape(shape) @ Gv[:n].reshape(shape).swapaxes(1, 2)
         by_X -= Gy[:n].reshape(shape) @ v[:n].reshape(shape).swapaxes(1, 2)
-        out, into, by_gain = (
-            weight * np.einsum("ik,ik->i", *pair) for pair in ((y[n:], Gv[n:]), (v[n:], Gy[n:]), (h, by_z))
-        )
+        out = weight * _row_dots(y[n:], Gv[n:])
+        into = weight * _row_dots(v[n:], Gy[n:])
+        by_gain = weight * _row_dots(h, by_z)
         return weight * by_X, out - into, by_gain, (out + into) / (2 * spread_of(G.sector))
 
     def _resampled(self, old: Array, image: Array, level: float, energy: float) -> Array:
@@ -114,10 +126,11 @@ class Sampler:
         new *= np.sqrt(12 * (1 - _OVERRELAXATION**2))
         new += (1 + _OVERRELAXATION) / level * image
         new -= _OVERRELAXATION * old
-        size, n = np.einsum("ik,ik->i", new, new) / (_CHAINS * energy), self.local.lure.states
+        n = self.local.lure.states
+        size = _row_dots(new, new) / (_CHAINS * energy)
         size[:n] = np.repeat(size[:n].reshape(self.layout.nodes, -1).sum(axis=1), self.layout.size)
         size /= self.ceiling
-        self.ceiling = np.clip(self.ceiling * np.where(size > 1, 1.04, 0.995), 1.0, 1000.0)
+        self.ceiling = np.clip(self.ceiling * np.where(size > 1, _CEILING_RISE, _CEILING_FALL), 1.0, _HIGHEST_CEILING)
         if len(large := np.flatnonzero(size > 1)):
             new[large] /= np.sqrt(size[large, None])
         return new
@@ -135,7 +148,7 @@ class Sampler:
 
     def _typical(self, slot: int, square: Array) -> Array:
         """The recent size of a gradient. Momentum is left out: with the chains' own lag it makes R oscillate."""
-        self.mean_squares[slot] += max(0.1, 1 / self.steps) * (square - self.mean_squares[slot])
+        self.mean_squares[slot] += max(_FORGETTING, 1 / self.steps) * (square - self.mean_squares[slot])
         return np.sqrt(self.mean_squares[slot] + 1e-30)
 
     def retreat(self, share: float, R: Array, u: Array) -> None:
@@ -143,7 +156,7 @@ class Sampler:
         if self.boxes is None:
             self.R, self.u = self.R * (1 + share), self.u + np.log1p(share)
             return
-        share = min(4 * share, 1.0)
+        share = min(_RETREAT_ON_FIXED_BOXES * share, 1.0)
         P = (1 - share) * self.R.swapaxes(1, 2) @ self.R + share * R.swapaxes(1, 2) @ R
         self.R = np.linalg.cholesky(P).swapaxes(1, 2)
         self.u = np.log((1 - share) * np.exp(2 * self.u) + share * np.exp(2 * u)) / 2
@@ -152,8 +165,12 @@ class Sampler:
         """The present point with containment tight."""
         R, u, inverse = self.R, self.u, np.linalg.inv(self.R)
         reach = self._reach(inverse)
-        boxes = self.boxes or from_bound(self.local, np.clip(reach, 1e-9 * reach.max(), 1e30))
+        boxes = self.boxes or from_bound(self.local, np.clip(reach, LEAST_SHARE * reach.max(), LARGEST_BOUND))
         if self.boxes is not None and len(reach):
             R, inverse, u = R * reach.max(), inverse / reach.max(), u + np.log(reach.max())
         boxes = replace(boxes, sector=self._widened(boxes.sector))
         return Scaled(self.layout, R, inverse, u, boxes.sector, self.objective.rate), boxes
+
+
+def _row_dots(left: Array, right: Array) -> Array:
+    return np.einsum("ik,ik->i", left, right)

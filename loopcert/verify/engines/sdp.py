@@ -4,17 +4,14 @@ import os
 import time
 import warnings
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
 from scipy import sparse
-from scipy.linalg import lapack
 
 from loopcert.errors import InputError
 from loopcert.systems.matrices import Array
-from loopcert.verify.engines.candidate import Candidate, Objective
-from loopcert.verify.engines.descent import FLOOR
-from loopcert.verify.engines.program import Program, program_size
+from loopcert.verify.engines.candidate import FLOOR, Candidate, Objective
+from loopcert.verify.engines.program import Program, is_definite, program_size
 from loopcert.verify.theorem.bounds import Boxes
 from loopcert.verify.theorem.local_loop import LocalLoop
 from loopcert.verify.theorem.multipliers import ZamesFalb
@@ -27,12 +24,26 @@ _ATTEMPTS = {
 """(margin, tolerance). Each attempt after the first is also scaled by the answer before."""
 _SMALL = 40
 """An LMI of more rows is first tried in sparse coordinates."""
+_MOST_SOLVES = 8
+"""Attempts and reweightings for volume together."""
+_WORTHWHILE_GAIN = 5e-3
+"""Reweighting goes on while it widens the region by this share."""
+_LEAST_EIGENVALUE = 1e-2
+"""As a share of the largest, when an answer sets the next coordinates. Its small eigenvalues are not to be trusted."""
+_DOMINANCE_ROOM = 10
+"""Dominance is demanded by this many tolerances, since a solver may miss a constraint by about one."""
+_LEAST_SECONDS, _MOST_SECONDS = 0.01, 1e9
+"""Solvers want a time limit that is positive and finite."""
+_SCS_ITERATIONS = 5000
+_BYTES_PER_ENTRY = 100
+_ASSUMED_MEMORY = 4e9
+"""The bytes allowed where the system does not say how many it has."""
 
 
 def memory_needed(rows: int, unknowns: int) -> float:
     """Bytes, roughly, for an LMI of this many rows: a solver stores dense blocks over the entries of each cone."""
     entries = rows * (rows + 1) / 2
-    return 100 * entries * (entries + unknowns)
+    return _BYTES_PER_ENTRY * entries * (entries + unknowns)
 
 
 def memory_allowed() -> float:
@@ -40,7 +51,7 @@ def memory_allowed() -> float:
     try:
         return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES") / 2
     except (AttributeError, ValueError, OSError):
-        return 4e9
+        return _ASSUMED_MEMORY
 
 
 def require_solver(solver: str) -> None:
@@ -67,17 +78,18 @@ def on_fixed_boxes(
     near: Candidate | None = None,
 ) -> Iterator[Candidate]:
     """Candidates that satisfy the LMI in floating point. Volume is linearised at the region of `near`, if given."""
-    x, is_plain = local.lure.plant_states, program_size(local, family)[0] > _SMALL and solver != "scs"
+    x = local.lure.plant_states
+    is_plain = program_size(local, family)[0] > _SMALL and solver != "scs"
     program = Program.of(local, boxes, family, objective.rate, plain=is_plain)
     P_x, best = (None, np.inf) if near is None else (near.P[:x, :x], near.cost(objective, x))
     attempts = list(_ATTEMPTS[solver])
-    for _ in range(8):
+    for _ in range(_MOST_SOLVES):
         if program is None or not attempts or objective.out_of_time:
             return
-        answer = _solve(
-            program, program.cost(objective, P_x=P_x), solver, *attempts[0], objective.deadline - time.monotonic()
-        )
-        is_inside = answer is not None and not any(lapack.dpotrf(part)[1] for part in (program.gap(*answer), answer[0]))
+        margin, tolerance = attempts[0]
+        seconds = objective.deadline - time.monotonic()
+        answer = _solve(program, program.cost(objective, P_x=P_x), solver, margin, tolerance, seconds)
+        is_inside = answer is not None and is_definite(program.gap(*answer)) and is_definite(answer[0])
         if is_plain and not is_inside:
             program, is_plain = Program.of(local, boxes, family, objective.rate), False
             continue
@@ -86,14 +98,14 @@ def on_fixed_boxes(
         P, theta = answer
         if not is_inside:
             values, vectors = np.linalg.eigh(P)
-            values = np.maximum(values, max(1e-2 * values[-1], FLOOR))
+            values = np.maximum(values, max(_LEAST_EIGENVALUE * values[-1], FLOOR))
             root = np.linalg.cholesky((vectors * values) @ vectors.T).T @ program.root
             program, attempts = Program.of(local, boxes, family, objective.rate, root), attempts[1:]
             continue
         candidate = program.candidate(P, theta, "sdp", solver.upper())
         yield candidate
         cost, P_x = candidate.cost(objective, x), candidate.P[:x, :x]
-        if objective.kind != "volume" or boxes.is_global or cost > best - 5e-3:
+        if objective.kind != "volume" or boxes.is_global or cost > best - _WORTHWHILE_GAIN:
             return
         best = cost
 
@@ -103,7 +115,9 @@ def _solve(
 ) -> tuple[Array, Array] | None:
     import cvxpy as cp
 
-    (n, size), (i, j, sign), H = program.following.shape, program.pairs, program.outputs
+    n, size = program.following.shape
+    i, j, sign = program.pairs
+    H = program.outputs
     P, theta = cp.Variable((n, n), symmetric=True), cp.Variable(len(i), nonneg=True)
     terms = (sign[:, None, None] * H[i][:, :, None] * H[j][:, None, :]).reshape(len(i), -1)
     half = cp.reshape(sparse.csr_array(terms.T) @ theta, (size, size), order="C")
@@ -111,7 +125,7 @@ def _solve(
     gap = now.T @ P @ now - program.following.T @ P @ program.following - half - half.T
     constraints = [(gap + gap.T) / 2 >> (margin if cost is not None else 1.0) * np.eye(size)]
     if program.dominance.shape[0]:
-        constraints.append(program.dominance @ theta >= 10 * tolerance)
+        constraints.append(program.dominance @ theta >= _DOMINANCE_ROOM * tolerance)
     if cost is None:
         objective = cp.Minimize(0)
         constraints.append(P >> np.eye(n))
@@ -119,10 +133,10 @@ def _solve(
         objective = cp.Minimize(cp.sum(cp.multiply(cost * (n / cost.trace()), P)))
         Y = cp.Variable((len(program.rows),) * 2, symmetric=True)
         constraints += [cp.bmat([[Y, program.rows], [program.rows.T, P - FLOOR * np.eye(n)]]) >> 0, cp.diag(Y) <= 1]
-    seconds = min(max(seconds, 0.01), 1e9)
-    settings: dict[str, Any] = {
+    seconds = min(max(seconds, _LEAST_SECONDS), _MOST_SECONDS)
+    settings: dict[str, dict[str, float | dict[str, float]]] = {
         "clarabel": {"time_limit": seconds},
-        "scs": {"eps_abs": tolerance, "eps_rel": tolerance, "max_iters": 5000, "time_limit_secs": seconds},
+        "scs": {"eps_abs": tolerance, "eps_rel": tolerance, "max_iters": _SCS_ITERATIONS, "time_limit_secs": seconds},
         "mosek": {"mosek_params": {"MSK_DPAR_OPTIMIZER_MAX_TIME": seconds}},
     }
     try:

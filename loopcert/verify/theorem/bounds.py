@@ -2,16 +2,16 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy import sparse
 
 from loopcert.errors import InputError
 from loopcert.systems import AnyLoop
 from loopcert.systems.matrices import Array, Matrix, as_box, as_vector, dense, scale_rows
 from loopcert.verify.result import Undecided
-from loopcert.verify.theorem.local_loop import LocalLoop
+from loopcert.verify.theorem.local_loop import RELATIVE_ROOM, UNDERFLOW_ROOM, LocalLoop
 
 SLACK = 1 + 1e-9
 """Room for the checker's outward rounding."""
@@ -23,6 +23,18 @@ _FLAT = 3e-9
 _FOLDED_FROM = 100
 """With fewer neurons, leaving out the linear ones saves no time."""
 _SIDES = np.array([[-1.0], [1.0]])
+LEAST_BOUND, LARGEST_BOUND = 1e-30, 1e30
+"""Between these, the products of a few half-widths neither underflow nor overflow."""
+LEAST_SHARE = 1e-9
+"""A neuron that no state moves gets this share of its layer's widest box, since each row is divided by its radius."""
+_LEAST_WIDEST = 1e-20
+"""Stands in for that widest box if no state moves the whole layer."""
+_IMAGE_ROOM = 1e-80
+"""Added to the radius of an image, so that it exceeds the checker's allowance for underflow."""
+_SHRINKING_STEPS, _SETTLED = 200, 1e-9
+"""A memory box that shrinks is invariant at every step, so it may stop early, or once it changes by this share."""
+_GROWING_STEPS, _OVERSHOOT, _DIVERGED = 5000, 1e-4, 1e100
+"""One that grows would only approach invariance from inside, so each step overshoots by this share."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,16 +83,18 @@ class Relaxation:
         return Boxes(_SIDES * self.width, self.sector, self.linear / self.radius[:, None])
 
 
-def interval_bounds(loop: AnyLoop, *, bound: Any = None, state_box: Any = None) -> Array:
+def interval_bounds(loop: AnyLoop, *, bound: ArrayLike | None = None, state_box: ArrayLike | None = None) -> Array:
     """Interval bound propagation: the two rows [h̲, h̄], as offsets from the equilibrium's h*.
 
     It starts from a `bound` on the first layer, or from a `state_box` on x and then runs through the recurrence.
     """
-    if (bound is None) == (state_box is None):
+    if bound is not None and state_box is None:
+        return from_bound(LocalLoop.of(loop), bound).bounds
+    if state_box is None or bound is not None:
         raise InputError("Give either bound or state_box.")
     local = LocalLoop.of(loop)
     try:
-        return (from_bound(local, bound) if state_box is None else from_state_box(local, state_box)).bounds
+        return from_state_box(local, state_box).bounds
     except Undecided as failure:
         raise InputError(str(failure)) from None
 
@@ -91,15 +105,15 @@ def unbounded(local: LocalLoop) -> Boxes:
     return Boxes(_SIDES * np.full(lure.neurons, np.inf), local.global_sector, np.zeros((0, lure.states)))
 
 
-def first_layer_bound(local: LocalLoop, bound: Any) -> Array:
+def first_layer_bound(local: LocalLoop, bound: ArrayLike) -> Array:
     """The user's `bound` as one positive half-width for each neuron of the first layer."""
     widths = as_vector("bound", bound, len(local.lure.layers[0]))
-    if not ((widths >= 1e-30) & (widths <= 1e30)).all():
-        raise InputError(f"bound must be positive, between 1e-30 and 1e30, got {bound}.")
+    if not ((widths >= LEAST_BOUND) & (widths <= LARGEST_BOUND)).all():
+        raise InputError(f"bound must be positive, between 1e-30 and 1e30, got {bound!s}.")
     return widths
 
 
-def from_bound(local: LocalLoop, bound: Any) -> Boxes:
+def from_bound(local: LocalLoop, bound: ArrayLike) -> Boxes:
     """Fix the first layer's boxes; each later layer takes its box from those before.
 
     Where s also feeds a later layer directly, as a stacked RNN's memory does, that part gets the largest `bound`.
@@ -113,7 +127,7 @@ def from_bound(local: LocalLoop, bound: Any) -> Boxes:
     return Boxes(bounds, local.sector(*bounds), scale_rows(1 / radius[fed], lure.C[np.flatnonzero(fed)]))
 
 
-def from_state_box(local: LocalLoop, state_box: Any, *, propagate: bool = True) -> Boxes:
+def from_state_box(local: LocalLoop, state_box: ArrayLike, *, propagate: bool = True) -> Boxes:
     """Propagate a box on x, together with a box on the memory that maps into itself and holds its start.
 
     Where no box narrows any sector there is nothing to `propagate`, and the box only bounds the region.
@@ -124,11 +138,12 @@ def from_state_box(local: LocalLoop, state_box: Any, *, propagate: bool = True) 
     radius = np.minimum(-plant[0], plant[1])
     if not (radius > 0).all():
         raise InputError(f"state_box must surround the equilibrium, whose state {radius.argmin()} is outside it.")
-    rows = scale_rows(1 / radius, sparse.eye_array(x, n, format="csr") if lure.is_sparse else np.eye(x, n))
+    plant_part = sparse.eye_array(x, n, format="csr") if lure.is_sparse else np.eye(x, n)
+    rows = scale_rows(1 / radius, plant_part)
     if not propagate:
         return replace(unbounded(local), rows=rows, state_box=np.hstack([plant, _SIDES * np.full(n - x, np.inf)]))
     start = np.stack([np.minimum(-rest.s[x:], 0), np.maximum(-rest.s[x:], 0)])
-    start = SLACK * (start + _SIDES * (2 * rest.radius[x:n] + 1e-90))
+    start = SLACK * (start + _SIDES * (2 * rest.radius[x:n] + UNDERFLOW_ROOM))
 
     def one_step(memory: Array) -> tuple[Array, Array]:
         box = np.hstack([plant, memory])
@@ -144,20 +159,20 @@ def from_state_box(local: LocalLoop, state_box: Any, *, propagate: bool = True) 
 def _invariant(step: Callable[[Array], Array], start: Array) -> Array:
     """A box that `step` maps into itself: down from the activations' range if that is bounded, else up."""
     box = _SIDES * np.full(start.shape, np.inf)
-    for _ in range(200):
+    for _ in range(_SHRINKING_STEPS):
         box, before = step(box), box
-        if np.allclose(box, before, rtol=1e-9, atol=0):
+        if np.allclose(box, before, rtol=_SETTLED, atol=0):
             break
     if np.isfinite(box).all():
         return box
     box = start
-    for _ in range(5000):
+    for _ in range(_GROWING_STEPS):
         following = step(box)
         if (abs(following) <= abs(box)).all():
             return box
-        if abs(following).max() > 1e100:
+        if abs(following).max() > _DIVERGED:
             break
-        box = np.where(abs(following) > abs(box), following * (1 + 1e-4), box)
+        box = np.where(abs(following) > abs(box), following * (1 + _OVERSHOOT), box)
     raise Undecided("No box on the controller's memory maps into itself; leave out state_box, or give bound instead.")
 
 
@@ -166,7 +181,7 @@ def _image(matrix: Matrix, box: Array) -> Array:
     finite = np.isfinite(box).all(axis=0)
     low, high = np.where(finite, box, 0.0)
     size = abs(matrix)
-    radius = SLACK * (size @ ((high - low) / 2 + 1e-12 * abs(high + low))) + 1e-80
+    radius = SLACK * (size @ ((high - low) / 2 + RELATIVE_ROOM * abs(high + low))) + _IMAGE_ROOM
     return matrix @ ((high + low) / 2) + _SIDES * np.where(size @ ~finite > 0, np.inf, radius)
 
 
@@ -197,23 +212,27 @@ def relax(local: LocalLoop, C: Array, radius_of: Callable[[Array, Array], Array]
     """
     lure, (q, n) = local.lure, C.shape
     h, z = np.zeros((2, q, n + q))
-    h[:, :n], bent = C, np.arange(0)
-    radius, width, sector, change = np.zeros(q), np.zeros(q), np.zeros((2, q)), np.zeros((2, q))
+    h[:, :n] = C
+    bent = np.arange(0)
+    radius, width = np.zeros(q), np.zeros(q)
+    sector, change = np.zeros((2, q)), np.zeros((2, q))
     for depth, (layer, stage) in enumerate(zip(lure.layers, lure.stages, strict=True)):
         own, used = stage.neurons, n + len(bent)
         if depth:
             h[own, :used] += dense(stage.weights) @ z[stage.reads, :used]
         chosen = radius_of(h[own, :n], layer)
-        width[own] = radius[own] = np.maximum(chosen, 1e-9 * max(chosen.max(), 1e-20))
+        width[own] = radius[own] = np.maximum(chosen, LEAST_SHARE * max(chosen.max(), _LEAST_WIDEST))
         if depth:
-            width[own] += SLACK * abs(h[own, n:used]) @ ((sector[1] - sector[0]) / 2 * width)[bent]
+            residual = (sector[1] - sector[0]) / 2 * width
+            width[own] += SLACK * abs(h[own, n:used]) @ residual[bent]
         near = _NOW_AND_WIDER * width[own]
-        both = local.sector(-near, near, depth)
-        sector[:, own] = both[:, 0]
-        change[:, own] = (both[:, 1] - both[:, 0]) / (SECTOR_STEP * width[lure.partners[own]])
-        added = layer[bent_neurons(local, both[:, 0])] if folds else layer
+        now, wider = local.sector(-near, near, depth).swapaxes(0, 1)
+        sector[:, own] = now
+        change[:, own] = (wider - now) / (SECTOR_STEP * width[lure.partners[own]])
+        added = layer[bent_neurons(local, now)] if folds else layer
         if depth + 1 < len(lure.layers):
-            z[own, :used] = (both[0, 0] + both[1, 0])[:, None] / 2 * h[own, :used]
+            gain = (now[0] + now[1]) / 2
+            z[own, :used] = gain[:, None] * h[own, :used]
             z[added, used + np.arange(len(added))] = 1
         bent = np.concatenate([bent, added])
     return Relaxation(h[:, : n + len(bent)], bent, radius, width, sector, change)

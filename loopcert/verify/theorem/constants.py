@@ -20,6 +20,10 @@ _KINK_ROOM = 1e-9
 """A sector beside a kink is at least this wide, since the engines divide by its width."""
 _TOLERANCE_ROOM = 2.4
 """The checker's ball for h* is not centred where ours is."""
+_LEAST_ROOM = 1e-100
+"""Widens a constant of zero too, past the checker's allowance for underflow."""
+_END_ROOM = 1 + 1e-14
+"""Covers the rounding of a box's ends."""
 
 
 def sector_constants(
@@ -32,10 +36,13 @@ def sector_constants(
 
 def sector_about(f: Activation, star: Ball, low: Array, high: Array) -> Array:
     """The same for arguments that need no conversion, as in the inner loop of a search."""
-    enclosure, room = nonlinearity.enclosure(f), _KINK_ROOM if f.kinks else 1e-100
+    enclosure = nonlinearity.enclosure(f)
+    room: float | Array = _KINK_ROOM if f.kinks else _LEAST_ROOM
     with np.errstate(all="ignore"):
         least, most = enclosure.chords(Ball(star.mid, _TOLERANCE_ROOM * star.rad), low, high)
-        return _widened(f, least, most, room + enclosure.looseness * (most - least) if enclosure.looseness else room)
+        if enclosure.looseness:
+            room = room + enclosure.looseness * (most - least)
+        return _widened(f, least, most, room)
 
 
 def slope_constants(
@@ -44,11 +51,12 @@ def slope_constants(
     """[σ̲, σ̄] that holds the chord between any two points of the box."""
     f = Activation.parse(activation)
     star, radius = _floats(center), _floats(tolerance)
-    left, right = star + (1 + 1e-14) * (_floats(low) - radius), star + (1 + 1e-14) * (_floats(high) + radius)
+    left = star + _END_ROOM * (_floats(low) - radius)
+    right = star + _END_ROOM * (_floats(high) + radius)
     with np.errstate(all="ignore"):
         least, most = nonlinearity.slopes(f, *np.broadcast_arrays(left, right))
         is_exact = np.isinf(f.function.bend)
-        return np.stack([least, most]) if is_exact else _widened(f, least, most, 1e-100)
+        return np.stack([least, most]) if is_exact else _widened(f, least, most, _LEAST_ROOM)
 
 
 def _floats(value: ArrayLike) -> Array:

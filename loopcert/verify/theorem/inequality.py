@@ -55,7 +55,8 @@ def iqc_filter(sector: Array, slope: Array | None = None, order: int = 1) -> Fil
     static = _factors(sector)
     if slope is None:
         return Filter(np.zeros((0, 0)), np.zeros((0, len(static))), np.zeros((len(static), 0)), static)
-    ab, width, size = _factors(slope), len(static), order * len(static)
+    ab, width = _factors(slope), len(static)
+    size = order * width
     return Filter(
         A=np.eye(size, k=-width),
         B=np.eye(size, width) @ -ab,
@@ -86,14 +87,18 @@ def augmented_system(
     off its own, and the memory is listed apart.
     """
     lure, psi = loop.lure(), iqc_filter(sector, slope, order)
-    x, n, q, history = lure.plant_states, lure.states, lure.neurons, len(psi.A)
+    x, n, q = lure.plant_states, lure.states, lure.neurons
+    history = len(psi.A)
     is_grnn = isinstance(loop, Loop) and isinstance(loop.controller, GRNN) and loop.input_limit is None
     shared = history > 0 and is_grnn and lure.rests_at_origin and at_origin
     size = x + history if shared else n + history
-    states = np.concatenate([np.arange(x), np.arange(n - x) + (x + q if shared else x + history)])
+    memory_start = x + q if shared else x + history
+    states = np.concatenate([np.arange(x), memory_start + np.arange(n - x)])
 
+    # Each signal as rows over (ξ, h, z).
     rows = np.eye(size + 2 * q)
-    xi, s, past, z = rows[:size], rows[states], rows[x : x + history], rows[size + q :]
+    xi, z = rows[:size], rows[size + q :]
+    s, past = rows[states], rows[x : x + history]
     h = dense(lure.C) @ s + dense(lure.D) @ z
     following = np.empty((size, size + 2 * q))
     following[x : x + history] = np.vstack([h, z, past])[:history]

@@ -13,6 +13,9 @@ from loopcert.systems.matrices import Array, dense
 from loopcert.verify.equilibria.choice import Equilibrium, find_equilibrium
 from loopcert.verify.theorem.constants import sector_about, slope_constants
 
+RELATIVE_ROOM, UNDERFLOW_ROOM = 1e-12, 1e-90
+"""A propagated box is widened by this share and this amount, so that it holds the checker's own enclosure."""
+
 
 @dataclass(frozen=True, eq=False)
 class LocalLoop:
@@ -80,13 +83,14 @@ class LocalLoop:
     def outputs(self, bounds: Array) -> Array:
         """A box on z - z* that holds σ of the box `bounds`, widened a little."""
         rest = self.equilibrium
-        h, z = rest.h + bounds + np.outer([-1, 1], rest.tolerance), np.empty(bounds.shape)
+        h = rest.h + bounds + np.outer([-1, 1], rest.tolerance)
+        z = np.empty(bounds.shape)
         with np.errstate(invalid="ignore"):
             for f, index in self.lure.groups.items():
                 z[:, index] = nonlinearity.values(f, *h[:, index])
         z -= rest.z
-        slack = 2 * rest.radius[self.lure.states :] + 1e-12 * abs(rest.z) + 1e-90
-        return z + np.array([[-1], [1]]) * (1e-12 * abs(z) + slack)
+        slack = 2 * rest.radius[self.lure.states :] + RELATIVE_ROOM * abs(rest.z) + UNDERFLOW_ROOM
+        return z + np.array([[-1], [1]]) * (RELATIVE_ROOM * abs(z) + slack)
 
     @cached_property
     def global_sector(self) -> Array:
@@ -99,10 +103,10 @@ class LocalLoop:
         """How far each h can move before its sector widens much. Infinite if the sector never depends on the box."""
         reach = np.full(self.lure.neurons, np.inf)
         for f, index in self.lure.groups.items():
-            reach[index] = f.function.bend
             distances = abs(np.subtract.outer(np.array(f.kinks), self.equilibrium.h[index]))
             on_kink = (distances <= self.equilibrium.tolerance[index]).any(axis=0)
-            reach[index] = np.where(on_kink, np.inf, np.minimum(reach[index], distances.min(axis=0, initial=np.inf)))
+            to_kink = distances.min(axis=0, initial=np.inf)
+            reach[index] = np.where(on_kink, np.inf, np.minimum(f.function.bend, to_kink))
         return reach
 
     @property

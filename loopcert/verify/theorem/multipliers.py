@@ -13,6 +13,8 @@ from loopcert.verify.theorem.local_loop import LocalLoop
 
 _STRUCTURES = ("diagonal", "layer", "all")
 _DIRECTIONS = ("acausal", "causal", "anticausal")
+_LEAST_SLOPE_WIDTH = 1e-3
+"""As a share of the upper slope. In a narrower interval, Ψ's two outputs a and b are all but parallel."""
 
 
 @dataclass(frozen=True)
@@ -70,9 +72,8 @@ class Weights:
             return cls(q, None, *taps[0])
         for group in repeated_groups(local, family):
             signs = (1, -1) if family.odd and _is_odd(local, group, bounds) else (1,)
-            lag, row, column, _ = grid = np.reshape(
-                np.meshgrid(family.lags, group, group, signs, indexing="ij"), (4, -1)
-            )
+            grid = np.reshape(np.meshgrid(family.lags, group, group, signs, indexing="ij"), (4, -1))
+            lag, row, column, _ = grid
             taps.append(grid[:, (lag != 0) | (row != column)])  # The diagonal of M_0 would only repeat d.
         return cls(q, family.order, *np.hstack(taps))
 
@@ -96,7 +97,8 @@ class Weights:
         q, count = self.neurons, len(self.lag)
         if self.order is None:
             return sparse.csr_array((0, q))
-        cost, d = -(rate ** (-2.0 * abs(self.lag))), sparse.eye_array(q, 2 * q, k=q)
+        cost = -(rate ** (-2.0 * abs(self.lag)))
+        d = sparse.eye_array(q, 2 * q, k=q)
         sums = (sparse.coo_array((cost, (at, np.arange(count))), shape=(q, count)) for at in (self.row, self.column))
         return sparse.block_array([[d, part] for part in sums], format="csr")
 
@@ -118,8 +120,10 @@ def repeated_groups(local: LocalLoop, family: ZamesFalb) -> list[Array]:
             continue
         if family.structure == "diagonal" or f.is_class or not local.at_origin:
             groups += list(index[:, None])
+        elif family.structure == "all":
+            groups.append(index)
         else:
-            groups += [index] if family.structure == "all" else [np.intersect1d(index, layer) for layer in lure.layers]
+            groups += [np.intersect1d(index, layer) for layer in lure.layers]
     return [group for group in groups if len(group)]
 
 
@@ -128,7 +132,8 @@ def count_weights(local: LocalLoop, family: ZamesFalb | None) -> int:
     if family is None:
         return local.lure.neurons
     pairs = sum(len(group) ** 2 for group in repeated_groups(local, family))
-    return 2 * local.lure.neurons + pairs * len(family.lags) * (1 + family.odd)
+    signs = 2 if family.odd else 1
+    return 2 * local.lure.neurons + pairs * len(family.lags) * signs
 
 
 def common_slopes(local: LocalLoop, family: ZamesFalb | None, bounds: Array) -> Array:
@@ -137,7 +142,8 @@ def common_slopes(local: LocalLoop, family: ZamesFalb | None, bounds: Array) -> 
     if family is not None:
         for group in repeated_groups(local, family):
             slope[:, group] = [[slope[0, group].min()], [slope[1, group].max()]]
-        slope[0] = np.minimum(slope[0], slope[1] - 1e-3 * np.where(slope[1] == 0, 1.0, abs(slope[1])))
+        scale = np.where(slope[1] == 0, 1.0, abs(slope[1]))
+        slope[0] = np.minimum(slope[0], slope[1] - _LEAST_SLOPE_WIDTH * scale)
     return slope
 
 

@@ -1,0 +1,200 @@
+"""One step of the method in `interior`: the Newton system, and how far its direction can be followed."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import linalg
+from scipy.linalg import blas, lapack
+
+from loopcert.systems.matrices import Array, Matrix
+from loopcert.verify.engines.program import Program
+
+_RIDGES = (1e-14, 1e-10)
+"""Shares added to the Newton matrix's diagonal, in turn. Near an optimum it is singular to rounding."""
+_LEAST_CENTRING = 0.02
+"""A step aims at no less than this share of the present duality gap."""
+_TO_THE_EDGE = 0.93
+"""The share of the way to the edge of the cones that a step may go."""
+_SLOWEST_APPROACH = 1e-3
+"""Keeps the longest step finite along a direction that never leaves the cones."""
+
+
+@dataclass(frozen=True, eq=False)
+class Cones:
+    """A point, or a direction, in the cones of the LMI, of P, and of the scalar constraints."""
+
+    lmi: Array
+    lyapunov: Array
+    scalars: Array
+
+    def plus(self, share: float, other: "Cones") -> "Cones":
+        """self + share·other."""
+        return Cones(
+            self.lmi + share * other.lmi, self.lyapunov + share * other.lyapunov, self.scalars + share * other.scalars
+        )
+
+    def times(self, other: "Cones") -> "Cones":
+        """The product in each cone."""
+        return Cones(self.lmi @ other.lmi, self.lyapunov @ other.lyapunov, self.scalars * other.scalars)
+
+    def dot(self, other: "Cones") -> float:
+        """The inner product."""
+        pairs = (self.lmi, other.lmi), (self.lyapunov, other.lyapunov), (self.scalars, other.scalars)
+        return sum(np.vdot(mine, its) for mine, its in pairs)
+
+    def inverse_roots(self) -> tuple[Array, Array]:
+        """L⁻¹ for the Cholesky factor L of each matrix."""
+        lmi, lyapunov = (lapack.dtrtri(np.linalg.cholesky(part), lower=True)[0] for part in (self.lmi, self.lyapunov))
+        return lmi, lyapunov
+
+    def longest_step(self, roots: tuple[Array, Array], direction: "Cones") -> float:
+        """How far this point, with these `inverse_roots`, can move along `direction` and stay in the cones."""
+        parts = zip(roots, (direction.lmi, direction.lyapunov), strict=True)
+        least = min(np.linalg.eigvalsh(root @ part @ root.T)[0] for root, part in parts)
+        return -1 / min(least, (direction.scalars / self.scalars).min(), -_SLOWEST_APPROACH)
+
+
+def containment(program: Program, P: Array) -> tuple[Array, Array, Array]:
+    """g = 1 / (t P⁻¹ tᵀ), the vectors v with dg = vᵀ dP v, and P⁻¹."""
+    inverse = np.linalg.inv(P)
+    solved = program.rows @ inverse
+    g = 1 / (solved * program.rows).sum(axis=1)
+    return g, solved * g[:, None], inverse
+
+
+class Newton:
+    """The Newton system at one iterate. The unknowns are θ and the upper triangle y of dP = Y + Yᵀ."""
+
+    def __init__(self, program: Program, cost: Array, linear: Matrix, P: Array, X: Cones, S: Cones) -> None:
+        self.program, self.cost, self.linear = program, cost, linear
+        self.P, self.X, self.S = P, X, S
+        self.upper = np.triu_indices(len(P))
+        self.g, self.v, self.P_inverse = containment(program, P)
+        self.S_roots, self.X_roots = S.inverse_roots(), X.inverse_roots()
+        self.inverses = [root.T @ root for root in self.S_roots]
+
+    def adjoint(self, dual: Cones) -> tuple[Array, Array]:
+        """The gradient of ⟨dual, constraints⟩ - objective, in P and in θ."""
+        program, n, split = self.program, len(self.P), self.linear.shape[0]
+        i, j, sign = program.pairs
+        G, H = program.following, program.outputs
+        by_P = program.rate**2 * dual.lmi[:n, :n] - G @ dual.lmi @ G.T + dual.lyapunov - self.cost
+        by_theta = self.linear.T @ dual.scalars[:split] - 2 * sign * (H @ dual.lmi @ H.T)[i, j]
+        return by_P + self.v.T @ (dual.scalars[split:, None] * self.v), by_theta
+
+    def dual_miss(self, theta: Array) -> float:
+        """How far the dual point is from feasible, in units of the objective."""
+        by_P, by_theta = self.adjoint(self.X)
+        return float(abs(np.linalg.eigvals(by_P @ self.P)).sum() + abs(by_theta) @ theta)
+
+    def factor(self) -> None:
+        """Form and factor the Newton matrix."""
+        for ridge in _RIDGES:
+            matrix = self._matrix()
+            matrix.flat[:: len(matrix) + 1] *= 1 + ridge
+            self.cholesky, failed = lapack.dpotrf(matrix, lower=True, clean=False, overwrite_a=True)
+            if not failed:
+                return
+        raise np.linalg.LinAlgError
+
+    def _matrix(self) -> Array:
+        """The lower triangle, over y and then θ."""
+        program, n, split = self.program, len(self.P), self.linear.shape[0]
+        k, m = self.upper
+        p, X, W = len(k), self.X.lmi, self.inverses[0]
+        duals, ratio = self.X.scalars[split:], self.X.scalars / self.S.scalars
+        matrix = np.zeros((p + len(program.theta_scale),) * 2, order="F")
+
+        # P enters the LMI as Σ s Fᵀ P F over these (F, s).
+        sides = [(program.rate * np.eye(n, len(X)), 1.0), (program.following, -1.0)]
+        terms = [(s * t * F @ X @ G.T, F @ W @ G.T) for F, s in sides for G, t in sides]
+        terms.append((self.X.lyapunov, self.inverses[1]))
+        terms.append((2 * self.v.T @ (duals[:, None] * self.v), self.P_inverse))
+        _add_kronecker(matrix, terms)
+        matrix[p:, :p] = self._mixed_block(sides)
+        matrix[p:, p:] = self._theta_block(ratio[:split]).T
+        if len(duals):
+            gradients = np.zeros((len(duals), len(matrix)))
+            gradients[:, :p] = 2 * self.v[:, k] * self.v[:, m]
+            weighted = (ratio[split:] - 2 * duals / self.g)[:, None] * gradients
+            matrix = blas.dgemm(1.0, gradients.T, weighted.T, 1.0, matrix, trans_b=True, overwrite_c=True)
+        return matrix
+
+    def _mixed_block(self, sides: list[tuple[Array, float]]) -> Array:
+        """The block with a row for each θ and a column for each y."""
+        i, j, sign = self.program.pairs
+        k, m = self.upper
+        H, left, right = self.program.outputs, [], []
+        for F, s in sides:
+            U, V = H @ self.X.lmi @ F.T, H @ self.inverses[0] @ F.T
+            factors = np.stack([U[i], U[j], V[i], V[j]], axis=1)
+            left.append(-s * sign[:, None, None] * factors)
+            right.append(factors[:, ::-1])
+        squares = np.concatenate(left, axis=1).swapaxes(1, 2) @ np.concatenate(right, axis=1)
+        return squares.reshape(len(i), -1).take(k * len(self.P) + m, 1)
+
+    def _theta_block(self, ratio: Array) -> Array:
+        """The block over θ, for this `ratio` X / S of its linear constraints."""
+        i, j, sign = self.program.pairs
+        H = self.program.outputs
+        U, V = H @ self.X.lmi @ H.T, H @ self.inverses[0] @ H.T
+        Ui, Uj, Vi, Vj = U[i], U[j], V[i], V[j]
+        mixed = Ui.take(j, 1) * Vj.take(i, 1)
+        block = mixed + mixed.T + Ui.take(i, 1) * Vj.take(j, 1) + Uj.take(j, 1) * Vi.take(i, 1)
+        return block * sign * sign[:, None] + (self.linear.T * ratio) @ self.linear
+
+    def direction(
+        self, miss: Cones, centre: float, predicted: tuple[Cones, Cones] | None
+    ) -> tuple[Array, Array, Cones, Cones]:
+        """dP, dθ, dX and dS towards X S = centre·I, corrected by the `predicted` direction."""
+
+        def response(dS: Cones) -> Cones:
+            """X + dX."""
+            products = self.X.times(dS)
+            if predicted is not None:
+                products = products.plus(1, predicted[0].times(predicted[1]))
+            lmi_inverse, lyapunov_inverse = self.inverses
+            lmi = centre * lmi_inverse - products.lmi @ lmi_inverse
+            lyapunov = centre * lyapunov_inverse - products.lyapunov @ lyapunov_inverse
+            return Cones((lmi + lmi.T) / 2, (lyapunov + lyapunov.T) / 2, (centre - products.scalars) / self.S.scalars)
+
+        by_P, by_theta = self.adjoint(response(miss))
+        gradient = np.append(2 * by_P[self.upper], by_theta)
+        solution = linalg.cho_solve((self.cholesky, True), gradient, check_finite=False)
+        y, dtheta = np.split(solution, [len(self.upper[0])])
+        dP = np.zeros_like(self.P)
+        dP[self.upper] = y
+        dP = dP + dP.T
+        scalars = np.append(self.linear @ dtheta, ((self.v @ dP) * self.v).sum(axis=1))
+        dS = miss.plus(1, Cones(self.program.gap(dP, dtheta), dP, scalars))
+        return dP, dtheta, response(dS).plus(-1, self.X), dS
+
+    def step(self, miss: Cones, least_gap: float) -> tuple[float, Array, Array, Cones, Cones]:
+        """The length and the direction of one predictor-corrector step, aiming no lower than `least_gap`."""
+        self.factor()
+        X, S = self.X, self.S
+        degree = len(X.lmi) + len(X.lyapunov) + len(X.scalars)
+        _, _, dX, dS = self.direction(miss, 0.0, None)
+        length = min(1.0, self._longest(dX, dS))
+        gap, predicted_gap = X.dot(S), X.plus(length, dX).dot(S.plus(length, dS))
+        aim = gap * min(max((predicted_gap / gap) ** 2, _LEAST_CENTRING), 1.0)
+        predicted = (dX, dS) if aim > least_gap else None
+        dP, dtheta, dX, dS = self.direction(miss, max(aim, least_gap) / degree, predicted)
+        return min(1.0, _TO_THE_EDGE * self._longest(dX, dS)), dP, dtheta, dX, dS
+
+    def _longest(self, dX: Cones, dS: Cones) -> float:
+        return min(self.X.longest_step(self.X_roots, dX), self.S.longest_step(self.S_roots, dS))
+
+
+def _add_kronecker(matrix: Array, terms: list[tuple[Array, Array]]) -> None:
+    """Fill the lower triangle with the quadratic form Σ trace(dP A dP Bᵀ), one row of dP at a time."""
+    left = np.array([factor for A, B in terms for factor in (A, B)])
+    right = np.array([factor.T for A, B in terms for factor in (B, A)])
+    n, start = left.shape[1], 0
+    rows, columns = np.triu_indices(n)
+    for i in range(n):
+        rest = n - i
+        block = (left[:, i, i:].T @ right[:, i:, i:].reshape(len(right), -1)).reshape(rest * rest, rest)
+        k, m = rows[start:] - i, columns[start:] - i
+        matrix[start : len(rows), start : start + rest] = block.take(k * rest + m, 0) + block.take(m * rest + k, 0)
+        start += rest
