@@ -93,6 +93,34 @@ def assert_converges(certificate, starts=None, steps=400):
         ).all()
 
 
+def euler(derivative, dt, substeps=1):
+    def step(x, u):
+        for _ in range(substeps):
+            x = x + dt / substeps * derivative(x, u)
+        return x
+
+    return step
+
+
+def rk4(derivative, dt, substeps=1):
+    def slope(x, u):
+        h = dt / substeps
+        k1 = derivative(x, u)
+        k2 = derivative(x + h * k1 / 2, u)
+        k3 = derivative(x + h * k2 / 2, u)
+        return (k1 + 2 * k2 + 2 * k3 + derivative(x + h * k3, u)) / 6
+
+    return euler(slope, dt, substeps)
+
+
+def assert_same_step(plant, step):
+    """At random points, against a function of one x and one u."""
+    rng = np.random.default_rng(1)
+    xs, us = rng.uniform(-2, 2, (20, plant.states)), rng.uniform(-2, 2, (20, plant.inputs))
+    expected = [np.ravel(step(x.copy(), u.copy())) for x, u in zip(xs, us, strict=True)]
+    np.testing.assert_allclose(plant.step(xs, us), expected, rtol=1e-11, atol=1e-12)
+
+
 def cli(*arguments, **options):
     command = [sys.executable, "-m", "loopcert", *map(str, arguments)]
     done = subprocess.run(command, capture_output=True, text=True, timeout=280, **options)

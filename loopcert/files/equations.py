@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 import tomllib
 from collections.abc import Mapping
 from dataclasses import MISSING, fields
@@ -11,7 +12,9 @@ from typing import Any
 from loopcert.errors import InputError
 from loopcert.files.jsonfile import parse_json
 from loopcert.files.text import read_text
-from loopcert.systems.equations.plant import MAX_CHARACTERS, Equations, NonlinearPlant
+from loopcert.systems.equations.description import MAX_CHARACTERS, Equations
+from loopcert.systems.equations.plant import NonlinearPlant
+from loopcert.systems.equations.syntax import shortened
 
 _KEYS = [field.name for field in fields(Equations)]
 _MOST_BYTES = 8 * MAX_CHARACTERS
@@ -23,10 +26,15 @@ def read_equations(path: str | os.PathLike[str], dt: float | None = None) -> Non
     if os.path.isfile(path) and os.path.getsize(path) > _MOST_BYTES:
         raise InputError(f"{path} is larger than the limit of {_MOST_BYTES:,} bytes for a file of equations.")
     text = read_text(path, errors="replace")  # A stray byte does no harm in a comment, and is refused anywhere else.
+    lines = re.split(r"\r\n?|\n", text.rstrip("\x1a\0").replace("\u00a0", " "))
     try:
-        document = tomllib.loads("\n".join(text.rstrip("\x1a\0").split("\r\n")).replace("\r", "\n"))
+        document = tomllib.loads("\n".join(lines))
     except (tomllib.TOMLDecodeError, RecursionError, ValueError) as error:
-        raise InputError(f'{path} is not valid TOML: {error}. An expression stands in quotes, as in x = "v".') from None
+        line = re.search(r"\(at line (\d+), column \d+\)$", str(error))
+        shown = f", in {shortened(lines[int(line[1]) - 1])!r}" if line else ""
+        raise InputError(
+            f'{path} is not valid TOML: {error}{shown}. An expression stands in straight quotes, as in x = "v".'
+        ) from None
     if dt is not None:
         if "next" in document or document.get("dt", dt) != dt:
             raise InputError(f"{path} is discrete already, or has another dt than {dt:g}; leave out dt.")

@@ -84,6 +84,8 @@ def load_plant(
         leftovers.refuse_plant_parts(left, plant)
     elif both := [name for name in PLANT_NAMES if name in left]:
         raise InputError(f"{path} has both equations and {both[0]}; keep one.")
+    else:
+        leftovers.refuse_delays(left)
     of_controller = sorted(name for name in left if schema.NAME.fullmatch(name))
     notes = content.notes + tuple(leftovers.listing("Not read from the plant's file", of_controller))
     unknown = {name: value for name, value in left.items() if name not in of_controller}
@@ -162,7 +164,10 @@ def _read_file(path: Location) -> Mapping[str, object]:
         return matlab.read_mat(path)
     if suffix == ".json":
         return _json_fields(path)
-    raise InputError(f"{path} has an unknown format; expected .npz, .mat, .json or a folder of CSV files.")
+    raise InputError(
+        f"{path} has an unknown format; expected .npz, .mat, .json or a folder of CSV files, "
+        "or .toml for a plant's equations."
+    )
 
 
 def _json_fields(path: Location) -> dict[str, object]:

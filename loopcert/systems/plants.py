@@ -1,4 +1,4 @@
-"""Linear discrete-time plants."""
+"""Linear discrete-time plants, and the ways to make a plant of either kind."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
@@ -11,7 +11,8 @@ from scipy import linalg, sparse
 from loopcert.errors import InputError
 from loopcert.systems.circuit import Builder, Circuit
 from loopcert.systems.equations.plant import NonlinearPlant
-from loopcert.systems.equations.tracing import trace_plant, trace_system
+from loopcert.systems.equations.python_control import trace_system
+from loopcert.systems.equations.tracing import trace_plant
 from loopcert.systems.graphs import GraphLike, adjacency, block_pattern, node_labels
 from loopcert.systems.matrices import (
     Array,
@@ -195,7 +196,7 @@ class Plant:
     @classmethod
     def from_control(
         cls,
-        system: LinearSystem,
+        system: "LinearSystem | control.NonlinearIOSystem",
         *,
         nodes: int = 1,
         dt: float | None = None,

@@ -13,9 +13,12 @@ from scipy import sparse
 from loopcert.errors import InputError
 from loopcert.systems.activations import Activation
 from loopcert.systems.circuit import Builder, Signal
-from loopcert.systems.equations.syntax import CONSTANTS, operands, shortened
+from loopcert.systems.equations.syntax import CONSTANTS, Expression, operands
 from loopcert.systems.functions import MAX_POWER
 from loopcert.systems.matrices import Array, Matrix
+
+MAX_STEPS = 20_000
+"""The most operations in one step of the plant, with every stage and substep counted."""
 
 _ON_NUMBERS: dict[str, Callable[..., float]] = {
     "Add": operator.add,
@@ -43,19 +46,6 @@ class Variable:
 Value: TypeAlias = Variable | float
 
 
-@dataclass(frozen=True, eq=False)
-class Expression:
-    """A checked tree, with the place where it stands."""
-
-    place: str
-    tree: ast.expr
-
-    @property
-    def names(self) -> set[str]:
-        """The names that it uses."""
-        return {node.id for node in ast.walk(self.tree) if isinstance(node, ast.Name)}
-
-
 class Lowering:
     """Adds expressions to a circuit. An operation that it has met before on the same values adds nothing again.
 
@@ -75,25 +65,27 @@ class Lowering:
                 needed |= definitions[name].names
         for name, expression in definitions.items():
             if name in needed:
-                self.values[name] = self._value(expression.place, expression.tree)
-        return [self._signal(self._value(expression.place, expression.tree)) for expression in wanted]
+                self.values[name] = self._value(expression, expression.tree)
+        return [self._signal(self._value(expression, expression.tree)) for expression in wanted]
 
     def _signal(self, value: Value) -> Signal:
         return value.signal if isinstance(value, Variable) else self.builder.affine(bias=np.full(self.width, value))
 
-    def _value(self, place: str, node: ast.expr) -> Value:
+    def _value(self, expression: Expression, node: ast.expr) -> Value:
         if isinstance(node, ast.Constant):
             return float(node.value)  # type: ignore[arg-type]
         if isinstance(node, ast.Name):
             return self.values[node.id]
         name = _operation(node)
-        parts = [self._value(place, operand) for operand in operands(node)]
+        parts = [self._value(expression, operand) for operand in operands(node)]
         key = (name, *(sorted(parts, key=repr) if name in ("Add", "Mult") else parts))
         if key not in self._known:
-            self._known[key] = self._operate(_Place(place, node), name, parts)
+            if len(self.builder.steps) > MAX_STEPS:
+                raise InputError(f"In {expression.place}: the plant passes the limit of {MAX_STEPS:,} operations.")
+            self._known[key] = self._operate(expression.place_of(node), name, parts)
         return self._known[key]
 
-    def _operate(self, place: "_Place", name: str, parts: list[Value]) -> Value:
+    def _operate(self, place: str, name: str, parts: list[Value]) -> Value:
         first, last = parts[0], parts[-1]
         if name == "clip" and isinstance(parts[1], float) and isinstance(last, float) and not parts[1] < last:
             raise InputError(f"In {place}: the lower limit must be below the upper one.")
@@ -128,13 +120,13 @@ class Lowering:
         diagonal = np.broadcast_to(factor, self.width)
         return np.diag(diagonal) if self.width == 1 else sparse.diags_array(diagonal, format="csr")
 
-    def _apply(self, place: "_Place", function: Activation, value: Value) -> Value:
+    def _apply(self, place: str, function: Activation, value: Value) -> Value:
         key = (function, value)
         if key not in self._known:
-            self._known[key] = Variable(self.builder.apply(function, self._signal(value), place=str(place)))
+            self._known[key] = Variable(self.builder.apply(function, self._signal(value), place=place))
         return self._known[key]
 
-    def _product(self, place: "_Place", left: Value, right: Value) -> Value:
+    def _product(self, place: str, left: Value, right: Value) -> Value:
         if isinstance(left, float):
             return self._sum((left, right))
         if isinstance(right, float):
@@ -143,7 +135,7 @@ class Lowering:
             return self._power(place, left, 2.0)
         return Variable(self.builder.multiply(left.signal, right.signal))
 
-    def _power(self, place: "_Place", base: Value, exponent: Value) -> Value:
+    def _power(self, place: str, base: Value, exponent: Value) -> Value:
         if isinstance(exponent, Variable):
             raise InputError(f"In {place}: an exponent must be a number; write exp(b * log(a)) for a**b.")
         if isinstance(base, float):
@@ -159,7 +151,7 @@ class Lowering:
             )
         return self._apply(place, Activation("power", exponent), base)
 
-    def _extreme(self, place: "_Place", name: str, left: Value, right: Value) -> Value:
+    def _extreme(self, place: str, name: str, left: Value, right: Value) -> Value:
         if isinstance(left, float):
             left, right = right, left
         if isinstance(right, float):
@@ -169,17 +161,6 @@ class Lowering:
         return self._sum((1.0, right), (1.0, excess)) if name == "max" else self._sum((1.0, left), (-1.0, excess))
 
 
-@dataclass(frozen=True)
-class _Place:
-    """A part of an expression. It is put in words only when needed."""
-
-    expression: str
-    node: ast.expr
-
-    def __str__(self) -> str:
-        return f"{self.expression}, at {shortened(ast.unparse(self.node))}"
-
-
 def _operation(node: ast.expr) -> str:
     if isinstance(node, ast.BinOp | ast.UnaryOp):
         return type(node.op).__name__
@@ -187,7 +168,7 @@ def _operation(node: ast.expr) -> str:
     return node.func.id
 
 
-def _number(place: _Place, name: str, parts: list[Value]) -> float:
+def _number(place: str, name: str, parts: list[Value]) -> float:
     try:
         value = float(_ON_NUMBERS[name](*parts))
     except ZeroDivisionError:

@@ -1,104 +1,20 @@
 """A plant given by equations."""
 
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
-from types import MappingProxyType
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from loopcert.errors import InputError
 from loopcert.systems.circuit import Builder, Circuit, Signal
-from loopcert.systems.equations.lowering import Expression, Lowering, Value, Variable
-from loopcert.systems.equations.syntax import parse, require_name, shortened
+from loopcert.systems.equations.description import METHODS, Equations
+from loopcert.systems.equations.lowering import MAX_STEPS, Lowering, Value, Variable
+from loopcert.systems.equations.syntax import Expression, parse
 from loopcert.systems.graphs import block_pattern
-from loopcert.systems.matrices import Array, Matrix, as_array, as_names
-
-METHODS = {"euler": "Euler", "rk4": "RK4"}
-MAX_CHARACTERS = 1_000_000
-"""The most text in all expressions together."""
-MAX_STEPS = 20_000
-"""The most operations in one step of the plant, with every stage and substep counted."""
-MAX_SUBSTEPS = 100
-
-
-@dataclass(frozen=True, eq=False)
-class Equations:
-    """What a plant file holds; docs/formats.md describes the keys. Building one checks it."""
-
-    states: Sequence[str]
-    inputs: Sequence[str]
-    next: Mapping[str, str] | None = None
-    derivative: Mapping[str, str] | None = None
-    outputs: Sequence[str] | None = None
-    angles: Sequence[str] = ()
-    parameters: Mapping[str, float] = field(default_factory=dict)
-    define: Mapping[str, str] = field(default_factory=dict)
-    dt: float | None = None
-    method: str | None = None
-    substeps: int = 1
-
-    def __post_init__(self) -> None:
-        checked: dict[str, object] = {key: _list(key, getattr(self, key)) for key in ("states", "inputs", "angles")}
-        for key in ("define", "next", "derivative"):
-            if (table := getattr(self, key)) is not None:
-                texts = {name: _text(f"{key}.{name}", text) for name, text in _table(key, table).items()}
-                checked[key] = MappingProxyType(texts)
-        if self.outputs is not None:
-            checked["outputs"] = tuple(_text("outputs", text) for text in _list("outputs", self.outputs))
-        numbers = {name: _number(name, value) for name, value in _table("parameters", self.parameters).items()}
-        checked["parameters"] = MappingProxyType(numbers)
-        for key, value in checked.items():
-            object.__setattr__(self, key, value)
-        self._require_names()
-        self._require_timing()
-
-    def _require_names(self) -> None:
-        seen: dict[str, str] = {}
-        for key in ("states", "inputs", "parameters", "define"):
-            for name in getattr(self, key):
-                if require_name(key, name) in seen:
-                    raise InputError(f"The name {name} stands in {seen[name]} and again in {key}; choose another.")
-                seen[name] = key
-        if not self.states or not self.inputs or self.outputs == ():
-            raise InputError("states, inputs and outputs must each have at least one entry.")
-        if (self.next is None) == (self.derivative is None):
-            raise InputError("Give either next, for a discrete map, or derivative; not both and not neither.")
-        key, table = self.dynamics
-        for place, names in ((key, table), ("angles", self.angles)):
-            if strays := [name for name in names if not isinstance(name, str) or seen.get(name) != "states"]:
-                listed = shortened(", ".join(self.states))
-                raise InputError(f"{place} names {shortened(str(strays[0]))}, which is no state; those are {listed}.")
-        if missing := [name for name in self.states if name not in table]:
-            raise InputError(f"{key} has no expression for the state {missing[0]}; each state needs one.")
-        if sum(map(len, [*table.values(), *self.define.values(), *(self.outputs or ())])) > MAX_CHARACTERS:
-            raise InputError(f"The equations pass the limit of {MAX_CHARACTERS:,} characters in all.")
-
-    def _require_timing(self) -> None:
-        if self.dt is not None:
-            if (
-                isinstance(self.dt, bool)
-                or not isinstance(self.dt, int | float | np.floating)
-                or not 0 < self.dt < 1e300
-            ):
-                raise InputError(f"dt must be one positive number, got {shortened(repr(self.dt))}.")
-            object.__setattr__(self, "dt", float(self.dt))
-        if type(self.substeps) is not int or not 1 <= self.substeps <= MAX_SUBSTEPS:
-            raise InputError(f"substeps must be a whole number from 1 to {MAX_SUBSTEPS}.")
-        if self.derivative is None:
-            if self.method is not None or self.substeps != 1:
-                raise InputError("method and substeps belong to a derivative; next is a discrete map already.")
-            return
-        if self.dt is None:
-            raise InputError("A derivative needs the sampling period dt.")
-        if not isinstance(self.method, str) or self.method.lower() not in METHODS:
-            raise InputError(f'A derivative needs method = "euler" or "rk4", got {shortened(repr(self.method))}.')
-        object.__setattr__(self, "method", self.method.lower())
-
-    @property
-    def dynamics(self) -> tuple[str, Mapping[str, str]]:
-        """The key `next` or `derivative`, and its table."""
-        return ("derivative", self.derivative or {}) if self.next is None else ("next", self.next)
+from loopcert.systems.matrices import Array, Matrix, as_names
 
 
 @dataclass(frozen=True, eq=False)
@@ -169,13 +85,15 @@ class NonlinearPlant:
         )
         return (links > 0).astype(float)
 
-    def measure(self, x: Array) -> Array:
-        """y for each row of x."""
-        return self.output_circuit().evaluate(x=x)["y"]
+    def measure(self, x: ArrayLike) -> Array:
+        """y for one x, or for each row of x."""
+        y = self.output_circuit().evaluate(x=_rows("x", x, self.states))["y"]
+        return y if np.ndim(x) == 2 else y[0]
 
-    def step(self, x: Array, u: Array) -> Array:
-        """x(t+1) for each row of x and u."""
-        return self.circuit().evaluate(x=x, u=u)["x"]
+    def step(self, x: ArrayLike, u: ArrayLike) -> Array:
+        """x(t+1) for one x and u, or for each row of them."""
+        following = self.circuit().evaluate(x=_rows("x", x, self.states), u=_rows("u", u, self.inputs))["x"]
+        return following if np.ndim(x) == 2 else following[0]
 
     def output_circuit(self) -> Circuit:
         """From x to y."""
@@ -199,13 +117,14 @@ class NonlinearPlant:
         equations, definitions = self.equations, {}
         known = dict.fromkeys([*equations.states, *equations.inputs, *self._constants])
         for name, text in equations.define.items():
-            definitions[name] = Expression(f"define.{name}", parse(f"define.{name}", text, known))
+            traced = re.fullmatch(r"_line(\d+)_\d+", name)
+            definitions[name] = parse(f"line {traced[1]} of the function" if traced else f"define.{name}", text, known)
             known[name] = None
         return definitions
 
     def _parsed(self, texts: Mapping[str, str]) -> list[Expression]:
         known = dict.fromkeys([*self.equations.states, *self.equations.inputs, *self._constants, *self._definitions])
-        return [Expression(place, parse(place, text, known)) for place, text in texts.items()]
+        return [parse(place, text, known) for place, text in texts.items()]
 
     def _lowered(self, wanted: list[Expression], output: str, **names: Sequence[str]) -> Circuit:
         builder = Builder(**{key: len(entries) for key, entries in names.items()})
@@ -265,27 +184,8 @@ def integrated(derivative: Circuit, method: str, period: float, substeps: int) -
     return builder.finish(x=x)
 
 
-def _list(key: str, value: object) -> tuple[str, ...]:
-    if not isinstance(value, list | tuple):
-        raise InputError(f'{key} must be a list, as in {key} = ["a", "b"].')
-    return tuple(value)
-
-
-def _table(key: str, value: object) -> Mapping[str, object]:
-    if not isinstance(value, Mapping) or not all(isinstance(name, str) for name in value):
-        raise InputError(f"{key} must be a table with one entry a name.")
-    return value
-
-
-def _text(place: str, value: object) -> str:
-    """A number stands for itself."""
-    if isinstance(value, bool) or not isinstance(value, str | int | float):
-        raise InputError(f"{shortened(place)} must be an expression in quotes, got {shortened(repr(value))}.")
-    return value if isinstance(value, str) else repr(_number(place, value))
-
-
-def _number(name: str, value: object) -> float:
-    number = as_array(f"The parameter {shortened(name)}", value)  # type: ignore[arg-type]
-    if isinstance(value, bool) or number.shape != ():
-        raise InputError(f"The parameter {shortened(name)} must be one number.")
-    return float(number)
+def _rows(name: str, value: ArrayLike, length: int) -> Array:
+    rows = np.atleast_2d(np.asarray(value, dtype=float))
+    if rows.shape[1:] != (length,):
+        raise InputError(f"{name} must have {length} entries, or rows of that many; got shape {np.shape(value)}.")
+    return rows

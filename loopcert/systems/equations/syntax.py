@@ -6,6 +6,7 @@ import math
 import re
 import warnings
 from collections.abc import Collection
+from dataclasses import dataclass
 from difflib import get_close_matches
 
 from loopcert.errors import InputError
@@ -22,10 +23,30 @@ CONSTANTS = {"pi": math.pi}
 
 _SPELLINGS = {"arctan": "atan", "ln": "log", "minimum": "min", "maximum": "max", "fabs": "abs", "sat": "clip"}
 _TYPOGRAPHY = str.maketrans(
-    {"\u2212": "-", "\u00d7": "*", "\u00b7": "*", "\u00a0": " ", "\n": " ", "\r": " ", "\t": " "}
+    dict.fromkeys("\u2212\u2013", "-")
+    | dict.fromkeys("\u00d7\u00b7\u22c5", "*")
+    | dict.fromkeys("\u00a0\u2009\u202f\n\r\t\f", " ")
 )
 _OPERATORS = (ast.Add, ast.Sub, ast.Mult, ast.Div, ast.Pow)
 _SHOWN = 60
+
+
+@dataclass(frozen=True, eq=False)
+class Expression:
+    """A checked tree, with the place where it stands and its text in UTF-8, whose bytes the tree counts."""
+
+    place: str
+    source: bytes
+    tree: ast.expr
+
+    @property
+    def names(self) -> set[str]:
+        """The names that it uses."""
+        return {node.id for node in ast.walk(self.tree) if isinstance(node, ast.Name)}
+
+    def place_of(self, node: ast.expr) -> str:
+        """The place of one of its parts, in words."""
+        return f"{self.place}, at {shortened(self.source[node.col_offset : node.end_col_offset].decode())}"
 
 
 def require_name(place: str, name: object) -> str:
@@ -43,8 +64,8 @@ def require_name(place: str, name: object) -> str:
     return name
 
 
-def parse(place: str, text: str, known: Collection[str]) -> ast.expr:
-    """The tree of an expression in the `known` names. `place` says where it stands, for the messages."""
+def parse(place: str, text: str, known: Collection[str]) -> Expression:
+    """An expression in the `known` names. `place` says where it stands, for the messages."""
     if len(text) > MAX_LENGTH:
         raise InputError(
             f"{place} has {len(text):,} characters; the limit is {MAX_LENGTH:,}. Name its parts in define."
@@ -74,7 +95,7 @@ def parse(place: str, text: str, known: Collection[str]) -> ast.expr:
                 raise _refusal(place, text, len(text.encode()[: node.col_offset].decode()), complaint)
         level = [operand for node in level for operand in operands(node)]
         if not level:
-            return tree
+            return Expression(place, text.encode(), tree)
     raise too_deep
 
 

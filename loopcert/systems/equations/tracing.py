@@ -1,24 +1,37 @@
 """The equations of a plant that is given as Python functions."""
 
-import re
+import inspect
 import traceback
+import warnings
 from collections.abc import Callable, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from itertools import product
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from loopcert.errors import InputError
-from loopcert.systems.equations.plant import Equations, NonlinearPlant
-from loopcert.systems.equations.shadow import shadowed
+from loopcert.systems.equations.description import MAX_NAMES, Equations
+from loopcert.systems.equations.plant import NonlinearPlant
+from loopcert.systems.equations.recording import REFUSALS, TRACER_FOLDERS, Scalar, Tape, Untraceable, text_of
+from loopcert.systems.equations.shadow import is_users, shadowed
 from loopcert.systems.equations.syntax import require_name
-from loopcert.systems.equations.terms import Tape, Term, Untraceable, text_of, traced
+from loopcert.systems.equations.terms import Term, traced
 from loopcert.systems.matrices import Array
 
-_MOST_NAMES = 10_000
 _AGREEMENT = 1e-5
-"""The equations must match the function to this share: loose enough for float32 constants, and no looser."""
+"""The equations must match the function to this share of its values and arguments: loose enough for float32."""
+_SCALES = (0.1, 0.1, 1.0, 1.0, 10.0)
+"""The sizes of the random points at which they are compared."""
+_FAR_SCALES = (1e2, 1e3, 1e4, 1e6, 1e-3)
+"""Tried if none of those is in the function's domain."""
+_NUDGES = 8
+"""The number of nearby points that show how much a value depends on the rounding of the arguments."""
+_MISLEADING = (("t", "x"), ("t", "y"), ("t", "state"), ("u", "x"), ("action", "state"))
+"""First two parameters which show that the function expects other arguments than (x, u)."""
+_IMPURE = "it must depend on its arguments alone, with no noise and no state of its own"
 
 
 def trace_plant(
@@ -33,152 +46,191 @@ def trace_plant(
     angles: Sequence[str | int],
 ) -> NonlinearPlant:
     """See `Plant.from_function`."""
-    if dt is not None and method is None:
+    if (dt is not None or method is not None) and str(method).lower() not in ("euler", "rk4", "discrete"):
         raise InputError(
-            'With dt, say what the function returns: method="euler" or "rk4" for dx/dt, or "discrete" for the next x.'
+            'Say what the function returns: method="euler" or "rk4" for dx/dt, or "discrete" for the next x.'
         )
     x_names, u_names, tape = _names("states", states, "x"), _names("inputs", inputs, "u"), Tape()
-    texts = _trace(function, tape, x_names, u_names)
+    dynamics, texts = _recorded("The function", function, tape, x_names, u_names)
     if len(texts) != len(x_names):
         raise InputError(f"The function returns {len(texts)} values; expected one for each of {len(x_names)} states.")
-    read = None if outputs is None else _trace(outputs, tape, x_names)
-    table, define = dict(zip(x_names, texts, strict=True)), {name: text for text, name in tape.names.items()}
-    if any(isinstance(angle, int) and not 0 <= angle < len(x_names) for angle in angles):
-        raise InputError(f"angles must name states, or count them from 0 to {len(x_names) - 1}.")
-    named = [x_names[angle] if isinstance(angle, int) else angle for angle in angles]
+    sensor, read = (None, None) if outputs is None else _recorded("The output function", outputs, tape, x_names)
+    table, define = dict(zip(x_names, texts, strict=True)), tape.definitions(texts + (read or []))
 
-    as_map = NonlinearPlant(Equations(x_names, u_names, table, None, read, named, {}, define, dt))
-    _require_agreement("The function", function, as_map.step, len(x_names), len(u_names))
-    if outputs is not None:
-        _require_agreement("outputs", outputs, as_map.measure, len(x_names))
-    if method in (None, "discrete") and substeps == 1:
-        return as_map
-    return NonlinearPlant(Equations(x_names, u_names, None, table, read, named, {}, define, dt, method, substeps))
-
-
-def trace_system(system: Any, dt: float | None, method: str | None, substeps: int) -> NonlinearPlant:
-    """The plant of a python-control `NonlinearIOSystem`."""
-    if system.dt is None:
-        raise InputError("The plant has no timebase (dt=None); set its dt to 0 if continuous, or to its period.")
-    if system.updfcn is None or not system.nstates or not system.ninputs:
-        raise InputError("The nonlinear system must state its states and its inputs, and have an update function.")
-    if system.dt == 0:
-        if dt is None:
-            raise InputError("The plant is continuous; give the sampling period dt.")
-        method = method or "rk4"
-    else:
-        period = dt if system.dt is True else system.dt
-        if (dt is not None and period != dt) or method not in (None, "discrete"):
-            raise InputError(f"The plant is already discrete with period {period}; leave out dt and method.")
-        dt, method = period, "discrete"
-    time, parameters = _Unusable("the time t"), dict(system.params)
-    no_input = np.full(system.ninputs, _Unusable("the input u in its outputs"))
-    update, output = system.updfcn, system.outfcn
-    return trace_plant(
-        _Bound(update, lambda f, x, u: f(time, x, u, parameters)),
-        [_identifier(label) for label in system.state_labels],
-        [_identifier(label) for label in system.input_labels],
-        dt=dt,
-        method=method,
-        substeps=substeps,
-        outputs=None if output is None else _Bound(output, lambda f, x: f(time, x, no_input, parameters)),
-        angles=(),
+    equations = Equations(
+        x_names, u_names, next=table, outputs=read, angles=_angle_names(angles, x_names), define=define, dt=dt
     )
+    as_map = NonlinearPlant(equations)
+    _require_agreement(dynamics, as_map.step, len(x_names), len(u_names))
+    if sensor is not None:
+        _require_agreement(sensor, as_map.measure, len(x_names))
+    if method is not None and method.lower() != "discrete":
+        return NonlinearPlant(replace(equations, next=None, derivative=table, method=method, substeps=substeps))
+    if substeps != 1:
+        raise InputError('substeps belongs to method="euler" or "rk4"; this function is a discrete map already.')
+    return as_map
 
 
-class _Bound:
-    """A user's function with some arguments filled in, which can still be `shadowed`."""
+@dataclass(frozen=True)
+class Call:
+    """A user's function, with the way from our vectors to its arguments."""
 
-    def __init__(self, function: Callable[..., ArrayLike], call: Callable[..., ArrayLike]) -> None:
-        self.function, self.call = function, call
+    title: str
+    function: Callable[..., ArrayLike]
+    arrange: Callable[..., Sequence[object]]
 
-    def __call__(self, *arguments: Array) -> ArrayLike:
-        return self.call(self.function, *arguments)
-
-
-class _Unusable(Term):
-    """An argument on which the result must not depend."""
-
-    def __init__(self, what: str) -> None:
-        self.tape, self.what = Tape(), what
-
-    @property
-    def name(self) -> str:  # type: ignore[override]
-        raise Untraceable(f"it depends on {self.what}")
-
-
-def _identifier(label: str) -> str:
-    return re.sub(r"\W", "", label)
+    def __call__(self, *vectors: Array) -> ArrayLike:
+        return self.function(*self.arrange(*vectors))
 
 
 def _names(key: str, given: int | Sequence[str], letter: str) -> list[str]:
-    if isinstance(given, int | np.integer) and 0 < given <= _MOST_NAMES:
+    if isinstance(given, int | np.integer) and 0 < given <= MAX_NAMES:
         return [f"{letter}{k}" for k in range(given)]
-    if not isinstance(given, list | tuple):
-        raise InputError(f"{key} must be a list of names, or their number from 1 to {_MOST_NAMES:,}; got {given!r}.")
+    if not isinstance(given, list | tuple) or not 0 < len(given) <= MAX_NAMES:
+        raise InputError(f"{key} must be a list of names, or their number, from 1 to {MAX_NAMES:,}.")
     return [require_name(key, name) for name in given]
 
 
-def _trace(function: Callable[..., ArrayLike], tape: Tape, *names: list[str]) -> list[str]:
-    """Run the function on terms: as it is, and if that fails as a copy with a more lenient NumPy."""
+def _angle_names(angles: Sequence[str | int], states: list[str]) -> list[str]:
+    if not isinstance(angles, list | tuple):
+        raise InputError("angles must be a list of the states' names or indices.")
+    if any(not isinstance(angle, str) and (type(angle) is bool or angle not in range(len(states))) for angle in angles):
+        raise InputError(f"angles must name states, or count them from 0 to {len(states) - 1}.")
+    return [angle if isinstance(angle, str) else states[int(angle)] for angle in angles]
+
+
+def _recorded(title: str, function: Callable[..., ArrayLike], tape: Tape, *names: list[str]) -> tuple[Call, list[str]]:
+    """The way to call a function, and its record. A lone state or input is a number if a vector does not work."""
+    if isinstance(function, Call):
+        return function, _trace(function, tape, *names)
+    _require_signature(title, function)
+
+    def call(as_number: tuple[bool, ...]) -> Call:
+        return Call(title, function, lambda *xs: [x[0] if lone else x for x, lone in zip(xs, as_number, strict=True)])
+
+    sizes = [len(part) for part in names]
+    calls = [call(choice) for choice in product(*((False, True) if size == 1 else (False,) for size in sizes))]
+    # Terms go first: a function that keeps its first arguments must not get to keep numbers of ours.
+    with suppress(InputError):
+        _trace(calls[0], tape, *names)
+    tape.require_room()
+    chosen = next((candidate for candidate in calls if _works(candidate, sizes)), calls[0])
+    return chosen, _trace(chosen, tape, *names)
+
+
+def _require_signature(title: str, function: Callable[..., ArrayLike]) -> None:
     if not callable(function):
-        raise InputError(f"Expected a function, got {type(function).__name__}.")
-
-    def run(version: Callable[..., ArrayLike]) -> list[str]:
-        arguments = (traced(np.array([Term(tape, name) for name in entries], dtype=object)) for entries in names)
-        return [text_of(entry) for entry in _flat(version(*arguments))]
-
+        raise InputError(f"{title} must be callable, got {type(function).__name__}.")
     try:
-        return run(function)
+        first = tuple(inspect.signature(function).parameters)[:2]
+    except (TypeError, ValueError):
+        return
+    if first in _MISLEADING:
+        raise InputError(f"{title} takes ({', '.join(first)}, …); the state must come first. Reorder with a lambda.")
+
+
+def _works(call: Call, sizes: list[int]) -> bool:
+    """Whether it runs on numbers, small or large."""
+    for scale in (0.5, 1e3):
+        with suppress(Exception), warnings.catch_warnings(action="ignore"):
+            warnings.filterwarnings("error", "Conversion of an array", DeprecationWarning)  # An error in new NumPy.
+            call(*(scale * np.linspace(1, 0.5, size) for size in sizes))
+            return True
+    return False
+
+
+def _trace(call: Call, tape: Tape, *names: list[str]) -> list[str]:
+    """Run the function on terms: as it is, and if that fails as a copy with a more lenient NumPy."""
+    try:
+        return _run_twice(call, tape, names)
     except InputError:
         raise
     except Exception:
         pass
     try:
-        return run(
-            _Bound(shadowed(function.function), function.call) if isinstance(function, _Bound) else shadowed(function)
-        )
+        function = shadowed(call.function)
+        own_call = getattr(function, "__dict__", {}).get("__call__", function)
+        return _run_twice(replace(call, function=own_call), tape, names)
     except InputError:
         raise
     except Exception as error:
-        raise InputError(_explained(error)) from error
+        raise InputError(_explained(f"{call.title} cannot be traced", error)) from error
 
 
-def _flat(value: Any) -> list[Any]:
+def _run_twice(call: Call, tape: Tape, names: Sequence[list[str]]) -> list[str]:
+    """Noise or a state of its own, however small, makes the second record differ from the first."""
+    records = []
+    for _ in range(2):
+        refusals: list[Untraceable] = []
+        token = REFUSALS.set(refusals)
+        try:
+            result = call(*(traced(np.array([Term(tape, name) for name in part], dtype=object)) for part in names))
+        finally:
+            REFUSALS.reset(token)
+        if refusals:
+            raise refusals[0]
+        records.append([text_of(entry) for entry in _flat(result)])
+    if records[0] != records[1]:
+        raise InputError(f"{call.title} does something else when it is called again; {_IMPURE}.")
+    return records[0]
+
+
+def _flat(value: object) -> list[Scalar]:
     if isinstance(value, np.ndarray | list | tuple):
         parts = np.asarray(value).ravel().tolist() if isinstance(value, np.ndarray) else value
         return [entry for part in parts for entry in _flat(part)]
-    if not isinstance(value, Term | int | float | np.integer | np.floating):
+    if isinstance(value, Term):
+        return [value]
+    if not isinstance(value, int | float | np.integer | np.floating):
         raise Untraceable(f"it returns {type(value).__name__}, where numbers are expected")
-    return [value]
+    return [float(value)]
 
 
-def _explained(error: BaseException) -> str:
-    libraries = (str(Path(__file__).parent), str(Path(np.__file__).parent))
-    frames = [frame for frame in traceback.extract_tb(error.__traceback__) if not frame.filename.startswith(libraries)]
-    while not isinstance(error, Untraceable) and error.__cause__ is not None:
-        error = error.__cause__
-    cause = str(error) if isinstance(error, Untraceable) else f"{type(error).__name__}: {error}"
-    if not frames:
-        return f"The function cannot be traced: {cause}."
-    last = frames[-1]
-    return f"The function cannot be traced at line {last.lineno} of {Path(last.filename).name} ({last.line}): {cause}."
+def _explained(start: str, error: BaseException) -> str:
+    """A message with the cause, and the user's own line if there is one."""
+    frames = traceback.extract_tb(error.__traceback__)
+    outer = [frame for frame in frames if not frame.filename.startswith(TRACER_FOLDERS)]
+    own = [frame for frame in outer if is_users(frame.filename)] or outer
+    root = error
+    while not isinstance(root, Untraceable) and root.__cause__ is not None:
+        root = root.__cause__
+    cause = str(root) if isinstance(root, Untraceable) else f"{type(error).__name__}: {error}"
+    if own:
+        code = f" ({own[-1].line})" if own[-1].line else ""
+        return f"{start} at line {own[-1].lineno} of {Path(own[-1].filename).name}{code}: {cause}."
+    if isinstance(error, TypeError):
+        cause += "; expected function(x, u) and outputs(x), with any other argument fixed by a lambda"
+    return f"{start}: {cause}."
 
 
-def _require_agreement(what: str, function: Callable[..., ArrayLike], ours: Callable[..., Array], *sizes: int) -> None:
-    """A function that keeps a state of its own, draws random numbers or tests types is not what one trace shows."""
+def _require_agreement(call: Call, ours: Callable[..., Array], *sizes: int) -> None:
+    """A function that tests the types of its arguments, for one, does not do on numbers what its trace shows."""
     rng = np.random.default_rng(0)
-    for scale in (0.1, 0.1, 1.0, 1.0, 10.0):
-        point = [scale * rng.standard_normal(size) for size in sizes]
-        for arguments in (point, [abs(part) for part in point]):
+    compared, failure = 0, None
+    for count, scale in enumerate(_SCALES + _FAR_SCALES):
+        if compared and count >= len(_SCALES):
+            return
+        signed = [scale * rng.standard_normal(size) for size in sizes]
+        for point in (signed, [abs(part) for part in signed]):
+            nudged = [part * (1 + _AGREEMENT * rng.choice([-1, 1], (_NUDGES, len(part)))) for part in point]
             with np.errstate(all="ignore"):
-                found = ours(*(part[None] for part in arguments))[0]
+                found = ours(*(np.vstack(rows) for rows in zip(point, nudged, strict=True)))
                 if not np.isfinite(found).all():
                     continue
-                expected = np.array(_flat(function(*(part.copy() for part in arguments))), dtype=float)
-            tolerance = _AGREEMENT * (abs(found) + 1e-3 * abs(found).max() + 1e-9)
-            if expected.shape != found.shape or not (abs(expected - found) <= tolerance).all():
-                raise InputError(
-                    f"{what} gives other values on numbers than its traced equations do; it must depend on its "
-                    "arguments alone, with no noise and no state of its own."
-                )
+                try:
+                    expected = _flat(call(*(part.copy() for part in point)))
+                except Exception as error:  # The point may be outside the domain of a part that the result leaves out.
+                    failure = error
+                    continue
+            if not _agrees(expected, found[0], found[1:]):
+                raise InputError(f"{call.title} gives other values on numbers than its traced equations; {_IMPURE}.")
+            compared += 1
+    if not compared and failure is not None:
+        raise InputError(_explained(f"{call.title} fails on numbers", failure)) from failure
+
+
+def _agrees(expected: list[Scalar], found: Array, nearby: Array) -> bool:
+    if len(expected) != len(found) or any(isinstance(entry, Term) for entry in expected):
+        return False
+    sizes = abs(found) + 1e-3 * abs(found).max() + 1e-9  # An entry that cancels to zero keeps its terms' rounding.
+    return bool((abs(np.array(expected) - found) <= _AGREEMENT * sizes + abs(nearby - found).max(axis=0)).all())
