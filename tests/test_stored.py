@@ -3,22 +3,31 @@
 import shutil
 
 import pytest
-from support import ROOT
+from support import ROOT, assert_converges
 
 import loopcert as lc
 
-pytestmark = pytest.mark.parametrize("folder", sorted((ROOT / "tests" / "stored").glob("v*")), ids=lambda f: f.name)
+V1, V2 = (ROOT / "tests" / "stored" / name for name in ("v1", "v2"))
 
 
-def test_loops_and_certificates(folder):
-    assert lc.check(lc.load_certificate(folder / "zames-falb.json"), lc.load(folder / "loop.npz"))
-    assert lc.check(lc.load_certificate(folder / "network.json"))
+def test_loops_and_certificates():
+    assert lc.check(lc.load_certificate(V1 / "zames-falb.json"), lc.load(V1 / "loop.npz"))
+    assert lc.check(lc.load_certificate(V1 / "network.json"))
 
 
-def test_a_run_checks_and_resumes(folder, tmp_path):
-    run = shutil.copytree(folder / "run", tmp_path / "run")
+@pytest.mark.parametrize("name", ["pendulum", "operations"])
+def test_loops_and_certificates_with_equations(name):
+    """A certificate numbers the neurons of the equations, so this also fixes the order in which they are lowered."""
+    certificate, loop = lc.load_certificate(V2 / f"{name}.json"), lc.load(V2 / f"{name}.npz")
+    assert lc.check(certificate, loop)
+    assert lc.check(certificate, lc.Loop(lc.load_plant(V2 / f"{name}.toml"), loop.controller, loop.input_limit))
+    assert_converges(certificate)
+
+
+def test_a_run_checks_and_resumes(tmp_path):
+    run = shutil.copytree(V1 / "run", tmp_path / "run")
     assert lc.check_run(run).level == "live"
     settings = {"batch": 4, "test_samples": 2, "gate": "live", "noise": 0.01}
-    lc.train(lc.load(folder / "start.json"), epochs=3, out=run, resume=True, **settings)
+    lc.train(lc.load(V1 / "start.json"), epochs=3, out=run, resume=True, **settings)
     answer = lc.check_run(run)
     assert (answer.level, answer.epochs) == ("live", 3)
