@@ -40,7 +40,7 @@ class Cones:
     def dot(self, other: "Cones") -> float:
         """The inner product."""
         pairs = (self.lmi, other.lmi), (self.lyapunov, other.lyapunov), (self.scalars, other.scalars)
-        return sum(np.vdot(mine, its) for mine, its in pairs)
+        return sum(np.float64(np.vdot(mine, its)) for mine, its in pairs)
 
     def inverse_roots(self) -> tuple[Array, Array]:
         """L⁻¹ for the Cholesky factor L of each matrix."""
@@ -122,26 +122,36 @@ class Newton:
 
     def _mixed_block(self, sides: list[tuple[Array, float]]) -> Array:
         """The block with a row for each θ and a column for each y."""
-        i, j, sign = self.program.pairs
+        i, j, which = self.program.distinct_pairs
+        sign = self.program.pairs[2]
         k, m = self.upper
         H, left, right = self.program.outputs, [], []
         for F, s in sides:
             U, V = H @ self.X.lmi @ F.T, H @ self.inverses[0] @ F.T
             factors = np.stack([U[i], U[j], V[i], V[j]], axis=1)
-            left.append(-s * sign[:, None, None] * factors)
+            left.append(-s * factors)
             right.append(factors[:, ::-1])
         squares = np.concatenate(left, axis=1).swapaxes(1, 2) @ np.concatenate(right, axis=1)
-        return squares.reshape(len(i), -1).take(k * len(self.P) + m, 1)
+        block = squares.reshape(len(i), -1).take(k * len(self.P) + m, 1)[which]
+        block *= sign[:, None]
+        return block
 
     def _theta_block(self, ratio: Array) -> Array:
         """The block over θ, for this `ratio` X / S of its linear constraints."""
-        i, j, sign = self.program.pairs
+        i, j, which = self.program.distinct_pairs
+        sign = self.program.pairs[2]
         H = self.program.outputs
         U, V = H @ self.X.lmi @ H.T, H @ self.inverses[0] @ H.T
         Ui, Uj, Vi, Vj = U[i], U[j], V[i], V[j]
         mixed = Ui.take(j, 1) * Vj.take(i, 1)
         block = mixed + mixed.T + Ui.take(i, 1) * Vj.take(j, 1) + Uj.take(j, 1) * Vi.take(i, 1)
-        return block * sign * sign[:, None] + (self.linear.T * ratio) @ self.linear
+        block = block.take(which, 1)
+        block *= sign
+        block = block[which]
+        block *= sign[:, None]
+        linear = ((self.linear.T * ratio) @ self.linear).tocoo()
+        block[linear.row, linear.col] += linear.data
+        return block
 
     def direction(
         self, miss: Cones, centre: float, predicted: tuple[Cones, Cones] | None

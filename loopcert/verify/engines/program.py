@@ -1,6 +1,7 @@
 """The theorem's LMI on fixed boxes as a semidefinite program, in coordinates that do not depend on the loop's units."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy import linalg, sparse
@@ -131,6 +132,13 @@ class Program:
             loop_states=system.loop_states,
             signals=signals @ back,
         )
+
+    @cached_property
+    def distinct_pairs(self) -> tuple[Array, Array, Array]:
+        """Each (i, j) of `pairs` once, and which of them each θ has. The two signs of a tap share one."""
+        i, j, _ = self.pairs
+        distinct, which = np.unique(i * len(self.outputs) + j, return_inverse=True)
+        return distinct // len(self.outputs), distinct % len(self.outputs), which
 
     def cost(self, objective: Objective, P: Array | None = None, P_x: Array | None = None) -> Array | None:
         """W such that minimising trace(W P) serves the objective, or `None` if any feasible point will do.
