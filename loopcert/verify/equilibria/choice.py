@@ -1,14 +1,11 @@
-"""Which equilibrium a verdict is about, and an enclosure of it for the checker to prove."""
-
-from dataclasses import dataclass
+"""Which equilibrium a verdict is about."""
 
 import numpy as np
 
-from loopcert.certificates.checker import nonlinearity
-from loopcert.certificates.checker.rebuild import rebuild
 from loopcert.systems import AnyLoop, LureLoop
-from loopcert.systems.matrices import Array, dense
+from loopcert.systems.matrices import Array
 from loopcert.verify.equilibria import diagnosis, newton
+from loopcert.verify.equilibria.enclosure import Equilibrium, enclosed
 from loopcert.verify.result import Undecided
 
 MAX_UNKNOWNS = 4000
@@ -20,21 +17,6 @@ _BETWEEN = 0.382
 _MOST_OTHERS = 8
 _AT_POLE = 1e-5
 """Newton's method stops about this far from an equilibrium at which the equations have no value."""
-
-
-@dataclass(frozen=True, eq=False)
-class Equilibrium:
-    """(s*, h*, z*) in floating point. The true (s*, z*) lies within `radius`, and the true h* within `tolerance`.
-
-    If no such radius was found, `obstacle` says why, and nothing can be certified about this point.
-    """
-
-    s: Array
-    h: Array
-    z: Array
-    radius: Array
-    tolerance: Array
-    obstacle: str | None = None
 
 
 def find_equilibrium(loop: AnyLoop, guess: Array | None = None, box: Array | None = None) -> Equilibrium:
@@ -57,7 +39,10 @@ def find_equilibrium(loop: AnyLoop, guess: Array | None = None, box: Array | Non
         diagnosis.require_defined(loop, origin.s)
         return origin
     if is_class:
-        raise Undecided("With biases, each slope-restricted function has its own equilibrium; name the activation.")
+        raise Undecided(
+            "With biases, or a function such as cos that is not zero at zero, each slope-restricted function may have "
+            "its own equilibrium; name the activation."
+        )
     if n + q > MAX_UNKNOWNS:
         raise Undecided(
             f"The loop does not rest at the origin, and enclosing its equilibrium takes {n + q:,} unknowns, past the "
@@ -70,7 +55,7 @@ def find_equilibrium(loop: AnyLoop, guess: Array | None = None, box: Array | Non
         if s is None:
             raise Undecided(diagnosis.no_equilibrium(loop))
         diagnosis.require_defined(loop, s)
-        return origin if lure.rests_at_origin and not s.any() else _enclosed(loop, s)
+        return origin if lure.rests_at_origin and not s.any() else enclosed(loop, s)
 
 
 def follow_equilibrium(loop: AnyLoop, before: Array) -> Equilibrium:
@@ -81,7 +66,7 @@ def follow_equilibrium(loop: AnyLoop, before: Array) -> Equilibrium:
     with np.errstate(all="ignore"):
         s = newton.solve(lure, before[None])[0]
         if np.isfinite(s).all():
-            return _enclosed(loop, s)
+            return enclosed(loop, s)
     return find_equilibrium(loop, before[: lure.plant_states])
 
 
@@ -181,36 +166,3 @@ def _likeliest(loop: AnyLoop, anchor: Array, box: Array | None) -> Array | None:
         return None
     distance = np.linalg.norm(found[:, :x] - anchor, axis=1)
     return found[np.lexsort([distance, ~_are_stable(lure, found)])[0]]
-
-
-def _enclosed(loop: AnyLoop, s: Array) -> Equilibrium:
-    """Grow a radius until the Krawczyk map sends its box well into itself."""
-    lure, model = loop.lure(), rebuild(loop.circuit, loop.plant_states, False)
-    h, z = lure.evaluate(s)
-    A, B, C, D = (dense(matrix) for matrix in (lure.A, lure.B, lure.C, lure.D))
-    point, inputs = np.concatenate([s, z]), abs(np.hstack([C, D]))
-    noise = 1e-13 + 2e-15 * len(point)
-    # Biases that cancel within a linear layer leave no trace in the Lur'e form, except in the checker's radii.
-    h_noise = noise * (inputs @ abs(point) + abs(lure.neuron_bias))
-    h_noise += 2 * (np.hstack([model.C.rad, model.D.rad]) @ abs(point) + model.c.rad)
-    s_noise = noise * (abs(np.hstack([A, B])) @ abs(point) + abs(lure.state_bias) + abs(s))
-    s_noise += 2 * (np.hstack([model.A.rad, model.B.rad]) @ abs(point) + model.b.rad)
-    miss = np.concatenate([abs(lure.step(s) - s) + s_noise, h_noise + noise * abs(z)])
-    miss += 1e-3 * noise * miss.max() + 1e-90
-    radius = np.zeros(len(point))
-    for _ in range(30):
-        tolerance = 2 * (inputs @ radius + h_noise) + 1e-90
-        slopes = np.empty((2, len(h)))
-        for f, index in lure.groups.items():
-            slopes[:, index] = nonlinearity.slopes(f, h[index] - tolerance[index], h[index] + tolerance[index])
-        middle, spread = slopes.mean(axis=0)[:, None], (slopes[1] - slopes[0]) / 2
-        try:
-            R = abs(np.linalg.inv(np.block([[A, B], [middle * C, middle * D]]) - np.eye(len(point))))
-        except np.linalg.LinAlgError:
-            break
-        needed = R @ (2 * miss + np.concatenate([np.zeros(len(s)), spread * (inputs @ radius)]))
-        needed += 1e-6 * needed.max()
-        if (1.01 * needed < radius).all():
-            return Equilibrium(s, h, z, radius, tolerance)
-        radius = 1.1 * needed
-    return Equilibrium(s, h, z, np.zeros(len(point)), 100 * h_noise + 1e-90, diagnosis.not_enclosed(loop, s))

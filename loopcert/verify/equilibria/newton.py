@@ -1,12 +1,19 @@
 """States at which a loop rests, by Newton's method from many starts at once."""
 
+from functools import lru_cache
+
 import numpy as np
 
-from loopcert.systems import LureLoop
+from loopcert.certificates.checker import nonlinearity
+from loopcert.systems import Activation, LureLoop
 from loopcert.systems.matrices import Array, dense
 
 _ROUNDING = 2e-15
 """The relative error allowed to a sum: some ten units in the last place."""
+_LEAST_DRIFT, _DRIFT_SHARE = 1e-9, 1e-6
+"""A move of more than this size, and this share of the terms that make it, is a drift however large the state is."""
+_LARGEST_MOVE = 1e-6
+"""Nor is a move of this share of the state a rest, however much rounding the terms could explain."""
 _ITERATIONS = 40
 _STEP_SHARES = np.array([1.0, 0.5, 0.2, 0.05, 0.01])
 """The line search takes the first of these shares of a step that lowers the miss."""
@@ -17,21 +24,53 @@ _MOST_STARTS, _FEWER_STARTS, _FEW_STATES = 48, 6, 12
 _SETTLING_STEPS = 2000
 
 
-def rounding(lure: LureLoop, s: Array) -> Array:
-    """A bound on the rounding error of one step from each row of `s`, which is large where biases cancel."""
-    h, z = lure.evaluate(s)
-    gains, links = np.maximum(abs(lure.slopes(h)), 1.0), abs(lure.D)
+@lru_cache(maxsize=1024)
+def _has_bounded_slope(f: Activation) -> bool:
+    with np.errstate(all="ignore"):
+        return bool(np.isfinite(nonlinearity.slopes(f, np.full(2, -np.inf), np.full(2, np.inf))).all())
+
+
+def error_gains(lure: LureLoop, h: Array) -> Array:
+    """By how much each neuron may magnify an error in its input.
+
+    That is at least 1, for a kink nearby. But where the slope has no bound, 1 is no natural size: exp(-25) may well be
+    multiplied by 1e11.
+    """
+    gains = abs(lure.slopes(h))
+    for f, index in lure.groups.items():
+        if _has_bounded_slope(f):
+            gains[..., index] = np.maximum(gains[..., index], 1.0)
+    return gains
+
+
+def _forcing(lure: LureLoop, s: Array, z: Array, gains: Array) -> Array:
+    """The size of the terms behind B z + b for each row of `s`, which is large where biases cancel."""
+    links = abs(lure.D)
     in_h = own = (abs(lure.C) @ abs(s).T + links @ abs(z).T).T + abs(lure.neuron_bias)
     for _ in lure.layers[1:]:
         in_h = own + (links @ (gains * in_h).T).T
-    terms = (abs(lure.A) @ abs(s).T + abs(lure.B) @ (abs(z) + gains * in_h).T).T + abs(lure.state_bias) + abs(s)
-    return _ROUNDING * (terms + terms.max(axis=1, keepdims=True) * 1e-3)
+    return (abs(lure.B) @ (abs(z) + gains * in_h).T).T + abs(lure.state_bias)
+
+
+def _drifts(lure: LureLoop, s: Array) -> Array:
+    """Whether each row of `s` moves. Newton's method strays far out, and to where rounding would excuse any miss."""
+    h, z = lure.evaluate(s)
+    change = dense(lure.A) - np.eye(lure.states)
+    move = abs(s @ change.T + (lure.B @ z.T).T + lure.state_bias).max(axis=1)
+    terms = abs(s) @ abs(change).T + _forcing(lure, s, z, abs(lure.slopes(h)))
+    is_drift = move > np.maximum(_DRIFT_SHARE * terms.max(axis=1), _LEAST_DRIFT)
+    return is_drift | (move > _LARGEST_MOVE * np.maximum(abs(s).max(axis=1), 1.0))
 
 
 def rests_at(lure: LureLoop, s: Array) -> Array:
     """Whether each row of `s` is an equilibrium, as far as floating point can tell."""
-    noise = rounding(lure, s)
-    return np.asarray((np.isfinite(noise) & (abs(lure.step(s) - s) <= noise)).all(axis=1))
+    h, z = lure.evaluate(s)
+    terms = (abs(lure.A) @ abs(s).T).T + abs(s) + _forcing(lure, s, z, error_gains(lure, h))
+    noise = _ROUNDING * (terms + terms.max(axis=1, keepdims=True) * 1e-3)
+    rests = np.asarray((np.isfinite(noise) & (abs(lure.step(s) - s) <= noise)).all(axis=1))
+    if (is_doubtful := rests & (noise.max(axis=1) > _LEAST_DRIFT)).any():
+        rests[is_doubtful] = ~_drifts(lure, s[is_doubtful])
+    return rests
 
 
 def jacobians(lure: LureLoop, s: Array) -> Array:
