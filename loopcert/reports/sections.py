@@ -14,6 +14,7 @@ from loopcert.training import Settings
 from loopcert.training.gradients import cost_blocks
 from loopcert.training.samples import by_node
 from loopcert.verify import Region, Result, tightness
+from loopcert.verify.equilibria.newton import with_resting_memory
 
 _LARGE_STATES = 2000
 """Past this, simulation takes most of a report's time, so it has fewer samples and steps."""
@@ -32,7 +33,8 @@ def add_claims(page: Page, certificate: Certificate, settings: Settings | None) 
     page.provenance += wording.proof(certificate)
     page.sections.append(_region(certificate))
     page.sections.append(_neurons(certificate))
-    page.sections.append(_comparison(certificate.loop, certificate, settings))
+    rest = certificate.equilibrium[: certificate.loop.lure().states]
+    page.sections.append(_comparison(certificate.loop, rest, certificate, settings))
 
 
 def add_diagnosis(page: Page, result: Result, settings: Settings | None) -> None:
@@ -45,7 +47,17 @@ def add_diagnosis(page: Page, result: Result, settings: Settings | None) -> None
         section.draw("The network.", partial(graphs.plot_graph, result))
     if section.figures:
         page.sections.append(section)
-    page.sections.append(_comparison(result.loop, None, settings))
+    page.sections.append(_comparison(result.loop, _rest(result), None, settings))
+
+
+def _rest(result: Result) -> Array | None:
+    """The s that a verdict without a certificate is about."""
+    if result.mode is not None:
+        return result.mode.equilibrium
+    if result.equilibrium is None:
+        return None
+    with np.errstate(all="ignore"):
+        return with_resting_memory(result.loop.lure(), result.equilibrium[None])[0]
 
 
 def _region(certificate: Certificate) -> Section:
@@ -72,12 +84,14 @@ def _neurons(certificate: Certificate) -> Section:
     return section
 
 
-def _comparison(loop: AnyLoop, certificate: Certificate | None, settings: Settings | None) -> Section:
+def _comparison(
+    loop: AnyLoop, rest: Array | None, certificate: Certificate | None, settings: Settings | None
+) -> Section:
     if loop.plant_states <= _LARGE_STATES:
         samples, steps = 100, 60
     else:
         samples, steps = 8, 40
-    simulate, given = _experiment(loop, certificate, settings, samples)
+    simulate, given = _experiment(loop, rest, certificate, settings, samples)
     comparison = simulate(steps)
     if loop.plant_states <= _MOST_EXTENDED_STATES and _is_slow(comparison.x["this controller"]):
         steps *= 5
@@ -98,7 +112,7 @@ def _comparison(loop: AnyLoop, certificate: Certificate | None, settings: Settin
 
 
 def _experiment(
-    loop: AnyLoop, certificate: Certificate | None, settings: Settings | None, samples: int
+    loop: AnyLoop, rest: Array | None, certificate: Certificate | None, settings: Settings | None, samples: int
 ) -> tuple[Callable[[int], responses.Comparison], str]:
     """The comparison as a function of the number of steps, and its conditions in words."""
     normal = np.random.default_rng(0).standard_normal((samples, loop.plant_states))
@@ -109,17 +123,19 @@ def _experiment(
         Q, R, _ = map(block_diagonal, cost_blocks(loop, settings))
         simulate = partial(responses.compare, loop, mean + std * normal, Q=Q, R=R, noise=noise)
         return simulate, "the run's initial states, noise, Q and R"
-    if certificate is None:
+    if rest is None:
         simulate = partial(responses.compare, loop, 0.1 * normal)
         return simulate, "initial states of standard deviation 0.1, and Q = R = I"
-    if certificate.is_global:
-        x0, given = certificate.center + 0.1 * normal, "initial states of standard deviation 0.1, and Q = R = I"
+    center, memory = np.split(rest, [loop.plant_states])
+    if certificate is not None:
+        memory = certificate.memory
+    if certificate is None or certificate.is_global:
+        x0, given = center + 0.1 * normal, "initial states of standard deviation 0.1, and Q = R = I"
     else:
         x0, given = Region.of(certificate).boundary(samples), "initial states on the region's boundary, and Q = R = I"
-    if certificate.equilibrium.any():
+    if rest.any() or loop.lure().evaluate(rest)[1].any():
         given += ". States and inputs count from the equilibrium, and “no control” holds the input at its value there"
-    about = certificate.equilibrium[: loop.lure().states]
-    return partial(responses.compare, loop, x0, memory=certificate.memory, about=about), given
+    return partial(responses.compare, loop, x0, memory=memory, about=rest), given
 
 
 def _is_slow(sizes: Array) -> bool:

@@ -202,8 +202,9 @@ def diagnosis(result: Result) -> Rows:
             "rate or box, and allow more time. A controller with more damping or lower gain is easier to certify."
         )
     else:
+        timing = "the plant is discrete" if result.loop.discretisation is None else "the method's step is short enough"
         advice = (
-            "Check the feedback sign (the input is u = controller(y), with no minus), that the plant is discrete, and "
+            f"Check the feedback sign (the input is u = controller(y), with no minus), that {timing}, and "
             "the order and units of the states. If they are right, no certificate exists at this equilibrium: retrain."
         )
     return [*rows, ("What to try?", advice)]

@@ -110,7 +110,10 @@ class Gate:
         self.cover = None if cover is None else as_box("cover", cover, loop.plant_states, loop.nodes)
         self.least_radius = least_radius
         if self.level == "live" and not loop.lure().rests_at_origin:
-            raise InputError('A loop with an offset has an equilibrium that moves with its weights; use level="epoch".')
+            raise InputError(
+                "A live gate needs an equilibrium that no weight can move, which an offset rules out: a bias, a "
+                'constant, or a function such as cos that is not zero at zero; use level="epoch".'
+            )
         if _resumed is not None:
             self.decision, self.history = _resumed
             return

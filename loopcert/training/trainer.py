@@ -104,6 +104,7 @@ def _shared(theta: Array) -> Array:
 def _require_trainable(loop: Loop, settings: Settings, cost: "Cost | None") -> None:
     if not isinstance(loop, Loop) or not isinstance(loop.controller, GRNN):
         raise InputError("The trainer takes a loop of kind grnn; put a Gate around your own training of other kinds.")
+    _ = loop.linear_plant  # Any other plant is refused here, before the ranks of a job start their work.
     if cost is not None and (_is_mpi_job() or settings.gradient != "exact"):
         raise InputError("A TensorFlow cost trains in one process, with exact gradients.")
     if settings.gate == "live" and not loop.lure().rests_at_origin:
