@@ -20,8 +20,12 @@ def reference_cases(description):
     """The folder that `--cases` names."""
     parser = argparse.ArgumentParser(description=description)
     parser.add_argument("--cases", type=Path, required=True, help="the folder of reference loops")
-    print(f"{platform.machine()}, {os.cpu_count()} cores, Python {platform.python_version()}, NumPy {np.__version__}")
+    print_machine()
     return parser.parse_args().cases
+
+
+def print_machine():
+    print(f"{platform.machine()}, {os.cpu_count()} cores, Python {platform.python_version()}, NumPy {np.__version__}")
 
 
 def timed(function, *arguments, repeats=1, **options):
