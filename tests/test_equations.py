@@ -379,3 +379,9 @@ def test_a_plant_can_be_copied_and_sent_to_another_process(read):
     for twin in (copy.deepcopy(loop), pickle.loads(pickle.dumps(loop))):
         assert_same_step(twin.plant, euler(pendulum, 0.05))
         assert fingerprint(twin) == fingerprint(loop)
+
+
+def test_an_array_named_equations_beside_a_linear_plant_is_left_out_with_a_warning(tmp_path):
+    np.savez(tmp_path / "loop.npz", A=[[0.5]], B=[[1.0]], W1=[[0.1]], equations="x+ = A x + B u")
+    with pytest.warns(UserWarning, match="equations"):
+        assert lc.load(tmp_path / "loop.npz").plant.A == 0.5

@@ -262,6 +262,11 @@ def test_a_nonlinear_network_takes_the_network_engine_and_a_live_gate():
     assert gate.propose(oscillators(0.8), state=np.full(8, 1e4), steps=20, shorten=False).step == 0
 
 
+def test_a_grnn_on_a_nonlinear_plant_takes_a_zames_falb_term():
+    result = lc.certify(oscillators(), multiplier=lc.ZamesFalb(1), objective="feasible")
+    assert result.certificate.multipliers.order == 1 and lc.check(result.certificate)
+
+
 def test_the_built_in_trainer_says_that_it_needs_a_linear_plant(tmp_path):
     with pytest.raises(lc.InputError, match="needs a linear plant"):
         lc.train(oscillators(), epochs=1, out=tmp_path / "run")

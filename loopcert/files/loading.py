@@ -145,6 +145,8 @@ def _read(path: Location, names: Mapping[str, str] | None) -> _Content:
     sources, notes = naming.sources(found, names or {})
     arrays = {ours: found[theirs] for ours, theirs in sources.items()}
     schema.require_known_version(arrays)
+    if "A" in arrays and "equations" in arrays:  # Beside a linear plant it is one of the user's own arrays.
+        arrays["equations (beside A)"] = arrays.pop("equations")
     arrays = naming.restore_axes(join_sparse(arrays), is_stacked=is_folder)
     return _Content(arrays, sources, tuple(notes))
 

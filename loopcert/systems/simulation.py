@@ -59,7 +59,7 @@ def simulate(
         z = np.tile(as_vector("memory", z, size), (len(x), 1))
     rng = np.random.default_rng(seed)
     xs, us, zs = [x], [], [z]
-    with np.errstate(over="ignore", invalid="ignore"):
+    with np.errstate(all="ignore"):
         for _ in range(steps):
             x, u, z = advance(loop, x, z)
             if noise:

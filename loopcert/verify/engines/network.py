@@ -69,7 +69,7 @@ def obstacle(local: LocalLoop) -> str | None:
     """Why this engine cannot take the loop, if it cannot."""
     lure = local.lure
     if not local.at_origin:
-        return "it does not rest at the origin"
+        return "its states and neurons are not all zero at rest"
     if any(abs(lure.C[layer]).sum() for layer in lure.layers[1:]):
         return "its state feeds more than the first layer"
     if (lure.partners != np.arange(lure.neurons)).any():

@@ -90,7 +90,7 @@ def augmented_system(
     x, n, q = lure.plant_states, lure.states, lure.neurons
     history = len(psi.A)
     is_grnn = isinstance(loop, Loop) and isinstance(loop.controller, GRNN) and loop.input_limit is None
-    shared = history > 0 and is_grnn and lure.rests_at_origin and at_origin
+    shared = history > 0 and is_grnn and n - x == q and lure.rests_at_origin and at_origin
     size = x + history if shared else n + history
     memory_start = x + q if shared else x + history
     states = np.concatenate([np.arange(x), memory_start + np.arange(n - x)])
