@@ -1,7 +1,11 @@
-"""BLAS on one thread where more would be slower."""
+"""BLAS on one thread where more would be slower, and our own work on all cores."""
 
+import os
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import AbstractContextManager, nullcontext
 from functools import cache
+from typing import TypeVar
 
 import numpy as np
 import scipy.linalg  # noqa: F401  (SciPy's own BLAS must be loaded before the pools are listed.)
@@ -11,7 +15,13 @@ from threadpoolctl import ThreadpoolController
 _MOST_SINGLE_THREAD_ROWS = 1500
 """Past this, a dense factorisation gains more from threads than it loses to their waiting."""
 
+_LARGE_BLOCK = 30 * 2**20
+"""Just under the 32 MiB up to which glibc adapts."""
+
 _controller = cache(ThreadpoolController)
+
+Part = TypeVar("Part")
+Answer = TypeVar("Answer")
 
 
 def blas_threads(matrix: np.ndarray | sparse.sparray | None = None) -> AbstractContextManager[object]:
@@ -23,3 +33,35 @@ def blas_threads(matrix: np.ndarray | sparse.sparray | None = None) -> AbstractC
     if matrix is not None and not sparse.issparse(matrix) and matrix.shape[0] > _MOST_SINGLE_THREAD_ROWS:
         return nullcontext()
     return _controller().limit(limits=1, user_api="blas")
+
+
+def cores() -> int:
+    """How many cores this process may use."""
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1
+
+
+def on_all_cores(work: Callable[[Part], Answer], parts: Sequence[Part]) -> list[Answer]:
+    """The answers for all parts, in order. NumPy lets threads run at once, and is silent here on overflow."""
+
+    def quietly(part: Part) -> Answer:
+        with np.errstate(all="ignore"):
+            return work(part)
+
+    _keep_freed_memory()
+    if len(parts) < 2 or cores() == 1:
+        return [quietly(part) for part in parts]
+    return list(_pool(os.getpid()).map(quietly, parts))
+
+
+@cache
+def _pool(process: int) -> ThreadPoolExecutor:
+    """One for each process, since a forked child has none of its parent's threads."""
+    return ThreadPoolExecutor(cores(), "loopcert")
+
+
+@cache
+def _keep_freed_memory() -> None:
+    """Once glibc has freed one large block, it keeps smaller ones for reuse. That can halve the time of array work."""
+    np.empty(_LARGE_BLOCK, dtype=np.uint8)

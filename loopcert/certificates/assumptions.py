@@ -150,6 +150,11 @@ def _memory(size: int, certificate: Certificate | None) -> str:
         return f"{subject} is kept from each step to the next."
     if not certificate.memory.any():
         return f"{subject} starts at zero, and is kept from each step to the next."
+    if certificate.basin is not None:
+        return (
+            f"{subject} starts at zero for the basin. From the ellipsoid it must NOT start at zero, but at "
+            f"the certificate's memory: {_values(certificate.memory)}. It is kept from each step to the next."
+        )
     return (
         f"{subject} must NOT start at zero, but at the certificate's memory: {_values(certificate.memory)}. "
         "It is kept from each step to the next."

@@ -3,6 +3,7 @@
 import os
 from dataclasses import dataclass
 
+from loopcert.certificates.cells import Cells
 from loopcert.certificates.storage import certificate_bytes
 from loopcert.errors import InputError
 from loopcert.files.atomic import write_atomically
@@ -104,6 +105,8 @@ class Certificate:
     # Where the proof came from. The checker does not rely on it.
     engine: str = ""
     solver: str = ""
+    # The claim of a larger set of starts, with its proof.
+    basin: Cells | None = None
 
     def __post_init__(self) -> None:
         lure = self.loop.lure()
@@ -133,6 +136,8 @@ class Certificate:
             _shape(product, "sector", (2, q))
             _shape(product, "rate", ())
             object.__setattr__(product, "shares", as_matrix("shares", product.shares, (N, N + q)))
+        if self.basin is not None:
+            self.basin.require_fit(x, n)
         if not isinstance(self.engine, str) or not isinstance(self.solver, str):
             raise InputError("engine and solver must be text.")
 

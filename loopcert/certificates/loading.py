@@ -6,6 +6,7 @@ from typing import Any
 
 from scipy import sparse
 
+from loopcert.certificates.cells import Cells
 from loopcert.certificates.certificate import Certificate, Multipliers, Product
 from loopcert.certificates.storage import FORMAT, FORMAT_VERSION
 from loopcert.errors import InputError
@@ -13,7 +14,7 @@ from loopcert.files.decoding import from_arrays
 from loopcert.files.jsonfile import read_json, with_infinities
 from loopcert.files.sparse_parts import join_sparse
 
-_UNBOUNDED = ("bounds", "state_box", "disturbance", "input_limit")
+_UNBOUNDED = ("bounds", "state_box", "disturbance", "input_limit", "envelope")
 """Fields that may hold infinities."""
 _SPARSE = ("P", "matrix", "shares")
 """Fields that may be sparse."""
@@ -36,6 +37,8 @@ def load_certificate(path: str | os.PathLike[str]) -> Certificate:
     given["multipliers"] = Multipliers(**_arguments(Multipliers, "multipliers", given["multipliers"]))
     if given.get("product") is not None:
         given["product"] = Product(**_arguments(Product, "product", given["product"]))
+    if given.get("basin") is not None:
+        given["basin"] = Cells(**_arguments(Cells, "basin", given["basin"]))
     return Certificate(**given)
 
 
@@ -45,7 +48,7 @@ def _object(name: str, value: object) -> dict[str, object]:
     return {key: with_infinities(entry) if key in _UNBOUNDED else entry for key, entry in value.items()}
 
 
-def _arguments(record: type[Certificate | Multipliers | Product], name: str, value: object) -> dict[str, Any]:
+def _arguments(record: type[Certificate | Multipliers | Product | Cells], name: str, value: object) -> dict[str, Any]:
     """A dataclass's arguments. An unknown field is refused: it could be a claim that nothing checks."""
     given = join_sparse(_object(name, value))
     known = {field.name: field.default is MISSING for field in fields(record)}

@@ -29,7 +29,7 @@ def certificate_bytes(certificate: Claim) -> bytes:
     arrays = to_arrays(certificate.loop)
     document = {
         "format": FORMAT,
-        "format_version": arrays["format_version"],
+        "format_version": FORMAT_VERSION if "basin" in others else arrays["format_version"],
         "loop": _plain(arrays),
         **_plain(others),
     }

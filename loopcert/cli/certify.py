@@ -20,8 +20,13 @@ from loopcert.cli.arguments import (
 )
 from loopcert.cli.loops import read_loop, with_feedback, with_input_limit, with_scalings
 from loopcert.cli.printing import finish
+from loopcert.errors import InputError
 
 if TYPE_CHECKING:
+    from numpy.typing import ArrayLike
+
+    from loopcert.certificates import Certificate
+    from loopcert.systems import AnyLoop
     from loopcert.verify import Result
 
 
@@ -58,13 +63,27 @@ def certify(
     propagation: Annotated[str, Option(help="From --bound to later layers: auto, interval or linear.")] = "auto",
     rate: Rate = None,
     cover: Cover = None,
-    time_limit: Annotated[float | None, Option(help="Seconds, after which the best so far is checked.")] = None,
+    within: Annotated[
+        str | None, Option(metavar="BOX", help="Prove as much as possible of this box: R, R1,R2,… or LOW:HIGH.")
+    ] = None,
+    least_share: Annotated[
+        float | None, Option(metavar="S", help="Exit with status 1 unless this share of that box, up to 1, is proved.")
+    ] = None,
+    resume: Annotated[Path | None, Option(metavar="CERT", help="Improve the basin of this certificate.")] = None,
+    time_limit: Annotated[
+        float | None, Option(help="Seconds, after which the best so far is checked. With --within, 60 by default.")
+    ] = None,
     tightness: Annotated[
         bool, Option("--tightness", help="Also search by simulation for a state that escapes.")
     ] = False,
 ) -> None:
     """Prove a loop stable, or show that it is not."""
     require_writable([out, report, mat], [loop, plant, controller])
+    require_writable([report, mat], [resume])
+    if least_share is not None and not 0 <= least_share <= 1:
+        raise InputError(f"--least-share takes a share from 0 to 1, as in 0.99; got {least_share:g}.")
+    if least_share is not None and within is None and resume is None:
+        raise InputError("--least-share is a share of the box that --within gives; give one.")
 
     closed = read_loop(loop, plant, controller, feedback, parse_names(name), dt, stateful)
     closed = with_scalings(
@@ -76,6 +95,12 @@ def certify(
     )
     closed = with_feedback(closed, feedback)
     closed = with_input_limit(closed, input_limit)
+
+    box: ArrayLike | None = parse_box("--within", within)
+    stored = None
+    if resume is not None:
+        stored = loopcert.load_certificate(resume)
+        box = _resumed_box(stored, resume, closed, box)
 
     result = loopcert.certify(
         closed,
@@ -90,6 +115,9 @@ def certify(
         rate=rate,
         time_limit=time_limit,
         propagation=propagation,
+        within=box,
+        warm_start=stored,
+        progress=True,
     )
 
     figures = result.summary()
@@ -98,7 +126,25 @@ def certify(
         figures |= _measure_tightness(result)
     if report is not None:
         figures |= _write_report(result, report, out)
-    finish(figures, as_json=as_json, is_good=result.certified)
+    is_good = result.certified
+    if least_share is not None and result.basin is not None and result.basin.share < least_share:
+        figures["reason"] += f" The proved share is below the {100 * least_share:g}% that --least-share demands."
+        is_good = False
+    finish(figures, as_json=as_json, is_good=is_good)
+
+
+def _resumed_box(stored: "Certificate", path: Path, loop: "AnyLoop", box: "ArrayLike | None") -> "ArrayLike":
+    """The stored basin's box. Starting afresh instead could overwrite hours of work with less."""
+    from loopcert.files import fingerprint
+    from loopcert.systems.matrices import as_box
+
+    if stored.basin is None:
+        raise InputError(f"{path} has no basin to improve; leave out --resume, and give --within.")
+    if fingerprint(stored.loop) != fingerprint(loop):
+        raise InputError(f"{path} is about another loop: the plants or the controllers differ.")
+    if box is not None and (as_box("--within", box, loop.plant_states, loop.nodes) != stored.basin.box).any():
+        raise InputError(f"The basin of {path} is in the box {stored.basin.box.tolist()}; leave out --within.")
+    return stored.basin.box
 
 
 def _write_certificate(result: "Result", out: Path | None, mat: Path | None) -> dict[str, str]:

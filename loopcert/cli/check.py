@@ -32,6 +32,8 @@ def check(
     answer = loopcert.check(certificate, given)
     figures = _figures(answer)
     if answer.valid:
+        if certificate.basin is not None:
+            figures["basin"] = certificate.basin.claims()
         figures["assumptions"] = list(assumptions(given or certificate.loop, certificate))
     finish(figures, as_json=as_json, is_good=answer.valid)
 

@@ -2,13 +2,15 @@
 
 import json
 from collections.abc import Mapping
-from typing import NoReturn
+from typing import Any, NoReturn
 
 import typer
 
 _SHOWN_ENTRIES = 8
 """The most entries of a list that the terminal shows, to fit a line. --json has them all."""
-_NOT_IN_TABLE = ("verdict", "reason", "valid", "assumptions")
+_OUTWARD = 5.1e-4
+"""More than rounding to four digits can take off, so that a shown bound is still a bound."""
+_NOT_IN_TABLE = ("verdict", "reason", "valid", "assumptions", "basin")
 
 
 def finish(figures: Mapping[str, object], *, as_json: bool, is_good: bool) -> NoReturn:
@@ -26,11 +28,40 @@ def _print_table(figures: Mapping[str, object]) -> None:
         if key in _NOT_IN_TABLE or value is None or value == []:
             continue
         print(f"  {key.replace('_', ' '):<19} {_shown(value)}")
+    if isinstance(basin := figures.get("basin"), Mapping):
+        _print_basin(basin)
     assumptions = figures.get("assumptions")
     if isinstance(assumptions, list | tuple) and assumptions:
         print("assumptions:")
         for sentence in assumptions:
             print(f"  - {sentence}")
+
+
+def _print_basin(basin: Mapping[str, Any]) -> None:
+    from loopcert.certificates.cells import percent
+
+    print(f"basin in the box {_box(basin['box'], 0)}:")
+    print(f"  proved              {percent(basin['share'])}, a volume of {basin['volume']:.4g}")
+    if basin["share"] < 1 and "failing_share" in basin:
+        failing = f"about {100 * basin['failing_share']:.2g}%" if basin["escapes"] else "none"
+        print(f"  seen to fail        {failing} (simulation, not proof)")
+        for escape in basin["escapes"]:
+            print(f"                      {escape['text']}")
+        print(f"  open                about {100 * basin['open_share']:.2g}%")
+    if "envelope" in basin:
+        print(f"  stays within        {_box(basin['envelope'], _OUTWARD)}")
+        print(f"  in the ellipsoid    after at most {basin['steps']:,} steps")
+
+
+def _box(rows: list[list[float | None]], outward: float) -> str:
+    """A box, state by state. Its ends move by the share `outward` of their size before they are rounded."""
+    sides = []
+    for low, high in zip(*rows, strict=True):
+        if low is None or high is None:
+            sides.append("any")
+        else:
+            sides.append(f"[{low - outward * abs(low):.4g}, {high + outward * abs(high):.4g}]")
+    return " × ".join(sides[:_SHOWN_ENTRIES]) + (" × …" if len(sides) > _SHOWN_ENTRIES else "")
 
 
 def _shown(value: object) -> str:

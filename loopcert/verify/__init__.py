@@ -1,5 +1,6 @@
 """The theorem: bounds, constants, multipliers, the augmented system, the LMI, its engines and the region."""
 
+from loopcert.verify.basin.answer import Basin
 from loopcert.verify.certification import certify
 from loopcert.verify.evidence import Tightness, tightness
 from loopcert.verify.region import Region
@@ -10,6 +11,7 @@ from loopcert.verify.theorem.constants import sector_constants, slope_constants
 from loopcert.verify.theorem.multipliers import ZamesFalb
 
 __all__ = [
+    "Basin",
     "Region",
     "Result",
     "Tightness",

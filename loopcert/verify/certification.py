@@ -1,22 +1,28 @@
 """`certify`: from a loop to a verdict."""
 
 import time
+import warnings
 from dataclasses import replace
+from threading import Event
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from loopcert.certificates import Certificate
+from loopcert.certificates import Certificate, check
 from loopcert.errors import InputError
+from loopcert.files import fingerprint
 from loopcert.systems import AnyLoop, Loop, LureLoop
-from loopcert.systems.matrices import as_box, as_vector
+from loopcert.systems.matrices import Array, as_box, as_vector
 from loopcert.threads import blas_threads
 from loopcert.verify import reasons
+from loopcert.verify.basin import hints, proving
 from loopcert.verify.equilibria.choice import other_equilibria
 from loopcert.verify.options import Options
+from loopcert.verify.progress import Status, showing
+from loopcert.verify.region import Region
 from loopcert.verify.result import Result, Undecided
 from loopcert.verify.search import budgets
-from loopcert.verify.search.verdict import judge
+from loopcert.verify.search.verdict import judge, of_certificate
 from loopcert.verify.theorem.local_loop import LocalLoop
 from loopcert.verify.theorem.multipliers import ZamesFalb
 
@@ -36,6 +42,8 @@ def certify(
     propagation: str = "auto",
     warm_start: Certificate | None = None,
     equilibrium: ArrayLike | None = None,
+    within: ArrayLike | None = None,
+    progress: bool | None = None,
 ) -> Result:
     """Prove that the loop converges from an ellipsoid of plant states, or show that it is unstable.
 
@@ -49,9 +57,13 @@ def certify(
     cover: a box of states that the region must hold. The region is then shaped to the box.
     time_limit: seconds after which the search stops, as it does on Ctrl-C, and the best candidate is checked.
     propagation: how a `bound` reaches later layers: by "interval", as published, or by the tighter "linear".
-    warm_start: a certificate of a nearby loop, to start the search from.
+        With `within` it is 60 by default, and covers the check too.
+    warm_start: a certificate of a nearby loop, to start the search from. If it is of this very loop and has a basin
+        in the same box `within`, that basin is improved.
     equilibrium: a guess at the plant state that is meant. The nearest equilibrium found is taken. By default it is the
-        stable one at which the loop settles from rest, or from the centre of `cover` or `state_box`.
+        stable one at which the loop settles from rest, or from the centre of `cover`, `state_box` or `within`.
+    within: a box of states. As much of it as possible is proved to flow into the ellipsoid, and becomes `basin`.
+    progress: whether a search of more than two seconds shows progress on stderr. By default it does on a terminal.
     """
     if not isinstance(loop, Loop | LureLoop):
         raise InputError(f"certify takes a Loop or a LureLoop, got {type(loop).__name__}; read a file with load.")
@@ -59,28 +71,85 @@ def certify(
     options = Options(
         bound, state_box, objective, multiplier, engine, solver, rate, cover, time_limit, propagation, warm_start
     )
-    deadline = time.monotonic() + (time_limit or np.inf)
-    with np.errstate(all="ignore"), blas_threads():
+    box = None if within is None else as_box("within", within, loop.plant_states, loop.nodes)
+    if box is not None:
+        proving.require_room(loop)
+    status = Status("searching for the ellipsoid")
+    with np.errstate(all="ignore"), blas_threads(), showing(status, progress):
+        start = time.monotonic()
         try:
-            local = _about_equilibrium(loop, options, equilibrium)
+            local = _about_equilibrium(loop, options, equilibrium, box)
         except Undecided as failure:
             return Result("undecided", str(failure), loop)
-        return _with_others(local, options, judge(local, options, deadline, survives_interrupt=True))
+        if box is not None:
+            return _naming_others(_within(local, options, box, start, status))
+        result = judge(local, options, start + (time_limit or np.inf), on_interrupt=lambda: None)
+        return _naming_others(hints.with_basin_hint(_with_others(local, options, result), options))
 
 
-def _about_equilibrium(loop: AnyLoop, options: Options, guess: ArrayLike | None) -> LocalLoop:
-    box = None
+def _about_equilibrium(loop: AnyLoop, options: Options, guess: ArrayLike | None, box: Array | None) -> LocalLoop:
     if options.state_box is not None:
         box = as_box("state_box", options.state_box, loop.plant_states, loop.nodes)
     elif options.cover is not None:
         box = as_box("cover", options.cover, loop.plant_states, loop.nodes)
+    if guess is None and (stored := _stored_basin(loop, options)) is not None:
+        guess = stored.center
     return LocalLoop.of(loop, None if guess is None else as_vector("equilibrium", guess, loop.plant_states), box)
 
 
+def _within(local: LocalLoop, options: Options, box: Array, start: float, status: Status) -> Result:
+    """A quick ellipsoid, or the stored one, and then the cells around it."""
+    seconds, interrupt = options.time_limit or proving.DEFAULT_SECONDS, Event()
+    result = _resumed(local, options, box)
+    if result is None:
+        first_deadline = start + budgets.CORE_TIME * seconds
+        result = judge(local, options, first_deadline, effort=budgets.CORE_EFFORT, on_interrupt=interrupt.set)
+        if result.verdict == "undecided" and time.monotonic() > first_deadline and not interrupt.is_set():
+            result = judge(local, options, start + seconds, effort=budgets.CORE_EFFORT, on_interrupt=interrupt.set)
+    result = _with_others(local, options, result)
+    if not result.certified:
+        return result
+    deadline = start + (1 - budgets.AFTER_CELLS) * seconds
+    return proving.with_basin(result, box, deadline, status, is_interrupted=interrupt.is_set())
+
+
+def _stored_basin(loop: AnyLoop, options: Options) -> Certificate | None:
+    """The warm start, if it has a basin and is about this very loop."""
+    stored = options.warm_start
+    if stored is None or stored.basin is None or fingerprint(stored.loop) != fingerprint(loop):
+        return None
+    return stored
+
+
+def _resumed(local: LocalLoop, options: Options, box: Array) -> Result | None:
+    """The result of the warm start, if its basin can be improved. Its cells are checked at the end, with the new."""
+    stored = options.warm_start
+    if stored is None or stored.basin is None:
+        return None
+    core = replace(stored, loop=local.loop, basin=None) if _stored_basin(local.loop, options) else None
+    if core is None:
+        obstacle = "is about another loop"
+    elif not np.array_equal(stored.basin.box, box):
+        obstacle = "is in another box"
+    elif not Region.of(core).contains(local.center):
+        obstacle = "is about another equilibrium"
+    elif options.has_boxes or options.cover is not None or core.rate > (options.rate or 1.0):
+        obstacle = "has an ellipsoid that was not made for these options"
+    elif not check(core):
+        obstacle = "has an ellipsoid that the checker refuses"
+    else:
+        return of_certificate(local, replace(core, basin=stored.basin))
+    warnings.warn(f"The stored basin {obstacle}, so the search starts afresh.", stacklevel=4)
+    return None
+
+
 def _with_others(local: LocalLoop, options: Options, result: Result) -> Result:
-    """Name the other equilibria, unless there can be none or a large loop asked only for a quick certificate."""
+    """Find the other equilibria, unless there can be none or a large loop asked only for a quick certificate."""
     is_quick = result.certified and options.objective == "feasible" and local.lure.states > budgets.FEW_STATES
     if is_quick or (result.region is not None and result.region.is_global):
         return result
-    found = other_equilibria(local.loop, local.equilibrium.s)
-    return replace(result, reason=result.reason + reasons.others(found), other_equilibria=found)
+    return replace(result, other_equilibria=other_equilibria(local.loop, local.equilibrium.s))
+
+
+def _naming_others(result: Result) -> Result:
+    return replace(result, reason=result.reason + reasons.others(result.other_equilibria))

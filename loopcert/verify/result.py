@@ -10,6 +10,7 @@ from loopcert.certificates import Certificate
 from loopcert.certificates.assumptions import assumptions
 from loopcert.systems import AnyLoop
 from loopcert.systems.matrices import Array
+from loopcert.verify.basin.answer import Basin
 from loopcert.verify.region import Region
 
 _MOST_LISTED = 100
@@ -43,7 +44,8 @@ class Result:
 
     The verdict is about the plant state `equilibrium`. `other_equilibria` are those found beside it; there may be more.
     `spectral_radius` is that of the loop linearised there: an estimate in a large loop, and `None` on a kink. `nodes`
-    lists, worst first, those that an unstable mode lives on or that block a proof.
+    lists, worst first, those that an unstable mode lives on or that block a proof. A certified result has a `basin` if
+    `within` asked for one.
     """
 
     verdict: Literal["certified", "unstable", "undecided"]
@@ -56,6 +58,7 @@ class Result:
     nodes: tuple[int, ...] = ()
     equilibrium: Array | None = None
     other_equilibria: tuple[Array, ...] = ()
+    basin: Basin | None = None
 
     @property
     def assumptions(self) -> tuple[str, ...]:
@@ -92,6 +95,8 @@ class Result:
         if self.equilibrium is not None and len(self.equilibrium) <= _MOST_LISTED:
             figures["equilibrium"] = self.equilibrium.tolist()
             figures["other_equilibria"] = [x.tolist() for x in self.other_equilibria] or None
+        if self.basin is not None:
+            figures["basin"] = self.basin.summary()
         figures["assumptions"] = list(self.assumptions)
         return {name: value for name, value in figures.items() if value is not None and value != np.inf}
 

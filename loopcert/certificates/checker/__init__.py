@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from loopcert.certificates.certificate import Certificate
-from loopcert.certificates.checker import claims, lyapunov, premises, product
+from loopcert.certificates.checker import basin, claims, lyapunov, premises, product
 from loopcert.certificates.checker.balls import TooLarge
 from loopcert.certificates.checker.proof import Proof, Refused
 from loopcert.files import fingerprint
@@ -42,6 +42,15 @@ RULES = (
     claims.cover,
     product.product,
 )
+BASIN_RULES = (
+    basin.partition,
+    basin.share,
+    basin.periodicity,
+    basin.entry,
+    basin.flow,
+    basin.order,
+    basin.envelope,
+)
 
 
 @dataclass(frozen=True)
@@ -70,6 +79,11 @@ def check(certificate: Certificate, loop: AnyLoop | None = None) -> Check:
             for rule in RULES:
                 name = rule.__name__
                 rule(proof)
+            if certificate.basin is not None:
+                basin_proof = basin.BasinProof(proof, certificate.basin)
+                for basin_rule in BASIN_RULES:
+                    name = basin_rule.__name__
+                    basin_rule(basin_proof)
     except Refused as refusal:
         return Check(False, f"The proof fails: {refusal}.", name)
     except np.linalg.LinAlgError:
@@ -77,8 +91,12 @@ def check(certificate: Certificate, loop: AnyLoop | None = None) -> Check:
     except TooLarge as error:
         return Check(False, f"The proof is too large to check: {error}.", name)
     reason = "Every claim of the certificate is proved, with rounding errors bounded."
-    if certificate.needs_memory:
+    if certificate.needs_memory and certificate.basin is not None:
+        reason += " From the ellipsoid, the controller's memory must start at the value in the certificate."
+    elif certificate.needs_memory:
         reason += " The controller's memory must start at the value in the certificate: nothing is proved from zero."
+    if certificate.basin is not None and len(certificate.basin.angles):
+        reason += " From the basin, angles converge modulo 2π."
     if certificate.loop.discretisation is not None:
         reason += f" It is about {certificate.loop.discretisation}, not the continuous flow."
     return Check(True, reason)

@@ -40,3 +40,8 @@ FEW_STATES = 12
 """Up to here a search for other equilibria takes about as long as the quickest certificate."""
 LEAD_IN_EFFORT = 0.3
 """The share of its usual steps that descent takes on relaxed boxes, if sampled ones follow."""
+
+CORE_EFFORT, CORE_TIME = 0.3, 1 / 3
+"""An ellipsoid that a basin will surround gets this share of descent's steps, and at most this share of the time."""
+AFTER_CELLS = 0.04
+"""The share of the time limit that is kept for checking the ellipsoid again, and for the evidence."""

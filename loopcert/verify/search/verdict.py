@@ -1,9 +1,11 @@
 """One search about one equilibrium, from the options to the verdict."""
 
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
 
+from loopcert.certificates import Certificate
 from loopcert.systems.matrices import as_box
 from loopcert.verify import instability, reasons
 from loopcert.verify.engines.candidate import Objective
@@ -18,16 +20,37 @@ from loopcert.verify.theorem import bounds
 from loopcert.verify.theorem.local_loop import LocalLoop
 
 
-def judge(local: LocalLoop, options: Options, deadline: float = np.inf, *, survives_interrupt: bool = False) -> Result:
-    """The verdict. If the search `survives_interrupt`, Ctrl-C ends it as the deadline does."""
-    result = _judged(local, options, deadline, survives_interrupt)
+def judge(
+    local: LocalLoop,
+    options: Options,
+    deadline: float = np.inf,
+    *,
+    effort: float = 1.0,
+    on_interrupt: Callable[[], None] | None = None,
+) -> Result:
+    """The verdict. With `on_interrupt`, Ctrl-C calls that and ends the search as the deadline does."""
+    result = _judged(local, options, _selection(local, options, deadline, effort), on_interrupt)
+    return _placed(local, result)
+
+
+def of_certificate(local: LocalLoop, certificate: Certificate) -> Result:
+    """The result for a stored certificate whose ellipsoid the checker has accepted."""
+    region = Region.of(certificate)
+    radius = instability.spectral_radius(local.lure, instability.nominal_slopes(local))
+    reason = reasons.certified(certificate, region, None)
+    return _placed(local, Result("certified", reason, local.loop, certificate, region, radius))
+
+
+def _placed(local: LocalLoop, result: Result) -> Result:
     radius = None if instability.rests_on_kink(local) else result.spectral_radius
     reason = result.reason + reasons.about_map(local.loop)
     return replace(result, reason=reason, spectral_radius=radius, equilibrium=local.center)
 
 
-def _judged(local: LocalLoop, options: Options, deadline: float, survives_interrupt: bool) -> Result:
-    selection, radius, stopped = _selection(local, options, deadline), None, None
+def _judged(
+    local: LocalLoop, options: Options, selection: Selection, on_interrupt: Callable[[], None] | None
+) -> Result:
+    radius, stopped = None, None
     try:
         selection.consider(nearby.warm_start(local, options, selection.objective.rate))
         if selection.certificate is None:
@@ -40,8 +63,9 @@ def _judged(local: LocalLoop, options: Options, deadline: float, survives_interr
             objective = _with_reserve(selection.objective, options, radius)
             selection.consider(plan(Search(local, options, objective, radius)))
     except KeyboardInterrupt:
-        if not survives_interrupt:
+        if on_interrupt is None:
             raise
+        on_interrupt()
         stopped = "Ctrl-C"
     if stopped is None and selection.objective.out_of_time:
         stopped = "the time limit"
@@ -55,10 +79,10 @@ def _judged(local: LocalLoop, options: Options, deadline: float, survives_interr
     return Result("undecided", reason, local.loop, spectral_radius=radius, nodes=nodes)
 
 
-def _selection(local: LocalLoop, options: Options, deadline: float) -> Selection:
+def _selection(local: LocalLoop, options: Options, deadline: float, effort: float) -> Selection:
     """With a box to cover, the region is shaped to it."""
     lure, cover = local.lure, None
-    objective = Objective(options.objective, options.rate or 1.0, deadline)
+    objective = Objective(options.objective, options.rate or 1.0, deadline, effort=effort)
     if options.bound is not None:
         bounds.first_layer_bound(local, options.bound)
     if options.cover is not None:

@@ -1,0 +1,1 @@
+"""The basin: cells of the user's box that flow into the theorem's ellipsoid."""

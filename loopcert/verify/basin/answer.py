@@ -1,0 +1,104 @@
+"""The basin as users see it."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from loopcert.certificates import Certificate
+from loopcert.certificates.cells import LEAF, OPEN, Cells, percent
+from loopcert.certificates.checker.tree import Tree
+from loopcert.errors import InputError
+from loopcert.systems.matrices import Array
+from loopcert.threads import blas_threads
+from loopcert.verify.basin.escapes import Escape, find_escapes
+from loopcert.verify.basin.points import tree_points
+
+
+@dataclass(frozen=True, eq=False)
+class Basin:
+    """A box of plant states in three parts: proved to converge, seen not to, and open.
+
+    `share` is proved, for a memory that starts at zero. `failing_share` and the examples in `escapes` come from
+    simulation, and are evidence only. The certificate's rate and disturbance do not extend to the basin.
+    """
+
+    failing_share: float
+    escapes: tuple[Escape, ...]
+    _cells: Cells = field(repr=False)
+    _tree: Tree = field(repr=False)
+
+    @classmethod
+    def of(cls, certificate: Certificate) -> "Basin":
+        """The basin that a certificate claims, with a simulation of the rest of its box."""
+        if (cells := certificate.basin) is None:
+            raise InputError("This certificate has no basin; certify with within to get one.")
+        return cls.beside(certificate, cells)
+
+    @classmethod
+    def beside(cls, core: Certificate, cells: Cells) -> "Basin":
+        """The same for cells that the certificate does not hold, as none is proved."""
+        tree = Tree.of(cells)
+        with np.errstate(all="ignore"), blas_threads():
+            return cls(*find_escapes(core, cells, tree), cells, tree)
+
+    @property
+    def box(self) -> Array:
+        """The box that was asked about, as two rows."""
+        return self._cells.box
+
+    @property
+    def share(self) -> float:
+        """The share of the box from which convergence is proved."""
+        return self._cells.share
+
+    @property
+    def volume(self) -> float:
+        """The volume of that part; in two dimensions, its area."""
+        return self._cells.volume
+
+    @property
+    def open_share(self) -> float:
+        """The share that is neither proved nor seen to fail."""
+        return max(0.0, 1 - self.share - self.failing_share)
+
+    @property
+    def envelope(self) -> Array | None:
+        """A box that the trajectories from the proved part never leave. It is unbounded along `angles`."""
+        return self._cells.envelope if self.share else None
+
+    @property
+    def steps(self) -> int | None:
+        """From the proved part, the loop reaches the ellipsoid within this many steps."""
+        return int(self._cells.ranks.max()) if self.share else None
+
+    @property
+    def angles(self) -> tuple[int, ...]:
+        """The states that are proved to converge only modulo 2π."""
+        return tuple(self._cells.angles.tolist())
+
+    def cells(self) -> Array:
+        """The proved cells, as an array of shape (count, 2, states) with the lower and the upper corner of each."""
+        nodes = np.flatnonzero(self._cells.splits == LEAF)[self._cells.steps != OPEN]
+        low, high = self.box
+        return low + np.stack([self._tree.low[nodes], self._tree.high[nodes]], axis=1) * (high - low)
+
+    def contains(self, x: ArrayLike) -> Array:
+        """Whether a state, or each of an array of states, is in the proved part of the box."""
+        states, (low, high) = np.asarray(x, dtype=float), self.box
+        if states.shape[-1:] != low.shape:
+            raise InputError(f"x must have {len(low)} entries along its last axis, got shape {states.shape}.")
+        with np.errstate(all="ignore"):
+            points = tree_points(states.reshape(-1, len(low)), low, high - low, self._cells.angles)
+        return np.isfinite(self._tree.rank_at(points)).reshape(states.shape[:-1])[()]
+
+    def summary(self) -> dict[str, object]:
+        """The main figures as plain values. An unbounded side of the envelope is `None`."""
+        figures = self._cells.claims() | {"failing_share": self.failing_share, "open_share": self.open_share}
+        figures["escapes"] = [
+            {"state": escape.state.tolist(), "fate": escape.fate, "text": str(escape)} for escape in self.escapes
+        ]
+        return figures
+
+    def __repr__(self) -> str:
+        return f"Basin({percent(self.share)} of the box proved)"

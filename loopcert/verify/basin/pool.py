@@ -1,0 +1,107 @@
+"""Cells in flight. Each flows until it lands or has grown past hope, and another takes its place."""
+
+import os
+from dataclasses import dataclass, fields
+
+import numpy as np
+
+from loopcert.certificates.cells import MOST_RANK
+from loopcert.certificates.checker.balls import Ball
+from loopcert.certificates.checker.flow import Flow
+from loopcert.certificates.checker.tree import Tree
+from loopcert.certificates.checker.zonotopes import Zonotopes
+from loopcert.systems.matrices import Array
+
+_MARGIN = 1.02
+"""A set must land even if it were this much larger, as it may be on another machine."""
+_SHIFT = 1e-9
+"""The same for its centre, as a share of the box."""
+STRIDE = int(os.environ.get("LOOK", 3))
+"""Steps between two looks for a landing, each of which costs about a step of a small loop."""
+_MOST_BLUR = float(os.environ.get("BLUR", 2.0))
+"""A cell is given up once its errors are this many times its own spread, and larger than that spread's mean so far."""
+
+
+@dataclass(eq=False)
+class Flights:
+    """One row for each cell. `low` and `high` are a box around its flow so far, in the tree's coordinates.
+
+    `pull` sums the lengths that its edges have had. `ranks` is finite once it has landed.
+    """
+
+    nodes: Array
+    centers: Array
+    generators: Array
+    times: Array
+    limits: Array
+    pull: Array
+    low: Array
+    high: Array
+    ranks: Array
+    has_turned: Array
+
+    @staticmethod
+    def starting(flow: Flow, tree: Tree, nodes: Array, limits: Array) -> "Flights":
+        """Cells that may flow for their `limits` steps. Generators of zero give them the shape of later sets."""
+        low, high, count = tree.low[nodes], tree.high[nodes], len(nodes)
+        sets = flow.start(low, high)
+        generators = np.concatenate([sets.generators, np.zeros((count, flow.kept, flow.n))], axis=1)
+        times, ranks, has_turned = np.zeros(count, int), np.full(count, np.inf), np.zeros(count, bool)
+        return Flights(nodes, sets.center, generators, times, limits, np.zeros(low.shape), low, high, ranks, has_turned)
+
+    @staticmethod
+    def joined(parts: "list[Flights]") -> "Flights":
+        """All of them, in order."""
+        return Flights(*(np.concatenate([getattr(part, field.name) for part in parts]) for field in fields(Flights)))
+
+    def __len__(self) -> int:
+        return len(self.nodes)
+
+    def __getitem__(self, rows: Array | slice) -> "Flights":
+        return Flights(*(getattr(self, field.name)[rows] for field in fields(self)))
+
+
+def advance(flow: Flow, tree: Tree, flights: Flights) -> tuple[Flights, Flights]:
+    """The flights that go on, `STRIDE` steps later, and those that have ended."""
+    sets = Zonotopes(flights.centers, flights.generators)
+    _land(flow, tree, flights, sets, _noted_hull(flow, flights, sets))
+    goes_on = np.isinf(flights.ranks) & _has_hope(flights, flow.x) & (flights.times < flights.limits)
+    going = flights[goes_on]
+    if len(going):
+        sets = flow.step(sets[goes_on])
+        for _ in range(STRIDE - 1):
+            _noted_hull(flow, going, sets)
+            sets = flow.step(sets)
+        going.centers, going.generators, going.times = sets.center, sets.generators, going.times + STRIDE
+    return going, flights[~goes_on]
+
+
+def _noted_hull(flow: Flow, flights: Flights, sets: Zonotopes) -> Ball:
+    hull = flow.hull(sets)
+    radius = _MARGIN * hull.rad + _SHIFT * (1 + abs(hull.mid))
+    flights.low, flights.high = np.minimum(flights.low, hull.mid - radius), np.maximum(flights.high, hull.mid + radius)
+    return Ball(hull.mid, radius)
+
+
+def _land(flow: Flow, tree: Tree, flights: Flights, sets: Zonotopes, hull: Ball) -> None:
+    is_in_core = _MARGIN * flow.core_distance(sets) <= 1
+    flights.ranks[is_in_core] = flights.times[is_in_core]
+    flights.has_turned[is_in_core] = flow.turns_to_core(sets.center[is_in_core]).any(axis=1)
+    if flow.n > flow.x:
+        return
+    boxes, has_moved = flow.turned_to_box(hull)
+    low, high = boxes.low, boxes.high
+    tried = np.flatnonzero(~is_in_core & (flights.times > 0))
+    covered = tried[np.isfinite(tree.rank_over(low[tried], high[tried], MOST_RANK))]
+    flights.ranks[covered] = flights.times[covered] + tree.rank_over(low[covered], high[covered], 0.0)
+    flights.has_turned[covered] = has_moved[covered]
+
+
+def _has_hope(flights: Flights, x: int) -> Array:
+    """Also adds to the `pull` of those that have."""
+    lengths = np.sqrt(np.einsum("skn,skn->sk", flights.generators, flights.generators))
+    edges, blur = lengths[:, :x], lengths[:, x:].sum(axis=1)
+    mean_spread = flights.pull.sum(axis=1) / np.maximum(flights.times / STRIDE, 1)
+    has_hope = blur < np.maximum(_MOST_BLUR * edges.sum(axis=1), mean_spread)
+    flights.pull[has_hope] += edges[has_hope]
+    return has_hope

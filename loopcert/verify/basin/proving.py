@@ -1,0 +1,162 @@
+"""From a certified ellipsoid and a box to a checked basin."""
+
+import warnings
+from concurrent.futures import ThreadPoolExecutor, wait
+from dataclasses import replace
+
+import numpy as np
+
+from loopcert.certificates import Certificate, check
+from loopcert.certificates.cells import LEAF, OPEN, Cells, percent
+from loopcert.certificates.checker import basin as rules
+from loopcert.certificates.checker.flow import Flow
+from loopcert.certificates.checker.proof import Proof
+from loopcert.errors import InputError
+from loopcert.systems import AnyLoop
+from loopcert.systems.matrices import Array
+from loopcert.verify.basin.answer import Basin
+from loopcert.verify.basin.escapes import periodic_angles
+from loopcert.verify.basin.search import CellSearch
+from loopcert.verify.progress import Status
+from loopcert.verify.result import Result
+
+DEFAULT_SECONDS = 60.0
+FEW_STATES = 8
+"""With more plant states, halving a box once along each already makes over 500 cells."""
+_MOST_CELLS, _MOST_CELLS_OF_MANY_STATES = 400_000, 2000
+"""New cells in one search. The first keeps a certificate under 10 MB."""
+_CORE_SHARES = (0.999, 0.9, 0.4)
+"""The core is the first of these shares of the ellipsoid that fits in it, given the error of the equilibrium."""
+_MOST_LEVEL = 0.9995
+"""The rest is room for another machine's rounding."""
+_GLOBAL_ROOM = 1.1
+"""Under a global certificate the core is this much larger than the box needs."""
+_ENVELOPE_ROOM = 1e-3
+"""The share by which the envelope exceeds the core's own."""
+_LAST_SHARE = 1e-4
+"""Where the whole box cannot converge, a search ends once no more than this share is open."""
+_POLL_SECONDS = 0.1
+
+
+def require_room(loop: AnyLoop) -> None:
+    """Say at once if the loop is too large for a basin, or for one to be likely."""
+    states, neurons = loop.circuit.size("s"), loop.circuit.neurons
+    if states > rules.MOST_STATES or neurons > rules.MOST_NEURONS:
+        raise InputError(
+            f"within takes loops of up to {rules.MOST_STATES} states, memory included, and {rules.MOST_NEURONS:,} "
+            f"neurons; this one has {states:,} and {neurons:,}. Use cover to shape the ellipsoid to your box."
+        )
+    if loop.plant_states > FEW_STATES:
+        warnings.warn(
+            f"A box of {loop.plant_states} states is too many to cut into cells, so within can prove only a box that "
+            "flows into the ellipsoid almost whole, and will try only briefly. Use cover to shape the ellipsoid.",
+            stacklevel=3,
+        )
+
+
+def with_basin(result: Result, box: Array, deadline: float, status: Status, *, is_interrupted: bool) -> Result:
+    """A certified result with the basin added. Cells that its certificate holds already are improved."""
+    assert result.certificate is not None
+    stored, core = result.certificate.basin, replace(result.certificate, basin=None)
+    start = _no_cells(core, box) if stored is None else stored
+    if stored is None and core.is_global:
+        cells, stop = _whole_box(core, start), None
+    else:
+        cells, stop = _searched(result, core, start, deadline, status, is_interrupted)
+
+    status.doing = "checking the cells"
+    certificate = replace(core, basin=cells)
+    if answer := check(certificate):
+        basin = Basin.of(certificate)
+        reason = result.reason + _sentences(basin, core, stop)
+        return replace(result, reason=reason, certificate=certificate, basin=basin)
+    reason = f"{result.reason} Nothing more of the box is proved. {answer.reason}"
+    return replace(result, reason=reason, certificate=core, basin=Basin.beside(core, _no_cells(core, box)))
+
+
+def _no_cells(core: Certificate, box: Array) -> Cells:
+    """The box as one open cell, around a core just inside the ellipsoid."""
+    proof = Proof(core)
+    root = np.linalg.cholesky(np.linalg.inv(core.P[proof.s_index][:, proof.s_index]))
+    for share in _CORE_SHARES:
+        frame = share * root
+        if rules.core_level(proof, frame) <= _MOST_LEVEL:
+            break
+    no_angles = np.arange(0)
+    one_cell = np.array([LEAF]), np.array([OPEN]), np.array([OPEN])
+    return Cells(box, 0.0, _core_envelope(proof, 1.0), no_angles, frame, _generators(proof.n), *one_cell)
+
+
+def _generators(states: int) -> int:
+    """How many a flow keeps. Two states gain nothing from more than 8, and six need about 60."""
+    return int(np.clip(12 * states - 16, 8, 120))
+
+
+def _core_envelope(proof: Proof, level: float) -> Array:
+    around = rules.core_envelope(proof, (1 + _ENVELOPE_ROOM) * level)
+    return np.array([around.low, around.high])
+
+
+def _whole_box(core: Certificate, cells: Cells) -> Cells:
+    """Under a global certificate, a core that holds the box."""
+    flow, proof = Flow(core, cells), Proof(core)
+    distance = flow.core_distance(flow.start(np.zeros((1, flow.x)), np.ones((1, flow.x))))[0]
+    frame = _GLOBAL_ROOM * distance * cells.frame
+    envelope = _core_envelope(proof, rules.core_level(proof, frame))
+    return replace(cells, share=1.0, envelope=envelope, frame=frame, steps=np.zeros(1), ranks=np.zeros(1))
+
+
+def _searched(
+    result: Result, core: Certificate, start: Cells, deadline: float, status: Status, is_interrupted: bool
+) -> tuple[Cells, str | None]:
+    """The cells, and what ended the search if that was not its own end."""
+    angles = periodic_angles(core.loop)
+    most_cells = _MOST_CELLS if core.loop.plant_states <= FEW_STATES else _MOST_CELLS_OF_MANY_STATES
+    radius = core.rate if result.spectral_radius is None else result.spectral_radius
+    search = CellSearch(core, replace(start, angles=angles), radius, deadline, most_cells)
+    search.is_interrupted = is_interrupted
+    status.doing, status.share = "proving cells", lambda: search.share
+    _run_past_interrupt(search, _LAST_SHARE if _is_obstructed(result, start.box, angles) else 0.0)
+
+    cells = search.found()
+    if search.has_turned or len(start.angles):
+        envelope = np.array(cells.envelope)
+        envelope[:, angles] = [[-np.inf], [np.inf]]
+        cells = replace(cells, envelope=envelope)
+    else:
+        cells = replace(cells, angles=start.angles)
+    return cells, search.stop
+
+
+def _run_past_interrupt(search: CellSearch, enough: float) -> None:
+    """Ctrl-C reaches only this thread, and so never leaves the tree half changed."""
+    with ThreadPoolExecutor(1) as pool:
+        running = pool.submit(np.errstate(all="ignore")(search.run), enough)
+        while not running.done():
+            try:
+                wait([running], _POLL_SECONDS)
+            except KeyboardInterrupt:
+                search.is_interrupted = True
+        running.result()
+
+
+def _is_obstructed(result: Result, box: Array, angles: Array) -> bool:
+    """A box that holds another equilibrium, or a whole turn of an angle, has states that do not converge."""
+    spans_turn = np.isclose(np.minimum(box[1, angles] - box[0, angles], 2 * np.pi), 2 * np.pi, rtol=_LAST_SHARE)
+    return spans_turn.any() or any(((box[0] <= x) & (x <= box[1])).all() for x in result.other_equilibria)
+
+
+def _sentences(basin: Basin, core: Certificate, stop: str | None) -> str:
+    part = "the whole box" if basin.share == 1 else f"{percent(basin.share)} of the box"
+    text = f" It is proved to converge from {part}"
+    if basin.angles:
+        names = core.loop.state_names or [f"state {k}" for k in range(core.loop.plant_states)]
+        text += f", with {' and '.join(names[angle] for angle in basin.angles)} taken modulo 2π"
+    if len(core.memory):
+        text += ", if the controller's memory starts there at zero"
+    text += "." if stop is None or basin.share == 1 else f" (that search was stopped by {stop})."
+    if basin.escapes:
+        text += (
+            f" In simulation, about {100 * basin.failing_share:.2g}% of the box does not converge: {basin.escapes[0]}."
+        )
+    return text
