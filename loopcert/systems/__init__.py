@@ -2,6 +2,7 @@
 
 from loopcert.systems.activations import Activation
 from loopcert.systems.benchmark import paper_benchmark, random_plant
+from loopcert.systems.branched import BranchedNetwork
 from loopcert.systems.equations.plant import NonlinearPlant
 from loopcert.systems.graphs import gaussian_partition_graph, shift_operator
 from loopcert.systems.grnn import GRNN
@@ -15,6 +16,7 @@ __all__ = [
     "GRNN",
     "Activation",
     "AnyLoop",
+    "BranchedNetwork",
     "Layer",
     "Loop",
     "LureLoop",

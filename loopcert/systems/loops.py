@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 
 from loopcert.errors import InputError
 from loopcert.systems.activations import Activation
+from loopcert.systems.branched import BranchedNetwork
 from loopcert.systems.circuit import Builder, Circuit
 from loopcert.systems.equations.plant import NonlinearPlant
 from loopcert.systems.grnn import GRNN
@@ -18,6 +19,8 @@ from loopcert.systems.lure import LureLoop
 from loopcert.systems.lure_form import lure_form
 from loopcert.systems.matrices import Array, as_array, as_vector, set_fields
 from loopcert.systems.plants import Plant
+
+Controller: TypeAlias = GRNN | Network | BranchedNetwork
 
 DENSE_STATES = 300
 """A GRNN loop with more states than this, memory included, has a sparse Lur'e form."""
@@ -35,19 +38,19 @@ class Loop:
     """
 
     plant: Plant | NonlinearPlant
-    controller: GRNN | Network
+    controller: Controller
     input_limit: Array | None
     notes: tuple[str, ...] = field(kw_only=True)
 
     def __init__(
         self,
         plant: Plant | NonlinearPlant,
-        controller: GRNN | Network,
+        controller: Controller,
         input_limit: ArrayLike | None = None,
         *,
         notes: tuple[str, ...] = (),
     ) -> None:
-        if not isinstance(plant, Plant | NonlinearPlant) or not isinstance(controller, GRNN | Network):
+        if not isinstance(plant, Plant | NonlinearPlant) or not isinstance(controller, Controller):
             raise InputError(
                 f"A loop takes a Plant and a GRNN or a Network, got {type(plant).__name__} "
                 f"and {type(controller).__name__}."
@@ -161,7 +164,7 @@ class Loop:
 AnyLoop: TypeAlias = Loop | LureLoop
 
 
-def _require_fit(plant: Plant | NonlinearPlant, controller: GRNN | Network) -> None:
+def _require_fit(plant: Plant | NonlinearPlant, controller: Controller) -> None:
     """Refuse a controller that does not take the plant's y and give its u."""
     if isinstance(controller, GRNN):
         N = controller.nodes
@@ -169,6 +172,9 @@ def _require_fit(plant: Plant | NonlinearPlant, controller: GRNN | Network) -> N
         takes, gives = N * n, N * m
         why_takes = f"S and theta2 have {N} nodes of {n} states"
         why_gives = f"S and theta4 have {N} nodes of {m} inputs"
+    elif isinstance(controller, BranchedNetwork):
+        takes, gives = controller.inputs, controller.outputs
+        why_takes, why_gives = f"the controller has {takes} inputs", f"the controller has {gives} outputs"
     else:
         takes, gives = controller.inputs, controller.outputs
         why_takes = f"W1 has {takes} columns"
