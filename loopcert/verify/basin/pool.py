@@ -1,6 +1,5 @@
 """Cells in flight. Each flows until it lands or has grown past hope, and another takes its place."""
 
-import os
 from dataclasses import dataclass, fields
 
 import numpy as np
@@ -16,9 +15,9 @@ _MARGIN = 1.02
 """A set must land even if it were this much larger, as it may be on another machine."""
 _SHIFT = 1e-9
 """The same for its centre, as a share of the box."""
-STRIDE = int(os.environ.get("LOOK", 3))
+STRIDE = 3
 """Steps between two looks for a landing, each of which costs about a step of a small loop."""
-_MOST_BLUR = float(os.environ.get("BLUR", 2.0))
+_MOST_BLUR = 2.0
 """A cell is given up once its errors are this many times its own spread, and larger than that spread's mean so far."""
 
 

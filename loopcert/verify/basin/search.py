@@ -1,6 +1,5 @@
 """The search for cells: large ones before small ones, and those near the core in time before those far from it."""
 
-import os
 import time
 from dataclasses import replace
 
@@ -16,17 +15,19 @@ from loopcert.verify.basin.growing import GrowingTree
 from loopcert.verify.basin.points import Arrivals, Points
 from loopcert.verify.basin.pool import STRIDE, Flights, advance
 
-_HEAD_START = float(os.environ.get("K", 12))
+_HEAD_START = 10
 """Cells next to the core are halved this many more times before the furthest are tried.
 
 A far cell then flows only until it meets what is proved, which takes a third of the work of going by size alone.
 """
 _FAR_QUANTILE = 0.9
 """Cells slower than this share of the waiting ones all count as the furthest."""
-_WINDOW = float(os.environ.get("WIN", 4))
+_WINDOW = 4
 """Cells up to this many halvings behind the first in line are tried beside it, to fill a batch."""
-_FEW_CELLS = int(os.environ.get("FEW", 64))
+_FEW_CELLS = 64
 """Fewer cells than this flow hardly quicker, so they are cut further first."""
+_THREADS_A_BATCH = 4
+"""On less than a quarter of a batch, a thread mostly waits for the interpreter's lock."""
 _CHECK_RESERVE = 1.1
 """The checker gets this many times what the search has spent on the steps that it will repeat."""
 _SETTLING, _LEAST_SETTLING = 5.0, 40
@@ -49,7 +50,6 @@ class CellSearch:
         self.share, self.envelope, self.has_turned = cells.share, np.array(cells.envelope), False
         self.waiting = self.tree.open_cells()
         self.flow_seconds, self.work, self.proved_work = 0.0, 0, 0
-        self.flow.batch = int(self.flow.batch * float(os.environ.get("BS", 0.5)))
 
     def must_stop(self) -> bool:
         """Whether the time that is left is needed for the check."""
@@ -135,8 +135,7 @@ class CellSearch:
         return going
 
     def _threads(self, cells: int) -> int:
-        """Threads pay only on arrays long enough to let go of the interpreter's lock."""
-        return int(np.clip(np.rint(cells / self.flow.batch), 1, int(os.environ.get("TH", cores()))))
+        return int(np.clip(_THREADS_A_BATCH * cells / self.flow.batch, 1, cores()))
 
     def _cut(self, nodes: Array, busy: int) -> None:
         halves = self.tree.split(nodes)
