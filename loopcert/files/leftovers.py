@@ -10,7 +10,7 @@ import numpy as np
 from scipy import sparse
 
 from loopcert.errors import InputError
-from loopcert.systems import GRNN, Activation, LureLoop, Network, Plant
+from loopcert.systems import GRNN, Activation, BranchedNetwork, LureLoop, Network, Plant
 from loopcert.systems.activations import LINEAR
 from loopcert.systems.matrices import Matrix
 
@@ -108,12 +108,16 @@ def refuse_plant_parts(left: Mapping[str, object], plant: Plant, outputs: int | 
             raise _refusal(name, "a constant term or a bias", "map a layer's bias to b1, b2, …, or shift the state")
 
 
-def refuse_controller_parts(left: Mapping[str, object], controller: Network | GRNN) -> None:
+def refuse_controller_parts(left: Mapping[str, object], controller: Network | BranchedNetwork | GRNN) -> None:
     """Refuse what looks like a delay, other activations than those read, or the bias of a layer that has none."""
     refuse_delays(left)
     if isinstance(controller, GRNN):
         _refuse_activations(left, [controller.activation], LINEAR)
         _refuse_biases(left, {controller.sizes[2], controller.memory}, "write the controller as a lure loop")
+        return
+    if isinstance(controller, BranchedNetwork):
+        _refuse_activations(left, list(controller.wiring.groups) or [LINEAR], LINEAR)
+        _refuse_biases(left, set(controller.wiring.sizes) - {0}, "add it to the model that this file was saved from")
         return
     activations = [layer.activation for layer in controller.layers]
     _refuse_activations(left, activations, activations[-1])

@@ -22,7 +22,7 @@ from loopcert.files.models.onnx import read_onnx
 from loopcert.files.npz import read_npz, write_npz
 from loopcert.files.sparse_parts import join_sparse, split_sparse
 from loopcert.files.text import reading
-from loopcert.systems import GRNN, AnyLoop, Network, NonlinearPlant, Plant
+from loopcert.systems import GRNN, AnyLoop, BranchedNetwork, Network, NonlinearPlant, Plant
 from loopcert.systems.matrices import as_array, dense
 
 Location: TypeAlias = str | os.PathLike[str]
@@ -94,18 +94,22 @@ def load_plant(
 
 
 def load_controller(
-    path: Location, *, names: Mapping[str, str] | None = None, stateful: bool = False
-) -> Network | GRNN:
+    path: Location, *, names: Mapping[str, str] | None = None, stateful: bool = False, output: str | int | None = None
+) -> Network | BranchedNetwork | GRNN:
     """Read a controller from an ONNX or Keras file, or from named arrays. No sign is added: u = controller(y).
 
     stateful: says that a Keras model's recurrent layers keep their state between plant steps, as in `from_keras`.
+    output: the name or the index of the output that is u, for an ONNX or Keras model with several.
     """
+    chosen = {} if output is None else {"output": output}
     suffix = Path(path).suffix.lower()
     if suffix == ".onnx":
-        network = read_onnx(path)
+        network = read_onnx(path, **chosen)
         return replace(network, notes=(*network.notes, _ONNX_NOTE))
     if suffix in _MODELS:
-        return read_keras(path, stateful=stateful)
+        return read_keras(path, stateful=stateful, **chosen)
+    if output is not None:
+        raise InputError(f"output chooses among the outputs of an ONNX or Keras model; {path} is neither.")
     content = _read(path, names)
     left = {name: value for name, value in content.arrays.items() if name not in _HEADER}
     of_plant = {name: left.pop(name) for name in PLANT_NAMES if name in left}
