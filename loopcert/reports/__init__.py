@@ -1,5 +1,6 @@
 """Figures, each for your own matplotlib axes too, and the HTML report."""
 
+from loopcert.reports.basins import plot_basin
 from loopcert.reports.graphs import plot_graph
 from loopcert.reports.page import report
 from loopcert.reports.regions import plot_bounds, plot_mode, plot_region, plot_sectors
@@ -9,6 +10,7 @@ from loopcert.reports.runs import plot_decisions, plot_growth, plot_losses
 __all__ = [
     "Comparison",
     "compare",
+    "plot_basin",
     "plot_bounds",
     "plot_decisions",
     "plot_graph",

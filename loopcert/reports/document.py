@@ -16,6 +16,20 @@ from loopcert.reports import wording
 from loopcert.systems import AnyLoop
 
 
+def figure(caption: str, plot: Callable[..., object], inches: tuple[float, float] = (4.8, 3.4)) -> tuple[str, str]:
+    """The caption, and the plot as an image, in which no text of the user's can be markup."""
+    import matplotlib
+    from matplotlib.figure import Figure
+
+    drawing = Figure(figsize=inches, layout="constrained")
+    buffer = io.BytesIO()
+    with matplotlib.rc_context({"font.size": 9, "svg.hashsalt": "loopcert"}), warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        plot(ax=drawing.subplots())
+        drawing.savefig(buffer, format="svg", dpi=150, metadata=dict.fromkeys(("Date", "Creator", "Format", "Type")))
+    return caption, base64.b64encode(buffer.getvalue()).decode()
+
+
 @dataclass
 class Section:
     """A heading with its text, its figures as (caption, SVG in base64), and a table."""
@@ -26,22 +40,16 @@ class Section:
     rows: wording.Rows = field(default_factory=list)
 
     def draw(self, caption: str, plot: Callable[..., object]) -> None:
-        """Add a figure as an image, in which no text of the user's can be markup."""
-        import matplotlib
-        from matplotlib.figure import Figure
-
-        figure = Figure(figsize=(4.8, 3.4), layout="constrained")
-        buffer = io.BytesIO()
-        with matplotlib.rc_context({"font.size": 9, "svg.hashsalt": "loopcert"}), warnings.catch_warnings():
-            warnings.simplefilter("ignore")
-            plot(ax=figure.subplots())
-            figure.savefig(buffer, format="svg", dpi=150, metadata=dict.fromkeys(("Date", "Creator", "Format", "Type")))
-        self.figures.append((caption, base64.b64encode(buffer.getvalue()).decode()))
+        """Add a figure."""
+        self.figures.append(figure(caption, plot))
 
 
 @dataclass
 class Page:
-    """A whole report. `command` checks it again, and `proved` is a certificate that the checker has just passed."""
+    """A whole report. `command` checks it again, and `proved` is a certificate that the checker has just passed.
+
+    `picture` is a figure that comes before the answers.
+    """
 
     verdict: str
     headline: str
@@ -52,6 +60,7 @@ class Page:
     sections: list[Section] = field(default_factory=list)
     provenance: wording.Rows = field(default_factory=list)
     proved: Certificate | None = None
+    picture: tuple[str, str] | None = None
 
 
 def render(page: Page) -> str:

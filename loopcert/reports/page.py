@@ -10,6 +10,7 @@ from loopcert.certificates.storage import certificate_bytes
 from loopcert.errors import InputError
 from loopcert.files.atomic import write_atomically
 from loopcert.reports import wording
+from loopcert.reports.basin_section import proved_part
 from loopcert.reports.document import Page, render
 from loopcert.reports.run_page import run_page
 from loopcert.reports.sections import add_claims, add_diagnosis
@@ -59,8 +60,7 @@ def _certificate_page(certificate: Certificate, name: str, content: bytes) -> Pa
     loop = certificate.loop
     command = f"loopcert check {shlex.quote(name)}"
     if answer := check(certificate):
-        start = "every initial state" if certificate.is_global else "the region below"
-        lead = f"The loop converges from {start}. {answer.reason}"
+        lead = f"The loop converges from {_start(certificate)}. {answer.reason}"
         page = Page("certified", "Certified stable", lead, loop, command)
         add_claims(page, certificate, None)
     else:
@@ -68,6 +68,14 @@ def _certificate_page(certificate: Certificate, name: str, content: bytes) -> Pa
         page.answers.append(("What to try?", "This says nothing about the loop itself. Certify the loop again."))
     page.provenance.append(("Certificate SHA-256", hashlib.sha256(content).hexdigest()))
     return page
+
+
+def _start(certificate: Certificate) -> str:
+    if certificate.is_global:
+        return "every initial state"
+    if certificate.basin is None or not certificate.basin.share:
+        return "the region below"
+    return f"{proved_part(certificate.basin.share)} below, and from an ellipsoid"
 
 
 def _refusal_page(result: Result) -> Page:

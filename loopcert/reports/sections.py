@@ -7,6 +7,7 @@ import numpy as np
 
 from loopcert.certificates import Certificate
 from loopcert.reports import graphs, regions, responses, wording
+from loopcert.reports.basin_section import add_basin
 from loopcert.reports.document import Page, Section
 from loopcert.systems import AnyLoop, Loop
 from loopcert.systems.matrices import Array, block_diagonal
@@ -31,7 +32,11 @@ def add_claims(page: Page, certificate: Certificate, settings: Settings | None) 
     page.proved = certificate
     page.answers += wording.answers(certificate)
     page.provenance += wording.proof(certificate)
-    page.sections.append(_region(certificate))
+    if certificate.basin is not None:
+        add_basin(page, certificate)
+    # The region's simulations would count a state that comes to rest a whole turn away as one that does not converge.
+    if certificate.basin is None or not len(certificate.basin.angles):
+        page.sections.append(_region(certificate))
     page.sections.append(_neurons(certificate))
     rest = certificate.equilibrium[: certificate.loop.lure().states]
     page.sections.append(_comparison(certificate.loop, rest, certificate, settings))
@@ -61,8 +66,12 @@ def _rest(result: Result) -> Array | None:
 
 
 def _region(certificate: Certificate) -> Section:
-    text = "Every state is certified." if certificate.is_global else str(tightness(certificate))
-    section = Section("The region", text)
+    if certificate.is_global:
+        section = Section("The region", "Every state is certified.")
+    elif certificate.basin is not None and certificate.basin.share:
+        section = Section("The ellipsoid alone", "The rate and the disturbance are proved from this ellipsoid only.")
+    else:
+        section = Section("The region", str(tightness(certificate)))
     caption = "Simulated trajectories, each from its dot."
     if certificate.loop.plant_states > 2:
         caption += " All other states start at the equilibrium, and paths are projected."
