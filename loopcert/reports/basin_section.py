@@ -5,7 +5,7 @@ from functools import partial
 import numpy as np
 
 from loopcert.certificates import Certificate
-from loopcert.certificates.cells import percent
+from loopcert.certificates.cells import percent, roughly
 from loopcert.reports.basins import plot_basin
 from loopcert.reports.document import Page, Section, figure
 from loopcert.reports.style import state_name
@@ -96,7 +96,7 @@ def _split(basin: Basin) -> Rows:
 
 
 def _estimate(share: float) -> str:
-    return "Under 0.01%" if share < _LEAST_SHARE else f"About {float(f'{100 * share:.2g}'):g}%"
+    return "Under 0.01%" if share < _LEAST_SHARE else roughly(share).capitalize()
 
 
 def _guarantees(certificate: Certificate, basin: Basin) -> Rows:
