@@ -12,6 +12,7 @@ import mpmath
 import numpy as np
 import pytest
 from mpmath import mpf
+from scipy import special
 
 import loopcert as lc
 from loopcert.certificates.checker import subdivision
@@ -41,6 +42,7 @@ every_row = pytest.mark.parametrize("f", list(map(lc.Activation.parse, ROWS)), i
 
 MP = SimpleNamespace(**vars(mpmath), arctan=mpmath.atan, arctanh=mpmath.atanh, abs=abs, maximum=max, minimum=min)
 MP.clip = lambda h, low, high: min(max(h, low), high)
+MP.erfc = lambda x: mpmath.erfc(MP.clip(x, -40, 40))  # Beyond that it moves by less than the noise.
 
 
 @pytest.fixture(autouse=True)
@@ -72,9 +74,9 @@ def seeded_intervals(f):
         found.append(center + 10 ** rng.uniform(-2, 1.3, 2) * [-1, 1])
     for center in rng.choice([-1, 1], 14) * 10 ** np.append(rng.uniform(-300, 300, 4), rng.uniform(-12, 12, 10)):
         found.append(center + abs(center) * 10 ** rng.uniform(-16, 0.5, 2) * [-1, 1])
-    for special in {0.0, np.pi / 2, -np.pi, 3**-0.5, 200_001 * np.pi / 2, *f.kinks}:
+    for point in {0.0, np.pi / 2, -np.pi, 3**-0.5, 200_001 * np.pi / 2, *f.kinks}:
         for side, gap in product((-1, 1), (0.0, 1e-13, -1e-7)):
-            found.append(sorted(special + side * np.array([gap, 10 ** rng.uniform(-6, 0.4)])))
+            found.append(sorted(point + side * np.array([gap, 10 ** rng.uniform(-6, 0.4)])))
     found += [(-size, size / 3) for size in (1e-320, 1e-125, TINY, 100 * TINY, 1e-100, 30, 1e9, 1e160, LARGEST)]
     found += [(1e-320, 1e-300), (1e-200, 1e-150), (700, 720), (720, 800), (-800, -700), (4e9, 6e9), (1e300, LARGEST)]
     found += [(-np.inf, np.inf), (-np.inf, -0.3), (-np.inf, 2), (0, np.inf), (1e-3, np.inf), (1.5, 1.5), (0, 0)]
@@ -260,7 +262,42 @@ def test_the_two_neurons_of_a_product_hold_it_together(span):
             assert not abs((da + mid[0]) * (db + mid[1]) - plane) > mpf(error)
 
 
-@pytest.mark.parametrize("name", ["exp", "expm1", "log", "sin", "cos", "tan", "arctan", "tanh", "arctanh", "power"])
+RECTIFIERS = ["elu", "softplus", "silu", "gelu", "gelu_tanh"]
+
+
+@pytest.mark.parametrize("name", RECTIFIERS)
+def test_a_rectifier_s_curves_hold_its_derivatives_and_turn_where_they_say(name):
+    f = lc.Activation(name)
+    known, grid = enclosure(f), np.concatenate([np.linspace(-9, 9, 60), [-70, -38, -15, 15, 38, 70]])
+    with mpmath.workprec(150):
+        table = np.array([list(mpmath.diffs(lambda h: f.function.value(MP, h, 0, 0), mpf(h), 2)) for h in grid])
+        np.testing.assert_allclose(f.derivative(grid), table[:, 1].astype(float), atol=1e-13)
+        for order, curve in enumerate((known.value, known.slope, known.curvature)):
+            assert all(map(holds, curve(grid, grid)[0], table[:, order], curve(grid, grid)[1]))
+            for turn in getattr(curve, "turns", ()):
+                assert abs(mpmath.diff(lambda h: f.function.value(MP, h, 0, 0), mpf(turn), order + 1)) < 1e-15
+            dense = np.linspace(-70, 70, 14_001)
+            (below, above), (least, most) = curve(dense, dense), curve(dense[:-300], dense[300:])
+            for shift in range(0, 300, 10):
+                inside = slice(shift, shift - 300)
+                assert (least <= below[inside] + 1e-15).all() and (above[inside] <= most + 1e-15).all()
+
+
+@pytest.mark.parametrize("name", RECTIFIERS)
+def test_a_rectifier_s_global_sector_about_zero_is_that_of_relu(name):
+    sector = enclosure(lc.Activation(name)).chords(Ball.exact([0.0]), np.array([-np.inf]), np.array([np.inf]))
+    np.testing.assert_allclose(np.ravel(sector), [0, 1], atol=5e-3)
+
+
+def test_this_machine_s_erfc_is_as_accurate_as_assumed():
+    with mpmath.workprec(100):
+        for x in np.random.default_rng(0).uniform([-6, -1.5], [26, 1.5], (200, 2)).ravel():
+            assert abs(mpf(special.erfc(x)) / mpmath.erfc(x) - 1) < LIBRARY_ERROR / 2 * (1 + x * x)
+
+
+@pytest.mark.parametrize(
+    "name", ["exp", "expm1", "log", "log1p", "sin", "cos", "tan", "arctan", "tanh", "arctanh", "power"]
+)
 def test_this_machine_s_library_is_as_accurate_as_assumed(name):
     rng = np.random.default_rng(0)
     h = np.concatenate([rng.uniform(0, 1, 50), 10 ** rng.uniform(-20, 2.8, 50), 1 - 10 ** rng.uniform(-15, -1, 50)])

@@ -19,6 +19,7 @@ class Activation:
     | name | parameters |
     |---|---|
     | `tanh`, `sigmoid`, `relu`, `linear` | none |
+    | `elu` (α = 1), `softplus`, `silu`, `gelu`, `gelu_tanh` | none |
     | `sin`, `cos`, `tan`, `atan`, `exp`, `log`, `sqrt`, `abs` | none |
     | `power` | `low`, a whole exponent |
     | `leaky_relu` | `low`, the slope left of zero (default 0.01) |

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from types import ModuleType
 
 import numpy as np
+from scipy.special import erfc
 
 from loopcert.systems.matrices import Array
 
@@ -15,7 +16,7 @@ class Function:
     """A family of functions σ(h), with up to two parameters `low` and `high`."""
 
     value: Callable[[ModuleType, Array, float, float], Array]
-    """σ(h) from (xp, h, low, high). xp is NumPy, or TensorFlow's copy of it."""
+    """σ(h) from (xp, h, low, high). xp is NumPy, or TensorFlow's copy of it with `erfc` added."""
     derivative: Callable[[Array, float, float], Array]
     """σ'(h) from (h, low, high); at a kink, the smaller of the two slopes."""
     defaults: tuple[float | None, ...] = ()
@@ -38,6 +39,10 @@ class Function:
 
 MAX_POWER = 32
 """The largest exponent, in size."""
+GELU_GAIN, GELU_CUBIC = math.sqrt(2 / math.pi), 0.044715
+"""The tanh form of GELU is h (1 + tanh(gain·(h + cubic·h³))) / 2."""
+_GELU_FLAT = 60.0
+"""Beyond this, h is clipped before it is cubed. The tanh is then within 1e-6000 of ±1."""
 
 
 def partners(values: Array) -> Array:
@@ -55,6 +60,31 @@ def _smooth(name: str, derivative: Callable[[Array], Array], undefined: str = ""
     )
 
 
+def _sigmoid(xp: ModuleType, h: Array) -> Array:
+    return 0.5 + 0.5 * xp.tanh(0.5 * h)
+
+
+def _normal_share(xp: ModuleType, h: Array) -> Array:
+    """The standard normal distribution's share below h."""
+    return 0.5 * getattr(xp, "erfc", erfc)(-h / math.sqrt(2))
+
+
+def _tanh_share(xp: ModuleType, h: Array) -> Array:
+    """What the tanh form of GELU has in its place."""
+    near = xp.clip(h, -_GELU_FLAT, _GELU_FLAT)
+    return _sigmoid(xp, 2 * GELU_GAIN * (near + GELU_CUBIC * near**3))
+
+
+def _gelu_slope(h: Array) -> Array:
+    near = np.clip(h, -_GELU_FLAT, _GELU_FLAT)
+    return _normal_share(np, near) + near * np.exp(-near * near / 2) / math.sqrt(2 * math.pi)
+
+
+def _gelu_tanh_slope(h: Array) -> Array:
+    near, share = np.clip(h, -_GELU_FLAT, _GELU_FLAT), _tanh_share(np, h)
+    return share + 2 * GELU_GAIN * near * (1 + 3 * GELU_CUBIC * near * near) * share * (1 - share)
+
+
 FUNCTIONS = {
     "tanh": Function(
         value=lambda xp, h, low, high: xp.tanh(h),
@@ -63,7 +93,7 @@ FUNCTIONS = {
         bend=1.0,
     ),
     "sigmoid": Function(
-        value=lambda xp, h, low, high: 0.5 + 0.5 * xp.tanh(0.5 * h),
+        value=lambda xp, h, low, high: _sigmoid(xp, h),
         derivative=lambda h, low, high: 0.25 * (1.0 - np.tanh(0.5 * h) ** 2),
         bend=2.0,
     ),
@@ -99,6 +129,32 @@ FUNCTIONS = {
     "linear": Function(
         value=lambda xp, h, low, high: 1.0 * h,
         derivative=lambda h, low, high: np.ones_like(h, dtype=np.float64),
+    ),
+    # At zero, TensorFlow gives the whole gradient of `maximum` and `minimum` to their first argument.
+    "elu": Function(
+        value=lambda xp, h, low, high: xp.maximum(0.0, h) + xp.expm1(xp.minimum(h, 0.0)),
+        derivative=lambda h, low, high: np.exp(np.minimum(h, 0.0)),
+        bend=1.0,
+    ),
+    "softplus": Function(
+        value=lambda xp, h, low, high: xp.maximum(0.0, h) + xp.log1p(xp.exp(xp.minimum(h, -h))),
+        derivative=lambda h, low, high: _sigmoid(np, h),
+        bend=2.0,
+    ),
+    "silu": Function(
+        value=lambda xp, h, low, high: h * _sigmoid(xp, h),
+        derivative=lambda h, low, high: _sigmoid(np, h) * (1 + h * _sigmoid(np, -h)),
+        bend=1.0,
+    ),
+    "gelu": Function(
+        value=lambda xp, h, low, high: h * _normal_share(xp, h),
+        derivative=lambda h, low, high: _gelu_slope(h),
+        bend=1.0,
+    ),
+    "gelu_tanh": Function(
+        value=lambda xp, h, low, high: h * _tanh_share(xp, h),
+        derivative=lambda h, low, high: _gelu_tanh_slope(h),
+        bend=1.0,
     ),
     "sin": _smooth("sin", np.cos),
     "cos": _smooth("cos", lambda h: -np.sin(h)),

@@ -1,6 +1,7 @@
 """The GRNN loop in TensorFlow, in float64, and the back end that trains any differentiable cost."""
 
 from collections.abc import Callable, Sequence
+from types import ModuleType
 from typing import TypeAlias
 
 import numpy as np
@@ -23,6 +24,10 @@ Cost: TypeAlias = Callable[[Tensor, Tensor], Tensor]
 _MOST_DENSE_ENTRIES = 10_000
 """Up to this size one dense product is quicker than gathering the entries."""
 
+_NUMPY = ModuleType("numpy")
+"""TensorFlow's copy of NumPy, with the one function that GELU needs beyond it."""
+vars(_NUMPY).update(vars(tf.experimental.numpy), erfc=tf.math.erfc)
+
 
 def multiply(matrix: Matrix, signal: Tensor) -> Tensor:
     """matrix @ signal for each sample of shape (nodes, k). Sparse products use ops that XLA can compile."""
@@ -38,7 +43,7 @@ def multiply(matrix: Matrix, signal: Tensor) -> Tensor:
 
 
 def _activate(f: Activation, h: Tensor) -> Tensor:
-    return f.function.value(tf.experimental.numpy, h, f.low, f.high)
+    return f.function.value(_NUMPY, h, f.low, f.high)
 
 
 def controller_step(grnn: GRNN, weights: Sequence[Tensor], y: Tensor, z: Tensor) -> tuple[Tensor, Tensor]:

@@ -8,7 +8,7 @@ from functools import lru_cache
 from math import inf
 
 from loopcert.certificates.checker.balls import Ball
-from loopcert.certificates.checker.nonlinearity import elementary
+from loopcert.certificates.checker.nonlinearity import elementary, rectifiers
 from loopcert.certificates.checker.nonlinearity.base import Enclosure, Interval
 from loopcert.certificates.checker.nonlinearity.paired import Paired
 from loopcert.certificates.checker.nonlinearity.piecewise import Piecewise
@@ -25,6 +25,11 @@ ENCLOSURES: dict[str, Callable[[Activation], Enclosure]] = {
     "saturation": lambda f: Piecewise(leak=0.0, first=f.low, last=f.high),
     "linear": lambda f: Piecewise(leak=0.0, first=-inf, last=inf),
     "slope_restricted": lambda f: SlopeRestricted(f.low, f.high, f.odd),
+    "elu": lambda f: rectifiers.ELU,
+    "softplus": lambda f: rectifiers.SOFTPLUS,
+    "silu": lambda f: rectifiers.SILU,
+    "gelu": lambda f: rectifiers.GELU,
+    "gelu_tanh": lambda f: rectifiers.GELU_TANH,
     "sin": lambda f: elementary.SIN,
     "cos": lambda f: elementary.COS,
     "tan": lambda f: elementary.TAN,
