@@ -100,6 +100,11 @@ def percent(share: float) -> str:
     return f"{floor(Fraction(share) * 10_000) / 100:g}%"
 
 
+def roughly(share: float) -> str:
+    """A share that simulation has estimated, to two digits."""
+    return f"about {float(f'{100 * share:.2g}'):g}%"
+
+
 def _whole(name: str, value: object, least: int, most: int) -> Array:
     numbers = np.atleast_1d(as_array(name, value))
     if numbers.ndim != 1 or not ((numbers % 1 == 0) & (least <= numbers) & (numbers <= most)).all():

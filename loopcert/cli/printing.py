@@ -1,7 +1,7 @@
 """A command's answer, for the terminal or as JSON, and its exit status."""
 
 import json
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any, NoReturn
 
 import typer
@@ -38,30 +38,34 @@ def _print_table(figures: Mapping[str, object]) -> None:
 
 
 def _print_basin(basin: Mapping[str, Any]) -> None:
-    from loopcert.certificates.cells import percent
+    from loopcert.certificates.cells import percent, roughly
 
-    print(f"basin in the box {_box(basin['box'], 0)}:")
+    print(f"basin in the box {_box(basin['box'], _as_given)}:")
     print(f"  proved              {percent(basin['share'])}, a volume of {basin['volume']:.4g}")
     if basin["share"] < 1 and "failing_share" in basin:
-        failing = f"about {100 * basin['failing_share']:.2g}%" if basin["escapes"] else "none"
+        failing = roughly(basin["failing_share"]) if basin["escapes"] else "none"
         print(f"  seen to fail        {failing} (simulation, not proof)")
         for escape in basin["escapes"]:
             print(f"                      {escape['text']}")
-        print(f"  open                about {100 * basin['open_share']:.2g}%")
+        print(f"  open                {roughly(basin['open_share'])}")
     if "envelope" in basin:
-        print(f"  stays within        {_box(basin['envelope'], _OUTWARD)}")
+        print(f"  stays within        {_box(basin['envelope'], _outward)}")
         print(f"  in the ellipsoid    after at most {basin['steps']:,} steps")
 
 
-def _box(rows: list[list[float | None]], outward: float) -> str:
-    """A box, state by state. Its ends move by the share `outward` of their size before they are rounded."""
-    sides = []
-    for low, high in zip(*rows, strict=True):
-        if low is None or high is None:
-            sides.append("any")
-        else:
-            sides.append(f"[{low - outward * abs(low):.4g}, {high + outward * abs(high):.4g}]")
+def _box(rows: list[list[float | None]], side: Callable[[float, float], str]) -> str:
+    """A box, state by state."""
+    sides = ["any" if low is None or high is None else side(low, high) for low, high in zip(*rows, strict=True)]
     return " × ".join(sides[:_SHOWN_ENTRIES]) + (" × …" if len(sides) > _SHOWN_ENTRIES else "")
+
+
+def _as_given(low: float, high: float) -> str:
+    """With every digit, since a rounded box would not be the one that is proved."""
+    return f"[{repr(low).removesuffix('.0')}, {repr(high).removesuffix('.0')}]"
+
+
+def _outward(low: float, high: float) -> str:
+    return f"[{low - _OUTWARD * abs(low):.4g}, {high + _OUTWARD * abs(high):.4g}]"
 
 
 def _shown(value: object) -> str:

@@ -8,7 +8,7 @@ from threading import Event
 import numpy as np
 from numpy.typing import ArrayLike
 
-from loopcert.certificates import Certificate, check
+from loopcert.certificates import Certificate
 from loopcert.errors import InputError
 from loopcert.files import fingerprint
 from loopcert.systems import AnyLoop, Loop, LureLoop
@@ -56,8 +56,8 @@ def certify(
     rate: a decay rate to demand: the proved bound on the distance must shrink by this factor a step.
     cover: a box of states that the region must hold. The region is then shaped to the box.
     time_limit: seconds after which the search stops, as it does on Ctrl-C, and the best candidate is checked.
-    propagation: how a `bound` reaches later layers: by "interval", as published, or by the tighter "linear".
         With `within` it is 60 by default, and covers the check too.
+    propagation: how a `bound` reaches later layers: by "interval", as published, or by the tighter "linear".
     warm_start: a certificate of a nearby loop, to start the search from. If it is of this very loop and has a basin
         in the same box `within`, that basin is improved.
     equilibrium: a guess at the plant state that is meant. The nearest equilibrium found is taken. By default it is the
@@ -73,7 +73,7 @@ def certify(
     )
     box = None if within is None else as_box("within", within, loop.plant_states, loop.nodes)
     if box is not None:
-        proving.require_room(loop)
+        proving.require_room(loop, options, box)
     status = Status("searching for the ellipsoid")
     with np.errstate(all="ignore"), blas_threads(), showing(status, progress):
         start = time.monotonic()
@@ -102,15 +102,30 @@ def _within(local: LocalLoop, options: Options, box: Array, start: float, status
     seconds, interrupt = options.time_limit or proving.DEFAULT_SECONDS, Event()
     result = _resumed(local, options, box)
     if result is None:
-        first_deadline = start + budgets.CORE_TIME * seconds
-        result = judge(local, options, first_deadline, effort=budgets.CORE_EFFORT, on_interrupt=interrupt.set)
-        if result.verdict == "undecided" and time.monotonic() > first_deadline and not interrupt.is_set():
-            result = judge(local, options, start + seconds, effort=budgets.CORE_EFFORT, on_interrupt=interrupt.set)
+        result = _core(local, options, start, seconds, interrupt)
     result = _with_others(local, options, result)
     if not result.certified:
         return result
     deadline = start + (1 - budgets.AFTER_CELLS) * seconds
     return proving.with_basin(result, box, deadline, status, is_interrupted=interrupt.is_set())
+
+
+def _core(local: LocalLoop, options: Options, start: float, seconds: float, interrupt: Event) -> Result:
+    """An ellipsoid in a share of the time if that suffices, and one that cells can enter if the choice is ours."""
+
+    def attempt(options: Options, deadline: float) -> Result:
+        return judge(local, options, deadline, effort=budgets.CORE_EFFORT, on_interrupt=interrupt.set)
+
+    first_deadline = start + budgets.CORE_TIME * seconds
+    result = attempt(options, first_deadline)
+    if result.verdict == "undecided" and time.monotonic() > first_deadline and not interrupt.is_set():
+        result = attempt(options, start + seconds)
+    if result.certificate is None or options.multiplier != "auto" or interrupt.is_set():
+        return result
+    if proving.can_be_entered(result.certificate):
+        return result
+    deadline = time.monotonic() + budgets.CORE_TIME * seconds
+    return attempt(replace(options, multiplier="sector"), deadline) or result
 
 
 def _stored_basin(loop: AnyLoop, options: Options) -> Certificate | None:
@@ -131,12 +146,12 @@ def _resumed(local: LocalLoop, options: Options, box: Array) -> Result | None:
         obstacle = "is about another loop"
     elif not np.array_equal(stored.basin.box, box):
         obstacle = "is in another box"
+    elif not proving.is_sound_start(replace(core, basin=stored.basin)):
+        obstacle = "is refused by the checker"
     elif not Region.of(core).contains(local.center):
         obstacle = "is about another equilibrium"
     elif options.has_boxes or options.cover is not None or core.rate > (options.rate or 1.0):
         obstacle = "has an ellipsoid that was not made for these options"
-    elif not check(core):
-        obstacle = "has an ellipsoid that the checker refuses"
     else:
         return of_certificate(local, replace(core, basin=stored.basin))
     warnings.warn(f"The stored basin {obstacle}, so the search starts afresh.", stacklevel=4)

@@ -7,12 +7,15 @@ from numpy.typing import ArrayLike
 
 from loopcert.certificates import Certificate
 from loopcert.certificates.cells import LEAF, OPEN, Cells, percent
-from loopcert.certificates.checker.tree import Tree
+from loopcert.certificates.checker.tree import Malformed, Tree
 from loopcert.errors import InputError
 from loopcert.systems.matrices import Array
 from loopcert.threads import blas_threads
 from loopcert.verify.basin.escapes import Escape, find_escapes
 from loopcert.verify.basin.points import tree_points
+
+_LARGEST_ANGLE = 1e6
+"""Up to here, rounding moves an angle that is turned into the box by less than 1e-9."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,7 +41,10 @@ class Basin:
     @classmethod
     def beside(cls, core: Certificate, cells: Cells) -> "Basin":
         """The same for cells that the certificate does not hold, as none is proved."""
-        tree = Tree.of(cells)
+        try:
+            tree = Tree.of(cells)
+        except Malformed as fault:
+            raise InputError(f"The certificate is not valid: {fault}.") from None
         with np.errstate(all="ignore"), blas_threads():
             return cls(*find_escapes(core, cells, tree), cells, tree)
 
@@ -69,7 +75,10 @@ class Basin:
 
     @property
     def steps(self) -> int | None:
-        """From the proved part, the loop reaches the ellipsoid within this many steps."""
+        """From the proved part, the loop reaches the ellipsoid within this many steps.
+
+        With a memory, that is the ellipsoid of P over the state and the memory together, and not `region`.
+        """
         return int(self._cells.ranks.max()) if self.share else None
 
     @property
@@ -90,7 +99,8 @@ class Basin:
             raise InputError(f"x must have {len(low)} entries along its last axis, got shape {states.shape}.")
         with np.errstate(all="ignore"):
             points = tree_points(states.reshape(-1, len(low)), low, high - low, self._cells.angles)
-        return np.isfinite(self._tree.rank_at(points)).reshape(states.shape[:-1])[()]
+        is_placed = (abs(states[..., self._cells.angles]) < _LARGEST_ANGLE).all(axis=-1)
+        return is_placed & np.isfinite(self._tree.rank_at(points)).reshape(states.shape[:-1])
 
     def summary(self) -> dict[str, object]:
         """The main figures as plain values. An unbounded side of the envelope is `None`."""

@@ -1,13 +1,16 @@
 """From a certified ellipsoid and a box to a checked basin."""
 
+import signal
 import warnings
-from concurrent.futures import ThreadPoolExecutor, wait
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, nullcontext
 from dataclasses import replace
+from threading import current_thread, main_thread
 
 import numpy as np
 
 from loopcert.certificates import Certificate, check
-from loopcert.certificates.cells import LEAF, OPEN, Cells, percent
+from loopcert.certificates.cells import LEAF, OPEN, Cells, percent, roughly
 from loopcert.certificates.checker import basin as rules
 from loopcert.certificates.checker.flow import Flow
 from loopcert.certificates.checker.proof import Proof
@@ -17,6 +20,7 @@ from loopcert.systems.matrices import Array
 from loopcert.verify.basin.answer import Basin
 from loopcert.verify.basin.escapes import periodic_angles
 from loopcert.verify.basin.search import CellSearch
+from loopcert.verify.options import Options
 from loopcert.verify.progress import Status
 from loopcert.verify.result import Result
 
@@ -35,17 +39,24 @@ _ENVELOPE_ROOM = 1e-3
 """The share by which the envelope exceeds the core's own."""
 _LAST_SHARE = 1e-4
 """Where the whole box cannot converge, a search ends once no more than this share is open."""
-_POLL_SECONDS = 0.1
+_LARGEST_BOX = 1e30
+"""Squares of distances in a larger box, or in one narrower than its inverse, leave the checker's range."""
 
 
-def require_room(loop: AnyLoop) -> None:
-    """Say at once if the loop is too large for a basin, or for one to be likely."""
+def require_room(loop: AnyLoop, options: Options, box: Array) -> None:
+    """Say at once if there can be no basin, or if the loop is too large for one to be likely."""
     states, neurons = loop.circuit.size("s"), loop.circuit.neurons
     if states > rules.MOST_STATES or neurons > rules.MOST_NEURONS:
         raise InputError(
             f"within takes loops of up to {rules.MOST_STATES} states, memory included, and {rules.MOST_NEURONS:,} "
             f"neurons; this one has {states:,} and {neurons:,}. Use cover to shape the ellipsoid to your box."
         )
+    if abs(box).max() > _LARGEST_BOX or (box[1] - box[0]).min() < 1 / _LARGEST_BOX:
+        raise InputError(f"within must lie in ±{_LARGEST_BOX:g}, and be at least {1 / _LARGEST_BOX:g} wide.")
+    if options.engine == "network":
+        raise InputError('within needs a dense P, which the network engine does not give; use engine="auto".')
+    if options.state_box is not None and states > loop.plant_states:
+        raise InputError("A state_box holds the memory only from its start, so within cannot use it; leave it out.")
     if loop.plant_states > FEW_STATES:
         warnings.warn(
             f"A box of {loop.plant_states} states is too many to cut into cells, so within can prove only a box that "
@@ -54,10 +65,25 @@ def require_room(loop: AnyLoop) -> None:
         )
 
 
+def can_be_entered(core: Certificate) -> bool:
+    """Whether cells can flow into this ellipsoid, or need not. A filter that is the memory cannot start afresh."""
+    return core.is_global or not Proof(core).shares_memory
+
+
+def is_sound_start(stored: Certificate) -> bool:
+    """Whether the checker accepts all of a stored certificate but the flows of its cells, which take it long."""
+    assert stored.basin is not None
+    none = np.full(len(stored.basin.steps), OPEN)
+    return check(replace(stored, basin=replace(stored.basin, share=0.0, steps=none, ranks=none))).valid
+
+
 def with_basin(result: Result, box: Array, deadline: float, status: Status, *, is_interrupted: bool) -> Result:
     """A certified result with the basin added. Cells that its certificate holds already are improved."""
     assert result.certificate is not None
     stored, core = result.certificate.basin, replace(result.certificate, basin=None)
+    if not can_be_entered(core):
+        why = 'A Zames-Falb filter that is the memory cannot start afresh; use multiplier="sector".'
+        return _without_cells(result, core, box, why)
     start = _no_cells(core, box) if stored is None else stored
     if stored is None and core.is_global:
         cells, stop = _whole_box(core, start), None
@@ -65,19 +91,26 @@ def with_basin(result: Result, box: Array, deadline: float, status: Status, *, i
         cells, stop = _searched(result, core, start, deadline, status, is_interrupted)
 
     status.doing = "checking the cells"
-    certificate = replace(core, basin=cells)
-    if answer := check(certificate):
+    with nullcontext() if stop == "Ctrl-C" else _on_first_interrupt(lambda: None):
+        certificate = replace(core, basin=cells)
+        if not (answer := check(certificate)):
+            if stored is None or not check(certificate := result.certificate):
+                return _without_cells(result, core, box, answer.reason)
+            stop = "the checker, which refused its new cells"
         basin = Basin.of(certificate)
-        reason = result.reason + _sentences(basin, core, stop)
-        return replace(result, reason=reason, certificate=certificate, basin=basin)
-    reason = f"{result.reason} Nothing more of the box is proved. {answer.reason}"
+    return replace(result, reason=result.reason + _sentences(basin, core, stop), certificate=certificate, basin=basin)
+
+
+def _without_cells(result: Result, core: Certificate, box: Array, why: str) -> Result:
+    reason = f"{result.reason} Nothing more of the box is proved. {why}"
     return replace(result, reason=reason, certificate=core, basin=Basin.beside(core, _no_cells(core, box)))
 
 
 def _no_cells(core: Certificate, box: Array) -> Cells:
-    """The box as one open cell, around a core just inside the ellipsoid."""
+    """The box as one open cell, around a core just inside the ellipsoid. With no memory, that is the stated region."""
     proof = Proof(core)
-    root = np.linalg.cholesky(np.linalg.inv(core.P[proof.s_index][:, proof.s_index]))
+    is_region = proof.n == proof.x and not core.is_global
+    root = np.linalg.cholesky(np.linalg.inv(core.matrix if is_region else core.P[proof.s_index][:, proof.s_index]))
     for share in _CORE_SHARES:
         frame = share * root
         if rules.core_level(proof, frame) <= _MOST_LEVEL:
@@ -116,7 +149,8 @@ def _searched(
     search = CellSearch(core, replace(start, angles=angles), radius, deadline, most_cells)
     search.is_interrupted = is_interrupted
     status.doing, status.share = "proving cells", lambda: search.share
-    _run_past_interrupt(search, _LAST_SHARE if _is_obstructed(result, start.box, angles) else 0.0)
+    with _on_first_interrupt(lambda: setattr(search, "is_interrupted", True)):
+        search.run(_LAST_SHARE if _is_obstructed(result, start.box, angles) else 0.0)
 
     cells = search.found()
     if search.has_turned or len(start.angles):
@@ -128,16 +162,22 @@ def _searched(
     return cells, search.stop
 
 
-def _run_past_interrupt(search: CellSearch, enough: float) -> None:
-    """Ctrl-C reaches only this thread, and so never leaves the tree half changed."""
-    with ThreadPoolExecutor(1) as pool:
-        running = pool.submit(np.errstate(all="ignore")(search.run), enough)
-        while not running.done():
-            try:
-                wait([running], _POLL_SECONDS)
-            except KeyboardInterrupt:
-                search.is_interrupted = True
-        running.result()
+@contextmanager
+def _on_first_interrupt(action: Callable[[], None]) -> Iterator[None]:
+    """The first Ctrl-C calls `action` and raises nothing, so it leaves no work half done. A second one aborts."""
+    if current_thread() is not main_thread() or signal.getsignal(signal.SIGINT) is not signal.default_int_handler:
+        yield
+        return
+
+    def handle(*_: object) -> None:
+        signal.signal(signal.SIGINT, signal.default_int_handler)
+        action()
+
+    signal.signal(signal.SIGINT, handle)
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGINT, signal.default_int_handler)
 
 
 def _is_obstructed(result: Result, box: Array, angles: Array) -> bool:
@@ -156,7 +196,5 @@ def _sentences(basin: Basin, core: Certificate, stop: str | None) -> str:
         text += ", if the controller's memory starts there at zero"
     text += "." if stop is None or basin.share == 1 else f" (that search was stopped by {stop})."
     if basin.escapes:
-        text += (
-            f" In simulation, about {100 * basin.failing_share:.2g}% of the box does not converge: {basin.escapes[0]}."
-        )
+        text += f" In simulation, {roughly(basin.failing_share)} of the box does not converge: {basin.escapes[0]}."
     return text
