@@ -2,10 +2,12 @@
 
 import shutil
 
+import numpy as np
 import pytest
 from support import ROOT, assert_converges
 
 import loopcert as lc
+from loopcert.verify import Basin
 
 V1, V2 = (ROOT / "tests" / "stored" / name for name in ("v1", "v2"))
 
@@ -22,6 +24,16 @@ def test_loops_and_certificates_with_equations(name):
     assert lc.check(certificate, loop)
     assert lc.check(certificate, lc.Loop(lc.load_plant(V2 / f"{name}.toml"), loop.controller, loop.input_limit))
     assert_converges(certificate)
+
+
+def test_a_basin_with_angles():
+    """Some of its cells land in others, and some only after a whole turn."""
+    certificate = lc.load_certificate(V2 / "basin.json")
+    assert lc.check(certificate)
+    basin = Basin.of(certificate)
+    assert (basin.share, basin.angles, basin.steps) == (0.87158203125, (0,), 96)
+    turns = lc.simulate(certificate.loop, basin.cells().mean(axis=1), 400).x[-1] / (2 * np.pi)
+    assert turns == pytest.approx(np.rint(turns) * [1, 0], abs=1e-6) and np.rint(turns).any()
 
 
 def test_a_run_checks_and_resumes(tmp_path):
