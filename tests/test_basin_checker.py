@@ -241,6 +241,16 @@ def test_a_cell_that_fails_by_its_size_alone_is_tried_in_halves(monkeypatch):
     assert lc.check(TRUE["a cell that lands only in parts"]()).rule == "flow"
 
 
+@pytest.mark.parametrize("place", [0, 3000, -1])
+def test_one_false_cell_is_found_in_any_batch(place):
+    count = 2**13
+    steps, splits = np.full(count, 3), [0] * (count - 1) + [LEAF] * count
+    cert = claim(box=[[2], [8]], splits=splits, steps=steps, ranks=steps)
+    assert lc.check(cert) and count > 2 * Flow(cert, cert.basin).batch
+    ranks = steps - np.eye(1, count, place % count)[0]
+    assert lc.check(replace(cert, basin=replace(cert.basin, ranks=ranks))).rule == "order"
+
+
 def test_the_core_leaves_room_for_the_error_of_the_equilibrium():
     cert = claim("offset")
     blurred = replace(cert, equilibrium_radius=np.full(len(cert.equilibrium), 0.02))

@@ -167,6 +167,24 @@ def test_a_set_that_leaves_a_domain_has_no_image_however_little_that_neuron_matt
     assert np.isnan(radius[0]) and np.isfinite(radius[1])
 
 
+def flow_of(circuit, origin, frame, box):
+    """Its first state is an angle."""
+    cells = Cells(box, 0.0, box, [0], frame, 4, LEAF, OPEN, OPEN)
+    return Flow(SimpleNamespace(equilibrium=origin, loop=SimpleNamespace(circuit=circuit)), cells)
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_changes_of_coordinates_bound_their_own_rounding(seed):
+    rng = np.random.default_rng(seed)
+    frame, origin, box = random_frame(rng, 3), rng.standard_normal(3), np.sort(rng.standard_normal((2, 3)), axis=0)
+    flow = flow_of(random_circuit(rng, 3), origin, frame, box)
+    assert (abs(precise_inverse(frame) - precise(flow.loop.inverse.mid)) <= flow.loop.inverse.rad).all()
+    w = rng.standard_normal((20, 3))
+    hull = flow.hull(Zonotopes(w, np.zeros((20, 1, 3))))
+    points = (precise(w) @ precise(frame).T + origin - box[0]) / (precise(box[1]) - box[0])
+    assert (abs(points - hull.mid) <= hull.rad).all()
+
+
 @pytest.mark.parametrize("seed", range(12))
 def test_hulls_and_distances_hold_whole_trajectories(seed):
     """Cells start with a memory of zero. The first state is an angle, and for half of the seeds many turns away."""
@@ -174,8 +192,7 @@ def test_hulls_and_distances_hold_whole_trajectories(seed):
     is_far = seed % 4 > 1
     circuit, frame, origin = random_circuit(rng, n, is_far), random_frame(rng, n), rng.uniform(-0.5, 0.5, n)
     box = np.sort(rng.uniform(-0.5, 0.5, (2, 2)), axis=0) + [1e7 * is_far, 0]
-    cells = Cells(box, 0.0, box, [0], frame, 4, LEAF, OPEN, OPEN)
-    flow = Flow(SimpleNamespace(equilibrium=origin, loop=SimpleNamespace(circuit=circuit)), cells)
+    flow = flow_of(circuit, origin, frame, box)
     widths = 2.0 ** -np.array([[3], [10], [44]])
     low = np.floor(rng.uniform(size=(3, 2)) / widths) * widths
     sets = flow.start(low, low + widths)
