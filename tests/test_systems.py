@@ -91,7 +91,7 @@ def test_noise_has_the_stated_standard_deviation():
         (lambda: lc.Plant([[1j]], [[1]]), "A has complex"),
         (lambda: lc.LureLoop([[0.5]], [[1]], [[1]], [[0.1]]), "D has a cycle"),
         (lambda: lc.Loop(PENDULUM, lc.Network.mlp([np.ones((1, 3))])), "W1 has 3 columns"),
-        (lambda: lc.Activation("gelu"), "Unknown activation"),
+        (lambda: lc.Activation("mish"), "Unknown activation"),
     ],
 )
 def test_bad_arrays_are_named(make, message):

@@ -4,7 +4,19 @@ from collections.abc import Iterable
 from itertools import groupby
 
 from loopcert.certificates.certificate import Certificate
-from loopcert.systems import GRNN, Activation, AnyLoop, Layer, Loop, LureLoop, Network, NonlinearPlant, Plant
+from loopcert.systems import (
+    GRNN,
+    Activation,
+    AnyLoop,
+    BranchedNetwork,
+    Layer,
+    Loop,
+    LureLoop,
+    Network,
+    NonlinearPlant,
+    Plant,
+)
+from loopcert.systems.circuit import Affine, Apply, Multiply
 from loopcert.systems.equations.syntax import shortened
 from loopcert.systems.matrices import Array
 
@@ -31,6 +43,8 @@ def assumptions(loop: AnyLoop, certificate: Certificate | None = None) -> tuple[
         memory = controller.memory
         if isinstance(controller, GRNN):
             activations = [controller.activation]
+        elif isinstance(controller, BranchedNetwork):
+            activations = list(controller.wiring.groups)
         else:
             activations = [layer.activation for layer in controller.layers]
     sentences.append("The weights are fixed, and the loop runs with no rounding.")
@@ -63,7 +77,7 @@ def _lure(loop: LureLoop) -> list[str]:
 def _closed_loop(loop: Loop) -> list[str]:
     plant, controller = loop.plant, loop.controller
     return [
-        _grnn(controller) if isinstance(controller, GRNN) else _network(controller),
+        _controller(controller),
         "The feedback is u = controller(y): any minus sign is inside the controller as listed.",
         _limits(loop.input_limit),
         *(_linear_plant(plant) if isinstance(plant, Plant) else _nonlinear_plant(plant)),
@@ -93,6 +107,27 @@ def _nonlinear_plant(plant: NonlinearPlant) -> list[str]:
         values = [f"{name} = {value:.6g}" for name, value in equations.parameters.items()]
         sentences.append(f"Its parameters are {_listed(values)}.")
     return sentences
+
+
+def _controller(controller: GRNN | Network | BranchedNetwork) -> str:
+    if isinstance(controller, GRNN):
+        return _grnn(controller)
+    return _network(controller) if isinstance(controller, Network) else _branched(controller)
+
+
+def _branched(controller: BranchedNetwork) -> str:
+    wiring, parts = controller.wiring, []
+    for signal, step in wiring.numbered_steps():
+        if isinstance(step, Apply):
+            parts += [f"{len(index):,} {activation}" for activation, index in step.groups.items()]
+        elif isinstance(step, Multiply):
+            parts.append(_count(wiring.sizes[signal], "product"))
+    has_bias = any(isinstance(step, Affine) and step.bias.any() for step in wiring.steps)
+    start = (
+        f"The controller is a branched network from {_count(controller.inputs, 'input')} to "
+        f"{_count(controller.outputs, 'output')}, with {'biases' if has_bias else 'no bias'}."
+    )
+    return f"{start} Beside linear maps it has {_listed(parts, _SHOWN_LAYERS) or 'nothing'}."
 
 
 def _grnn(controller: GRNN) -> str:

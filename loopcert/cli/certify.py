@@ -40,6 +40,9 @@ def certify(
     stateful: Annotated[
         bool, Option("--stateful", help="A Keras controller keeps its recurrent state between plant steps.")
     ] = False,
+    output: Annotated[
+        str | None, Option(metavar="NAME", help="Which of the model's outputs is u: a name, or an index from 0.")
+    ] = None,
     input_scale: Annotated[str | None, Option(metavar="K", help="The network reads K·(y - input offset).")] = None,
     input_offset: Annotated[str | None, Option(metavar="Y", help="Subtract this from y, before the scale.")] = None,
     output_scale: Annotated[str | None, Option(metavar="K", help="Multiply the network's output by this.")] = None,
@@ -85,7 +88,7 @@ def certify(
     if least_share is not None and within is None and resume is None:
         raise InputError("--least-share is a share of the box that --within gives; give one.")
 
-    closed = read_loop(loop, plant, controller, feedback, parse_names(name), dt, stateful)
+    closed = read_loop(loop, plant, controller, feedback, parse_names(name), dt, stateful, output)
     closed = with_scalings(
         closed,
         input_scale=input_scale,

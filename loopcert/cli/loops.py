@@ -1,5 +1,6 @@
 """From the flags that describe a loop to the loop."""
 
+import re
 from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -20,8 +21,11 @@ def read_loop(
     names: dict[str, str],
     dt: float | None,
     stateful: bool,
+    output: str | None,
 ) -> "AnyLoop":
     """The loop as the files give it, before any scaling or sign."""
+    if output is not None and controller is None:
+        raise InputError("--output chooses among the outputs of a --controller; to write the certificate, give --out.")
     if loop is not None and plant is None and controller is None and feedback is None:
         return loopcert.load(loop, names=names, dt=dt)
     if loop is not None or plant is None or controller is None:
@@ -31,7 +35,8 @@ def read_loop(
             "Say which sign closes the loop: --feedback positive for u = net(y), or negative for u = -net(y)."
         )
     of_plant, of_controller = _share_names(names, is_one_file=plant == controller)
-    net = loopcert.load_controller(controller, names=of_controller, stateful=stateful)
+    chosen = int(output) if output is not None and re.fullmatch(r"-?[0-9]{1,9}", output) else output
+    net = loopcert.load_controller(controller, names=of_controller, stateful=stateful, output=chosen)
     return loopcert.Loop(loopcert.load_plant(plant, names=of_plant, dt=dt), net)
 
 
@@ -59,7 +64,7 @@ def with_scalings(loop: "AnyLoop", **texts: str | None) -> "AnyLoop":
     if not given:
         return loop
     flags = {key: f"--{key.replace('_', '-')}" for key in given}
-    if not isinstance(loop, loopcert.Loop) or not isinstance(loop.controller, loopcert.Network):
+    if not isinstance(loop, loopcert.Loop) or isinstance(loop.controller, loopcert.GRNN):
         raise InputError(f"{', '.join(flags.values())} needs a layered network; scale this loop's weights instead.")
     scalings = {key: parse_vector(flags[key], text) for key, text in given.items()}
     typed = ", ".join(f"{flags[key]} {text}" for key, text in given.items())
@@ -73,7 +78,7 @@ def with_feedback(loop: "AnyLoop", feedback: str | None) -> "AnyLoop":
         return loop
     assert isinstance(loop, loopcert.Loop), "read_loop takes a sign only with a plant and a controller"
     net = loop.controller
-    if isinstance(net, loopcert.Network):
+    if not isinstance(net, loopcert.GRNN):
         net = net.scaled(output_scale=-1)
         place = "as the controller's last linear layer"
     else:

@@ -10,9 +10,21 @@ import numpy as np
 from loopcert.errors import InputError
 from loopcert.files import leftovers
 from loopcert.files.equations import equations_from_text
-from loopcert.files.schema import KINDS, NAME, SCALINGS, as_count, as_texts, require_known_version, take
+from loopcert.files.schema import KINDS, NAME, SCALINGS, STEPS, as_count, as_texts, require_known_version, take
 from loopcert.files.sparse_parts import join_sparse
-from loopcert.systems import GRNN, Activation, AnyLoop, Layer, Loop, LureLoop, Network, NonlinearPlant, Plant
+from loopcert.files.wiring import read_branched
+from loopcert.systems import (
+    GRNN,
+    Activation,
+    AnyLoop,
+    BranchedNetwork,
+    Layer,
+    Loop,
+    LureLoop,
+    Network,
+    NonlinearPlant,
+    Plant,
+)
 from loopcert.systems.activations import LINEAR, TANH
 from loopcert.systems.functions import FUNCTIONS
 from loopcert.systems.matrices import as_array
@@ -53,10 +65,12 @@ def _kind(left: dict[str, Any]) -> str:
     elif "W1" in left:
         kind = "mlp"
     else:
-        kind = ""
+        kind = "branched" if STEPS in left else ""
     if kind not in KINDS:
         given = repr(kind) if kind else "none, and there is neither theta1 nor W1"
         raise InputError(f"kind must be one of {', '.join(KINDS)}, got {given}.")
+    if STEPS in left and kind != "branched":
+        raise InputError(f"{STEPS} has no place in this {kind} loop; remove or rename it.")
     return kind
 
 
@@ -133,8 +147,10 @@ def read_nonlinear_plant(left: dict[str, Any], nodes: int = 1) -> NonlinearPlant
     return NonlinearPlant(equations, as_count("nodes", left.pop("nodes", nodes)), _names(left, "node_names"))
 
 
-def read_controller(kind: str, left: dict[str, Any]) -> GRNN | Network:
-    """Take the arrays of a `grnn` or `mlp` controller out of `left`, and build it."""
+def read_controller(kind: str, left: dict[str, Any]) -> GRNN | Network | BranchedNetwork:
+    """Take the arrays of a controller out of `left`, and build it. A branched one is also known by its steps."""
+    if kind == "branched" or STEPS in left:
+        return read_branched(left)
     return _read_grnn(left) if kind == "grnn" else _read_network(left)
 
 

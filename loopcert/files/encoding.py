@@ -10,7 +10,8 @@ from scipy import sparse
 from loopcert.errors import InputError
 from loopcert.files.equations import equations_text
 from loopcert.files.schema import FORMAT_VERSION, LABELS, as_texts
-from loopcert.systems import GRNN, Activation, AnyLoop, Loop, LureLoop, Network, NonlinearPlant
+from loopcert.files.wiring import wiring_arrays
+from loopcert.systems import GRNN, Activation, AnyLoop, BranchedNetwork, Loop, LureLoop, Network, NonlinearPlant
 from loopcert.systems.activations import LINEAR, PRODUCT
 from loopcert.systems.circuit import Affine, Apply, Circuit, Pick
 
@@ -30,7 +31,8 @@ def _version(loop: AnyLoop, arrays: dict[str, object]) -> int:
     names = {text.partition("(")[0] for text in as_texts("activation", arrays.get("activation", []))}
     if isinstance(loop, LureLoop) and PRODUCT in loop.groups:
         raise InputError("A Lur'e form with products cannot be saved; save the loop that it came from.")
-    return 1 if "equations" not in arrays and names <= _FIRST_FUNCTIONS else FORMAT_VERSION
+    is_first = "equations" not in arrays and arrays["kind"] != "branched" and names <= _FIRST_FUNCTIONS
+    return 1 if is_first else FORMAT_VERSION
 
 
 def fingerprint(loop: AnyLoop) -> str:
@@ -108,6 +110,9 @@ def _of_closed_loop(loop: Loop) -> dict[str, object]:
     arrays["input_limit"] = loop.input_limit
     if isinstance(loop.controller, GRNN):
         return arrays | _of_grnn(loop.controller)
+    if isinstance(loop.controller, BranchedNetwork):
+        arrays |= {"kind": "branched", "nodes": None if loop.nodes == 1 else loop.nodes}
+        return arrays | wiring_arrays(loop.controller)
     return arrays | _of_network(loop.controller, loop.nodes)
 
 

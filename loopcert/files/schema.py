@@ -12,12 +12,14 @@ from loopcert.systems.matrices import as_array
 
 FORMAT_VERSION = 2
 """The newest version. A loop that version 1 can hold is still written as that."""
-KINDS = ("grnn", "mlp", "lure")
+KINDS = ("grnn", "mlp", "lure", "branched")
+STEPS, WEIGHTS = "branched_steps", "branched_weights"
+"""The two arrays of a `branched` controller."""
 SCALINGS = ("input_scale", "input_offset", "output_scale", "output_offset")
 LABELS = ("state_names", "node_names", "dt")
 NAME = re.compile(
     r"[ABCDS]|(theta|W|b|R)\d+|kind|format_version|activation|slope|odd|input_limit|state_bias|neuron_bias"
-    r"|equations|plant_states|nodes|" + "|".join(SCALINGS + LABELS)
+    r"|equations|plant_states|nodes|" + "|".join((*SCALINGS, *LABELS, WEIGHTS))
 )
 """Every name that means something in some kind of loop."""
 _SUGGESTED = 20

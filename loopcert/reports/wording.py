@@ -8,7 +8,7 @@ from scipy import sparse
 from loopcert.certificates import Certificate
 from loopcert.certificates.checker import center_error
 from loopcert.reports.style import node_name
-from loopcert.systems import GRNN, AnyLoop, Loop
+from loopcert.systems import GRNN, AnyLoop, BranchedNetwork, Loop
 from loopcert.systems.matrices import Array
 from loopcert.verify import Region, Result
 from loopcert.verify.instability import mode_shares
@@ -47,6 +47,8 @@ def _kind(loop: AnyLoop) -> str:
         return "Lur'e loop"
     if isinstance(loop.controller, GRNN):
         return "GRNN"
+    if isinstance(loop.controller, BranchedNetwork):
+        return "Branched network with memory" if loop.controller.memory else "Branched network"
     if loop.controller.memory:
         return "Recurrent network"
     return "Feed-forward network"

@@ -1,21 +1,100 @@
 """Controllers that are more than a chain of layers: with branches, products, gated cells or a linear state."""
 
+from abc import ABC, abstractmethod
 from dataclasses import dataclass, field, replace
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from loopcert.errors import InputError
 from loopcert.systems.activations import LINEAR
-from loopcert.systems.circuit import Builder, Circuit
-from loopcert.systems.matrices import Array, as_vector
+from loopcert.systems.circuit import Affine, Builder, Circuit
+from loopcert.systems.linear_state import linear_state
+from loopcert.systems.matrices import MAX_DENSE_ENTRIES, Array, MatrixLike, as_vector
+from loopcert.systems.plants import LinearSystem
+
+MAX_STEPS = 20_000
+MAX_LINKS = 100_000
+"""The most sources of all steps together."""
+MAX_VALUES = 1_000_000
+"""The most values that all steps together read and make."""
+
+
+def require_within_limits(values: int, links: int) -> None:
+    """Refuse a network whose steps so far read and make too much."""
+    if values > MAX_VALUES or links > MAX_LINKS:
+        raise InputError(
+            f"The network's steps read and make {values:,} values or more, from {links:,} sources; "
+            f"the limits are {MAX_VALUES:,} and {MAX_LINKS:,}."
+        )
+
+
+class AnyNetwork(ABC):
+    """What a `Network` and a `BranchedNetwork` share."""
+
+    notes: tuple[str, ...]
+
+    @abstractmethod
+    def circuit(self, *, with_neuron: bool = False) -> Circuit:
+        """From y and the memory to u and the next memory."""
+
+    def with_state(
+        self,
+        A: "MatrixLike | LinearSystem",
+        B: MatrixLike | None = None,
+        C: MatrixLike | None = None,
+        D: MatrixLike | None = None,
+        *,
+        B_u: MatrixLike | None = None,
+        reads: str = "y",
+        setpoint: ArrayLike = 0.0,
+        limit: ArrayLike | None = None,
+        dt: float | None = None,
+    ) -> "BranchedNetwork":
+        """This network with a linear state ξ beside it, such as an integrator or an observer. No sign is added.
+
+            ξ(t+1) = A ξ + B (y - setpoint) + B_u u,    u = network(y) + C ξ + D (y - setpoint)
+
+        A: may be a python-control or scipy.signal system, in place of all four matrices.
+        reads: what the network gets: `"y"`, `"state"` for ξ, or `"both"` for y and then ξ.
+        limit: clips u before B_u gets it, which a loop's `input_limit` does not.
+        dt: says that A, B and B_u are continuous, and samples them with this period.
+        """
+        network = self.circuit()
+        state = linear_state(network, A, B, C, D, B_u, reads, setpoint, limit, dt)
+        return BranchedNetwork(state.around(network), notes=(*self.notes, state.note()))
 
 
 @dataclass(frozen=True, eq=False)
-class BranchedNetwork:
+class BranchedNetwork(AnyNetwork):
     """Any circuit from the plant's output y and a memory to its input u and the next memory, with no sign added."""
 
     wiring: Circuit
     notes: tuple[str, ...] = field(default=(), kw_only=True)
+
+    def __post_init__(self) -> None:
+        """The limits are those of a file too, so whatever is made can be saved and read again."""
+        wiring = self.wiring
+        if not isinstance(wiring, Circuit):
+            raise InputError("A BranchedNetwork comes from load_controller, from_keras, from_torch or with_state.")
+        if not self.outputs or wiring.sizes[wiring.outputs["memory"]] != self.memory:
+            raise InputError(f"The network must give at least one output, and the {self.memory} values of its memory.")
+        if len(wiring.steps) > MAX_STEPS:
+            raise InputError(f"The network has {len(wiring.steps):,} steps; the limit is {MAX_STEPS:,}.")
+        read = [wiring.sizes[source] for step in wiring.steps for source in step.sources]
+        values = sum(read) + sum(wiring.sizes[len(wiring.inputs) :])
+        require_within_limits(values, len(read))
+        affine = [step for step in wiring.steps if isinstance(step, Affine)]
+        weights = sum(len(step.bias) * wiring.sizes[source] for step in affine for source in step.sources)
+        if weights > MAX_DENSE_ENTRIES:
+            raise InputError(f"The network has {weights:,} weights with its zeros; the limit is {MAX_DENSE_ENTRIES:,}.")
+        # Analysis writes each value as a dense row over the inputs, the memory and the neurons.
+        width = self.inputs + self.memory + wiring.neurons
+        if values * width > MAX_DENSE_ENTRIES:
+            raise InputError(
+                f"The network's steps read and make {values:,} values, and it has {width:,} inputs, memory values and "
+                f"neurons; the limit on the product of the two is {MAX_DENSE_ENTRIES:,}."
+            )
 
     @property
     def inputs(self) -> int:

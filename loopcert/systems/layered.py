@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 
 from loopcert.errors import InputError
 from loopcert.systems.activations import LINEAR, TANH, Activation
+from loopcert.systems.branched import AnyNetwork
 from loopcert.systems.circuit import Builder, Circuit
 from loopcert.systems.matrices import Array, MatrixLike, as_matrix, as_vector, dense, set_fields
 
@@ -31,7 +32,7 @@ class Layer:
 
 
 @dataclass(frozen=True, eq=False, init=False)
-class Network:
+class Network(AnyNetwork):
     """A chain of layers from the plant's output y to its input u, with no sign added: u = network(y)."""
 
     layers: tuple[Layer, ...]

@@ -17,7 +17,7 @@ from loopcert.systems.grnn import GRNN
 from loopcert.systems.layered import Network
 from loopcert.systems.lure import LureLoop
 from loopcert.systems.lure_form import lure_form
-from loopcert.systems.matrices import Array, as_array, as_vector, set_fields
+from loopcert.systems.matrices import Array, as_limits, set_fields
 from loopcert.systems.plants import Plant
 
 Controller: TypeAlias = GRNN | Network | BranchedNetwork
@@ -60,7 +60,7 @@ class Loop:
             if plant.nodes != 1:
                 raise InputError(f"S has {controller.nodes} nodes; expected the plant's {plant.nodes}.")
             plant = replace(plant, nodes=controller.nodes)
-        limits = None if input_limit is None else _limits(input_limit, plant.inputs)
+        limits = None if input_limit is None else as_limits("input_limit", input_limit, plant.inputs)
         set_fields(self, plant=plant, controller=controller, input_limit=limits, notes=notes)
 
     @property
@@ -192,15 +192,3 @@ def _require_fit(plant: Plant | NonlinearPlant, controller: Controller) -> None:
         raise InputError(f"{name} has {plant.outputs} rows; expected {takes}, as {why_takes}.")
     if plant.inputs != gives:
         raise InputError(f"B has {plant.inputs} columns; expected {gives}, as {why_gives}.")
-
-
-def _limits(value: ArrayLike, inputs: int) -> Array:
-    given = as_array("input_limit", value, infinite=True)
-    if given.shape in ((2, inputs), (2, 1)):
-        limits = np.broadcast_to(given, (2, inputs))
-    else:
-        upper = as_vector("input_limit", given, inputs, infinite=True)
-        limits = np.stack([-upper, upper])
-    if not (limits[0] < limits[1]).all():
-        raise InputError(f"input_limit must be positive, or lower limits below upper limits, got {given.tolist()}.")
-    return as_array("input_limit", limits, infinite=True)

@@ -117,6 +117,19 @@ def as_box(name: str, value: MatrixLike, states: int, nodes: int) -> Array:
     return np.tile(box, states // box.shape[1])
 
 
+def as_limits(name: str, value: ArrayLike, length: int) -> Array:
+    """The limits of a saturation as two rows, from a number or a vector for ±limit, or from those rows."""
+    given = as_array(name, value, infinite=True)
+    if given.shape in ((2, length), (2, 1)):
+        limits = np.broadcast_to(given, (2, length))
+    else:
+        upper = as_vector(name, given, length, infinite=True)
+        limits = np.stack([-upper, upper])
+    if not (limits[0] < limits[1]).all():
+        raise InputError(f"{name} must be positive, or lower limits below upper limits, got {given.tolist()}.")
+    return as_array(name, limits, infinite=True)
+
+
 def as_names(name: str, value: Sequence[str] | None, length: int) -> tuple[str, ...] | None:
     """Labels for `length` things, or `None`."""
     if value is None:

@@ -35,6 +35,7 @@ LinearSystem: TypeAlias = "control.StateSpace | control.TransferFunction | signa
 
 _RANK_TOLERANCE = 1e-10
 """A new direction shorter than this share of ‖A‖ is taken for rounding, in the test of controllability."""
+_REALISED = "The plant was a transfer function, so x is the state of a realisation and has no physical units."
 
 
 @dataclass(frozen=True, eq=False, init=False)
@@ -214,7 +215,8 @@ class Plant:
             return replace(trace_system(system, dt, method, substeps), nodes=nodes)
         if method is not None or substeps != 1:
             raise InputError("A linear plant is sampled exactly; leave out method and substeps.")
-        model, notes = _state_space(system)
+        model, is_own_state = state_space(system, "plant")
+        notes = () if is_own_state else (_REALISED,)
         if np.any(model.D):
             raise InputError("The plant has a nonzero D; expected no direct feedthrough from u to y.")
         if model.dt is None:
@@ -258,8 +260,8 @@ class Plant:
         return np.asarray(K), np.asarray(X)
 
 
-def _state_space(system: LinearSystem) -> tuple["control.StateSpace", tuple[str, ...]]:
-    """A python-control `StateSpace`, and a note if its states are not the user's."""
+def state_space(system: LinearSystem, what: str) -> tuple["control.StateSpace", bool]:
+    """A python-control `StateSpace`, and whether its states are the user's own. `what` names it in messages."""
     import control
     from scipy import signal
 
@@ -285,10 +287,8 @@ def _state_space(system: LinearSystem) -> tuple["control.StateSpace", tuple[str,
             "give a state-space model, or install slycot so that python-control can find one."
         ) from None
     except (ValueError, TypeError, NotImplementedError) as error:
-        raise InputError(f"The plant has no state-space form ({error}).") from None
-    if isinstance(system, control.StateSpace | signal.StateSpace):
-        return model, ()
-    return model, ("The plant was a transfer function, so x is the state of a realisation and has no physical units.",)
+        raise InputError(f"The {what} has no state-space form ({error}).") from None
+    return model, isinstance(system, control.StateSpace | signal.StateSpace)
 
 
 def _period(dt: float) -> float:

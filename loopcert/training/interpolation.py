@@ -9,7 +9,9 @@ import numpy as np
 from loopcert.errors import InputError
 from loopcert.files import to_arrays
 from loopcert.files.encoding import plant_fingerprint
-from loopcert.systems import GRNN, AnyLoop, Layer, Loop, LureLoop, Network, NonlinearPlant
+from loopcert.files.schema import STEPS
+from loopcert.systems import GRNN, AnyLoop, BranchedNetwork, Layer, Loop, LureLoop, Network, NonlinearPlant
+from loopcert.systems.circuit import Affine, Circuit
 from loopcert.systems.matrices import Array, Matrix
 
 
@@ -29,8 +31,10 @@ def _first_difference(old: AnyLoop, new: AnyLoop) -> str | None:
     fixed = ("A", "B", "C", "S", "input_limit") if isinstance(old, Loop) else ()
     weights = [name for name in before | after if name.startswith(("W", "R")) or name in ("A", "B")]
     for name in ("kind", "activation"):
-        if before[name] != after[name]:
+        if before.get(name) != after.get(name):
             return name
+    if before.get(STEPS) != after.get(STEPS):
+        return "its network's steps or activations"
     for name in (*fixed, *weights):
         if _shape(before, name) != _shape(after, name):
             return name
@@ -59,11 +63,27 @@ def interpolate(old: AnyLoop, new: AnyLoop, share: float | Array) -> AnyLoop:
             share = share[:, None, None]
         pairs = zip(old.controller.weights, proposed.grnn.weights, strict=True)
         return old.with_weights([_between(before, after, share) for before, after in pairs])
+    if isinstance(old.controller, BranchedNetwork):
+        network = cast(BranchedNetwork, proposed.controller)
+        wiring = _circuit_between(old.controller.wiring, network.wiring, share)
+        return replace(old, controller=replace(network, wiring=wiring))
     layers = []
     for a, b in zip(old.controller.layers, cast(Network, proposed.controller).layers, strict=True):
         R = None if a.R is None else _between(a.R, b.R, share)
         layers.append(Layer(_between(a.W, b.W, share), _between(a.b, b.b, share), a.activation, R))
     return replace(old, controller=Network(layers))
+
+
+def _circuit_between(old: Circuit, new: Circuit, share: float | Array) -> Circuit:
+    steps = []
+    for a, b in zip(old.steps, new.steps, strict=True):
+        if isinstance(a, Affine) and isinstance(b, Affine):
+            pairs = zip((a.bias, *a.matrices), (b.bias, *b.matrices), strict=True)
+            # Rounding must not move what the update leaves alone, such as an integrator's 1.
+            bias, *matrices = (x if _is_equal(x, y) else _between(x, y, share) for x, y in pairs)
+            a = Affine(a.sources, tuple(matrices), bias)
+        steps.append(a)
+    return replace(old, steps=tuple(steps))
 
 
 def _between(before: Matrix, after: Matrix, share: float | Array) -> Matrix:

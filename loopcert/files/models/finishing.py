@@ -1,5 +1,6 @@
 """From the circuit of all that an importer has met to the simplest controller that computes the same."""
 
+from collections.abc import Mapping
 from dataclasses import replace
 
 import numpy as np
@@ -11,6 +12,27 @@ from loopcert.systems.circuit import Affine, Apply, Builder, Circuit, Pick, Sign
 from loopcert.systems.matrices import Array, dense
 
 _Y, _MEMORY = 0, 1
+
+
+def used_states(circuit: Circuit, following: Mapping[Signal, Signal]) -> list[Signal]:
+    """The states that u depends on, now or in a later step. `following` has the next value of each."""
+    reached: set[Signal] = set()
+    pending = [circuit.outputs["u"]]
+    while pending:
+        signal = pending.pop()
+        if signal not in reached and signal > _MEMORY:
+            reached.add(signal)
+            pending += [following[signal]] if signal in following else circuit.steps[signal - _MEMORY - 1].sources
+    return [state for state in following if state in reached]
+
+
+def with_memory_of(circuit: Circuit, states: list[Signal]) -> Circuit:
+    """The circuit with a memory of these states alone. The steps that read any other must be dead."""
+    steps, size = dict(circuit.numbered_steps()), 0
+    for state in states:
+        steps[state] = Pick((_MEMORY,), size + np.arange(circuit.sizes[state]))
+        size += circuit.sizes[state]
+    return replace(circuit, steps=tuple(steps.values()), sizes=(circuit.sizes[_Y], size, *circuit.sizes[_MEMORY + 1 :]))
 
 
 def without_dead_steps(circuit: Circuit) -> Circuit:

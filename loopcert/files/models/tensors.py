@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from scipy import sparse
 
 from loopcert.errors import InputError
-from loopcert.files.models.finishing import as_layers, without_dead_steps
+from loopcert.files.models.finishing import as_layers, used_states, with_memory_of, without_dead_steps
 from loopcert.files.text import FLOAT_BYTES, require_size
 from loopcert.systems import Activation, BranchedNetwork, Network
 from loopcert.systems.circuit import Builder, Pick, Signal
@@ -84,10 +84,14 @@ class Model:
 
     def controller(self, u: "Tensor") -> Network | BranchedNetwork:
         """The finished controller, without what u does not depend on. A plain chain of layers is a `Network`."""
-        kept = [value.whole() for value in self._next_states.values() if value is not None]
-        assert len(kept) == len(self._next_states), "every state needs its next value"
-        memory = self.builder.stack(kept) if kept else 1
-        circuit = without_dead_steps(self.builder.finish(u=u.whole(), memory=memory))
+        following = {state: value.whole() for state, value in self._next_states.items() if value is not None}
+        assert len(following) == len(self._next_states), "every state needs its next value"
+        output = u.whole()
+        states = used_states(self.builder.finish(u=output), following)
+        memory = self.builder.stack([following[state] for state in states]) if states else 1
+        circuit = without_dead_steps(with_memory_of(self.builder.finish(u=output, memory=memory), states))
+        if unused := self.builder.sizes[1] - circuit.size("memory"):
+            self.notes.append(f"Recurrent state that u never depends on was left out: {unused:,} of its values.")
         notes, layers = tuple(dict.fromkeys(self.notes)), as_layers(circuit)
         return BranchedNetwork(circuit, notes=notes) if layers is None else Network(layers, notes=notes)
 
