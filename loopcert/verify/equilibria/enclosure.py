@@ -61,7 +61,10 @@ def _grown(loop: AnyLoop, s: Array, spill: float) -> tuple[Equilibrium, bool]:
     h_noise += 2 * (np.hstack([model.C.rad, model.D.rad]) @ abs(point) + model.c.rad)
     s_noise = noise * (abs(np.hstack([A, B])) @ abs(point) + abs(lure.state_bias) + abs(s))
     s_noise += 2 * (np.hstack([model.A.rad, model.B.rad]) @ abs(point) + model.b.rad)
-    miss = np.concatenate([abs(lure.step(s) - s) + s_noise, newton.error_gains(lure, h) * h_noise + noise * abs(z)])
+    z_noise = newton.error_gains(lure, h) * h_noise
+    # Each neuron of a product gives half of it, and so has both factors' errors. In a GRU at rest one factor is zero.
+    z_noise = np.maximum(z_noise, z_noise[lure.partners]) + noise * abs(z)
+    miss = np.concatenate([abs(lure.step(s) - s) + s_noise, z_noise])
     miss += 1e3 * spill * noise * miss.max() + 1e-90
     radius = np.zeros(len(point))
     for _ in range(30):
