@@ -129,7 +129,7 @@ def test_matlab_objects_do_not_vanish(saved, tmp_path):
         lc.load(path, names={"activation": ""})
     path = saved({})
     path.write_bytes(path.read_bytes() + matlab_object("sys", "ss"))
-    with pytest.raises(lc.InputError, match="sys is a MATLAB ss object.*ssdata"):
+    with pytest.raises(lc.InputError, match="(?s)sys is a MATLAB ss object.*ssdata"):
         lc.load_plant(path)
     with h5py.File(tmp_path / "new.mat", "w") as file:
         for name, value in NET.items():

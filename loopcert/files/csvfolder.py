@@ -9,6 +9,7 @@ from typing import TypeAlias
 import numpy as np
 
 from loopcert.errors import InputError
+from loopcert.files import conversions
 from loopcert.files.leftovers import ACTIVATION_NAME, Unread, names_activations
 from loopcert.files.text import MAX_ARRAYS, read_text, reading, require_size
 from loopcert.systems.matrices import Array
@@ -51,6 +52,8 @@ def read_folder(path: str | os.PathLike[str]) -> dict[str, object]:
     is_european = any(re.search(r"\d,\d+(e[+-]?\d+)?;|;[+-]?\d+,\d", text, re.IGNORECASE) for text in texts.values())
     arrays: dict[str, object] = {}
     for file, text in texts.items():
+        if text.startswith(conversions.LFS_MARK):
+            raise conversions.LFS_POINTER.refusal(f"{file} is", "")
         with reading(file, "a table of numbers"):
             is_text = file.stem.lower() in _TEXTS or (ACTIVATION_NAME.fullmatch(file.stem) and names_activations(text))
             arrays[file.stem] = _words(file.stem.lower(), text) if is_text else _matrix(file, text, is_european)

@@ -30,7 +30,7 @@ _CURVED = re.compile(
     r"|mish|soft(?:max|plus|sign)|tansig|logsig|poslin|satlins?|hardlims?|radbas|elliotsig)(?![a-z])",
     re.IGNORECASE,
 )
-_STRAIGHT = ("linear", "purelin", "identity", "none")
+STRAIGHT = ("linear", "purelin", "identity", "none")
 _DELAY = re.compile(r".*(delay|dead_?time).*|(\w+_)?lags?", re.IGNORECASE)
 _BIAS = re.compile(r"b|b_\w+|b(h|o|in|out|hid|hidden)\d*|\w+_b\d*|(?i:.*(bias|intercept).*|offsets?\d*)")
 _DRIFT = re.compile(r"((state|plant)_?)?(b|bias|offset|drift|affine)", re.IGNORECASE)
@@ -42,6 +42,7 @@ class Unread:
 
     what: str
     advice: str
+    matlab_class: str = ""
 
 
 def short_name(name: str) -> str:
@@ -65,7 +66,7 @@ def texts_in(value: object) -> list[str]:
 
 def names_activations(value: object) -> bool:
     """Whether a value is text that names an activation function, be it one that we cannot certify."""
-    return any(_CURVED.search(text) or text.lower() in _STRAIGHT for text in texts_in(value))
+    return any(_CURVED.search(text) or text.lower() in STRAIGHT for text in texts_in(value))
 
 
 def shape_of(value: object) -> tuple[int, ...]:
@@ -176,7 +177,7 @@ def _refuse_activations(left: Mapping[str, object], read: list[Activation], last
 def _agree(name: str, words: list[str], read: list[Activation], last: Activation) -> bool:
     """Whether these names only repeat the activations that were read."""
     try:
-        said = [LINEAR if word.lower() in _STRAIGHT else Activation.parse(word) for word in words]
+        said = [LINEAR if word.lower() in STRAIGHT else Activation.parse(word) for word in words]
     except InputError:
         return False
     if _ABOUT_LAST_LAYER.search(short_name(name)):

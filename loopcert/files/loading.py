@@ -12,21 +12,22 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from loopcert.errors import InputError
-from loopcert.files import csvfolder, decoding, leftovers, matlab, naming, schema
+from loopcert.files import conversions, csvfolder, decoding, layer_lists, leftovers, matlab, naming, schema
 from loopcert.files.atomic import write_atomically
 from loopcert.files.encoding import to_arrays
 from loopcert.files.equations import read_equations
 from loopcert.files.jsonfile import read_json, with_infinities, without_infinities
 from loopcert.files.models.keras import read_keras
 from loopcert.files.models.onnx import read_onnx
+from loopcert.files.nnet import read_nnet
 from loopcert.files.npz import read_npz, write_npz
+from loopcert.files.recognition import Format, recognise
 from loopcert.files.sparse_parts import join_sparse, split_sparse
-from loopcert.files.text import reading
 from loopcert.systems import GRNN, AnyLoop, BranchedNetwork, Network, NonlinearPlant, Plant
 from loopcert.systems.matrices import as_array, dense
 
 Location: TypeAlias = str | os.PathLike[str]
-_MODELS = (".onnx", ".keras", ".h5", ".hdf5")
+_MODELS = {Format.ONNX: "an ONNX model", Format.KERAS: "a Keras model", Format.NNET: "an .nnet network"}
 PLANT_NAMES = ("A", "B", "C", "D", "equations", "nodes", *schema.LABELS)
 _HEADER = ("kind", "format_version")
 _ONNX_NOTE = "The ONNX file was taken as the whole controller, with no scaling or clipping by the code that calls it."
@@ -34,9 +35,6 @@ _NO_PERIOD = -1
 """MATLAB's Ts for a discrete system whose period is not given."""
 _MAX_SAMPLED_STATES = 5000
 """The most states of a plant that is sampled: its matrix exponential is dense, and takes cubic time."""
-_PICKLES = (".pt", ".pth", ".pkl", ".pickle")
-_PICKLE_MARK, _MATLAB_MARK, _ZIP_MARK = b"\x80", b"MATLAB", b"PK"
-"""The first bytes of these formats."""
 
 
 @dataclass(frozen=True)
@@ -54,11 +52,8 @@ def load(path: Location, *, names: Mapping[str, str] | None = None, dt: float | 
     names: the file's own name for each of ours, as in `{"A": "AG"}`. An empty name leaves an array out.
     dt: says that A and B are continuous, and samples them with this period.
     """
-    if Path(path).suffix.lower() in _MODELS:
-        raise InputError(f"{path} holds a controller alone; give it as the controller, together with a plant.")
-    if Path(path).suffix.lower() == ".toml":
-        raise InputError(f"{path} can hold a plant alone; give it as the plant, together with a controller.")
-    content = _read(path, names)
+    content = _read(path, recognise(path), names)
+    _explain_missing(path, content.arrays, plant=True, controller=True)
     if dt is not None and "lure" in str(content.arrays.get("kind")).lower():
         raise InputError("dt samples a plant under a controller; a lure loop is always discrete.")
     content = _sampled(content, dt)
@@ -70,11 +65,12 @@ def load_plant(
     path: Location, *, names: Mapping[str, str] | None = None, dt: float | None = None
 ) -> Plant | NonlinearPlant:
     """Read a TOML file of equations; or A, B and optionally C, as `load` does. The file may hold a controller too."""
-    if Path(path).suffix.lower() == ".toml":
-        if renamed := [ours for ours, theirs in (names or {}).items() if ours and theirs]:
-            raise InputError(f"{path} holds equations, and no array to be read as {renamed[0]}.")
+    form = recognise(path)
+    if form is Format.TOML:
+        _require_no_renaming(path, names, "equations")
         return read_equations(path, dt)
-    content = _read(path, names)
+    content = _read(path, form, names, for_plant=True)
+    _explain_missing(path, content.arrays, plant=True, controller=False)
     if "input_limit" in content.arrays:
         raise InputError(f"input_limit in {path} belongs to a loop, not a plant; load it whole, or map it to nothing.")
     content = _sampled(content, dt)
@@ -96,21 +92,25 @@ def load_plant(
 def load_controller(
     path: Location, *, names: Mapping[str, str] | None = None, stateful: bool = False, output: str | int | None = None
 ) -> Network | BranchedNetwork | GRNN:
-    """Read a controller from an ONNX or Keras file, or from named arrays. No sign is added: u = controller(y).
+    """Read a controller from an ONNX, Keras or `.nnet` file, or named arrays. No sign is added: u = controller(y).
 
     stateful: says that a Keras model's recurrent layers keep their state between plant steps, as in `from_keras`.
     output: the name or the index of the output that is u, for an ONNX or Keras model with several.
     """
     chosen = {} if output is None else {"output": output}
-    suffix = Path(path).suffix.lower()
-    if suffix == ".onnx":
+    form = recognise(path)
+    if form is Format.ONNX:
         network = read_onnx(path, **chosen)
         return replace(network, notes=(*network.notes, _ONNX_NOTE))
-    if suffix in _MODELS:
+    if form is Format.KERAS:
         return read_keras(path, stateful=stateful, **chosen)
     if output is not None:
         raise InputError(f"output chooses among the outputs of an ONNX or Keras model; {path} is neither.")
-    content = _read(path, names)
+    if form is Format.NNET:
+        _require_no_renaming(path, names, "a whole network")
+        return read_nnet(path)
+    content = _read(path, form, names)
+    _explain_missing(path, content.arrays, plant=False, controller=True)
     left = {name: value for name, value in content.arrays.items() if name not in _HEADER}
     of_plant = {name: left.pop(name) for name in PLANT_NAMES if name in left}
     kind = "grnn" if "theta1" in left else "mlp"
@@ -143,37 +143,45 @@ def save(loop: AnyLoop, path: Location) -> None:
         write_npz(path, arrays)
 
 
-def _read(path: Location, names: Mapping[str, str] | None) -> _Content:
-    is_folder = os.path.isdir(path)
-    found = csvfolder.read_folder(path) if is_folder else _read_file(path)
+def _require_no_renaming(path: Location, names: Mapping[str, str] | None, held: str) -> None:
+    if renamed := [ours for ours, theirs in (names or {}).items() if ours and theirs]:
+        raise InputError(f"{path} holds {held}, and no array to be read as {renamed[0]}.")
+
+
+def _read(path: Location, form: Format, names: Mapping[str, str] | None, *, for_plant: bool = False) -> _Content:
+    if form in _MODELS:
+        raise InputError(
+            f"{path} holds a controller alone, as {_MODELS[form]}; give it as the controller, together with a plant."
+        )
+    if form is Format.TOML:
+        raise InputError(f"{path} can hold a plant alone; give it as the plant, together with a controller.")
+    readers = {Format.NPZ: read_npz, Format.MATLAB: matlab.read_mat, Format.JSON: _json_fields}
+    found: Mapping[str, object] = csvfolder.read_folder(path) if form is Format.CSV_FOLDER else readers[form](path)
+    try:
+        found, names = layer_lists.named(found, names or {})
+    except InputError:
+        if not for_plant:  # A plant does not depend on the layers beside it.
+            raise
     sources, notes = naming.sources(found, names or {})
     arrays = {ours: found[theirs] for ours, theirs in sources.items()}
     schema.require_known_version(arrays)
     if "A" in arrays and "equations" in arrays:  # Beside a linear plant it is one of the user's own arrays.
         arrays["equations (beside A)"] = arrays.pop("equations")
-    arrays = naming.restore_axes(join_sparse(arrays), is_stacked=is_folder)
+    arrays = naming.restore_axes(join_sparse(arrays), is_stacked=form is Format.CSV_FOLDER)
     return _Content(arrays, sources, tuple(notes))
 
 
-def _read_file(path: Location) -> Mapping[str, object]:
-    """A file's fields under their own names. Its first bytes count for more than its ending."""
-    with reading(path, "a loop file"), open(path, "rb") as stream:
-        start = stream.read(len(_MATLAB_MARK))
-    suffix = Path(path).suffix.lower()
-    if suffix in _PICKLES or start.startswith(_PICKLE_MARK):
-        raise InputError(f"{path} is a pickle, which is never loaded; export it to ONNX, or use from_torch.")
-    if start.startswith(_MATLAB_MARK):
-        return matlab.read_mat(path)
-    if start.startswith(_ZIP_MARK) or suffix == ".npz":
-        return read_npz(path)
-    if suffix == ".mat":
-        return matlab.read_mat(path)
-    if suffix == ".json":
-        return _json_fields(path)
-    raise InputError(
-        f"{path} has an unknown format; expected .npz, .mat, .json or a folder of CSV files, "
-        "or .toml for a plant's equations."
-    )
+def _explain_missing(path: Location, arrays: Mapping[str, object], *, plant: bool, controller: bool) -> None:
+    """If a half of the loop that is needed is missing, refuse what stands in its place for what it is."""
+    has_plant = bool({"A", "equations"} & arrays.keys())
+    has_controller = bool({"W1", "theta1", "kind", schema.STEPS} & arrays.keys())
+    if plant and not has_plant:
+        conversions.refuse_objects(path, arrays, of_plant=True)
+    if not has_controller and (controller or not has_plant):
+        conversions.refuse_objects(path, arrays, of_plant=False)
+        conversions.refuse_bare_weights(path, arrays)
+    if not has_controller and not has_plant:
+        conversions.refuse_objects(path, arrays, of_plant=True)
 
 
 def _json_fields(path: Location) -> dict[str, object]:

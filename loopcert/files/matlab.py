@@ -16,7 +16,7 @@ from scipy import sparse
 from loopcert.errors import InputError
 from loopcert.files.atomic import write_atomically
 from loopcert.files.hdf5 import Budget
-from loopcert.files.leftovers import Unread
+from loopcert.files.leftovers import ACTIVATION_NAME, Unread, short_name
 from loopcert.files.text import FLOAT_BYTES, MAX_ARRAYS, MAX_DEPTH, reading, require_size
 from loopcert.systems.matrices import Array
 
@@ -68,10 +68,9 @@ def _unread(kind: str) -> Unread:
     if kind == "function_handle":
         return Unread("a MATLAB function handle", "save the function's name in single quotes")
     if kind in ("ss", "tf", "zpk"):
-        return Unread(f"a MATLAB {kind} object", "save its matrices, from [A, B, C, D] = ssdata(sys)")
-    return Unread(
-        f"a MATLAB {kind[:_SHOWN]} object" if kind else "a MATLAB object", "save its contents as plain arrays"
-    )
+        return Unread(f"a MATLAB {kind} object", "save its matrices, from [A, B, C, D] = ssdata(sys)", kind)
+    what = f"a MATLAB {kind[:_SHOWN]} object" if kind else "a MATLAB object"
+    return Unread(what, "save its contents as plain arrays", kind)
 
 
 def write_mat(path: str | os.PathLike[str], arrays: Mapping[str, object]) -> None:
@@ -182,6 +181,8 @@ def _fields(name: str, value: Any) -> Iterator[_Field]:
 
 def _cell(name: str, entries: list[list[_Field]]) -> Iterator[_Field]:
     """A cell of texts is a list. The entries of any other cell W are W1, W2 and so on."""
+    if len(entries) > 1 and not entries[-1] and ACTIVATION_NAME.fullmatch(short_name(name)):
+        entries = [*entries[:-1], [("", "linear")]]  # Version 7.3 stores a field of a struct array as such a cell.
     if all(len(entry) == 1 and isinstance(entry[0][1], str) for entry in entries):
         yield name, [entry[0][1] for entry in entries]
     else:

@@ -19,7 +19,7 @@ _SHOWN = 30
 """The most of a file's names that a message lists."""
 
 
-def _ours(name: str) -> str | None:
+def our_name(name: str) -> str | None:
     """Our name for a field, in any letter case and at any depth of structs."""
     match = _PART.fullmatch(short_name(name))
     assert match is not None
@@ -36,7 +36,7 @@ def sources(found: Mapping[str, object], names: Mapping[str, str]) -> tuple[dict
     `names` maps ours to theirs, or theirs to ours; an empty name leaves that array out. A field that is none of
     ours keeps its name.
     """
-    chosen, dropped = _chosen(found, names)
+    chosen, dropped = chosen_by(found, names)
     free = {name: value for name, value in found.items() if name not in chosen.values() and name not in dropped}
     spellings = _Spellings(found, chosen, free)
     taken = {ours: theirs for ours, theirs in chosen.items() if theirs}
@@ -70,15 +70,13 @@ def _matches(found: Mapping[str, object], theirs: str) -> list[str]:
     return within or [name for name in found if f".{name}".lower().endswith(f".{theirs}".lower())]
 
 
-def _chosen(found: Mapping[str, object], names: Mapping[str, str]) -> tuple[dict[str, str], list[str]]:
+def chosen_by(found: Mapping[str, object], names: Mapping[str, str]) -> tuple[dict[str, str], list[str]]:
     """The user's field for each of our names, empty for none, and the other fields that they leave out."""
     chosen: dict[str, str] = {}
-    dropped: list[str] = []
     for ours, theirs in names.items():
         if not NAME.fullmatch(ours):
             ours, theirs = theirs, ours
-        if theirs and not ours:  # In this very case, so that leaving out b keeps B.
-            dropped += [name for name in found if f".{name}".endswith(f".{theirs}")]
+        if theirs and not ours:
             continue
         if not NAME.fullmatch(ours):
             raise InputError(f"Neither {theirs!r} nor {ours!r} is one of our names, such as A, B, W1 or theta1.")
@@ -87,7 +85,13 @@ def _chosen(found: Mapping[str, object], names: Mapping[str, str]) -> tuple[dict
             known = ", ".join(list(matches or found)[:_SHOWN])
             raise InputError(f"{theirs} must name one array to be read as {ours}; the file has {known}.")
         chosen[ours] = matches[0]
-    return chosen, [name for name in dropped if name not in chosen.values()]
+    return chosen, [name for name in left_out(found, names) if name not in chosen.values()]
+
+
+def left_out(found: Mapping[str, object], names: Mapping[str, str]) -> list[str]:
+    """The fields that are mapped to nothing under the user's own name. Case counts, so that leaving out b keeps B."""
+    own = [key for key, value in names.items() if key and not value and not NAME.fullmatch(key)]
+    return [name for theirs in own for name in found if f".{name}".endswith(f".{theirs}")]
 
 
 class _Spellings:
@@ -100,13 +104,13 @@ class _Spellings:
         self.found = found
         self.notes: list[str] = []
         self.exact = {short_name(name) for name in free} | {ours for ours, theirs in chosen.items() if theirs}
-        self.fields = {ours: name for name in free if (ours := _ours(name))} | dict(chosen)
+        self.fields = {ours: name for name in free if (ours := our_name(name))} | dict(chosen)
         layers = [ours[1:] for ours in self.fields if re.fullmatch(r"W\d+", ours)]
         self.has_all_capital_biases = all(f"B{k}" in self.exact for k in layers)
 
     def meaning(self, name: str) -> str | None:
         """Our name for a field, if it has one."""
-        ours, short = _ours(name), short_name(name)
+        ours, short = our_name(name), short_name(name)
         if ours is None or ours == short:
             return ours
         if short == "b":

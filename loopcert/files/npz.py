@@ -9,6 +9,7 @@ from collections.abc import Mapping
 import numpy as np
 
 from loopcert.errors import InputError
+from loopcert.files import conversions
 from loopcert.files.atomic import write_atomically
 from loopcert.files.sparse_parts import split_sparse
 from loopcert.files.text import FLOAT_BYTES, MAX_ARRAYS, reading, require_size
@@ -22,14 +23,16 @@ def read_npz(path: str | os.PathLike[str], *, limited: bool = True) -> dict[str,
     """The arrays of an `.npz` file. Their sizes, as float64, are read from the headers before anything is expanded."""
     with reading(path, "an .npz archive", limited=limited), zipfile.ZipFile(path) as archive:
         members = [member for member in archive.infolist() if member.filename.endswith(".npy")]
-        if not 0 < len(members) <= MAX_ARRAYS:
-            raise InputError(f"{path} has {len(members):,} arrays; expected from 1 to {MAX_ARRAYS:,}.")
+        if not members:
+            raise InputError(f"{path} is an archive with no array in it; save it again.")
+        if len(members) > MAX_ARRAYS:
+            raise InputError(f"{path} has {len(members):,} arrays; the limit is {MAX_ARRAYS:,}.")
         total = 0
         for member in members:
             name = member.filename.removesuffix(".npy")
             shape, kind = _header(archive, member)
             if kind.hasobject:
-                raise InputError(f"{name} in {path} is a pickle, which is never loaded; expected numbers.")
+                raise conversions.PICKLED_MEMBER.refusal(f"{name} in {path} is", conversions.quoted(path))
             total += abs(math.prod(shape)) * max(kind.itemsize, FLOAT_BYTES)
             if limited:
                 require_size(f"{path}, with {name} expanded,", total)

@@ -54,15 +54,20 @@ def reading(path: str | os.PathLike[str], expected: str, *, limited: bool = True
         raise InputError(f"{path} is truncated, damaged or not {expected} ({detail}).") from None
 
 
+def encoding_of(content: bytes) -> str:
+    """UTF-8, or UTF-16 or UTF-32 if a byte-order mark or the zero bytes at the start say so."""
+    encoding = next((name for mark, name in _MARKS if content.startswith(mark)), "utf-8-sig")
+    if encoding == "utf-8-sig" and content[:2].count(0) == 1:
+        return "utf-16-be" if content[0] == 0 else "utf-16-le"
+    return encoding
+
+
 def read_text(path: str | os.PathLike[str], *, errors: str = "strict") -> str:
-    """A file's text: UTF-8, or UTF-16 or UTF-32 if a byte-order mark or the zero bytes at its start say so."""
+    """A file's text, in the encoding that its start shows."""
     with reading(path, "UTF-8 or UTF-16 text"), open(path, "rb") as stream:
         content = stream.read()
-        encoding = next((name for mark, name in _MARKS if content.startswith(mark)), "utf-8-sig")
-        if encoding == "utf-8-sig" and content[:2].count(0) == 1:
-            encoding = "utf-16-be" if content[0] == 0 else "utf-16-le"
         try:
-            return content.decode(encoding, errors)
+            return content.decode(encoding_of(content), errors)
         except UnicodeDecodeError as error:
             line = error.object[: error.start].count(b"\n") + 1
             raise InputError(f"{path} is not UTF-8 or UTF-16 text on line {line}; save it as UTF-8.") from None
