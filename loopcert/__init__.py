@@ -20,7 +20,7 @@ __version__ = "0.1.0"
 _HOMES = {
     "errors": ("InputError",),
     "systems": ("GRNN", "Activation", "Layer", "Loop", "LureLoop", "Network", "Plant", "paper_benchmark", "simulate"),
-    "files": ("from_keras", "from_torch", "load", "load_controller", "load_plant", "save"),
+    "files": ("from_keras", "from_sb3", "from_torch", "load", "load_controller", "load_plant", "save"),
     "certificates": ("Certificate", "check", "check_run", "load_certificate"),
     "verify": ("Region", "Result", "ZamesFalb", "certify", "tightness"),
     "training": ("Change", "Gate", "Monitor", "Settings", "train"),

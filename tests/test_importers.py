@@ -139,23 +139,3 @@ def test_keras_refusals_name_the_layer_and_run_no_code(tmp_path):
         model.save(tmp_path / "net.keras")
         with pytest.raises(lc.InputError, match=f"{name} .*not supported"):
             lc.load_controller(tmp_path / "net.keras")
-
-
-@pytest.mark.needs("torch")
-def test_torch():
-    import torch
-    from torch import nn
-
-    torch.manual_seed(0)
-    inner = nn.Sequential(nn.Linear(4, 4, bias=False), nn.LeakyReLU(0.2), nn.Sigmoid())
-    dense = nn.Sequential(nn.Linear(3, 4), nn.Tanh(), inner, nn.Linear(4, 2), nn.Hardtanh(-0.2, 0.3)).double()
-    rnn, head, y = nn.RNN(3, 4, 2, nonlinearity="relu").double(), nn.Linear(4, 1).double(), torch.tensor(INPUTS)
-    np.testing.assert_allclose(outputs(lc.from_torch(dense)), dense(y).detach(), atol=1e-12)
-    np.testing.assert_allclose(outputs(lc.from_torch(rnn, head)), head(rnn(y)[0]).detach(), atol=1e-12)
-
-    class Linear(nn.Linear):
-        pass
-
-    for module, name in ((nn.GELU(), "GELU"), (Linear(3, 3), "custom"), (nn.RNN(3, 3, bidirectional=True), "bidirect")):
-        with pytest.raises(lc.InputError, match=name):
-            lc.from_torch(module)

@@ -4,12 +4,14 @@ from loopcert.files.decoding import from_arrays
 from loopcert.files.encoding import fingerprint, to_arrays
 from loopcert.files.loading import load, load_controller, load_plant, save
 from loopcert.files.models.keras import from_keras
+from loopcert.files.models.sb3 import from_sb3
 from loopcert.files.models.torch import from_torch
 
 __all__ = [
     "fingerprint",
     "from_arrays",
     "from_keras",
+    "from_sb3",
     "from_torch",
     "load",
     "load_controller",

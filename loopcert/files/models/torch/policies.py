@@ -1,0 +1,160 @@
+"""A policy of stable-baselines3, with what `predict` and `VecNormalize` do around its network."""
+
+import warnings
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from typing import TypeAlias
+
+import gymnasium
+import numpy as np
+import torch
+from gymnasium import spaces
+from stable_baselines3.common.base_class import BaseAlgorithm
+from stable_baselines3.common.on_policy_algorithm import OnPolicyAlgorithm
+from stable_baselines3.common.policies import BasePolicy
+from stable_baselines3.common.vec_env import VecEnv, VecEnvWrapper, VecFrameStack, VecNormalize
+
+from loopcert.errors import InputError
+from loopcert.files.models.torch import from_torch
+from loopcert.files.models.torch.attributes import Snapshot
+from loopcert.files.models.torch.reading import FLOAT32_TOLERANCE, relative_gap
+from loopcert.systems import BranchedNetwork, Network
+
+Environment: TypeAlias = VecEnv | gymnasium.Env
+
+_TRIALS = 16
+"""The number of observations on which the result is compared with `predict`."""
+_IMAGE_AXES = 3
+_UNSEEN = (
+    "Wrappers of the environment other than VecNormalize are not seen. If one changes the observations or the "
+    "actions, as RescaleAction and NormalizeObservation do, the plant must do so too."
+)
+
+
+class Prediction(torch.nn.Module):
+    """All of `predict` as one module. Like `predict`, it is in NumPy's doubles outside the policy."""
+
+    def __init__(self, policy: BasePolicy, normalisers: Sequence[VecNormalize]) -> None:
+        super().__init__()
+        self.register_buffer("low", torch.tensor(policy.action_space.low.ravel(), dtype=torch.float64))
+        self.register_buffer("high", torch.tensor(policy.action_space.high.ravel(), dtype=torch.float64))
+        self.statistics = [
+            (torch.tensor(n.obs_rms.mean), torch.tensor(np.sqrt(n.obs_rms.var + n.epsilon)), float(n.clip_obs))
+            for n in normalisers
+        ]
+        self.policy = policy
+
+    def forward(self, observation: torch.Tensor) -> torch.Tensor:
+        observation = observation.cpu()
+        for mean, deviation, limit in self.statistics:
+            observation = ((observation - mean) / deviation).clamp(-limit, limit)
+        action = self.policy._predict(observation.float().to(self.policy.device), deterministic=True)
+        action = action.cpu().reshape(1, -1)
+        if self.policy.squash_output:
+            return action * ((self.high - self.low) / 2) + (self.high + self.low) / 2
+        return action.clamp(self.low, self.high)
+
+
+def read(model: BaseAlgorithm, env: Environment | None) -> Network | BranchedNetwork:
+    """As `from_sb3`."""
+    _require_plain_policy(model)
+    if env is not None and not isinstance(env, Environment):
+        raise InputError(f"env must be a VecEnv or a Gymnasium environment, got {type(env).__name__}.")
+    for environment in (env, model.get_env()):
+        _require_one_frame(environment)
+    _require_vectors(model.policy)
+    normalisers, note = _normalisers(model, env)
+    shape = model.observation_space.shape
+    snapshot = Snapshot([model.policy])
+    try:
+        model.policy.set_training_mode(False)
+        example = torch.zeros(1, *shape, dtype=torch.float64)
+        controller = from_torch(Prediction(model.policy, normalisers), inputs=example)
+        _compare(controller, model, normalisers)
+    finally:
+        snapshot.restore()
+    notes = ["The policy was taken as in predict(deterministic=True), with its scaling or clipping of actions.", note]
+    if len(shape) > 1:
+        notes.append(f"The observation of shape {shape} was taken row by row.")
+    return replace(controller, notes=(*notes, _UNSEEN, *controller.notes))
+
+
+def _require_plain_policy(model: BaseAlgorithm) -> None:
+    if not isinstance(model, BaseAlgorithm):
+        raise InputError(f"from_sb3 takes a model such as PPO or SAC, got {type(model).__name__}.")
+    if isinstance(model.action_space, spaces.Discrete | spaces.MultiDiscrete | spaces.MultiBinary):
+        raise InputError(f"The policy has discrete actions, {model.action_space}, which jump; expected a Box.")
+    for owner, base in ((model, BaseAlgorithm), (model.policy, BasePolicy)):
+        if getattr(owner.predict, "__func__", None) is not base.predict:
+            raise InputError(
+                f"{type(owner).__name__} has a predict of its own, as a recurrent policy does. Write its step as a "
+                "module, and give that to from_torch."
+            )
+
+
+def _require_vectors(policy: BasePolicy) -> None:
+    space = policy.observation_space
+    if isinstance(space, spaces.Dict):
+        raise InputError(f"The policy takes dict observations, of {', '.join(space.keys())}; expected one Box.")
+    if not isinstance(space, spaces.Box):
+        raise InputError(f"The policy takes discrete observations, {space}; expected a Box.")
+    if len(space.shape) >= _IMAGE_AXES:
+        raise InputError(f"The policy takes images, of shape {space.shape}; expected a vector of measurements.")
+
+
+def _wrappers(env: Environment | None) -> Iterator[VecEnvWrapper]:
+    """The outermost first."""
+    while isinstance(env, VecEnvWrapper):
+        yield env
+        env = env.venv
+
+
+def _require_one_frame(env: Environment | None) -> None:
+    stacker = getattr(gymnasium.wrappers, "FrameStackObservation", None) or gymnasium.wrappers.FrameStack
+    is_stacked = any(isinstance(wrapper, VecFrameStack) for wrapper in _wrappers(env))
+    if isinstance(env, VecEnv) and not getattr(env.unwrapped, "closed", False):
+        is_stacked = is_stacked or any(env.env_is_wrapped(stacker))
+    while isinstance(env, gymnasium.Wrapper):
+        is_stacked, env = is_stacked or isinstance(env, stacker), env.env
+    if is_stacked:
+        raise InputError("The environment stacks frames, so the policy reads past observations; expected one a step.")
+
+
+def _normalisers(model: BaseAlgorithm, env: Environment | None) -> tuple[list[VecNormalize], str]:
+    """Those that act on observations, the innermost first, and a note on them."""
+    for whose, environment in (("the given", env), ("the model's", model.get_env())):
+        found = [wrapper for wrapper in _wrappers(environment) if isinstance(wrapper, VecNormalize)]
+        used = [wrapper for wrapper in reversed(found) if wrapper.norm_obs]
+        if any(wrapper.obs_rms.mean.shape != model.observation_space.shape for wrapper in used):
+            raise InputError(f"The VecNormalize of {whose} environment does not fit the policy's observations.")
+        if used:
+            note = f"The VecNormalize of {whose} environment is part of the controller, with its statistics frozen."
+            return used, note + " Set its training to False, or they move on." * any(n.training for n in used)
+        if found:
+            return [], f"The VecNormalize of {whose} environment leaves observations as they are."
+    # Only training under VecNormalize sets this attribute of an on-policy model, and a saved model keeps it.
+    if isinstance(model, OnPolicyAlgorithm) and model._last_original_obs is not None:
+        cause = "The model was trained under VecNormalize, whose statistics are not saved with it"
+        if env is None:
+            raise InputError(f"{cause}; give env=VecNormalize.load(path, venv).")
+        warnings.warn(f"{cause}, and env has none.", stacklevel=4)
+    return [], "No VecNormalize was found, so the policy gets y as it is. If it was trained under one, give it as env."
+
+
+def _compare(controller: Network | BranchedNetwork, model: BaseAlgorithm, normalisers: Sequence[VecNormalize]) -> None:
+    y = np.random.default_rng(0).standard_normal((_TRIALS, *model.observation_space.shape))
+    for normaliser in reversed(normalisers):
+        y = normaliser.unnormalize_obs(y)
+    observations = y
+    for normaliser in normalisers:
+        observations = normaliser.normalize_obs(observations)
+    actions = model.predict(observations, deterministic=True)[0].reshape(_TRIALS, -1)
+    ours = controller.step(y.astype(float).reshape(_TRIALS, -1), np.zeros((_TRIALS, 0)))[0]
+    # predict rounds on the scale of the limits, however small the action is.
+    limits = np.array([model.action_space.low.ravel(), model.action_space.high.ravel()])
+    gap = relative_gap(np.vstack([ours, limits]), np.vstack([actions, limits]))
+    if gap > FLOAT32_TOLERANCE:
+        raise InputError(
+            f"What was read differs from predict() by {gap:.1g} of the size of the actions. The policy or its "
+            "VecNormalize may be a subclass that does more."
+        )
