@@ -19,6 +19,8 @@ PROMISES = {
         g["sign"] == 1 and "Certified stable" in read("tanks.html") and "Unstable" in read(g["name"])
     ),
     "gate_training": lambda g: radius(g["gate"].in_force) < 1,
+    "gate_pytorch": lambda g: g["verdict"] and g["losses"][-1] < g["losses"][0] and holds_what_would_fall(g),
+    "swing_up": lambda g: g["result"].certified and lc.check(lc.load_certificate("swing_up.json")) and swings_up(g),
     "switching": lambda g: g["distance"]["epoch"] > 100 and g["distance"]["live"] < 1e-4 and g["refusals"],
     "paper_figures": lambda g: 0.8 < g["run"].epochs[-1]["test_loss"] / g["run"].epochs[-1]["train_loss"] < 1.25,
     "platoon": lambda g: g["result"].certified and lc.check_run("platoon"),
@@ -26,6 +28,13 @@ PROMISES = {
         radius(g["run"].loop) < radius(lc.Loop(g["plant"], g["droop"])) < 1 and lc.check_run("grid")
     ),
 }
+NEEDS = {
+    "gate_pytorch": ["torch"],
+    "swing_up": ["stable_baselines3"],
+    "tensorflow.md": ["tensorflow"],
+    "models.md": ["torch", "stable_baselines3"],
+}
+ARGUMENTS = {"swing_up": ["2"]}
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
@@ -45,10 +54,49 @@ def comes_upright(example):
     return abs(x).max() < 1e-6
 
 
-@pytest.mark.parametrize("name", sorted(path.stem for path in (ROOT / "examples").glob("*.py")))
+def holds_what_would_fall(example):
+    """PyTorch's own policy converges from the boundary; after as much training with no gate, it is unstable."""
+    torch, policy, optimiser = example["torch"], example["policy"], example["optimiser"]
+    x = torch.tensor(lc.Region.of(example["gate"].certificate).boundary(20)).float()
+    with torch.no_grad():
+        for _ in range(2000):
+            x = torch.stack(example["pendulum"](x.T, policy(x).T, torch.sin), dim=1)
+    for _ in range(40):
+        optimiser.zero_grad()
+        example["loss"](policy).backward()
+        optimiser.step()
+    return x.abs().max() < 1e-4 and radius(lc.Loop(example["plant"], lc.from_torch(policy))) > 1
+
+
+def swings_up(example):
+    """In Gymnasium under predict(), from the boundary, from hanging down and from some proved cells."""
+    import gymnasium
+
+    result, loop, env = example["result"], example["loop"], gymnasium.make("Pendulum-v1").unwrapped
+    shipped = lc.Loop(loop.plant, lc.load_controller(ROOT / "loopcert" / "data" / "swing_up.npz"))
+    assert lc.files.fingerprint(shipped) == lc.files.fingerprint(loop)
+    drawn = np.random.default_rng(0).uniform(-1, 1, (200, 2)) * [np.pi, 8]
+    for x in [*result.region.boundary(2), np.array([np.pi, 0]), *drawn[result.basin.contains(drawn)][:3]]:
+        env.state, observation = x, np.float32(example["observation"](x))
+        for _ in range(250):
+            action, before = example["model"].predict(observation, deterministic=True)[0], env.state
+            observation = env.step(action)[0]
+            np.testing.assert_allclose(loop.plant.step([before], [action])[0], env.state, atol=1e-6)
+        np.testing.assert_allclose(observation, example["observation"](result.region.center), atol=1e-4)
+    return True
+
+
+@pytest.mark.parametrize(
+    "name",
+    [
+        pytest.param(path.stem, marks=pytest.mark.needs(*NEEDS.get(path.stem, [])))
+        for path in sorted((ROOT / "examples").glob("*.py"))
+    ],
+)
 def test_example(name, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    assert PROMISES[name](runpy.run_path(ROOT / "examples" / f"{name}.py"))
+    monkeypatch.setattr(sys, "argv", [name, *ARGUMENTS.get(name, [])])
+    assert PROMISES[name](runpy.run_path(str(ROOT / "examples" / f"{name}.py")))
 
 
 def snippets(page):
@@ -58,7 +106,7 @@ def snippets(page):
 @pytest.mark.parametrize(
     "page",
     [
-        pytest.param(page, id=page.name, marks=pytest.mark.needs(*["tensorflow"] * (page.stem == "tensorflow")))
+        pytest.param(page, id=page.name, marks=pytest.mark.needs(*NEEDS.get(page.name, [])))
         for page in PAGES
         if snippets(page)
     ],
