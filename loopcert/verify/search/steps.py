@@ -124,6 +124,8 @@ def _has_ladder(search: Search) -> bool:
         return True
     if search.local.lure.neurons > budgets.LADDER_NEURONS or search.objective.effort < 1:
         return False
+    if search.local.has_gated_memory_off_zero:  # It cannot aim to hold a memory of zero, so its answers would lose.
+        return False
     if search.samples_boxes or len(search.local.lure.layers) > budgets.LADDER_LAYERS:
         return any(family is not None for family in _ladder(search, budgets.MANY_SOLVES))
     return True

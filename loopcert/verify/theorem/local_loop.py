@@ -9,6 +9,7 @@ import numpy as np
 from loopcert.certificates.checker import nonlinearity
 from loopcert.certificates.checker.balls import Ball
 from loopcert.systems import Activation, AnyLoop, LureLoop
+from loopcert.systems.activations import PRODUCT
 from loopcert.systems.matrices import Array, dense
 from loopcert.verify.equilibria.choice import Equilibrium, find_equilibrium
 from loopcert.verify.theorem.constants import sector_about, slope_constants
@@ -44,6 +45,12 @@ class LocalLoop:
     def at_origin(self) -> bool:
         """Whether the equilibrium is exactly s = 0, h = 0, z = 0, so that it needs no enclosure."""
         return self.lure.rests_at_origin and not self.equilibrium.s.any()
+
+    @property
+    def has_gated_memory_off_zero(self) -> bool:
+        """Whether products make a memory that does not rest at zero, as in a GRU or an LSTM with biases."""
+        x, products = self.lure.plant_states, self.lure.groups.get(PRODUCT, np.arange(0))
+        return bool(self.equilibrium.s[x:].any() and abs(self.lure.B[x:][:, products]).sum())
 
     @cached_property
     def matrices(self) -> tuple[Array, Array, Array, Array]:
