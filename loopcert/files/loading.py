@@ -155,8 +155,7 @@ def _read(path: Location, form: Format, names: Mapping[str, str] | None, *, for_
         )
     if form is Format.TOML:
         raise InputError(f"{path} can hold a plant alone; give it as the plant, together with a controller.")
-    readers = {Format.NPZ: read_npz, Format.MATLAB: matlab.read_mat, Format.JSON: _json_fields}
-    found: Mapping[str, object] = csvfolder.read_folder(path) if form is Format.CSV_FOLDER else readers[form](path)
+    found = _fields(path, form)
     try:
         found, names = layer_lists.named(found, names or {})
     except InputError:
@@ -182,6 +181,15 @@ def _explain_missing(path: Location, arrays: Mapping[str, object], *, plant: boo
         conversions.refuse_bare_weights(path, arrays)
     if not has_controller and not has_plant:
         conversions.refuse_objects(path, arrays, of_plant=True)
+
+
+def _fields(path: Location, form: Format) -> Mapping[str, object]:
+    """A file's fields under their own names."""
+    if form is Format.CSV_FOLDER:
+        return csvfolder.read_folder(path)
+    if form is Format.MATLAB:
+        return matlab.read_mat(path)
+    return read_npz(path) if form is Format.NPZ else _json_fields(path)
 
 
 def _json_fields(path: Location) -> dict[str, object]:
