@@ -11,7 +11,7 @@ from loopcert.certificates.checker.tree import Tree
 from loopcert.reports.style import HUGE
 from loopcert.systems.matrices import Array
 from loopcert.verify import Region
-from loopcert.verify.basin.escapes import _watched, periodic_angles
+from loopcert.verify.basin.escapes import watched, periodic_angles
 from loopcert.verify.basin.points import Points, tree_points
 
 _MARKS = 32
@@ -101,7 +101,7 @@ class Slice:
         places = places[np.isinf(self.tree.rank_at(places))]
         arrivals = self.points.arrivals(places, self.tree, _HORIZON)
         is_lost = np.isinf(arrivals.times)
-        escapes = _watched(self.points, self.points.states(places[is_lost]), arrivals.ends[is_lost])
+        escapes = watched(self.points, self.points.states(places[is_lost]), arrivals.ends[is_lost])
         return np.array([escape.state for escape in escapes]).reshape(-1, self.points.x)
 
     def examples(self, escaping: Array) -> Array:

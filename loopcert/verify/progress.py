@@ -7,6 +7,8 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from threading import Event, Thread
 
+from loopcert.certificates.cells import percent
+
 _QUIET_SECONDS = 2.0
 """A quicker search shows nothing."""
 _BAR_SECONDS, _LINE_SECONDS = 0.1, 10.0
@@ -39,7 +41,7 @@ def showing(status: Status, progress: bool | None) -> Iterator[None]:
 
 
 def _text(status: Status) -> str:
-    return status.doing if status.share is None else f"{status.doing}, {status.share():.2%} of the box"
+    return status.doing if status.share is None else f"{status.doing}, {percent(status.share())} of the box"
 
 
 def _print_lines(status: Status, done: Event) -> None:

@@ -70,11 +70,12 @@ def find_escapes(core: Certificate, cells: Cells, tree: Tree) -> tuple[float, tu
     horizon = int(np.clip(_HORIZON_FACTOR * cells.ranks.max(), _LEAST_HORIZON, MOST_STEPS))
     arrivals = points.arrivals(starts, tree, horizon)
     is_lost = np.isinf(arrivals.times)
-    escapes = _watched(points, points.states(starts[is_lost]), arrivals.ends[is_lost])
+    escapes = watched(points, points.states(starts[is_lost]), arrivals.ends[is_lost])
     return float(sizes.sum() * len(escapes) / _SAMPLES), _examples(escapes, points)
 
 
-def _watched(points: Points, starts: Array, ends: Array) -> list[Escape]:
+def watched(points: Points, starts: Array, ends: Array) -> list[Escape]:
+    """Those of these simulations that are not still closing in on the equilibrium, each with its fate."""
     x = points.x
     is_near = (abs(ends[:, :x] - points.low) < FAR / 2 * points.width).all(axis=1)
     escapes = [Escape(start, "diverges", end[:x]) for start, end in zip(starts[~is_near], ends[~is_near], strict=True)]
@@ -89,6 +90,7 @@ def _watched(points: Points, starts: Array, ends: Array) -> list[Escape]:
         peaks[half] = np.maximum(peaks[half], np.linalg.norm(points.offsets(s) @ points.to_frame.T, axis=1))
     is_closing = (peaks[1] < _STILL_CLOSING * peaks[0]) | (peaks[1] < 1)
     last = (points.origin + points.offsets(s))[:, :x]
+    last[abs(last) < _AT_REST * points.width] = 0
     for start, end, moved in zip(starts[is_near][~is_closing], last[~is_closing], motion[~is_closing], strict=True):
         fate: Fate = "rests" if moved < _AT_REST else "moves"
         escapes.append(Escape(start, fate if np.isfinite(moved) else "diverges", end))

@@ -20,6 +20,8 @@ _HEAD_START = 10
 
 A far cell then flows only until it meets what is proved, which takes a third of the work of going by size alone.
 """
+_MISS_DELAY = 2
+"""A cell waits for this many halvings of the others, for each generation in which its centre has not converged."""
 _FAR_QUANTILE = 0.9
 """Cells slower than this share of the waiting ones all count as the furthest."""
 _WINDOW = 4
@@ -63,7 +65,7 @@ class CellSearch:
         while len(flights) + len(ready) + len(self.waiting) and 1 - self.share > enough and not self.must_stop():
             room = capacity - len(flights)
             if len(ready) < room:
-                ready = Flights.joined([ready, self._launched(self._next_in_line(capacity, len(flights)))])
+                ready = Flights.joined([ready, self._launched(self._next_in_line(capacity, flights.nodes))])
             flights, ready = Flights.joined([flights, ready[:room]]), ready[room:]
             if len(flights):
                 flights = self._advanced(flights)
@@ -85,17 +87,18 @@ class CellSearch:
         share = float(exact) if float(exact) <= exact else float(np.nextafter(float(exact), 0))
         return replace(self.cells, share=share, envelope=self.envelope, splits=splits, steps=steps, ranks=ranks)
 
-    def _next_in_line(self, count: int, in_flight: int) -> Array:
+    def _next_in_line(self, count: int, in_flight: Array) -> Array:
         """Take up to `count` waiting cells, or none while they are too few to be worth a simulation."""
         tree, waiting = self.tree, self.waiting
-        if 2 * len(waiting) <= in_flight or not len(waiting):
+        if 2 * len(waiting) <= len(in_flight) or not len(waiting):
             return waiting[:0]
-        times = tree.core_times[waiting]
+        nodes = np.concatenate([waiting, in_flight])
+        times = tree.core_times[nodes]
         known = times[np.isfinite(times)]
         far = max(1.0, np.quantile(known, _FAR_QUANTILE)) if len(known) else 1.0
-        place = tree.depth[waiting] + tree.misses[waiting] + _HEAD_START * np.minimum(times / far, 1.0)
-        chosen = np.flatnonzero(place <= place.min() + _WINDOW)
-        if 2 * len(chosen) <= in_flight:
+        place = tree.depth[nodes] + _MISS_DELAY * tree.misses[nodes] + _HEAD_START * np.minimum(times / far, 1.0)
+        chosen = np.flatnonzero(place[: len(waiting)] <= place.min() + _WINDOW)
+        if 2 * len(chosen) <= len(in_flight):
             return waiting[:0]
         chosen = chosen[np.argsort(place[chosen])[:count]]
         self.waiting = np.delete(waiting, chosen)
