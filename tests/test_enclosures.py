@@ -21,6 +21,7 @@ from loopcert.certificates.checker.nonlinearity import ENCLOSURES, enclosure
 from loopcert.certificates.checker.nonlinearity.base import LIBRARY_ERROR, LINE_ROUNDING
 from loopcert.certificates.checker.proof import Proof
 from loopcert.systems.functions import FUNCTIONS
+from loopcert.verify import sector_constants
 
 BITS = 1200
 """Enough to add the least float to one."""
@@ -189,6 +190,14 @@ def test_an_input_that_is_not_a_number_narrows_no_bound(f):
     for bound in (enclosure(f).values, enclosure(f).slopes):
         (least, most), (lowest, highest) = bound(unknown, unknown), bound(*everywhere)
         assert not (least > lowest or most < highest)
+
+
+@every_row
+@pytest.mark.parametrize("reach", [0.1, 30, np.inf])
+def test_the_search_states_sectors_that_the_checker_accepts(f, reach):
+    star, low, high = np.array([0.0, 0.4, -3.0]), np.full(3, -reach), np.full(3, reach)
+    stated, (least, most) = sector_constants(f, low, high, star), enclosure(f).chords(Ball.exact(star), low, high)
+    assert not ((least < stated[0]) | (most > stated[1])).any()
 
 
 @every_row

@@ -29,6 +29,8 @@ class Piecewise(Enclosure):
         return np.where(is_inside, 1.0, self.leak), np.where(is_outside, self.leak, 1.0)
 
     def chords(self, star: Ball, low: Array, high: Array) -> Interval:
+        if self.first == -np.inf and self.last == np.inf:  # The identity, whose chords are exactly 1.
+            return np.ones(np.shape(low)), np.ones(np.shape(low))
         start, stop = _distance(self.first, star), _distance(self.last, star)
         right, left = _shares(start, stop, high), _shares(-stop[::-1], -start[::-1], -low)
         least, most = np.minimum(right[0], left[0]), np.maximum(right[1], left[1])

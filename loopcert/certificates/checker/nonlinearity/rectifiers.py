@@ -39,7 +39,9 @@ class Rectifier(Smooth):
         beyond = 1 - _REACH / np.maximum(abs(ends), _REACH)
         flat, steep = self.slope(down(star.low + np.minimum(ends, near)), up(star.high + np.maximum(ends, near)))
         fall, rise = (beyond * (flat - least)).min(axis=0), (beyond * (steep - most)).max(axis=0)
-        return least + np.minimum(fall, 0.0) - _SLOPE_SLACK, most + np.maximum(rise, 0.0) + _SLOPE_SLACK
+        least, most = least + np.minimum(fall, 0.0) - _SLOPE_SLACK, most + np.maximum(rise, 0.0) + _SLOPE_SLACK
+        flattest, steepest = self.slope(down(star.low + low), up(star.high + high))
+        return np.maximum(least, flattest), np.minimum(most, steepest)
 
 
 def _value(function: Callable[[Array], Array], *turns: float) -> Curve:
