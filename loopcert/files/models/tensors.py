@@ -67,7 +67,7 @@ class Model:
         checked = []
         for matrix, tensor in terms:
             W = matrix if sparse.issparse(matrix) else as_array("A weight", matrix)
-            if W.ndim != 2 or W.shape != (terms[0][0].shape[0], tensor.size):
+            if W.ndim != 2 or W.shape != (np.shape(terms[0][0])[0], tensor.size):
                 raise InputError(f"A weight must be a matrix of {tensor.size} inputs, got shape {W.shape}.")
             self._bytes += FLOAT_BYTES * W.size
             checked.append((W, tensor.whole()))
