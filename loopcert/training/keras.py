@@ -72,8 +72,8 @@ class GateCallback(keras.callbacks.Callback):
     """After each `"epoch"` or `"batch"` of `fit`, leaves in the model only what the gate allows.
 
     A shortened update is written back. A dropped one restores the weights and the optimiser's state. `read(model)`
-    gives the loop of the model's present weights; by default that of its `GRNNCell`, or of its Dense and SimpleRNN
-    layers, on the gate's plant. What is certified is always read back from the model.
+    gives the loop of the model's present weights; by default that of its `GRNNCell`, or else of `from_keras(model)`,
+    on the gate's plant. What is certified is always read back from the model.
     """
 
     def __init__(self, gate: Gate, read: Callable[[keras.Model], AnyLoop] | None = None, every: str = "epoch") -> None:

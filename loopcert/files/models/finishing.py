@@ -55,8 +55,10 @@ def as_layers(circuit: Circuit) -> list[Layer] | None:
     ends: list[Signal] = []
     states: dict[Signal, Array] = {}
     used, tip, kept = 0, _Y, [circuit.outputs["memory"]]
+    stacked = dict(circuit.numbered_steps()).get(kept[0])
+    remembered = {*kept, *(stacked.sources if isinstance(stacked, Pick) else ())}
     for signal, step in circuit.numbered_steps():
-        is_open = bool(layers) and layers[-1].activation == LINEAR
+        is_open = bool(layers) and layers[-1].activation == LINEAR and tip not in remembered
         if isinstance(step, Pick) and step.sources == (_MEMORY,):
             states[signal] = step.index
             continue

@@ -1,6 +1,6 @@
 """Layers that several frameworks share, each from the operations of `Tensor`. Weights are outputs × inputs."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -9,6 +9,9 @@ from loopcert.errors import InputError
 from loopcert.files.models.tensors import Tensor
 from loopcert.systems import Activation
 from loopcert.systems.matrices import Array, as_array
+
+Elementwise = Activation | str | Callable[[Tensor], Tensor]
+"""An activation of the table, or one that is made of several steps."""
 
 
 def clip(x: Tensor, low: ArrayLike = -np.inf, high: ArrayLike = np.inf) -> Tensor:
@@ -71,17 +74,17 @@ def gru_cell(
     c: Sequence[Array],
     *,
     resets_after: bool,
-    gate: Activation | str = "sigmoid",
-    activation: Activation | str = "tanh",
+    gate: Elementwise = "sigmoid",
+    activation: Elementwise = "tanh",
 ) -> Tensor:
     """The next h, as a vector. Each list has the update gate, the reset gate and the candidate, in that order.
 
     `b` goes with W and `c` with R. The reset gate acts on R h + c if it `resets_after`, and else on h.
     """
     model, h = x.model, h.reshaped([-1])
-    update, reset = ((model.affine((W[k], x), (R[k], h), bias=b[k]) + c[k]).apply(gate) for k in range(2))
+    update, reset = (_applied(gate, model.affine((W[k], x), (R[k], h), bias=b[k]) + c[k]) for k in range(2))
     recalled = reset * h.dense(R[2], c[2]) if resets_after else (reset * h).dense(R[2], c[2])
-    candidate = (model.affine((W[2], x), bias=b[2]) + recalled).apply(activation)
+    candidate = _applied(activation, model.affine((W[2], x), bias=b[2]) + recalled)
     return candidate + update * (h - candidate)
 
 
@@ -94,13 +97,17 @@ def lstm_cell(
     b: Sequence[Array],
     c: Sequence[Array],
     *,
-    gate: Activation | str = "sigmoid",
-    activation: Activation | str = "tanh",
+    gate: Elementwise = "sigmoid",
+    activation: Elementwise = "tanh",
 ) -> tuple[Tensor, Tensor]:
     """The next h and cell, as vectors. Each list has the input gate, forget gate, candidate and output gate.
 
     `b` goes with W and `c` with R.
     """
     into, forget, candidate, out = (x.model.affine((W[k], x), (R[k], h), bias=b[k]) + c[k] for k in range(4))
-    following = forget.apply(gate) * cell.reshaped([-1]) + into.apply(gate) * candidate.apply(activation)
-    return out.apply(gate) * following.apply(activation), following
+    following = _applied(gate, forget) * cell.reshaped([-1]) + _applied(gate, into) * _applied(activation, candidate)
+    return _applied(gate, out) * _applied(activation, following), following
+
+
+def _applied(function: Elementwise, x: Tensor) -> Tensor:
+    return x.apply(function) if isinstance(function, Activation | str) else function(x)
