@@ -22,7 +22,7 @@ _HOMES = {
     "systems": ("GRNN", "Activation", "Layer", "Loop", "LureLoop", "Network", "Plant", "paper_benchmark", "simulate"),
     "files": ("from_keras", "from_sb3", "from_torch", "load", "load_controller", "load_plant", "save"),
     "certificates": ("Certificate", "check", "check_run", "load_certificate"),
-    "verify": ("Region", "Result", "ZamesFalb", "certify", "tightness"),
+    "verify": ("Region", "Result", "ZamesFalb", "certify", "margins", "tightness"),
     "training": ("Change", "Gate", "Monitor", "Settings", "train"),
     "reports": ("report",),
 }

@@ -4,6 +4,7 @@ from collections.abc import Iterable
 from itertools import groupby
 
 from loopcert.certificates.certificate import Certificate
+from loopcert.certificates.uncertainties import uncertainties
 from loopcert.systems import (
     GRNN,
     Activation,
@@ -47,7 +48,10 @@ def assumptions(loop: AnyLoop, certificate: Certificate | None = None) -> tuple[
             activations = list(controller.wiring.groups)
         else:
             activations = [layer.activation for layer in controller.layers]
-    sentences.append("The weights are fixed, and the loop runs with no rounding.")
+    if isinstance(loop, Loop) and loop.is_uncertain:
+        sentences += uncertainties(loop, certificate)
+    if not isinstance(loop, Loop) or not loop.uncertainty.float32:
+        sentences.append("The weights are fixed, and the loop runs with no rounding.")
     classes = [activation for activation in dict.fromkeys(activations) if activation.is_class]
     sentences += [_slope_class(activation) for activation in classes[:_SHOWN]]
     if memory:
@@ -104,8 +108,10 @@ def _nonlinear_plant(plant: NonlinearPlant) -> list[str]:
         reads = f"{_count(plant.outputs, 'output')} of the state"
     sentences = [f"The plant is exactly {form}, with no further delay.", f"The controller reads {reads}."]
     if equations.parameters:
-        values = [f"{name} = {value:.6g}" for name, value in equations.parameters.items()]
-        sentences.append(f"Its parameters are {_listed(values)}.")
+        values = [
+            f"{name} = {value:.6g}" for name, value in equations.parameters.items() if not isinstance(value, tuple)
+        ]
+        sentences += [f"Its parameters are {_listed(values)}."] if values else []
     return sentences
 
 

@@ -93,6 +93,12 @@ class Cells:
             )
 
 
+def rounded_down(depths: Array) -> float:
+    """The share of a box that cells of these depths fill, as a float that is no larger."""
+    exact = sum((Fraction(int(count), 2**depth) for depth, count in enumerate(np.bincount(depths))), Fraction(0))
+    return float(exact) if float(exact) <= exact else float(np.nextafter(float(exact), 0))
+
+
 def percent(share: float) -> str:
     """A proved share, rounded down so that it never says more than was proved."""
     if 0 < share < 1e-4:

@@ -1,15 +1,18 @@
 """What a certificate is. Building one checks its shapes only: whether it is true is for `check` to say."""
 
 import os
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from loopcert.certificates.cells import Cells
 from loopcert.certificates.storage import certificate_bytes
 from loopcert.errors import InputError
 from loopcert.files.atomic import write_atomically
 from loopcert.files.matlab import write_mat
-from loopcert.systems import AnyLoop
+from loopcert.systems import AnyLoop, Loop
 from loopcert.systems.matrices import Array, Matrix, as_array, as_matrix, as_square
+
+MOST_PIECES = 1000
+"""Each takes a check of its own."""
 
 
 def _shape(owner: object, name: str, shape: tuple[int, ...], *, infinite: bool = False, optional: bool = False) -> None:
@@ -107,6 +110,10 @@ class Certificate:
     solver: str = ""
     # The claim of a larger set of starts, with its proof.
     basin: Cells | None = None
+    # For an uncertain loop.
+    residual: float | None = None
+    pieces: "tuple[Piece, ...] | None" = None
+    follows_equilibrium: bool | None = None
 
     def __post_init__(self) -> None:
         lure = self.loop.lure()
@@ -136,6 +143,11 @@ class Certificate:
             _shape(product, "sector", (2, q))
             _shape(product, "rate", ())
             object.__setattr__(product, "shares", as_matrix("shares", product.shares, (N, N + q)))
+        _shape(self, "residual", (), optional=True)
+        if self.follows_equilibrium not in (None, True):
+            raise InputError("follows_equilibrium must be true, or be left out.")
+        if self.pieces is not None:
+            _require_pieces(self.loop, self.pieces)
         if self.basin is not None:
             self.basin.require_fit(x, n)
         if not isinstance(self.engine, str) or not isinstance(self.solver, str):
@@ -144,12 +156,20 @@ class Certificate:
     @property
     def is_global(self) -> bool:
         """Whether the claim is for every initial state."""
-        return abs(self.matrix).max() == 0
+        return bool(abs(self.matrix).max() == 0)
 
     @property
     def needs_memory(self) -> bool:
         """Whether the claim needs the controller's memory to start at `memory`, and that is not zero."""
+        if self.pieces is not None:
+            return any(piece.proof.needs_memory for piece in self.pieces)
         return bool(self.memory.any()) and not self.is_global
+
+    def parts(self) -> "list[Certificate]":
+        """The proof of each piece, for that part of this very loop. Without pieces, the certificate itself."""
+        if self.pieces is None or not isinstance(self.loop, Loop):
+            return [self]
+        return [replace(piece.proof, loop=self.loop.narrowed(piece.ranges, piece.delay)) for piece in self.pieces]
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the certificate as one self-contained JSON file."""
@@ -160,3 +180,21 @@ class Certificate:
         names = ("P", "center", "memory", "rate", "equilibrium", "bounds", "sector", "slope")
         arrays = {name: getattr(self, name) for name in names}
         write_mat(path, arrays | {"M": self.matrix, "mu": self.multipliers.mu})
+
+
+@dataclass(frozen=True, eq=False)
+class Piece:
+    """A `proof` for an uncertain loop's constants in `ranges`, one (low, high) a row, and for exactly this `delay`."""
+
+    ranges: Array
+    delay: int
+    proof: Certificate
+
+
+def _require_pieces(loop: AnyLoop, pieces: tuple[Piece, ...]) -> None:
+    if not isinstance(loop, Loop) or not 0 < len(pieces) <= MOST_PIECES:
+        raise InputError(f"A certificate in pieces needs a plant and a controller, and 1 to {MOST_PIECES} pieces.")
+    for piece in pieces:
+        _shape(piece, "ranges", loop.ranges.shape)
+        if piece.proof.pieces is not None:
+            raise InputError("A piece cannot be in pieces itself.")

@@ -7,12 +7,14 @@ from typing import Any
 from scipy import sparse
 
 from loopcert.certificates.cells import Cells
-from loopcert.certificates.certificate import Certificate, Multipliers, Product
+from loopcert.certificates.certificate import MOST_PIECES, Certificate, Multipliers, Piece, Product
 from loopcert.certificates.storage import FORMAT, FORMAT_VERSION
 from loopcert.errors import InputError
 from loopcert.files.decoding import from_arrays
 from loopcert.files.jsonfile import read_json, with_infinities
 from loopcert.files.sparse_parts import join_sparse
+from loopcert.systems import AnyLoop, Loop
+from loopcert.systems.matrices import as_array
 
 _UNBOUNDED = ("bounds", "state_box", "disturbance", "input_limit", "envelope")
 """Fields that may hold infinities."""
@@ -32,8 +34,31 @@ def load_certificate(path: str | os.PathLike[str]) -> Certificate:
         raise InputError(
             f"{path} has format_version {version}; this loopcert reads up to {FORMAT_VERSION}. Upgrade it."
         )
-    given = _arguments(Certificate, "certificate", document)
-    given["loop"] = from_arrays(_object("loop", given["loop"]), strict=True)
+    if "loop" not in document:
+        raise InputError("The certificate lacks the fields loop.")
+    return _certificate(document, from_arrays(_object("loop", document.pop("loop")), strict=True), may_have_pieces=True)
+
+
+def _piece(value: object, loop: AnyLoop) -> Piece:
+    given = _arguments(Piece, "piece", value)
+    if not isinstance(loop, Loop) or type(given["delay"]) is not int:
+        raise InputError("A piece needs a plant and a controller, and a whole number of steps as its delay.")
+    ranges = as_array("ranges", given["ranges"])
+    if ranges.shape != loop.ranges.shape and (ranges.size or loop.ranges.size):
+        raise InputError(f"A piece's ranges must have shape {loop.ranges.shape}, got shape {ranges.shape}.")
+    ranges = ranges.reshape(-1, 2)
+    proof = _certificate(_object("proof", given["proof"]), loop.narrowed(ranges, given["delay"]), may_have_pieces=False)
+    return Piece(ranges, given["delay"], proof)
+
+
+def _certificate(document: dict[str, object], loop: AnyLoop, *, may_have_pieces: bool) -> Certificate:
+    if "loop" in document:
+        raise InputError("A piece has no loop of its own.")
+    given = _arguments(Certificate, "certificate", document | {"loop": loop})
+    if (pieces := given.get("pieces")) is not None:
+        if not may_have_pieces or not isinstance(pieces, list) or len(pieces) > MOST_PIECES:
+            raise InputError(f"pieces must be one list of at most {MOST_PIECES} objects.")
+        given["pieces"] = tuple(_piece(piece, loop) for piece in pieces)
     given["multipliers"] = Multipliers(**_arguments(Multipliers, "multipliers", given["multipliers"]))
     if given.get("product") is not None:
         given["product"] = Product(**_arguments(Product, "product", given["product"]))
@@ -48,7 +73,9 @@ def _object(name: str, value: object) -> dict[str, object]:
     return {key: with_infinities(entry) if key in _UNBOUNDED else entry for key, entry in value.items()}
 
 
-def _arguments(record: type[Certificate | Multipliers | Product | Cells], name: str, value: object) -> dict[str, Any]:
+def _arguments(
+    record: type[Certificate | Multipliers | Product | Cells | Piece], name: str, value: object
+) -> dict[str, Any]:
     """A dataclass's arguments. An unknown field is refused: it could be a claim that nothing checks."""
     given = join_sparse(_object(name, value))
     known = {field.name: field.default is MISSING for field in fields(record)}

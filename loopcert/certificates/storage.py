@@ -13,6 +13,7 @@ from loopcert.systems import AnyLoop
 FORMAT = "loopcert-certificate"
 FORMAT_VERSION = 2
 """The newest version. A certificate that version 1 can hold is still written as that."""
+_SECOND_VERSION = ("basin", "residual", "pieces", "follows_equilibrium")
 
 
 class Claim(Protocol):
@@ -25,11 +26,10 @@ class Claim(Protocol):
 def certificate_bytes(certificate: Claim) -> bytes:
     """The file's content: one field a line, with every number exact."""
     others = _fields(certificate)
-    del others["loop"]
     arrays = to_arrays(certificate.loop)
     document = {
         "format": FORMAT,
-        "format_version": FORMAT_VERSION if "basin" in others else arrays["format_version"],
+        "format_version": arrays["format_version"] if others.keys().isdisjoint(_SECOND_VERSION) else FORMAT_VERSION,
         "loop": _plain(arrays),
         **_plain(others),
     }
@@ -41,14 +41,19 @@ def certificate_bytes(certificate: Claim) -> bytes:
 
 
 def _fields(record: object) -> dict[str, object]:
-    """The fields of a dataclass that are not `None`."""
+    """The fields of a dataclass that are not `None`, but for a loop. A piece's follows from the whole one."""
     assert is_dataclass(record)
     values = {field.name: getattr(record, field.name) for field in fields(record)}
-    return {name: value for name, value in values.items() if value is not None}
+    return {name: value for name, value in values.items() if value is not None and name != "loop"}
 
 
 def _plain(named: Mapping[str, object]) -> dict[str, object]:
-    return {
-        name: _plain(_fields(value)) if is_dataclass(value) else without_infinities(value)
-        for name, value in split_sparse(named).items()
-    }
+    return {name: _plain_value(value) for name, value in split_sparse(named).items()}
+
+
+def _plain_value(value: object) -> object:
+    if is_dataclass(value):
+        return _plain(_fields(value))
+    if isinstance(value, tuple) and value and is_dataclass(value[0]):
+        return [_plain_value(entry) for entry in value]
+    return without_infinities(value)

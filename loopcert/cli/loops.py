@@ -94,4 +94,4 @@ def with_input_limit(loop: "AnyLoop", text: str | None) -> "AnyLoop":
         return loop
     if not isinstance(loop, loopcert.Loop) or loop.input_limit is not None:
         raise InputError("--input-limit needs a plant and a controller that have no limit yet.")
-    return loopcert.Loop(loop.plant, loop.controller, parse_box("--input-limit", text), notes=loop.notes)
+    return replace(loop, input_limit=parse_box("--input-limit", text))  # type: ignore[arg-type]

@@ -1,8 +1,9 @@
 """From named arrays to a loop, a plant or a controller. Each reader takes what it uses out of `left`."""
 
+import json
 import re
 from collections.abc import Mapping
-from dataclasses import replace
+from dataclasses import fields, replace
 from typing import Any
 
 import numpy as np
@@ -10,7 +11,18 @@ import numpy as np
 from loopcert.errors import InputError
 from loopcert.files import leftovers
 from loopcert.files.equations import equations_from_text
-from loopcert.files.schema import KINDS, NAME, SCALINGS, STEPS, as_count, as_texts, require_known_version, take
+from loopcert.files.jsonfile import parse_json
+from loopcert.files.schema import (
+    KINDS,
+    NAME,
+    SCALINGS,
+    STEPS,
+    UNCERTAINTY,
+    as_count,
+    as_texts,
+    require_known_version,
+    take,
+)
 from loopcert.files.sparse_parts import join_sparse
 from loopcert.files.wiring import read_branched
 from loopcert.systems import (
@@ -28,6 +40,7 @@ from loopcert.systems import (
 from loopcert.systems.activations import LINEAR, TANH
 from loopcert.systems.functions import FUNCTIONS
 from loopcert.systems.matrices import as_array
+from loopcert.systems.uncertainty import EXACT, Uncertainty
 
 _DEFAULT_NOTE = f"No activation was given, so {TANH} was assumed."
 
@@ -127,7 +140,20 @@ def _read_closed_loop(kind: str, left: dict[str, Any]) -> Loop:
     controller = read_controller(kind, left)
     nodes = controller.nodes if isinstance(controller, GRNN) else 1
     plant = read_nonlinear_plant(left, nodes) if "equations" in left else read_plant(left, nodes)
-    return Loop(plant, controller, left.pop("input_limit", None))
+    return Loop(plant, controller, left.pop("input_limit", None), uncertainty=_uncertainty(left))
+
+
+def _uncertainty(left: dict[str, Any]) -> Uncertainty:
+    if UNCERTAINTY not in left:
+        return EXACT
+    keys = [field.name for field in fields(Uncertainty)]
+    try:
+        given = parse_json("".join(as_texts(UNCERTAINTY, left.pop(UNCERTAINTY))), UNCERTAINTY)
+    except json.JSONDecodeError:
+        given = None
+    if not isinstance(given, dict) or not given.keys() <= set(keys):
+        raise InputError(f"{UNCERTAINTY} must hold one JSON object with some of the keys {', '.join(keys)}.")
+    return Uncertainty(**given)
 
 
 def read_plant(left: dict[str, Any], nodes: int = 1) -> Plant:

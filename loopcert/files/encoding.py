@@ -1,7 +1,9 @@
 """From a loop to its named arrays, and their fingerprint."""
 
 import hashlib
+import json
 from collections.abc import Iterator
+from dataclasses import asdict
 from typing import Any
 
 import numpy as np
@@ -9,11 +11,12 @@ from scipy import sparse
 
 from loopcert.errors import InputError
 from loopcert.files.equations import equations_text
-from loopcert.files.schema import FORMAT_VERSION, LABELS, as_texts
+from loopcert.files.schema import FORMAT_VERSION, LABELS, UNCERTAINTY, as_texts
 from loopcert.files.wiring import wiring_arrays
 from loopcert.systems import GRNN, Activation, AnyLoop, BranchedNetwork, Loop, LureLoop, Network, NonlinearPlant
 from loopcert.systems.activations import LINEAR, PRODUCT
 from loopcert.systems.circuit import Affine, Apply, Circuit, Pick
+from loopcert.systems.uncertainty import EXACT
 
 _FIRST_FUNCTIONS = {"tanh", "sigmoid", "relu", "leaky_relu", "saturation", "slope_restricted", "linear"}
 """Those that version 1 knows."""
@@ -31,7 +34,10 @@ def _version(loop: AnyLoop, arrays: dict[str, object]) -> int:
     names = {text.partition("(")[0] for text in as_texts("activation", arrays.get("activation", []))}
     if isinstance(loop, LureLoop) and PRODUCT in loop.groups:
         raise InputError("A Lur'e form with products cannot be saved; save the loop that it came from.")
-    is_first = "equations" not in arrays and arrays["kind"] != "branched" and names <= _FIRST_FUNCTIONS
+    if isinstance(loop, LureLoop) and loop.has_uncertain_neurons:
+        raise InputError("The Lur'e form of an uncertain loop cannot be saved; save the loop that it came from.")
+    is_first = arrays.keys().isdisjoint(("equations", UNCERTAINTY)) and arrays["kind"] != "branched"
+    is_first &= names <= _FIRST_FUNCTIONS
     return 1 if is_first else FORMAT_VERSION
 
 
@@ -63,6 +69,8 @@ def fingerprint(loop: AnyLoop) -> str:
 def plant_fingerprint(plant: NonlinearPlant) -> str:
     """The SHA-256 of what the equations compute, whatever their names and their spacing."""
     digest = hashlib.sha256(repr(plant.angles).encode())
+    if plant.ranges:  # The circuit does not show which uncertain numbers are one and the same.
+        digest.update(equations_text(plant.equations).encode())
     for circuit in (plant.output_circuit(), plant.circuit()):
         for part in _parts(circuit):
             digest.update(f"{part};".encode())
@@ -108,6 +116,8 @@ def _of_closed_loop(loop: Loop) -> dict[str, object]:
     else:
         arrays = {name: getattr(loop.plant, name) for name in ("A", "B", "C", *LABELS)}
     arrays["input_limit"] = loop.input_limit
+    if loop.uncertainty != EXACT:
+        arrays[UNCERTAINTY] = json.dumps(asdict(loop.uncertainty))
     if isinstance(loop.controller, GRNN):
         return arrays | _of_grnn(loop.controller)
     if isinstance(loop.controller, BranchedNetwork):

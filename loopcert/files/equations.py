@@ -84,7 +84,7 @@ def _require_not_swallowed(document: dict[str, Any], table: str) -> None:
     entries, states = document.get(table), document.get("states")
     if not isinstance(entries, dict):
         return
-    for key in ("states", "inputs", "outputs", "angles", "method", "substeps", "dt"):
+    for key in ("states", "inputs", "outputs", "angles", "varying", "method", "substeps", "dt"):
         is_state = isinstance(states, list) and key in states
         is_own_constant = key == "dt" and "next" in document and table in ("parameters", "define")
         if key in entries and not is_state and not is_own_constant:

@@ -11,7 +11,7 @@ from loopcert.certificates.checker.tree import Tree
 from loopcert.reports.style import HUGE
 from loopcert.systems.matrices import Array
 from loopcert.verify import Region
-from loopcert.verify.basin.escapes import watched, periodic_angles
+from loopcert.verify.basin.escapes import periodic_angles, watched
 from loopcert.verify.basin.points import Points, tree_points
 
 _MARKS = 32

@@ -9,7 +9,7 @@ from loopcert.errors import InputError
 from loopcert.systems.functions import ALIASES, FUNCTIONS, Function
 from loopcert.systems.matrices import Array, set_fields
 
-NAMES = tuple(name for name, function in FUNCTIONS.items() if not function.is_paired)
+NAMES = tuple(name for name, function in FUNCTIONS.items() if not (function.is_paired or function.is_uncertain))
 
 
 @dataclass(frozen=True)
@@ -63,7 +63,7 @@ class Activation:
             return text
         spelled = str(text).strip().lower()
         match = re.fullmatch(r"([\w-]+)\s*(?:\((.*)\))?", ALIASES.get(spelled, spelled))
-        if match is None:
+        if match is None or (match[1] in FUNCTIONS and FUNCTIONS[match[1]].is_uncertain):
             raise InputError(f"Unknown activation {text!r}; expected one of {', '.join(NAMES)}.")
         words = [word.strip() for word in match[2].split(",")] if match[2] else []
         try:

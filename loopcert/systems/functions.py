@@ -35,6 +35,8 @@ class Function:
     """What goes wrong outside its domain, if it has one."""
     is_paired: bool = False
     """Whether neighbouring neurons act together. Only the product does."""
+    is_uncertain: bool = False
+    """Whether it stands for something that is not known of the plant. `value` is then the nominal one."""
 
 
 MAX_POWER = 32
@@ -84,6 +86,15 @@ def _gelu_tanh_slope(h: Array) -> Array:
     near, share = np.clip(h, -_GELU_FLAT, _GELU_FLAT), _tanh_share(np, h)
     return share + 2 * GELU_GAIN * near * (1 + 3 * GELU_CUBIC * near * near) * share * (1 - share)
 
+
+_NOMINALLY_ZERO = Function(
+    value=lambda xp, h, low, high: 0.0 * h,
+    derivative=lambda h, low, high: np.zeros(np.shape(h)),
+    defaults=(None,),
+    accepts=lambda low, high: 0 <= low < math.inf,
+    demand="The size of an uncertainty must be finite and not negative, got {low}.",
+    is_uncertain=True,
+)
 
 FUNCTIONS = {
     "tanh": Function(
@@ -186,6 +197,19 @@ FUNCTIONS = {
         bend=1.0,
         is_paired=True,
     ),
+    # θ·h for a constant θ in [low, high].
+    "gain": Function(
+        value=lambda xp, h, low, high: (low / 2 + high / 2) * h,
+        derivative=lambda h, low, high: np.full(np.shape(h), low / 2 + high / 2),
+        defaults=(None, None),
+        accepts=lambda low, high: -math.inf < low <= high < math.inf,
+        demand="A gain must be finite with low <= high, got [{low}, {high}].",
+        is_uncertain=True,
+    ),
+    # Of size at most `low`: δ(t)·h, an error e(t), and dynamics of that gain.
+    "varying": _NOMINALLY_ZERO,
+    "error": _NOMINALLY_ZERO,
+    "unmodelled": _NOMINALLY_ZERO,
 }
 
 ALIASES = {

@@ -19,11 +19,14 @@ from loopcert.systems.lure import LureLoop
 from loopcert.systems.lure_form import lure_form
 from loopcert.systems.matrices import Array, as_limits, set_fields
 from loopcert.systems.plants import Plant
+from loopcert.systems.uncertainty import EXACT, Uncertainty
 
 Controller: TypeAlias = GRNN | Network | BranchedNetwork
 
 DENSE_STATES = 300
 """A GRNN loop with more states than this, memory included, has a sparse Lur'e form."""
+_GAIN = "the gain"
+"""The name of the actuator's gain, which no parameter can have."""
 
 
 @dataclass(frozen=True, eq=False, init=False)
@@ -40,6 +43,7 @@ class Loop:
     plant: Plant | NonlinearPlant
     controller: Controller
     input_limit: Array | None
+    uncertainty: Uncertainty = field(kw_only=True)
     notes: tuple[str, ...] = field(kw_only=True)
 
     def __init__(
@@ -48,6 +52,7 @@ class Loop:
         controller: Controller,
         input_limit: ArrayLike | None = None,
         *,
+        uncertainty: Uncertainty = EXACT,
         notes: tuple[str, ...] = (),
     ) -> None:
         if not isinstance(plant, Plant | NonlinearPlant) or not isinstance(controller, Controller):
@@ -61,7 +66,78 @@ class Loop:
                 raise InputError(f"S has {controller.nodes} nodes; expected the plant's {plant.nodes}.")
             plant = replace(plant, nodes=controller.nodes)
         limits = None if input_limit is None else as_limits("input_limit", input_limit, plant.inputs)
-        set_fields(self, plant=plant, controller=controller, input_limit=limits, notes=notes)
+        if len(uncertainty.measurement) not in (0, 1, plant.outputs):
+            raise InputError(f"measurement must be one bound, or one for each of the {plant.outputs} outputs.")
+        set_fields(self, plant=plant, controller=controller, input_limit=limits, uncertainty=uncertainty, notes=notes)
+
+    def uncertain(
+        self,
+        *,
+        gain: ArrayLike = 1.0,
+        gain_varies: bool = False,
+        delay: ArrayLike = 0,
+        unmodelled: float = 0.0,
+        measurement: ArrayLike = 0.0,
+        float32: bool = False,
+    ) -> "Loop":
+        """This loop with all of the following in place of its `uncertainty`. A certificate then covers every case.
+
+        gain: (low, high) for one factor on all inputs, after their limits. It is constant unless `gain_varies`.
+        delay: any constant number of steps up to this, from the controller to the plant; or (least, most).
+        unmodelled: each input, about its value at rest, passes through 1 + Δ for any dynamics Δ of at most this gain.
+        measurement: a bound on the error in each entry of y, or one for each.
+        float32: whether the controller rounds to float32.
+        """
+        return replace(self, uncertainty=Uncertainty(gain, gain_varies, delay, unmodelled, measurement, float32))
+
+    @property
+    def is_uncertain(self) -> bool:
+        """Whether it stands for more than one exact loop, or has a delay or a gain of its own."""
+        return self.uncertainty != EXACT or (isinstance(self.plant, NonlinearPlant) and bool(self.plant.ranges))
+
+    @property
+    def is_noisy(self) -> bool:
+        """Whether something may keep it from ever coming to rest."""
+        has_varying = any(f.name == "varying" for f in self.circuit.groups) if self.is_uncertain else False
+        is_driven = has_varying and not self.lure().rests_at_origin
+        return is_driven or self.uncertainty.float32 or bool(self.uncertainty.measurement)
+
+    @property
+    def _constants(self) -> dict[str, tuple[float, float]]:
+        gain = {} if self.uncertainty.gain_varies else {_GAIN: self.uncertainty.gain}
+        return gain | (self.plant.constants if isinstance(self.plant, NonlinearPlant) else {})
+
+    @property
+    def constant_names(self) -> list[str]:
+        """The uncertain constants: the actuator's gain unless that varies, and then the plant's."""
+        return list(self._constants)
+
+    @property
+    def ranges(self) -> Array:
+        """(low, high) for each of those."""
+        return np.array(list(self._constants.values())).reshape(-1, 2)
+
+    def narrowed(self, ranges: Array, delay: int) -> "Loop":
+        """The same loop with other `ranges`, and with exactly this delay."""
+        given = {name: (float(low), float(high)) for name, (low, high) in zip(self._constants, ranges, strict=True)}
+        uncertainty = replace(self.uncertainty, gain=given.pop(_GAIN, self.uncertainty.gain), delay=(delay, delay))
+        plant = self.plant.with_parameters(given) if given and isinstance(self.plant, NonlinearPlant) else self.plant
+        return replace(self, plant=plant, uncertainty=uncertainty)
+
+    def member(self, values: Array, delay: int) -> "Loop":
+        """One exact loop of all those: with these values of the constants, this delay, and all else at its middle."""
+        part = self.narrowed(np.column_stack([values, values]), delay)
+        plant = part.plant.nominal if isinstance(part.plant, NonlinearPlant) else part.plant
+        uncertainty = Uncertainty(np.mean(part.uncertainty.gain), delay=(delay, delay))
+        return replace(part, plant=plant, uncertainty=uncertainty)
+
+    @property
+    def nominal(self) -> "Loop":
+        """The exact loop with each parameter at its middle, a gain of 1 and no delay. Simulations run this one."""
+        if not self.is_uncertain:
+            return self
+        plant = self.plant.nominal if isinstance(self.plant, NonlinearPlant) else self.plant
+        return replace(self, plant=plant, uncertainty=EXACT)
 
     @property
     def grnn(self) -> GRNN:
@@ -127,9 +203,21 @@ class Loop:
         """The same dynamics over s = (x, the controller's memory), with input saturation as one more layer."""
         return self._lure
 
-    @cached_property
+    @property
     def circuit(self) -> Circuit:
-        """One step from s to the next: the plant's outputs, the controller, the input limit and the plant, joined."""
+        """One step from s to the next: the plant's outputs, the controller, the input limit and the plant, joined.
+
+        In an uncertain loop, s ends with a delay line for the longest delay.
+        """
+        return self._joined[0]
+
+    @property
+    def controller_signals(self) -> range:
+        """The signals of `circuit` that the controller computes, its input limit included."""
+        return self._joined[1]
+
+    @cached_property
+    def _joined(self) -> tuple[Circuit, range]:
         plant, controller = self.plant, self.controller
         outputs, dynamics = plant.output_circuit(), plant.circuit()
         if isinstance(controller, GRNN):
@@ -138,17 +226,23 @@ class Loop:
             control = controller.circuit()
             if self.input_limit is None and not (control.neurons or outputs.neurons or dynamics.neurons):
                 control = controller.circuit(with_neuron=True)  # A Lur'e loop needs one, if only a linear one.
-        builder = Builder(s=plant.states + controller.memory)
+        own_states = plant.states + controller.memory
+        builder = Builder(s=own_states + self.uncertainty.delay[1] * plant.inputs)
         (s,) = builder.inputs
         x = builder.pick(s, slice(plant.states))
-        memory = builder.pick(s, slice(plant.states, None))
-        y = builder.include(outputs, x=x)["y"]
+        memory = builder.pick(s, slice(plant.states, own_states))
+        y = self.uncertainty.measured(builder, builder.include(outputs, x=x)["y"])
+        first = len(builder.sizes)
         decided = builder.include(control, y=y, memory=memory)
-        u = decided["u"]
+        u, kept = decided["u"], [decided["memory"]]
         if self.input_limit is not None:
             u = builder.apply([Activation("saturation", *limits) for limits in self.input_limit.T], u)
+        computed = range(first, len(builder.sizes))
+        if self.uncertainty != EXACT:
+            u, line = self.uncertainty.actuated(builder, u, builder.pick(s, slice(own_states, None)))
+            kept.append(line)
         following = builder.include(dynamics, x=x, u=u)["x"]
-        return builder.finish(next=builder.stack([following, decided["memory"]]))
+        return builder.finish(next=builder.stack([following, *kept])), computed
 
     @property
     def _is_sparse(self) -> bool:

@@ -89,6 +89,8 @@ class LureLoop:
         )
         _ = self.layers  # This refuses a D with a cycle.
 
+    is_uncertain: ClassVar[bool] = False
+    is_noisy: ClassVar[bool] = False
     angles: ClassVar[tuple[int, ...]] = ()
     discretisation: ClassVar[str | None] = None
 
@@ -129,6 +131,11 @@ class LureLoop:
     def has_class(self) -> bool:
         """Whether some neuron stands for a whole class of functions."""
         return any(f.is_class for f in self.groups)
+
+    @property
+    def has_uncertain_neurons(self) -> bool:
+        """Whether some neuron stands for what is not known of the plant."""
+        return any(f.function.is_uncertain for f in self.groups)
 
     @cached_property
     def circuit(self) -> Circuit:

@@ -15,11 +15,12 @@ from loopcert.errors import InputError
 from loopcert.systems import GRNN, AnyLoop, Loop, LureLoop
 from loopcert.systems.matrices import Array, Matrix, as_box
 from loopcert.threads import blas_threads
-from loopcert.training.interpolation import interpolate, require_same_network
+from loopcert.training.interpolation import interpolate, require_same_network, with_same_uncertainty
 from loopcert.training.monitor import loop_states
 from loopcert.verify.options import Options, one_of
 from loopcert.verify.region import Region
 from loopcert.verify.result import Undecided
+from loopcert.verify.robust.tracking import UncertainTracker
 from loopcert.verify.search.tracking import Tracker
 
 HALVINGS = 7
@@ -89,6 +90,8 @@ class Gate:
     least_radius: the least mean radius. By default a quarter of the best so far, and at most of ten times the first.
     state: for `"live"`, s = (x, memory) now. It defaults to rest.
 
+    If `loop` is uncertain, every certificate covers all of that uncertainty, so training keeps those margins.
+
     While nothing is certified, `in_force` is `None` and each proposal is handed back whole, for simulation only.
     """
 
@@ -113,6 +116,10 @@ class Gate:
             raise InputError(
                 "A live gate needs an equilibrium that no weight can move, which an offset rules out: a bias, a "
                 'constant, or a function such as cos that is not zero at zero; use level="epoch".'
+            )
+        if self.level == "live" and loop.is_uncertain:
+            raise InputError(
+                'A live gate needs one P for the plant that is running, and so an exact loop; use "epoch".'
             )
         if _resumed is not None:
             self.decision, self.history = _resumed
@@ -209,7 +216,7 @@ class Gate:
             shares = [0.5**count for count in range(HALVINGS + 1)]
         for share in shares:
             try:
-                loop = path(share)
+                loop = with_same_uncertainty(self.decision.loop, path(share))
             except InputError as error:
                 return self._drop(str(error))
             thorough = not refusals and (old is None or self.cover is not None)
@@ -259,7 +266,8 @@ class Gate:
     def _search(self, loop: AnyLoop, old: Certificate | None, states: Array | None, thorough: bool) -> Decision:
         is_smooth = self.level == "live" or self.cover is not None
         may_keep = self.history.adopted % _REFRESH_PERIOD != 0
-        tracker = Tracker(loop, old, self.cover, is_smooth=is_smooth, may_keep=may_keep)
+        kind = UncertainTracker if loop.is_uncertain else Tracker
+        tracker = kind(loop, old, self.cover, is_smooth=is_smooth, may_keep=may_keep)
         radius = tracker.radius
         least_margin = _KEPT_SHARE * min(self.history.best_margin, _AMPLE_MARGIN)
         reason = None

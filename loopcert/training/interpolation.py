@@ -22,6 +22,15 @@ def require_same_network(old: AnyLoop, new: AnyLoop) -> None:
         raise InputError(f"The proposed loop differs in {name}, not in its weights alone; tell the gate by change.")
 
 
+def with_same_uncertainty(old: AnyLoop, new: AnyLoop) -> AnyLoop:
+    """A proposal with all the uncertainty that the gate demands, even if it was built without."""
+    if not isinstance(old, Loop) or not old.is_uncertain:
+        return new
+    if not isinstance(new, Loop):
+        raise InputError("The gate's loop is uncertain, so a proposal must be a Loop with a plant and a controller.")
+    return replace(new, plant=old.plant, uncertainty=old.uncertainty)
+
+
 def _first_difference(old: AnyLoop, new: AnyLoop) -> str | None:
     before, after = to_arrays(old), to_arrays(new)
     if isinstance(old, Loop) and isinstance(new, Loop) and before.get("equations") != after.get("equations"):

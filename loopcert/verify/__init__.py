@@ -5,6 +5,7 @@ from loopcert.verify.certification import certify
 from loopcert.verify.evidence import Tightness, tightness
 from loopcert.verify.region import Region
 from loopcert.verify.result import Result
+from loopcert.verify.robust.margins import Margins, margins
 from loopcert.verify.theorem import augmented_system, iqc_filter, lmi, multiplier_matrix, printed_lmi
 from loopcert.verify.theorem.bounds import interval_bounds
 from loopcert.verify.theorem.constants import sector_constants, slope_constants
@@ -12,6 +13,7 @@ from loopcert.verify.theorem.multipliers import ZamesFalb
 
 __all__ = [
     "Basin",
+    "Margins",
     "Region",
     "Result",
     "Tightness",
@@ -21,6 +23,7 @@ __all__ = [
     "interval_bounds",
     "iqc_filter",
     "lmi",
+    "margins",
     "multiplier_matrix",
     "printed_lmi",
     "sector_constants",

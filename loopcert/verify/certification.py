@@ -21,6 +21,7 @@ from loopcert.verify.options import Options
 from loopcert.verify.progress import Status, showing
 from loopcert.verify.region import Region
 from loopcert.verify.result import Result, Undecided
+from loopcert.verify.robust.covering import judge_uncertain
 from loopcert.verify.search import budgets
 from loopcert.verify.search.verdict import judge, of_certificate
 from loopcert.verify.theorem.local_loop import LocalLoop
@@ -50,7 +51,7 @@ def certify(
     bound: a fixed half-width on the first layer's activation inputs, one for all or one for each neuron.
     state_box: an operating range for x, from which interval propagation gives the bounds. With neither, a global
         certificate is tried and then the bounds are searched.
-    objective: "volume", "trace", or "feasible" for the first certificate found.
+    objective: "volume", "trace", "disturbance" for the largest tolerated one, or "feasible" for the first found.
     multiplier: "auto", "sector", "zames-falb" (the paper's) or a `ZamesFalb`.
     engine: "auto", "riccati", "interior", "network", or "sdp" with the `solver` "clarabel", "scs" or "mosek".
     rate: a decay rate to demand: the proved bound on the distance must shrink by this factor a step.
@@ -78,13 +79,20 @@ def certify(
     with np.errstate(all="ignore"), blas_threads(), showing(status, progress):
         start = time.monotonic()
         try:
-            local = _about_equilibrium(loop, options, equilibrium, box)
+            local = _about_equilibrium(_middle(loop), options, equilibrium, box)
         except Undecided as failure:
             return Result("undecided", str(failure), loop)
+        if isinstance(loop, Loop) and loop.is_uncertain:
+            return judge_uncertain(loop, local, options, status, box)
         if box is not None:
             return _naming_others(_within(local, options, box, start, status))
         result = judge(local, options, start + (time_limit or np.inf), on_interrupt=lambda: None)
         return _naming_others(hints.with_basin_hint(_with_others(local, options, result), options))
+
+
+def _middle(loop: AnyLoop) -> AnyLoop:
+    """Of an uncertain loop, the exact one in the middle, with no delay."""
+    return loop.member(loop.ranges.mean(axis=1), 0) if isinstance(loop, Loop) and loop.is_uncertain else loop
 
 
 def _about_equilibrium(loop: AnyLoop, options: Options, guess: ArrayLike | None, box: Array | None) -> LocalLoop:

@@ -11,7 +11,7 @@ from loopcert.certificates import Certificate
 from loopcert.errors import InputError
 from loopcert.verify.theorem.multipliers import PAPER, ZamesFalb
 
-OBJECTIVES = ("volume", "trace", "feasible")
+OBJECTIVES = ("volume", "trace", "disturbance", "feasible")
 ENGINES = ("auto", "sdp", "riccati", "interior", "network")
 SOLVERS = ("clarabel", "scs", "mosek")
 PROPAGATIONS = ("auto", "interval", "linear")

@@ -3,6 +3,7 @@
 import numpy as np
 
 from loopcert.certificates import Certificate
+from loopcert.certificates.checker import center_error
 from loopcert.systems import AnyLoop, Loop
 from loopcert.systems.matrices import Array
 from loopcert.verify.equilibria import diagnosis
@@ -13,6 +14,8 @@ from loopcert.verify.region import Region
 from loopcert.verify.result import Mode, Result, Undecided
 from loopcert.verify.theorem.local_loop import LocalLoop
 
+_NO_SPREAD = 1e-9
+"""Equilibria this near each other, as a share of their size, differ by rounding alone."""
 _NO_MARGIN = 1e-9
 """A spectral radius this near 1 is that of a free mode."""
 _THIN_MARGIN = 1e-5
@@ -28,6 +31,8 @@ def node_list(loop: AnyLoop, nodes: tuple[int, ...]) -> str:
 
 def certified(certificate: Certificate, region: Region, stopped: str | None) -> str:
     """What was proved."""
+    if certificate.loop.is_uncertain:
+        return _certified_for_all(certificate, region)
     target = point(certificate.center)
     if certificate.center.any():
         target = f"the equilibrium {target}, {np.linalg.norm(certificate.center):.3g} from the origin,"
@@ -39,6 +44,28 @@ def certified(certificate: Certificate, region: Region, stopped: str | None) -> 
     if stopped:
         sentence += f" (the search was stopped by {stopped})"
     return f"{sentence}."
+
+
+def _certified_for_all(certificate: Certificate, region: Region) -> str:
+    spread = float(np.linalg.norm(center_error(certificate)))
+    target = point(certificate.center)
+    if spread > _NO_SPREAD * (1 + np.linalg.norm(certificate.center)):
+        target = f"its own equilibrium, which is within {rounded_up(spread)} of {target},"
+    verb = "converges to"
+    if certificate.residual:
+        verb = f"ends within {rounded_up(certificate.residual)} of"
+    start = "every initial state" if region.is_global else f"an ellipsoid of mean radius {region.mean_radius:.4g}"
+    if certificate.follows_equilibrium:
+        start += " about that equilibrium"
+    sentence = f"Whatever is uncertain, the loop {verb} {target} from {start}"
+    if certificate.needs_memory:
+        sentence += ", if its memory and any delay line start as the certificate states; a start at zero is not covered"
+    return f"{sentence}."
+
+
+def rounded_up(bound: float) -> str:
+    """An upper bound in three digits that is still one."""
+    return f"{bound * 1.005:.3g}"
 
 
 def about_map(loop: AnyLoop) -> str:

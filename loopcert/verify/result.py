@@ -83,6 +83,7 @@ class Result:
             figures |= {"mean_radius": region.mean_radius, "least_radius": float(region.radii[0])}
             figures |= {"trace": region.trace, "log_volume": region.log_volume}
             figures |= {"rate": cert.rate, "disturbance": cert.disturbance, "ultimate_gain": cert.ultimate_gain}
+            figures["residual"] = cert.residual
             if self.loop.nodes > 1:
                 figures |= {
                     "one_node_radius": float(region.node_radii().min()),

@@ -3,13 +3,14 @@
 It imports no solver and nothing from `verify`. docs/theory.md proves the claims from the rules listed here.
 """
 
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from loopcert.certificates.certificate import Certificate
-from loopcert.certificates.checker import basin, claims, lyapunov, premises, product
-from loopcert.certificates.checker.balls import TooLarge
+from loopcert.certificates.checker import basin, claims, lyapunov, noise, pieces, premises, product
+from loopcert.certificates.checker.balls import TooLarge, up
 from loopcert.certificates.checker.proof import Proof, Refused
 from loopcert.files import fingerprint
 from loopcert.systems import AnyLoop
@@ -18,6 +19,7 @@ from loopcert.threads import blas_threads
 
 RULES = (
     premises.well_formed,
+    pieces.one_delay,
     premises.equilibrium,
     premises.domain,
     premises.sector,
@@ -39,6 +41,7 @@ RULES = (
     claims.radii,
     claims.disturbance,
     claims.ultimate_bound,
+    noise.noise,
     claims.cover,
     product.product,
 )
@@ -50,6 +53,13 @@ BASIN_RULES = (
     basin.flow,
     basin.order,
     basin.envelope,
+)
+PIECE_RULES = (
+    pieces.coverage,
+    pieces.shown_proof,
+    pieces.common_claims,
+    pieces.common_region,
+    pieces.common_basin,
 )
 
 
@@ -72,24 +82,10 @@ def check(certificate: Certificate, loop: AnyLoop | None = None) -> Check:
     """
     if loop is not None and fingerprint(loop) != fingerprint(certificate.loop):
         return Check(False, "The certificate is about another loop: the plants or the controllers differ.", "same_loop")
-    name = RULES[0].__name__
-    try:
-        with np.errstate(all="ignore"), blas_threads(certificate.P):
-            proof = Proof(certificate)
-            for rule in RULES:
-                name = rule.__name__
-                rule(proof)
-            if certificate.basin is not None:
-                basin_proof = basin.BasinProof(proof, certificate.basin)
-                for basin_rule in BASIN_RULES:
-                    name = basin_rule.__name__
-                    basin_rule(basin_proof)
-    except Refused as refusal:
-        return Check(False, f"The proof fails: {refusal}.", name)
-    except np.linalg.LinAlgError:
-        return Check(False, "The proof fails: a matrix that must be invertible is singular.", name)
-    except TooLarge as error:
-        return Check(False, f"The proof is too large to check: {error}.", name)
+    with np.errstate(all="ignore"), blas_threads(certificate.P):
+        refusal = _first_fault(certificate) if certificate.pieces is None else _first_fault_in_pieces(certificate)
+    if refusal is not None:
+        return refusal
     reason = "Every claim of the certificate is proved, with rounding errors bounded."
     if certificate.needs_memory and certificate.basin is not None:
         reason += " From the ellipsoid, the controller's memory must start at the value in the certificate."
@@ -102,8 +98,43 @@ def check(certificate: Certificate, loop: AnyLoop | None = None) -> Check:
     return Check(True, reason)
 
 
+def _first_fault(certificate: Certificate) -> Check | None:
+    try:
+        proof = Proof(certificate)
+    except TooLarge as error:
+        return Check(False, f"The proof is too large to check: {error}.", RULES[0].__name__)
+    fault = _first_broken(RULES, proof)
+    if fault is not None or certificate.basin is None:
+        return fault
+    return _first_broken(BASIN_RULES, basin.BasinProof(proof, certificate.basin))
+
+
+def _first_fault_in_pieces(certificate: Certificate) -> Check | None:
+    parts = certificate.parts()
+    for k, part in enumerate(parts):
+        if (fault := _first_fault(part)) is not None:
+            return replace(fault, reason=f"{fault.reason[:-1]}, in piece {k}.")
+    return _first_broken(PIECE_RULES, certificate, parts)
+
+
+def _first_broken(rules: Sequence[Callable[..., None]], *arguments: object) -> Check | None:
+    for rule in rules:
+        try:
+            rule(*arguments)
+        except Refused as refusal:
+            return Check(False, f"The proof fails: {refusal}.", rule.__name__)
+        except np.linalg.LinAlgError:
+            return Check(False, "The proof fails: a matrix that must be invertible is singular.", rule.__name__)
+        except TooLarge as error:
+            return Check(False, f"The proof is too large to check: {error}.", rule.__name__)
+    return None
+
+
 def center_error(certificate: Certificate) -> Array:
-    """For a valid certificate, how far each entry of `center` can be from the true equilibrium."""
+    """For a valid certificate, how far each entry of `center` can be from the true equilibrium, or from any of them."""
+    if certificate.pieces is not None:
+        errors = [abs(part.center - certificate.center) + center_error(part) for part in certificate.parts()]
+        return up(np.max(errors, axis=0))
     with np.errstate(all="ignore"), blas_threads(certificate.P):
         proof = Proof(certificate)
         return proof.enclosure.error[: proof.x]

@@ -12,6 +12,7 @@ from loopcert.certificates.checker.flow import Flow
 from loopcert.certificates.checker.periodicity import is_periodic
 from loopcert.certificates.checker.proof import Proof, Refused, require
 from loopcert.certificates.checker.tree import Malformed, Tree
+from loopcert.systems import Loop
 from loopcert.systems.matrices import Array
 from loopcert.threads import on_all_cores
 
@@ -75,6 +76,9 @@ def entry(basin: BasinProof) -> None:
     enters_later = basin.cells.steps.max() > 0
     require(not (proof.shares_memory and enters_later), "a Zames-Falb filter that is the memory cannot start afresh")
     require(cert.state_box is None or proof.n == proof.x, "a state box holds the memory only from its stated start")
+    require(
+        not (isinstance(cert.loop, Loop) and cert.loop.uncertainty.float32), "a flow does not bound float32's errors"
+    )
     basin.level = core_level(proof, basin.cells.frame)
     require(basin.level <= 1 or (cert.is_global and np.isfinite(basin.level)), "the core exceeds the ellipsoid of P")
     if proof.n == proof.x and not cert.is_global:
@@ -107,7 +111,7 @@ def envelope(basin: BasinProof) -> None:
     low, high = cells.envelope
     is_free = (low[cells.angles] == -np.inf) & (high[cells.angles] == np.inf)
     require(is_free, "the envelope bounds an angle that counts modulo 2π")
-    around = core_envelope(basin.proof, basin.level)
+    around = core_envelope(basin.proof, max(basin.level, 1.0) if basin.proof.cert.residual else basin.level)
     require((low <= around.low) & (around.high <= high), "the ellipsoid leaves the envelope along state {}")
     require(basin.findings.stays_inside, "the flow of a cell leaves the envelope")
 

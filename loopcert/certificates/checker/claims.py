@@ -13,7 +13,7 @@ _RADIUS_ROUNDINGS = 1e6
 """The same for the stated radius, which a search pads by a factor of up to some hundreds."""
 _SPILL = 1e-3
 """Solving for the point spreads this share of the largest entry's rounding over all others, even exact zeros."""
-_REGION_SHARE = 0.5
+REGION_SHARE = 0.5
 """The centre's error may take this share of the region. It is mostly below 1e-5, but stored certificates of very
 ill-conditioned loops reach some hundredths. No figure rests on this: `region` allows for the error."""
 
@@ -34,13 +34,14 @@ def accuracy(proof: Proof) -> None:
         return
     cert, error, rounding = proof.cert, proof.enclosure.error, proof.enclosure.rounding
     require(np.isfinite(rounding), "the equilibrium is out of the range of floating point")
-    is_narrow = cert.equilibrium_radius <= _RADIUS_ROUNDINGS * rounding.max()
-    require(is_narrow, "entry {} of the equilibrium's radius is far wider than rounding explains")
-    is_near = error <= _POINT_ROUNDINGS * (rounding + _SPILL * rounding.max())
-    require(is_near, "entry {} of the stated equilibrium is off by more than rounding explains")
+    if not any(f.function.is_uncertain for f in proof.model.groups):  # Else there are many, as far apart as need be.
+        is_narrow = cert.equilibrium_radius <= _RADIUS_ROUNDINGS * rounding.max()
+        require(is_narrow, "entry {} of the equilibrium's radius is far wider than rounding explains")
+        is_near = error <= _POINT_ROUNDINGS * (rounding + _SPILL * rounding.max())
+        require(is_near, "entry {} of the stated equilibrium is off by more than rounding explains")
     offset = Ball(np.zeros(proof.x), error[: proof.x])
     level = (offset @ (proof.stored(cert.matrix) @ offset)).size
-    require(level <= _REGION_SHARE**2, "the region is too small beside the error of its centre")
+    require(level <= REGION_SHARE**2, "the region is too small beside the error of its centre")
 
 
 def region(proof: Proof) -> None:

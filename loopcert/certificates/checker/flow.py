@@ -26,6 +26,7 @@ class Flow:
     def __init__(self, certificate: Certificate, cells: Cells) -> None:
         self.x, self.n = cells.box.shape[1], len(cells.frame)
         self.angles, self.kept = cells.angles, cells.generators
+        self.is_uncertain = certificate.loop.is_uncertain
         x, origin = self.x, certificate.equilibrium[: self.n]
         self.loop = Staged.of(certificate.loop.circuit, origin, cells.frame)
         self.low, self.width = Ball.exact(cells.box[0]), Ball.exact(cells.box[1]) - Ball.exact(cells.box[0])

@@ -38,10 +38,10 @@ def enclose(proof: "Proof") -> Distances:
         return Distances(np.zeros(size), np.zeros(size), np.zeros(size))
     point = Ball.exact(proof.cert.equilibrium)
     h = proof.inputs_at(point)
-    z = Ball.between(*proof.by_neuron(nonlinearity.values, h.low, h.high))
+    z = Ball.between(*proof.by_neuron(nonlinearity.resting_values, h.low, h.high))
     s = model.A @ point[:n] + model.B @ point[n:] + model.b
     residual = Ball.joined([s, z]) - point
-    slopes = Ball.between(*proof.by_neuron(nonlinearity.slopes, proof.h_star.low, proof.h_star.high))
+    slopes = Ball.between(*proof.by_neuron(nonlinearity.resting_slopes, proof.h_star.low, proof.h_star.high))
     eye = identity(size, False)
     jacobian = Ball.grid([[model.A, model.B], [model.C.scale_rows(slopes), model.D.scale_rows(slopes)]]) - eye
     R = Ball.exact(np.linalg.inv(jacobian.mid))

@@ -60,6 +60,8 @@ def containment(proof: Proof) -> None:
         return
     spread = (Ball.exact(cert.sector) - Ball.exact(proof.gain)).size.max(axis=0)
     w = up(up(spread) * abs(cert.bounds).max(axis=0))
+    if proof.is_dynamic.any():  # Their running sum, which is at most 1, can be given back in one step.
+        w = np.where(proof.is_dynamic, up(w + up(np.sqrt(up(0.5 / abs(cert.multipliers.mu))))), w)
     reach = proof.reach(proof.h[:, : proof.size])
     enclosures = [_sum((-reach, reach), proof.h[:, proof.size :].image(-w, w))]
     if model.depth != 1 or cert.state_box is not None:

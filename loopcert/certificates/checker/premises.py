@@ -97,7 +97,7 @@ def time_invariance(proof: Proof) -> None:
     for f, index in proof.model.groups.items():
         is_static[index] = nonlinearity.enclosure(f).is_static
     is_tapped = taps.any(axis=(0, 1)) | taps.any(axis=(0, 2))
-    require(is_static | ~is_tapped, "neuron {} has a tap, but is part of a product")
+    require(is_static | ~is_tapped, "neuron {} has a tap, but is uncertain or part of a product")
 
 
 def _joined(proof: Proof) -> tuple[Array, Array]:

@@ -11,6 +11,7 @@ from loopcert.certificates.certificate import Certificate
 from loopcert.certificates.checker.balls import Ball, identity, up
 from loopcert.certificates.checker.definite import positive_floor
 from loopcert.certificates.checker.krawczyk import Distances, enclose
+from loopcert.certificates.checker.nonlinearity import enclosure
 from loopcert.certificates.checker.rebuild import rebuild
 from loopcert.systems.matrices import Array, Matrix, block_diagonal, dense, diagonal_blocks
 
@@ -64,6 +65,14 @@ class Proof:
         for f, index in self.model.groups.items():
             result[:, index] = bound(f, *(argument[index] for argument in arguments))
         return result
+
+    @cached_property
+    def is_dynamic(self) -> Array:
+        """Whether each neuron stands for unmodelled dynamics."""
+        marks = np.zeros(self.q, dtype=bool)
+        for f, index in self.model.groups.items():
+            marks[index] = enclosure(f).has_state
+        return marks
 
     @cached_property
     def equilibrium(self) -> Ball:

@@ -25,6 +25,8 @@ def stays_in_boxes(proof: Proof) -> bool:
     Those s lie in s* + frame·(unit ball), since [P, Eᵀ; E, frame·frameᵀ] ≻ 0 for the rows E that take s out of ξ.
     """
     n, cert = proof.n, proof.cert
+    if any(f.function.is_uncertain for f in proof.model.groups):  # Their lines are of the real neurons, noise and all.
+        return False
     frame = (1 + _ROOM) * np.linalg.cholesky(proof.inverse[proof.s_index][:, proof.s_index])
     E, L = proof.basis[proof.s_index][:, : proof.size], Ball.exact(frame)
     schur = Ball.grid([[proof.P, E.T], [E, L @ L.T]])

@@ -17,6 +17,7 @@ MAX_CHARACTERS = 1_000_000
 MAX_NAMES = 1000
 """The most states, inputs or outputs. The integrator's matrices are dense."""
 MAX_SUBSTEPS = 100
+_LISTS = ("states", "inputs", "angles", "varying")
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,21 +30,22 @@ class Equations:
     derivative: Mapping[str, str] | None = None
     outputs: Sequence[str] | None = None
     angles: Sequence[str] = ()
-    parameters: Mapping[str, float] = field(default_factory=dict)
+    parameters: Mapping[str, float | tuple[float, float]] = field(default_factory=dict)
     define: Mapping[str, str] = field(default_factory=dict)
     dt: float | None = None
     method: str | None = None
     substeps: int = 1
+    varying: Sequence[str] = ()
 
     def __post_init__(self) -> None:
-        checked: dict[str, object] = {key: _list(key, getattr(self, key)) for key in ("states", "inputs", "angles")}
+        checked: dict[str, object] = {key: _list(key, getattr(self, key)) for key in _LISTS}
         for key in ("define", "next", "derivative"):
             if (table := getattr(self, key)) is not None:
                 texts = {name: _text(f"{key}.{name}", text) for name, text in _table(key, table).items()}
                 checked[key] = MappingProxyType(texts)
         if self.outputs is not None:
             checked["outputs"] = tuple(_text("outputs", text) for text in _list("outputs", self.outputs))
-        numbers = {name: _number(name, value) for name, value in _table("parameters", self.parameters).items()}
+        numbers = {name: _parameter(name, value) for name, value in _table("parameters", self.parameters).items()}
         checked["parameters"] = MappingProxyType(numbers)
         for key, value in checked.items():
             object.__setattr__(self, key, value)
@@ -70,6 +72,9 @@ class Equations:
             if strays := [name for name in names if not isinstance(name, str) or seen.get(name) != "states"]:
                 listed = shortened(", ".join(self.states))
                 raise InputError(f"{place} names {shortened(str(strays[0]))}, which is no state; those are {listed}.")
+        for name in self.varying:
+            if not isinstance(name, str) or not isinstance(self.parameters.get(name), tuple):
+                raise InputError(f"varying names {shortened(str(name))}, which is no parameter with a [low, high].")
         if missing := [name for name in self.states if name not in table]:
             raise InputError(f"{key} has no expression for the state {missing[0]}; each state needs one.")
         if sum(map(len, [*table.values(), *self.define.values(), *(self.outputs or ())])) > MAX_CHARACTERS:
@@ -127,13 +132,19 @@ def _text(place: str, value: object) -> str:
     return value if isinstance(value, str) else repr(_number(place, value))
 
 
+def _parameter(name: str, value: object) -> float | tuple[float, float]:
+    if not isinstance(value, list | tuple):
+        return _number(name, value)
+    if len(value) != 2 or (low := _number(name, value[0])) > (high := _number(name, value[1])):
+        raise InputError(f"The parameter {shortened(name)} must be one number, or a range [low, high] with low ≤ high.")
+    return low, high
+
+
 def _number(name: str, value: object) -> float:
     if isinstance(value, str):
         raise InputError(
             f"The parameter {shortened(name)} is text; write a number without quotes, or move an expression to define."
         )
-    if isinstance(value, list | tuple):
-        raise InputError(f"The parameter {shortened(name)} must be one number; a range or a list is not supported.")
     number = as_array(f"The parameter {shortened(name)}", value)  # type: ignore[arg-type]
     if isinstance(value, bool) or number.shape != ():
         raise InputError(f"The parameter {shortened(name)} must be one number.")

@@ -13,9 +13,11 @@ from scipy import sparse
 from loopcert.errors import InputError
 from loopcert.systems.activations import Activation
 from loopcert.systems.circuit import Builder, Signal
+from loopcert.systems.equations.ranges import Range, folded
 from loopcert.systems.equations.syntax import CONSTANTS, Expression, operands
 from loopcert.systems.functions import MAX_POWER
 from loopcert.systems.matrices import Array, Matrix
+from loopcert.systems.uncertainty import times_interval
 
 MAX_STEPS = 20_000
 """The most operations in one step of the plant, with every stage and substep counted."""
@@ -43,7 +45,7 @@ class Variable:
     signal: Signal
 
 
-Value: TypeAlias = Variable | float
+Value: TypeAlias = Variable | Range | float
 
 
 class Lowering:
@@ -69,6 +71,8 @@ class Lowering:
         return [self._signal(self._value(expression, expression.tree)) for expression in wanted]
 
     def _signal(self, value: Value) -> Signal:
+        if isinstance(value, Range):
+            return self._times(value, 1.0).signal
         return value.signal if isinstance(value, Variable) else self.builder.affine(bias=np.full(self.width, value))
 
     def _value(self, expression: Expression, node: ast.expr) -> Value:
@@ -90,7 +94,10 @@ class Lowering:
         if name == "clip" and isinstance(parts[1], float) and isinstance(last, float) and not parts[1] < last:
             raise InputError(f"In {place}: the lower limit must be below the upper one.")
         if not any(isinstance(part, Variable) for part in parts):
-            return _number(place, name, parts)
+            return _without_variables(place, name, parts)
+        if name not in ("Mult", "Div"):
+            parts = [Variable(self._signal(part)) if isinstance(part, Range) else part for part in parts]
+            first, last = parts[0], parts[-1]
         match name:
             case "Add" | "Sub":
                 return self._sum((1.0, first), (1.0 if name == "Add" else -1.0, last))
@@ -116,6 +123,11 @@ class Lowering:
         scaled = [(self._scaling(factor), value.signal) for factor, value in terms if isinstance(value, Variable)]
         return Variable(self.builder.affine(*scaled, bias=np.full(self.width, float(constant))))
 
+    def _times(self, factor: Range, value: Value) -> Variable:
+        return Variable(
+            times_interval(self.builder, self._signal(value), factor.low, factor.high, varies=factor.varies)
+        )
+
     def _scaling(self, factor: float | Array) -> Matrix:
         diagonal = np.broadcast_to(factor, self.width)
         return np.diag(diagonal) if self.width == 1 else sparse.diags_array(diagonal, format="csr")
@@ -127,6 +139,10 @@ class Lowering:
         return self._known[key]
 
     def _product(self, place: str, left: Value, right: Value) -> Value:
+        if isinstance(left, Range):
+            return self._times(left, right)
+        if isinstance(right, Range):
+            return self._times(right, left)
         if isinstance(left, float):
             return self._sum((left, right))
         if isinstance(right, float):
@@ -136,10 +152,10 @@ class Lowering:
         return Variable(self.builder.multiply(left.signal, right.signal))
 
     def _power(self, place: str, base: Value, exponent: Value) -> Value:
-        if isinstance(exponent, Variable):
+        if not isinstance(exponent, float):
             raise InputError(f"In {place}: an exponent must be a number; write exp(b * log(a)) for a**b.")
-        if isinstance(base, float):
-            return _number(place, "Div", [1.0, base])
+        if not isinstance(base, Variable):
+            return _without_variables(place, "Div", [1.0, base])
         if exponent in (0, 1):
             return base if exponent else 1.0
         if exponent == 0.5:
@@ -166,6 +182,11 @@ def _operation(node: ast.expr) -> str:
         return type(node.op).__name__
     assert isinstance(node, ast.Call) and isinstance(node.func, ast.Name)
     return node.func.id
+
+
+def _without_variables(place: str, name: str, parts: list[Value]) -> Range | float:
+    known = [part for part in parts if not isinstance(part, Variable)]
+    return folded(place, name, known) if any(isinstance(part, Range) for part in parts) else _number(place, name, parts)
 
 
 def _number(place: str, name: str, parts: list[Value]) -> float:

@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -12,6 +12,7 @@ from loopcert.errors import InputError
 from loopcert.systems.circuit import Builder, Circuit, Signal
 from loopcert.systems.equations.description import METHODS, Equations
 from loopcert.systems.equations.lowering import MAX_STEPS, Lowering, Value, Variable
+from loopcert.systems.equations.ranges import Range
 from loopcert.systems.equations.syntax import Expression, parse
 from loopcert.systems.graphs import block_pattern
 from loopcert.systems.matrices import Array, Matrix, as_names
@@ -75,6 +76,35 @@ class NonlinearPlant:
         parts = f" in {equations.substeps} substeps" if equations.substeps > 1 else ""
         return f"the {METHODS[equations.method]} map of period {equations.dt:g}{parts}"
 
+    @property
+    def ranges(self) -> dict[str, tuple[float, float]]:
+        """(low, high) for each uncertain parameter."""
+        return {name: value for name, value in self.equations.parameters.items() if isinstance(value, tuple)}
+
+    @property
+    def constants(self) -> dict[str, tuple[float, float]]:
+        """The same for those that do not vary in time."""
+        return {name: ends for name, ends in self.ranges.items() if name not in self.equations.varying}
+
+    def with_parameters(
+        self, values: Mapping[str, float | tuple[float, float]], *, varying: Sequence[str] = ()
+    ) -> "NonlinearPlant":
+        """The plant with other values or ranges for some parameters. Those `varying` may change in each step."""
+        equations = self.equations
+        if unknown := [name for name in values if name not in equations.parameters]:
+            raise InputError(
+                f"The plant has no parameter {unknown[0]}; it has {', '.join(equations.parameters) or 'none'}."
+            )
+        still_varying = [name for name in equations.varying if name not in values]
+        changed = replace(equations, parameters={**equations.parameters, **values}, varying=[*still_varying, *varying])
+        return replace(self, equations=changed)
+
+    @cached_property
+    def nominal(self) -> "NonlinearPlant":
+        """The plant with each uncertain parameter at its middle. `step` and `measure` are those of this one."""
+        middles = {name: low / 2 + high / 2 for name, (low, high) in self.ranges.items()}
+        return self.with_parameters(middles) if middles else self
+
     def adjacency(self) -> Matrix:
         """The sparse 0/1 matrix with entry (i, j) set if node j acts on node i."""
         x, u = np.random.default_rng(0).uniform(0.1, 0.2, (2, max(self.states, self.inputs)))
@@ -87,12 +117,12 @@ class NonlinearPlant:
 
     def measure(self, x: ArrayLike) -> Array:
         """y for one x, or for each row of x."""
-        y = self.output_circuit().evaluate(x=_rows("x", x, self.states))["y"]
+        y = self.nominal.output_circuit().evaluate(x=_rows("x", x, self.states))["y"]
         return y if np.ndim(x) == 2 else y[0]
 
     def step(self, x: ArrayLike, u: ArrayLike) -> Array:
         """x(t+1) for one x and u, or for each row of them."""
-        following = self.circuit().evaluate(x=_rows("x", x, self.states), u=_rows("u", u, self.inputs))["x"]
+        following = self.nominal.circuit().evaluate(x=_rows("x", x, self.states), u=_rows("u", u, self.inputs))["x"]
         return following if np.ndim(x) == 2 else following[0]
 
     def output_circuit(self) -> Circuit:
@@ -104,18 +134,21 @@ class NonlinearPlant:
         return self._circuit
 
     @cached_property
-    def _constants(self) -> dict[str, float]:
+    def _numbers(self) -> dict[str, float | Range]:
         """The parameters, and the period unless its name is taken."""
         equations = self.equations
         taken = {*equations.states, *equations.inputs, *equations.define}
-        period = {} if equations.dt is None or "dt" in taken else {"dt": equations.dt}
-        return period | dict(equations.parameters)
+        numbers: dict[str, float | Range] = {} if equations.dt is None or "dt" in taken else {"dt": equations.dt}
+        for name, value in equations.parameters.items():
+            low, high = value if isinstance(value, tuple) else (value, value)
+            numbers[name] = low if low == high else Range(low, high, name in equations.varying)
+        return numbers
 
     @cached_property
     def _definitions(self) -> dict[str, Expression]:
         """Each may use those before it."""
         equations, definitions = self.equations, {}
-        known = dict.fromkeys([*equations.states, *equations.inputs, *self._constants])
+        known = dict.fromkeys([*equations.states, *equations.inputs, *self._numbers])
         for name, text in equations.define.items():
             traced = re.fullmatch(r"_line(\d+)_\d+", name)
             definitions[name] = parse(f"line {traced[1]} of the function" if traced else f"define.{name}", text, known)
@@ -123,12 +156,12 @@ class NonlinearPlant:
         return definitions
 
     def _parsed(self, texts: Mapping[str, str]) -> list[Expression]:
-        known = dict.fromkeys([*self.equations.states, *self.equations.inputs, *self._constants, *self._definitions])
+        known = dict.fromkeys([*self.equations.states, *self.equations.inputs, *self._numbers, *self._definitions])
         return [parse(place, text, known) for place, text in texts.items()]
 
     def _lowered(self, wanted: list[Expression], output: str, **names: Sequence[str]) -> Circuit:
         builder = Builder(**{key: len(entries) for key, entries in names.items()})
-        values: dict[str, Value] = dict(self._constants)
+        values: dict[str, Value] = dict(self._numbers)
         for signal, entries in zip(builder.inputs, names.values(), strict=True):
             values |= {name: Variable(builder.pick(signal, slice(k, k + 1))) for k, name in enumerate(entries)}
         signals = Lowering(builder, values).signals(wanted, self._definitions)

@@ -19,6 +19,8 @@ STRIDE = 3
 """Steps between two looks for a landing, each of which costs about a step of a small loop."""
 _MOST_BLUR = 2.0
 """A cell is given up once its errors are this many times its own spread, and larger than that spread's mean so far."""
+_UNCERTAIN_BLUR = 5.0
+"""In an uncertain loop even a point spreads, so errors of up to this many cores are no reason to give up."""
 
 
 @dataclass(eq=False)
@@ -64,7 +66,7 @@ def advance(flow: Flow, tree: Tree, flights: Flights) -> tuple[Flights, Flights]
     """The flights that go on, `STRIDE` steps later, and those that have ended."""
     sets = Zonotopes(flights.centers, flights.generators)
     _land(flow, tree, flights, sets, _noted_hull(flow, flights, sets))
-    goes_on = np.isinf(flights.ranks) & _has_hope(flights, flow.x) & (flights.times < flights.limits)
+    goes_on = np.isinf(flights.ranks) & _has_hope(flights, flow) & (flights.times < flights.limits)
     going = flights[goes_on]
     if len(going):
         sets = flow.step(sets[goes_on])
@@ -96,11 +98,13 @@ def _land(flow: Flow, tree: Tree, flights: Flights, sets: Zonotopes, hull: Ball)
     flights.has_turned[covered] = has_moved[covered]
 
 
-def _has_hope(flights: Flights, x: int) -> Array:
+def _has_hope(flights: Flights, flow: Flow) -> Array:
     """Also adds to the `pull` of those that have."""
     lengths = np.sqrt(np.einsum("skn,skn->sk", flights.generators, flights.generators))
-    edges, blur = lengths[:, :x], lengths[:, x:].sum(axis=1)
+    edges, blur = lengths[:, : flow.x], lengths[:, flow.x :].sum(axis=1)
     mean_spread = flights.pull.sum(axis=1) / np.maximum(flights.times / STRIDE, 1)
     has_hope = blur < np.maximum(_MOST_BLUR * edges.sum(axis=1), mean_spread)
+    if flow.is_uncertain:
+        has_hope |= blur < _UNCERTAIN_BLUR
     flights.pull[has_hope] += edges[has_hope]
     return has_hope

@@ -84,11 +84,15 @@ def with_basin(result: Result, box: Array, deadline: float, status: Status, *, i
     if not can_be_entered(core):
         why = 'A Zames-Falb filter that is the memory cannot start afresh; use multiplier="sector".'
         return _without_cells(result, core, box, why)
-    start = _no_cells(core, box) if stored is None else stored
-    if stored is None and core.is_global:
-        cells, stop = _whole_box(core, start), None
-    else:
-        cells, stop = _searched(result, core, start, deadline, status, is_interrupted)
+    cells, stop = find_cells(
+        result.certificate,
+        box,
+        deadline,
+        result.spectral_radius,
+        status,
+        is_interrupted=is_interrupted,
+        others=result.other_equilibria,
+    )
 
     status.doing = "checking the cells"
     with nullcontext() if stop == "Ctrl-C" else _on_first_interrupt(lambda: None):
@@ -98,7 +102,7 @@ def with_basin(result: Result, box: Array, deadline: float, status: Status, *, i
                 return _without_cells(result, core, box, answer.reason)
             stop = "the checker, which refused its new cells"
         basin = Basin.of(certificate)
-    return replace(result, reason=result.reason + _sentences(basin, core, stop), certificate=certificate, basin=basin)
+    return replace(result, reason=result.reason + sentences(basin, core, stop), certificate=certificate, basin=basin)
 
 
 def _without_cells(result: Result, core: Certificate, box: Array, why: str) -> Result:
@@ -135,22 +139,36 @@ def _whole_box(core: Certificate, cells: Cells) -> Cells:
     flow, proof = Flow(core, cells), Proof(core)
     distance = flow.core_distance(flow.start(np.zeros((1, flow.x)), np.ones((1, flow.x))))[0]
     frame = _GLOBAL_ROOM * distance * cells.frame
-    envelope = _core_envelope(proof, rules.core_level(proof, frame))
+    envelope = _core_envelope(proof, max(rules.core_level(proof, frame), 1.0 if core.residual else 0.0))
     return replace(cells, share=1.0, envelope=envelope, frame=frame, steps=np.zeros(1), ranks=np.zeros(1))
 
 
-def _searched(
-    result: Result, core: Certificate, start: Cells, deadline: float, status: Status, is_interrupted: bool
+def find_cells(
+    certificate: Certificate,
+    box: Array,
+    deadline: float,
+    radius: float | None,
+    status: Status,
+    *,
+    is_interrupted: bool,
+    others: tuple[Array, ...] = (),
 ) -> tuple[Cells, str | None]:
-    """The cells, and what ended the search if that was not its own end."""
+    """Cells for the checker to judge, and what ended the search if that was not its own end.
+
+    `radius` is the linearised loop's spectral radius, and `others` are the other equilibria that are known.
+    """
+    core = replace(certificate, basin=None)
+    start = certificate.basin or _no_cells(core, box)
+    if certificate.basin is None and core.is_global:
+        return _whole_box(core, start), None
     angles = periodic_angles(core.loop)
     most_cells = _MOST_CELLS if core.loop.plant_states <= FEW_STATES else _MOST_CELLS_OF_MANY_STATES
-    radius = core.rate if result.spectral_radius is None else result.spectral_radius
+    radius = core.rate if radius is None else radius
     search = CellSearch(core, replace(start, angles=angles), radius, deadline, most_cells)
     search.is_interrupted = is_interrupted
     status.doing, status.share = "proving cells", lambda: search.share
     with _on_first_interrupt(lambda: setattr(search, "is_interrupted", True)):
-        search.run(_LAST_SHARE if _is_obstructed(result, start.box, angles) else 0.0)
+        search.run(_LAST_SHARE if _is_obstructed(others, start.box, angles) else 0.0)
 
     cells = search.found()
     if search.has_turned or len(start.angles):
@@ -180,13 +198,14 @@ def _on_first_interrupt(action: Callable[[], None]) -> Iterator[None]:
         signal.signal(signal.SIGINT, signal.default_int_handler)
 
 
-def _is_obstructed(result: Result, box: Array, angles: Array) -> bool:
+def _is_obstructed(others: tuple[Array, ...], box: Array, angles: Array) -> bool:
     """A box that holds another equilibrium, or a whole turn of an angle, has states that do not converge."""
     spans_turn = np.isclose(np.minimum(box[1, angles] - box[0, angles], 2 * np.pi), 2 * np.pi, rtol=_LAST_SHARE)
-    return spans_turn.any() or any(((box[0] <= x) & (x <= box[1])).all() for x in result.other_equilibria)
+    return spans_turn.any() or any(((box[0] <= x) & (x <= box[1])).all() for x in others)
 
 
-def _sentences(basin: Basin, core: Certificate, stop: str | None) -> str:
+def sentences(basin: Basin, core: Certificate, stop: str | None) -> str:
+    """What to add to the verdict."""
     part = "the whole box" if basin.share == 1 else f"{percent(basin.share)} of the box"
     text = f" It is proved to converge from {part}"
     if basin.angles:

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from loopcert.certificates import Certificate
-from loopcert.certificates.cells import LEAF, MOST_CELLS, MOST_STEPS, OPEN, Cells
+from loopcert.certificates.cells import MOST_CELLS, MOST_STEPS, OPEN, Cells, rounded_down
 from loopcert.certificates.checker.balls import Ball
 from loopcert.certificates.checker.flow import Flow
 from loopcert.systems.matrices import Array
@@ -83,8 +83,7 @@ class CellSearch:
         """The claim so far."""
         tree = self.tree
         splits, steps, ranks = tree.listing()
-        exact = tree.share_of(np.flatnonzero((tree.axis[: tree.size] == LEAF) & (tree.steps[: tree.size] != OPEN)))
-        share = float(exact) if float(exact) <= exact else float(np.nextafter(float(exact), 0))
+        share = rounded_down(tree.depth[: tree.size][tree.steps[: tree.size] != OPEN])
         return replace(self.cells, share=share, envelope=self.envelope, splits=splits, steps=steps, ranks=ranks)
 
     def _next_in_line(self, count: int, in_flight: Array) -> Array:

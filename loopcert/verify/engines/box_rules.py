@@ -93,7 +93,7 @@ class RelaxedBoxes:
     def _pull_back(self, relaxed: Relaxation, by_gain: Array, by_spread: Array) -> Array:
         """`relax` in reverse. A neuron's residual is the bound spread·width on its w."""
         lure, linear, leak = self.local.lure, relaxed.linear, relaxed.leak
-        width, bent, spread = relaxed.width, relaxed.bent, spread_of(relaxed.sector)
+        width, bent, spread = relaxed.width, relaxed.bent, spread_of(relaxed.sector) * self.local.overshoot
         lower_change, upper_change = relaxed.sector_change
         gain_change = (upper_change + lower_change) / 2
         spread_change = (upper_change - lower_change) / 2

@@ -29,6 +29,8 @@ class Objective:
     """How much it counts that the ellipsoid holds a memory of zero."""
     effort: float = 1.0
     """The share of the usual steps that descent takes."""
+    power: float = 1.0
+    """For `"trace"`, descent minimises the trace of this power of P_x."""
 
     @property
     def has_deadline(self) -> bool:
@@ -75,6 +77,8 @@ class Candidate:
         P_x = self.P[:plant_states, :plant_states]
         if not sparse.issparse(P_x):
             P_x = P_x * reach(dense(self.boxes.rows), self.covariance()).max() ** 2
+        if objective.power > 1 and not sparse.issparse(P_x):
+            return float(np.log(np.linalg.eigvalsh(P_x)[-1]) / 2)
         if objective.kind == "trace":
             return float(np.log((objective.weights * P_x.diagonal()).sum()) / 2)
         blocks = diagonal_blocks(P_x, self.nodes) if sparse.issparse(P_x) else P_x

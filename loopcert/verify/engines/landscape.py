@@ -115,7 +115,12 @@ class Landscape:
 
     def _cost(self, R: Array, inverse: Array) -> tuple[float, Array]:
         x = self.local.lure.plant_states
-        if self.objective.kind == "trace":
+        if (power := self.objective.power) > 1:
+            axes, lengths, _ = np.linalg.svd(R[:, :x], full_matrices=False)
+            shares = (lengths / lengths[0]) ** (2 * power)
+            cost = x * (2 * np.log(lengths[0]) + np.log(shares.sum()) / power)
+            by_X = 2 * x * (axes * shares / shares.sum()) @ axes.T
+        elif self.objective.kind == "trace":
             columns = R[:, :x] * np.sqrt(self.objective.weights)
             total = (columns**2).sum()
             cost = x * np.log(total)

@@ -66,18 +66,23 @@ def _grown(loop: AnyLoop, s: Array, spill: float) -> tuple[Equilibrium, bool]:
     z_noise = np.maximum(z_noise, z_noise[lure.partners]) + noise * abs(z)
     miss = np.concatenate([abs(lure.step(s) - s) + s_noise, z_noise])
     miss += 1e3 * spill * noise * miss.max() + 1e-90
+    moved = np.zeros(len(point))  # How far uncertain constants move each z, for which no margin is needed.
+    for f, index in lure.groups.items():
+        if f.function.is_uncertain:
+            low, high = nonlinearity.resting_values(f, h[index], h[index])
+            moved[len(s) + index] = (high - low) / 2
     radius = np.zeros(len(point))
     for _ in range(30):
         tolerance = 2 * (inputs @ radius + h_noise) + 1e-90
         slopes = np.empty((2, len(h)))
         for f, index in lure.groups.items():
-            slopes[:, index] = nonlinearity.slopes(f, h[index] - tolerance[index], h[index] + tolerance[index])
+            slopes[:, index] = nonlinearity.resting_slopes(f, h[index] - tolerance[index], h[index] + tolerance[index])
         middle, spread = slopes.mean(axis=0)[:, None], (slopes[1] - slopes[0]) / 2
         try:
             R = abs(np.linalg.inv(np.block([[A, B], [middle * C, middle * D]]) - np.eye(len(point))))
         except np.linalg.LinAlgError:
             break
-        needed = R @ (2 * miss + np.concatenate([np.zeros(len(s)), spread * (inputs @ radius)]))
+        needed = R @ (2 * miss + moved + np.concatenate([np.zeros(len(s)), spread * (inputs @ radius)]))
         needed += spill * needed.max()
         if (1.01 * needed < radius).all():
             return Equilibrium(s, h, z, radius, tolerance), True

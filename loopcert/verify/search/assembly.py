@@ -10,6 +10,7 @@ from loopcert.certificates import Certificate, Multipliers, check
 from loopcert.systems.matrices import Array, Matrix, block_diagonal, dense, diagonal_blocks
 from loopcert.verify.engines.candidate import Candidate
 from loopcert.verify.engines.riccati import Channels
+from loopcert.verify.search.noisy import with_noise
 from loopcert.verify.theorem import augmented_system, multiplier_matrix
 from loopcert.verify.theorem.bounds import reach
 from loopcert.verify.theorem.local_loop import LocalLoop
@@ -33,6 +34,8 @@ def checked(local: LocalLoop, candidate: Candidate, cover: Array | None = None) 
             return "the matrix inequality does not hold strictly"
         for slack in _SLACKS:
             certificate = _certificate(local, paced, slack, cover)
+            if local.loop.is_noisy:
+                certificate = with_noise(certificate)
             verdict = check(certificate)
             if verdict:
                 return certificate
@@ -133,6 +136,14 @@ def _inverse(local: LocalLoop, P: Matrix) -> Matrix:
     return block_diagonal(np.linalg.inv(diagonal_blocks(P[order][:, order], local.lure.nodes)))[back][:, back]
 
 
+def _scale_for_dynamics(local: LocalLoop, candidate: Candidate) -> float:
+    """Unmodelled dynamics leave their sector by up to 1 / √(2μ), which must fit in what the later boxes allow."""
+    if not len(index := np.flatnonzero(local.overshoot > 1)):
+        return 0.0
+    allowed = (local.overshoot - 1) * candidate.boxes.sector[1] * candidate.boxes.bounds[1]
+    return float((0.5 / (candidate.multipliers.mu * allowed**2)[index]).max())
+
+
 def _certificate(local: LocalLoop, candidate: Candidate, slack: float, cover: Array | None) -> Certificate:
     """Scale P until containment is tight, and read the claims off it."""
     lure, rest, boxes, s = local.lure, local.equilibrium, candidate.boxes, candidate.loop_states
@@ -143,6 +154,7 @@ def _certificate(local: LocalLoop, candidate: Candidate, slack: float, cover: Ar
     else:
         rows = sparse.csr_array(boxes.rows) if is_sparse else dense(boxes.rows)
         scale = max(((rows @ inverse[s][:, s]) * rows).sum(axis=1).max(), 1e-60) * (1 + slack)
+        scale = max(scale, _scale_for_dynamics(local, candidate) * (1 + slack))
     P = candidate.P * scale
     P_x, memory = P[:x, :x], np.zeros(n - x)
     if boxes.is_global:

@@ -45,3 +45,5 @@ CORE_EFFORT, CORE_TIME = 0.3, 1 / 3
 """An ellipsoid that a basin will surround gets this share of descent's steps, and at most this share of the time."""
 AFTER_CELLS = 0.04
 """The share of the time limit that is kept for checking the ellipsoid again, and for the evidence."""
+SHORTEST_AXIS = 16.0
+"""In trace(P_x to this power), the ellipsoid's shortest axis all but decides."""

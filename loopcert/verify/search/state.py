@@ -82,7 +82,7 @@ class Search:
     def samples_boxes(self) -> bool:
         """Whether boxes may come from samples. With one layer, relaxation is exact already."""
         lure = self.local.lure
-        is_free = self.uses_riccati and self.first_layer is None and self.may_sample
+        is_free = self.uses_riccati and self.first_layer is None and self.may_sample and not lure.has_uncertain_neurons
         return is_free and lure.states <= subdivision.MOST_STATES and len(lure.layers) > 1 and not lure.has_class
 
     def affords(self, family: ZamesFalb | None, unknowns: float) -> bool:

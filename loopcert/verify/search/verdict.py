@@ -1,7 +1,9 @@
 """One search about one equilibrium, from the options to the verdict."""
 
+import time
 from collections.abc import Callable
 from dataclasses import replace
+from threading import Event
 
 import numpy as np
 
@@ -13,6 +15,7 @@ from loopcert.verify.options import Options
 from loopcert.verify.region import Region
 from loopcert.verify.result import Result
 from loopcert.verify.search import assembly, budgets, fit, nearby
+from loopcert.verify.search.disturbance import best_share
 from loopcert.verify.search.plan import plan
 from loopcert.verify.search.selection import Selection
 from loopcert.verify.search.state import Search
@@ -29,8 +32,43 @@ def judge(
     on_interrupt: Callable[[], None] | None = None,
 ) -> Result:
     """The verdict. With `on_interrupt`, Ctrl-C calls that and ends the search as the deadline does."""
+    if options.objective == "disturbance":
+        return _most_tolerant(local, options, deadline, effort, on_interrupt)
     result = _judged(local, options, _selection(local, options, deadline, effort), on_interrupt)
     return _placed(local, result)
+
+
+def _most_tolerant(
+    local: LocalLoop, options: Options, deadline: float, effort: float, on_interrupt: Callable[[], None] | None
+) -> Result:
+    """Shortened searches choose the rate, and a whole one follows at that rate."""
+    radius = instability.spectral_radius(local.lure, instability.nominal_slopes(local))
+    results: list[Result] = []
+    stopped = Event()
+
+    def interrupted() -> None:
+        stopped.set()
+        if on_interrupt is not None:
+            on_interrupt()
+
+    def certificate_at(share: float, effort: float = min(effort, budgets.CORE_EFFORT)) -> Certificate | None:
+        if results and (stopped.is_set() or time.monotonic() > deadline or results[-1].verdict == "unstable"):
+            return None
+        rate = min(options.rate or 1.0, 1 - share * max(1 - radius, 0.0))
+        paced = replace(options, objective="trace", rate=rate)
+        selection = _selection(local, paced, deadline, effort)
+        if options.cover is None:
+            selection.objective = replace(selection.objective, power=budgets.SHORTEST_AXIS)
+        results.append(_judged(local, paced, selection, on_interrupt and interrupted))
+        return results[-1].certificate
+
+    share, best = best_share(certificate_at)
+    if best is None:
+        certificate_at(0.0, effort)
+    elif not best.is_global and effort == 1:
+        certificate_at(share, effort)
+    certified = [(result.certificate.disturbance, k) for k, result in enumerate(results) if result.certificate]
+    return _placed(local, results[max(certified)[1] if certified else -1])
 
 
 def of_certificate(local: LocalLoop, certificate: Certificate) -> Result:

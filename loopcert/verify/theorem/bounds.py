@@ -223,7 +223,7 @@ def relax(local: LocalLoop, C: Array, radius_of: Callable[[Array, Array], Array]
         chosen = radius_of(h[own, :n], layer)
         width[own] = radius[own] = np.maximum(chosen, LEAST_SHARE * max(chosen.max(), _LEAST_WIDEST))
         if depth:
-            residual = (sector[1] - sector[0]) / 2 * width
+            residual = (sector[1] - sector[0]) / 2 * width * local.overshoot
             width[own] += SLACK * abs(h[own, n:used]) @ residual[bent]
         near = _NOW_AND_WIDER * width[own]
         now, wider = local.sector(-near, near, depth).swapaxes(0, 1)

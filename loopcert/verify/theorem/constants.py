@@ -72,5 +72,7 @@ def _widened(f: Activation, least: Array, most: Array, room: float | Array) -> A
 @lru_cache(maxsize=1024)
 def _all_slopes(f: Activation) -> tuple[float, float]:
     """No widening goes past the slopes that the function has anywhere."""
+    if nonlinearity.enclosure(f).has_state:
+        return -np.inf, np.inf
     least, most = nonlinearity.slopes(f, np.full(2, -np.inf), np.full(2, np.inf))
     return float(least[0]), float(most[0])

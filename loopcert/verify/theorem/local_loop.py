@@ -16,6 +16,8 @@ from loopcert.verify.theorem.constants import sector_about, slope_constants
 
 RELATIVE_ROOM, UNDERFLOW_ROOM = 1e-12, 1e-90
 """A propagated box is widened by this share and this amount, so that it holds the checker's own enclosure."""
+_DYNAMIC_OVERSHOOT = 20.0
+"""Unmodelled dynamics can give back at once what they have stored over some hundreds of steps: about its root."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -98,6 +100,15 @@ class LocalLoop:
         z -= rest.z
         slack = 2 * rest.radius[self.lure.states :] + RELATIVE_ROOM * abs(rest.z) + UNDERFLOW_ROOM
         return z + np.array([[-1], [1]]) * (RELATIVE_ROOM * abs(z) + slack)
+
+    @cached_property
+    def overshoot(self) -> Array:
+        """How far each z may leave its sector's middle in one step, as a multiple of what the sector allows."""
+        factors = np.ones(self.lure.neurons)
+        for f, index in self.lure.groups.items():
+            if nonlinearity.enclosure(f).has_state:
+                factors[index] = np.where(abs(self.lure.D[:, index]).sum(axis=0) > 0, _DYNAMIC_OVERSHOOT, 1.0)
+        return factors
 
     @cached_property
     def global_sector(self) -> Array:

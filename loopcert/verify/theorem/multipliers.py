@@ -116,7 +116,7 @@ def repeated_groups(local: LocalLoop, family: ZamesFalb) -> list[Array]:
     """The sets of neurons that taps may join. Only in a loop at the origin do neurons provably share h*."""
     lure, groups = local.lure, []
     for f, index in lure.groups.items():
-        if f.function.is_paired:
+        if f.function.is_paired or f.function.is_uncertain:
             continue
         if family.structure == "diagonal" or f.is_class or not local.at_origin:
             groups += list(index[:, None])

@@ -8,7 +8,7 @@ from functools import lru_cache
 from math import inf
 
 from loopcert.certificates.checker.balls import Ball
-from loopcert.certificates.checker.nonlinearity import elementary, rectifiers
+from loopcert.certificates.checker.nonlinearity import elementary, rectifiers, uncertain
 from loopcert.certificates.checker.nonlinearity.base import Enclosure, Interval
 from loopcert.certificates.checker.nonlinearity.paired import Paired
 from loopcert.certificates.checker.nonlinearity.piecewise import Piecewise
@@ -40,6 +40,10 @@ ENCLOSURES: dict[str, Callable[[Activation], Enclosure]] = {
     "abs": lambda f: Piecewise(leak=-1.0, first=0.0, last=inf),
     "power": lambda f: elementary.power(int(f.low)),
     "product": lambda f: Paired(),
+    "gain": lambda f: uncertain.Gain(f.low, f.high),
+    "varying": lambda f: uncertain.Varying(f.low),
+    "error": lambda f: uncertain.Error(f.low),
+    "unmodelled": lambda f: uncertain.Unmodelled(f.low),
 }
 
 
@@ -57,6 +61,16 @@ def values(f: Activation, low: Array, high: Array) -> Interval:
 def slopes(f: Activation, low: Array, high: Array) -> Interval:
     """Bounds on the chord of σ between any two points of [low, high]."""
     return enclosure(f).slopes(low, high)
+
+
+def resting_values(f: Activation, low: Array, high: Array) -> Interval:
+    """As `values`, in the equation of the equilibrium."""
+    return enclosure(f).resting_values(low, high)
+
+
+def resting_slopes(f: Activation, low: Array, high: Array) -> Interval:
+    """As `slopes`, in the equation of the equilibrium."""
+    return enclosure(f).resting_slopes(low, high)
 
 
 def chords(f: Activation, star: Ball, low: Array, high: Array) -> Interval:

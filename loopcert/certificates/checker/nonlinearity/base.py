@@ -26,12 +26,26 @@ class Enclosure(ABC):
     """Whether σ(0) = 0 exactly."""
     is_static = True
     """Whether z is a fixed function of the neuron's own h."""
+    has_state = False
+    """Whether z depends on past inputs, so that only a running sum of its sector term is known."""
     looseness = 0.0
     """By what share of its width rounding may move a sector from one machine to the next. Only searches use it."""
 
     def is_defined(self, low: Array, high: Array) -> Array:
         """Whether [low, high] lies in the function's domain."""
         return np.ones(np.shape(low), dtype=bool)
+
+    def resting_values(self, low: Array, high: Array) -> Interval:
+        """Bounds on the function by which the equilibrium is defined."""
+        return self.values(low, high)
+
+    def resting_slopes(self, low: Array, high: Array) -> Interval:
+        """Bounds on that function's chords."""
+        return self.slopes(low, high)
+
+    def noise(self, star: Ball) -> Array:
+        """A bound on what the real neuron adds to z beyond its sector, for any h* in `star`."""
+        return np.zeros(star.mid.shape)
 
     @abstractmethod
     def values(self, low: Array, high: Array) -> Interval:

@@ -1,0 +1,1 @@
+"""Uncertain loops: a proof in pieces, and the margins."""

@@ -1,0 +1,129 @@
+"""From the certificates of the parts of an uncertain loop to one that the checker has accepted for all of it."""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy import linalg
+
+from loopcert.certificates import Certificate, check
+from loopcert.certificates.cells import LEAF, MOST_CELLS, OPEN, Cells, rounded_down
+from loopcert.certificates.certificate import Piece
+from loopcert.certificates.checker.claims import REGION_SHARE
+from loopcert.certificates.checker.tree import Tree
+from loopcert.systems import Loop
+from loopcert.systems.matrices import Array, dense
+
+_ROOMS = (1e-6, 1e-3)
+"""The common region is smaller by the first of these shares that the checker's rounding allows."""
+
+
+def joined(loop: Loop, parts: list[Certificate], *, may_follow: bool = False) -> Certificate | str:
+    """The certificate, or why there is none. If it `may_follow`, its region can be centred on each own equilibrium."""
+    parts = sorted(parts, key=lambda part: _distance_from_middle(loop, part))
+    first = parts[0]
+    if len(parts) == 1 and (_loop_of(first).ranges == loop.ranges).all():
+        candidates = [replace(first, loop=loop)]
+    else:
+        offsets = [np.sqrt((first.center - part.center) @ part.matrix @ (first.center - part.center)) for part in parts]
+        follows = max(offsets) >= (REGION_SHARE if may_follow else 1)
+        if follows and not may_follow:
+            spread = max(np.linalg.norm(part.center - first.center) for part in parts)
+            return f"each plant has a region, but their equilibria lie up to {spread:.3g} apart and they share none"
+        rooms = [1 - (REGION_SHARE if follows else offset) for offset in offsets]
+        matrix = _inside_all([dense(part.matrix) / room**2 for part, room in zip(parts, rooms, strict=True)])
+        common = replace(_with_worst_claims(loop, parts), follows_equilibrium=follows or None)
+        candidates = [replace(common, matrix=(1 + room) * matrix) for room in _ROOMS]
+    for certificate in candidates:
+        if answer := check(certificate):
+            return certificate
+    return answer.reason.partition(": ")[2].rstrip(".")
+
+
+def _loop_of(part: Certificate) -> Loop:
+    assert isinstance(part.loop, Loop)
+    return part.loop
+
+
+def _distance_from_middle(loop: Loop, part: Certificate) -> tuple[int, float]:
+    """The first piece has the longest delay, and so the whole loop's size."""
+    own, width = _loop_of(part), np.diff(loop.ranges, axis=1)[:, 0]
+    apart = (own.ranges.mean(axis=1) - loop.ranges.mean(axis=1)) / np.where(width > 0, width, 1.0)
+    return -own.uncertainty.delay[1], float(np.linalg.norm(apart))
+
+
+def _with_worst_claims(loop: Loop, parts: list[Certificate]) -> Certificate:
+    pieces = tuple(Piece(_loop_of(part).ranges, _loop_of(part).uncertainty.delay[1], part) for part in parts)
+    basins = [part.basin for part in parts if part.basin is not None]
+    return replace(
+        parts[0],
+        loop=loop,
+        pieces=pieces,
+        rate=max(part.rate for part in parts),
+        disturbance=min(part.disturbance for part in parts),
+        ultimate_gain=max(part.ultimate_gain for part in parts),
+        inner_radius=min(part.inner_radius for part in parts),
+        outer_radius=max(part.outer_radius for part in parts),
+        residual=max(part.residual or 0.0 for part in parts) or None,
+        cover_weights=None,
+        basin=_common_cells(basins) if len(basins) == len(parts) else None,
+    )
+
+
+def _inside_all(matrices: list[Array]) -> Array:
+    """M ⪰ each of them. Two at a time, the largest such ellipsoid takes the shorter of each pair of common axes."""
+    bounded = [matrix for matrix in matrices if matrix.any()]
+    if not bounded:
+        return matrices[0]
+    bounded.sort(key=lambda matrix: -np.linalg.slogdet(matrix)[1])
+    common = bounded[0]
+    for matrix in bounded[1:]:
+        ratios, axes = linalg.eigh(matrix, common)
+        root = common @ axes
+        common = (root * np.maximum(ratios, 1.0)) @ root.T
+    return (common + common.T) / 2
+
+
+def _common_cells(basins: list[Cells]) -> Cells:
+    """The cells that are proved in all. Level by level, `at` is the smallest node of each tree around each cell."""
+    trees, x = [Tree.of(cells) for cells in basins], basins[0].box.shape[1]
+    low, high, at = np.zeros((1, x)), np.ones((1, x)), np.zeros((len(trees), 1), dtype=int)
+    splits, ranks, count = [], [], 1
+    depths: list[Array] = []
+    while len(low):
+        at = np.array([_descended(tree, nodes, low, high) for tree, nodes in zip(trees, at, strict=True)])
+        lowest, highest, axes = (
+            np.array([getattr(tree, name)[nodes] for tree, nodes in zip(trees, at, strict=True)])
+            for name in ("lowest", "highest", "axis")
+        )
+        is_cut = np.isinf(highest).any(axis=0) & np.isfinite(lowest).all(axis=0) & (2 * count <= MOST_CELLS)
+        axis = np.where(is_cut, axes[np.isinf(highest).argmax(axis=0), np.arange(len(low))], LEAF)
+        splits.append(axis)
+        ranks.append(highest.max(axis=0)[~is_cut])
+        depths.append(np.full((~is_cut).sum(), len(depths)))
+        count += int(is_cut.sum())
+        low, high, axis, at = (np.repeat(part[is_cut], 2, axis=0) for part in (low, high, axis, at.T))
+        at, left = at.T, np.arange(0, len(low), 2)
+        high[left, axis[left]] = low[left + 1, axis[left]] = (low + high)[left, axis[left]] / 2
+
+    rank = np.concatenate(ranks)
+    is_proved = np.isfinite(rank)
+    envelopes = np.array([cells.envelope for cells in basins])
+    return replace(
+        basins[0],
+        share=rounded_down(np.concatenate(depths)[is_proved]),
+        envelope=np.array([envelopes[:, 0].min(axis=0), envelopes[:, 1].max(axis=0)]),
+        angles=np.unique(np.concatenate([cells.angles for cells in basins])),
+        splits=np.concatenate(splits),
+        steps=np.where(is_proved, 0, OPEN),
+        ranks=np.where(is_proved, rank, OPEN),
+    )
+
+
+def _descended(tree: Tree, nodes: Array, low: Array, high: Array) -> Array:
+    nodes, going = nodes.copy(), np.arange(len(nodes))
+    while len(going := going[tree.axis[nodes[going]] != LEAF]):
+        left, axis = tree.first[nodes[going]], tree.axis[nodes[going]]
+        is_left, is_right = high[going, axis] <= tree.high[left, axis], low[going, axis] >= tree.high[left, axis]
+        going, left, is_right = (part[is_left | is_right] for part in (going, left, is_right))
+        nodes[going] = left + is_right
+    return nodes
