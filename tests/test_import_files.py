@@ -6,6 +6,7 @@ import h5py
 import numpy as np
 import pytest
 import scipy.io
+from support import assert_converges
 
 import loopcert as lc
 from loopcert.files import fingerprint
@@ -53,6 +54,15 @@ def test_nnet_files_are_clipped_normalised_and_scaled(seed, tmp_path):
     np.testing.assert_allclose(outputs(controller, y), expected, atol=1e-12)
     lc.save(lc.Loop(lc.Plant(np.eye(n), np.ones((n, widths[-1]))), controller), tmp_path / "loop.npz")
     np.testing.assert_allclose(outputs(lc.load_controller(tmp_path / "loop.npz"), y), expected, atol=1e-12)
+
+
+def test_a_certified_region_allows_for_the_input_limits(tmp_path):
+    """u = -0.6 clip(x, -2, 2), so x⁺ = 1.1 x + u escapes from beyond ±12."""
+    (path := tmp_path / "net.nnet").write_text("2,1,1,1,\n1,1,1,\n0,\n-2,\n2,\n0,3,\n2,3,\n1,\n2.5,\n-0.4,\n0,\n")
+    result = lc.certify(lc.Loop(lc.Plant(**PLANT), lc.load_controller(path)))
+    assert result.certified
+    assert 2 < abs(result.region.boundary(2)).max() < 12
+    assert_converges(result.certificate)
 
 
 def test_the_largest_float32_is_no_limit(tmp_path):
