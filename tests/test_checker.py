@@ -39,6 +39,8 @@ def valid(kind):
         "taps": lambda: with_taps("tanh"),
         "uneven": lambda: with_taps("saturation(-0.2, 2)"),
         "bilinear": lambda: lc.certify(bilinear(), objective="feasible"),
+        "delayed": lambda: lc.certify(pendulum().uncertain(delay=(1, 1)), objective="feasible"),
+        "noisy": lambda: lc.certify(pendulum().uncertain(measurement=1e-5), objective="feasible"),
         "global": lambda: lc.certify(lc.LureLoop([[0.5]], [[-0.4, 0.1]], [[1], [1]], None, ["tanh", "relu"])),
     }
     return makers[kind]().certificate
@@ -98,6 +100,7 @@ def one_shape_for_two_nodes():
 
 BREAKS = {
     "well_formed": lambda: changed("plain", equilibrium_radius=lambda r: r - 1),
+    "one_delay": lambda: changed("delayed", loop=lambda loop: loop.uncertain(delay=1)),
     "equilibrium": lambda: changed("biased", equilibrium_radius=lambda r: 0 * r),
     "domain": lambda: changed("bilinear", bounds=lambda bounds: bounds - [[0, 1, 0, 0], [0] * 4]),
     "time_invariance": lambda: tapped("bilinear", (0, 2, 2), 1e-12),
@@ -124,6 +127,7 @@ BREAKS = {
     "radii": lambda: changed("plain", inner_radius=lambda r: r * 1.001),
     "disturbance": lambda: changed("plain", disturbance=lambda w: w * 1.001),
     "ultimate_bound": lambda: changed("plain", ultimate_gain=lambda gain: gain * 0.999),
+    "noise": lambda: changed("noisy", residual=lambda residual: residual * 0.99),
     "cover": lambda: changed("covering", cover=lambda box: box * 100),
     "product": lambda: changed("product", product=lambda product: replace(product, rate=0.5)),
 }

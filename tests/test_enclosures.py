@@ -36,7 +36,7 @@ PARAMETERS = {
 ROWS = [
     name + parameters
     for name in ENCLOSURES
-    if not FUNCTIONS[name].is_paired
+    if not (FUNCTIONS[name].is_paired or FUNCTIONS[name].is_uncertain)
     for parameters in PARAMETERS.get(name, [""])
 ]
 every_row = pytest.mark.parametrize("f", list(map(lc.Activation.parse, ROWS)), ids=ROWS)
@@ -269,6 +269,69 @@ def test_the_two_neurons_of_a_product_hold_it_together(span):
         for da, db in product(*((-mpf(r), mpf(r)) for r in right)):
             plane = mpf(value[0]) + value[1] + da * slope[0] + db * slope[1]
             assert not abs((da + mid[0]) * (db + mid[1]) - plane) > mpf(error)
+
+
+def test_every_uncertain_row_is_tested_below():
+    assert {name for name in FUNCTIONS if FUNCTIONS[name].is_uncertain} == {"gain", "varying", "error", "unmodelled"}
+
+
+def assert_line_holds(f, truths):
+    """`truths(h)` are the extreme outputs. They are affine in h, so the ends are the worst points."""
+    low, _, high = seeded_intervals(f)
+    center, radius = low / 2 + high / 2, high / 2 - low / 2
+    lines = np.array([*enclosure(f).line(center, radius), center, radius]).T
+    lines = lines[np.isfinite(lines).all(axis=1)]
+    assert len(lines) > 30
+    for line in lines:
+        slope, value, error, c, r = map(mpf, line)
+        error += LINE_ROUNDING * (abs(value) + error + (1 + abs(slope)) * (abs(c) + r)) + TINY
+        assert all(abs(z - value - slope * v) <= error for v in (-r, r) for z in truths(c + v))
+
+
+@pytest.mark.parametrize("ends", [(0.1, 0.7), (-3.0, 0.0), (-1e-3, 1e9), (2.0, 3.0), (1.0, 1 + 2.0**-52)])
+def test_a_gain_holds_each_constant_in_its_range(ends):
+    f = lc.Activation("gain", *ends)
+    known, (low, star, high) = enclosure(f), seeded_intervals(f)
+    for bounds in (known.values(low, high), known.resting_values(low, high)):
+        for least, most, *inputs in zip(*bounds, *np.clip([low, high], -LARGEST, LARGEST), strict=True):
+            assert all(least <= mpf(gain) * h <= most for gain, h in product(ends, inputs))
+    for bounds in (known.slopes(low, high), known.resting_slopes(low, high), known.chords(Ball.exact(star), low, high)):
+        assert (np.transpose(bounds) == ends).all()
+    assert_line_holds(f, lambda h: [gain * h for gain in ends])
+
+
+@pytest.mark.parametrize(("name", "gain"), [("varying", 0.3), ("error", 0.0), ("unmodelled", 0.3)])
+def test_a_deviation_rests_at_zero_and_has_its_gain_about_that(name, gain):
+    f = lc.Activation(name, 0.3)
+    known, (low, star, high) = enclosure(f), seeded_intervals(f)
+    assert not np.any([known.resting_values(low, high), known.resting_slopes(low, high)])
+    assert (np.transpose(known.chords(Ball.exact(star), low - star, high - star)) == [-gain, gain]).all()
+    assert not known.is_static and known.has_state == (name == "unmodelled")
+
+
+def test_a_varying_gain_is_its_offset_from_rest_and_noise():
+    f = lc.Activation("varying", 0.3)
+    known, intervals = enclosure(f), seeded_intervals(f)
+    low, star, high = intervals[:, np.isfinite(intervals).all(axis=0)]
+    for least, most, a, b in zip(*known.values(low, high), map(mpf, low), map(mpf, high), strict=True):
+        assert least <= -0.3 * (b - a) and 0.3 * (b - a) <= most
+    for noise, h in zip(known.noise(Ball(star, abs(star) / 8)), map(mpf, star), strict=True):
+        assert noise >= 0.3 * abs(h) * 9 / 8
+    assert not known.noise(Ball.exact(np.zeros(1))).any()
+    assert_line_holds(f, lambda h: [-0.3 * h, 0.3 * h])
+
+
+def test_an_error_is_all_noise():
+    f = lc.Activation("error", 0.3)
+    assert (enclosure(f).noise(Ball.exact(np.zeros(2))) == 0.3).all()
+    assert_line_holds(f, lambda h: [-0.3, 0.3])
+
+
+def test_no_single_output_of_unmodelled_dynamics_is_bounded():
+    """A delay of one step has a gain of 1, and any output at all while its input is zero."""
+    known, zero = enclosure(lc.Activation("unmodelled", 0.3)), np.zeros(1)
+    assert np.ravel(known.values(zero, zero)).tolist() == [-np.inf, np.inf]
+    assert np.isnan(known.line(zero, zero).error).all()
 
 
 RECTIFIERS = ["elu", "softplus", "silu", "gelu", "gelu_tanh"]

@@ -42,6 +42,12 @@ TRUTHS = {
     "power(-1.0)": lambda h: 1 / h,
 }
 FUNCTIONS = [lc.Activation.parse(text) for text in TRUTHS]
+UNCERTAIN = {
+    lc.Activation("gain", -0.4, 1.3): lambda h, end: (-0.4, 1.3)[end] * h,
+    lc.Activation("varying", 0.3): lambda h, end: (-0.3, 0.3)[end] * h,
+    lc.Activation("error", 0.02): lambda h, end: mpf((-0.02, 0.02)[end]),
+}
+"""Each output takes either `end` of what is allowed, at random."""
 NARROW = ("tan", "log", "sqrt", "power(-1.0)")
 """These get inputs near 0.8, which is in their domain."""
 SIZES = np.array([0.0, 1e-17, 1e-14, 1e-9, 1e-3, 0.03, 0.3, 1.0])
@@ -56,10 +62,10 @@ def quiet_and_precise():
 
 
 def test_every_function_is_tried():
-    assert {f.name for f in FUNCTIONS} == set(ENCLOSURES) - {"product"}
+    assert {f.name for f in [*FUNCTIONS, *UNCERTAIN]} == set(ENCLOSURES) - {"product", "unmodelled"}
 
 
-def random_circuit(rng, n, is_affine=False):
+def random_circuit(rng, n, is_affine=False, choices=FUNCTIONS):
     """Layers that read any two earlier signals. Every third is a product, and a wide one is followed by a narrow."""
     builder = Builder(s=n)
     signals = list(builder.inputs)
@@ -80,7 +86,7 @@ def random_circuit(rng, n, is_affine=False):
             left = mixed(size, sources)
             signals.append(builder.multiply(left, left if rng.random() < 0.2 else mixed(size, sources)))
         else:
-            functions = list(rng.choice(FUNCTIONS, size))
+            functions = list(rng.choice(choices, size))
             is_narrow = np.array([str(f) in NARROW for f in functions])
             signals.append(builder.apply(functions, mixed(size, sources, 1 - 0.8 * is_narrow, 0.8 * is_narrow)))
             if size > 4:
@@ -93,7 +99,7 @@ def random_circuit(rng, n, is_affine=False):
 
 def true_step(circuit, s):
     """For states as rows. Outside a function's domain the result is complex."""
-    signals = [s]
+    signals, rng = [s], np.random.default_rng(0)
     for step in circuit.steps:
         sources = [signals[source] for source in step.sources]
         if isinstance(step, Affine):
@@ -106,7 +112,8 @@ def true_step(circuit, s):
         else:
             signals.append(z := sources[0].copy())
             for f, index in step.groups.items():
-                z[:, index] = np.vectorize(TRUTHS[str(f)], otypes=[object])(z[:, index])
+                ends = [rng.integers(2, size=z[:, index].shape)] if f in UNCERTAIN else []
+                z[:, index] = np.vectorize(UNCERTAIN.get(f) or TRUTHS[str(f)], otypes=[object])(z[:, index], *ends)
     return signals[circuit.outputs["next"]]
 
 
@@ -119,11 +126,12 @@ def precise_inverse(frame):
     return np.array((mpmath.matrix(frame.tolist()) ** -1).tolist())
 
 
-@pytest.mark.parametrize("seed", range(48))
-def test_one_step_holds_the_images_of_corners_and_points(seed):
+@pytest.mark.parametrize(("seed", "is_uncertain"), [*product(range(48), [False]), *product(range(7), [True])])
+def test_one_step_holds_the_images_of_corners_and_points(seed, is_uncertain):
     """The tracked generators must move with the point. In the plane, every face of the rest is among the directions."""
     rng, n = np.random.default_rng(seed), 1 + seed % 3
-    circuit, frame, origin = random_circuit(rng, n, seed % 8 == 7), random_frame(rng, n), rng.uniform(-0.5, 0.5, n)
+    circuit = random_circuit(rng, n, seed % 8 == 7, [*UNCERTAIN, FUNCTIONS[0]] if is_uncertain else FUNCTIONS)
+    frame, origin = random_frame(rng, n), rng.uniform(-0.5, 0.5, n)
     in_frame = np.linalg.inv(frame).T
     centers = rng.uniform(-0.5, 0.5, (len(SIZES), n)) @ in_frame
     generators = SIZES[:, None, None] * rng.uniform(-0.5, 0.5, (len(SIZES), 3, n)) @ in_frame
@@ -132,7 +140,7 @@ def test_one_step_holds_the_images_of_corners_and_points(seed):
 
     is_finite = np.isfinite(image.radius() + image.center).all(axis=1)
     assert is_finite[SIZES <= 1e-3].all()
-    if not any(f.is_class for f in circuit.groups):
+    if not any(f.is_class or f in UNCERTAIN for f in circuit.groups):
         assert (image.radius()[SIZES <= 1e-14] < 1e-5 * abs(in_frame).max()).all()
     noise = precise(np.vstack([list(product((-1.0, 1.0), repeat=3)), np.zeros(3), rng.uniform(-1, 1, (3, 3))]))
     inverse = precise_inverse(frame)
@@ -167,10 +175,19 @@ def test_a_set_that_leaves_a_domain_has_no_image_however_little_that_neuron_matt
     assert np.isnan(radius[0]) and np.isfinite(radius[1])
 
 
+def test_unmodelled_dynamics_have_no_image():
+    builder = Builder(s=1)
+    circuit = builder.finish(next=builder.apply(lc.Activation("unmodelled", 0.1), 0))
+    image = Step(Staged.of(circuit, np.zeros(1), np.eye(1)), Zonotopes(np.zeros((1, 1)), np.zeros((1, 1, 1)))).image(
+        8, 1
+    )
+    assert np.isnan(image.radius()).all()
+
+
 def flow_of(circuit, origin, frame, box):
     """Its first state is an angle."""
     cells = Cells(box, 0.0, box, [0], frame, 4, LEAF, OPEN, OPEN)
-    return Flow(SimpleNamespace(equilibrium=origin, loop=SimpleNamespace(circuit=circuit)), cells)
+    return Flow(SimpleNamespace(equilibrium=origin, loop=SimpleNamespace(circuit=circuit, is_uncertain=False)), cells)
 
 
 @pytest.mark.parametrize("seed", range(5))

@@ -3,7 +3,7 @@
 import numpy as np
 
 from loopcert.certificates.checker.balls import Ball, down, up
-from loopcert.certificates.checker.nonlinearity.base import Enclosure, Interval, Line
+from loopcert.certificates.checker.nonlinearity.base import Enclosure, Interval, Line, capped
 from loopcert.systems.matrices import Array
 
 
@@ -19,7 +19,7 @@ class Gain(Enclosure):
         corners = np.array(
             [gain * end if gain else np.zeros(end.shape) for gain in (self.least, self.most) for end in (low, high)]
         )
-        return down(corners.min(axis=0)), up(corners.max(axis=0))
+        return capped(down(corners.min(axis=0)), up(corners.max(axis=0)))
 
     def slopes(self, low: Array, high: Array) -> Interval:
         return np.full(np.shape(low), self.least), np.full(np.shape(low), self.most)
