@@ -38,7 +38,7 @@ def certify(
         str | None, Option(help="With --controller: positive for u = net(y), negative for u = -net(y).")
     ] = None,
     stateful: Annotated[
-        bool, Option("--stateful", help="A Keras controller keeps its recurrent state between plant steps.")
+        bool, Option("--stateful", help="A Keras or ONNX model keeps its recurrent state between plant steps.")
     ] = False,
     output: Annotated[
         str | None, Option(metavar="NAME", help="Which of the model's outputs is u: a name, or an index from 0.")

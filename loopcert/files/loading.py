@@ -94,13 +94,13 @@ def load_controller(
 ) -> Network | BranchedNetwork | GRNN:
     """Read a controller from an ONNX, Keras or `.nnet` file, or named arrays. No sign is added: u = controller(y).
 
-    stateful: says that a Keras model's recurrent layers keep their state between plant steps, as in `from_keras`.
+    stateful: says that a model's recurrent layers keep their state between plant steps, as in `from_keras`.
     output: the name or the index of the output that is u, for an ONNX or Keras model with several.
     """
     chosen = {} if output is None else {"output": output}
     form = recognise(path)
     if form is Format.ONNX:
-        network = read_onnx(path, **chosen)
+        network = read_onnx(path, stateful=stateful, **chosen)
         return replace(network, notes=(*network.notes, _ONNX_NOTE))
     if form is Format.KERAS:
         return read_keras(path, stateful=stateful, **chosen)
