@@ -97,13 +97,12 @@ def load_controller(
     stateful: says that a model's recurrent layers keep their state between plant steps, as in `from_keras`.
     output: the name or the index of the output that is u, for an ONNX or Keras model with several.
     """
-    chosen = {} if output is None else {"output": output}
     form = recognise(path)
     if form is Format.ONNX:
-        network = read_onnx(path, stateful=stateful, **chosen)
+        network = read_onnx(path, stateful=stateful, output=output)
         return replace(network, notes=(*network.notes, _ONNX_NOTE))
     if form is Format.KERAS:
-        return read_keras(path, stateful=stateful, **chosen)
+        return read_keras(path, stateful=stateful, output=output)
     if output is not None:
         raise InputError(f"output chooses among the outputs of an ONNX or Keras model; {path} is neither.")
     if form is Format.NNET:
