@@ -11,7 +11,7 @@ from loopcert.systems.activations import LINEAR
 from loopcert.systems.circuit import Affine, Builder, Circuit
 from loopcert.systems.linear_state import linear_state
 from loopcert.systems.matrices import MAX_DENSE_ENTRIES, Array, MatrixLike, as_vector
-from loopcert.systems.plants import LinearSystem
+from loopcert.systems.state_space import LinearSystem
 
 MAX_STEPS = 20_000
 MAX_LINKS = 100_000

@@ -9,7 +9,8 @@ from loopcert.errors import InputError
 from loopcert.systems.activations import Activation
 from loopcert.systems.circuit import Builder, Circuit, Signal
 from loopcert.systems.matrices import Array, Matrix, MatrixLike, as_limits, as_matrix, as_square, as_vector, dense
-from loopcert.systems.plants import LinearSystem, Plant, state_space
+from loopcert.systems.plants import Plant
+from loopcert.systems.state_space import LinearSystem, state_space
 
 _READ = {"y": "y", "state": "ξ", "both": "y, ξ"}
 """What the network gets, for each value of `reads`."""

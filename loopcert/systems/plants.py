@@ -1,8 +1,8 @@
 """Linear discrete-time plants, and the ways to make a plant of either kind."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import TYPE_CHECKING, TypeAlias
+from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -10,6 +10,8 @@ from scipy import linalg, sparse
 
 from loopcert.errors import InputError
 from loopcert.systems.circuit import Builder, Circuit
+from loopcert.systems.equations.description import Parameter
+from loopcert.systems.equations.linear import between_corners, with_terms
 from loopcert.systems.equations.plant import NonlinearPlant
 from loopcert.systems.equations.python_control import trace_system
 from loopcert.systems.equations.tracing import trace_plant
@@ -26,12 +28,10 @@ from loopcert.systems.matrices import (
     dense,
     set_fields,
 )
+from loopcert.systems.state_space import LinearSystem, state_space
 
 if TYPE_CHECKING:
     import control
-    from scipy import signal
-
-LinearSystem: TypeAlias = "control.StateSpace | control.TransferFunction | signal.lti | signal.dlti"
 
 _RANK_TOLERANCE = 1e-10
 """A new direction shorter than this share of ‖A‖ is taken for rounding, in the test of controllability."""
@@ -127,6 +127,30 @@ class Plant:
         """The sparse 0/1 matrix with entry (i, j) set if node j acts on node i through A or B."""
         return ((block_pattern(self.A, self.nodes) + block_pattern(self.B, self.nodes)) > 0).astype(float)
 
+    def uncertain(
+        self,
+        parameters: Mapping[str, Parameter],
+        *,
+        A: Mapping[str, MatrixLike] | None = None,
+        B: Mapping[str, MatrixLike] | None = None,
+        varying: Sequence[str] = (),
+    ) -> NonlinearPlant:
+        """This plant with Σ δ A[δ] added to its A, and Σ δ B[δ] to its B, over the named `parameters` δ.
+
+        Each has a value or a range (low, high). It is constant, unless it is among the `varying`.
+        """
+        return with_terms(self, parameters, {} if A is None else A, {} if B is None else B, varying)
+
+    @classmethod
+    def from_corners(cls, plants: Sequence["Plant"], *, varying: bool = False) -> NonlinearPlant:
+        """Any weighted mean of these plants: a constant one, or if `varying` another in each step.
+
+        It is f1 + share1·(f2 + share2·(…) - f1) for their maps f, with each share from 0 to 1.
+        """
+        if not isinstance(plants, list | tuple) or not all(isinstance(plant, Plant) for plant in plants):
+            raise InputError("from_corners takes a list of linear plants, as in [Plant(A1, B1), Plant(A2, B2)].")
+        return between_corners(plants, varying=varying)
+
     @classmethod
     def from_graph(
         cls,
@@ -182,6 +206,8 @@ class Plant:
         substeps: int = 1,
         outputs: Callable[..., ArrayLike] | None = None,
         angles: Sequence[str | int] = (),
+        parameters: Mapping[str, Parameter] | None = None,
+        varying: Sequence[str] = (),
     ) -> NonlinearPlant:
         """The plant x(t+1) = function(x, u), or with a `method` dx/dt = function(x, u), traced from NumPy code.
 
@@ -189,9 +215,20 @@ class Plant:
         method: `"euler"` or `"rk4"`, over the period `dt` in `substeps` steps. `"discrete"` makes `dt` a mere label.
         outputs: y = outputs(x), which the controller reads. By default the states.
         angles: the states that count modulo 2π.
+        parameters: a value or a range (low, high) for each name. Each function gets those that it takes, by keyword.
+        varying: the parameters that may change within their ranges in each step.
         """
         return trace_plant(
-            function, states, inputs, dt=dt, method=method, substeps=substeps, outputs=outputs, angles=angles
+            function,
+            states,
+            inputs,
+            dt=dt,
+            method=method,
+            substeps=substeps,
+            outputs=outputs,
+            angles=angles,
+            parameters={} if parameters is None else parameters,
+            varying=varying,
         )
 
     @classmethod
@@ -258,37 +295,6 @@ class Plant:
         except (ValueError, ArithmeticError) as error:
             raise InputError(f"The plant has no LQR solution ({error}); check that it is stabilisable.") from None
         return np.asarray(K), np.asarray(X)
-
-
-def state_space(system: LinearSystem, what: str) -> tuple["control.StateSpace", bool]:
-    """A python-control `StateSpace`, and whether its states are the user's own. `what` names it in messages."""
-    import control
-    from scipy import signal
-
-    is_scipy = isinstance(system, signal.lti | signal.dlti)
-    if not is_scipy and not isinstance(system, control.StateSpace | control.TransferFunction):
-        raise InputError(
-            "Expected a state-space model, transfer function or nonlinear system of python-control or scipy.signal, "
-            f"got {type(system).__name__}."
-        )
-    try:
-        if is_scipy:
-            realised = system.to_ss()
-            matrices = [as_array(name, getattr(realised, name)) for name in "ABCD"]
-            model = control.ss(*matrices, 0 if isinstance(system, signal.lti) else system.dt)
-        else:
-            model = control.ss(system)
-    except InputError:
-        raise
-    except control.ControlMIMONotImplemented:
-        # Realising each entry by itself would repeat shared poles, as modes that the real plant does not have.
-        raise InputError(
-            "A transfer function with several inputs or outputs needs a minimal realisation; "
-            "give a state-space model, or install slycot so that python-control can find one."
-        ) from None
-    except (ValueError, TypeError, NotImplementedError) as error:
-        raise InputError(f"The {what} has no state-space form ({error}).") from None
-    return model, isinstance(system, control.StateSpace | signal.StateSpace)
 
 
 def _period(dt: float) -> float:

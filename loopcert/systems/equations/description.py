@@ -3,6 +3,7 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from types import MappingProxyType
+from typing import TypeAlias
 
 import numpy as np
 
@@ -19,6 +20,9 @@ MAX_NAMES = 1000
 MAX_SUBSTEPS = 100
 _LISTS = ("states", "inputs", "angles", "varying")
 
+Parameter: TypeAlias = float | tuple[float, float]
+"""A value, or a range (low, high)."""
+
 
 @dataclass(frozen=True, eq=False)
 class Equations:
@@ -30,7 +34,7 @@ class Equations:
     derivative: Mapping[str, str] | None = None
     outputs: Sequence[str] | None = None
     angles: Sequence[str] = ()
-    parameters: Mapping[str, float | tuple[float, float]] = field(default_factory=dict)
+    parameters: Mapping[str, Parameter] = field(default_factory=dict)
     define: Mapping[str, str] = field(default_factory=dict)
     dt: float | None = None
     method: str | None = None

@@ -1,7 +1,9 @@
 """The equations of a python-control nonlinear system."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
+from dataclasses import replace
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -38,24 +40,52 @@ def trace_system(
         if (dt is not None and period != dt) or method not in (None, "discrete"):
             raise InputError(f"The plant is already discrete with period {period}; leave out dt and method.")
         dt, method = period, "discrete"
-    time, parameters = _Unusable("the time t"), dict(system.params)
-    no_input = np.full(system.ninputs, _Unusable("the input u in its outputs"))
-    sensor = None
-    if system.outfcn is not None:
-        sensor = Call("The output function", system.outfcn, lambda x: (time, x, no_input, parameters))
-    plant = trace_plant(
-        Call("The update function", system.updfcn, lambda x, u: (time, x, u, parameters)),
-        _identifiers(system.state_labels, "x"),
-        _identifiers(system.input_labels, "u"),
-        dt=dt,
-        method=method,
-        substeps=substeps,
-        outputs=sensor,
-        angles=(),
-    )
+    plant = _with_most_names(system, dt, method, substeps)
     if system.noutputs not in (None, plant.outputs):
         raise InputError(f"The system states {system.noutputs} outputs, but it gives {plant.outputs}.")
     return plant
+
+
+def _with_most_names(
+    system: "control.NonlinearIOSystem", dt: float | None, method: str | None, substeps: int
+) -> NonlinearPlant:
+    """Its numbers become named parameters. If that cannot be traced, as with a count, the floats do; or else none."""
+    time, given = _Unusable("the time t"), dict(system.params)
+    no_input = np.full(system.ninputs, _Unusable("the input u in its outputs"))
+    states, inputs = _identifiers(system.state_labels, "x"), _identifiers(system.input_labels, "u")
+
+    def traced(named: Mapping[str, float]) -> NonlinearPlant:
+        update = Call("The update function", system.updfcn, lambda f, own, x, u: f(time, x, u, given | own), named)
+        sensor = Call("The output function", system.outfcn, lambda f, own, x: f(time, x, no_input, given | own), named)
+        outputs = None if system.outfcn is None else sensor
+        return trace_plant(
+            update,
+            states,
+            inputs,
+            dt=dt,
+            method=method,
+            substeps=substeps,
+            outputs=outputs,
+            angles=(),
+            parameters=named,
+        )
+
+    free = {name: value for name, value in given.items() if _is_name(name) and name not in (*states, *inputs)}
+    floats = {name: value for name, value in free.items() if isinstance(value, float) and np.isfinite(value)}
+    numbers = {name: value for name, value in free.items() if name in floats or type(value) is int}
+    for named in (numbers, floats) if numbers != floats else (numbers,):
+        if named:
+            with suppress(InputError):
+                return _without_unused(traced(named))
+    return traced({})
+
+
+def _without_unused(plant: NonlinearPlant) -> NonlinearPlant:
+    equations = plant.equations
+    texts = [*equations.define.values(), *equations.dynamics[1].values(), *(equations.outputs or ())]
+    words = set(re.findall(r"\w+", " ".join(texts)))
+    used = {name: value for name, value in equations.parameters.items() if name in words}
+    return NonlinearPlant(replace(equations, parameters=used))
 
 
 class _Unusable(Term):
@@ -71,8 +101,14 @@ class _Unusable(Term):
 
 def _identifiers(labels: Sequence[str], letter: str) -> list[str]:
     """python-control's labels as names, or else their numbers."""
+    names = [re.sub(r"\W", "", label) for label in labels]
+    are_usable = all(map(_is_name, names)) and len(set(names)) == len(labels)
+    return names if are_usable else [f"{letter}{k}" for k in range(len(labels))]
+
+
+def _is_name(text: object) -> bool:
     try:
-        names = [require_name(letter, re.sub(r"\W", "", label)) for label in labels]
+        require_name("", text)
     except InputError:
-        names = []
-    return names if len(set(names)) == len(labels) else [f"{letter}{k}" for k in range(len(labels))]
+        return False
+    return True

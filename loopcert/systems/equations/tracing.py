@@ -3,9 +3,10 @@
 import inspect
 import traceback
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from functools import partial
 from itertools import product
 from pathlib import Path
 
@@ -13,7 +14,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from loopcert.errors import InputError
-from loopcert.systems.equations.description import MAX_NAMES, Equations
+from loopcert.systems.equations.description import MAX_NAMES, Equations, Parameter
 from loopcert.systems.equations.plant import NonlinearPlant
 from loopcert.systems.equations.recording import REFUSALS, TRACER_FOLDERS, Scalar, Tape, Untraceable, text_of
 from loopcert.systems.equations.shadow import is_users, shadowed
@@ -44,6 +45,8 @@ def trace_plant(
     substeps: int,
     outputs: Callable[..., ArrayLike] | None,
     angles: Sequence[str | int],
+    parameters: Mapping[str, Parameter],
+    varying: Sequence[str] = (),
 ) -> NonlinearPlant:
     """See `Plant.from_function`."""
     if (dt is not None or method is not None) and str(method).lower() not in ("euler", "rk4", "discrete"):
@@ -51,19 +54,27 @@ def trace_plant(
             'Say what the function returns: method="euler" or "rk4" for dx/dt, or "discrete" for the next x.'
         )
     x_names, u_names, tape = _names("states", states, "x"), _names("inputs", inputs, "u"), Tape()
-    dynamics, texts = _recorded("The function", function, tape, x_names, u_names)
+    at_rest = dict.fromkeys(x_names, "0")
+    equations = Equations(x_names, u_names, next=at_rest, parameters=parameters, varying=varying, dt=dt)
+    values = NonlinearPlant(equations).nominal.equations.parameters
+    dynamics, texts = _recorded("The function", function, values, tape, x_names, u_names)
     if len(texts) != len(x_names):
         raise InputError(f"The function returns {len(texts)} values; expected one for each of {len(x_names)} states.")
-    sensor, read = (None, None) if outputs is None else _recorded("The output function", outputs, tape, x_names)
+    sensor, read = None, None
+    if outputs is not None:
+        sensor, read = _recorded("The output function", outputs, values, tape, x_names)
+    taken = {*dynamics.parameters, *(() if sensor is None else sensor.parameters)}
+    if strays := [name for name in values if name not in taken]:
+        raise InputError(f"The function has no keyword argument {strays[0]}; add it, or leave out that parameter.")
     table, define = dict(zip(x_names, texts, strict=True)), tape.definitions(texts + (read or []))
 
-    equations = Equations(
-        x_names, u_names, next=table, outputs=read, angles=_angle_names(angles, x_names), define=define, dt=dt
-    )
+    equations = replace(equations, next=table, outputs=read, angles=_angle_names(angles, x_names), define=define)
     as_map = NonlinearPlant(equations)
-    _require_agreement(dynamics, as_map.step, len(x_names), len(u_names))
-    if sensor is not None:
-        _require_agreement(sensor, as_map.measure, len(x_names))
+    for changed in _members(as_map):
+        member = as_map.with_parameters(changed) if changed else as_map
+        _require_agreement(dynamics.at(changed), member.step, len(x_names), len(u_names))
+        if sensor is not None:
+            _require_agreement(sensor.at(changed), member.measure, len(x_names))
     if method is not None and method.lower() != "discrete":
         return NonlinearPlant(replace(equations, next=None, derivative=table, method=method, substeps=substeps))
     if substeps != 1:
@@ -73,14 +84,31 @@ def trace_plant(
 
 @dataclass(frozen=True)
 class Call:
-    """A user's function, with the way from our vectors to its arguments."""
+    """A user's function, and the way to `invoke` it on its `parameters` and on our vectors."""
 
     title: str
     function: Callable[..., ArrayLike]
-    arrange: Callable[..., Sequence[object]]
+    invoke: Callable[..., ArrayLike]
+    parameters: Mapping[str, object]
 
     def __call__(self, *vectors: Array) -> ArrayLike:
-        return self.function(*self.arrange(*vectors))
+        return self.invoke(self.function, self.parameters, *vectors)
+
+    def at(self, values: Mapping[str, object]) -> "Call":
+        """With these values for those of its parameters that they name."""
+        return replace(self, parameters={name: values.get(name, own) for name, own in self.parameters.items()})
+
+
+def _members(plant: NonlinearPlant) -> list[dict[str, float]]:
+    """The changes that give the middle of the ranges, their lower ends and their upper ends."""
+    ends = [{name: both[side] for name, both in plant.ranges.items()} for side in (0, 1)]
+    return [{}, *ends] if plant.ranges else [{}]
+
+
+def _by_keyword(
+    as_number: tuple[bool, ...], function: Callable[..., ArrayLike], parameters: Mapping[str, object], *vectors: Array
+) -> ArrayLike:
+    return function(*(x[0] if lone else x for x, lone in zip(vectors, as_number, strict=True)), **parameters)
 
 
 def _names(key: str, given: int | Sequence[str], letter: str) -> list[str]:
@@ -99,17 +127,17 @@ def _angle_names(angles: Sequence[str | int], states: list[str]) -> list[str]:
     return [angle if isinstance(angle, str) else states[int(angle)] for angle in angles]
 
 
-def _recorded(title: str, function: Callable[..., ArrayLike], tape: Tape, *names: list[str]) -> tuple[Call, list[str]]:
+def _recorded(
+    title: str, function: Callable[..., ArrayLike], values: Mapping[str, Parameter], tape: Tape, *names: list[str]
+) -> tuple[Call, list[str]]:
     """The way to call a function, and its record. A lone state or input is a number if a vector does not work."""
     if isinstance(function, Call):
         return function, _trace(function, tape, *names)
     _require_signature(title, function)
-
-    def call(as_number: tuple[bool, ...]) -> Call:
-        return Call(title, function, lambda *xs: [x[0] if lone else x for x, lone in zip(xs, as_number, strict=True)])
-
     sizes = [len(part) for part in names]
-    calls = [call(choice) for choice in product(*((False, True) if size == 1 else (False,) for size in sizes))]
+    own = {name: value for name, value in values.items() if _takes(function, name)}
+    choices = product(*((False, True) if size == 1 else (False,) for size in sizes))
+    calls = [Call(title, function, partial(_by_keyword, as_number), own) for as_number in choices]
     # Terms go first: a function that keeps its first arguments must not get to keep numbers of ours.
     with suppress(InputError):
         _trace(calls[0], tape, *names)
@@ -127,6 +155,17 @@ def _require_signature(title: str, function: Callable[..., ArrayLike]) -> None:
         return
     if first in _MISLEADING:
         raise InputError(f"{title} takes ({', '.join(first)}, …); the state must come first. Reorder with a lambda.")
+
+
+def _takes(function: Callable[..., ArrayLike], keyword: str) -> bool:
+    """One whose signature cannot be read is taken to."""
+    try:
+        inspect.signature(function).bind_partial(**{keyword: 0.0})
+    except TypeError:
+        return False
+    except ValueError:
+        pass
+    return True
 
 
 def _works(call: Call, sizes: list[int]) -> bool:
@@ -154,12 +193,14 @@ def _trace(call: Call, tape: Tape, *names: list[str]) -> list[str]:
     except InputError:
         raise
     except Exception as error:
-        raise InputError(_explained(f"{call.title} cannot be traced", error)) from error
+        hint = " A parameter is traced as a state is." if call.parameters else ""
+        raise InputError(_explained(f"{call.title} cannot be traced", error) + hint) from error
 
 
 def _run_twice(call: Call, tape: Tape, names: Sequence[list[str]]) -> list[str]:
     """Noise or a state of its own, however small, makes the second record differ from the first."""
     records = []
+    call = call.at({name: Term(tape, name) for name in call.parameters})
     for _ in range(2):
         refusals: list[Untraceable] = []
         token = REFUSALS.set(refusals)
@@ -199,7 +240,7 @@ def _explained(start: str, error: BaseException) -> str:
         code = f" ({own[-1].line})" if own[-1].line else ""
         return f"{start} at line {own[-1].lineno} of {Path(own[-1].filename).name}{code}: {cause}."
     if isinstance(error, TypeError):
-        cause += "; expected function(x, u) and outputs(x), with any other argument fixed by a lambda"
+        cause += "; expected function(x, u) and outputs(x), with any other argument in parameters, or fixed by a lambda"
     return f"{start}: {cause}."
 
 
