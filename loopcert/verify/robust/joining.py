@@ -31,7 +31,7 @@ def joined(loop: Loop, parts: list[Certificate], *, may_follow: bool = False) ->
             return f"each plant has a region, but their equilibria lie up to {spread:.3g} apart and they share none"
         rooms = [1 - (REGION_SHARE if follows else offset) for offset in offsets]
         matrix = _inside_all([dense(part.matrix) / room**2 for part, room in zip(parts, rooms, strict=True)])
-        common = replace(_with_worst_claims(loop, parts), follows_equilibrium=follows or None)
+        common = replace(_with_worst_claims(loop, parts), follows_equilibrium=True if follows else None)
         candidates = [replace(common, matrix=(1 + room) * matrix) for room in _ROOMS]
     for certificate in candidates:
         if answer := check(certificate):
