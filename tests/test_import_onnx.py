@@ -255,6 +255,13 @@ def test_states_are_paired_by_name(names, tmp_path):
     assert_gives(lc.load_controller(path), stepped(path, [np.zeros((1, 3))], [1]))
 
 
+def test_an_lstm_that_returns_no_c_is_refused(tmp_path):
+    s = Sketch(x=[1, 1, 3], a=[1, 1, 4], b=[1, 1, 4])
+    history, h, _ = s.recurrent("LSTM", "x", "a", "b")
+    with pytest.raises(lc.InputError, match="'b' looks like a state"):
+        lc.load_controller(s.save(tmp_path, p=history, q=h), output=0)
+
+
 def test_a_goal_is_not_taken_for_a_state(tmp_path):
     s = Sketch(input_1=[1, 3], input_2=[1, 2])
     both = s.Concat("input_1", "input_2", axis=1)
@@ -276,6 +283,7 @@ def written_out(s):
 
 OTHER_CONTROLLERS = [
     ({"x": [5, 1, 3]}, gru, "fixed window of 5 steps"),
+    ({"x": [10**5, 1, 3], "h": [1, 1, 4]}, gru, "fixed window of 100000 steps"),
     ({"x": [1, 5, 3]}, lambda s: gru(s, layout=1), "fixed window of 5 steps"),
     ({"x": [3, 1, 3]}, written_out, "written out over a fixed window"),
     ({"x": ["t", 1, 3]}, lambda s: gru(s, direction="bidirectional"), "bidirectional"),

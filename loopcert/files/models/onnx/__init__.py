@@ -22,4 +22,5 @@ def read_onnx(
     from loopcert.files.models.onnx.assembly import as_controller
 
     with reading(path, "an ONNX model"):
-        return as_controller(parse(path), output, stateful)
+        graph = parse(path)
+    return as_controller(graph, output, stateful)

@@ -69,7 +69,7 @@ class _Parser:
             self.count += 1
             if self.count > MOST_NODES:
                 raise InputError(f"{self.path} has more than the limit of {MOST_NODES:,} operators.")
-            kind = entry.op_type if entry.domain in _STANDARD else f"{entry.domain}.{entry.op_type}"
+            kind = str(entry.op_type) if entry.domain in _STANDARD else f"{entry.domain}.{entry.op_type}"
             inputs, outputs = tuple(map(scope.rename, entry.input)), tuple(map(scope.rename, entry.output))
             attributes = self._attributes(entry.attribute, scope)
             node = Node(kind, entry.name or "".join(entry.output[:1]), inputs, outputs, attributes, scope.opset)

@@ -155,8 +155,8 @@ class Patterns:
 
     def _is_softplus(self, node: Node, root: str) -> bool:
         """PyTorch writes x where βx > threshold, and else softplus(βx) / β."""
-        test = self.graph.makers.get(node.inputs[0])
-        if test is None or test.kind != "Greater" or node.inputs[1] != root:
+        test = self.graph.makers.get(node.inputs[0]) if len(node.inputs) == 3 else None
+        if test is None or test.kind != "Greater" or len(test.inputs) != 2 or node.inputs[1] != root:
             return False
         argument, threshold = (self._form(name, root) for name in test.inputs)
         beta, limit = _coefficient(argument, _X), _coefficient(threshold, _ONE)

@@ -1,4 +1,4 @@
-"""Operators that run over time: RNN, GRU, LSTM and Loop. On tensors they take one step, and on numbers any number."""
+"""Operators that run over time: RNN, GRU, LSTM and Loop. On tensors they take one step, and on numbers several."""
 
 from collections.abc import Callable, Sequence
 from typing import TypeAlias
@@ -21,6 +21,8 @@ _GATES = {"RNN": (0,), "GRU": (0, 1, 2), "LSTM": (0, 2, 3, 1)}
 """Where ONNX keeps the gates, in the order in which `layers` takes them."""
 _LENGTHS, _FIRST_STATE, _PEEPHOLES = 4, 5, 7
 """Places among the operands."""
+_MOST_STEPS = 100
+"""The longest sequence that is run on numbers. Trials are shorter, so a longer one is a fixed window."""
 
 
 def recurrent(call: Call) -> list[Value]:
@@ -34,6 +36,8 @@ def recurrent(call: Call) -> list[Value]:
 
     cell, x = _cell(call), time_first(call[0])
     steps, samples, _ = x.shape
+    if steps > _MOST_STEPS:
+        raise _window(call, steps)
     if call.optional(_LENGTHS) is not None and (call.fixed(_LENGTHS) != steps).any():
         raise call.refusal("its sequence_lens differ from the length of its input")
     shape = (1, samples, call[2].shape[-1])

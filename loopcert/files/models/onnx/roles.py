@@ -129,21 +129,30 @@ def _state_pairs(graph: Graph) -> dict[Port, str]:
         if len(namesakes := [name for name in free_for(port) if _are_namesakes(port.name, name)]) == 1:
             pairs[port] = namesakes[0]
     ends = {name: graph.behind(graph.origins(name)) for name in names if _ends_cell(graph, name)}
+    named = set(pairs)
+    written_out = [port for port in graph.inputs[1:] if not _starts_recurrence(graph, port.name)]
     # An LSTM's c reaches its next value past no weights. That tells it from h, which reaches both.
-    for is_direct in (True, False):
-        for port in graph.inputs[1:]:
+    for ports, is_direct in ((graph.inputs[1:], True), (written_out, False)):
+        for port in ports:
             reached = _reached_directly(graph, port.name) if is_direct else ends
             found = [name for name in free_for(port) if port.name in ends.get(name, ()) and name in reached]
             if found and port not in pairs:
                 pairs[port] = min(reversed(found), key=lambda name: len(ends[name]))
-    left = [port for port in graph.inputs if port not in pairs]
-    for port in left if len(left) > 1 else ():
-        if _starts_recurrence(graph, port.name) or (len(names) - len(pairs) > 1 and port != left[0] and free_for(port)):
-            raise InputError(
-                f"The input {port.name!r} looks like a state, but no output is clearly its next value. Export the "
-                "model with y as its first input, and each state as an input and an output named like h_in and h_out."
-            )
+    for port in graph.inputs[1:]:
+        could_pair = len(names) - len(pairs) > 1 and free_for(port)
+        is_like_others = any(shapes[state.name] == shapes[port.name] for state in pairs.keys() - named)
+        if port not in pairs and (port not in written_out or could_pair or is_like_others):
+            raise _unpaired(port)
+    if _starts_recurrence(graph, graph.inputs[0].name) and len(pairs) < len(graph.inputs) - 1:
+        raise _unpaired(graph.inputs[0])
     return pairs
+
+
+def _unpaired(port: Port) -> InputError:
+    return InputError(
+        f"The input {port.name!r} looks like a state, but no output is clearly its next value. Export the model with "
+        "y as its first input, and each state as an input and an output named like h_in and h_out."
+    )
 
 
 def _shapes(graph: Graph) -> dict[str, tuple[int, ...]]:
@@ -181,8 +190,10 @@ def _ends_cell(graph: Graph, name: str) -> bool:
 def _state_slots(node: Node) -> list[tuple[str, str]]:
     """The initial and the final value of each state of a recurrent operator."""
     first_input, first_output = (2, 0) if node.kind == "Loop" else (5, 1)
-    finals = node.outputs[first_output:] + ("",) * len(node.inputs)
-    return list(zip(node.inputs[first_input:], finals, strict=False)) if node.kind in (*RECURRENT, "Loop") else []
+    slots = list(zip(node.inputs[first_input:], (*node.outputs[first_output:], "", ""), strict=False))
+    if node.kind in RECURRENT:  # After one step, the list of all values of h is its final value too.
+        return [*slots, *zip(node.inputs[first_input:], node.outputs[:1], strict=False)]
+    return slots if node.kind == "Loop" else []
 
 
 def _reached_directly(graph: Graph, name: str) -> set[str]:

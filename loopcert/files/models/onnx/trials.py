@@ -10,6 +10,7 @@ from loopcert.files.models.onnx.calls import Run
 from loopcert.files.models.onnx.graph import Graph
 from loopcert.files.models.onnx.interpreter import Misfit, evaluate
 from loopcert.files.models.onnx.roles import Roles
+from loopcert.files.models.onnx.values import require_room
 from loopcert.systems import BranchedNetwork, Network
 from loopcert.systems.matrices import Array
 
@@ -66,6 +67,7 @@ class Trials:
         If the graph also has a fixed `batch`, each of its samples gets the same rows.
         """
         generator, controller = np.random.default_rng(0), self.controller
+        require_room([layout.samples, sum(controller.circuit().sizes)])
         names = [port.name for port in self.roles.inputs]
         ends = np.cumsum([layout.size(name) for name in names])
         found, apart, stepped = [], [], []
