@@ -140,6 +140,8 @@ class LureLoop:
     @cached_property
     def circuit(self) -> Circuit:
         """The same step from s to the next, layer by layer."""
+        if self.has_uncertain_neurons:
+            raise InputError("A Lur'e form cannot say what is uncertain; give the loop that it came from.")
         builder = Builder(s=self.states)
         join = partial(sparse.hstack, format="csr") if self.is_sparse else np.hstack
         known = list(builder.inputs)

@@ -26,11 +26,29 @@ def loop_states(loop: AnyLoop, x: ArrayLike, memory: ArrayLike | None = None) ->
     return np.hstack(parts)
 
 
+def _level(proof: Certificate, s: Array) -> Array:
+    """A shorter delay reads only the first part of the line. Uncertain constants may move the equilibrium."""
+    if proof.is_global:
+        return np.zeros(len(s))
+    size = proof.P.shape[0]
+    s = s[:, :size] - proof.equilibrium[:size]
+    sP = (proof.P @ s.T).T if sparse.issparse(proof.P) else s @ proof.P
+    level = (sP * s).sum(axis=1)
+    if proof.loop.is_uncertain:
+        radius = proof.equilibrium_radius[:size]
+        level = (np.sqrt(level) + np.sqrt(radius @ (abs(proof.P) @ radius))) ** 2
+    return np.nan_to_num(level, nan=np.inf)
+
+
 class Monitor:
     """Reports each time that the state leaves a certificate's ellipsoid, over x and the controller's memory.
 
     `exits` lists those times, counted in calls of `observe`. `on_exit(time, V)` is called at each. Assign to
-    `certificate` when the weights change.
+    `certificate` when the weights change. Under a certificate with a `cone`, the state may leave and come back with no
+    noise at all; it is certified whenever it is inside.
+
+    Under uncertainty the memory ends with any delay line, and V is the largest that any of the plants may have.
+    Unmodelled dynamics have a state of their own, which this cannot see: then only an exit means anything.
     """
 
     def __init__(self, certificate: Certificate, on_exit: Callable[[int, float], None] | None = None) -> None:
@@ -41,14 +59,12 @@ class Monitor:
     def level(self, x: ArrayLike, memory: ArrayLike | None = None) -> Array:
         """V for each state, which is at most 1 inside. Under a global certificate it is 0."""
         cert = self.certificate
-        if cert.multipliers.order:
+        proofs = [cert] if cert.pieces is None else [piece.proof for piece in cert.pieces]
+        if any(proof.multipliers.order for proof in proofs):
             raise InputError('A Zames-Falb region is not invariant; monitor a certificate with multiplier="sector".')
         s = loop_states(cert.loop, x, memory)
         with np.errstate(all="ignore"):
-            s = s - cert.equilibrium[: s.shape[1]]
-            sP = (cert.P @ s.T).T if sparse.issparse(cert.P) else s @ cert.P
-            level = (sP * s).sum(axis=1)
-        level = 0.0 if cert.is_global else np.nan_to_num(level, nan=np.inf)
+            level = np.max([_level(proof, s) for proof in proofs], axis=0)
         return np.where(np.isfinite(s).all(axis=1), level, np.inf)
 
     def observe(self, x: ArrayLike, memory: ArrayLike | None = None) -> bool:

@@ -1,6 +1,6 @@
 """How tight a region is: a search by simulation for the nearest state that does not converge. Evidence, not proof."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -40,6 +40,8 @@ def tightness(certified: Result | Certificate, *, seed: int = 0) -> Tightness:
     certificate = certified.certificate if isinstance(certified, Result) else certified
     if certificate is None:
         raise InputError("There is no region to compare with, since the loop is not certified.")
+    if certificate.pieces is not None:  # Of many plants, the one to simulate is that whose equilibrium is stated.
+        certificate = replace(certificate.parts()[0], matrix=certificate.matrix)
     region, lure, rng = Region.of(certificate), certificate.loop.lure(), np.random.default_rng(seed)
     if region.is_global:
         return Tightness(None, None)

@@ -19,17 +19,21 @@ class Region:
 
     A sparse matrix with one block a node is handled block by block. A `product` of node ellipsoids is a second
     certified set, which only `common_radius` and `product_radius` take into account.
+
+    One that `follows_equilibrium` holds about each uncertain plant's own equilibrium, of which `center` is only one.
     """
 
     matrix: Matrix
     center: Array
     nodes: int = 1
     product: Product | None = None
+    follows_equilibrium: bool = False
 
     @classmethod
     def of(cls, certificate: Certificate) -> "Region":
         """The region that a certificate claims."""
-        return cls(certificate.matrix, certificate.center, certificate.loop.nodes, certificate.product)
+        follows = bool(certificate.follows_equilibrium)
+        return cls(certificate.matrix, certificate.center, certificate.loop.nodes, certificate.product, follows)
 
     @cached_property
     def is_global(self) -> bool:
@@ -97,6 +101,11 @@ class Region:
 
     def contains(self, x: Any) -> Any:
         """Whether a state, or each of an array of states, is in the region."""
+        if self.follows_equilibrium and not self.is_global:
+            raise InputError(
+                "This region is centred on each plant's own equilibrium, so it holds no one set of states; "
+                "ask the region of one of the certificate's parts."
+            )
         return self.level(x) <= 1
 
     def boundary(self, count: int, seed: Any = 0) -> Array:
@@ -117,13 +126,13 @@ class Region:
         size = self._root.shape[1]
         rows = self._root[index // size, index % size]
         same_block = np.equal.outer(index // size, index // size)
-        return Region(linalg.inv((rows @ rows.T) * same_block), self.center[index])
+        return self._along(index, linalg.inv((rows @ rows.T) * same_block))
 
     def slice(self, states: Sequence[int]) -> "Region":
         """The cut along these coordinates, with all others at the centre. Every point of it is certified."""
         index = self._index(states)
         part = self.matrix[index][:, index]
-        return Region(part.toarray() if sparse.issparse(part) else part, self.center[index])
+        return self._along(index, part.toarray() if sparse.issparse(part) else part)
 
     def node_radii(self) -> Array:
         """For each node, how far its own state may be displaced, in any direction, while all others are at rest."""
@@ -149,6 +158,9 @@ class Region:
         own = len(self.center) // self.nodes
         inverses = np.linalg.inv(self.product.shapes[:, :own, :own])
         return float(1 / np.linalg.norm(inverses, 2, axis=(1, 2)).max())
+
+    def _along(self, index: Array, matrix: Array) -> "Region":
+        return Region(matrix, self.center[index], follows_equilibrium=self.follows_equilibrium)
 
     def _index(self, states: Sequence[int]) -> Array:
         index, n = as_array("states", states).ravel(), len(self.center)

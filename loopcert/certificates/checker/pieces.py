@@ -11,6 +11,7 @@ from loopcert.certificates.certificate import Certificate
 from loopcert.certificates.checker.balls import Ball, down, up
 from loopcert.certificates.checker.claims import REGION_SHARE
 from loopcert.certificates.checker.definite import positive_floor
+from loopcert.certificates.checker.periodicity import is_periodic
 from loopcert.certificates.checker.proof import Proof, Refused, require
 from loopcert.certificates.checker.tree import Malformed, Tree
 from loopcert.systems import Loop
@@ -34,6 +35,7 @@ def one_delay(proof: Proof) -> None:
 def coverage(cert: Certificate, parts: Sequence[Certificate]) -> None:
     """With each delay, the pieces' ranges together hold the whole of the uncertain constants."""
     assert isinstance(cert.loop, Loop) and cert.pieces is not None
+    require(cert.loop.is_uncertain, "an exact loop takes no pieces")
     least, most = cert.loop.uncertainty.delay
     for delay in range(least, most + 1):
         boxes = [piece.ranges for piece in cert.pieces if piece.delay == delay]
@@ -88,6 +90,9 @@ def common_basin(cert: Certificate, parts: Sequence[Certificate]) -> None:
     is_proved = cells.steps != OPEN
     nodes, ranks = np.flatnonzero(cells.splits == LEAF)[is_proved], cells.ranks[is_proved]
     require(0 <= Fraction(cells.share) <= tree.share_of(nodes), "the cells fill less than the stated share of the box")
+    angles = cells.angles.tolist()
+    require(set(angles) <= set(cert.loop.angles), "the basin takes a state modulo 2π that is no angle of the plant")
+    require(cells.envelope[:, cells.angles] == [[-np.inf], [np.inf]], "the envelope bounds an angle")
     # Cells are closed and far wider than an ulp, so those that cover this much cover the lower faces too.
     low, high = np.nextafter(tree.low[nodes], np.inf), tree.high[nodes]
     for k, part in enumerate(parts):
@@ -98,6 +103,8 @@ def common_basin(cert: Certificate, parts: Sequence[Certificate]) -> None:
         is_inside = (cells.envelope[0] <= own.envelope[0]) & (own.envelope[1] <= cells.envelope[1])
         require(is_inside, f"piece {k} leaves the envelope")
         require(np.isin(own.angles, cells.angles), f"piece {k} converges only modulo 2π")
+        require(is_periodic(part.loop.circuit, angles), f"piece {k} is not periodic in the angles")
+        require(k > 0 or _is_equal(own.frame, cells.frame), "the core at the top is not that of the first piece")
 
 
 def _is_equal(one: Array | None, other: Array | None) -> bool:

@@ -207,11 +207,13 @@ def _is_obstructed(others: tuple[Array, ...], box: Array, angles: Array) -> bool
 def sentences(basin: Basin, core: Certificate, stop: str | None) -> str:
     """What to add to the verdict."""
     part = "the whole box" if basin.share == 1 else f"{percent(basin.share)} of the box"
-    text = f" It is proved to converge from {part}"
+    text = f" It is proved to {'end as near' if core.residual else 'converge'} from {part}"
     if basin.angles:
         names = core.loop.state_names or [f"state {k}" for k in range(core.loop.plant_states)]
         text += f", with {' and '.join(names[angle] for angle in basin.angles)} taken modulo 2π"
-    if len(core.memory):
+    if len(core.memory) and core.loop.is_uncertain:
+        text += ", if any memory and delay line start there at zero"
+    elif len(core.memory):
         text += ", if the controller's memory starts there at zero"
     text += "." if stop is None or basin.share == 1 else f" (that search was stopped by {stop})."
     if basin.escapes:

@@ -28,6 +28,8 @@ class Enclosure(ABC):
     """Whether z is a fixed function of the neuron's own h."""
     has_state = False
     """Whether z depends on past inputs, so that only a running sum of its sector term is known."""
+    moves_equilibrium = False
+    """Whether it stands for many functions, each of which may give the loop another equilibrium."""
     looseness = 0.0
     """By what share of its width rounding may move a sector from one machine to the next. Only searches use it."""
 

@@ -11,6 +11,7 @@ class Gain(Enclosure):
     """z = θ h for one constant θ from `least` to `most`. The equilibrium may depend on θ."""
 
     is_odd, fixes_zero, is_static = False, True, False
+    moves_equilibrium = True
 
     def __init__(self, least: float, most: float) -> None:
         self.least, self.most = least, most
@@ -34,6 +35,8 @@ class Gain(Enclosure):
 
 class Deviation(Gain):
     """A neuron that is zero at the equilibrium, wherever that is, with a gain of at most `size` about it."""
+
+    moves_equilibrium = False
 
     def __init__(self, size: float) -> None:
         super().__init__(-size, size)
