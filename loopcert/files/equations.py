@@ -7,18 +7,23 @@ import tomllib
 from collections.abc import Mapping
 from dataclasses import MISSING, fields
 from difflib import get_close_matches
+from functools import lru_cache
 from typing import Any
 
 from loopcert.errors import InputError
 from loopcert.files.jsonfile import parse_json
 from loopcert.files.text import read_text
 from loopcert.systems.equations.description import MAX_CHARACTERS, Equations
+from loopcert.systems.equations.graph import Graph
 from loopcert.systems.equations.plant import NonlinearPlant
 from loopcert.systems.equations.syntax import shortened
 
 _KEYS = [field.name for field in fields(Equations)]
+_GRAPH_KEYS = [field.name for field in fields(Graph)]
 _MOST_BYTES = 8 * MAX_CHARACTERS
 """Room for the longest equations in UTF-32, with their comments."""
+_KEPT_TEXTS = 4
+"""A run asks for its plant's text several times an epoch, and a large graph takes long to write."""
 
 
 def read_equations(path: str | os.PathLike[str], dt: float | None = None) -> NonlinearPlant:
@@ -45,9 +50,12 @@ def read_equations(path: str | os.PathLike[str], dt: float | None = None) -> Non
         raise InputError(f"{path}: {error}") from None
 
 
+@lru_cache(maxsize=_KEPT_TEXTS)
 def equations_text(equations: Equations) -> str:
     """One JSON object with the keys of a plant file."""
     values = {key: getattr(equations, key) for key in _KEYS}
+    if equations.graph is not None:
+        values["graph"] = equations.graph.table()
     return json.dumps(
         {key: dict(value) if isinstance(value, Mapping) else value for key, value in values.items() if value}
     )
@@ -70,9 +78,14 @@ def _equations(document: dict[str, Any]) -> Equations:
         if key not in _KEYS:
             close = get_close_matches(key[:60].lower(), _KEYS, 1)
             hint = f"did you mean {close[0]}?" if close else f"expected {', '.join(_KEYS)}."
+            if key in _GRAPH_KEYS:
+                hint = f"write it as graph.{key}."
             raise InputError(f"The key {key[:60]!r} is unknown; {hint}")
-    for table in ("parameters", "define", "next", "derivative"):
+    for table in ("parameters", "define", "next", "derivative", "link"):
         _require_not_swallowed(document, table)
+    if isinstance(graph := document.get("graph"), dict):
+        for table in ("node_parameters", "link_parameters"):
+            _require_not_swallowed({f"graph.{table}": graph.get(table)}, f"graph.{table}")
     for field in fields(Equations):
         if field.default is MISSING and field.default_factory is MISSING and field.name not in document:
             raise InputError(f"{field.name} is missing; expected a list of names.")

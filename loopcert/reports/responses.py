@@ -52,7 +52,8 @@ def compare(
 
     It is left out for a plant that has none or has more than 600 states. A bare Lur'e loop has no plant to compare on.
     With an equilibrium s = (x, memory) to be `about`, states and inputs count from their values there, LQR is that of
-    the plant linearised there, and no control holds the input at its value there.
+    the plant linearised there, and no control holds the input at its value there. Without one, a nonlinear plant is
+    linearised at the origin if the loop rests there.
     """
     start = np.atleast_2d(as_array("x0", x0))
     lure = loop.lure()
@@ -89,9 +90,12 @@ def _controllers(loop: AnyLoop, Q: Matrix, R: Matrix, about: Array | None, u_res
         u = u_rest + (np.zeros((len(x), loop.plant.inputs)) if K is None else (x_rest - x) @ K.T)
         return loop.plant.step(x, u), u, memory
 
-    if loop.plant_states <= MAX_LQR_STATES and (about is not None or isinstance(loop.plant, Plant)):
+    exact = loop.nominal
+    if about is None and (isinstance(loop.plant, Plant) or exact.lure().rests_at_origin):
+        about = np.zeros(loop.plant_states + loop.controller.memory)
+    if loop.plant_states <= MAX_LQR_STATES and about is not None:
         with suppress(InputError):
-            plant = loop.linear_plant if about is None else loop.linearised_plant(about)
+            plant = exact.linearised_plant(about[: loop.plant_states + loop.controller.memory])
             steps["centralised LQR"] = partial(state_feedback, plant.lqr(Q, R)[0])
     steps["no control"] = partial(state_feedback, None)
     return steps

@@ -133,11 +133,16 @@ class Circuit:
 
     def evaluate(self, **given: Array) -> dict[str, Array]:
         """The outputs for these inputs, all with one sample a row."""
-        signals = [given[name] for name in self.inputs]
+        signals = self.signals([given[name] for name in self.inputs])
+        return {name: signals[signal] for name, signal in self.outputs.items()}
+
+    def signals(self, inputs: Sequence[Array]) -> list[Array]:
+        """The value of every signal, from those of the inputs in their order."""
+        signals = list(inputs)
         for step in self.steps:
             sources = [signals[source] for source in step.sources]
             signals.append(_value(step, sources, samples=len(signals[0])))
-        return {name: signals[signal] for name, signal in self.outputs.items()}
+        return signals
 
 
 def _value(step: Step, sources: list[Array], samples: int) -> Array:

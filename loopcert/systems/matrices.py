@@ -19,6 +19,8 @@ MAX_DIMENSION = 20_000_000
 """The most rows or columns of a sparse matrix: ten million nodes of two states."""
 MAX_DENSE_ENTRIES = 2**27
 """The most entries of a sparse matrix that is made dense: a GiB of float64."""
+_DENSE_IDENTITY = 100
+"""Up to this size, a dense product is quicker than a sparse one."""
 
 
 def set_fields(record: object, **values: object) -> None:
@@ -144,6 +146,11 @@ def dense(matrix: Matrix) -> Array:
     """`matrix` as a NumPy array."""
     require_dense_room("A sparse matrix", matrix)
     return matrix.toarray() if sparse.issparse(matrix) else np.asarray(matrix)
+
+
+def identity(size: int) -> Matrix:
+    """I, which is sparse if it is large."""
+    return np.eye(size) if size <= _DENSE_IDENTITY else sparse.eye_array(size, format="csr")
 
 
 def block_diagonal(blocks: Array, as_sparse: bool = True) -> Matrix:

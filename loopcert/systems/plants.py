@@ -10,7 +10,8 @@ from scipy import linalg, sparse
 
 from loopcert.errors import InputError
 from loopcert.systems.circuit import Builder, Circuit
-from loopcert.systems.equations.description import Parameter
+from loopcert.systems.equations.description import Equations, Parameter
+from loopcert.systems.equations.graph import Graph
 from loopcert.systems.equations.linear import between_corners, with_terms
 from loopcert.systems.equations.plant import NonlinearPlant
 from loopcert.systems.equations.python_control import trace_system
@@ -180,6 +181,56 @@ class Plant:
         return cls(
             assemble("A", A_self, A_edge), assemble("B", B_self, B_edge), nodes=nodes, node_names=node_labels(graph)
         )
+
+    @classmethod
+    def on_graph(
+        cls,
+        graph: GraphLike,
+        states: Sequence[str],
+        inputs: Sequence[str],
+        *,
+        link: Mapping[str, str],
+        derivative: Mapping[str, str] | None = None,
+        next: Mapping[str, str] | None = None,
+        dt: float | None = None,
+        method: str | None = None,
+        substeps: int = 1,
+        outputs: Sequence[str] | None = None,
+        angles: Sequence[str] = (),
+        define: Mapping[str, str] | None = None,
+        parameters: Mapping[str, Parameter] | None = None,
+        varying: Sequence[str] = (),
+        node_parameters: Mapping[str, ArrayLike] | None = None,
+        link_parameters: Mapping[str, MatrixLike] | None = None,
+    ) -> NonlinearPlant:
+        """A nonlinear network, from the equations of one node and one link. The arguments are a plant file's keys.
+
+        link: expressions for an edge j → i, in its `weight` and in a node's names with `_j` and `_i` after them. In
+            the node's equations, each name is the sum over the edges that end there.
+        node_parameters: for each name, one number a node.
+        link_parameters: for each name, a matrix whose entry (i, j) belongs to the edge j → i.
+        """
+        equations = Equations(
+            states,
+            inputs,
+            next=next,
+            derivative=derivative,
+            outputs=outputs,
+            angles=angles,
+            parameters={} if parameters is None else parameters,
+            define={} if define is None else define,
+            dt=dt,
+            method=method,
+            substeps=substeps,
+            varying=varying,
+            link=link,
+            graph=Graph.of(
+                graph,
+                {} if node_parameters is None else node_parameters,
+                {} if link_parameters is None else link_parameters,
+            ),
+        )
+        return NonlinearPlant(equations, node_names=node_labels(graph))
 
     @classmethod
     def from_continuous(

@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 from loopcert.errors import InputError
 from loopcert.systems.activations import Activation
 from loopcert.systems.circuit import Builder, Signal
-from loopcert.systems.matrices import as_array, set_fields
+from loopcert.systems.matrices import as_array, identity, set_fields
 
 MOST_DELAY = 100
 """Each step of delay adds a state for every input, and needs a proof of its own."""
@@ -87,7 +87,7 @@ EXACT = Uncertainty()
 
 def times_interval(builder: Builder, signal: Signal, low: float, high: float, *, varies: bool) -> Signal:
     """A signal times an unknown number. Each entry may have its own, which covers all having the same."""
-    eye, middle = np.eye(builder.sizes[signal]), low / 2 + high / 2
+    eye, middle = identity(builder.sizes[signal]), low / 2 + high / 2
     if low == high:
         return builder.affine((low * eye, signal))
     if not varies:

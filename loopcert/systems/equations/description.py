@@ -8,6 +8,7 @@ from typing import TypeAlias
 import numpy as np
 
 from loopcert.errors import InputError
+from loopcert.systems.equations.graph import Graph
 from loopcert.systems.equations.lowering import MAX_STEPS
 from loopcert.systems.equations.syntax import require_name, shortened
 from loopcert.systems.matrices import as_array
@@ -16,7 +17,7 @@ METHODS = {"euler": "Euler", "rk4": "RK4"}
 MAX_CHARACTERS = 1_000_000
 """The most text in all expressions together."""
 MAX_NAMES = 1000
-"""The most states, inputs or outputs. The integrator's matrices are dense."""
+"""The most states, inputs or outputs; on a graph, of one node."""
 MAX_SUBSTEPS = 100
 _LISTS = ("states", "inputs", "angles", "varying")
 
@@ -40,10 +41,13 @@ class Equations:
     method: str | None = None
     substeps: int = 1
     varying: Sequence[str] = ()
+    link: Mapping[str, str] = field(default_factory=dict)
+    graph: Graph | None = None
+    """With a graph, all else is about one node, and each name in `link` is a sum over the links that end there."""
 
     def __post_init__(self) -> None:
         checked: dict[str, object] = {key: _list(key, getattr(self, key)) for key in _LISTS}
-        for key in ("define", "next", "derivative"):
+        for key in ("define", "next", "derivative", "link"):
             if (table := getattr(self, key)) is not None:
                 texts = {name: _text(f"{key}.{name}", text) for name, text in _table(key, table).items()}
                 checked[key] = MappingProxyType(texts)
@@ -51,6 +55,8 @@ class Equations:
             checked["outputs"] = tuple(_text("outputs", text) for text in _list("outputs", self.outputs))
         numbers = {name: _parameter(name, value) for name, value in _table("parameters", self.parameters).items()}
         checked["parameters"] = MappingProxyType(numbers)
+        if self.graph is not None and not isinstance(self.graph, Graph):
+            checked["graph"] = Graph.from_table(self.graph)
         for key, value in checked.items():
             object.__setattr__(self, key, value)
         self._require_names()
@@ -62,11 +68,18 @@ class Equations:
 
     def _require_names(self) -> None:
         seen: dict[str, str] = {}
-        for key in ("states", "inputs", "parameters", "define"):
-            for name in getattr(self, key):
+        places = {key: getattr(self, key) for key in ("states", "inputs", "parameters", "define", "link")}
+        if self.graph is not None:
+            places |= {f"graph.{key}": getattr(self.graph, key) for key in ("node_parameters", "link_parameters")}
+        elif self.link:
+            raise InputError("link needs a graph, with its nodes and edges.")
+        for key, own in places.items():
+            for name in own:
                 if require_name(key, name) in seen:
                     raise InputError(f"The name {name} stands in {seen[name]} and again in {key}; choose another.")
                 seen[name] = key
+        if self.graph is not None and seen.get("pi", "parameters") != "parameters":
+            raise InputError(f"{seen['pi']} has the name pi, which nodes and links share as a number; choose another.")
         if not self.states or not self.inputs or self.outputs == ():
             raise InputError("states, inputs and outputs must each have at least one entry.")
         if (self.next is None) == (self.derivative is None):
@@ -81,7 +94,8 @@ class Equations:
                 raise InputError(f"varying names {shortened(str(name))}, which is no parameter with a [low, high].")
         if missing := [name for name in self.states if name not in table]:
             raise InputError(f"{key} has no expression for the state {missing[0]}; each state needs one.")
-        if sum(map(len, [*table.values(), *self.define.values(), *(self.outputs or ())])) > MAX_CHARACTERS:
+        texts = [*table.values(), *self.define.values(), *self.link.values(), *(self.outputs or ())]
+        if sum(map(len, texts)) > MAX_CHARACTERS:
             raise InputError(f"The equations pass the limit of {MAX_CHARACTERS:,} characters in all.")
 
     def _require_timing(self) -> None:

@@ -2,10 +2,9 @@
 
 import ast
 import math
-import operator
-from collections.abc import Callable, Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
-from typing import TypeAlias
+from typing import TypeAlias, TypeGuard
 
 import numpy as np
 from scipy import sparse
@@ -13,7 +12,8 @@ from scipy import sparse
 from loopcert.errors import InputError
 from loopcert.systems.activations import Activation
 from loopcert.systems.circuit import Builder, Signal
-from loopcert.systems.equations.ranges import Range, folded
+from loopcert.systems.equations.constants import Constant, Numbers, computed, entries, is_uncertain
+from loopcert.systems.equations.ranges import Range
 from loopcert.systems.equations.syntax import CONSTANTS, Expression, operands
 from loopcert.systems.functions import MAX_POWER
 from loopcert.systems.matrices import Array, Matrix
@@ -21,21 +21,8 @@ from loopcert.systems.uncertainty import times_interval
 
 MAX_STEPS = 20_000
 """The most operations in one step of the plant, with every stage and substep counted."""
-
-_ON_NUMBERS: dict[str, Callable[..., float]] = {
-    "Add": operator.add,
-    "Sub": operator.sub,
-    "Mult": operator.mul,
-    "Div": operator.truediv,
-    "Pow": math.pow,
-    "UAdd": operator.pos,
-    "USub": operator.neg,
-    "abs": abs,
-    "min": min,
-    "max": max,
-    "clip": lambda value, low, high: min(max(value, low), high),
-    **{name: getattr(math, name) for name in ("sin", "cos", "tan", "atan", "tanh", "exp", "log", "sqrt")},
-}
+MAX_VALUES = 100_000_000
+"""The most values that those make, with one for each node or link of a graph. Each takes about 40 bytes."""
 
 
 @dataclass(frozen=True)
@@ -45,7 +32,7 @@ class Variable:
     signal: Signal
 
 
-Value: TypeAlias = Variable | Range | float
+Value: TypeAlias = Variable | Constant
 
 
 class Lowering:
@@ -61,19 +48,24 @@ class Lowering:
 
     def signals(self, wanted: list[Expression], definitions: Mapping[str, Expression]) -> list[Signal]:
         """A signal for each of the `wanted`. Only the `definitions` that they need are lowered."""
-        needed = set[str]().union(*(expression.names for expression in wanted))
-        for name in reversed(list(definitions)):
-            if name in needed:
-                needed |= definitions[name].names
+        self.define(names_in(wanted), definitions)
+        return [self._signal(self._value(expression, expression.tree)) for expression in wanted]
+
+    def define(self, names: Iterable[str], definitions: Mapping[str, Expression]) -> None:
+        """Add to `values` the `definitions` that these names need."""
+        needed = names_needed(names, definitions)
         for name, expression in definitions.items():
             if name in needed:
                 self.values[name] = self._value(expression, expression.tree)
-        return [self._signal(self._value(expression, expression.tree)) for expression in wanted]
 
     def _signal(self, value: Value) -> Signal:
+        if isinstance(value, Variable):
+            return value.signal
         if isinstance(value, Range):
             return self._times(value, 1.0).signal
-        return value.signal if isinstance(value, Variable) else self.builder.affine(bias=np.full(self.width, value))
+        if isinstance(value, Numbers) and value.factor is not None:
+            return self._times(value.factor, Numbers(value.values)).signal
+        return self.builder.affine(bias=np.full(self.width, entries(value)))
 
     def _value(self, expression: Expression, node: ast.expr) -> Value:
         if isinstance(node, ast.Constant):
@@ -86,17 +78,21 @@ class Lowering:
         if key not in self._known:
             if len(self.builder.steps) > MAX_STEPS:
                 raise InputError(f"In {expression.place}: the plant passes the limit of {MAX_STEPS:,} operations.")
+            if len(self._known) * self.width > MAX_VALUES:
+                raise InputError(f"In {expression.place}: the plant passes the limit of {MAX_VALUES:,} values a step.")
             self._known[key] = self._operate(expression.place_of(node), name, parts)
         return self._known[key]
 
     def _operate(self, place: str, name: str, parts: list[Value]) -> Value:
         first, last = parts[0], parts[-1]
-        if name == "clip" and isinstance(parts[1], float) and isinstance(last, float) and not parts[1] < last:
+        limits = [entries(part) for part in parts[1:] if name == "clip" and _is_number(part)]
+        if len(limits) == 2 and not np.all(limits[0] < limits[1]):
             raise InputError(f"In {place}: the lower limit must be below the upper one.")
-        if not any(isinstance(part, Variable) for part in parts):
-            return _without_variables(place, name, parts)
+        constants = [part for part in parts if not isinstance(part, Variable)]
+        if len(constants) == len(parts) and (constant := computed(place, name, constants)) is not None:
+            return constant
         if name not in ("Mult", "Div"):
-            parts = [Variable(self._signal(part)) if isinstance(part, Range) else part for part in parts]
+            parts = [Variable(self._signal(part)) if is_uncertain(part) else part for part in parts]
             first, last = parts[0], parts[-1]
         match name:
             case "Add" | "Sub":
@@ -111,17 +107,17 @@ class Lowering:
                 return self._power(place, first, last)
             case "min" | "max":
                 return self._extreme(place, name, first, last)
-            case "clip" if isinstance(parts[1], float) and isinstance(last, float):
-                return self._apply(place, Activation("saturation", parts[1], last), first)
+            case "clip" if len(limits) == 2:
+                return self._apply(place, _saturations(*limits), first)
             case "clip":
                 return self._extreme(place, "min", self._extreme(place, "max", first, parts[1]), last)
         return self._apply(place, Activation(name), first)
 
-    def _sum(self, *terms: tuple[float, Value]) -> Variable:
+    def _sum(self, *terms: tuple[Array | float, Value]) -> Variable:
         """At most one term is a number, and its factor is ±1."""
-        constant = sum(factor * value for factor, value in terms if isinstance(value, float))
+        constant = sum(factor * entries(value) for factor, value in terms if _is_number(value))
         scaled = [(self._scaling(factor), value.signal) for factor, value in terms if isinstance(value, Variable)]
-        return Variable(self.builder.affine(*scaled, bias=np.full(self.width, float(constant))))
+        return Variable(self.builder.affine(*scaled, bias=np.full(self.width, constant, dtype=float)))
 
     def _times(self, factor: Range, value: Value) -> Variable:
         return Variable(
@@ -132,30 +128,34 @@ class Lowering:
         diagonal = np.broadcast_to(factor, self.width)
         return np.diag(diagonal) if self.width == 1 else sparse.diags_array(diagonal, format="csr")
 
-    def _apply(self, place: str, function: Activation, value: Value) -> Value:
-        key = (function, value)
+    def _apply(self, place: str, functions: Activation | tuple[Activation, ...], value: Value) -> Value:
+        key = (functions, value)
         if key not in self._known:
-            self._known[key] = Variable(self.builder.apply(function, self._signal(value), place=place))
+            self._known[key] = self._neurons(place, functions, value)
         return self._known[key]
 
+    def _neurons(self, place: str, functions: Activation | tuple[Activation, ...], value: Value) -> Variable:
+        return Variable(self.builder.apply(functions, self._signal(value), place=place))
+
     def _product(self, place: str, left: Value, right: Value) -> Value:
+        if isinstance(left, Variable) and not isinstance(right, Variable):
+            left, right = right, left
         if isinstance(left, Range):
             return self._times(left, right)
-        if isinstance(right, Range):
-            return self._times(right, left)
-        if isinstance(left, float):
-            return self._sum((left, right))
-        if isinstance(right, float):
-            return self._sum((right, left))
+        if not isinstance(left, Variable):
+            scaled = self._sum((entries(left), right))
+            return self._times(left.factor, scaled) if isinstance(left, Numbers) and left.factor else scaled
         if left == right:
             return self._power(place, left, 2.0)
-        return Variable(self.builder.multiply(left.signal, right.signal))
+        return Variable(self.builder.multiply(left.signal, self._signal(right)))
 
     def _power(self, place: str, base: Value, exponent: Value) -> Value:
         if not isinstance(exponent, float):
             raise InputError(f"In {place}: an exponent must be a number; write exp(b * log(a)) for a**b.")
         if not isinstance(base, Variable):
-            return _without_variables(place, "Div", [1.0, base])
+            reciprocal = computed(place, "Div", [1.0, base])
+            assert reciprocal is not None
+            return reciprocal
         if exponent in (0, 1):
             return base if exponent else 1.0
         if exponent == 0.5:
@@ -168,11 +168,11 @@ class Lowering:
         return self._apply(place, Activation("power", exponent), base)
 
     def _extreme(self, place: str, name: str, left: Value, right: Value) -> Value:
-        if isinstance(left, float):
+        if _is_number(left):
             left, right = right, left
-        if isinstance(right, float):
-            limits = (right, math.inf) if name == "max" else (-math.inf, right)
-            return self._apply(place, Activation("saturation", *limits), left)
+        if _is_number(right):
+            limits = (entries(right), math.inf) if name == "max" else (-math.inf, entries(right))
+            return self._apply(place, _saturations(*limits), left)
         excess = self._apply(place, Activation("relu"), self._sum((1.0, left), (-1.0, right)))
         return self._sum((1.0, right), (1.0, excess)) if name == "max" else self._sum((1.0, left), (-1.0, excess))
 
@@ -184,20 +184,25 @@ def _operation(node: ast.expr) -> str:
     return node.func.id
 
 
-def _without_variables(place: str, name: str, parts: list[Value]) -> Range | float:
-    known = [part for part in parts if not isinstance(part, Variable)]
-    return folded(place, name, known) if any(isinstance(part, Range) for part in parts) else _number(place, name, parts)
+def names_in(expressions: Iterable[Expression]) -> set[str]:
+    """The names that any of them uses."""
+    return set[str]().union(*(expression.names for expression in expressions))
 
 
-def _number(place: str, name: str, parts: list[Value]) -> float:
-    try:
-        value = float(_ON_NUMBERS[name](*parts))
-    except ZeroDivisionError:
-        raise InputError(f"In {place}: this divides by zero.") from None
-    except ValueError:
-        raise InputError(f"In {place}: this has no real value.") from None
-    except OverflowError:
-        value = math.inf
-    if not math.isfinite(value):
-        raise InputError(f"In {place}: this is too large for a floating-point number.")
-    return value
+def names_needed(names: Iterable[str], definitions: Mapping[str, Expression]) -> set[str]:
+    """These names, and all from which they are defined."""
+    needed = set(names)
+    for name in reversed(list(definitions)):
+        if name in needed:
+            needed |= definitions[name].names
+    return needed
+
+
+def _is_number(value: Value) -> TypeGuard[Numbers | float]:
+    return isinstance(value, Numbers | float) and not is_uncertain(value)
+
+
+def _saturations(low: Array | float, high: Array | float) -> Activation | tuple[Activation, ...]:
+    if np.ndim(low) == np.ndim(high) == 0:
+        return Activation("saturation", float(low), float(high))
+    return tuple(Activation("saturation", *limits) for limits in zip(*np.broadcast_arrays(low, high), strict=True))

@@ -1,7 +1,7 @@
 """A plant given by equations."""
 
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 
@@ -11,18 +11,19 @@ from numpy.typing import ArrayLike
 from loopcert.errors import InputError
 from loopcert.systems.circuit import Builder, Circuit, Signal
 from loopcert.systems.equations.description import METHODS, Equations
-from loopcert.systems.equations.lowering import MAX_STEPS, Lowering, Value, Variable
+from loopcert.systems.equations.lowering import MAX_STEPS, MAX_VALUES, Lowering, Value, Variable, names_needed
+from loopcert.systems.equations.network import lowered_on_graph, names_at_ends, parsed_links, switched_off
 from loopcert.systems.equations.ranges import Range
 from loopcert.systems.equations.syntax import Expression, parse
 from loopcert.systems.graphs import block_pattern
-from loopcert.systems.matrices import Array, Matrix, as_names
+from loopcert.systems.matrices import Array, Matrix, as_names, identity
 
 
 @dataclass(frozen=True, eq=False)
 class NonlinearPlant:
     """x(t+1) = f(x, u), y = g(x). With a derivative, f is its Euler or RK4 map with u held over the period.
 
-    `load_plant` and `Plant.from_function` make one.
+    `load_plant`, `Plant.from_function` and `Plant.on_graph` make one. On a graph, x, u and y are stacked node by node.
     """
 
     equations: Equations
@@ -31,6 +32,10 @@ class NonlinearPlant:
     notes: tuple[str, ...] = field(default=(), kw_only=True)
 
     def __post_init__(self) -> None:
+        if (graph := self.equations.graph) is not None:
+            if self.nodes not in (1, graph.nodes):
+                raise InputError(f"The plant's graph has {graph.nodes:,} nodes, and not {self.nodes:,}.")
+            object.__setattr__(self, "nodes", graph.nodes)
         if self.nodes < 1 or self.states % self.nodes or self.inputs % self.nodes:
             raise InputError(f"The plant's states and inputs cannot be shared equally among {self.nodes} nodes.")
         object.__setattr__(self, "node_names", as_names("node_names", self.node_names, self.nodes))
@@ -38,24 +43,33 @@ class NonlinearPlant:
         self.circuit()
 
     @property
+    def _copies(self) -> int:
+        """How many times the equations stand in the plant."""
+        return 1 if self.equations.graph is None else self.nodes
+
+    @property
     def states(self) -> int:
         """The length of x."""
-        return len(self.equations.states)
+        return self._copies * len(self.equations.states)
 
     @property
     def inputs(self) -> int:
         """The length of u."""
-        return len(self.equations.inputs)
+        return self._copies * len(self.equations.inputs)
 
     @property
     def outputs(self) -> int:
         """The length of y."""
-        return len(self.equations.outputs or self.equations.states)
+        return self._copies * len(self.equations.outputs or self.equations.states)
 
-    @property
+    @cached_property
     def state_names(self) -> Sequence[str]:
         """The names of the entries of x."""
-        return self.equations.states
+        if self.equations.graph is None:
+            return self.equations.states
+        return tuple(
+            f"{name}[{node}]" for node in self.node_names or range(self.nodes) for name in self.equations.states
+        )
 
     @property
     def dt(self) -> float | None:
@@ -65,7 +79,8 @@ class NonlinearPlant:
     @property
     def angles(self) -> tuple[int, ...]:
         """The states that are said to count modulo 2π. A proof that uses this also proves it."""
-        return tuple(index for index, name in enumerate(self.equations.states) if name in self.equations.angles)
+        is_angle = [name in self.equations.angles for name in self.equations.states]
+        return tuple(np.flatnonzero(np.tile(is_angle, self._copies)).tolist())
 
     @property
     def discretisation(self) -> str | None:
@@ -99,6 +114,20 @@ class NonlinearPlant:
         changed = replace(equations, parameters={**equations.parameters, **values}, varying=[*still_varying, *varying])
         return replace(self, equations=changed)
 
+    def failed(
+        self, links: Collection[Sequence[int]], unactuated: Collection[int], removed: Collection[int]
+    ) -> "NonlinearPlant":
+        """The plant without these links (from, to), with no input at some nodes, and with the states of some at 0."""
+        equations = self.equations
+        if not (links or unactuated or removed):
+            return self
+        if equations.graph is None:
+            raise InputError(
+                "Equations with no graph have no node or coupling to lose; write them for a node and a link, or fail "
+                "only the controller's links."
+            )
+        return replace(self, equations=replace(equations, graph=equations.graph.failed(links, unactuated, removed)))
+
     @cached_property
     def nominal(self) -> "NonlinearPlant":
         """The plant with each uncertain parameter at its middle. `step` and `measure` are those of this one."""
@@ -107,6 +136,8 @@ class NonlinearPlant:
 
     def adjacency(self) -> Matrix:
         """The sparse 0/1 matrix with entry (i, j) set if node j acts on node i."""
+        if self.equations.graph is not None:
+            return self.equations.graph.adjacency()
         x, u = np.random.default_rng(0).uniform(0.1, 0.2, (2, max(self.states, self.inputs)))
         with np.errstate(all="ignore"):
             slopes = self.circuit().jacobian("x", x=x[: self.states], u=u[: self.inputs])
@@ -133,11 +164,20 @@ class NonlinearPlant:
         """From x and u to the next x."""
         return self._circuit
 
+    @property
+    def _variables(self) -> list[str]:
+        """The names, other than definitions, whose values differ from step to step or from node to node."""
+        equations = self.equations
+        by_node = () if equations.graph is None else equations.graph.node_parameters
+        return [*equations.states, *equations.inputs, *equations.link, *by_node]
+
     @cached_property
     def _numbers(self) -> dict[str, float | Range]:
         """The parameters, and the period unless its name is taken."""
         equations = self.equations
-        taken = {*equations.states, *equations.inputs, *equations.define}
+        taken = {*self._variables, *equations.define}
+        if equations.graph is not None:
+            taken.update(equations.graph.link_parameters)
         numbers: dict[str, float | Range] = {} if equations.dt is None or "dt" in taken else {"dt": equations.dt}
         for name, value in equations.parameters.items():
             low, high = value if isinstance(value, tuple) else (value, value)
@@ -148,18 +188,25 @@ class NonlinearPlant:
     def _definitions(self) -> dict[str, Expression]:
         """Each may use those before it."""
         equations, definitions = self.equations, {}
-        known = dict.fromkeys([*equations.states, *equations.inputs, *self._numbers])
+        known = dict.fromkeys([*self._variables, *self._numbers])
         for name, text in equations.define.items():
             traced = re.fullmatch(r"_line(\d+)_\d+", name)
             definitions[name] = parse(f"line {traced[1]} of the function" if traced else f"define.{name}", text, known)
             known[name] = None
         return definitions
 
+    @cached_property
+    def _links(self) -> dict[str, Expression]:
+        graph = self.equations.graph
+        return {} if graph is None else parsed_links(self.equations, graph, self._numbers, self._definitions)
+
     def _parsed(self, texts: Mapping[str, str]) -> list[Expression]:
-        known = dict.fromkeys([*self.equations.states, *self.equations.inputs, *self._numbers, *self._definitions])
+        known = dict.fromkeys([*self._variables, *self._numbers, *self._definitions])
         return [parse(place, text, known) for place, text in texts.items()]
 
     def _lowered(self, wanted: list[Expression], output: str, **names: Sequence[str]) -> Circuit:
+        if (graph := self.equations.graph) is not None:
+            return lowered_on_graph(graph, wanted, output, self._numbers, self._definitions, self._links, names)
         builder = Builder(**{key: len(entries) for key, entries in names.items()})
         values: dict[str, Value] = dict(self._numbers)
         for signal, entries in zip(builder.inputs, names.values(), strict=True):
@@ -175,6 +222,11 @@ class NonlinearPlant:
             return builder.finish(y=builder.inputs[0])
         wanted = self._parsed({f"output {k}": text for k, text in enumerate(equations.outputs, 1)})
         from_input = set(equations.inputs)
+        if equations.graph is not None:
+            for name, link in self._links.items():
+                read = names_needed(names_at_ends(link, equations.graph, self._numbers), self._definitions)
+                if not read.isdisjoint(equations.inputs):
+                    from_input.add(name)
         for name, expression in self._definitions.items():
             if expression.names & from_input:
                 from_input.add(name)
@@ -188,19 +240,26 @@ class NonlinearPlant:
         equations, (key, table) = self.equations, self.equations.dynamics
         wanted = self._parsed({f"{key}.{name}": table[name] for name in equations.states})
         circuit = self._lowered(wanted, "x", x=equations.states, u=equations.inputs)
-        steps = len(circuit.steps) * equations.substeps * (4 if equations.method == "rk4" else 1)
-        if steps > MAX_STEPS:
+        stages = equations.substeps * (4 if equations.method == "rk4" else 1)
+        if (steps := stages * len(circuit.steps)) > MAX_STEPS:
             raise InputError(f"One step of the plant takes {steps:,} operations; the limit is {MAX_STEPS:,}.")
-        if equations.method is None or equations.dt is None:
+        if (values := stages * sum(circuit.sizes)) > MAX_VALUES:
+            raise InputError(f"One step of the plant makes {values:,} values; the limit is {MAX_VALUES:,}.")
+        if equations.method is not None and equations.dt is not None:
+            circuit = integrated(circuit, equations.method, equations.dt, equations.substeps)
+        if equations.graph is None or not len(equations.graph.removed):
             return circuit
-        return integrated(circuit, equations.method, equations.dt, equations.substeps)
+        builder = Builder(x=self.states, u=self.inputs)
+        x, u = builder.inputs
+        following = builder.include(circuit, x=x, u=u)["x"]
+        return builder.finish(x=switched_off(builder, following, equations.graph.removed, self.nodes))
 
 
 def integrated(derivative: Circuit, method: str, period: float, substeps: int) -> Circuit:
     """The Euler or RK4 map of a circuit from x and u to dx/dt."""
     builder = Builder(x=derivative.size("x"), u=derivative.size("u"))
     x, u = builder.inputs
-    eye, h = np.eye(derivative.size("x")), period / substeps
+    eye, h = identity(derivative.size("x")), period / substeps
 
     def rate(at: Signal) -> Signal:
         return builder.include(derivative, x=at, u=u)["x"]
