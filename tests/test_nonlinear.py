@@ -267,10 +267,6 @@ def test_a_grnn_on_a_nonlinear_plant_takes_a_zames_falb_term():
     assert result.certificate.multipliers.order == 1 and lc.check(result.certificate)
 
 
-def test_the_built_in_trainer_says_that_it_needs_a_linear_plant(tmp_path):
-    with pytest.raises(lc.InputError, match="needs a linear plant"):
-        lc.train(oscillators(), epochs=1, out=tmp_path / "run")
-    assert not (tmp_path / "run").exists()
 
 
 def test_the_report_of_an_unstable_loop_simulates_about_its_equilibrium(tmp_path):
@@ -310,7 +306,7 @@ def test_the_command_line_certifies_checks_and_reports(tmp_path, monkeypatch):
     assert done.returncode == 0 and "Euler map" in " ".join(done.stdout.split())
     x = np.array([1.0, -2.0])
     assert lc.simulate(lc.load_certificate(saved).loop, x, 1).x[1] == pytest.approx(pendulum_step(x))
-    assert lc.report(saved, "page.html") == "certified"
+    assert lc.report(saved, "page.html", margins=False) == "certified"
     page = (tmp_path / "page.html").read_text()
     assert "Euler map of period 0.05" in page and "centralised LQR" in page
 

@@ -38,7 +38,7 @@ def named(loop):
 )
 def test_every_kind_of_result_has_an_offline_report(loop, options, phrases, tmp_path):
     result = lc.certify(loop, objective="feasible", **options)
-    assert lc.report(result, tmp_path / "report.html") == result.verdict
+    assert lc.report(result, tmp_path / "report.html", margins=False) == result.verdict
     text = (tmp_path / "report.html").read_text(encoding="utf-8")
     assert [phrase for phrase in phrases if phrase not in text] == []
     assert "Assuming what?" in text
@@ -49,7 +49,8 @@ def test_every_kind_of_result_has_an_offline_report(loop, options, phrases, tmp_
 
 def test_a_report_names_its_file_and_every_equilibrium_found(tmp_path):
     result = lc.certify(lc.LureLoop([[1.2]], [[-1.0]], [[1.0]]), objective="feasible")
-    lc.report(replace(result, other_equilibria=(np.array([4.9995]),)), tmp_path / "report.html", name="my cert.json")
+    result = replace(result, other_equilibria=(np.array([4.9995]),))
+    lc.report(result, tmp_path / "report.html", name="my cert.json", margins=False)
     text = (tmp_path / "report.html").read_text(encoding="utf-8")
     assert "loopcert check &#39;my cert.json&#39;" in text
     assert "equilibrium at the origin" in text
@@ -104,7 +105,8 @@ def test_the_simulated_lqr_cost_is_the_riccati_cost():
 def test_a_runs_report_renders_in_a_browser(tmp_path):
     from matplotlib.image import imread
 
-    lc.report(lc.train(named(ring(3)), epochs=5, learning_rate=2.0, out=tmp_path / "run"), tmp_path / "report.html")
+    run = lc.train(named(ring(3)), epochs=5, learning_rate=2.0, out=tmp_path / "run")
+    lc.report(run, tmp_path / "report.html", margins=False)
     flags = "headless disable-gpu disable-quic no-first-run disable-background-networking disable-component-update"
     flags += " disable-sync dump-dom window-size=1000,3000" + " no-sandbox" * (
         hasattr(os, "geteuid") and os.geteuid() == 0

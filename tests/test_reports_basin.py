@@ -62,7 +62,7 @@ def line(ax, name):
 
 
 def text_of(source, tmp_path, verdict="certified"):
-    assert lc.report(source, tmp_path / "report.html") == verdict
+    assert lc.report(source, tmp_path / "report.html", margins=False) == verdict
     return (tmp_path / "report.html").read_text(encoding="utf-8")
 
 

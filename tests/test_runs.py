@@ -15,6 +15,9 @@ import pytest
 from support import cli, mesh, ring
 
 import loopcert as lc
+from loopcert.certificates.storage import certificate_tree
+from loopcert.files import to_arrays
+from loopcert.files.epoch_file import EpochFile
 from loopcert.training.directory import RunDirectory
 
 SETTINGS = lc.Settings(
@@ -52,7 +55,7 @@ def test_a_run_stopped_before_any_write_resumes_to_the_same_bytes(gate, tmp_path
             left[0] = np.inf
         lc.train(ring(2), SETTINGS, gate=gate, out=out, resume=True)
         assert contents(out) == expected
-    assert writes > 15
+    assert writes > 12
 
 
 def test_sigkill_and_resume_on_the_command_line(tmp_path):
@@ -104,7 +107,7 @@ def test_epochs_in_simulation_are_counted(tmp_path):
     assert (answer.valid, answer.certified_epochs) == (True, certified)
     assert f"{certified} of 8 epochs" in answer.reason
     assert f"other {8 - certified} ran in simulation" in answer.reason
-    lc.report(run, tmp_path / "report.html")
+    lc.report(run, tmp_path / "report.html", margins=False)
     assert f"<h1>Certified at {certified} of 8 epochs" in (tmp_path / "report.html").read_text(encoding="utf-8")
 
 
@@ -145,15 +148,24 @@ def edit_record(folder, **fields):
     (folder / "epochs.jsonl").write_text("".join(json.dumps(record) + "\n" for record in records))
 
 
+def edit_epoch(folder, loop=None, certificate=None, state=None):
+    """Replace some of what the second epoch's file holds."""
+    members = dict(np.load(path := folder / "epochs/000002.npz"))
+    epoch = EpochFile.of(path, members)
+    arrays = epoch.loop if loop is None else to_arrays(loop)
+    fields = epoch.certificate if certificate is None else certificate_tree(certificate)
+    EpochFile(arrays, fields, epoch.shared).write(path, members.get("s") if state is None else state)
+
+
 def swap_plant(folder):
-    lc.save(other := ring(3, coupling=0.05), folder / "epochs/000002.npz")
-    lc.Gate(other).certificate.save(folder / "epochs/000002.json")
+    edit_epoch(folder, other := ring(3, coupling=0.05), lc.Gate(other).certificate)
 
 
 @pytest.mark.parametrize(
     ("tamper", "level", "message"),
     [
-        (lambda folder: lc.save(ring(3, gain=-1), folder / "epochs/000002.npz"), "none", "another loop"),
+        (lambda folder: edit_epoch(folder, ring(3, gain=-1)), "none", "at epoch 2 is invalid"),
+        (lambda folder: edit_record(folder, certificate="epochs/000001.npz"), "none", "another loop"),
         (lambda folder: lc.save(ring(3), folder / "controller.npz"), "none", "controller.npz"),
         (lambda folder: edit_header(folder, rate=0.1), "none", "rate"),
         (lambda folder: edit_header(folder, cover=0.01), "none", "covered box"),
@@ -161,7 +173,7 @@ def swap_plant(folder):
         (lambda folder: edit_record(folder, certificate=None, verdict="undecided"), "none", "have no certificate"),
         (swap_plant, "none", "plant or the graph"),
         (lambda folder: edit_header(folder, horizon=0), "epoch", "jump"),
-        (lambda folder: np.savez(folder / "epochs/000003-state.npz", s=np.full((1, 12), 99)), "epoch", "outside"),
+        (lambda folder: edit_epoch(folder, state=np.full((1, 12), 99)), "epoch", "outside"),
     ],
 )
 def test_tampering_lowers_the_level(live_run, tamper, level, message, tmp_path):
@@ -179,17 +191,17 @@ def drop_certificate_from_checkpoint(folder):
     np.savez(folder / "checkpoint.npz", **arrays | {"notes": np.frombuffer(json.dumps(notes).encode(), np.uint8)})
 
 
-def inflate_region(path):
-    certificate = lc.load_certificate(path)
-    replace(certificate, matrix=certificate.matrix / 4).save(path)
+def inflate_region(folder):
+    certificate = lc.load_certificate(folder / "epochs/000002.npz")
+    edit_epoch(folder, certificate=replace(certificate, matrix=certificate.matrix / 4))
 
 
 @pytest.mark.parametrize("epochs", [2, 3])
 @pytest.mark.parametrize(
     ("tamper", "message"),
     [
-        (lambda folder: lc.save(ring(2, gain=-2.0), folder / "epochs/000002.npz"), "another loop"),
-        (lambda folder: inflate_region(folder / "epochs/000002.json"), "proof fails"),
+        (lambda folder: edit_epoch(folder, ring(2, gain=-2.0)), "does not hold"),
+        (inflate_region, "proof fails"),
         (drop_certificate_from_checkpoint, "names no certificate"),
     ],
 )

@@ -2,6 +2,7 @@
 
 from loopcert.reports.basins import plot_basin
 from loopcert.reports.graphs import plot_graph
+from loopcert.reports.margin_plot import plot_margins
 from loopcert.reports.page import report
 from loopcert.reports.regions import plot_bounds, plot_mode, plot_region, plot_sectors
 from loopcert.reports.responses import Comparison, compare, plot_response
@@ -16,6 +17,7 @@ __all__ = [
     "plot_graph",
     "plot_growth",
     "plot_losses",
+    "plot_margins",
     "plot_mode",
     "plot_region",
     "plot_response",

@@ -8,8 +8,9 @@ from loopcert.certificates import Certificate
 from loopcert.certificates.cells import percent, roughly
 from loopcert.reports.basins import plot_basin
 from loopcert.reports.document import Page, Section, figure
+from loopcert.reports.members import about_member, simulated_member
 from loopcert.reports.style import state_name
-from loopcert.reports.wording import Rows, at_least, at_most
+from loopcert.reports.wording import Rows, at_least, at_most, converges, memory
 from loopcert.systems import AnyLoop, Loop
 from loopcert.systems.matrices import Array
 from loopcert.verify import Basin
@@ -27,7 +28,7 @@ _LEAST_SHARE = 1e-4
 
 def add_basin(page: Page, certificate: Certificate) -> None:
     """Lead with the basin's figure and its claim, and add its section. The checker must have passed the certificate."""
-    basin, loop = Basin.of(certificate), certificate.loop
+    basin, loop = Basin.of(simulated_member(certificate)), certificate.loop
     first, *others = _slices(certificate, basin.box)
     page.picture = figure(_caption(certificate, basin), partial(plot_basin, certificate, states=first), _LEAD_SIZE)
     page.answers.insert(0, ("How much of the box?", _answer(certificate, basin)))
@@ -55,8 +56,8 @@ def _slices(certificate: Certificate, box: Array) -> list[list[int]]:
 
 
 def _caption(certificate: Certificate, basin: Basin) -> str:
-    text = "Starts in blue are proved to converge"
-    text += ", with the controller's memory at zero." if len(certificate.memory) else "."
+    text = "Starts in blue are proved to " + ("end near the equilibrium" if certificate.residual else "converge")
+    text += f", with the {memory(certificate.loop)} at zero." if len(certificate.memory) else "."
     if basin.share < 1:
         text += (
             " A pixel is blue only if all of it is proved, so thin gaps look wider than they are. Crosses and paths, "
@@ -66,19 +67,19 @@ def _caption(certificate: Certificate, basin: Basin) -> str:
         text += " This is one slice of the box."
         if basin.share < 1:
             text += " Others may have less of it proved, and paths are projected onto it."
-    return text
+    return text + about_member(certificate)
 
 
 def _answer(certificate: Certificate, basin: Basin) -> str:
     if not basin.share:
         return "No cell of it is proved. Only the ellipsoid below is."
-    text = f"The loop converges from {proved_part(basin.share)}"
+    text = f"The loop {converges(certificate)} from {proved_part(basin.share)}"
     if basin.angles:
         text += f", with {_angle_names(certificate.loop, basin)} taken modulo 2π"
     if certificate.is_global:
         return text + "."
     if len(certificate.memory):
-        text += ", if the controller's memory starts at zero"
+        text += f", if the {memory(certificate.loop)} starts at zero"
     return text + ". The rate and the disturbance below belong to the ellipsoid, and do not extend to this basin."
 
 
@@ -111,7 +112,8 @@ def _guarantees(certificate: Certificate, basin: Basin) -> Rows:
         period = ""
         if isinstance(loop, Loop) and loop.plant.dt and basin.steps:
             period = f" ({at_most(basin.steps * loop.plant.dt)} units of time)"
-        target = "the ellipsoid" + (" over the state and the memory together" if len(certificate.memory) else "")
+        target = "the ellipsoid" if certificate.pieces is None else "its own plant's ellipsoid"
+        target += " over the state and the memory together" if len(certificate.memory) else ""
         target += ", up to whole turns," if basin.angles else ""
         steps = "1 step" if basin.steps == 1 else f"{basin.steps:,} steps"
         rows.append(("How soon?", f"{start}, the loop reaches {target} within {steps}{period}."))

@@ -7,6 +7,7 @@ import numpy as np
 
 from loopcert.certificates import Certificate
 from loopcert.errors import InputError
+from loopcert.reports.members import simulated_member
 from loopcert.reports.slices import Slice
 from loopcert.reports.style import GREY, RED, axes, certificate_of, label, state_name
 from loopcert.systems.matrices import Array
@@ -38,7 +39,7 @@ def plot_basin(source: Result | Certificate, ax: "Axes | None" = None, states: S
     By default the states are the first two, and all others are held at the equilibrium. A single state is drawn against
     time. A pixel is coloured as proved only if all of it is, so thin open parts look wider than they are.
     """
-    certificate = certificate_of(source)
+    certificate = simulated_member(certificate_of(source))
     if certificate.basin is None:
         raise InputError("This figure needs a basin; certify with within to get one.")
     if states is None:

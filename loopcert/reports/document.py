@@ -32,12 +32,17 @@ def figure(caption: str, plot: Callable[..., object], inches: tuple[float, float
 
 @dataclass
 class Section:
-    """A heading with its text, its figures as (caption, SVG in base64), and a table."""
+    """A heading with its text, its figures as (caption, SVG in base64), and named rows.
+
+    A `table` with a head comes before the figures, and `notes` beside them.
+    """
 
     title: str
     text: str = ""
     figures: list[tuple[str, str]] = field(default_factory=list)
     rows: wording.Rows = field(default_factory=list)
+    table: wording.Table = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)
 
     def draw(self, caption: str, plot: Callable[..., object]) -> None:
         """Add a figure."""

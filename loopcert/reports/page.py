@@ -1,80 +1,110 @@
-"""One offline HTML file for a result, a certificate or a run. Only what the checker has just proved is claimed."""
+"""One offline HTML file for a result, a certificate, margins or a run. It claims only what is just checked."""
 
 import hashlib
 import os
 import shlex
 from pathlib import Path
+from typing import TypeAlias
 
-from loopcert.certificates import Certificate, check, load_certificate
+from loopcert.certificates import Certificate, Check, check, load_certificate
 from loopcert.certificates.storage import certificate_bytes
 from loopcert.errors import InputError
 from loopcert.files.atomic import write_atomically
 from loopcert.reports import wording
 from loopcert.reports.basin_section import proved_part
 from loopcert.reports.document import Page, render
+from loopcert.reports.margin_section import add_margins, first_fault
 from loopcert.reports.run_page import run_page
 from loopcert.reports.sections import add_claims, add_diagnosis
+from loopcert.systems import AnyLoop
 from loopcert.threads import blas_threads
 from loopcert.training import Run
-from loopcert.verify import Result
+from loopcert.verify import Margins, Result
+
+Source: TypeAlias = Result | Certificate | Margins | Run | str | os.PathLike[str]
 
 
-def report(
-    source: Result | Certificate | Run | str | os.PathLike[str], out: str | os.PathLike[str], *, name: str | None = None
-) -> str:
-    """Write the report of a result, a certificate or a run, or of the file or directory of one.
+def report(source: Source, out: str | os.PathLike[str], *, name: str | None = None, margins: bool = True) -> str:
+    """Write the report of a result, a certificate, margins or a run, or of the file or directory of one.
 
-    name: for a result or a certificate, the file name that the command to check it shows; `cert.json` by default.
+    name: the certificate's file name, which the command to check it shows; `cert.json` by default.
+    margins: whether to search for a few seconds for a small loop's margins and for its most tolerant region.
 
     Returns the verdict that it shows: `"certified"`, `"unstable"`, `"undecided"` or `"invalid"`.
     """
     with blas_threads():
-        page = _page(source, name or "cert.json")
+        page = _page(source, name or "cert.json", margins=margins)
     write_atomically(out, render(page).encode(errors="replace"))
     return page.verdict
 
 
-def _page(source: Result | Certificate | Run | str | os.PathLike[str], name: str) -> Page:
+def _page(source: Source, name: str, *, margins: bool) -> Page:
     if isinstance(source, Run):
         if source.folder is None:
             raise InputError("A run's report checks its directory; train with out=DIR.")
         source = source.folder
+    if isinstance(source, Margins):
+        return _margins_page(source, name)
     if isinstance(source, Result):
         if source.certificate is None:
             return _refusal_page(source)
-        page = _page(source.certificate, name)
+        page = _page(source.certificate, name, margins=margins)
         if page.proved is not None:
             page.answers += wording.equilibria(source)
         return page
     if isinstance(source, Certificate):
-        return _certificate_page(source, name, certificate_bytes(source))
+        return _certificate_page(source, name, certificate_bytes(source), margins=margins)
     if not isinstance(source, str | os.PathLike):
-        raise InputError(f"report takes a Result, a Certificate, a Run or a path, got {type(source).__name__}.")
+        raise InputError(
+            f"report takes a Result, a Certificate, Margins, a Run or a path, got {type(source).__name__}."
+        )
     path = Path(source)
     if path.is_dir():
-        return run_page(path)
-    return _certificate_page(load_certificate(path), path.name, path.read_bytes())
+        return run_page(path, margins=margins)
+    return _certificate_page(load_certificate(path), path.name, path.read_bytes(), margins=margins)
 
 
-def _certificate_page(certificate: Certificate, name: str, content: bytes) -> Page:
+def _certificate_page(certificate: Certificate, name: str, content: bytes, *, margins: bool) -> Page:
     loop = certificate.loop
-    command = f"loopcert check {shlex.quote(name)}"
     if answer := check(certificate):
-        lead = f"The loop converges from {_start(certificate)}. {answer.reason}"
-        page = Page("certified", "Certified stable", lead, loop, command)
-        add_claims(page, certificate, None)
+        subject = "Whatever is uncertain, the loop" if loop.is_uncertain else "The loop"
+        lead = f"{subject} {wording.converges(certificate)} from {_start(certificate)}. {answer.reason}"
+        headline = "Certified stable, up to its noise" if certificate.residual else "Certified stable"
+        page = Page("certified", headline, lead, loop, _check_command(name))
+        add_claims(page, certificate, None, margins=margins)
     else:
-        page = Page("invalid", "Not certified: the certificate is invalid", answer.reason, loop, command)
-        page.answers.append(("What to try?", "This says nothing about the loop itself. Certify the loop again."))
+        page = _invalid_page(answer, loop, name)
     page.provenance.append(("Certificate SHA-256", hashlib.sha256(content).hexdigest()))
     return page
+
+
+def _margins_page(found: Margins, name: str) -> Page:
+    """The page of the most tolerant certificate, with the margins as its first section."""
+    if found and (fault := first_fault(found)) is not None:
+        return _invalid_page(fault, found.nominal.loop, name)
+    page = _page(found.nominal, name, margins=False)
+    if page.proved is not None:
+        origin = "Each has its own certificate, checked again for this page. The rest of it shows the disturbance's."
+        add_margins(page, found, origin)
+        page.sections.insert(0, page.sections.pop())
+    return page
+
+
+def _invalid_page(answer: Check, loop: AnyLoop, name: str) -> Page:
+    page = Page("invalid", "Not certified: the certificate is invalid", answer.reason, loop, _check_command(name))
+    page.answers.append(("What to try?", "This says nothing about the loop itself. Certify the loop again."))
+    return page
+
+
+def _check_command(name: str) -> str:
+    return f"loopcert check {shlex.quote(name)}"
 
 
 def _start(certificate: Certificate) -> str:
     if certificate.is_global:
         return "every initial state"
     if certificate.basin is None or not certificate.basin.share:
-        return "the region below"
+        return "near each plant's own equilibrium" if certificate.follows_equilibrium else "the region below"
     return f"{proved_part(certificate.basin.share)} below, and from an ellipsoid"
 
 

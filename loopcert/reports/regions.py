@@ -7,7 +7,20 @@ import numpy as np
 
 from loopcert.certificates import Certificate
 from loopcert.errors import InputError
-from loopcert.reports.style import BLUE, GREEN, GREY, HUGE, RED, axes, certificate_of, label, state_name, whole_ticks
+from loopcert.reports.members import simulated_member
+from loopcert.reports.style import (
+    BLUE,
+    GREEN,
+    GREY,
+    HUGE,
+    ORANGE,
+    RED,
+    axes,
+    certificate_of,
+    label,
+    state_name,
+    whole_ticks,
+)
 from loopcert.systems import LureLoop
 from loopcert.systems.matrices import Array
 from loopcert.verify import Region, Result
@@ -95,8 +108,9 @@ def plot_region(source: Result | Certificate, ax: "Axes | None" = None, states: 
     """The region's cut along two states, with trajectories from its boundary and from the nearest that escape.
 
     By default the states are those of the node with the least room. A single state is drawn against time.
+    Of an uncertain loop one plant is simulated, in the middle of the first piece.
     """
-    certificate, ax = certificate_of(source), axes(ax)
+    certificate, ax = simulated_member(certificate_of(source)), axes(ax)
     region, lure = Region.of(certificate), certificate.loop.lure()
     if states is None:
         states = _tightest_states(region, lure)
@@ -134,6 +148,20 @@ def plot_region(source: Result | Certificate, ax: "Axes | None" = None, states: 
         ax.set_xlim(cut.center[0] - reach[0], cut.center[0] + reach[0])
         across = state_name(certificate.loop, states[0])
     return label(ax, across, state_name(certificate.loop, states[-1]), legend=True)
+
+
+def plot_trade(own: Certificate, tolerant: Certificate, ax: "Axes") -> "Axes":
+    """Two bounded regions of one loop, cut along the same states as `plot_region` cuts the first."""
+    states = list(_tightest_states(Region.of(own), own.loop.lure()))
+    for certificate, colour, style, name in (own, BLUE, "-", "this certificate"), (tolerant, ORANGE, "--", "tolerant"):
+        outline = _outline(Region.of(certificate).slice(states), 200)
+        if len(states) == 1:  # A band, as wide as the figure.
+            outline = np.column_stack([[0, 1, 1, 0], np.repeat(outline[:, 0], 2)])
+        ax.fill(*outline.T, facecolor=colour + "33", edgecolor=colour, linestyle=style, label=name)
+    if len(states) == 1:
+        ax.set_xticks([])
+    across = state_name(own.loop, states[0]) if len(states) == 2 else ""
+    return label(ax, across, state_name(own.loop, states[-1]), legend=True)
 
 
 def _intervals(ax: "Axes", interval: Array, colour: str, name: str, width: float = 0.8) -> None:

@@ -22,7 +22,7 @@ _LONG_SETTING = 40
 _UNPROVED = {"verdict": "undecided", "global": False, "mean_radius": None}
 
 
-def run_page(folder: Path) -> Page:
+def run_page(folder: Path, *, margins: bool) -> Page:
     """Check a run directory, and describe the run and its last weights."""
     history = History.read(folder)
     proved: dict[int, dict[str, object]] = {}
@@ -45,7 +45,7 @@ def run_page(folder: Path) -> Page:
         page.sections.append(_training(records, settings))
     if answer.epochs in latest:
         page.lead += " The figures below are for the last weights alone, which are certified if kept fixed."
-        add_claims(page, latest[answer.epochs], settings)
+        add_claims(page, latest[answer.epochs], settings, margins=margins)
     elif loop is not None:
         result = certify(loop, objective="feasible")
         if not result:

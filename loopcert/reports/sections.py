@@ -9,7 +9,9 @@ from loopcert.certificates import Certificate
 from loopcert.reports import graphs, regions, responses, wording
 from loopcert.reports.basin_section import add_basin
 from loopcert.reports.document import Page, Section
-from loopcert.systems import AnyLoop, Loop
+from loopcert.reports.margin_section import add_searched_margins
+from loopcert.reports.members import about_member, nominal_rest, simulated_member
+from loopcert.systems import AnyLoop, Loop, NonlinearPlant
 from loopcert.systems.matrices import Array, block_diagonal
 from loopcert.training import Settings
 from loopcert.training.gradients import cost_blocks
@@ -27,8 +29,8 @@ _FALLING = 0.8
 """One that ends above this share of its value half-way has reached the noise or diverges; more steps show no more."""
 
 
-def add_claims(page: Page, certificate: Certificate, settings: Settings | None) -> None:
-    """Add what a certificate proves. The checker must have passed it."""
+def add_claims(page: Page, certificate: Certificate, settings: Settings | None, *, margins: bool) -> None:
+    """Add what a certificate proves, and if asked its loop's `margins`. The checker must have passed it."""
     page.proved = certificate
     page.answers += wording.answers(certificate)
     page.provenance += wording.proof(certificate)
@@ -37,6 +39,8 @@ def add_claims(page: Page, certificate: Certificate, settings: Settings | None) 
     # The region's simulations would count a state that comes to rest a whole turn away as one that does not converge.
     if certificate.basin is None or not len(certificate.basin.angles):
         page.sections.append(_region(certificate))
+    if margins:
+        add_searched_margins(page, certificate)
     page.sections.append(_neurons(certificate))
     rest = certificate.equilibrium[: certificate.loop.lure().states]
     page.sections.append(_comparison(certificate.loop, rest, certificate, settings))
@@ -71,10 +75,11 @@ def _region(certificate: Certificate) -> Section:
     elif certificate.basin is not None and certificate.basin.share:
         section = Section("The ellipsoid alone", "The rate and the disturbance are proved from this ellipsoid only.")
     else:
-        section = Section("The region", str(tightness(certificate)))
+        section = Section("The region", str(tightness(simulated_member(certificate))))
     caption = "Simulated trajectories, each from its dot."
     if certificate.loop.plant_states > 2:
         caption += " All other states start at the equilibrium, and paths are projected."
+    section.text += about_member(certificate)
     section.draw(caption, partial(regions.plot_region, certificate))
     if certificate.loop.nodes > 1:
         caption = "The network." if certificate.is_global else "The network, coloured by each node's margin."
@@ -84,9 +89,15 @@ def _region(certificate: Certificate) -> Section:
 
 def _neurons(certificate: Certificate) -> Section:
     text = "The proof replaces each activation by the gains that it can have on its box."
+    if certificate.loop.is_uncertain:
+        text += " Uncertain gains and errors count as neurons here."
+    if certificate.pieces is not None:
+        text += f" These figures are of the first of {len(certificate.pieces)} pieces, and hold for its plants only."
     section = Section("Bounds and sectors", text)
     if not certificate.is_global:
         caption = "On a path from the ellipsoid, no activation input leaves its box."
+        if certificate.residual:
+            caption = "On a path from the ellipsoid, no activation input leaves its box by more than the noise in it."
         section.draw(caption, partial(regions.plot_bounds, certificate))
     caption = "Bounds on the chords in each box: through the equilibrium (sector), and between any two points (slope)."
     section.draw(caption, partial(regions.plot_sectors, certificate))
@@ -96,6 +107,8 @@ def _neurons(certificate: Certificate) -> Section:
 def _comparison(
     loop: AnyLoop, rest: Array | None, certificate: Certificate | None, settings: Settings | None
 ) -> Section:
+    subject = "the nominal loop, with no uncertainty and no delay, in " if loop.is_uncertain else ""
+    loop, rest = nominal_rest(loop, rest)
     if loop.plant_states <= _LARGE_STATES:
         samples, steps = 100, 60
     else:
@@ -109,7 +122,7 @@ def _comparison(
     lqr = comparison.cost.get("centralised LQR")
     note = "LQR sees every state and has no input limit." if lqr else "Centralised LQR is not available for this loop."
     section = Section("Beside LQR and no control" if isinstance(loop, Loop) else "Response")
-    section.text = f"Simulation, not proof: {samples} samples over {steps} steps, with {given}. {note}"
+    section.text = f"Simulation, not proof: {subject}{samples} samples over {steps} steps, with {given}. {note}"
     section.draw("States.", partial(responses.plot_response, comparison, signal="x"))
     section.draw("Inputs.", partial(responses.plot_response, comparison, signal="u"))
     for name, cost in comparison.cost.items():
@@ -130,18 +143,22 @@ def _experiment(
         std = by_node("initial_std", settings.initial_std, loop).ravel()
         noise = by_node("noise", settings.noise, loop).ravel()
         Q, R, _ = map(block_diagonal, cost_blocks(loop, settings))
-        simulate = partial(responses.compare, loop, mean + std * normal, Q=Q, R=R, noise=noise)
-        return simulate, "the run's initial states, noise, Q and R"
+        about = rest if isinstance(loop.plant, NonlinearPlant) else None  # LQR needs a point to linearise at.
+        simulate = partial(responses.compare, loop, mean + std * normal, Q=Q, R=R, noise=noise, about=about)
+        given = "the run's initial states, noise, Q and R"
+        return simulate, given if about is None else f"{given}. LQR and all costs are about the equilibrium"
     if rest is None:
         simulate = partial(responses.compare, loop, 0.1 * normal)
         return simulate, "initial states of standard deviation 0.1, and Q = R = I"
     center, memory = np.split(rest, [loop.plant_states])
-    if certificate is not None:
-        memory = certificate.memory
+    if certificate is not None and not (certificate.loop.is_uncertain and certificate.needs_memory):
+        memory = certificate.memory[: len(memory)]
     if certificate is None or certificate.is_global:
         x0, given = center + 0.1 * normal, "initial states of standard deviation 0.1, and Q = R = I"
     else:
         x0, given = Region.of(certificate).boundary(samples), "initial states on the region's boundary, and Q = R = I"
+        if certificate.follows_equilibrium:
+            x0 = x0 - certificate.center + center
     if rest.any() or loop.lure().evaluate(rest)[1].any():
         given += ". States and inputs count from the equilibrium, and “no control” holds the input at its value there"
     return partial(responses.compare, loop, x0, memory=memory, about=rest), given

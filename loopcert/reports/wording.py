@@ -7,6 +7,7 @@ from scipy import sparse
 
 from loopcert.certificates import Certificate
 from loopcert.certificates.checker import center_error
+from loopcert.certificates.coverage import coverage
 from loopcert.reports.style import node_name
 from loopcert.systems import GRNN, AnyLoop, BranchedNetwork, Loop
 from loopcert.systems.matrices import Array
@@ -14,10 +15,16 @@ from loopcert.verify import Region, Result
 from loopcert.verify.instability import mode_shares
 
 Rows = list[tuple[str, str]]
+Table = list[tuple[str, ...]]
+"""Rows of any one length, of which the first is the head."""
 
 _MOST_ENTRIES, _MOST_NODES = 6, 10
 """Of a state and of a list of nodes: what fits on a line."""
 _DIGITS = 4
+_SHOWN_ERROR = 5.1e-4
+"""The share of a number that showing it in four digits may change."""
+_NO_SPREAD = 1e-9
+"""Equilibria closer than this are one point but for rounding."""
 _LEAST_ANGLE = 1e-9
 """An eigenvalue nearer than this to the positive real axis is real but for rounding, and does not oscillate."""
 
@@ -34,6 +41,8 @@ def at_most(value: float, digits: int = 3) -> str:
 
 def describe(loop: AnyLoop) -> str:
     """The loop in a line."""
+    if isinstance(loop, Loop) and loop.is_uncertain:
+        return f"{describe(loop.nominal)}, with uncertainty"
     lure = loop.lure()
     sizes = [_counted(lure.plant_states, "plant state"), _counted(lure.neurons, "neuron")]
     if lure.nodes > 1:
@@ -46,7 +55,7 @@ def _kind(loop: AnyLoop) -> str:
     if not isinstance(loop, Loop):
         return "Lur'e loop"
     if isinstance(loop.controller, GRNN):
-        return "GRNN"
+        return loop.controller.name[0].upper() + loop.controller.name[1:]
     if isinstance(loop.controller, BranchedNetwork):
         return "Branched network with memory" if loop.controller.memory else "Branched network"
     if loop.controller.memory:
@@ -85,15 +94,22 @@ def answers(certificate: Certificate) -> Rows:
         claim = (
             "A product of node ellipsoids is certified too. In it, all nodes may be displaced at once by "
             f"{at_least(Region.of(certificate).product_radius())}. The rate and the disturbance above do not apply to "
-            f"it: its own bound shrinks by a factor of {_factor(product.rate)} a step, with no disturbance."
+            f"it: its own bound shrinks by a factor of {factor(product.rate)} a step, with no disturbance."
         )
         rows.append(("From where else?", claim))
     return rows
 
 
 def _destination(certificate: Certificate) -> str:
-    error = center_error(certificate)
-    text = f"To the equilibrium at {point(certificate.center, error)}."
+    error, loop = center_error(certificate), certificate.loop
+    near = f"within {at_most(certificate.residual)} of " if certificate.residual else ""
+    if isinstance(loop, Loop) and np.ptp(loop.ranges, axis=1).any() and error.max() > _NO_SPREAD:
+        shown = np.round(certificate.center, 1 - int(np.floor(np.log10(error.max()))))
+        spread = at_most((error + abs(shown - certificate.center) + _SHOWN_ERROR * abs(shown)).max())
+        return (
+            f"To {near}each plant's own equilibrium. In each state, all of those are within {spread} of {point(shown)}."
+        )
+    text = f"To {near}the equilibrium at {point(certificate.center, error)}."
     if error.any():
         text += (
             f" That is the region's centre, rounded; the centre is right to {at_most(error.max(), 1)} in each state."
@@ -109,17 +125,40 @@ def _ellipsoid(certificate: Certificate) -> str:
         f"From an ellipsoid of mean radius {at_least(region.mean_radius)}, which holds every state within "
         f"{at_least(region.radii[0])} of its centre."
     )
+    if certificate.follows_equilibrium:
+        text += " That centre is each plant's own equilibrium: no one set of starts is claimed for all of them."
     if loop.nodes > 1:
         radii = region.node_radii()
         text += (
             f" Any one node alone may be displaced by {at_least(radii.min())} (least at node "
             f"{node_name(loop, int(radii.argmin()))}), or all nodes at once by {at_least(region.ellipsoid_radius())}."
         )
-    if certificate.cover is not None:
-        text += f" It holds the box with the corners {' and '.join(map(_corner, certificate.cover))}."
+    if certificate.cover is not None and certificate.pieces is not None:
+        text += f" Each plant also has an ellipsoid of its own, which holds the box {corners(certificate.cover)}."
+    elif certificate.cover is not None:
+        text += f" It holds the box {corners(certificate.cover)}."
     if certificate.needs_memory:
-        text += " The controller's memory must start at the value in the certificate: nothing is proved from zero."
+        text += f" The {memory(loop)} must start at the value in the certificate: nothing is proved from zero."
     return text
+
+
+def memory(loop: AnyLoop) -> str:
+    """What the loop keeps beside the plant's state, to follow “the”."""
+    if not isinstance(loop, Loop) or not loop.uncertainty.delay[1]:
+        return "controller's memory"
+    return "controller's memory, like the delay line," if loop.controller.memory else "delay line"
+
+
+def converges(certificate: Certificate) -> str:
+    """What the loop is proved to do, as a verb."""
+    if certificate.residual:
+        return f"ends within {at_most(certificate.residual)} of its equilibrium"
+    return "converges"
+
+
+def corners(box: Array) -> str:
+    """A box, to follow “the box”."""
+    return f"with the corners {' and '.join(map(_corner, box))}"
 
 
 def _corner(x: Array) -> str:
@@ -130,7 +169,7 @@ def _corner(x: Array) -> str:
     return f"({', '.join(entries)})"
 
 
-def _factor(rate: float) -> str:
+def factor(rate: float) -> str:
     """A rate, rounded up, with enough digits to stay below 1."""
     digits = 2 - int(np.floor(np.log10(1 - rate)))
     return at_most(rate, digits)
@@ -142,8 +181,11 @@ def _speed(certificate: Certificate) -> str:
     period = ""
     if isinstance(loop, Loop) and loop.plant.dt:
         period = f" ({at_most(halving * loop.plant.dt)} units of time)"
+    distance = "the distance"
+    if certificate.residual:
+        distance += f", beyond the {at_most(certificate.residual)} that noise leaves,"
     return (
-        f"The proved bound on the distance shrinks by a factor of {_factor(certificate.rate)} a step, so it halves "
+        f"The proved bound on {distance} shrinks by a factor of {factor(certificate.rate)} a step, so it halves "
         f"every {halving:,.0f} steps{period}. The distance itself may grow at first, or fall much faster."
     )
 
@@ -152,9 +194,11 @@ def _disturbances(certificate: Certificate) -> str:
     limit = "Any bounded disturbance"
     if not certificate.is_global:
         limit = f"From that ellipsoid, a disturbance of norm up to {at_least(certificate.disturbance)}"
+    noise = f", plus the {at_most(certificate.residual)} that noise leaves" if certificate.residual else ""
     return (
         f"{limit} may be added to the plant's state at every step. In the limit, the state is then within "
-        f"{at_most(certificate.ultimate_gain)} times that norm of the equilibrium. Gaussian noise has no such bound."
+        f"{at_most(certificate.ultimate_gain)} times that norm of the equilibrium{noise}. "
+        "Gaussian noise has no such bound."
     )
 
 
@@ -174,7 +218,16 @@ def proof(certificate: Certificate) -> Rows:
     """How the proof was made."""
     multipliers = certificate.multipliers
     kind = "sector" if multipliers.taps is None else f"sector and Zames-Falb of order {multipliers.order}"
+    if (cone := certificate.cone) is not None:
+        kind = (
+            f"none: the proof is a cone, which follows the kinks in every direction for up to {cone.steps:,} steps. "
+            f"√V may first grow by a factor of {at_most(cone.overshoot)}, so the state may leave the ellipsoid"
+        )
+    pieces = []
+    if certificate.pieces is not None:
+        pieces.append(("Pieces", f"{coverage(certificate)} The next three rows are about the first."))
     return [
+        *pieces,
         ("Multipliers", kind),
         ("Lyapunov matrix P", f"{certificate.P.shape[0]:,} rows, {_structure(certificate)}"),
         ("Found by (as the file says)", f"{certificate.engine} engine, {certificate.solver}"),
@@ -203,6 +256,10 @@ def diagnosis(result: Result) -> Rows:
             "Undecided does not mean unstable. Leave the bounds and the multiplier to the search, drop any demanded "
             "rate or box, and allow more time. A controller with more damping or lower gain is easier to certify."
         )
+        if result.loop.is_uncertain:
+            advice += " So is a narrower uncertainty: loopcert margins shows how far each thing may go alone."
+    elif result.loop.is_uncertain:
+        advice = "One plant within the uncertainty is unstable, so no certificate exists: narrow it, or retrain."
     else:
         timing = "the plant is discrete" if result.loop.discretisation is None else "the method's step is short enough"
         advice = (
