@@ -408,7 +408,7 @@ def test_the_command_line_scales_negates_and_reports_it(tmp_path, monkeypatch):
     np.savez("plant.npz", A=PENDULUM.A, B=PENDULUM.B)
     start = "certify --plant plant.npz --controller net.npz --feedback negative --objective feasible"
     undone = "--input-scale 2 --input-offset -0.1,0 --output-scale 4 --output-offset -0.4"
-    done = CliRunner().invoke(app, f"{start} {undone} --out cert.json --report report.html".split())
+    done = CliRunner().invoke(app, f"{start} {undone} --out cert.json --report report.html --no-margins".split())
     assert done.exit_code == 0, done.output
     ys = np.random.default_rng(0).standard_normal((5, 2))
     np.testing.assert_allclose(run(lc.load_certificate("cert.json").loop.controller, ys), run(net, ys), atol=1e-13)

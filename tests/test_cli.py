@@ -62,7 +62,9 @@ def test_assumptions_reach_the_terminal_the_json_and_the_report(run):
     listed = json.loads(run(f"{line} --json")[1])["assumptions"]
     assert "tanh was assumed" in " ".join(listed)
     assert "u = -net(y)" in " ".join(listed)
-    assert run(f"{line} --report page.html")[1].endswith("assumptions:\n" + "".join(f"  - {s}\n" for s in listed))
+    assert run(f"{line} --report page.html --no-margins")[1].endswith(
+        "assumptions:\n" + "".join(f"  - {s}\n" for s in listed)
+    )
     assert "tanh was assumed" in Path("page.html").read_text(encoding="utf-8")
     run("certify good.npz --objective feasible --out cert.json")
     assert "starts at zero" in run("check cert.json")[1]

@@ -9,7 +9,8 @@ import numpy as np
 from loopcert.certificates.certificate import Certificate
 from loopcert.certificates.checker import check
 from loopcert.certificates.checker.switching import refuse_switch
-from loopcert.certificates.history import CONTROLLER, History, Record
+from loopcert.certificates.coverage import difference
+from loopcert.certificates.history import CERTIFICATE, CONTROLLER, EPOCHS, History, Record
 from loopcert.certificates.loading import load_certificate
 from loopcert.errors import InputError
 from loopcert.files import fingerprint, load
@@ -61,13 +62,22 @@ def check_run(
     saved = load(final) if final.exists() else None
     for name, other in ((CONTROLLER, saved), ("The given loop", loop)):
         if other is not None and (walk.loop is None or fingerprint(other) != fingerprint(walk.loop)):
-            walk.faults.append(f"{name} is not the last loop in force.")
+            how = "" if walk.loop is None else f": {difference(walk.loop, other)}"
+            walk.faults.append(f"{name} is not the last loop in force{how}.")
     if walk.loop is None:
         walk.faults.append("The run ends with no certified weights in force.")
+    elif (exported := history.folder / CERTIFICATE).exists():
+        answer = check(load_certificate(exported), walk.loop)
+        if not answer:
+            walk.faults.append(f"{CERTIFICATE} does not hold for the last loop in force. {answer.reason}")
+    if history.is_torn and saved is not None:  # No cut leaves this: the controller is written after the last line.
+        walk.faults.insert(0, f"The run is finished, but the last line of {EPOCHS} is damaged.")
     if walk.faults:
         reason = f"{walk.faults[0]} {certified} of {count} epochs ended with certified weights in force."
         return RunCheck(False, "none", reason, count, certified)
     sentences = _coverage(history, certified)
+    if walk.loop is not None and walk.loop.is_uncertain:
+        sentences.append("Each certificate covers all of its loop's uncertainty.")
     if walk.needs_memory:
         sentences.append("Some certificates need the controller's memory to start at their own value, not at zero.")
     if history.settings.get("gate") != "live":
@@ -97,6 +107,8 @@ def _coverage(history: History, certified: int) -> list[str]:
         ]
     if history.start is not None and history.start["certificate"] is None:
         sentences.append("The starting weights have no certificate, and were never in force.")
+    if history.is_torn:
+        sentences.append(f"The last line of {EPOCHS} is incomplete, and nothing is claimed of its epoch.")
     if count < history.settings["epochs"]:
         sentences.append(f"The run stopped short of {history.settings['epochs']} epochs.")
     return sentences
@@ -140,6 +152,8 @@ class _Walk:
             self.needs_memory = True
         if old_loop is not None and not changed and not _same_network(old_loop, self.loop):
             self.faults.append(f"The plant or the graph differs {when}, and no change is recorded.")
+        if isinstance(old_loop, Loop) and old_loop.uncertainty != getattr(self.loop, "uncertainty", None):
+            self.faults.append(f"The uncertainty differs {when}, which no change of the network explains.")
         if not self._meets_demands(new):
             self.faults.append(f"The certificate {when} lacks the rate or the covered box that the run demands.")
         if self.history.settings.get("gate") == "live" and self.bad_switch is None:

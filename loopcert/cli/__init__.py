@@ -9,7 +9,8 @@ import typer
 from typer import Option
 
 import loopcert
-from loopcert.cli import certify, check, demo, report, train
+from loopcert.cli import certify, check, demo, margins, report, train
+from loopcert.cli.groups import with_groups
 from loopcert.errors import InputError
 
 app = typer.Typer(
@@ -20,9 +21,10 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
 )
 app.command()(demo.demo)
-app.command()(certify.certify)
-app.command()(check.check)
-app.command()(train.train)
+app.command()(with_groups(certify.certify))
+app.command()(with_groups(margins.margins))
+app.command()(with_groups(check.check))
+app.command()(with_groups(train.train))
 app.command()(report.report)
 
 

@@ -20,6 +20,13 @@ Rate = Annotated[
 Cover = Annotated[
     str | None, Option(metavar="BOX", help="Demand that the region holds this box: R, R1,R2,… or LOW:HIGH.")
 ]
+Equilibrium = Annotated[
+    str | None, Option(metavar="X", help="A guess X1,X2,… at the plant's state in the equilibrium that is meant.")
+]
+Report = Annotated[Path | None, Option(help="Write an HTML report here, whatever the verdict.")]
+NoMargins = Annotated[
+    bool, Option("--no-margins", help="Leave the margins out of the report, which saves a few seconds.")
+]
 
 
 def parse_names(pairs: list[str] | None) -> dict[str, str]:

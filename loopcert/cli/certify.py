@@ -4,22 +4,23 @@ import warnings
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
-from typer import Argument, Option
+from typer import Option
 
 import loopcert
 from loopcert.cli.arguments import (
     AsJson,
     Cover,
-    Names,
-    Period,
+    Equilibrium,
+    NoMargins,
     Rate,
+    Report,
     parse_box,
-    parse_names,
     parse_vector,
     require_writable,
 )
-from loopcert.cli.loops import read_loop, with_feedback, with_input_limit, with_scalings
+from loopcert.cli.loops import LoopFlags
 from loopcert.cli.printing import finish
+from loopcert.cli.uncertainty import UncertaintyFlags
 from loopcert.errors import InputError
 
 if TYPE_CHECKING:
@@ -31,35 +32,19 @@ if TYPE_CHECKING:
 
 
 def certify(
-    loop: Annotated[Path | None, Argument(help="An .npz, .mat or .json file, or a folder of CSV files.")] = None,
-    plant: Annotated[Path | None, Option(help="Instead of LOOP: a TOML file of equations, or A and B.")] = None,
-    controller: Annotated[Path | None, Option(help="With --plant: an ONNX or Keras model, or named arrays.")] = None,
-    feedback: Annotated[
-        str | None, Option(help="With --controller: positive for u = net(y), negative for u = -net(y).")
-    ] = None,
-    stateful: Annotated[
-        bool, Option("--stateful", help="A Keras or ONNX model keeps its recurrent state between plant steps.")
-    ] = False,
-    output: Annotated[
-        str | None, Option(metavar="NAME", help="Which of the model's outputs is u: a name, or an index from 0.")
-    ] = None,
-    input_scale: Annotated[str | None, Option(metavar="K", help="The network reads K·(y - input offset).")] = None,
-    input_offset: Annotated[str | None, Option(metavar="Y", help="Subtract this from y, before the scale.")] = None,
-    output_scale: Annotated[str | None, Option(metavar="K", help="Multiply the network's output by this.")] = None,
-    output_offset: Annotated[str | None, Option(metavar="U", help="Add this to the output, after the scale.")] = None,
-    input_limit: Annotated[str | None, Option(metavar="BOX", help="Saturate u: R, R1,R2,… or LOW:HIGH.")] = None,
-    dt: Period = None,
-    name: Names = None,
+    described: LoopFlags,
+    uncertainty: UncertaintyFlags,
     out: Annotated[Path | None, Option(help="Write the certificate here.")] = None,
-    report: Annotated[Path | None, Option(help="Write an HTML report here, whatever the verdict.")] = None,
+    report: Report = None,
+    no_margins: NoMargins = False,
     mat: Annotated[Path | None, Option(help="Write P and the region here, for MATLAB.")] = None,
     as_json: AsJson = False,
-    equilibrium: Annotated[
-        str | None, Option(metavar="X", help="A guess X1,X2,… at the plant's state in the equilibrium that is meant.")
-    ] = None,
+    equilibrium: Equilibrium = None,
     bound: Annotated[str | None, Option(help="A fixed half-width on the first layer's activation inputs.")] = None,
     state_box: Annotated[str | None, Option(metavar="BOX", help="An operating range: R, R1,R2,… or LOW:HIGH.")] = None,
-    objective: Annotated[str, Option(help="volume, trace or feasible.")] = "volume",
+    objective: Annotated[
+        str, Option(help="volume, trace, disturbance for the largest tolerated one, or feasible for the first found.")
+    ] = "volume",
     multiplier: Annotated[str, Option(help="auto, sector, zames-falb, or zames-falb:ORDER:STRUCTURE.")] = "auto",
     engine: Annotated[str, Option(help="auto, riccati, interior, sdp or network.")] = "auto",
     solver: Annotated[str | None, Option(help="For the sdp engine: clarabel, scs or mosek.")] = None,
@@ -81,23 +66,14 @@ def certify(
     ] = False,
 ) -> None:
     """Prove a loop stable, or show that it is not."""
-    require_writable([out, report, mat], [loop, plant, controller])
+    require_writable([out, report, mat], described.files)
     require_writable([report, mat], [resume])
     if least_share is not None and not 0 <= least_share <= 1:
         raise InputError(f"--least-share takes a share from 0 to 1, as in 0.99; got {least_share:g}.")
     if least_share is not None and within is None and resume is None:
         raise InputError("--least-share is a share of the box that --within gives; give one.")
 
-    closed = read_loop(loop, plant, controller, feedback, parse_names(name), dt, stateful, output)
-    closed = with_scalings(
-        closed,
-        input_scale=input_scale,
-        input_offset=input_offset,
-        output_scale=output_scale,
-        output_offset=output_offset,
-    )
-    closed = with_feedback(closed, feedback)
-    closed = with_input_limit(closed, input_limit)
+    closed = uncertainty.added_to(described.read())
 
     box: ArrayLike | None = parse_box("--within", within)
     stored = None
@@ -128,7 +104,7 @@ def certify(
     if tightness:
         figures |= _measure_tightness(result)
     if report is not None:
-        figures |= _write_report(result, report, out)
+        figures |= _write_report(result, report, out, margins=not no_margins)
     is_good = result.certified
     if least_share is not None and result.basin is not None and result.basin.share < least_share:
         figures["reason"] += f" The proved share is below the {100 * least_share:g}% that --least-share demands."
@@ -138,13 +114,14 @@ def certify(
 
 def _resumed_box(stored: "Certificate", path: Path, loop: "AnyLoop", box: "ArrayLike | None") -> "ArrayLike":
     """The stored basin's box. Starting afresh instead could overwrite hours of work with less."""
+    from loopcert.certificates.coverage import difference
     from loopcert.files import fingerprint
     from loopcert.systems.matrices import as_box
 
     if stored.basin is None:
         raise InputError(f"{path} has no basin to improve; leave out --resume, and give --within.")
     if fingerprint(stored.loop) != fingerprint(loop):
-        raise InputError(f"{path} is about another loop: the plants or the controllers differ.")
+        raise InputError(f"{path} is about another loop: {difference(stored.loop, loop)}.")
     if box is not None and (as_box("--within", box, loop.plant_states, loop.nodes) != stored.basin.box).any():
         raise InputError(f"The basin of {path} is in the box {stored.basin.box.tolist()}; leave out --within.")
     return stored.basin.box
@@ -163,6 +140,8 @@ def _write_certificate(result: "Result", out: Path | None, mat: Path | None) -> 
     if mat is not None:
         result.certificate.export_mat(mat)
         written["mat"] = str(mat)
+        if result.certificate.pieces is not None:
+            warnings.warn(f"In {mat}, P and the bounds are those of the first piece only.", stacklevel=1)
     return written
 
 
@@ -173,10 +152,10 @@ def _measure_tightness(result: "Result") -> dict[str, object]:
     return {"tightness": str(evidence), "tightness_ratio": evidence.ratio}
 
 
-def _write_report(result: "Result", report: Path, out: Path | None) -> dict[str, str]:
+def _write_report(result: "Result", report: Path, out: Path | None, *, margins: bool) -> dict[str, str]:
     """The report names the certificate's file, if one was written."""
     saved = None
     if out is not None and result.certificate is not None:
         saved = out.name
-    loopcert.report(result, report, name=saved)
+    loopcert.report(result, report, name=saved, margins=margins)
     return {"report": str(report)}

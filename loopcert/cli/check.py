@@ -9,6 +9,8 @@ from typer import Argument, Option
 import loopcert
 from loopcert.cli.arguments import AsJson, Names, Period, parse_names
 from loopcert.cli.printing import finish
+from loopcert.cli.uncertainty import UncertaintyFlags
+from loopcert.errors import InputError
 
 if TYPE_CHECKING:
     from loopcert.certificates import Check, RunCheck
@@ -16,6 +18,7 @@ if TYPE_CHECKING:
 
 def check(
     source: Annotated[Path, Argument(help="A certificate, or a run directory.")],
+    uncertainty: UncertaintyFlags,
     loop: Annotated[Path | None, Option(help="Also prove that it is about this very loop.")] = None,
     dt: Period = None,
     name: Names = None,
@@ -24,7 +27,9 @@ def check(
     """Prove a certificate or a whole run again, with no solver."""
     from loopcert.certificates.assumptions import assumptions
 
-    given = None if loop is None else loopcert.load(loop, names=parse_names(name), dt=dt)
+    if loop is None and uncertainty.are_given:
+        raise InputError("The flags for uncertainty describe the loop that --loop gives; a certificate holds its own.")
+    given = None if loop is None else uncertainty.added_to(loopcert.load(loop, names=parse_names(name), dt=dt))
     if source.is_dir():
         of_run = loopcert.check_run(source, given)
         finish(_figures(of_run), as_json=as_json, is_good=of_run.valid)
@@ -32,6 +37,10 @@ def check(
     answer = loopcert.check(certificate, given)
     figures = _figures(answer)
     if answer.valid:
+        if certificate.pieces is not None:
+            figures["pieces"] = len(certificate.pieces)
+        if certificate.residual:
+            figures["residual"] = certificate.residual
         if certificate.basin is not None:
             figures["basin"] = certificate.basin.claims()
         figures["assumptions"] = list(assumptions(given or certificate.loop, certificate))

@@ -1,29 +1,65 @@
 """From the flags that describe a loop to the loop."""
 
 import re
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Annotated
+
+from typer import Argument, Option
 
 import loopcert
-from loopcert.cli.arguments import parse_box, parse_vector
+from loopcert.cli.arguments import Names, Period, parse_box, parse_names, parse_vector
 from loopcert.errors import InputError
 
 if TYPE_CHECKING:
     from loopcert.systems import AnyLoop
 
 
-def read_loop(
-    loop: Path | None,
-    plant: Path | None,
-    controller: Path | None,
-    feedback: str | None,
-    names: dict[str, str],
-    dt: float | None,
-    stateful: bool,
-    output: str | None,
-) -> "AnyLoop":
+@dataclass(frozen=True)
+class LoopFlags:
+    """The files of a loop, and what to do to them."""
+
+    loop: Annotated[Path | None, Argument(help="An .npz, .mat or .json file, or a folder of CSV files.")] = None
+    plant: Annotated[Path | None, Option(help="Instead of LOOP: a TOML file of equations, or A and B.")] = None
+    controller: Annotated[Path | None, Option(help="With --plant: an ONNX or Keras model, or named arrays.")] = None
+    feedback: Annotated[
+        str | None, Option(help="With --controller: positive for u = net(y), negative for u = -net(y).")
+    ] = None
+    stateful: Annotated[
+        bool, Option("--stateful", help="A Keras or ONNX model keeps its recurrent state between plant steps.")
+    ] = False
+    output: Annotated[
+        str | None, Option(metavar="NAME", help="Which of the model's outputs is u: a name, or an index from 0.")
+    ] = None
+    input_scale: Annotated[str | None, Option(metavar="K", help="The network reads K·(y - input offset).")] = None
+    input_offset: Annotated[str | None, Option(metavar="Y", help="Subtract this from y, before the scale.")] = None
+    output_scale: Annotated[str | None, Option(metavar="K", help="Multiply the network's output by this.")] = None
+    output_offset: Annotated[str | None, Option(metavar="U", help="Add this to the output, after the scale.")] = None
+    input_limit: Annotated[str | None, Option(metavar="BOX", help="Saturate u: R, R1,R2,… or LOW:HIGH.")] = None
+    dt: Period = None
+    name: Names = None
+
+    @property
+    def files(self) -> list[Path | None]:
+        """What is read, and so must not be written."""
+        return [self.loop, self.plant, self.controller]
+
+    def read(self) -> "AnyLoop":
+        """The loop with its scalings, its sign and its limit, in that order."""
+        loop = _with_scalings(
+            _from_files(self),
+            input_scale=self.input_scale,
+            input_offset=self.input_offset,
+            output_scale=self.output_scale,
+            output_offset=self.output_offset,
+        )
+        return _with_input_limit(_with_feedback(loop, self.feedback), self.input_limit)
+
+
+def _from_files(flags: LoopFlags) -> "AnyLoop":
     """The loop as the files give it, before any scaling or sign."""
+    loop, plant, controller = flags.files
+    feedback, output, dt, names = flags.feedback, flags.output, flags.dt, parse_names(flags.name)
     if output is not None and controller is None:
         raise InputError("--output chooses among the outputs of a --controller; to write the certificate, give --out.")
     if loop is not None and plant is None and controller is None and feedback is None:
@@ -36,7 +72,7 @@ def read_loop(
         )
     of_plant, of_controller = _share_names(names, is_one_file=plant == controller)
     chosen = int(output) if output is not None and re.fullmatch(r"-?[0-9]{1,9}", output) else output
-    net = loopcert.load_controller(controller, names=of_controller, stateful=stateful, output=chosen)
+    net = loopcert.load_controller(controller, names=of_controller, stateful=flags.stateful, output=chosen)
     return loopcert.Loop(loopcert.load_plant(plant, names=of_plant, dt=dt), net)
 
 
@@ -58,7 +94,7 @@ def _share_names(names: dict[str, str], *, is_one_file: bool) -> tuple[dict[str,
     return of_plant, of_controller
 
 
-def with_scalings(loop: "AnyLoop", **texts: str | None) -> "AnyLoop":
+def _with_scalings(loop: "AnyLoop", **texts: str | None) -> "AnyLoop":
     """The loop with the arguments of `Network.scaled` applied to its controller."""
     given = {key: text for key, text in texts.items() if text is not None}
     if not given:
@@ -72,11 +108,11 @@ def with_scalings(loop: "AnyLoop", **texts: str | None) -> "AnyLoop":
     return replace(loop, controller=loop.controller.scaled(**scalings), notes=(*loop.notes, note))
 
 
-def with_feedback(loop: "AnyLoop", feedback: str | None) -> "AnyLoop":
+def _with_feedback(loop: "AnyLoop", feedback: str | None) -> "AnyLoop":
     """The loop with u = -net(y), if the feedback is negative."""
     if feedback != "negative":
         return loop
-    assert isinstance(loop, loopcert.Loop), "read_loop takes a sign only with a plant and a controller"
+    assert isinstance(loop, loopcert.Loop), "a sign is taken only with a plant and a controller"
     net = loop.controller
     if not isinstance(net, loopcert.GRNN):
         net = net.scaled(output_scale=-1)
@@ -88,7 +124,7 @@ def with_feedback(loop: "AnyLoop", feedback: str | None) -> "AnyLoop":
     return replace(loop, controller=net, notes=(*loop.notes, note))
 
 
-def with_input_limit(loop: "AnyLoop", text: str | None) -> "AnyLoop":
+def _with_input_limit(loop: "AnyLoop", text: str | None) -> "AnyLoop":
     """The loop with u saturated, if a limit is given."""
     if text is None:
         return loop

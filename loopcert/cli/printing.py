@@ -1,7 +1,7 @@
 """A command's answer, for the terminal or as JSON, and its exit status."""
 
 import json
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NoReturn
 
 import typer
@@ -32,9 +32,22 @@ def _print_table(figures: Mapping[str, object]) -> None:
         _print_basin(basin)
     assumptions = figures.get("assumptions")
     if isinstance(assumptions, list | tuple) and assumptions:
-        print("assumptions:")
-        for sentence in assumptions:
-            print(f"  - {sentence}")
+        print_assumptions(assumptions)
+
+
+def print_assumptions(assumptions: Sequence[str]) -> None:
+    """One a line, under their heading."""
+    print("assumptions:")
+    for sentence in assumptions:
+        print(f"  - {sentence}")
+
+
+def print_columns(rows: Sequence[Sequence[str]]) -> None:
+    """A table, with each column as wide as its longest entry."""
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    for row in rows:
+        cells = [cell.ljust(width) for cell, width in zip(row, widths, strict=True)]
+        print(f"  {'   '.join(cells)}".rstrip())
 
 
 def _print_basin(basin: Mapping[str, Any]) -> None:

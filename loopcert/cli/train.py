@@ -9,6 +9,7 @@ import loopcert
 from loopcert.cli.arguments import AsJson, Cover, Names, Period, Rate, parse_box, parse_names
 from loopcert.cli.printing import finish
 from loopcert.cli.progress import train_with_progress
+from loopcert.cli.uncertainty import UncertaintyFlags
 from loopcert.errors import InputError
 
 if TYPE_CHECKING:
@@ -19,11 +20,13 @@ if TYPE_CHECKING:
 def train(
     loop: Annotated[Path, Argument(help="A loop file with a GRNN.")],
     out: Annotated[Path, Option(help="The run directory.")],
+    uncertainty: UncertaintyFlags,
     config: Annotated[Path | None, Option(help="A TOML file of settings. Flags override it.")] = None,
     epochs: Annotated[int | None, Option(help="The number of epochs in all.")] = None,
     learning_rate: Annotated[float | None, Option(help="The first epoch's learning rate.")] = None,
     seed: Annotated[int | None, Option(help="The seed of the samples and the noise.")] = None,
     optimizer: Annotated[str | None, Option(help="adam or sgd.")] = None,
+    link_weights: Annotated[bool, Option("--link-weights", help="Give theta3 one matrix for each link.")] = False,
     gate: Annotated[str | None, Option(help="epoch: certify each epoch. live: the switches too.")] = None,
     no_gate: Annotated[bool, Option("--no-gate", help="Apply every update, and only record its verdict.")] = False,
     rate: Rate = None,
@@ -44,11 +47,13 @@ def train(
         learning_rate=learning_rate,
         seed=seed,
         optimizer=optimizer,
+        link_weights=link_weights or None,
         rate=rate,
         gate=gate,
         cover=parse_box("--cover", cover),
     )
-    start = cast("Loop", loopcert.load(loop, names=parse_names(name), dt=dt))  # The trainer refuses any other kind.
+    given = uncertainty.added_to(loopcert.load(loop, names=parse_names(name), dt=dt))
+    start = cast("Loop", given)  # The trainer refuses any other kind.
     run = train_with_progress(start, settings, out, resume=resume)
     if not run.epochs:  # Another MPI rank reports.
         return
