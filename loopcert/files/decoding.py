@@ -13,8 +13,11 @@ from loopcert.files import leftovers
 from loopcert.files.equations import equations_from_text
 from loopcert.files.jsonfile import parse_json
 from loopcert.files.schema import (
+    HOPS,
     KINDS,
+    LINKS,
     NAME,
+    RECURRENT,
     SCALINGS,
     STEPS,
     UNCERTAINTY,
@@ -39,6 +42,7 @@ from loopcert.systems import (
 )
 from loopcert.systems.activations import LINEAR, TANH
 from loopcert.systems.functions import FUNCTIONS
+from loopcert.systems.grnn import ONE_HOP
 from loopcert.systems.matrices import as_array
 from loopcert.systems.uncertainty import EXACT, Uncertainty
 
@@ -73,7 +77,7 @@ def from_arrays(arrays: Mapping[str, object], *, strict: bool = False) -> AnyLoo
 def _kind(left: dict[str, Any]) -> str:
     if "kind" in left:
         kind = " ".join(as_texts("kind", left.pop("kind"))).strip().lower()
-    elif "theta1" in left:
+    elif "theta1" in left or RECURRENT in left:
         kind = "grnn"
     elif "W1" in left:
         kind = "mlp"
@@ -185,10 +189,19 @@ def _read_grnn(left: dict[str, Any]) -> GRNN:
     activations = _activations(left)
     if len(activations) != 1:
         raise InputError(f"activation must have one entry in a grnn loop, got {len(activations)}.")
-    S, theta1, theta2, theta3, theta4 = (
-        take(left, name, "grnn loop") for name in ("S", "theta1", "theta2", "theta3", "theta4")
+    hops = as_array(HOPS, left.pop(HOPS, ONE_HOP)).ravel()
+    flag = as_array(RECURRENT, left.pop(RECURRENT, True)).ravel().tolist()
+    if flag not in ([0], [1]):
+        raise InputError(f"{RECURRENT} must be true or false, got {flag[:3]}.")
+    recurrent = bool(flag[0])
+    links = np.atleast_2d(as_array(LINKS, left.pop(LINKS))) if LINKS in left else None
+    S = take(left, "S", "grnn loop")
+    is_needed = {"theta1": recurrent, "theta2": True, "theta3": hops[1:2].any(), "theta4": True}
+    theta1, theta2, theta3, theta4 = (
+        take(left, name, "grnn loop") if is_needed[name] else left.pop(name, ()) for name in is_needed
     )
-    return GRNN(S, theta1, theta2, theta3, theta4, activations[0], notes=notes)
+    activation = activations[0]
+    return GRNN(S, theta1, theta2, theta3, theta4, activation, hops=hops, recurrent=recurrent, links=links, notes=notes)
 
 
 def _read_network(left: dict[str, Any]) -> Network:

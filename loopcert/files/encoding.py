@@ -4,6 +4,7 @@ import hashlib
 import json
 from collections.abc import Iterator
 from dataclasses import asdict
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -11,15 +12,18 @@ from scipy import sparse
 
 from loopcert.errors import InputError
 from loopcert.files.equations import equations_text
-from loopcert.files.schema import FORMAT_VERSION, LABELS, UNCERTAINTY, as_texts
+from loopcert.files.schema import FORMAT_VERSION, GRNN_FORM, HOPS, LABELS, LINKS, RECURRENT, UNCERTAINTY, as_texts
 from loopcert.files.wiring import wiring_arrays
 from loopcert.systems import GRNN, Activation, AnyLoop, BranchedNetwork, Loop, LureLoop, Network, NonlinearPlant
 from loopcert.systems.activations import LINEAR, PRODUCT
 from loopcert.systems.circuit import Affine, Apply, Circuit, Pick
+from loopcert.systems.grnn import ONE_HOP
 from loopcert.systems.uncertainty import EXACT
 
 _FIRST_FUNCTIONS = {"tanh", "sigmoid", "relu", "leaky_relu", "saturation", "slope_restricted", "linear"}
 """Those that version 1 knows."""
+_KEPT_PLANTS = 2
+"""A run asks for its plant's fingerprint several times an epoch, and that of a large graph takes a second."""
 
 
 def to_arrays(loop: AnyLoop) -> dict[str, Any]:
@@ -36,7 +40,7 @@ def _version(loop: AnyLoop, arrays: dict[str, object]) -> int:
         raise InputError("A Lur'e form with products cannot be saved; save the loop that it came from.")
     if isinstance(loop, LureLoop) and loop.has_uncertain_neurons:
         raise InputError("The Lur'e form of an uncertain loop cannot be saved; save the loop that it came from.")
-    is_first = arrays.keys().isdisjoint(("equations", UNCERTAINTY)) and arrays["kind"] != "branched"
+    is_first = arrays.keys().isdisjoint(("equations", UNCERTAINTY, *GRNN_FORM)) and arrays["kind"] != "branched"
     is_first &= names <= _FIRST_FUNCTIONS
     return 1 if is_first else FORMAT_VERSION
 
@@ -66,6 +70,7 @@ def fingerprint(loop: AnyLoop) -> str:
     return digest.hexdigest()
 
 
+@lru_cache(maxsize=_KEPT_PLANTS)
 def plant_fingerprint(plant: NonlinearPlant) -> str:
     """The SHA-256 of what the equations compute, whatever their names and their spacing."""
     digest = hashlib.sha256(repr(plant.angles).encode())
@@ -129,7 +134,10 @@ def _of_closed_loop(loop: Loop) -> dict[str, object]:
 def _of_grnn(controller: GRNN) -> dict[str, object]:
     arrays: dict[str, object] = {"kind": "grnn", "S": controller.S}
     for k, theta in enumerate(controller.weights, 1):
-        arrays[f"theta{k}"] = theta
+        arrays[f"theta{k}"] = theta if theta.size else None
+    arrays[HOPS] = None if controller.hops == ONE_HOP else np.array(controller.hops)
+    arrays[RECURRENT] = None if controller.recurrent else np.zeros(1, dtype=bool)
+    arrays[LINKS] = controller.links
     return arrays | _of_activation(controller.activation)
 
 

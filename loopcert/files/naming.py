@@ -10,7 +10,7 @@ from scipy import sparse
 
 from loopcert.errors import InputError
 from loopcert.files.leftovers import ACTIVATION_NAME, Unread, listing, names_activations, shape_of, short_name
-from loopcert.files.schema import NAME, UNCERTAINTY
+from loopcert.files.schema import HOPS, LINKS, NAME, UNCERTAINTY
 from loopcert.systems.matrices import Matrix, as_array, require_dense_room
 
 _PART = re.compile(r"(.*?)((?:_(?:row|col|data|shape))?)", re.IGNORECASE | re.DOTALL)
@@ -184,7 +184,7 @@ def restore_axes(arrays: dict[str, Any], *, is_stacked: bool) -> dict[str, Any]:
         if f"W{k}" in arrays:
             _as_matrix(arrays, f"W{k}", columns=width)
             width = _rows(arrays[f"W{k}"])
-    if "theta1" in arrays and _is_matrix(arrays.get("S")) and _is_matrix(arrays.get("B")):
+    if "theta1" in arrays and HOPS not in arrays and _is_matrix(arrays.get("S")) and _is_matrix(arrays.get("B")):
         _restore_thetas(arrays, is_stacked)
     return arrays
 
@@ -222,14 +222,16 @@ def _restore_thetas(arrays: dict[str, Any], is_stacked: bool) -> None:
     p = arrays["theta1"].shape[-1] if arrays["theta1"].ndim > 1 else 1
     for k, block in enumerate(((p, p), (n, p), (n, p), (p, m)), 1):
         theta = arrays.get(f"theta{k}")
-        if theta is None or theta.shape in (block, (N, *block)):
+        count = np.size(arrays[LINKS]) // 2 if k == 3 and LINKS in arrays else N
+        shapes = [(count, *block)] if k == 3 and LINKS in arrays else [block, (N, *block)]
+        if theta is None or theta.shape in shapes:
             continue
         require_dense_room(f"theta{k}", theta)
         theta = theta.toarray() if sparse.issparse(theta) else theta
-        for full in (block, (N, *block)):
+        for full in shapes:
             trimmed = theta.shape + (1,) * (len(full) - theta.ndim) == full
             squeezed = theta.ndim < 2 and theta.size == np.prod(full) == max(full)
-            stacked = is_stacked and len(full) == 3 and theta.shape == (N * block[0], block[1])
+            stacked = is_stacked and len(full) == 3 and theta.shape == (count * block[0], block[1])
             if trimmed or squeezed or stacked:
                 arrays[f"theta{k}"] = theta.reshape(full)
                 break

@@ -17,11 +17,13 @@ STEPS, WEIGHTS = "branched_steps", "branched_weights"
 """The two arrays of a `branched` controller."""
 UNCERTAINTY = "loop_uncertainty"
 """The arguments of `Loop.uncertain`, as one JSON text."""
+GRNN_FORM = HOPS, RECURRENT, LINKS = "grnn_hops", "grnn_recurrent", "grnn_links"
+"""The keywords of `GRNN`. The paper's own has none of them."""
 SCALINGS = ("input_scale", "input_offset", "output_scale", "output_offset")
 LABELS = ("state_names", "node_names", "dt")
 NAME = re.compile(
     r"[ABCDS]|(theta|W|b|R)\d+|kind|format_version|activation|slope|odd|input_limit|state_bias|neuron_bias"
-    r"|equations|plant_states|nodes|" + "|".join((*SCALINGS, *LABELS, WEIGHTS, UNCERTAINTY))
+    r"|equations|plant_states|nodes|" + "|".join((*SCALINGS, *LABELS, WEIGHTS, UNCERTAINTY, *GRNN_FORM))
 )
 """Every name that means something in some kind of loop."""
 _SUGGESTED = 20
