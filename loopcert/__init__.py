@@ -15,7 +15,7 @@ if TYPE_CHECKING:
     from loopcert.training import *  # noqa: F403
     from loopcert.verify import *  # noqa: F403
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 _HOMES = {
     "errors": ("InputError",),

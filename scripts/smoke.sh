@@ -8,7 +8,7 @@ cd "$folder"
 loopcert() { "$python" -m loopcert "$@"; }
 
 loopcert --help >/dev/null
-for command in demo certify check train report; do
+for command in demo certify margins check train report; do
     loopcert "$command" --help >/dev/null
 done
 loopcert demo --out demo

@@ -5,6 +5,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import scipy.io
+import scipy.linalg
 from support import PENDULUM, cli, ring
 
 import loopcert as lc
@@ -27,9 +28,51 @@ def run(tmp_path, monkeypatch, capsys):
     return run
 
 
-def test_the_demo_certifies_all_21_epochs(tmp_path):
-    assert cli("demo", cwd=tmp_path).returncode == 0
+def test_the_demo_cuts_updates_that_would_destabilise_and_ends_near_lqr(tmp_path):
+    done = cli("demo", cwd=tmp_path)
     folder = tmp_path / "loopcert-demo"
+    assert done.returncode == 0 and lc.check_run(folder).certified_epochs == 120
+    gated, ungated = (
+        [json.loads(line) for line in (run / "epochs.jsonl").read_text().splitlines()]
+        for run in (folder, folder / "ungated")
+    )
+    assert gated[0]["step"] < 1 and ungated[0]["verdict"] == "unstable"
+    assert not any(record["global"] for record in gated)
+    loop = lc.load(folder / "controller.npz")
+    A, B = loop.plant.A, loop.plant.B
+    assert abs(np.linalg.eigvals(A)).max() > 1
+    starts = 0.3 * np.random.default_rng(1).standard_normal((1000, len(A)))
+    path, X = lc.simulate(loop, starts, 100), scipy.linalg.solve_discrete_are(A, B, np.eye(20), np.eye(20))
+    assert (path.x**2).sum() + (path.u**2).sum() < 1.05 * np.einsum("bi,ij,bj->", starts, X, starts)
+    assert "Without the gate" in done.stdout and (folder / "report.html").exists()
+
+
+def test_the_basin_demo_writes_a_certificate_that_checks(run):
+    code, printed, _ = run("demo basin --time-limit 4 --out shown")
+    certificate = lc.load_certificate("shown/cert.json")
+    assert code == 0 and "basin in the box" in printed and lc.check(certificate)
+    assert certificate.basin.box.tolist() == [[-np.pi, -8], [np.pi, 8]] and Path("shown/report.html").exists()
+    assert run("demo other")[0] == 2
+
+
+def test_the_answer_says_how_far_each_state_may_go_and_no_further(run):
+    A = np.array([[0.9, 0.4], [0.0, 1.1]])
+    plant = lc.Plant(A, [[0.0], [1.0]], state_names=["level", "flow"])
+    lc.save(lc.Loop(plant, lc.Network.mlp([[[0.1, 1.0]], [[-0.8]]])), "named.npz")
+    code, printed, _ = run("certify named.npz --objective feasible --out cert.json")
+    region = lc.Region.of(lc.load_certificate("cert.json"))
+    rows = [line.split() for line in printed.splitlines() if line.split()[0] in ("level", "flow")]
+    alone, together = (np.array([float(row[column]) for row in rows]) for column in (3, 5))
+    assert region.contains(np.diag(alone)).all() and not region.contains(np.diag(1.02 * alone)).any()
+    assert region.contains(together * [[1, 1], [1, -1]]).all()
+    assert not region.contains(1.02 * together * [[1, 1], [1, -1]]).all()
+    assert code == 0 and "--within" in printed.splitlines()[-1] and "solver" not in printed
+    assert "solver" in run("certify named.npz --objective feasible --verbose")[1]
+
+
+def test_the_papers_demo_certifies_all_21_epochs(tmp_path):
+    assert cli("demo", "paper", cwd=tmp_path).returncode == 0
+    folder = tmp_path / "loopcert-demo-paper"
     records = [json.loads(line) for line in (folder / "epochs.jsonl").read_text().splitlines()]
     assert [record["epoch"] for record in records] == list(range(1, 22))
     assert all(lc.check(lc.load_certificate(folder / r["certificate"]), lc.load(folder / r["loop"])) for r in records)

@@ -4,9 +4,10 @@ import warnings
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
-from typer import Option
+from typer import Exit, Option
 
 import loopcert
+from loopcert.cli.answer import print_answer
 from loopcert.cli.arguments import (
     AsJson,
     Cover,
@@ -39,6 +40,7 @@ def certify(
     no_margins: NoMargins = False,
     mat: Annotated[Path | None, Option(help="Write P and the region here, for MATLAB.")] = None,
     as_json: AsJson = False,
+    verbose: Annotated[bool, Option("--verbose", help="Also print every figure that --json has.")] = False,
     equilibrium: Equilibrium = None,
     bound: Annotated[str | None, Option(help="A fixed half-width on the first layer's activation inputs.")] = None,
     state_box: Annotated[str | None, Option(metavar="BOX", help="An operating range: R, R1,R2,… or LOW:HIGH.")] = None,
@@ -109,7 +111,10 @@ def certify(
     if least_share is not None and result.basin is not None and result.basin.share < least_share:
         figures["reason"] += f" The proved share is below the {100 * least_share:g}% that --least-share demands."
         is_good = False
-    finish(figures, as_json=as_json, is_good=is_good)
+    if as_json:
+        finish(figures, as_json=True, is_good=is_good)
+    print_answer(result, figures, verbose=verbose)
+    raise Exit(0 if is_good else 1)
 
 
 def _resumed_box(stored: "Certificate", path: Path, loop: "AnyLoop", box: "ArrayLike | None") -> "ArrayLike":

@@ -24,15 +24,19 @@ def finish(figures: Mapping[str, object], *, as_json: bool, is_good: bool) -> No
 
 def _print_table(figures: Mapping[str, object]) -> None:
     print(f"{figures['verdict']}: {figures['reason']}")
-    for key, value in figures.items():
-        if key in _NOT_IN_TABLE or value is None or value == []:
-            continue
-        print(f"  {key.replace('_', ' '):<19} {_shown(value)}")
+    print_fields(figures)
     if isinstance(basin := figures.get("basin"), Mapping):
-        _print_basin(basin)
+        print_basin(basin)
     assumptions = figures.get("assumptions")
     if isinstance(assumptions, list | tuple) and assumptions:
         print_assumptions(assumptions)
+
+
+def print_fields(figures: Mapping[str, object]) -> None:
+    """One a line, but for those that have a place of their own."""
+    for key, value in figures.items():
+        if key not in _NOT_IN_TABLE and value is not None and value != []:
+            print(f"  {key.replace('_', ' '):<19} {_shown(value)}")
 
 
 def print_assumptions(assumptions: Sequence[str]) -> None:
@@ -50,7 +54,8 @@ def print_columns(rows: Sequence[Sequence[str]]) -> None:
         print(f"  {'   '.join(cells)}".rstrip())
 
 
-def _print_basin(basin: Mapping[str, Any]) -> None:
+def print_basin(basin: Mapping[str, Any]) -> None:
+    """The three parts of the box, and what else is proved of the first."""
     from loopcert.certificates.cells import percent, roughly
 
     print(f"basin in the box {_box(basin['box'], _as_given)}:")

@@ -1,4 +1,4 @@
-"""The paper's random benchmark."""
+"""Random benchmarks: the paper's, and one that is unstable without control."""
 
 import numpy as np
 
@@ -6,7 +6,7 @@ from loopcert.errors import InputError
 from loopcert.systems.graphs import GraphLike, adjacency, gaussian_partition_graph, shift_operator
 from loopcert.systems.grnn import GRNN
 from loopcert.systems.loops import Loop
-from loopcert.systems.matrices import dense
+from loopcert.systems.matrices import block_diagonal, dense
 from loopcert.systems.plants import Plant
 
 _PLANT_DRAWS = 100
@@ -15,6 +15,8 @@ _WEIGHT_DRAWS = 1000
 """Random weights tried for a stable loop. Most are unstable."""
 _STABLE_RADIUS = 0.98
 """The spectral radius below which a start counts as stable, with room left for a certificate."""
+_GROWTH, _COUPLING, _FIRST_GAIN = 1.1, 0.04, 0.3
+"""A node's growth a step, the size of a link's entries, and the share of a node's motion that the start cancels."""
 
 
 def random_plant(graph: GraphLike, n: int = 2, m: int = 2, seed: int = 0, *, norm: float = 0.995) -> Plant:
@@ -53,3 +55,19 @@ def paper_benchmark(
         if abs(np.linalg.eigvals(linearised)).max() < _STABLE_RADIUS:
             return loop
     raise InputError(f"No stabilising weights came up with {norm=}; lower it, or train from an unstable start.")
+
+
+def unstable_benchmark(nodes: int = 10, seed: int = 0) -> Loop:
+    """A loop on the paper's kind of graph whose nodes are each unstable, under a controller that just holds them.
+
+    A node is a growing rotation of two states. A and B also have weak random blocks along the links.
+    """
+    S = shift_operator(gaussian_partition_graph(nodes, seed), "adjacency").toarray()
+    S /= max(1.0, float(np.linalg.norm(S, 2)))
+    rng, eye = np.random.default_rng(seed), np.eye(2)
+    own = _GROWTH * np.linalg.qr(rng.standard_normal((nodes, 2, 2)))[0]
+    links, blocks = (np.kron(pattern, np.ones((2, 2))) for pattern in (S != 0, np.eye(nodes)))
+    A = block_diagonal(own, as_sparse=False) + _COUPLING * links * rng.standard_normal(links.shape)
+    B = np.eye(2 * nodes) + _COUPLING * (blocks + links) * rng.standard_normal(links.shape)
+    zero = np.zeros(own.shape)
+    return Loop(Plant(A, B), GRNN(S, zero, zero + eye, zero, -_FIRST_GAIN * own.swapaxes(1, 2)))

@@ -21,6 +21,7 @@ from loopcert.verify.options import Options
 from loopcert.verify.progress import Status, showing
 from loopcert.verify.region import Region
 from loopcert.verify.result import Result, Undecided
+from loopcert.verify.robust import parts
 from loopcert.verify.robust.covering import judge_uncertain
 from loopcert.verify.search import budgets
 from loopcert.verify.search.verdict import judge, of_certificate
@@ -64,10 +65,13 @@ def certify(
     equilibrium: a guess at the plant state that is meant. The nearest equilibrium found is taken. By default it is the
         stable one at which the loop settles from rest, or from the centre of `cover`, `state_box` or `within`.
     within: a box of states. As much of it as possible is proved to flow into the ellipsoid, and becomes `basin`.
-    progress: whether a search of more than two seconds shows progress on stderr. By default it does on a terminal.
+    progress: whether a search of more than two seconds shows progress on stderr. By default it does on a terminal,
+        and elsewhere after twenty.
     """
     if not isinstance(loop, Loop | LureLoop):
         raise InputError(f"certify takes a Loop or a LureLoop, got {type(loop).__name__}; read a file with load.")
+    if isinstance(loop, Loop) and loop.is_uncertain:
+        parts.require_room(loop)
     _ = loop.circuit  # A loop that has none is refused here, and not in the middle of a search.
     options = Options(
         bound, state_box, objective, multiplier, engine, solver, rate, cover, time_limit, propagation, warm_start
@@ -77,17 +81,24 @@ def certify(
         proving.require_room(loop, options, box)
     status = Status("searching for the ellipsoid")
     with np.errstate(all="ignore"), blas_threads(), showing(status, progress):
-        start = time.monotonic()
-        try:
-            local = _about_equilibrium(_middle(loop), options, equilibrium, box)
-        except Undecided as failure:
-            return Result("undecided", str(failure), loop)
-        if isinstance(loop, Loop) and loop.is_uncertain:
-            return judge_uncertain(loop, local, options, status, box)
-        if box is not None:
-            return _naming_others(_within(local, options, box, start, status))
-        result = judge(local, options, start + (time_limit or np.inf), on_interrupt=lambda: None)
-        return _naming_others(hints.with_basin_hint(_with_others(local, options, result), options))
+        return verdict_on(loop, options, equilibrium, box, status, Event())
+
+
+def verdict_on(
+    loop: AnyLoop, options: Options, equilibrium: ArrayLike | None, box: Array | None, status: Status, interrupt: Event
+) -> Result:
+    """The work of `certify`, on checked input. Ctrl-C in the search for an exact loop's ellipsoid sets `interrupt`."""
+    start = time.monotonic()
+    try:
+        local = _about_equilibrium(loop, options, equilibrium, box)
+    except Undecided as failure:
+        return Result("undecided", str(failure), loop)
+    if isinstance(loop, Loop) and loop.is_uncertain:
+        return judge_uncertain(loop, local, options, status, start, box, takes_interrupt=True)
+    if box is not None:
+        return _naming_others(_within(local, options, box, start, status))
+    result = judge(local, options, start + (options.time_limit or np.inf), on_interrupt=interrupt.set)
+    return _naming_others(hints.with_basin_hint(_with_others(local, options, result), options))
 
 
 def _middle(loop: AnyLoop) -> AnyLoop:
@@ -102,7 +113,8 @@ def _about_equilibrium(loop: AnyLoop, options: Options, guess: ArrayLike | None,
         box = as_box("cover", options.cover, loop.plant_states, loop.nodes)
     if guess is None and (stored := _stored_basin(loop, options)) is not None:
         guess = stored.center
-    return LocalLoop.of(loop, None if guess is None else as_vector("equilibrium", guess, loop.plant_states), box)
+    point = None if guess is None else as_vector("equilibrium", guess, loop.plant_states)
+    return LocalLoop.of(_middle(loop), point, box)
 
 
 def _within(local: LocalLoop, options: Options, box: Array, start: float, status: Status) -> Result:

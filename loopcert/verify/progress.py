@@ -5,12 +5,15 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import partial
 from threading import Event, Thread
 
 from loopcert.certificates.cells import percent
 
 _QUIET_SECONDS = 2.0
 """A quicker search shows nothing."""
+_UNASKED_SECONDS = 20.0
+"""A program that has not asked for progress and has no terminal hears nothing for this long."""
 _BAR_SECONDS, _LINE_SECONDS = 0.1, 10.0
 """How often a terminal's bar is drawn, and how often a log gets a line."""
 
@@ -25,13 +28,14 @@ class Status:
 
 @contextmanager
 def showing(status: Status, progress: bool | None) -> Iterator[None]:
-    """Show `status` on stderr as it changes: as a bar on a terminal, and else in lines if `progress` is true."""
-    is_terminal = sys.stderr is not None and sys.stderr.isatty()
-    if not (is_terminal if progress is None else progress):
+    """Show `status` on stderr as it changes, unless `progress` is false: as a bar on a terminal, and else in lines."""
+    if progress is False or sys.stderr is None:
         yield
         return
     done = Event()
-    ticker = Thread(target=_draw_bar if is_terminal else _print_lines, args=(status, done), daemon=True)
+    first_line = _QUIET_SECONDS if progress else _UNASKED_SECONDS
+    show = _draw_bar if sys.stderr.isatty() else partial(_print_lines, wait=first_line)
+    ticker = Thread(target=show, args=(status, done), daemon=True)
     ticker.start()
     try:
         yield
@@ -44,8 +48,8 @@ def _text(status: Status) -> str:
     return status.doing if status.share is None else f"{status.doing}, {percent(status.share())} of the box"
 
 
-def _print_lines(status: Status, done: Event) -> None:
-    start, wait = time.monotonic(), _QUIET_SECONDS
+def _print_lines(status: Status, done: Event, wait: float) -> None:
+    start = time.monotonic()
     while not done.wait(wait):
         print(f"{time.monotonic() - start:.0f} s: {_text(status)}", file=sys.stderr, flush=True)
         wait = _LINE_SECONDS

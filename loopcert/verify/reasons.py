@@ -6,6 +6,7 @@ from loopcert.certificates import Certificate
 from loopcert.certificates.checker import center_error
 from loopcert.systems import AnyLoop, Loop
 from loopcert.systems.matrices import Array
+from loopcert.verify.engines import cone
 from loopcert.verify.equilibria import diagnosis
 from loopcert.verify.equilibria.diagnosis import point
 from loopcert.verify.instability import leading_nodes, leaves_in_simulation, mode_shares, rests_on_kink
@@ -16,6 +17,8 @@ from loopcert.verify.theorem.local_loop import LocalLoop
 
 _NO_SPREAD = 1e-9
 """Equilibria this near each other, as a share of their size, differ by rounding alone."""
+_SHOWN_ERROR = 5e-4
+"""By this share, at most, `point` rounds."""
 _NO_MARGIN = 1e-9
 """A spectral radius this near 1 is that of a free mode."""
 _THIN_MARGIN = 1e-5
@@ -32,13 +35,13 @@ def node_list(loop: AnyLoop, nodes: tuple[int, ...]) -> str:
 def certified(certificate: Certificate, region: Region, stopped: str | None) -> str:
     """What was proved."""
     if certificate.loop.is_uncertain:
-        return _certified_for_all(certificate, region)
+        return _certified_for_all(certificate, region, stopped)
     target = point(certificate.center)
     if certificate.center.any():
         target = f"the equilibrium {target}, {np.linalg.norm(certificate.center):.3g} from the origin,"
     if region.is_global:
         return f"The loop converges to {target} from every initial state: the certificate is global."
-    sentence = f"The loop converges to {target} from an ellipsoid of mean radius {region.mean_radius:.4g}"
+    sentence = f"The loop converges to {target} from {_ellipsoid(region)}"
     if certificate.memory.any():
         sentence += ", if the controller's memory starts at its equilibrium value; a start at zero is not covered"
     if stopped:
@@ -46,21 +49,32 @@ def certified(certificate: Certificate, region: Region, stopped: str | None) -> 
     return f"{sentence}."
 
 
-def _certified_for_all(certificate: Certificate, region: Region) -> str:
+def _certified_for_all(certificate: Certificate, region: Region, stopped: str | None) -> str:
     spread = float(np.linalg.norm(center_error(certificate)))
-    target = point(certificate.center)
-    if spread > _NO_SPREAD * (1 + np.linalg.norm(certificate.center)):
-        target = f"its own equilibrium, which is within {rounded_up(spread)} of {target},"
+    target, offset = point(certificate.center), float(np.linalg.norm(certificate.center))
+    if spread > _NO_SPREAD * (offset + min(certificate.inner_radius, 1.0)):
+        target = f"its own equilibrium, which is within {rounded_up(spread + _SHOWN_ERROR * offset)} of {target},"
+    elif offset:
+        target = f"its equilibrium, near {target},"
     verb = "converges to"
     if certificate.residual:
         verb = f"ends within {rounded_up(certificate.residual)} of"
-    start = "every initial state" if region.is_global else f"an ellipsoid of mean radius {region.mean_radius:.4g}"
+    start = "every initial state" if region.is_global else _ellipsoid(region)
     if certificate.follows_equilibrium:
         start += " about that equilibrium"
     sentence = f"Whatever is uncertain, the loop {verb} {target} from {start}"
     if certificate.needs_memory:
-        sentence += ", if its memory and any delay line start as the certificate states; a start at zero is not covered"
-    return f"{sentence}."
+        source = "the certificate" if certificate.pieces is None else "that plant's piece of the certificate"
+        sentence += f", if its memory and any delay line start as {source} states; a start at zero is not covered"
+    return f"{sentence} (the search was stopped by {stopped})." if stopped else f"{sentence}."
+
+
+def _ellipsoid(region: Region) -> str:
+    """By its extremes, since a mean says little of a long, thin one."""
+    shortest, longest = (f"{radius:.3g}" for radius in region.radii[[0, -1]])
+    if shortest == longest:
+        return f"an ellipsoid of radius about {shortest}"
+    return f"an ellipsoid with half-axes of about {shortest} to {longest}"
 
 
 def rounded_up(bound: float) -> str:
@@ -85,23 +99,30 @@ def others(points: tuple[Array, ...]) -> str:
 
 def unstable(local: LocalLoop, mode: Mode, radius: float) -> Result:
     """The result for an unstable mode."""
-    lure, size = local.lure, abs(mode.eigenvalue)
-    nodes = leading_nodes(mode_shares(lure, mode.vector)) if lure.nodes > 1 else ()
-    place = point(local.center)
-    growth = f"{size:.{_digits(size)}g}"
-    if rests_on_kink(local):
-        finding = f"The loop rests on a kink at {place}, and along one ray from there it grows by {growth} a step"
-    elif lure.has_class:
-        finding = f"With a linear function of the class, the loop has an eigenvalue of modulus {growth} > 1 at {place}"
-    else:
-        finding = f"Linearised at {place}, the loop has an eigenvalue of modulus {growth} > 1"
-    if nodes:
-        finding += f", mostly on {node_list(local.loop, nodes[:5])}"
+    finding, size, nodes = growth(local, mode), abs(mode.eigenvalue), _nodes_of(local, mode)
     remedy = "check the feedback sign, or retrain the controller"
     if (cause := diagnosis.free_mode(local.loop, mode.eigenvalue, mode.equilibrium)) is not None:
         remedy = f"{cause}, so check the plant and what the controller reads"
-    reason = f"{finding}; {remedy}."
+    reason = f"{finding[0].upper()}{finding[1:]}; {remedy}."
     return Result("unstable", reason, local.loop, spectral_radius=max(radius, size), mode=mode, nodes=nodes)
+
+
+def growth(local: LocalLoop, mode: Mode) -> str:
+    """A clause on what grows, and how fast."""
+    size, place = abs(mode.eigenvalue), point(local.center)
+    factor = f"{size:.{_digits(size)}g}"
+    if rests_on_kink(local):
+        finding = f"the loop rests on a kink at {place}, and along one ray from there it grows by {factor} a step"
+    elif local.lure.has_class:
+        finding = f"with a linear function of the class, the loop has an eigenvalue of modulus {factor} > 1 at {place}"
+    else:
+        finding = f"linearised at {place}, the loop has an eigenvalue of modulus {factor} > 1"
+    nodes = _nodes_of(local, mode)
+    return f"{finding}, mostly on {node_list(local.loop, nodes[:5])}" if nodes else finding
+
+
+def _nodes_of(local: LocalLoop, mode: Mode) -> tuple[int, ...]:
+    return leading_nodes(mode_shares(local.lure, mode.vector)) if local.lure.nodes > 1 else ()
 
 
 def undecided(
@@ -152,6 +173,10 @@ def _digits(radius: float) -> int:
 def _on_kink(local: LocalLoop, options: Options) -> str:
     if leaves_in_simulation(local):
         return "in simulation it leaves that point from very near, so retrain the controller"
+    if (lacking := cone.obstacle(local)) is not None:
+        return f"{_step(local, options)} (a proof that follows the kinks needs {lacking})"
+    if options.leaves_proof_open and options.rate is None:
+        return "not every direction from it could be proved to decay, so give the loop more damping"
     return _step(local, options)
 
 
