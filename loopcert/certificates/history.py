@@ -1,5 +1,6 @@
 """The record of a training run, as its directory holds it. docs/formats.md describes the files."""
 
+import json
 import os
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -8,11 +9,12 @@ from typing import Any, TypeAlias
 
 from loopcert.errors import InputError
 from loopcert.files.jsonfile import parse_json, read_json
-from loopcert.files.text import read_text, reading
+from loopcert.files.text import MAX_BYTES, read_text, reading, require_size
 
 FORMAT = "loopcert-run"
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 HEADER, START, EPOCHS, CONTROLLER = "run.json", "start.json", "epochs.jsonl", "controller.npz"
+CERTIFICATE = "controller-certificate.json"
 _FIELDS = ("epoch", "verdict", "loop", "certificate")
 
 Record: TypeAlias = dict[str, Any]
@@ -21,12 +23,16 @@ Record: TypeAlias = dict[str, Any]
 
 @dataclass(frozen=True, eq=False)
 class History:
-    """The header, the record of the starting weights (`None` until it is written) and one record an epoch."""
+    """The header, the record of the starting weights (`None` until it is written) and one record an epoch.
+
+    If it `is_torn`, the log ends in a part of one more line, which a power cut may leave.
+    """
 
     folder: Path
     header: dict[str, Any]
     start: Record | None
     epochs: list[Record]
+    is_torn: bool = False
 
     @classmethod
     def read(cls, folder: str | os.PathLike[str]) -> "History":
@@ -48,10 +54,10 @@ class History:
         start = None
         if (folder / START).exists():
             start = _record(read_json(folder / START), 0, folder / START)
-        epochs = _read_epochs(folder / EPOCHS)
+        epochs, is_torn = _read_epochs(folder / EPOCHS, version)
         if epochs and start is None:
             raise InputError(f"{folder / START} is missing; a run with epochs needs it.")
-        return cls(folder, header, start, epochs)
+        return cls(folder, header, start, epochs, is_torn)
 
     @property
     def settings(self) -> dict[str, Any]:
@@ -69,25 +75,55 @@ class History:
 
     def path(self, relative: object) -> Path:
         """The file that a record names, which must lie in the directory."""
-        if (
-            not isinstance(relative, str)
-            or PurePosixPath(relative).is_absolute()
-            or ".." in relative
-            or "\0" in relative
-        ):
-            raise InputError(f"A record of {self.folder} names {relative!r}; expected a path inside the directory.")
-        return self.folder / relative
+        return path_inside(self.folder, relative, may_be_linked=self.header["format_version"] == 1)
 
 
-def _read_epochs(path: Path) -> list[Record]:
+def path_inside(folder: Path, relative: object, *, may_be_linked: bool = False) -> Path:
+    """A run's own file. Unless it `may_be_linked`, not even a symbolic link may lead out of the folder."""
+    if not isinstance(relative, str) or PurePosixPath(relative).is_absolute() or ".." in relative or "\0" in relative:
+        raise InputError(f"A record of {folder} names {relative!r}; expected a path inside the directory.")
+    path = folder / relative
+    if not may_be_linked and not Path(os.path.realpath(path)).is_relative_to(os.path.realpath(folder)):
+        raise InputError(f"{path} leads out of {folder}; expected the file itself inside the directory.")
+    return path
+
+
+def _read_epochs(path: Path, version: int) -> tuple[list[Record], bool]:
+    """The records, and whether a torn line follows them. Version 1 replaced its log whole, so it has no such line."""
     if not path.exists():
-        return []
-    lines = [line for line in read_text(path).split("\n") if line.strip()]
-    epochs = []
-    for number, line in enumerate(lines, 1):
-        with reading(path, f"JSON on line {number}"):
-            epochs.append(_record(parse_json(line, str(path)), number, path))
-    return epochs
+        return [], False
+    if version == 1:
+        lines = [line for line in read_text(path).split("\n") if line.strip()]
+        return [_parsed(line, number, path) for number, line in enumerate(lines, 1)], False
+    epochs: list[Record] = []
+    # The limit is on a line, as the log grows for as long as the run goes on.
+    with reading(path, "UTF-8 text", limited=False), path.open("rb") as stream:
+        while line := stream.readline(MAX_BYTES + 1):
+            require_size(f"A line of {path}", len(line))
+            if not line.strip():
+                continue
+            if not stream.peek(1) and _is_torn(line):
+                return epochs, True
+            epochs.append(_parsed(line.decode("utf-8-sig"), len(epochs) + 1, path))
+    return epochs, False
+
+
+def _is_torn(line: bytes) -> bool:
+    """Whether a last line has zeros for blocks that never reached the disk, or stops before its object ends."""
+    if b"\0" in line:
+        return True
+    if line.endswith(b"\n"):
+        return False
+    try:
+        parse_json(line.decode("utf-8-sig"), EPOCHS)
+    except (json.JSONDecodeError, UnicodeDecodeError):
+        return True
+    return False
+
+
+def _parsed(line: str, epoch: int, path: Path) -> Record:
+    with reading(path, f"JSON on line {epoch}", limited=False):
+        return _record(parse_json(line, str(path)), epoch, path)
 
 
 def _record(value: object, epoch: int, source: Path) -> Record:

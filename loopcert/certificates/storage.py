@@ -13,7 +13,7 @@ from loopcert.systems import AnyLoop
 FORMAT = "loopcert-certificate"
 FORMAT_VERSION = 2
 """The newest version. A certificate that version 1 can hold is still written as that."""
-_SECOND_VERSION = ("basin", "residual", "pieces", "follows_equilibrium")
+_SECOND_VERSION = ("basin", "residual", "pieces", "follows_equilibrium", "cone")
 
 
 class Claim(Protocol):
@@ -38,6 +38,21 @@ def certificate_bytes(certificate: Claim) -> bytes:
         text = json.dumps(value, separators=(",", ":"), allow_nan=False)
         lines.append(f'"{name}": {text}')
     return ("{\n" + ",\n".join(lines) + "\n}\n").encode()
+
+
+def certificate_tree(certificate: Claim) -> dict[str, object]:
+    """The file's fields but for the loop, with arrays left as they are."""
+    return {"format": FORMAT, "format_version": FORMAT_VERSION, **_tree(certificate)}
+
+
+def _tree(record: object) -> dict[str, object]:
+    return {name: _branch(value) for name, value in _fields(record).items()}
+
+
+def _branch(value: object) -> object:
+    if isinstance(value, tuple):
+        return [_branch(entry) for entry in value]
+    return _tree(value) if is_dataclass(value) else value
 
 
 def _fields(record: object) -> dict[str, object]:

@@ -15,6 +15,7 @@ from loopcert.errors import InputError
 from loopcert.files import conversions, csvfolder, decoding, layer_lists, leftovers, matlab, naming, schema
 from loopcert.files.atomic import write_atomically
 from loopcert.files.encoding import to_arrays
+from loopcert.files.epoch_file import EpochFile
 from loopcert.files.equations import read_equations
 from loopcert.files.jsonfile import read_json, with_infinities, without_infinities
 from loopcert.files.models.keras import read_keras
@@ -112,7 +113,7 @@ def load_controller(
     _explain_missing(path, content.arrays, plant=False, controller=True)
     left = {name: value for name, value in content.arrays.items() if name not in _HEADER}
     of_plant = {name: left.pop(name) for name in PLANT_NAMES if name in left}
-    kind = "grnn" if "theta1" in left else "mlp"
+    kind = "grnn" if "theta1" in left or schema.RECURRENT in left else "mlp"
     controller = decoding.read_controller(kind, left)
     misplaced = sorted(name for name in left if schema.NAME.fullmatch(name))
     if "A" not in of_plant:  # With no plant around them, these are the controller's own, such as a bias B.
@@ -172,7 +173,7 @@ def _read(path: Location, form: Format, names: Mapping[str, str] | None, *, for_
 def _explain_missing(path: Location, arrays: Mapping[str, object], *, plant: bool, controller: bool) -> None:
     """If a half of the loop that is needed is missing, refuse what stands in its place for what it is."""
     has_plant = bool({"A", "equations"} & arrays.keys())
-    has_controller = bool({"W1", "theta1", "kind", schema.STEPS} & arrays.keys())
+    has_controller = bool({"W1", "theta1", "kind", schema.STEPS, schema.RECURRENT} & arrays.keys())
     if plant and not has_plant:
         conversions.refuse_objects(path, arrays, of_plant=True)
     if not has_controller and (controller or not has_plant):
@@ -188,7 +189,11 @@ def _fields(path: Location, form: Format) -> Mapping[str, object]:
         return csvfolder.read_folder(path)
     if form is Format.MATLAB:
         return matlab.read_mat(path)
-    return read_npz(path) if form is Format.NPZ else _json_fields(path)
+    if form is not Format.NPZ:
+        return _json_fields(path)
+    arrays = read_npz(path)
+    epoch = EpochFile.of(path, arrays)
+    return arrays if epoch is None else epoch.loop
 
 
 def _json_fields(path: Location) -> dict[str, object]:

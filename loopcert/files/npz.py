@@ -17,11 +17,17 @@ from loopcert.systems.matrices import Array
 
 _HEADER_BYTES = 2**14
 """Enough of a member to hold its header: NumPy refuses one of over 10,000 bytes."""
+_QUICK_LEVEL = 1
+"""Of compression. Higher levels take longer, and find little more in floats."""
 
 
-def read_npz(path: str | os.PathLike[str], *, limited: bool = True) -> dict[str, Array]:
-    """The arrays of an `.npz` file. Their sizes, as float64, are read from the headers before anything is expanded."""
-    with reading(path, "an .npz archive", limited=limited), zipfile.ZipFile(path) as archive:
+def read_npz(path: str | os.PathLike[str], *, limited: bool = True, content: bytes | None = None) -> dict[str, Array]:
+    """The arrays of an `.npz` file, or of its `content` if that was read already.
+
+    Their sizes, as float64, are read from the headers before anything is expanded.
+    """
+    source = path if content is None else io.BytesIO(content)
+    with reading(path, "an .npz archive", limited=limited), zipfile.ZipFile(source) as archive:
         members = [member for member in archive.infolist() if member.filename.endswith(".npy")]
         if not members:
             raise InputError(f"{path} is an archive with no array in it; save it again.")
@@ -57,8 +63,21 @@ def _header(archive: zipfile.ZipFile, member: zipfile.ZipInfo) -> tuple[tuple[in
     return shape, kind
 
 
-def write_npz(path: str | os.PathLike[str], arrays: Mapping[str, object], *, durable: bool = True) -> None:
-    """Write named arrays atomically. The same arrays always give the same bytes."""
+def write_npz(path: str | os.PathLike[str], arrays: Mapping[str, object]) -> None:
+    """Write named arrays atomically."""
+    write_atomically(path, npz_bytes(arrays))
+
+
+def npz_bytes(arrays: Mapping[str, object], *, compressed: bool = False) -> bytes:
+    """The content of an `.npz` file. The same arrays always give the same bytes."""
     buffer = io.BytesIO()
-    np.savez(buffer, allow_pickle=False, **split_sparse(arrays))
-    write_atomically(path, buffer.getvalue(), durable=durable)
+    if not compressed:
+        np.savez(buffer, allow_pickle=False, **split_sparse(arrays))
+        return buffer.getvalue()
+    with zipfile.ZipFile(buffer, "w") as archive:
+        for name, value in split_sparse(arrays).items():
+            member = io.BytesIO()
+            np.save(member, value, allow_pickle=False)
+            undated = zipfile.ZipInfo(f"{name}.npy")
+            archive.writestr(undated, member.getvalue(), zipfile.ZIP_DEFLATED, _QUICK_LEVEL)
+    return buffer.getvalue()

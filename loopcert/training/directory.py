@@ -1,68 +1,49 @@
-"""Writing a run directory so that a kill at any moment loses at most the epoch under way.
+"""Writing a run directory so that a kill or a power cut at any moment loses at most the epoch under way.
 
-Every file is renamed into place. An epoch's own files come first, then the checkpoint, which also holds its record,
-then the log; so the log never names a missing file and is at most one line behind.
+Each write is on the disk before the next begins. An epoch's own file comes first, then the checkpoint, which also
+holds its record, then its line of the log. So nothing names a missing file, and the log lacks at most its last line,
+or a part of it.
 """
 
-import errno
 import json
 import os
-import tempfile
 from pathlib import Path
 from typing import Any, TypeAlias
 
 import numpy as np
-from filelock import BaseFileLock, FileLock, SoftFileLock, Timeout
 
 from loopcert import __version__
 from loopcert.certificates import Certificate
-from loopcert.certificates.history import CONTROLLER, EPOCHS, FORMAT, FORMAT_VERSION, HEADER, START, History
-from loopcert.certificates.storage import certificate_bytes
+from loopcert.certificates.history import (
+    CERTIFICATE,
+    CONTROLLER,
+    EPOCHS,
+    FORMAT,
+    FORMAT_VERSION,
+    HEADER,
+    START,
+    History,
+    path_inside,
+)
+from loopcert.certificates.storage import certificate_tree
 from loopcert.errors import InputError
 from loopcert.files import to_arrays
-from loopcert.files.atomic import write_atomically
+from loopcert.files.atomic import TEMPORARY, append, make_folder, sync, write_atomically, writing
+from loopcert.files.epoch_file import EpochFile, Shared
 from loopcert.files.npz import read_npz, write_npz
+from loopcert.files.schema import as_count
 from loopcert.files.text import reading
 from loopcert.systems import AnyLoop
 from loopcert.systems.matrices import Array
+from loopcert.training.locking import lock_folder
+from loopcert.training.settings import Settings
 
 CHECKPOINT, UNCERTIFIED, WEIGHTS = "checkpoint.npz", "uncertified.npz", "epochs"
-_RUN_FILES = (HEADER, START, EPOCHS, CONTROLLER, UNCERTIFIED, CHECKPOINT, WEIGHTS)
-_NO_LOCKS = (errno.ENOLCK, errno.ENOSYS, errno.EOPNOTSUPP)
+_FINAL_FILES = (CONTROLLER, CERTIFICATE, UNCERTIFIED)
+_RUN_FILES = (HEADER, START, EPOCHS, *_FINAL_FILES, CHECKPOINT, WEIGHTS)
 
 JsonObject: TypeAlias = dict[str, Any]
 """A run's header, an epoch's record or a checkpoint's notes. docs/formats.md gives the fields."""
-
-
-def _acquire(path: Path) -> BaseFileLock | None:
-    """The operating system's lock on this file, or `None` if it gives none."""
-    lock = FileLock(path, fallback_to_soft=False)
-    try:
-        lock.acquire(timeout=0)
-    except (Timeout, NotImplementedError):
-        return None
-    except OSError as error:
-        if error.errno in _NO_LOCKS:
-            return None
-        raise
-    if isinstance(lock, SoftFileLock):  # The platform has only marker files, which outlive a killed run.
-        lock.release()
-        return None
-    return lock
-
-
-def _lock(folder: Path) -> BaseFileLock:
-    """Lock a run directory. A file that nobody else knows tells a busy lock from a file system that has none."""
-    if (lock := _acquire(folder / ".lock")) is not None:
-        return lock
-    with tempfile.TemporaryDirectory(prefix=".", dir=folder) as private:
-        if (probe := _acquire(Path(private) / ".lock")) is None:
-            raise InputError(
-                f"The file system of {folder} has no file locks, which keep two runs apart; "
-                "choose a directory on a local disk."
-            )
-        probe.release()
-    raise InputError(f"{folder} is in use by another run; wait for it, or choose another directory.")
 
 
 def _json(value: JsonObject, indent: int | None = None) -> bytes:
@@ -70,16 +51,16 @@ def _json(value: JsonObject, indent: int | None = None) -> bytes:
 
 
 class RunDirectory:
-    """A locked directory. The lock is the operating system's, so it ends with the process."""
+    """A locked directory."""
 
     def __init__(self, folder: str | os.PathLike[str]) -> None:
         self.folder = Path(folder)
-        self.lines: list[bytes] = []
-        try:
-            self.folder.mkdir(parents=True, exist_ok=True)
-            self.lock = _lock(self.folder)
-        except OSError as error:
-            raise InputError(f"Cannot write {folder}: {error.strerror}.") from None
+        self.header: JsonObject = {"format": FORMAT, "format_version": FORMAT_VERSION, "loopcert": __version__}
+        self.earlier: list[JsonObject] = []  # The records of the epochs before a resume.
+        self.shared: Shared | None = None
+        make_folder(self.folder)
+        with writing(folder):
+            self.lock = lock_folder(self.folder)
 
     def close(self) -> None:
         """Release the lock."""
@@ -91,17 +72,21 @@ class RunDirectory:
         if resume and (self.folder / HEADER).exists():
             history = History.read(self.folder)
             self._require_resumable(history, identity)
-            self.lines = [_json(record) for record in history.epochs]
+            self.earlier = history.epochs
+            self.header["format_version"] = history.header["format_version"]
         elif taken := [name for name in _RUN_FILES if (self.folder / name).exists()]:
             raise InputError(f"{self.folder} already holds a run ({taken[0]}); resume it, or choose another directory.")
-        header = {"format": FORMAT, "format_version": FORMAT_VERSION, "loopcert": __version__}
-        write_atomically(self.folder / HEADER, _json(header | identity, indent=1))
-        (self.folder / WEIGHTS).mkdir(exist_ok=True)
-        for stray in (*self.folder.glob(".loopcert-*.tmp"), *self.folder.glob(f"{WEIGHTS}/.loopcert-*.tmp")):
+        weights = path_inside(self.folder, WEIGHTS)
+        self.header |= identity
+        # This syncs the folder, and so also a checkpoint that a killed run had only just renamed.
+        write_atomically(self.folder / HEADER, _json(self.header, indent=1))
+        make_folder(weights)
+        for stray in (*self.folder.glob(TEMPORARY), *weights.glob(TEMPORARY)):
             stray.unlink()
 
     def _require_resumable(self, history: History, identity: JsonObject) -> None:
-        was = history.header | history.settings
+        defaults = json.loads(_json(Settings().plain()))  # For the settings that an older release did not have.
+        was = history.header | defaults | history.settings
         now = identity | identity["settings"]
         differs = [name for name in now if name not in ("settings", "epochs") and was.get(name) != now[name]]
         if differs:
@@ -112,50 +97,78 @@ class RunDirectory:
         if done and not (self.folder / CHECKPOINT).exists():
             raise InputError(f"{self.folder / CHECKPOINT} is missing, so the run cannot go on.")
 
-    def store(self, stem: str, loop: AnyLoop, certificate: Certificate | None, state: Array | None) -> list[str | None]:
-        """Write a loop, its certificate and the live state, and return their relative paths."""
-        loop_file = f"{WEIGHTS}/{stem}.npz"
-        write_npz(self.folder / loop_file, to_arrays(loop), durable=False)
-        certificate_file = state_file = None
-        if certificate is not None:
-            certificate_file = f"{WEIGHTS}/{stem}.json"
-            write_atomically(self.folder / certificate_file, certificate_bytes(certificate), durable=False)
-        if state is not None:
-            state_file = f"{WEIGHTS}/{stem}-state.npz"
-            write_npz(self.folder / state_file, {"s": state}, durable=False)
-        return [loop_file, certificate_file, state_file]
+    def store(
+        self, stem: str, loop: AnyLoop, certificate: Certificate | None, state: Array | None, *, is_new_network: bool
+    ) -> list[str | None]:
+        """Write a loop, its certificate and the live state as one file, and return the relative path of each."""
+        self._upgrade()
+        arrays = to_arrays(loop)
+        if is_new_network or self.shared is None:
+            self.shared = Shared.write(self.folder / WEIGHTS / f"shared-{stem}.npz", arrays)
+        name = f"{WEIGHTS}/{stem}.npz"
+        tree = None if certificate is None else certificate_tree(certificate)
+        EpochFile(arrays, tree, self.shared).write(self.folder / name, state)
+        return [None if part is None else name for part in (loop, certificate, state)]
 
     def commit(self, arrays: dict[str, Array], notes: JsonObject) -> None:
         """Complete the epoch of `notes["record"]`."""
-        for name in (CONTROLLER, UNCERTIFIED):  # A finished run is being extended; the file is also among its epochs.
+        self._upgrade()
+        for name in _FINAL_FILES:  # A finished run is being extended; their content is also among its epochs.
             (self.folder / name).unlink(missing_ok=True)
-        write_npz(self.folder / CHECKPOINT, arrays | {"notes": np.frombuffer(_json(notes), np.uint8)}, durable=False)
-        self._log(notes["record"])
+        own = {"notes": np.frombuffer(_json(notes), np.uint8), "format_version": FORMAT_VERSION}
+        write_npz(self.folder / CHECKPOINT, arrays | own)
+        record = notes["record"]
+        if record["epoch"] == 0:
+            self._write_log(record)
+        else:
+            append(self.folder / EPOCHS, _json(record))
 
     def restore(self) -> tuple[dict[str, Array], JsonObject] | None:
-        """What was last committed, if anything was."""
+        """What was last committed, if anything was. The log is brought up to it."""
         path = self.folder / CHECKPOINT
         if not path.exists():
             return None
         arrays = read_npz(path, limited=False)
+        if (version := as_count("format_version", arrays.pop("format_version", 1))) > FORMAT_VERSION:
+            raise InputError(
+                f"{path} has format_version {version}; this loopcert reads up to {FORMAT_VERSION}. Upgrade it."
+            )
         with reading(self.folder / HEADER, f"in step with {CHECKPOINT}"):
             notes = json.loads(arrays.pop("notes").tobytes())
-            epoch = notes["record"]["epoch"]
-            if epoch - len(self.lines) not in (0, 1):
+            epoch, last_loop = notes["record"]["epoch"], notes["files"][0]
+            if epoch - len(self.earlier) not in (0, 1):
                 raise InputError(
-                    f"{path} is at epoch {epoch} and {EPOCHS} at {len(self.lines)}; they do not belong together."
+                    f"{path} is at epoch {epoch} and {EPOCHS} at {len(self.earlier)}; they do not belong together."
                 )
-        del self.lines[max(epoch - 1, 0) :]
-        self._log(notes["record"])
+        if epoch > (asked := self.header["settings"]["epochs"]):
+            raise InputError(f"{self.folder} already has {epoch} epochs, more than the {asked} asked for.")
+        last_file = path_inside(self.folder, last_loop)
+        last = EpochFile.of(last_file, read_npz(last_file))
+        self.shared = None if last is None else last.shared
+        if epoch > 0:
+            self.earlier[epoch - 1 :] = [notes["record"]]
+        self._write_log(notes["record"])
         return arrays, notes
 
-    def finish(self, loop: AnyLoop, *, in_force: bool) -> None:
-        """Write the final loop, under a name that says if it may not run."""
+    def finish(self, loop: AnyLoop, certificate: Certificate | None, *, in_force: bool) -> None:
+        """Write the final loop, under a name that says if it may not run, and its certificate. Each stands alone."""
         write_npz(self.folder / (CONTROLLER if in_force else UNCERTIFIED), to_arrays(loop))
+        if certificate is not None:
+            certificate.save(self.folder / CERTIFICATE)
 
-    def _log(self, record: JsonObject) -> None:
-        if record["epoch"] == 0:
-            write_atomically(self.folder / START, _json(record), durable=False)
-        else:
-            self.lines.append(_json(record))
-        write_atomically(self.folder / EPOCHS, b"".join(self.lines), durable=False)
+    def _write_log(self, latest: JsonObject) -> None:
+        """Write the whole log, as is done once when a run starts or resumes."""
+        if latest["epoch"] == 0:
+            write_atomically(self.folder / START, _json(latest))
+        write_atomically(self.folder / EPOCHS, b"".join(_json(record) for record in self.earlier))
+
+    def _upgrade(self) -> None:
+        """Before a run of version 1 gains an epoch, make it one of today's. Its files stay, but were never synced."""
+        if self.header["format_version"] == FORMAT_VERSION:
+            return
+        weights = self.folder / WEIGHTS
+        for path in (*weights.iterdir(), weights, self.folder / START, self.folder / CHECKPOINT):
+            if path.is_file() or path.is_dir():
+                sync(path)
+        self.header["format_version"] = FORMAT_VERSION
+        write_atomically(self.folder / HEADER, _json(self.header, indent=1))
