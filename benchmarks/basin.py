@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 import simulators
-from harness import isolated, print_machine, row, table, timed
+from harness import available, isolated, print_machine, row, table, timed
 
 import loopcert
 from loopcert.certificates.cells import percent
@@ -121,7 +121,6 @@ def main():
     if unknown := [name for name in options.rows if name not in CASES]:
         parser.error(f"there is no row {', '.join(unknown)}; choose from {', '.join(CASES)}")
     names = options.rows or list(CASES)
-    skipped = [name for name in names if name in REFERENCE and options.cases is None]
 
     print_machine()
     shares = "Proved", "Volume", "Seen to fail"
@@ -129,10 +128,8 @@ def main():
     table("Loop", "Box ±", *shares, *costs, "Baseline (s)", "Faster")
     with tempfile.TemporaryDirectory() as folder:
         for name in names:
-            if name not in skipped:
+            if name in BUILT or available(options.cases, name):
                 measure(name, options, Path(folder) / f"{name}.json")
-    if skipped:
-        print(f"\nSkipped without --cases: {', '.join(skipped)}.")
 
 
 if __name__ == "__main__":

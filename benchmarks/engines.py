@@ -5,7 +5,8 @@ import warnings
 import cvxpy as cp
 import networkx as nx
 import numpy as np
-from harness import isolated, oscillators, reference_cases, row, summary, table, timed, trained
+from basin import problem
+from harness import available, isolated, oscillators, reference_cases, row, summary, table, timed, trained
 
 import loopcert
 
@@ -26,9 +27,8 @@ def baseline(loop, bound, solver):
 
 def main():
     cases = reference_cases(__doc__)
-    loops = {
-        name: (loopcert.load(cases / f"{name}.npz"), bound) for name, bound in (("paper10", 0.5), ("unstable10", 2.0))
-    }
+    bounds = {"paper10": 0.5, "unstable10": 2.0}
+    loops = {name: (loopcert.load(cases / f"{name}.npz"), bounds[name]) for name in available(cases, *bounds)}
     loops |= {f"fresh {seed}": (trained(10, seed), 0.5) for seed in (1, 2, 3)}
     table(
         "Loop",
@@ -59,22 +59,23 @@ def main():
         )
 
     times = {}
-    table("Solver on paper10", "Time (s)", "Trace", "Largest eigenvalue of the LMI")
+    first = next(iter(loops))
+    table(f"Solver on {first}", "Time (s)", "Trace", "Largest eigenvalue of the LMI")
     for solver in ("CLARABEL", "SCS", "SDPA"):
         if solver in cp.installed_solvers():
-            (value, worst), seconds = timed(baseline, *loops["paper10"], solver)
+            (value, worst), seconds = timed(baseline, *loops[first], solver)
             row(solver, seconds, value, worst)
             times[solver] = seconds
 
-    table("Default options", "Mean radius", "Time (s)", "Time / Clarabel on paper10", "Memory (GB)")
-    for name, objective in (
-        ("unstable10", "volume"),
-        ("mixed_units10", "volume"),
-        ("mesh100", "feasible"),
-        ("mesh100", "volume"),
-    ):
-        figures, seconds, memory = isolated(summary, cases / f"{name}.npz", {"objective": objective})
-        row(f"{name}, {objective}", figures["mean_radius"], seconds, seconds / times["CLARABEL"], memory)
+    table("Default options", "Mean radius", "Time (s)", f"Time / Clarabel on {first}", "Memory (GB)")
+    chosen = {"256 × 256 ReLU": problem("fresh_relu", None)[0]}
+    for name in available(cases, "sb3_ddpg"):
+        chosen[name] = problem(name, cases)[0]
+    for name in available(cases, "unstable10", "mixed_units10"):
+        chosen[name] = cases / f"{name}.npz"
+    for name, loop in chosen.items():
+        figures, seconds, memory = isolated(summary, loop)
+        row(name, figures["mean_radius"], seconds, seconds / times["CLARABEL"], memory)
 
     table("Nodes of a ring", "Feasible (s)", "Default (s)", "Engine", "Mean radius")
     for nodes in (10, 20, 50, 100, 200):

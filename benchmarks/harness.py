@@ -1,6 +1,7 @@
 """What the benchmarks share. Each prints Markdown tables, with every speed as a ratio to a baseline of the same run."""
 
 import argparse
+import atexit
 import multiprocessing
 import os
 import platform
@@ -15,13 +16,25 @@ import numpy as np
 import loopcert
 from loopcert.systems import shift_operator
 
+_skipped = {}
+
 
 def reference_cases(description):
-    """The folder that `--cases` names."""
+    """The folder that `--cases` names, or `None`."""
     parser = argparse.ArgumentParser(description=description)
-    parser.add_argument("--cases", type=Path, required=True, help="the folder of reference loops")
+    parser.add_argument("--cases", type=Path, help="the folder of reference loops; without it their rows are skipped")
     print_machine()
     return parser.parse_args().cases
+
+
+def available(cases, *names):
+    """These reference loops if there is a folder of them. Else none, and they are named when the script ends."""
+    if cases is not None:
+        return names
+    if not _skipped:
+        atexit.register(lambda: print(f"\nSkipped without --cases: {', '.join(_skipped)}."))
+    _skipped.update(dict.fromkeys(names))
+    return ()
 
 
 def print_machine():

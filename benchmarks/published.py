@@ -3,9 +3,18 @@
 import json
 
 import numpy as np
-from harness import reference_cases, row, summary, table, timed
+from harness import available, reference_cases, row, summary, table, timed
 
 import loopcert
+
+TRUE_PLANTS = {
+    "yang_pendulum": "pendulum",
+    "yang_pendulum_small": "pendulum",
+    "yang_path": "path",
+    "yin_pendulum": "yin_pendulum",
+    "ditl_cartpole": "cartpole",
+    "ditl_pvtol": "pvtol",
+}
 
 
 def largest_slope(plant, odd, guess, **options):
@@ -18,8 +27,16 @@ def largest_slope(plant, odd, guess, **options):
     return low if low > 0.9 * guess else np.nan
 
 
-def main():
-    cases = reference_cases(__doc__)
+def nonlinear_regions(cases):
+    table("Loop on its true plant", "Volume of the ellipsoid", "Time (s)")
+    for name in available(cases, *TRUE_PLANTS):
+        plant = loopcert.load_plant(cases / "nonlinear" / f"{TRUE_PLANTS[name]}.toml")
+        loop = loopcert.Loop(plant, loopcert.load_controller(cases / "nonlinear" / f"{name}.npz"))
+        result, seconds = timed(loopcert.certify, loop)
+        row(name, result.region.volume, seconds)
+
+
+def linear_loops(cases):
     pendulum = loopcert.load(cases / "pauli_pendulum.npz")
     table("Loop", "Figure", "Published", "Ours", "Time (s)")
     settings = [(0.2, "sector", 2690.7), (0.3, "sector", 1380.8), (0.4, "sector", 1024.5), (0.5, "sector", 1088.5)]
@@ -41,6 +58,13 @@ def main():
                 f"{slope:.4f}",
                 seconds / 8,
             )
+
+
+def main():
+    cases = reference_cases(__doc__)
+    if available(cases, "pauli_pendulum", "double_integrator", "lure_plants"):
+        linear_loops(cases)
+    nonlinear_regions(cases)
 
 
 if __name__ == "__main__":
