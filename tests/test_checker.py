@@ -41,6 +41,7 @@ def valid(kind):
         "bilinear": lambda: lc.certify(bilinear(), objective="feasible"),
         "delayed": lambda: lc.certify(pendulum().uncertain(delay=(1, 1)), objective="feasible"),
         "noisy": lambda: lc.certify(pendulum().uncertain(measurement=1e-5), objective="feasible"),
+        "cone": lambda: lc.certify(lc.LureLoop([[0.5]], [[-2.0]], [[1.0]], None, "relu")),
         "global": lambda: lc.certify(lc.LureLoop([[0.5]], [[-0.4, 0.1]], [[1], [1]], None, ["tanh", "relu"])),
     }
     return makers[kind]().certificate
@@ -130,6 +131,8 @@ BREAKS = {
     "noise": lambda: changed("noisy", residual=lambda residual: residual * 0.99),
     "cover": lambda: changed("covering", cover=lambda box: box * 100),
     "product": lambda: changed("product", product=lambda product: replace(product, rate=0.5)),
+    "homogeneity": lambda: tapped("cone", (0, 0, 0), 0.0),
+    "cone": lambda: changed("cone", cone=lambda cone: replace(cone, steps=2)),
 }
 
 

@@ -114,7 +114,9 @@ def test_on_a_kink_there_is_no_linearisation():
     """The middle slope gives 0.35, but x > 0 grows by 1.3 a step; the second loop swings and grows on no ray."""
     ray = lc.certify(lc.LureLoop([[-0.6]], [[1.9]], [[1.0]], None, "relu"))
     turn = 1.3 * np.array([[0.8, -0.6], [0.6, 0.8]])
-    spiral = lc.LureLoop(turn, -0.62 * turn @ [[1, 0], [0, 1]], np.eye(2), None, "relu")
+    spiral = lc.LureLoop(turn, -0.4 * turn, np.eye(2), None, "relu")
+    damped = lc.certify(lc.LureLoop(turn, -0.62 * turn, np.eye(2), None, "relu"))
+    assert damped.certified and damped.spectral_radius is None
     assert ray.verdict == "unstable"
     for result in (ray, lc.certify(spiral)):
         assert not result.certified

@@ -13,6 +13,7 @@ from loopcert.systems.matrices import Array, Matrix, as_array, as_matrix, as_squ
 
 MOST_PIECES = 1000
 """Each takes a check of its own."""
+MOST_CONE_STEPS = 10_000
 
 
 def _shape(owner: object, name: str, shape: tuple[int, ...], *, infinite: bool = False, optional: bool = False) -> None:
@@ -75,6 +76,27 @@ class Product:
 
 
 @dataclass(frozen=True, eq=False)
+class Cone:
+    """A proof by homogeneity, in the place of the matrix inequality: √V(t) ≤ `overshoot`·ρ^t·√V(0).
+
+    V need not fall at each step. It is back on the rate within `steps`, even if each of them adds `tolerance` times
+    the starting √V.
+    """
+
+    overshoot: float
+    steps: int
+    tolerance: float
+
+    def __post_init__(self) -> None:
+        _shape(self, "overshoot", ())
+        _shape(self, "tolerance", ())
+        if not (self.overshoot >= 1 and self.tolerance > 0):
+            raise InputError("A cone's overshoot must be at least 1, and its tolerance above 0.")
+        if type(self.steps) is not int or not 1 <= self.steps <= MOST_CONE_STEPS:
+            raise InputError(f"A cone's steps must be a whole number from 1 to {MOST_CONE_STEPS:,}.")
+
+
+@dataclass(frozen=True, eq=False)
 class Certificate:
     """A claim that `loop` converges to an equilibrium from an ellipsoid of plant states, with its proof.
 
@@ -114,6 +136,8 @@ class Certificate:
     residual: float | None = None
     pieces: "tuple[Piece, ...] | None" = None
     follows_equilibrium: bool | None = None
+    # For a loop that rests on a kink.
+    cone: Cone | None = None
 
     def __post_init__(self) -> None:
         lure = self.loop.lure()
@@ -148,6 +172,8 @@ class Certificate:
             raise InputError("follows_equilibrium must be true, or be left out.")
         if self.pieces is not None:
             _require_pieces(self.loop, self.pieces)
+            if self.cone is not None or any(piece.proof.cone is not None for piece in self.pieces):
+                raise InputError("A certificate in pieces takes no cone.")
         if self.basin is not None:
             self.basin.require_fit(x, n)
         if not isinstance(self.engine, str) or not isinstance(self.solver, str):
@@ -157,6 +183,11 @@ class Certificate:
     def is_global(self) -> bool:
         """Whether the claim is for every initial state."""
         return bool(abs(self.matrix).max() == 0)
+
+    @property
+    def overshoot(self) -> float:
+        """K in √V(t) ≤ K ρ^t √V(0)."""
+        return 1.0 if self.cone is None else self.cone.overshoot
 
     @property
     def needs_memory(self) -> bool:
@@ -179,6 +210,14 @@ class Certificate:
         """Write P, the region's matrix M and centre, and the figures around them for MATLAB. This is no certificate."""
         names = ("P", "center", "memory", "rate", "equilibrium", "bounds", "sector", "slope")
         arrays = {name: getattr(self, name) for name in names}
+        caveats = {
+            "residual": self.residual,
+            "pieces": len(self.pieces or ()),
+            "follows_equilibrium": self.follows_equilibrium,
+        }
+        arrays |= {name: float(value) for name, value in caveats.items() if value}
+        if self.cone is not None:
+            arrays["overshoot"] = self.overshoot
         write_mat(path, arrays | {"M": self.matrix, "mu": self.multipliers.mu})
 
 

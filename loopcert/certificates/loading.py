@@ -7,7 +7,7 @@ from typing import Any
 from scipy import sparse
 
 from loopcert.certificates.cells import Cells
-from loopcert.certificates.certificate import MOST_PIECES, Certificate, Multipliers, Piece, Product
+from loopcert.certificates.certificate import MOST_PIECES, Certificate, Cone, Multipliers, Piece, Product
 from loopcert.certificates.storage import FORMAT, FORMAT_VERSION
 from loopcert.errors import InputError
 from loopcert.files.decoding import from_arrays
@@ -64,6 +64,8 @@ def _certificate(document: dict[str, object], loop: AnyLoop, *, may_have_pieces:
         given["product"] = Product(**_arguments(Product, "product", given["product"]))
     if given.get("basin") is not None:
         given["basin"] = Cells(**_arguments(Cells, "basin", given["basin"]))
+    if given.get("cone") is not None:
+        given["cone"] = Cone(**_arguments(Cone, "cone", given["cone"]))
     return Certificate(**given)
 
 
@@ -74,7 +76,7 @@ def _object(name: str, value: object) -> dict[str, object]:
 
 
 def _arguments(
-    record: type[Certificate | Multipliers | Product | Cells | Piece], name: str, value: object
+    record: type[Certificate | Multipliers | Product | Cells | Piece | Cone], name: str, value: object
 ) -> dict[str, Any]:
     """A dataclass's arguments. An unknown field is refused: it could be a claim that nothing checks."""
     given = join_sparse(_object(name, value))

@@ -37,6 +37,11 @@ def may_be_global(local: LocalLoop, rate: float) -> bool:
     return bool(np.isfinite(sector).all()) and all(spectral_radius(local.lure, slopes) < rate for slopes in sector)
 
 
+def is_stable_at_kink_ends(local: LocalLoop) -> bool:
+    """Whether the linear loops with all the least and all the greatest slopes are. Every sector holds both."""
+    return all(spectral_radius(local.lure, slopes) < 1 for slopes in _possible_slopes(local))
+
+
 def nominal_slopes(local: LocalLoop) -> Array:
     """σ'(h*); on a kink or for a class of functions, the middle of the possible slopes."""
     low, high = _possible_slopes(local)

@@ -61,6 +61,11 @@ class Options:
         return self.bound is not None or self.state_box is not None
 
     @property
+    def leaves_proof_open(self) -> bool:
+        """Whether the user chose no engine, no multiplier and no boxes."""
+        return self.engine == "auto" and self.multiplier == "auto" and not self.has_boxes
+
+    @property
     def family(self) -> ZamesFalb | None:
         """The Zames-Falb family that the user named, if any."""
         return self.multiplier if isinstance(self.multiplier, ZamesFalb) else None

@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from loopcert.certificates.certificate import Certificate
-from loopcert.certificates.checker import basin, claims, lyapunov, noise, pieces, premises, product
+from loopcert.certificates.checker import basin, claims, cones, lyapunov, noise, pieces, premises, product
 from loopcert.certificates.checker.balls import TooLarge, up
 from loopcert.certificates.checker.proof import Proof, Refused
 from loopcert.files import fingerprint
@@ -44,6 +44,8 @@ RULES = (
     noise.noise,
     claims.cover,
     product.product,
+    cones.homogeneity,
+    cones.cone,
 )
 BASIN_RULES = (
     basin.partition,

@@ -125,7 +125,7 @@ def core_level(proof: Proof, frame: Array) -> float:
 
 def core_envelope(proof: Proof, level: float) -> Ball:
     """A box that holds x for ever once √V ≤ level."""
-    reach = up(level * proof.reach(proof.basis[: proof.x, : proof.size]))
+    reach = up(proof.cert.overshoot * level * proof.reach(proof.basis[: proof.x, : proof.size]))
     return proof.equilibrium[: proof.x] + Ball(np.zeros(proof.x), reach)
 
 

@@ -61,27 +61,36 @@ def region(proof: Proof) -> None:
 
 
 def radii(proof: Proof) -> None:
-    """V ≤ 1 wherever |x| ≤ inner radius and the rest of ξ is zero; and V ≤ 1 implies |x| ≤ outer radius."""
+    """V ≤ 1 wherever |x| ≤ inner radius and the rest of ξ is zero; and √V ≤ K implies |x| ≤ outer radius."""
     inner, outer, x = proof.cert.inner_radius, proof.cert.outer_radius, proof.x
     require(inner > 0 and outer > 0, "the inner and outer radii must be positive")
     ball = identity(x, proof.sparse) * Ball.exact(down(down(1 / inner) / inner))
     require(_is_positive(proof, ball - proof.P[:x, :x]), "the inner radius is too large")
-    weights = Ball.exact(np.where(np.arange(proof.size) < x, up(up(1 / outer) / outer), 0.0))
+    inverse = up(proof.cert.overshoot / outer)
+    square = up(up(1 / outer) / outer) if proof.cert.cone is None else up(inverse * inverse)
+    weights = Ball.exact(np.where(np.arange(proof.size) < x, square, 0.0))
     rest = proof.P - identity(proof.size, proof.sparse).scale_rows(weights)
     require(positive_floor(rest, proof.xi_owners) is not None, "the outer radius is too small")
+
+
+def _absorbed(proof: Proof) -> float:
+    """The longest w that may be added to x in each step: (1 - ρ)·inner radius, with tolerance / K in a cone."""
+    cert = proof.cert
+    share = 1 - cert.rate if cert.cone is None else cert.cone.tolerance / cert.cone.overshoot
+    return down(share * cert.inner_radius)
 
 
 def disturbance(proof: Proof) -> None:
     """√V(t+1) ≤ ρ √V(t) + |w| / inner radius, so |w| ≤ (1 - ρ)·inner radius keeps V ≤ 1."""
     cert = proof.cert
-    limit = np.inf if cert.is_global else down((1 - cert.rate) * cert.inner_radius)
+    limit = np.inf if cert.is_global else _absorbed(proof)
     require(0 <= cert.disturbance <= limit, "the tolerated disturbance is too large")
 
 
 def ultimate_bound(proof: Proof) -> None:
     """By the same inequality, limsup |x - x*| ≤ outer radius / ((1 - ρ)·inner radius) · sup |w|."""
     cert = proof.cert
-    room = down((1 - cert.rate) * cert.inner_radius)
+    room = _absorbed(proof)
     require(room > 0 and cert.ultimate_gain >= up(cert.outer_radius / room), "the ultimate bound is too small")
 
 

@@ -44,6 +44,7 @@ def noise_level(proof: Proof) -> float:
         own[index] = nonlinearity.enclosure(f).noise(proof.h_star[index])
     if not rounds and not own.any():
         return 0.0
+    require(cert.cone is None, "a cone bounds no noise")
     is_plain = cert.multipliers.taps is None and cert.state_box is None and not proof.sparse
     require(is_plain, "noise needs sector multipliers, a dense P and no state box")
     require(not (rounds and cert.is_global), "float32 bounds no error on an unbounded region")

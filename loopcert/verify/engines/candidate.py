@@ -7,6 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from loopcert.certificates import Multipliers, Product
+from loopcert.certificates.certificate import Cone
 from loopcert.systems.matrices import Array, Matrix, dense, diagonal_blocks
 from loopcert.verify.theorem.bounds import Boxes, reach
 
@@ -60,6 +61,7 @@ class Candidate:
     loop_states: Array | slice = field(default_factory=lambda: slice(None))
     product: Product | None = None
     nodes: int = 1
+    cone: Cone | None = None
 
     def covariance(self) -> Array:
         """The block of a dense P⁻¹ over s."""

@@ -29,7 +29,8 @@ OTHER_START = 1000.0
 def checked(local: LocalLoop, candidate: Candidate, cover: Array | None = None) -> Certificate | str:
     """The certificate if the checker accepts it, or why not."""
     try:
-        paced = candidate if sparse.issparse(candidate.P) else _fastest(local, candidate)
+        is_paced = sparse.issparse(candidate.P) or candidate.cone is not None
+        paced = candidate if is_paced else _fastest(local, candidate)
         if paced is None:
             return "the matrix inequality does not hold strictly"
         for slack in _SLACKS:
@@ -173,6 +174,8 @@ def _certificate(local: LocalLoop, candidate: Candidate, slack: float, cover: Ar
     inner = (1 - max(slack, 1e-6)) / np.sqrt(_largest_eigenvalue(P_x, lure.nodes))
     outer = (1 + 10 * np.sqrt(slack)) * np.sqrt(_largest_eigenvalue(inverse[:x, :x], lure.nodes) / scale)
     room = (1 - candidate.rate) * inner * (1 - 1e-9)
+    if (cone := candidate.cone) is not None:
+        outer, room = cone.overshoot * outer, cone.tolerance / cone.overshoot * inner * (1 - 1e-9)
     weights = None
     if cover is not None and not boxes.is_global:
         weights = cover_weights(matrix, extent_of(cover, rest.s[:x]), lure.nodes)
@@ -199,4 +202,5 @@ def _certificate(local: LocalLoop, candidate: Candidate, slack: float, cover: Ar
         product=candidate.product,
         engine=candidate.engine,
         solver=candidate.solver,
+        cone=cone,
     )

@@ -28,6 +28,8 @@ def warm_start(local: LocalLoop, options: Options, rate: float) -> Iterator[Cand
     warm, lure = options.warm_start, local.lure
     if warm is None or options.objective != "feasible" or options.has_boxes or options.family is not None:
         return
+    if warm.cone is not None:  # It has no multipliers to start from.
+        return
     fits = warm.P.shape[0] == lure.states and len(warm.multipliers.mu) == lure.neurons and not sparse.issparse(warm.P)
     if fits and options.engine in ("auto", "riccati") and not fit.suits_network_engine(local, options):
         yield from riccati.solve_warm(local, rate, warm)

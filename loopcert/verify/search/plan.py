@@ -1,13 +1,15 @@
 """What is tried, and in which order. Each plan yields candidates until its caller has a certificate that will do."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from itertools import islice
 
 import numpy as np
 
 from loopcert.certificates import Certificate
-from loopcert.verify.engines import network, riccati
+from loopcert.verify.engines import cone, network, riccati
 from loopcert.verify.engines.candidate import Candidate
+from loopcert.verify.instability import is_stable_at_kink_ends, rests_on_kink
 from loopcert.verify.result import Undecided
 from loopcert.verify.search import budgets, fit, nearby, steps
 from loopcert.verify.search.state import Search
@@ -28,6 +30,18 @@ def plan(search: Search) -> Iterator[Candidate]:
             if options.engine != "auto" or local.rows > budgets.DENSE_FALLBACK_ROWS:
                 raise
     fit.require_dense_room(local)
+
+    # No box narrows the sector of a neuron on its kink. Where that is too wide for the LMI, a cone may do.
+    suits_cone = options.leaves_proof_open and cone.obstacle(local) is None and rests_on_kink(local)
+    if not suits_cone or is_stable_at_kink_ends(local):
+        yield from _by_inequality(search)
+    if suits_cone and search.best is None:
+        yield from cone.candidates(local, replace(search.objective, rate=search.demanded_rate))
+
+
+def _by_inequality(search: Search) -> Iterator[Candidate]:
+    """The candidates of the LMI with a dense P."""
+    local, options = search.local, search.options
 
     # Where no box narrows any sector, a certificate is global or does not exist.
     if local.is_scale_free and options.state_box is None:

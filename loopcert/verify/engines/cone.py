@@ -1,0 +1,170 @@
+"""Cones for a small loop that rests on a kink. Simulation chooses P and the rate, and the checker's cells the rest."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from loopcert.certificates import Multipliers
+from loopcert.certificates.certificate import MOST_CONE_STEPS, Cone
+from loopcert.certificates.checker import cones
+from loopcert.systems.matrices import Array
+from loopcert.verify.engines import riccati
+from loopcert.verify.engines.candidate import Candidate, Objective
+from loopcert.verify.engines.rays import Rays
+from loopcert.verify.theorem.bounds import LEAST_SHARE, Boxes, unbounded
+from loopcert.verify.theorem.local_loop import LocalLoop
+
+_RATE_SHARES = (0.5, 0.1)
+"""The shares of the simulated margin, 1 - growth, that the rate takes. Simulation can miss the slowest direction."""
+_TOLERANCE_SHARE = 0.05
+"""Disturbances first get about this share of the margin that the rate leaves."""
+_TOLERANCE_FACTOR, _TOLERANCE_TRIALS = 3.0, 6
+_MORE_OVERSHOOT, _MORE_STEPS, _LEAST_STEPS = 2.0, 4, 30
+"""A set needs more than the simulated states, by up to these factors."""
+_ROOM, _SPARE_STEPS = 1.002, 1.25
+"""For another machine's rounding."""
+_WORK_SHARE = 0.25
+"""The share of the checker's limit that the first proof may take."""
+_GROWN_WORK, _LEAST_WORK = 3.0, 5e6
+"""A proof on wider boxes may take this many times the first one's work, or else about a second."""
+_NARROW, _WIDE, _SIZE_TRIALS = 1e-4, 100.0, 7
+"""Boxes reach from this share of the way to the nearest bend, where neurons are as good as linear, to this many times
+that way. The size between is bisected this often."""
+_LOOSE_FILL, _TIGHT_FILLS = 4.0, (1.1, 1.5)
+"""Cells may take this many times their boxes. In the end they are halved until they take only one of the others."""
+
+
+def obstacle(local: LocalLoop) -> str | None:
+    """What a cone needs and this loop lacks, if anything."""
+    lure = local.lure
+    if local.loop.is_uncertain or lure.has_uncertain_neurons:
+        return "an exactly known loop"
+    if not local.at_origin:
+        return "a loop that rests at the origin with no biases"
+    if lure.states > cones.MOST_STATES or lure.neurons > cones.MOST_NEURONS:
+        return f"at most {cones.MOST_STATES} states, memory included, and {cones.MOST_NEURONS:,} neurons"
+    return None
+
+
+def candidates(local: LocalLoop, objective: Objective) -> Iterator[Candidate]:
+    """A global cone, or else ever wider ones. Where simulation shows no decay at the objective's rate, none."""
+    rays = Rays(local)
+    growth = rays.growth()
+    if not growth < objective.rate:
+        return
+    for rate in dict.fromkeys(min(1 - share * (1 - growth), objective.rate) for share in _RATE_SHARES):
+        trials = _Trials(local, objective, rays, rate, growth)
+        if trials.is_bounded and np.isfinite(local.global_sector).all() and (found := trials.at(np.inf)) is not None:
+            yield trials.most_tolerant(found)
+        trials.most_work = _WORK_SHARE * cones.MOST_WORK
+        if (first := trials.at(_NARROW)) is None:
+            continue
+        if not trials.is_bounded:
+            yield trials.most_tolerant(first)
+            continue
+        yield from trials.widened(first)
+        return
+
+
+class _Found(NamedTuple):
+    """A candidate, with the trial that gave it. Its h took `fill` times the boxes before P was scaled to them."""
+
+    candidate: Candidate
+    size: float
+    fill: float
+    work: float
+
+
+class _Trials:
+    """Covers of the surface of one ellipsoid, at one rate. At a size of 1, some h just reaches its bend."""
+
+    def __init__(self, local: LocalLoop, objective: Objective, rays: Rays, rate: float, growth: float) -> None:
+        self.local, self.objective, self.rate, self.most_work = local, objective, rate, _LEAST_WORK
+        self.straight, bend = _straight_ranges(local)
+        self.is_bounded = bool(np.isfinite(bend).any())
+        self.P = rays.fitted(rate, bend)
+        runs = rays.runs(self.P, rate)
+        self.reach = runs.reach.max(axis=0)
+        if (taken := (self.reach / bend).max()) > 0:
+            self.P, self.reach = self.P * taken**2, self.reach / taken
+        steps = min(max(_MORE_STEPS * runs.steps, _LEAST_STEPS), MOST_CONE_STEPS)
+        tolerance = _TOLERANCE_SHARE * (rate - growth) / runs.overshoot**2
+        self.limits = Cone(_MORE_OVERSHOOT * runs.overshoot, steps, tolerance)
+
+    def bounds(self, size: float) -> Array:
+        """What the derivative does not move, as it does not a product, gets its box by linear relaxation."""
+        if size == np.inf:
+            return unbounded(self.local).bounds
+        width = size * self.reach
+        if not width.all():
+            covariance = (size * self.limits.overshoot) ** 2 * np.linalg.inv(self.P)
+            width = np.where(width > 0, width, riccati.around(self.local, covariance).width)
+        return np.array([np.minimum(self.straight[0], -width), np.maximum(self.straight[1], width)])
+
+    def at(self, size: float, most_fill: float = _LOOSE_FILL, tolerance: float | None = None) -> _Found | None:
+        """The cone on boxes of this size, if the checker's cells pass."""
+        local, bounds = self.local, self.bounds(size)
+        is_global = np.isinf(bounds).all()
+        P, sector = self.P if is_global else self.P / size**2, local.sector(*bounds)
+        limits = replace(self.limits, tolerance=tolerance or self.limits.tolerance)
+        loop = cones.homogeneous(local.loop.circuit, cones.frame_of(P), bounds, sector)
+        surface = cones.Surface(loop, most_fill * bounds, self.rate, limits)
+        if not surface.passes(lambda work: work <= self.most_work and not self.objective.out_of_time):
+            return None
+        fill = 1.0 if is_global else max(most_fill * surface.fill, LEAST_SHARE)
+        P = P * (_ROOM * fill) ** 2
+        rows = np.zeros((0, len(P))) if is_global else np.linalg.cholesky(P).T  # They keep P at this scale.
+        steps = min(int(_SPARE_STEPS * surface.steps) + 1, MOST_CONE_STEPS)
+        cone = Cone(_ROOM * surface.overshoot, steps, limits.tolerance / _ROOM)
+        boxes, unused = Boxes(bounds, sector, rows), Multipliers(np.zeros(local.lure.neurons))
+        return _Found(Candidate(boxes, unused, P, self.rate, "cone", "zonotopes", cone=cone), size, fill, surface.work)
+
+    def widened(self, first: _Found) -> Iterator[Candidate]:
+        """Bisect the size. A search that ends at its first certificate gets the narrowest only as a last resort."""
+        self.most_work = min(max(_GROWN_WORK * first.work, _LEAST_WORK), self.most_work)
+        if self.objective.kind != "feasible":
+            yield first.candidate
+        best, low, high = first, _NARROW, _WIDE
+        for _ in range(_SIZE_TRIALS):
+            size = float(np.sqrt(low * high))
+            if self._has_same_bends(best, size):
+                low = size
+            elif (found := self.at(size)) is None:
+                high = size
+            else:
+                best, low = found, size
+                yield found.candidate
+        if best is first and self.objective.kind == "feasible":
+            yield first.candidate
+        for most_fill in _TIGHT_FILLS:
+            if best.fill * low / best.size > most_fill and (found := self.at(low, most_fill)) is not None:
+                yield found.candidate
+                break
+
+    def _has_same_bends(self, found: _Found, size: float) -> bool:
+        return np.array_equal(self.bounds(size), found.candidate.boxes.bounds)
+
+    def most_tolerant(self, found: _Found) -> Candidate:
+        """A global cone loses nothing by a larger tolerance, so that is raised while proofs stay quick."""
+        if self.objective.kind == "feasible":
+            return found.candidate
+        self.most_work = _LEAST_WORK
+        for k in range(1, _TOLERANCE_TRIALS + 1):
+            if (better := self.at(np.inf, tolerance=self.limits.tolerance * _TOLERANCE_FACTOR**k)) is None:
+                break
+            found = better
+        return found.candidate
+
+
+def _straight_ranges(local: LocalLoop) -> tuple[Array, Array]:
+    """Boxes in which each neuron is positively homogeneous, and about how far its h can go before it bends."""
+    straight, bend = np.zeros((2, local.lure.neurons)), np.zeros(local.lure.neurons)
+    for f, index in local.lure.groups.items():
+        bend[index] = f.function.bend
+        if np.isinf(f.function.bend):
+            low = max((kink for kink in f.kinks if kink < 0), default=-np.inf)
+            high = min((kink for kink in f.kinks if kink > 0), default=np.inf)
+            straight[:, index], bend[index] = [[low], [high]], min(-low, high)
+    return straight, bend
