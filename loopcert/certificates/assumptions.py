@@ -1,6 +1,6 @@
 """What a verdict takes for granted, in sentences that a user can compare with the real loop."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from itertools import groupby
 
 from loopcert.certificates.certificate import Certificate
@@ -18,6 +18,7 @@ from loopcert.systems import (
     Plant,
 )
 from loopcert.systems.circuit import Affine, Apply, Multiply
+from loopcert.systems.equations.graph import Graph
 from loopcert.systems.equations.syntax import shortened
 from loopcert.systems.matrices import Array
 
@@ -80,11 +81,15 @@ def _lure(loop: LureLoop) -> list[str]:
 
 def _closed_loop(loop: Loop) -> list[str]:
     plant, controller = loop.plant, loop.controller
+    model, *others = _linear_plant(plant) if isinstance(plant, Plant) else _nonlinear_plant(plant)
+    if loop.is_uncertain:
+        model = f"Apart from the uncertainty below, {model[0].lower()}{model[1:]}"
     return [
         _controller(controller),
         "The feedback is u = controller(y): any minus sign is inside the controller as listed.",
         _limits(loop.input_limit),
-        *(_linear_plant(plant) if isinstance(plant, Plant) else _nonlinear_plant(plant)),
+        model,
+        *others,
     ]
 
 
@@ -106,12 +111,32 @@ def _nonlinear_plant(plant: NonlinearPlant) -> list[str]:
     reads = f"y = ({_listed([shortened(text) for text in outputs])})"
     if any(text.startswith("_") for text in outputs):
         reads = f"{_count(plant.outputs, 'output')} of the state"
-    sentences = [f"The plant is exactly {form}, with no further delay.", f"The controller reads {reads}."]
+    at = "" if equations.graph is None else " at each node"
+    sentences = [f"The plant is exactly {form}, with no further delay.", f"The controller reads {reads}{at}."]
+    if equations.graph is not None:
+        sentences += _graph(equations.graph, equations.link)
     if equations.parameters:
         values = [
             f"{name} = {value:.6g}" for name, value in equations.parameters.items() if not isinstance(value, tuple)
         ]
         sentences += [f"Its parameters are {_listed(values)}."] if values else []
+    return sentences
+
+
+def _graph(graph: Graph, link: Mapping[str, str]) -> list[str]:
+    text = f"The equations hold at each of {_count(graph.nodes, 'node')}, with {_count(graph.links, 'one-way link')}"
+    if link:
+        sums = _listed([f"{name} = {shortened(expression)}" for name, expression in link.items()])
+        text += f". Node i sums {sums} over its links j → i"
+    spans = [
+        f"{name} from {values.min():.6g} to {values.max():.6g}"
+        for name, values in (*graph.node_parameters.items(), *graph.link_parameters.items())
+        if len(values)
+    ]
+    sentences = [f"{text}.", *([f"Nodes and links have {_listed(spans)}."] if spans else [])]
+    for what, nodes in (("The input", graph.unactuated), ("The next state", graph.removed)):
+        if len(nodes):
+            sentences.append(f"{what} is zero at these nodes: {_listed([str(node) for node in nodes])}.")
     return sentences
 
 
@@ -138,10 +163,13 @@ def _branched(controller: BranchedNetwork) -> str:
 
 def _grnn(controller: GRNN) -> str:
     n, m, p = controller.sizes
-    return (
-        f"The controller is a GRNN on {_count(controller.nodes, 'node')}, each with {_count(n, 'input')}, "
+    sentence = (
+        f"The controller is a {controller.name} on {_count(controller.nodes, 'node')}, each with {_count(n, 'input')}, "
         f"{_count(p, f'{controller.activation} neuron')} and {_count(m, 'output')}."
     )
+    if sum(controller.hops) > 1:
+        sentence += f" All {sum(controller.hops)} rounds of its messages arrive within one step."
+    return sentence
 
 
 def _layer(layer: Layer) -> str:
@@ -189,14 +217,21 @@ def _memory(size: int, certificate: Certificate | None) -> str:
     subject = f"The controller's memory ({_count(size, 'value')})"
     if certificate is None:
         return f"{subject} is kept from each step to the next."
-    if not certificate.memory.any():
+    if certificate.pieces is not None and certificate.needs_memory:
+        basin = "" if certificate.basin is None else "starts at zero for the basin. From the ellipsoid it "
+        return (
+            f"{subject} {basin}must start as the true plant's own piece of the certificate states, which may NOT be "
+            "zero. It is kept from each step to the next."
+        )
+    memory = certificate.memory[:size]  # Any delay line follows it.
+    if certificate.pieces is not None or not memory.any():
         return f"{subject} starts at zero, and is kept from each step to the next."
     if certificate.basin is not None:
         return (
             f"{subject} starts at zero for the basin. From the ellipsoid it must NOT start at zero, but at "
-            f"the certificate's memory: {_values(certificate.memory)}. It is kept from each step to the next."
+            f"the certificate's memory: {_values(memory)}. It is kept from each step to the next."
         )
     return (
-        f"{subject} must NOT start at zero, but at the certificate's memory: {_values(certificate.memory)}. "
+        f"{subject} must NOT start at zero, but at the certificate's memory: {_values(memory)}. "
         "It is kept from each step to the next."
     )

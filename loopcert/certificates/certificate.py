@@ -207,7 +207,10 @@ class Certificate:
         write_atomically(path, certificate_bytes(self))
 
     def export_mat(self, path: str | os.PathLike[str]) -> None:
-        """Write P, the region's matrix M and centre, and the figures around them for MATLAB. This is no certificate."""
+        """Write P, the region's matrix M and centre, and the figures around them for MATLAB. This is no certificate.
+
+        In pieces, only M, the centre and the rate are those of the whole; all else is the first piece's.
+        """
         names = ("P", "center", "memory", "rate", "equilibrium", "bounds", "sector", "slope")
         arrays = {name: getattr(self, name) for name in names}
         caveats = {

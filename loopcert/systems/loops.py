@@ -175,7 +175,7 @@ class Loop:
     def linear_plant(self) -> Plant:
         """The plant, for work that needs its A and B."""
         if not isinstance(self.plant, Plant):
-            raise InputError("The built-in trainer needs a linear plant; for this one, gate a trainer of your own.")
+            raise InputError("Training in TensorFlow needs a linear plant; for this one, use train with Q and R.")
         return self.plant
 
     def linearised_plant(self, s: Array) -> Plant:
@@ -226,6 +226,8 @@ class Loop:
             control = controller.circuit()
             if self.input_limit is None and not (control.neurons or outputs.neurons or dynamics.neurons):
                 control = controller.circuit(with_neuron=True)  # A Lur'e loop needs one, if only a linear one.
+        if strays := [f.name for f in control.groups if f.function.is_uncertain]:
+            raise InputError(f"{strays[0]} is no activation of a controller; say what is not known by Loop.uncertain.")
         own_states = plant.states + controller.memory
         builder = Builder(s=own_states + self.uncertainty.delay[1] * plant.inputs)
         (s,) = builder.inputs
@@ -237,6 +239,8 @@ class Loop:
         u, kept = decided["u"], [decided["memory"]]
         if self.input_limit is not None:
             u = builder.apply([Activation("saturation", *limits) for limits in self.input_limit.T], u)
+        if self.uncertainty.float32 and u < first:  # A controller that only passes a value on still rounds it.
+            u = builder.affine((np.eye(plant.inputs), u))
         computed = range(first, len(builder.sizes))
         if self.uncertainty != EXACT:
             u, line = self.uncertainty.actuated(builder, u, builder.pick(s, slice(own_states, None)))

@@ -12,6 +12,7 @@ from loopcert.certificates.certificate import Certificate
 from loopcert.certificates.checker import basin, claims, cones, lyapunov, noise, pieces, premises, product
 from loopcert.certificates.checker.balls import TooLarge, up
 from loopcert.certificates.checker.proof import Proof, Refused
+from loopcert.certificates.coverage import coverage, difference
 from loopcert.files import fingerprint
 from loopcert.systems import AnyLoop
 from loopcert.systems.matrices import Array
@@ -83,13 +84,22 @@ def check(certificate: Certificate, loop: AnyLoop | None = None) -> Check:
     With `loop`, also prove that the certificate is about that very plant and those very weights.
     """
     if loop is not None and fingerprint(loop) != fingerprint(certificate.loop):
-        return Check(False, "The certificate is about another loop: the plants or the controllers differ.", "same_loop")
+        how = difference(certificate.loop, loop)
+        return Check(False, f"The certificate is about another loop: {how}.", "same_loop")
     with np.errstate(all="ignore"), blas_threads(certificate.P):
         refusal = _first_fault(certificate) if certificate.pieces is None else _first_fault_in_pieces(certificate)
     if refusal is not None:
         return refusal
     reason = "Every claim of the certificate is proved, with rounding errors bounded."
-    if certificate.needs_memory and certificate.basin is not None:
+    if certificate.pieces is not None:
+        reason += f" {coverage(certificate)}"
+    if certificate.residual:
+        reason += " Under its noise the loop need not converge, but ends within the residual of its equilibrium."
+    if certificate.follows_equilibrium:
+        reason += " The ellipsoid is centred on each plant's own equilibrium."
+    if certificate.needs_memory and certificate.pieces is not None:
+        reason += " From the ellipsoid, the memory and any delay line must start as the true plant's own piece states."
+    elif certificate.needs_memory and certificate.basin is not None:
         reason += " From the ellipsoid, the controller's memory must start at the value in the certificate."
     elif certificate.needs_memory:
         reason += " The controller's memory must start at the value in the certificate: nothing is proved from zero."
@@ -136,7 +146,8 @@ def center_error(certificate: Certificate) -> Array:
     """For a valid certificate, how far each entry of `center` can be from the true equilibrium, or from any of them."""
     if certificate.pieces is not None:
         errors = [abs(part.center - certificate.center) + center_error(part) for part in certificate.parts()]
-        return up(np.max(errors, axis=0))
+        worst = np.max(errors, axis=0)
+        return np.where(worst == 0, 0.0, up(worst))
     with np.errstate(all="ignore"), blas_threads(certificate.P):
         proof = Proof(certificate)
         return proof.enclosure.error[: proof.x]

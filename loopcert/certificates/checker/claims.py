@@ -5,6 +5,7 @@ from scipy import sparse
 
 from loopcert.certificates.checker.balls import Ball, down, identity, up
 from loopcert.certificates.checker.definite import positive_floor
+from loopcert.certificates.checker.nonlinearity import enclosure
 from loopcert.certificates.checker.proof import Proof, require
 
 _POINT_ROUNDINGS = 64
@@ -15,7 +16,7 @@ _SPILL = 1e-3
 """Solving for the point spreads this share of the largest entry's rounding over all others, even exact zeros."""
 REGION_SHARE = 0.5
 """The centre's error may take this share of the region. It is mostly below 1e-5, but stored certificates of very
-ill-conditioned loops reach some hundredths. No figure rests on this: `region` allows for the error."""
+ill-conditioned loops reach some hundredths. `region` allows for the error, and `common_region` for this share."""
 
 
 def _is_positive(proof: Proof, M: Ball) -> bool:
@@ -34,7 +35,7 @@ def accuracy(proof: Proof) -> None:
         return
     cert, error, rounding = proof.cert, proof.enclosure.error, proof.enclosure.rounding
     require(np.isfinite(rounding), "the equilibrium is out of the range of floating point")
-    if not any(f.function.is_uncertain for f in proof.model.groups):  # Else there are many, as far apart as need be.
+    if not any(enclosure(f).moves_equilibrium for f in proof.model.groups):  # Else many, as far apart as need be.
         is_narrow = cert.equilibrium_radius <= _RADIUS_ROUNDINGS * rounding.max()
         require(is_narrow, "entry {} of the equilibrium's radius is far wider than rounding explains")
         is_near = error <= _POINT_ROUNDINGS * (rounding + _SPILL * rounding.max())

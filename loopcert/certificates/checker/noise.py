@@ -17,7 +17,9 @@ UNIT = 1.1 * 2.0**-24
 """The rounding of one float32 operation, with room for its compounding over `_MOST_TERMS` terms."""
 _MOST_TERMS = 1_000_000
 FUNCTION_ERROR = 1e-6
-"""A function in float32 is taken to be off by at most this times 1 + |z|: some ten times its usual error."""
+"""A function in float32 is taken to be off by at most this times 1 + |z|: five times the worst measured."""
+COMPOUND_ERROR, COMPOUND = 1e-5, ("gelu", "gelu_tanh", "power")
+"""The same for functions that libraries compute in several steps. PyTorch's GELU is off by 1e-6."""
 _UNDERFLOW, _OVERFLOW = 2.0**-125, 1e37
 
 
@@ -122,7 +124,10 @@ class _Errors:
 
     def _size(self, source: Signal, signal: Signal) -> Array:
         size = self.sizes[source]
-        return size * (1 + UNIT) + _UNDERFLOW if self._is_converted(source, signal) else size
+        if not self._is_converted(source, signal):
+            return size
+        require(size < _OVERFLOW, "the controller's input may overflow in float32")
+        return size * (1 + UNIT) + _UNDERFLOW
 
     def _affine(self, signal: Signal, step: Affine, error: Ball, size: Array) -> tuple[Ball, Array]:
         """Rounding each weight, each product and each of the sums, in any order."""
@@ -143,8 +148,11 @@ class _Errors:
         self.in_h[neurons] = shift = _total(error)
         low, high = down(self.proof.h_box[0][neurons] - shift), up(self.proof.h_box[1][neurons] + shift)
         slopes, values = np.zeros((2, 2, len(neurons)))
+        accuracy = np.full(len(neurons), FUNCTION_ERROR)
         for f, index in self.circuit.groups.items():
             here, enclosure = np.isin(neurons, index), nonlinearity.enclosure(f)
+            if f.name in COMPOUND:
+                accuracy[here] = COMPOUND_ERROR
             if not enclosure.has_state:
                 slopes[:, here] = enclosure.slopes(low[here], high[here])
             ends = np.maximum(low, -size)[here], np.minimum(high, size)[here]
@@ -153,7 +161,8 @@ class _Errors:
         size = up(abs(values).max(axis=0) + self.own[neurons].max(axis=1))
         if isinstance(step, Multiply):
             error, size = error[::2] + error[1::2], up(size[::2] + size[1::2])
+            accuracy = accuracy[::2]
         if signal not in self.rounded:
             return error, size
-        rounding = up(FUNCTION_ERROR * (1 + size))
+        rounding = up(accuracy * (1 + size))
         return _with_rounding(error, rounding), up(size + rounding)
