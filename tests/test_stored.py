@@ -1,6 +1,8 @@
 """Files that a release wrote still open. Never write them again: add a folder for each new format version."""
 
+import json
 import shutil
+from dataclasses import astuple
 
 import numpy as np
 import pytest
@@ -36,10 +38,32 @@ def test_a_basin_with_angles():
     assert turns == pytest.approx(np.rint(turns) * [1, 0], abs=1e-6) and np.rint(turns).any()
 
 
+def test_a_certificate_in_pieces_with_noise():
+    """Its loop has every kind of uncertainty, so this also fixes the order of the neurons that stand for them."""
+    certificate, loop = lc.load_certificate(V2 / "pieces.json"), lc.load(V2 / "pieces.npz")
+    assert lc.check(certificate, loop)
+    assert (loop.plant.ranges, loop.plant.equations.varying) == ({"a": (0.49, 0.51), "m": (2.4, 2.6)}, ("a",))
+    assert astuple(loop.uncertainty) == ((0.99, 1.01), False, (0, 1), 0.01, (1e-4, 2e-4), True)
+    assert [piece.delay for piece in certificate.pieces] == [1, 1, 0]
+    assert certificate.residual == pytest.approx(0.0909, rel=1e-3)
+
+
 def test_a_run_checks_and_resumes(tmp_path):
     run = shutil.copytree(V1 / "run", tmp_path / "run")
     assert lc.check_run(run).level == "live"
     settings = {"batch": 4, "test_samples": 2, "gate": "live", "noise": 0.01}
     lc.train(lc.load(V1 / "start.json"), epochs=3, out=run, resume=True, **settings)
+    answer = lc.check_run(run)
+    assert (answer.level, answer.epochs) == ("live", 3)
+
+
+def test_a_run_with_a_shared_file_checks_and_resumes(tmp_path):
+    run = shutil.copytree(V2 / "run", tmp_path / "run")
+    answer = lc.check_run(run, lc.load(run / "epochs/000002.npz"))
+    assert (answer.level, answer.certified_epochs) == ("live", 2)
+    assert lc.check(lc.load_certificate(run / "epochs/000002.npz"), lc.load(run / "controller.npz"))
+    assert lc.check(lc.load_certificate(run / "controller-certificate.json"), lc.load(run / "epochs/000002.npz"))
+    settings = lc.Settings.of(json.loads((run / "run.json").read_text())["settings"])
+    lc.train(lc.load(V1 / "start.json"), settings, epochs=3, out=run, resume=True)
     answer = lc.check_run(run)
     assert (answer.level, answer.epochs) == ("live", 3)
