@@ -25,7 +25,9 @@ PROMISES = {
     "paper_figures": lambda g: 0.8 < g["run"].epochs[-1]["test_loss"] / g["run"].epochs[-1]["train_loss"] < 1.25,
     "platoon": lambda g: g["result"].certified and lc.check_run("platoon"),
     "power_grid": lambda g: (
-        radius(g["run"].loop) < radius(lc.Loop(g["plant"], g["droop"])) < 1 and lc.check_run("grid")
+        radius(g["run"].loop) < radius(lc.Loop(g["plant"], g["droop"])) < 1
+        and lc.check_run("grid")
+        and stays_in_step(g)
     ),
 }
 NEEDS = {
@@ -52,6 +54,22 @@ def comes_upright(example):
         for _ in range(20):
             x = x + 0.001 * np.array([x[1], 9.81 * np.sin(x[0]) - 0.5 * x[1] + 8 * torque])
     return abs(x).max() < 1e-6
+
+
+def stays_in_step(example):
+    """From the boundary, on the continuous swing equations in the machines' own angles."""
+    b, tie, rest, f0 = (example[name] for name in ("b", "tie", "rest", "f0"))
+    inertia = 2 * np.array([machine["H"] for machine in example["machines"][1:]])
+    controller, x = example["run"].loop.controller, example["result"].region.boundary(10)
+    angle, frequency, memory = x[:, ::2] + rest, x[:, 1::2], np.zeros((10, controller.memory))
+    for _ in range(600):
+        u, memory = controller.step(np.stack([angle - rest, frequency], axis=2).reshape(10, -1), memory)
+        for _ in range(20):
+            flow = (b * np.sin(angle[:, None] - angle[:, :, None])).sum(axis=2) - tie * np.sin(angle)
+            surplus = (example["power"] + flow) / example["rating"] + u
+            frequency = frequency + 0.0025 * (f0 * surplus - 2 * frequency) / inertia
+            angle = angle + 0.0025 * 2 * np.pi * frequency
+    return abs(angle - rest).max() < 1e-4
 
 
 def holds_what_would_fall(example):
@@ -99,6 +117,16 @@ def test_example(name, tmp_path, monkeypatch):
     assert PROMISES[name](runpy.run_path(str(ROOT / "examples" / f"{name}.py")))
 
 
+def write_pendulum_and_policy(folder):
+    from onnx import TensorProto, helper, numpy_helper, save
+
+    (folder / "pendulum.toml").write_text(snippets(ROOT / "docs" / "plants.md")[0][1])
+    nodes = [helper.make_node("MatMul", ["y", "W"], ["h"]), helper.make_node("Tanh", ["h"], ["u"])]
+    y, u = (helper.make_tensor_value_info(name, TensorProto.FLOAT, [1, size]) for name, size in (("y", 2), ("u", 1)))
+    weights = numpy_helper.from_array(np.float32([[-2.2], [-0.9]]), "W")
+    save(helper.make_model(helper.make_graph(nodes, "policy", [y], [u], [weights])), folder / "policy.onnx")
+
+
 def snippets(page):
     return re.findall(r"```(python|toml|console)\n(.*?)```", read(page), re.DOTALL)
 
@@ -118,6 +146,7 @@ def test_snippets(page, tmp_path, monkeypatch):
     np.savez("plant.npz", A=[[0, 1], [10, -1]], B=[[0], [8]])
     np.savez("net.npz", W1=[[2.2, 0.9]], W2=[[1.0]])
     lc.files.matlab.write_mat("model.mat", {"sys": {"AG": [[1.1]], "BG": [[1.0]], "W1": [[1.0]], "W2": [[-0.5]]}})
+    write_pendulum_and_policy(tmp_path)
     names = {}
     for language, code in snippets(page):
         if language == "python":
