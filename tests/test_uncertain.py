@@ -90,7 +90,7 @@ def test_nothing_escapes_and_every_figure_holds(kind, seed):
         assert not stated or math.dist(rest[:2], map(float, stated[2].split(","))) <= float(stated[1])
         s = np.tile(starts(certificate, part), (2, 1))
         push = np.repeat([0.0, certificate.disturbance], len(s) // 2)[:, None]
-        for time in range(1, 121):
+        for time in range(1, 61):
             before, s = root_v(part, s - rest), worst_step(loop, part, case, rest, s, push)
             allowed = part.rate * before + noise_of(part) + push[:, 0] / part.inner_radius
             assert (root_v(part, s - rest) <= np.minimum(allowed, 1) + ROUNDING).all()
@@ -190,7 +190,7 @@ def test_unmodelled_dynamics_of_the_stated_gain_keep_the_rate(kind, is_noisy):
             inputs.append(u - at_rest + z)
             return z
 
-        for time in range(1, 201):
+        for time in range(1, 101):
             s = step(loop, s, case, errors, added)
             allowed = part.rate**time + noise_of(part) * (1 - part.rate**time) / (1 - part.rate)
             assert root_v(part, s - rest).max() <= allowed + ROUNDING

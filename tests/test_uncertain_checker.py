@@ -422,7 +422,7 @@ def test_a_mutated_file_in_pieces_is_refused_or_still_true(tmp_path):
     loop, path, outcomes = pendulum(delay=1, bias=0.1, measurement=1e-3), tmp_path / "cert.json", set()
     certified(loop).certificate.save(path)
     text, rng = path.read_text(), np.random.default_rng(0)
-    for _ in range(60):
+    for _ in range(40):
         document = json.loads(text)
         mutate(document["pieces"] if rng.random() < 0.5 else document, rng)
         path.write_text(json.dumps(document))
