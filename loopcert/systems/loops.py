@@ -25,6 +25,8 @@ Controller: TypeAlias = GRNN | Network | BranchedNetwork
 
 DENSE_STATES = 300
 """A GRNN loop with more states than this, memory included, has a sparse Lur'e form."""
+_DENSE_NEURONS = 2000
+"""So has one whose plant has more neurons than this, as a few nodes with many links do."""
 _GAIN = "the gain"
 """The name of the actuator's gain, which no parameter can have."""
 
@@ -250,7 +252,11 @@ class Loop:
 
     @property
     def _is_sparse(self) -> bool:
-        return isinstance(self.controller, GRNN) and self.plant.states + self.controller.memory > DENSE_STATES
+        if not isinstance(self.controller, GRNN):
+            return False
+        return (
+            self.plant.states + self.controller.memory > DENSE_STATES or self.plant.circuit().neurons > _DENSE_NEURONS
+        )
 
     @cached_property
     def _lure(self) -> LureLoop:

@@ -34,6 +34,27 @@ def dissect(matrix: Matrix, owners: Array) -> list[tuple[Array, Array, int]]:
     return fronts
 
 
+def neuron_nodes(B: Matrix, D: Matrix, state_nodes: Array, layers: int) -> Array:
+    """A node near each neuron: that of the last state which it moves, or else that of a neuron which it feeds.
+
+    The memory comes last among the states, so a neuron that is remembered belongs to the node that remembers it.
+    """
+    moved = _last_rows(B)
+    nodes, fed = state_nodes[moved], _last_rows(D)
+    for _ in range(layers - 1):
+        nodes = np.where(moved < 0, nodes[fed], nodes)
+    is_idle = (moved < 0) & (fed < 0)
+    return np.where(is_idle, np.arange(len(nodes)) * (state_nodes.max() + 1) // len(nodes), nodes)
+
+
+def _last_rows(matrix: Matrix) -> Array:
+    """For each column, the last row that is not zero in it; -1 if there is none."""
+    rows, columns = matrix.nonzero()
+    last = np.full(matrix.shape[1], -1)
+    np.maximum.at(last, columns, rows)
+    return last
+
+
 def node_order(graph: Matrix, rows_per_node: float) -> list[tuple[Array, int]]:
     """Groups of nodes, children first, each with its number of children. Raises `TooLarge` if one is too wide."""
     order: list[tuple[Array, int]] = []

@@ -5,6 +5,7 @@ import numpy as np
 from loopcert.certificates.checker import nonlinearity, subdivision
 from loopcert.certificates.checker.balls import Ball, down, up
 from loopcert.certificates.checker.definite import positive_floor
+from loopcert.certificates.checker.dissection import neuron_nodes
 from loopcert.certificates.checker.proof import Proof, require
 from loopcert.systems.matrices import Array
 
@@ -32,7 +33,9 @@ def decrease(proof: Proof) -> None:
             terms = terms - a[k].T @ (taps[K - k] @ b[0])
     now, following, rate = proof.basis[: proof.size], proof.following(), Ball.exact(cert.rate)
     gap = now.T @ ((proof.P * (rate * rate)) @ now) - following.T @ (proof.P @ following) + terms + terms
-    owners = np.concatenate([proof.xi_owners, proof.owners(proof.q)])
+    model = proof.model
+    neurons = neuron_nodes(model.B.mid, model.D.mid, proof.xi_owners[proof.s_index], model.depth or 1)
+    owners = np.concatenate([proof.xi_owners, neurons])
     require(positive_floor(gap, owners) is not None, "the matrix inequality does not hold strictly")
 
 
