@@ -5,16 +5,18 @@ import importlib.util
 import pstats
 import tempfile
 import time
+from pathlib import Path
 
 import networkx as nx
 import numpy as np
 from harness import oscillators, reference_cases, row, table, timed, trained
+from scipy import linalg, optimize
 
 import loopcert
 from loopcert.threads import blas_threads
 from loopcert.training.communication import Communicator
-from loopcert.training.gradients import unpack
 from loopcert.training.learner import Learner
+from loopcert.training.rows import from_rows
 
 
 def cost_over_lqr(loop):
@@ -33,7 +35,59 @@ def long_run(loop, epochs=3000):
     with blas_threads():
         for epoch in range(1, epochs + 1):
             learner.adopt(learner.propose(epoch)[0], 1.0)
-    return loop.with_weights(unpack(learner.weights, loop.controller.sizes))
+    return loop.with_weights(from_rows(loop.controller, learner.weights))
+
+
+def best_static_gains(loop):
+    """The least cost over LQR's that BFGS finds for u = K x, with a block of K for each node and each link of S.
+
+    The plant is scaled down until K = 0 holds it, and back up in small steps, so that K always stabilises.
+    """
+    A, B, (n, m, _) = loop.plant.A, loop.plant.B, loop.controller.sizes
+    is_free = np.kron((loop.controller.S != 0) | np.eye(loop.nodes, dtype=bool), np.ones((m, n), dtype=bool))
+    K, identity = np.zeros(is_free.shape), np.eye(len(A))
+
+    def radius():
+        return abs(np.linalg.eigvals(A + B @ K)).max()
+
+    def cost(entries, scale):
+        K[is_free] = entries
+        if scale * radius() >= 1:
+            return 1e12, np.zeros(len(entries))
+        closed = scale * (A + B @ K)
+        P = linalg.solve_discrete_lyapunov(closed.T, identity + K.T @ K)
+        gradient = 2 * (K + scale * B.T @ P @ closed) @ linalg.solve_discrete_lyapunov(closed, identity)
+        return np.trace(P), gradient[is_free]
+
+    for _ in range(100):
+        scale = min(1.0, 0.97 / radius())
+        with blas_threads():
+            found = optimize.minimize(cost, K[is_free], args=scale, jac=True, method="L-BFGS-B")
+        K[is_free] = found.x
+        if scale == 1:
+            return float(found.fun / np.trace(loop.plant.lqr()[1]))
+    return "none found"
+
+
+def compare_controllers():
+    """Each form from random weights, with two neurons a node, after 300 gated epochs at the default settings."""
+    forms = {
+        "graph convolutional": ({"hops": (0, 2, 1), "recurrent": False}, False),
+        "multi-hop GRNN": ({"hops": (1, 1, 0)}, False),
+        "GRNN": ({}, False),
+        "GRNN with link weights": ({}, True),
+    }
+    table("Random blocks", "Controller", "Cost / LQR", "Certified mean radius", "Messages a step")
+    for seed in (1, 2, 3, 4):
+        given = trained(10, seed, epochs=1)
+        S, links = given.controller.S, np.count_nonzero(given.controller.S)
+        for name, (form, by_link) in forms.items():
+            start = loopcert.Loop(given.plant, loopcert.GRNN.random(S, *given.controller.sizes, **form))
+            loop = loopcert.train(start, epochs=300, link_weights=by_link).loop
+            result = loopcert.certify(loop)
+            radius = result.verdict if result.certificate is None else result.region.mean_radius
+            row(f"seed {seed}", name, cost_over_lqr(loop), radius, links * sum(loop.controller.hops))
+        row(f"seed {seed}", "best static gains on the links", best_static_gains(given), "", links)
 
 
 def uncertified_epoch(loop, epochs, *, eager=False):
@@ -55,6 +109,25 @@ def certified_epoch(loop, out=None):
     times = []
     loopcert.train(loop, epochs=200, out=out, on_epoch=lambda _: times.append(time.perf_counter()))
     return float(np.diff(times).mean())
+
+
+def stored_run(loop, epochs=300, window=50):
+    """A run's size, and an epoch's median time and writes in its first and its last `window` epochs. Linux only."""
+    marks = []
+
+    def mark(_):
+        counts = dict(line.split(": ") for line in Path("/proc/self/io").read_text().splitlines())
+        marks.append((1e3 * time.perf_counter(), 1e3 * time.process_time(), int(counts["wchar"]) / 1e3))
+
+    with tempfile.TemporaryDirectory() as folder:
+        loopcert.train(loop, epochs=epochs, out=folder, on_epoch=mark)
+        files = [path.stat() for path in Path(folder).rglob("*")]
+    table(f"A run of {epochs} epochs: files and folders", "Size (MB)", "On disk (MB)")
+    row(len(files), sum(file.st_size for file in files) / 1e6, sum(512 * file.st_blocks for file in files) / 1e6)
+    table("An epoch of it", "Time (ms)", "Processor time (ms)", "Written (kB)")
+    each = np.diff(marks, axis=0)
+    row("early", *np.median(each[:window], axis=0))
+    row("late", *np.median(each[-window:], axis=0))
 
 
 def main():
@@ -92,6 +165,8 @@ def main():
         first = next(record["epoch"] for record in run.epochs if record["verdict"] == "certified")
         row(name, cost_over_lqr(run.loop), cost_over_lqr(long_run(run.loop)), first)
 
+    compare_controllers()
+
     loop, rounds = loopcert.load(cases / "unstable10.npz"), []
     for _ in range(7):
         with tempfile.TemporaryDirectory() as folder:
@@ -102,6 +177,8 @@ def main():
     table("An epoch at 10 nodes, batch 100, horizon 10", "Time (ms)", "Times the uncertified")
     for name, seconds in times.items():
         row(name, 1e3 * seconds, seconds / times["uncertified"])
+
+    stored_run(loop)
 
     profile = cProfile.Profile()
     _, total = timed(profile.runcall, certified_epoch, loop)

@@ -6,7 +6,8 @@ from support import PENDULUM, radius, random_grnn, ring
 
 import loopcert as lc
 from loopcert.training.communication import Communicator
-from loopcert.training.gradients import MessagePassing, pack
+from loopcert.training.gradients import MessagePassing
+from loopcert.training.rows import pack
 
 pytestmark = pytest.mark.needs("tensorflow")
 draw = np.random.default_rng(0).standard_normal

@@ -11,8 +11,9 @@ from loopcert.training import optimisers
 from loopcert.training.changes import network_at
 from loopcert.training.communication import Communicator
 from loopcert.training.consensus import mixing_matrix
-from loopcert.training.gradients import MessagePassing, pack, unpack
+from loopcert.training.gradients import MessagePassing
 from loopcert.training.learner import Learner
+from loopcert.training.rows import pack, unpack
 
 draw = np.random.default_rng(0).standard_normal
 
@@ -48,7 +49,8 @@ def test_in_one_exchange_a_node_reads_only_its_neighbours():
     learner = Learner(loop, lc.Settings(), Communicator(9))
     messages = draw((9, 2, 5))
     poisoned = np.where(np.isin(np.arange(9), [3, 4, 5])[:, None, None], messages, np.nan)
-    for exchange in (*(getattr(learner.backend, name) for name in ("A", "B", "S", "At", "Bt", "St")), learner.mix):
+    plant, channels = learner.backend.advance, learner.backend.channels
+    for exchange in (*plant.forward, *plant.backward, channels.S, channels.St, learner.consensus.mix):
         np.testing.assert_array_equal(exchange(poisoned)[4], exchange(messages)[4])
 
 

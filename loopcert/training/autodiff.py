@@ -1,6 +1,7 @@
 """The GRNN loop in TensorFlow, in float64, and the back end that trains any differentiable cost."""
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from types import ModuleType
 from typing import TypeAlias
 
@@ -9,8 +10,10 @@ from scipy import sparse
 
 from loopcert.errors import InputError
 from loopcert.systems import GRNN, Activation, Loop
+from loopcert.systems.grnn import powers
 from loopcert.systems.matrices import Array, Matrix, dense
-from loopcert.training.gradients import Rollout, pack, unpack
+from loopcert.training.gradients import Rollout
+from loopcert.training.rows import from_rows, to_rows
 
 try:
     import tensorflow as tf
@@ -47,16 +50,28 @@ def _activate(f: Activation, h: Tensor) -> Tensor:
 
 
 def controller_step(grnn: GRNN, weights: Sequence[Tensor], y: Tensor, z: Tensor) -> tuple[Tensor, Tensor]:
-    """u(t) and z(t), for signals of shape (batch, nodes, ·) and weights that are shared or node-wise."""
+    """u(t) and the next memory, for signals of shape (batch, nodes, ·) and weights of the shapes of the GRNN's."""
 
     def weighted(signal: Tensor, theta: Tensor) -> Tensor:
         return tf.reduce_sum(signal[..., None] * theta, axis=-2)
 
+    def shifts(signal: Tensor, count: int) -> list[Tensor]:
+        shift = sparse.kron(sparse.csr_array(grnn.S), np.eye(signal.shape[2]), format="csr")
+        return powers(partial(multiply, shift), signal, count)
+
     theta1, theta2, theta3, theta4 = weights
-    shift = sparse.kron(sparse.csr_array(grnn.S), np.eye(grnn.sizes[0]), format="csr")
-    Sy = multiply(shift, y)
-    z = _activate(grnn.activation, weighted(z, theta1) + weighted(y, theta2) + weighted(Sy, theta3))
-    return weighted(z, theta4), z
+    memory_taps, heard_taps, output_taps = grnn.taps
+    h = weighted(y, theta2)
+    if grnn.recurrent:
+        h += weighted(tf.concat(shifts(z, memory_taps), axis=2), theta1)
+    if grnn.links is not None:
+        source, to = grnn.links.T
+        terms = weighted(tf.gather(y, source, axis=1) * grnn.S[to, source][:, None], theta3)
+        h += tf.transpose(tf.math.unsorted_segment_sum(tf.transpose(terms, (1, 0, 2)), to, grnn.nodes), (1, 0, 2))
+    elif heard_taps:
+        h += weighted(tf.concat(shifts(y, 1 + heard_taps)[1:], axis=2), theta3)
+    now = _activate(grnn.activation, h)
+    return weighted(tf.concat(shifts(now, output_taps), axis=2), theta4), now if grnn.recurrent else z
 
 
 def loop_step(loop: Loop, weights: Sequence[Tensor], x: Tensor, z: Tensor) -> tuple[Tensor, Tensor, Tensor]:
@@ -79,9 +94,9 @@ class Autodiff:
     def run(self, weights: Array, x: Array, z: Array, noise: Array, *, terminal_factor: float | None = None) -> Rollout:
         """Run `len(noise)` steps. With `terminal_factor`, also find the gradient, with the terminal cost times it."""
         x0, z0, disturbances = (tf.constant(np.moveaxis(signal, -1, -3)) for signal in (x, z, noise))
-        thetas = [tf.constant(theta) for theta in unpack(weights, self.loop.grnn.sizes)]
+        thetas = [tf.constant(theta) for theta in from_rows(self.loop.grnn, weights)]
         losses, gradients, last_x, last_z, first = self._run(thetas, x0, z0, disturbances, terminal_factor)
-        gradient = None if terminal_factor is None else pack([np.asarray(part) for part in gradients])
+        gradient = None if terminal_factor is None else to_rows(self.loop.grnn, [np.asarray(d) for d in gradients])
         return Rollout(losses.numpy(), gradient, np.moveaxis(last_x, 0, -1), np.moveaxis(last_z, 0, -1), first.numpy())
 
     def _stage(self, x: Tensor, u: Tensor) -> Tensor:

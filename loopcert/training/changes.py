@@ -8,7 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from loopcert.errors import InputError
-from loopcert.systems import Loop
+from loopcert.systems import Loop, NonlinearPlant, Plant
 from loopcert.systems.matrices import Matrix, as_array, set_fields
 
 _Part: TypeAlias = tuple[int, ...]
@@ -73,11 +73,19 @@ def network_at(loop: Loop, changes: Sequence[Change], epoch: int) -> Loop:
             raise InputError(f"The change in which {change} follows no failure; a new link needs its weight.")
         failed.pop(key, None)
     removed = [key for key, physical in failed.items() if physical]
-    is_on = ~np.isin(np.arange(N), [key[0] for key in failed if len(key) == 1])
-    actuators = np.repeat(is_on.astype(float), loop.linear_plant.inputs // N)
-    B = _without(loop.linear_plant.B, N, removed) @ sparse.diags_array(actuators)
-    plant = replace(loop.linear_plant, A=_without(loop.linear_plant.A, N, removed), B=B)
+    plant = _failed_plant(loop.plant, removed, unactuated=[key[0] for key in failed if len(key) == 1])
     return replace(loop, plant=plant, controller=replace(loop.grnn, S=_without(S, N, list(failed))))
+
+
+def _failed_plant(plant: Plant | NonlinearPlant, removed: list[_Part], unactuated: list[int]) -> Plant | NonlinearPlant:
+    if isinstance(plant, NonlinearPlant):
+        links, nodes = [key for key in removed if len(key) == 2], [key[0] for key in removed if len(key) == 1]
+        return plant.failed(links, unactuated, nodes)
+    N = plant.nodes
+    actuators = np.repeat(1.0 - np.isin(np.arange(N), unactuated), plant.inputs // N)
+    return replace(
+        plant, A=_without(plant.A, N, removed), B=_without(plant.B, N, removed) @ sparse.diags_array(actuators)
+    )
 
 
 def _without(matrix: Matrix, N: int, parts: list[_Part]) -> Matrix:

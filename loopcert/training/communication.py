@@ -33,6 +33,10 @@ class Communicator:
 
         return exchange
 
+    def following(self, owners: Array) -> "Communicator":
+        """The same processes, for other things in the place of nodes. Thing k is held with node `owners[k]`."""
+        return Communicator(len(owners))
+
     def gather(self, mine: Array) -> Array:
         """All nodes' rows, at the root."""
         return mine

@@ -1,9 +1,8 @@
 """Losses and exact gradients by messages between neighbours: the horizon forward, then the costates backward.
 
-Signals have shape (nodes, size, batch). A node's four weight matrices are packed into one row.
+Signals have shape (nodes, size, batch). Weights and gradients are in the rows of `rows.py`.
 """
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -13,7 +12,9 @@ from numpy.typing import ArrayLike
 from loopcert.errors import InputError
 from loopcert.systems import Loop
 from loopcert.systems.matrices import Array, as_array
-from loopcert.training.communication import Communicator, Exchange
+from loopcert.training.communication import Communicator
+from loopcert.training.filters import Channels, Filters, Trace
+from loopcert.training.plant_passes import Pullback, plant_passes
 from loopcert.training.settings import Settings
 
 _ROUNDING = 1e-12
@@ -32,32 +33,19 @@ class Rollout:
 
 
 class _Step(NamedTuple):
-    """What the backward pass needs of one step. `inputs` stacks z(t-1), y and S y."""
+    """What the backward pass needs of one step."""
 
-    inputs: Array
-    slope: Array
-    z: Array
+    trace: Trace
     Qx: Array
     Ru: Array
     is_unsaturated: Array | None
-
-
-def pack(weights: Sequence[Array]) -> Array:
-    """Node-wise Θ1 to Θ4 as one row a node."""
-    return np.hstack([theta.reshape(len(theta), -1) for theta in weights])
-
-
-def unpack(rows: Array, sizes: tuple[int, int, int]) -> list[Array]:
-    """The inverse of `pack`, for (n, m, p)."""
-    n, m, p = sizes
-    shapes = (p, p), (n, p), (n, p), (p, m)
-    parts = np.split(rows, np.cumsum([p * p, n * p, n * p]), axis=1)
-    return [part.reshape(-1, *shape) for part, shape in zip(parts, shapes, strict=True)]
+    through_outputs: Pullback
+    through_plant: Pullback
 
 
 def cost_blocks(loop: Loop, settings: Settings) -> list[Array]:
     """Q, R and the terminal matrix, each as one symmetric block a node."""
-    n, m = loop.linear_plant.states // loop.nodes, loop.linear_plant.inputs // loop.nodes
+    n, m = loop.plant.states // loop.nodes, loop.plant.inputs // loop.nodes
     terminal = settings.Q if settings.terminal is None else settings.terminal
     return [
         _blocks("Q", settings.Q, n, loop.nodes),
@@ -86,16 +74,10 @@ class MessagePassing:
     """J_i = mean over samples of Σ_t (x_iᵀ Q_i x_i + u_iᵀ R_i u_i) + x_i(T)ᵀ terminal_i x_i(T), node by node."""
 
     def __init__(self, loop: Loop, settings: Settings, communicator: Communicator) -> None:
-        plant, exchange, nodes = loop.linear_plant, communicator.exchange, communicator.nodes
-        self.grnn = loop.grnn
+        nodes = communicator.nodes
         self.is_exact = settings.gradient == "exact"
-        self.A, self.At = exchange(plant.A), exchange(plant.A.T)
-        self.B, self.Bt = exchange(plant.B), exchange(plant.B.T)
-        self.S, self.St = exchange(self.grnn.S), exchange(self.grnn.S.T)
-        self.C: Exchange = _identity
-        self.Ct: Exchange = _identity
-        if plant.C is not None:
-            self.C, self.Ct = exchange(plant.C), exchange(plant.C.T)
+        self.measure, self.advance = plant_passes(loop.plant, communicator)
+        self.channels = Channels(loop.grnn, communicator)
         self.Q, self.R, self.terminal = (blocks[nodes] for blocks in cost_blocks(loop, settings))
         self.limit = None
         if loop.input_limit is not None:
@@ -103,29 +85,22 @@ class MessagePassing:
 
     def run(self, weights: Array, x: Array, z: Array, noise: Array, *, terminal_factor: float | None = None) -> Rollout:
         """Run `len(noise)` steps. With `terminal_factor`, also find the gradient, with the terminal cost times it."""
-        theta1, theta2, theta3, theta4 = unpack(weights, self.grnn.sizes)
-        theta123 = np.concatenate([theta1, theta2, theta3], axis=1)
-        to_h, to_u = (np.ascontiguousarray(theta.swapaxes(1, 2)) for theta in (theta123, theta4))
+        filters = Filters(self.channels, weights)
         losses = np.zeros(len(x))
         tape, first = [], []
         for disturbance in noise:
-            y = self.C(x)
-            inputs = np.concatenate([z, y, self.S(y)], axis=1)
-            h = to_h @ inputs
-            z = self.grnn.activation(h)
-            u = to_u @ z
+            y, through_outputs = self.measure(x)
+            u, z, trace = filters.forward(y, z)
             if self.limit is not None:
                 u = np.clip(u, *self.limit)
             Qx, Ru = self.Q @ x, self.R @ u
             losses += _dot(x, Qx) + _dot(u, Ru)
+            x, through_plant = self.advance(x, u)
             if terminal_factor is not None:
                 is_unsaturated = None
                 if self.limit is not None:
                     is_unsaturated = (self.limit[0] < u) & (u < self.limit[1])
-                slope = self.grnn.activation.derivative(h, z)
-                tape.append(_Step(inputs, slope, z, Qx, Ru, is_unsaturated))
-            x = self.A(x)
-            x += self.B(u)
+                tape.append(_Step(trace, Qx, Ru, is_unsaturated, through_outputs, through_plant))
             x += disturbance
             first.append(np.concatenate([x[:, :, 0], z[:, :, 0]], axis=1))
         batch = x.shape[2]
@@ -133,42 +108,29 @@ class MessagePassing:
         losses += _dot(x, costate)
         gradient = None
         if terminal_factor is not None:
-            gradient = self._backward(tape, theta123, theta4, terminal_factor * costate) * (2 / batch)
+            gradient = self._backward(tape, filters, terminal_factor * costate) * (2 / batch)
         return Rollout(losses / batch, gradient, x, z, np.stack(first, axis=1))
 
-    def _backward(self, tape: list[_Step], theta123: Array, theta4: Array, costate: Array) -> Array:
+    def _backward(self, tape: list[_Step], filters: Filters, costate: Array) -> Array:
         """Half the gradient, summed over samples. The printed rule keeps only the direct term R u of ∂J/∂u.
 
         Each d_v is half of ∂J/∂v; `d_memory` is the part for z that comes through the next step's h.
         """
-        n, _, p = self.grnn.sizes
-        theta1, theta2, theta3 = theta123[:, :p], theta123[:, p : p + n], theta123[:, p + n :]
-        d_theta123, d_theta4 = np.zeros(theta123.shape), np.zeros(theta4.shape)
         d_memory: Array | float = 0.0
         while tape:
             step = tape.pop()
             d_u = step.Ru
             if self.is_exact:
-                d_u += self.Bt(costate)
+                costate, by_input = step.through_plant(costate)
+                d_u += by_input
             if step.is_unsaturated is not None:
                 d_u *= step.is_unsaturated  # A saturated input passes no gradient.
-            d_h = theta4 @ d_u
-            d_h += d_memory
-            d_h *= step.slope
-            d_theta4 += step.z @ d_u.swapaxes(1, 2)
-            d_theta123 += step.inputs @ d_h.swapaxes(1, 2)
+            d_h = filters.backward(step.trace, d_u, d_memory)
             if self.is_exact and tape:
-                d_memory = theta1 @ d_h
-                d_y = theta2 @ d_h
-                d_y += self.St(theta3 @ d_h)
-                costate = self.At(costate)
-                costate += self.Ct(d_y)
+                d_y, d_memory = filters.pull_back(d_h)
+                costate += step.through_outputs(d_y)[0]
                 costate += step.Qx
-        return pack([d_theta123, d_theta4])
-
-
-def _identity(messages: Array) -> Array:
-    return messages
+        return filters.half_gradient()
 
 
 def _dot(a: Array, b: Array) -> Array:

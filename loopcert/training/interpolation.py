@@ -7,12 +7,13 @@ from typing import cast
 import numpy as np
 
 from loopcert.errors import InputError
-from loopcert.files import to_arrays
+from loopcert.files import fingerprint, to_arrays
 from loopcert.files.encoding import plant_fingerprint
-from loopcert.files.schema import STEPS
+from loopcert.files.schema import GRNN_FORM, STEPS
 from loopcert.systems import GRNN, AnyLoop, BranchedNetwork, Layer, Loop, LureLoop, Network, NonlinearPlant
 from loopcert.systems.circuit import Affine, Circuit
 from loopcert.systems.matrices import Array, Matrix
+from loopcert.systems.uncertainty import EXACT
 
 
 def require_same_network(old: AnyLoop, new: AnyLoop) -> None:
@@ -23,12 +24,22 @@ def require_same_network(old: AnyLoop, new: AnyLoop) -> None:
 
 
 def with_same_uncertainty(old: AnyLoop, new: AnyLoop) -> AnyLoop:
-    """A proposal with all the uncertainty that the gate demands, even if it was built without."""
-    if not isinstance(old, Loop) or not old.is_uncertain:
+    """A proposal with all the uncertainty that the gate demands. It may have been built on the nominal plant."""
+    if not old.is_uncertain and not new.is_uncertain:
         return new
-    if not isinstance(new, Loop):
-        raise InputError("The gate's loop is uncertain, so a proposal must be a Loop with a plant and a controller.")
-    return replace(new, plant=old.plant, uncertainty=old.uncertainty)
+    if not isinstance(old, Loop) or not isinstance(new, Loop):
+        raise InputError("With uncertainty, the gate's loop and a proposal must each have a plant and a controller.")
+    if new.uncertainty not in (old.uncertainty, EXACT):
+        raise InputError("The proposed loop has another uncertainty than the gate's; tell the gate by change.")
+    same = replace(new, plant=old.plant, uncertainty=old.uncertainty)
+    if new.plant is not old.plant:
+        given = fingerprint(replace(new, uncertainty=old.uncertainty))
+        if given not in (fingerprint(same), fingerprint(replace(same, plant=old.nominal.plant))):
+            raise InputError(
+                "The proposed loop's plant is neither the gate's uncertain one nor the middle of that; "
+                "build the proposal on the gate's plant, or tell the gate by change."
+            )
+    return same
 
 
 def _first_difference(old: AnyLoop, new: AnyLoop) -> str | None:
@@ -37,7 +48,7 @@ def _first_difference(old: AnyLoop, new: AnyLoop) -> str | None:
         marks = [plant_fingerprint(p) if isinstance(p, NonlinearPlant) else None for p in (old.plant, new.plant)]
         if marks[0] != marks[1]:
             return "its equations"
-    fixed = ("A", "B", "C", "S", "input_limit") if isinstance(old, Loop) else ()
+    fixed = ("A", "B", "C", "S", "input_limit", *GRNN_FORM) if isinstance(old, Loop) else ()
     weights = [name for name in before | after if name.startswith(("W", "R")) or name in ("A", "B")]
     for name in ("kind", "activation"):
         if before.get(name) != after.get(name):
@@ -68,10 +79,12 @@ def interpolate(old: AnyLoop, new: AnyLoop, share: float | Array) -> AnyLoop:
         return replace(old, **{name: _between(getattr(old, name), getattr(new, name), share) for name in names})
     proposed = cast(Loop, new)
     if isinstance(old.controller, GRNN):
+        shares = [share] * 4
         if isinstance(share, np.ndarray):
-            share = share[:, None, None]
-        pairs = zip(old.controller.weights, proposed.grnn.weights, strict=True)
-        return old.with_weights([_between(before, after, share) for before, after in pairs])
+            shares = [share[:, None, None]] * 4
+            if old.controller.links is not None:  # A link goes as far as the node that hears it.
+                shares[2] = share[old.controller.links[:, 1], None, None]
+        return old.with_weights(list(map(_between, old.controller.weights, proposed.grnn.weights, shares)))
     if isinstance(old.controller, BranchedNetwork):
         network = cast(BranchedNetwork, proposed.controller)
         wiring = _circuit_between(old.controller.wiring, network.wiring, share)

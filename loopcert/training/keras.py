@@ -23,24 +23,25 @@ class GRNNCell(keras.layers.Layer):
         self._controller, self.state_size = controller, controller.memory
         self.output_size = controller.nodes * controller.sizes[1]
         self.thetas = [
-            self.add_weight(name=f"theta{k}", shape=theta.shape, initializer="zeros")
+            self.add_weight(name=f"theta{k}", shape=theta.shape, initializer="zeros", trainable=theta.size > 0)
             for k, theta in enumerate(controller.weights, 1)
         ]
-        self.set_weights(controller.weights)
+        for variable, theta in zip(self.thetas, controller.weights, strict=True):
+            variable.assign(theta)
         self.built = True
 
     def call(self, x: Tensor, states: Tensor | Sequence[Tensor]) -> tuple[Tensor, list[Tensor]]:
         """u(t) and [z(t)] from x(t) and [z(t-1)]."""
         grnn = self._controller
-        n, _, p = grnn.sizes
-        x = tf.reshape(x, (-1, grnn.nodes, n))
-        z = tf.reshape(tf.nest.flatten(states)[0], (-1, grnn.nodes, p))
+        x = tf.reshape(x, (-1, grnn.nodes, grnn.sizes[0]))
+        batch = tf.shape(x)[0]
+        z = tf.reshape(tf.nest.flatten(states)[0], (batch, grnn.nodes, grnn.memory // grnn.nodes))
         u, z = controller_step(grnn, self.thetas, x, z)
-        return tf.reshape(u, (-1, self.output_size)), [tf.reshape(z, (-1, self.state_size))]
+        return tf.reshape(u, (-1, self.output_size)), [tf.reshape(z, (batch, self.state_size))]
 
     def export(self) -> GRNN:
         """The controller with this layer's present weights, bit for bit."""
-        return self._controller.with_weights(self.get_weights())
+        return self._controller.with_weights([variable.numpy() for variable in self.thetas])
 
 
 class ClosedLoop(keras.Model):
@@ -58,7 +59,7 @@ class ClosedLoop(keras.Model):
         """Simulate from z(-1) = 0."""
         loop, N = self._loop, self._loop.nodes
         x = tf.reshape(x, (-1, N, loop.plant_states // N))
-        z = tf.zeros((tf.shape(x)[0], N, loop.grnn.sizes[2]), tf.float64)
+        z = tf.zeros((tf.shape(x)[0], N, loop.grnn.memory // N), tf.float64)
         rows = []
         for _ in range(self.horizon):
             x, u, z = loop_step(loop, self.cell.thetas, x, z)

@@ -9,8 +9,9 @@ from loopcert.systems import Loop
 from loopcert.systems.matrices import Array
 from loopcert.training import optimisers
 from loopcert.training.communication import Communicator
-from loopcert.training.consensus import mixing_matrix
-from loopcert.training.gradients import MessagePassing, Rollout, pack
+from loopcert.training.consensus import Consensus
+from loopcert.training.gradients import MessagePassing, Rollout
+from loopcert.training.rows import Rows, to_rows
 from loopcert.training.samples import Samples
 from loopcert.training.settings import Settings
 
@@ -64,14 +65,19 @@ class Learner:
         self.settings, self.communicator, self.cost = settings, communicator, cost
         self.backoff = Backoff()
         self.samples = Samples(loop, settings, communicator)
-        self.weights = pack(loop.grnn.node_weights)[communicator.nodes]
+        self.rows = Rows(loop.grnn, communicator)
+        self.weights = to_rows(loop.grnn)[self.rows.held]
         self.moments = np.zeros((len(self.weights), 2, self.weights.shape[1]))
         self.x, self.z = self.samples.start()
         self.connect(loop)
 
+    def communicator_of(self, name: str) -> Communicator:
+        """The one that gathers this part of `NODE_DATA`."""
+        return self.rows.communicator if name in ("weights", "moments") else self.communicator
+
     def connect(self, loop: Loop) -> None:
         """Use this loop's plant and graph from now on."""
-        self.mix = self.communicator.exchange(mixing_matrix(loop.grnn.S, self.settings.mixing))
+        self.consensus = Consensus(loop.grnn, self.settings.mixing, self.communicator)
         if self.cost is None:
             self.backend: MessagePassing | Autodiff = MessagePassing(loop, self.settings, self.communicator)
         else:
@@ -91,12 +97,13 @@ class Learner:
         if settings.shared:
             mean = self.communicator.total(gradient.sum(axis=0)) / self.communicator.node_count
             gradient = np.broadcast_to(mean, gradient.shape)
-        step, self._moments = optimisers.direction(settings, gradient, self.moments, backoff.updates + 1)
+        count = backoff.updates + 1
+        step, self._moments = optimisers.direction(settings, gradient, self.moments, count, self.rows.owners)
         proposal = self.weights - self.learning_rate(epoch) * step
         share = backoff.trust * optimisers.consensus_share(settings, epoch)
         if share:
-            mixed = self.mix(proposal[:, :, None])[:, :, 0]
-            proposal += share * (mixed - proposal)
+            proposal += share * self.consensus.pull(proposal)
+        proposal = np.where(self.consensus.is_working, proposal, self.weights)  # A failed link keeps its weight.
         return proposal, rollout, diverged
 
     def learning_rate(self, epoch: int) -> float:
@@ -120,9 +127,9 @@ class Learner:
         x, z, noise = self.samples.near_rest(epoch)
         damping = self.backend.run(self.weights, x, z, noise, terminal_factor=_DAMPING_TERMINAL_FACTOR).gradient
         assert damping is not None
-        direction = damping / optimisers.lengths(damping)
+        direction = damping / optimisers.lengths(damping, self.rows.owners)
         caution = self.backoff.caution
-        return (1 - caution) * gradient + caution * optimisers.lengths(gradient) * direction
+        return (1 - caution) * gradient + caution * optimisers.lengths(gradient, self.rows.owners) * direction
 
     def adopt(self, weights: Array, step: float, *, is_informative: bool = True) -> Array:
         """Take the weights that were allowed, a share `step` of the proposal, and return each node's test loss.

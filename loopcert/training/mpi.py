@@ -4,6 +4,7 @@ import sys
 import traceback
 from collections.abc import Iterator
 from contextlib import contextmanager
+from copy import copy
 
 import numpy as np
 import pymetis
@@ -73,6 +74,13 @@ class MpiCommunicator(Communicator):
             return result.reshape(len(messages), -1, messages.shape[-1])
 
         return exchange
+
+    def following(self, owners: Array) -> "MpiCommunicator":
+        """The same ranks, for things that are each held with a node. It counts its own `bytes_sent`."""
+        other = copy(self)
+        other.node_count, other.owner, other.bytes_sent = len(owners), self.owner[owners], 0
+        other.nodes = np.flatnonzero(other.owner == self.world.rank)
+        return other
 
     def gather(self, mine: Array) -> Array:
         """All nodes' rows at the root; zeros elsewhere."""

@@ -1,4 +1,4 @@
-"""Each node's own step, and the schedules. A node's weights are one row, and no row reads another."""
+"""Each node's own step, and the schedules. No node reads the rows of another."""
 
 import numpy as np
 
@@ -13,9 +13,12 @@ _TINY = 1e-300
 """Changes no length but zero."""
 
 
-def lengths(rows: Array) -> Array:
-    """The length of each row, as a column that is safe to divide by."""
-    return np.sqrt((rows**2).sum(axis=1, keepdims=True)) + _TINY
+def lengths(rows: Array, owners: Array | None = None) -> Array:
+    """The length of each row, or of all rows of its owner together, as a column that is safe to divide by."""
+    squares = (rows**2).sum(axis=1)
+    if owners is not None:
+        squares = np.bincount(owners, squares)[owners]
+    return np.sqrt(squares)[:, None] + _TINY
 
 
 def learning_rate(settings: Settings, epoch: int) -> float:
@@ -38,13 +41,15 @@ def consensus_share(settings: Settings, epoch: int) -> float:
     return 0.0 if is_over or settings.shared else settings.consensus
 
 
-def direction(settings: Settings, gradient: Array, moments: Array, count: int) -> tuple[Array, Array]:
-    """The step for a unit learning rate, and Adam's two moments, of shape (nodes, 2, weights), after `count` steps.
+def direction(
+    settings: Settings, gradient: Array, moments: Array, count: int, owners: Array | None = None
+) -> tuple[Array, Array]:
+    """The step for a unit learning rate, and Adam's two moments, of shape (rows, 2, weights), after `count` steps.
 
     Adam takes each node's gradient at unit length. An unstable loop's is many orders larger than a stable one's, and
-    would stall it long after.
+    would stall it long after. `owners` gives each row's node, if some have several.
     """
-    length = lengths(gradient)
+    length = lengths(gradient, owners)
     if settings.optimizer == "sgd":
         if settings.clip is not None:
             gradient = gradient * (settings.clip / np.maximum(length, settings.clip))

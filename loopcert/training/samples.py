@@ -20,7 +20,7 @@ class Samples:
 
     def __init__(self, loop: Loop, settings: Settings, communicator: Communicator) -> None:
         self.settings, self.communicator = settings, communicator
-        self.memory = loop.grnn.sizes[2]
+        self.memory = loop.grnn.memory // loop.nodes
         self.mean = by_node("initial_mean", settings.initial_mean, loop)[communicator.nodes, :, None]
         self.std = by_node("initial_std", settings.initial_std, loop)[communicator.nodes, :, None]
         self.noise = by_node("noise", settings.noise, loop)[communicator.nodes, :, None]

@@ -65,6 +65,7 @@ class Settings:
     consensus: float = 0.05
     consensus_epochs: int | None = 30
     shared: bool = False
+    link_weights: bool = False
     # The cost and the samples.
     Q: ArrayLike = 1.0
     R: ArrayLike = 1.0

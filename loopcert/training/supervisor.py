@@ -6,14 +6,15 @@ from typing import cast
 import numpy as np
 
 from loopcert.certificates import check, load_certificate
+from loopcert.certificates.history import path_inside
 from loopcert.errors import InputError
 from loopcert.files import load
 from loopcert.systems import Loop
 from loopcert.systems.matrices import Array
 from loopcert.training.directory import JsonObject, RunDirectory
 from loopcert.training.gate import Decision, Gate, GateHistory
-from loopcert.training.gradients import unpack
 from loopcert.training.monitor import Monitor
+from loopcert.training.rows import from_rows
 from loopcert.training.settings import Settings
 from loopcert.verify.region import Region
 
@@ -56,8 +57,8 @@ class Supervisor:
         return self._record(epoch, decision, state, "-change")
 
     def judge(self, epoch: int, proposal: Array, state: Array) -> JsonObject:
-        """Put in force as much of the proposed weights, one row a node, as the settings allow."""
-        weights = unpack(proposal, self.loop.grnn.sizes)
+        """Put in force as much of the proposed weights, given as rows, as the settings allow."""
+        weights = from_rows(self.loop.grnn, proposal)
         if self.settings.shared:
             weights = [theta[0] for theta in weights]
         decision = self.gate.propose(weights, state=state, steps=self.settings.horizon, shorten=self.is_gated)
@@ -68,9 +69,13 @@ class Supervisor:
         return self._record(epoch, decision, state)
 
     def has_left(self, states: Array) -> bool | None:
-        """Whether any of these states is outside the ellipsoid in force; `None` if there is none."""
-        certificate = self.gate.certificate
-        return None if certificate is None else bool(Monitor(certificate).level(states).max() > 1)
+        """Whether any of these states is outside the ellipsoid in force; `None` if there is none.
+
+        They are states of the nominal loop, so under uncertainty it is the ellipsoid of a piece that holds that.
+        """
+        proofs = [] if self.gate.certificate is None else self.gate.certificate.parts()
+        own = next((proof for proof in proofs if _holds_nominal(cast(Loop, proof.loop))), None)
+        return None if own is None else bool(Monitor(own).level(states).max() > 1)
 
     def notes(self) -> JsonObject:
         """What `resume` needs, as plain values."""
@@ -88,8 +93,8 @@ class Supervisor:
         self.files = notes["files"]
         loop, certificate = notes["files"][:2]
         verdict, radius = notes["decision"]
-        self.loop = cast(Loop, load(folder / loop))
-        kept = None if certificate is None else load_certificate(folder / certificate)
+        self.loop = cast(Loop, load(path_inside(folder, loop)))
+        kept = None if certificate is None else load_certificate(path_inside(folder, certificate))
         if kept is not None and not (answer := check(kept, self.loop)):
             raise InputError(
                 f"The run cannot go on, as {folder / certificate} does not hold for {loop}. {answer.reason}"
@@ -108,7 +113,8 @@ class Supervisor:
         certificate = decision.certificate
         if self.directory is not None and (decision.loop is not self.loop or epoch == 0):
             live = state if self.settings.gate == "live" and certificate is not None else None
-            self.files = self.directory.store(f"{epoch:06d}{suffix}", decision.loop, certificate, live)
+            stem = f"{epoch:06d}{suffix}"
+            self.files = self.directory.store(stem, decision.loop, certificate, live, is_new_network=bool(suffix))
         self.loop = cast(Loop, decision.loop)
         in_force = certificate is not None or not self.is_gated
         loop_file, certificate_file, state_file = self.files
@@ -128,6 +134,11 @@ class Supervisor:
             "mean_radius": None if certificate is None else finite_or_none(Region.of(certificate).mean_radius),
             "rate": None if certificate is None else certificate.rate,
         }
+
+
+def _holds_nominal(loop: Loop) -> bool:
+    low, high = loop.uncertainty.gain
+    return low <= 1 <= high and not loop.uncertainty.delay[1]
 
 
 def finite_or_none(value: float | None) -> float | None:

@@ -1,10 +1,9 @@
 """`train`: the paper's Algorithm 1, with the gate between each update and the plant."""
 
-import json
 import os
 from collections.abc import Callable
 from contextlib import ExitStack
-from dataclasses import asdict, astuple, dataclass
+from dataclasses import asdict, astuple, dataclass, replace
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -14,18 +13,19 @@ from scipy import sparse
 from loopcert.certificates import Certificate
 from loopcert.errors import InputError
 from loopcert.files import fingerprint
-from loopcert.systems import GRNN, Loop
+from loopcert.systems import GRNN, Loop, NonlinearPlant
 from loopcert.systems.graphs import block_pattern
 from loopcert.systems.matrices import Array, as_box
 from loopcert.threads import blas_threads
 from loopcert.training.changes import network_at
 from loopcert.training.communication import Communicator
 from loopcert.training.directory import JsonObject, RunDirectory
-from loopcert.training.gradients import pack
 from loopcert.training.learner import NODE_DATA, Backoff, Learner
+from loopcert.training.rows import to_rows
 from loopcert.training.settings import Settings
 from loopcert.training.supervisor import Supervisor, finite_or_none
 from loopcert.verify.engines.sdp import memory_allowed
+from loopcert.verify.robust.parts import require_room
 
 if TYPE_CHECKING:
     from loopcert.training.autodiff import Cost
@@ -62,6 +62,8 @@ def train(
     cost: a TensorFlow function cost(x, u) → (batch, nodes), for x and u of shape (batch, nodes, ·), for Q and R.
     on_epoch: called with each epoch's record.
 
+    An uncertain loop is simulated as its nominal one, and each epoch's certificate covers all of its uncertainty.
+
     Under `mpiexec` the nodes are divided among the ranks, and only rank 0's result holds the run.
     """
     settings = Settings.of((settings or Settings()).plain() | changed)
@@ -73,6 +75,7 @@ def train(
         "cost": "quadratic" if cost is None else "custom",
         "settings": settings.plain(),
     }
+    loop = _with_link_weights(loop, settings)
     weights = loop.grnn.node_weights
     if settings.shared:
         weights = tuple(_shared(theta) for theta in weights)
@@ -94,6 +97,16 @@ def train(
         return trainer.finish() if communicator.is_root else Run(loop, None, [])
 
 
+def _with_link_weights(loop: Loop, settings: Settings) -> Loop:
+    """The loop with a Θ3 for each link that the run will ever have, if it is to have link weights."""
+    if not settings.link_weights and loop.grnn.links is None:
+        return loop
+    if settings.shared:
+        raise InputError("A weight for each link cannot be shared by all nodes; leave out shared.")
+    spare = [change.link for change in settings.changes if change.link is not None and change.weight is not None]
+    return replace(loop, controller=loop.grnn.with_link_weights(spare))
+
+
 def _shared(theta: Array) -> Array:
     """The mean of the nodes' weights; if they are equal already, those weights without the mean's rounding."""
     if (theta == theta[0]).all():
@@ -104,19 +117,29 @@ def _shared(theta: Array) -> Array:
 def _require_trainable(loop: Loop, settings: Settings, cost: "Cost | None") -> None:
     if not isinstance(loop, Loop) or not isinstance(loop.controller, GRNN):
         raise InputError("The trainer takes a loop of kind grnn; put a Gate around your own training of other kinds.")
-    _ = loop.linear_plant  # Any other plant is refused here, before the ranks of a job start their work.
+    if isinstance(loop.plant, NonlinearPlant) and (_is_mpi_job() or cost is not None):
+        raise InputError("A plant of equations trains in one process, with Q and R; leave out mpiexec and cost.")
     if cost is not None and (_is_mpi_job() or settings.gradient != "exact"):
         raise InputError("A TensorFlow cost trains in one process, with exact gradients.")
+    if loop.is_uncertain:
+        require_room(loop)
+    if settings.gate == "live" and loop.is_uncertain:
+        raise InputError('A live gate needs one P for the running plant, and so an exact loop; use gate="epoch".')
     if settings.gate == "live" and not loop.lure().rests_at_origin:
         raise InputError('A loop with an offset has an equilibrium that moves with its weights; use gate="epoch".')
     if settings.cover is not None:
         as_box("cover", settings.cover, loop.plant_states, loop.nodes)
+    loop = _with_link_weights(loop, settings)
     last_change = max((change.epoch for change in settings.changes), default=0)
     network_at(loop, settings.changes, last_change)  # Refuses a bad change now, and not in the middle of the run.
-    n, m, p = loop.controller.sizes
+    grnn = loop.grnn
+    n, m, p = grnn.sizes
     samples = settings.batch + settings.test_samples
-    floats = 4 * n + m + 3 * p  # For each step, sample and node: the noise, and what the backward pass needs.
-    needed = 8.0 * (settings.horizon + 2) * samples * loop.nodes * floats
+    floats = 3 * n + m + p + int(np.dot(grnn.taps, (p, n, p)))  # For each node: the noise, and the backward pass's.
+    on_links = 0 if grnn.links is None else n * len(grnn.links)
+    needed = 8.0 * (settings.horizon + 2) * samples * (loop.nodes * floats + on_links)
+    if isinstance(loop.plant, NonlinearPlant):  # The signals of one step of the plant, and their gradients.
+        needed += 2 * 8.0 * samples * sum(loop.plant.circuit().sizes)
     if needed > memory_allowed() and not _is_mpi_job():
         raise InputError(f"An epoch would need about {needed / 1e9:,.0f} GB of memory; lower batch or horizon.")
 
@@ -159,7 +182,7 @@ class _Trainer:
         self.learner.connect(network_at(self.loop, self.settings.changes, int(epoch)))
         if self.directory is not None:
             self.supervisor.resume(notes)
-            self.records = [json.loads(line) for line in self.directory.lines]
+            self.records = list(self.directory.earlier)
         return int(epoch)
 
     def advance(self, epoch: int) -> None:
@@ -169,16 +192,16 @@ class _Trainer:
         change = self._change_network(epoch, state)
         learning_rate = learner.learning_rate(epoch)
         proposal, rollout, diverged = learner.propose(epoch, keep_first=self._is_plant_live(state))
-        proposal = communicator.gather(proposal)
+        proposal = learner.rows.communicator.gather(proposal)
         path = self._as_states(communicator.gather(rollout.first_sample))
 
         decision: JsonObject = {}
         answer = np.empty(proposal.size + 2)  # One message: the weights, the step, and whether it is informative.
         if self.is_root:
             decision, is_informative = self._ask_gate(epoch, proposal, path)
-            answer = np.append(pack(self.supervisor.loop.grnn.node_weights), [decision["step"], is_informative])
+            answer = np.append(to_rows(self.supervisor.loop.grnn), [decision["step"], is_informative])
         answer = communicator.broadcast(answer)
-        weights = answer[:-2].reshape(proposal.shape)[communicator.nodes]
+        weights = answer[:-2].reshape(proposal.shape)[learner.rows.held]
         own_test_losses = learner.adopt(weights, step=answer[-2], is_informative=answer[-1] > 0)
 
         train_losses = communicator.gather(rollout.losses)
@@ -202,7 +225,7 @@ class _Trainer:
         loop, certificate = self.supervisor.loop, self.supervisor.gate.certificate
         if self.directory is None:
             return Run(loop, certificate, self.records)
-        self.directory.finish(loop, in_force=certificate is not None or self.settings.gate == "off")
+        self.directory.finish(loop, certificate, in_force=certificate is not None or self.settings.gate == "off")
         return Run(loop, certificate, self.records, self.directory.folder)
 
     def _start(self) -> None:
@@ -214,8 +237,8 @@ class _Trainer:
 
     def _restore_node_data(self, arrays: dict[str, Array]) -> None:
         """Hand each process its nodes' rows of the root's checkpoint."""
-        communicator = self.communicator
         for name in NODE_DATA:
+            communicator = self.learner.communicator_of(name)
             shape = (communicator.node_count, *getattr(self.learner, name).shape[1:])
             found = np.shape(arrays.get(name, 0))
             if self.is_root and found != shape:
@@ -262,7 +285,8 @@ class _Trainer:
     def _commit(self, record: JsonObject) -> None:
         if not self.is_stored:
             return
-        arrays = {name: self.communicator.gather(getattr(self.learner, name)) for name in NODE_DATA}
+        learner = self.learner
+        arrays = {name: learner.communicator_of(name).gather(getattr(learner, name)) for name in NODE_DATA}
         if self.directory is not None:
             notes = self.supervisor.notes() | {"record": record, "pace": asdict(self.learner.backoff)}
             self.directory.commit(arrays, notes)
