@@ -42,6 +42,8 @@ def test_every_kind_of_result_has_an_offline_report(loop, options, phrases, tmp_
     text = (tmp_path / "report.html").read_text(encoding="utf-8")
     assert [phrase for phrase in phrases if phrase not in text] == []
     assert "Assuming what?" in text
+    assert text.index("<img") < text.index("<table>")
+    assert "mean radius" not in text
     assert "To where?" in text or "Which equilibrium?" in text
     assert not re.search(r"<script|https?://|href=", text)
     assert len(text) < 1e6
@@ -89,6 +91,34 @@ def test_the_region_is_drawn_truly_on_the_users_axes():
     assert ax.get_legend_handles_labels()[1] == ["converges", "does not converge", "certified"]
 
 
+def test_each_named_state_is_told_how_far_it_may_go():
+    loop = pendulum()
+    result = lc.certify(replace(loop, plant=replace(loop.plant, state_names=["tilt", "spin"])), objective="feasible")
+    where = dict(wording.answers(result.certificate))["From where?"]
+    alone, together = np.array(re.findall(r"tilt ± (\S+), spin ± (\S+)\.", where), dtype=float)
+    corners = together * [[1, 1], [1, -1]]
+    for level in (*result.region.level(np.diag(alone)), result.region.level(corners).max()):
+        assert 0.97 < level <= 1
+
+
+@pytest.mark.parametrize("squeeze", [900 * np.eye(2), 1e8 * np.ones((2, 2))], ids=["far escapes", "long and slanted"])
+def test_the_region_is_neither_a_dot_nor_a_line(squeeze):
+    from matplotlib.figure import Figure
+
+    certificate = lc.certify(pendulum(), multiplier="sector").certificate
+    certificate = replace(certificate, matrix=certificate.matrix + squeeze * certificate.matrix[0, 0])
+    ax = reports.plot_region(certificate, Figure().subplots())
+    view = np.random.default_rng(0).uniform(*np.transpose([ax.get_xlim(), ax.get_ylim()]), (2000, 2))
+    assert lc.Region.of(certificate).contains(view).mean() > 0.1
+
+
+def test_a_global_certificate_gets_no_plot_of_its_region_or_its_like_sectors(tmp_path):
+    lc.report(lc.certify(lc.LureLoop([[0.5]], [[0.1]], [[1.0]])), tmp_path / "report.html", margins=False)
+    text = (tmp_path / "report.html").read_text(encoding="utf-8")
+    assert all("in simulation" in caption for caption in re.findall("<figcaption>(.*?)<", text))
+    assert "sector lies in [0, 1]" in text
+
+
 def test_like_nodes_get_like_colours():
     plant = lc.Plant(1.1 * np.eye(4), np.eye(4))
     result = lc.certify(lc.Loop(plant, lc.GRNN(np.zeros((4, 4)), [[0.0]], [[1.0]], [[0.0]], [[-0.7]])))
@@ -115,6 +145,6 @@ def test_a_runs_report_renders_in_a_browser(tmp_path):
     command = ["chromium", *(f"--{flag}" for flag in flags.split()), *places, (tmp_path / "report.html").as_uri()]
     page = subprocess.run(command, capture_output=True, text=True, timeout=120, check=True).stdout
     assert "<title>Certified at every epoch" in page
-    assert page.count("<img") == 9
+    assert page.count("<img") == 5
     is_figure_blue = (abs(imread(tmp_path / "page.png")[..., :3] - [0, 0x72 / 255, 0xB2 / 255]) < 0.02).all(axis=2)
-    assert is_figure_blue.sum() > 5000
+    assert is_figure_blue.sum() > 300

@@ -30,7 +30,7 @@ def add_basin(page: Page, certificate: Certificate) -> None:
     """Lead with the basin's figure and its claim, and add its section. The checker must have passed the certificate."""
     basin, loop = Basin.of(simulated_member(certificate)), certificate.loop
     first, *others = _slices(certificate, basin.box)
-    page.picture = figure(_caption(certificate, basin), partial(plot_basin, certificate, states=first), _LEAD_SIZE)
+    page.pictures = [figure(_caption(certificate, basin), partial(plot_basin, certificate, states=first), _LEAD_SIZE)]
     page.answers.insert(0, ("How much of the box?", _answer(certificate, basin)))
 
     section = Section("The basin", f"The box is {_exact_box(loop, basin.box)}.")

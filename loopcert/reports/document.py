@@ -15,8 +15,11 @@ from loopcert.files import fingerprint
 from loopcert.reports import wording
 from loopcert.systems import AnyLoop
 
+HALF_WIDTH = (4.8, 3.4)
+"""In inches, for two figures side by side."""
 
-def figure(caption: str, plot: Callable[..., object], inches: tuple[float, float] = (4.8, 3.4)) -> tuple[str, str]:
+
+def figure(caption: str, plot: Callable[..., object], inches: tuple[float, float] = HALF_WIDTH) -> tuple[str, str]:
     """The caption, and the plot as an image, in which no text of the user's can be markup."""
     import matplotlib
     from matplotlib.figure import Figure
@@ -53,7 +56,7 @@ class Section:
 class Page:
     """A whole report. `command` checks it again, and `proved` is a certificate that the checker has just passed.
 
-    `picture` is a figure that comes before the answers.
+    The `pictures` come before the answers, with the `story` under them.
     """
 
     verdict: str
@@ -65,7 +68,15 @@ class Page:
     sections: list[Section] = field(default_factory=list)
     provenance: wording.Rows = field(default_factory=list)
     proved: Certificate | None = None
-    picture: tuple[str, str] | None = None
+    pictures: list[tuple[str, str]] = field(default_factory=list)
+    story: str = ""
+
+    def show(self, section: Section) -> None:
+        """Lead with a section's figures and text if nothing leads yet, and else add it."""
+        if self.pictures:
+            self.sections.append(section)
+        else:
+            self.pictures, self.story = section.figures, f"{self.story} {section.text}".strip()
 
 
 def render(page: Page) -> str:

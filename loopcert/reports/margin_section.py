@@ -4,10 +4,11 @@ from dataclasses import replace
 from functools import partial
 
 from loopcert.certificates import Certificate, Check, check
-from loopcert.reports import margin_table
+from loopcert.reports import margin_table, room
 from loopcert.reports.document import Page, Section, figure
 from loopcert.reports.margin_plot import plot_margins
-from loopcert.reports.regions import plot_trade
+from loopcert.reports.regions import can_share_a_figure, plot_trade
+from loopcert.reports.style import state_name
 from loopcert.reports.wording import at_least, at_most, factor
 from loopcert.systems import Loop, NonlinearPlant
 from loopcert.verify import Margins, Region, Result, certify, margins
@@ -109,10 +110,12 @@ def _add_trade(page: Page, own: Certificate, tolerant: Certificate | None) -> No
         "most tolerant that a short search found, and that the checker passed. Each column holds by itself. To get its "
         "file, certify with the objective “disturbance”.",
     )
-    names = ["", "Mean radius", "Least radius", "Rate", "Tolerated disturbance", "Ultimate gain", "Ultimate bound"]
-    columns = [["this certificate", *_figures(own)], ["tolerant", *_figures(tolerant)]]
+    states = room.named_states(Region.of(own))
+    names = ["", *(f"{state_name(own.loop, state)} alone" for state in states)]
+    names += ["Least radius", "Rate", "Tolerated disturbance", "Ultimate gain", "Ultimate bound"]
+    columns = [["this certificate", *_figures(own, states)], ["tolerant", *_figures(tolerant, states)]]
     section.table = list(zip(names, *columns, strict=True))
-    if not tolerant.is_global:
+    if not tolerant.is_global and can_share_a_figure(own, tolerant):
         caption = "The two ellipsoids."
         if own.loop.plant_states > 2:
             caption += " All other states are at the equilibrium."
@@ -131,13 +134,13 @@ def _add_trade(page: Page, own: Certificate, tolerant: Certificate | None) -> No
     page.answers.append(("With more disturbance?", f"Another region tolerates {offer}. See “{_TRADE}”."))
 
 
-def _figures(certificate: Certificate) -> list[str]:
+def _figures(certificate: Certificate, states: list[int]) -> list[str]:
     rate, gain = factor(certificate.rate), at_most(certificate.ultimate_gain)
     if certificate.is_global:
-        return ["every state", "every state", rate, "any", gain, "in proportion"]
+        return [*["any"] * len(states), "every state", rate, "any", gain, "in proportion"]
     region = Region.of(certificate)
     bound = certificate.ultimate_gain * certificate.disturbance + (certificate.residual or 0.0)
-    radii = [at_least(region.mean_radius), at_least(region.radii[0])]
+    radii = [*(f"± {at_least(width)}" for width in room.alone(region)[states]), at_least(region.radii[0])]
     return [*radii, rate, at_least(certificate.disturbance), gain, at_most(bound)]
 
 

@@ -8,6 +8,7 @@ import numpy as np
 from loopcert.certificates import Certificate
 from loopcert.errors import InputError
 from loopcert.reports.members import simulated_member
+from loopcert.reports.room import alone
 from loopcert.reports.style import (
     BLUE,
     GREEN,
@@ -18,6 +19,7 @@ from loopcert.reports.style import (
     axes,
     certificate_of,
     label,
+    log_scale,
     state_name,
     whole_ticks,
 )
@@ -33,9 +35,15 @@ _MOST_BARS = 200
 """More would be thinner than their own outlines."""
 _LARGE_STATES = 2000
 """Past this, simulation takes most of a figure's time, so it has fewer and shorter trajectories."""
-_ESCAPE_FACTORS = (1.2, 1.5, 2, 3, 5, 8, 15, 30)
-"""The multiples of the region's boundary on which starts that escape are sought, nearest first."""
-_LARGE_ESCAPE_FACTORS = (2, 5, 30)
+_ESCAPE_FACTORS = (1.2, 1.5, 2, 3)
+"""The multiples of the region's boundary on which starts that escape are sought. Any further would dwarf it."""
+_LARGE_ESCAPE_FACTORS = (1.5, 3)
+_LONGEST = 5
+"""A frame ends at this many times what each state may go alone, so that a long slanted cut is a band and no line."""
+_DOT = 0.1
+"""A cut that spans less than this share of a frame, along any state, is too small to read."""
+_MOST_TICKS = 6
+"""Off the origin their labels are long, and more would run together."""
 _MOST_ESCAPES = 6
 """More would hide the trajectories that converge."""
 _MODE_STEP = 1e-4
@@ -54,7 +62,8 @@ def _paths(lure: LureLoop, s: Array, steps: int, states: Sequence[int]) -> Array
     return np.clip(np.array(path), -HUGE, HUGE)
 
 
-def _outline(region: Region, count: int) -> Array:
+def outline_of(region: Region, count: int) -> Array:
+    """Points round a cut along two states, or both ends of one along a single state."""
     if len(region.center) == 2:
         angles = np.linspace(0, 2 * np.pi, count + 1) + 0.2  # Turned, so that no point lies on an axis.
         points = np.stack([np.cos(angles), np.sin(angles)], axis=1)
@@ -65,12 +74,37 @@ def _outline(region: Region, count: int) -> Array:
     return region.from_unit_ball(points)
 
 
-def _tightest_states(region: Region, lure: LureLoop) -> range:
+def frame(cut: Region) -> Array:
+    """How far from its centre a figure of this cut should reach, along each state."""
+    return np.minimum(_extent(cut), _LONGEST * alone(cut))
+
+
+def is_dot(cut: Region, reach: Array) -> bool:
+    """Whether the cut is lost in a figure of this `reach`."""
+    return bool((frame(cut) < _DOT * reach).any())
+
+
+def _extent(cut: Region) -> Array:
+    return np.linalg.norm(cut.from_unit_ball(np.eye(len(cut.center))) - cut.center, axis=0)
+
+
+def _is_cropped(cut: Region) -> bool:
+    return not cut.is_global and bool((frame(cut) < _extent(cut)).any())
+
+
+def _edge(cut: Region, count: int) -> Array:
+    """Starts on the boundary. Those of a cropped cut are spread over the part that is in the frame."""
+    if not _is_cropped(cut):
+        return outline_of(cut, count)
+    rays = outline_of(Region(np.diag(cut.matrix.diagonal()), np.zeros(2)), count)
+    return cut.center + rays / np.sqrt(cut.level(cut.center + rays))[:, None]
+
+
+def tightest_states(region: Region) -> range:
     """Two states, or the only one, from the first of the node with the least room."""
-    node = int(region.node_radii().argmin())
-    first = node * (lure.plant_states // lure.nodes)
-    first = min(first, max(lure.plant_states - 2, 0))
-    return range(first, min(first + 2, lure.plant_states))
+    node, states = int(region.node_radii().argmin()), len(region.center)
+    first = min(node * (states // region.nodes), max(states - 2, 0))
+    return range(first, min(first + 2, states))
 
 
 def _starts(certificate: Certificate, states: Sequence[int], points: Array) -> Array:
@@ -108,19 +142,20 @@ def plot_region(source: Result | Certificate, ax: "Axes | None" = None, states: 
     """The region's cut along two states, with trajectories from its boundary and from the nearest that escape.
 
     By default the states are those of the node with the least room. A single state is drawn against time.
+    Escapes more than three times as far as the boundary, and the ends of a long thin cut, are out of the frame.
     Of an uncertain loop one plant is simulated, in the middle of the first piece.
     """
     certificate, ax = simulated_member(certificate_of(source)), axes(ax)
     region, lure = Region.of(certificate), certificate.loop.lure()
     if states is None:
-        states = _tightest_states(region, lure)
+        states = tightest_states(region)
     states = list(states)
     if len(states) > 2:
         raise InputError(f"A figure shows one or two states, got {len(states)}.")
     cut = region.slice(states)
     is_large = lure.states > _LARGE_STATES
 
-    edge = _outline(cut, 6 if is_large else 12)
+    edge = _edge(cut, 6 if is_large else 12)
     escaping = np.zeros((0, len(states)))
     with np.errstate(all="ignore"):
         settles = Settling(certificate)
@@ -133,33 +168,48 @@ def plot_region(source: Result | Certificate, ax: "Axes | None" = None, states: 
             paths = _paths(lure, _starts(certificate, states, points), steps, states)
             _draw_paths(ax, paths, colour, style, name)
 
-    outline = _outline(cut, 200)
+    outline = outline_of(cut, 200)
     if not region.is_global:
         if len(states) == 1:
             ax.axhspan(outline.min(), outline.max(), color=BLUE, alpha=0.2, label="certified")
         else:
-            ax.fill(*outline.T, facecolor=BLUE + "33", edgecolor=BLUE, label="certified")
+            name = "certified (ends out of view)" if _is_cropped(cut) else "certified"
+            ax.fill(*outline.T, facecolor=BLUE + "33", edgecolor=BLUE, label=name)
 
-    shown = np.vstack([outline, escaping])
-    reach = 1.35 * abs(shown - cut.center).max(axis=0)
+    reach = np.ones(len(states)) if region.is_global else frame(cut)
+    reach = 1.35 * abs(np.vstack([reach, escaping - cut.center])).max(axis=0)
+    if _is_cropped(cut):
+        reach = frame(cut)
     ax.set_ylim(cut.center[-1] - reach[-1], cut.center[-1] + reach[-1])
     across = "step"
     if len(states) == 2:
         ax.set_xlim(cut.center[0] - reach[0], cut.center[0] + reach[0])
+        ax.locator_params(axis="x", nbins=_MOST_TICKS)
         across = state_name(certificate.loop, states[0])
     return label(ax, across, state_name(certificate.loop, states[-1]), legend=True)
 
 
+def can_share_a_figure(own: Certificate, tolerant: Certificate) -> bool:
+    """Whether neither region would be a dot in `plot_trade`."""
+    states = tightest_states(Region.of(own))
+    first, second = (Region.of(certificate).slice(states) for certificate in (own, tolerant))
+    return not is_dot(first, frame(second)) and not is_dot(second, frame(first))
+
+
 def plot_trade(own: Certificate, tolerant: Certificate, ax: "Axes") -> "Axes":
     """Two bounded regions of one loop, cut along the same states as `plot_region` cuts the first."""
-    states = list(_tightest_states(Region.of(own), own.loop.lure()))
+    states = list(tightest_states(Region.of(own)))
     for certificate, colour, style, name in (own, BLUE, "-", "this certificate"), (tolerant, ORANGE, "--", "tolerant"):
-        outline = _outline(Region.of(certificate).slice(states), 200)
+        outline = outline_of(Region.of(certificate).slice(states), 200)
         if len(states) == 1:  # A band, as wide as the figure.
             outline = np.column_stack([[0, 1, 1, 0], np.repeat(outline[:, 0], 2)])
         ax.fill(*outline.T, facecolor=colour + "33", edgecolor=colour, linestyle=style, label=name)
     if len(states) == 1:
         ax.set_xticks([])
+    elif _is_cropped(cut := Region.of(own).slice(states)):
+        reach = np.maximum(frame(cut), frame(Region.of(tolerant).slice(states)))
+        across_ends, up_ends = np.column_stack([cut.center - reach, cut.center + reach])
+        ax.set(xlim=across_ends, ylim=up_ends)
     across = state_name(own.loop, states[0]) if len(states) == 2 else ""
     return label(ax, across, state_name(own.loop, states[-1]), legend=True)
 
@@ -207,6 +257,7 @@ def plot_mode(result: Result, ax: "Axes | None" = None) -> "Axes":
             distances.append(min(float(np.linalg.norm(s - mode.equilibrium)), HUGE))
             s = lure.step(s)
         predicted = np.minimum(_MODE_STEP * growth ** np.arange(steps), HUGE)
-        ax.semilogy(predicted, ":", color=GREY, label=f"× {growth:.5g} a step")
-    ax.semilogy(distances, color=RED, label="simulated")
+        ax.plot(predicted, ":", color=GREY, label=f"× {growth:.5g} a step")
+    ax.plot(distances, color=RED, label="simulated")
+    log_scale(ax)
     return label(ax, "step", "distance from the equilibrium", legend=True)

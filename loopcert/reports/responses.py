@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from loopcert.errors import InputError
-from loopcert.reports.style import BLUE, GREY, HUGE, ORANGE, axes, label
+from loopcert.reports.style import BLUE, GREY, HUGE, ORANGE, axes, label, log_scale
 from loopcert.systems import AnyLoop, Loop, Plant
 from loopcert.systems.matrices import Array, Matrix, as_array
 from loopcert.systems.simulation import advance
@@ -122,9 +122,12 @@ def plot_response(comparison: Comparison, ax: "Axes | None" = None, signal: str 
         if (curve > 0).any():
             colour, style = _STYLES[name]
             drawable = np.where((curve > 0) & (curve < HUGE), curve, np.nan)
-            ax.semilogy(drawable, style, color=colour, label=name)
+            ax.plot(drawable, style, color=colour, label=name)
     if 0 < top < HUGE:
+        ax.set_yscale("log")
         low, high = ax.get_ylim()
         ax.set_ylim(max(low, _SHOWN_DECAY * top), min(high, _SHOWN_GROWTH * top))
+    if ax.lines:
+        log_scale(ax)
     what = "states" if signal == "x" else "inputs"
     return label(ax, "step", f"{what}, root mean square", legend=True)

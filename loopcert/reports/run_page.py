@@ -2,21 +2,20 @@
 
 import hashlib
 import shlex
-from functools import partial
 from pathlib import Path
 
 from loopcert.certificates import Certificate, RunCheck, check_run
 from loopcert.certificates.history import EPOCHS, History
 from loopcert.files import load
 from loopcert.reports import runs
-from loopcert.reports.document import Page, Section
+from loopcert.reports.document import Page
+from loopcert.reports.outlines import Snapshots
 from loopcert.reports.sections import add_claims, add_diagnosis
+from loopcert.reports.training_section import add_training
 from loopcert.systems import AnyLoop
 from loopcert.training import Settings
 from loopcert.verify import Region, certify
 
-_MOST_ROWS = 25
-"""Of the gate's decisions: about a screenful. The log has the rest."""
 _LONG_SETTING = 40
 """A value of this many letters is an array or a list of changes, and is left out of the line of settings."""
 _UNPROVED = {"verdict": "undecided", "global": False, "mean_radius": None}
@@ -27,11 +26,13 @@ def run_page(folder: Path, *, margins: bool) -> Page:
     history = History.read(folder)
     proved: dict[int, dict[str, object]] = {}
     latest: dict[int, Certificate] = {}  # Only one is kept, as a long run's would fill the memory.
+    snapshots = Snapshots(len(history.epochs))
 
     def visit(epoch: int, certificate: Certificate) -> None:
         region = Region.of(certificate)
         radius = None if region.is_global else region.mean_radius
         proved[epoch] = {"verdict": "certified", "global": region.is_global, "mean_radius": radius}
+        snapshots.offer(epoch, region)
         latest.clear()
         latest[epoch] = certificate
 
@@ -41,11 +42,12 @@ def run_page(folder: Path, *, margins: bool) -> Page:
     loop = _last_loop(history, records)
     command = f"loopcert check {shlex.quote(folder.resolve().name)}"
     page = Page("certified" if answer else "invalid", _headline(answer, history), answer.reason, loop, command)
+    has_outlines = False
     if records:
-        page.sections.append(_training(records, settings))
+        has_outlines = add_training(page, history, records, snapshots)
     if answer.epochs in latest:
-        page.lead += " The figures below are for the last weights alone, which are certified if kept fixed."
-        add_claims(page, latest[answer.epochs], settings, margins=margins)
+        page.lead += " The answers below are for the last weights alone, which are certified if kept fixed."
+        add_claims(page, latest[answer.epochs], settings, margins=margins, has_outlines=has_outlines)
     elif loop is not None:
         result = certify(loop, objective="feasible")
         if not result:
@@ -93,29 +95,3 @@ def _headline(answer: RunCheck, history: History) -> str:
     if answer.level == "live" and exits:
         headline += f"; but the state left the region in {exits} of {answer.epochs} epochs"
     return headline
-
-
-def _training(records: runs.Records, settings: Settings) -> Section:
-    if settings.gate == "off":
-        gate = "The gate was off, so every finite update was applied."
-    else:
-        gate = f"The gate's level was “{settings.gate}”."
-    left = sum(record.get("left_region") is True for record in records)
-    section = Section("Training", f"{gate} Losses and decisions are as the run recorded them.")
-    watched = sum(record.get("left_region") is not None for record in records)
-    if watched:
-        section.text += f" The state was outside the ellipsoid during {left} of the {watched} epochs that had one."
-    section.draw("Mean loss over the horizon.", partial(runs.plot_losses, records))
-    section.draw(
-        "Each epoch's region, from its checked certificate. It is found quickly and is not the largest.",
-        partial(runs.plot_growth, records),
-    )
-    section.draw("The gate's decisions.", partial(runs.plot_decisions, records))
-    for record in records:
-        if change := record.get("change"):
-            section.rows.append((f"Before epoch {record['epoch']}", f"The network changed. {change.get('reason', '')}"))
-        if record.get("step") != 1 or record["verdict"] != "certified":
-            section.rows.append((f"Epoch {record['epoch']}", str(record.get("reason", ""))))
-    if (more := len(section.rows) - _MOST_ROWS) > 0:
-        section.rows[_MOST_ROWS:] = [("…", f"{more} more are in {EPOCHS}.")]
-    return section

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, TypeAlias
 import numpy as np
 
 from loopcert.errors import InputError
-from loopcert.reports.style import BLUE, GREEN, GREY, ORANGE, RED, axes, label, whole_ticks
+from loopcert.reports.style import BLUE, GREEN, GREY, HUGE, ORANGE, RED, axes, label, log_scale, whole_ticks
 from loopcert.systems.matrices import Array
 from loopcert.training.directory import JsonObject
 
@@ -29,6 +29,19 @@ def column(records: Records, name: str) -> Array:
         raise InputError(f"{name} must be a number, or as many numbers, in every epoch's record.") from None
 
 
+def cut_updates(records: Records) -> Records:
+    """The epochs whose update was shortened or dropped. The start, epoch 0, had none."""
+    steps = column(records, "step")
+    return [record for record, step in zip(records, steps, strict=True) if step < 1 and record["epoch"] > 0]
+
+
+def _mark_cuts(ax: "Axes", records: Records, name: str) -> None:
+    """On the curve of the field `name`."""
+    if cut := cut_updates(records):
+        size = 6 if len(cut) < _FEW_EPOCHS else 3
+        ax.plot(column(cut, "epoch"), column(cut, name), "v", color="black", markersize=size, label="update cut")
+
+
 def _by_epoch(ax: "Axes", records: Records, name: str) -> "Axes":
     changed = [record["epoch"] for record in records if record.get("change")]
     for count, epoch in enumerate(changed):
@@ -38,7 +51,10 @@ def _by_epoch(ax: "Axes", records: Records, name: str) -> "Axes":
 
 
 def plot_losses(records: Records, ax: "Axes | None" = None) -> "Axes":
-    """The mean loss a node and sample, in training and in testing, with the range of the nodes' training losses."""
+    """The mean loss a node and sample, in training and in testing, with the range of the nodes' training losses.
+
+    Updates that were cut are marked.
+    """
     ax, epochs = axes(ax), column(records, "epoch")
     if (by_node := column(records, "node_train_loss")).ndim == 2:
         ax.fill_between(
@@ -53,9 +69,26 @@ def plot_losses(records: Records, ax: "Axes | None" = None) -> "Axes":
     marker = "." if len(records) < _FEW_EPOCHS else ""
     ax.plot(epochs, column(records, "train_loss"), color=BLUE, marker=marker, label="training")
     ax.plot(epochs, column(records, "test_loss"), "--", color=ORANGE, label="test")
+    _mark_cuts(ax, records, "train_loss")
     if (column(records, "train_loss") > 0).any():
-        ax.set_yscale("log")
+        log_scale(ax)
     return _by_epoch(ax, records, "loss a node")
+
+
+def plot_against_ungated(records: Records, ungated: Records, field: str, name: str, ax: "Axes") -> "Axes":
+    """One field of a run, and of the same run without the gate."""
+    for run, style, colour, which in (records, "-", BLUE, "with the gate"), (ungated, "--", RED, "without"):
+        ax.plot(column(run, "epoch"), np.minimum(column(run, field), HUGE), style, color=colour, label=which)
+    _mark_cuts(ax, records, field)
+    if (column([*records, *ungated], field) > 0).any():
+        log_scale(ax)
+    return _by_epoch(ax, records, name)
+
+
+def plot_radii(records: Records, ungated: Records, ax: "Axes") -> "Axes":
+    """The spectral radius with and without the gate, and the limit of stability."""
+    ax.axhline(1, color=GREY, linewidth=0.8)
+    return plot_against_ungated(records, ungated, "spectral_radius", "spectral radius", ax)
 
 
 def plot_decisions(records: Records, ax: "Axes | None" = None) -> "Axes":
@@ -82,7 +115,7 @@ def plot_growth(records: Records, ax: "Axes | None" = None) -> "Axes":
     if np.isfinite(radius).any():
         ax.plot(epochs, radius, ".-", color=BLUE, markersize=3, label="mean radius")
         if np.nanmax(radius) > _WIDE_RANGE * np.nanmin(radius):
-            ax.set_yscale("log")
+            log_scale(ax)
         else:
             ax.set_ylim(0, 1.1 * np.nanmax(radius))
     else:

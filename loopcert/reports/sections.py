@@ -27,36 +27,49 @@ _SETTLED = 0.05
 """A response that ends below this share of its start has been shown for long enough."""
 _FALLING = 0.8
 """One that ends above this share of its value half-way has reached the noise or diverges; more steps show no more."""
+_ALIKE = 0.02
+"""Values that differ by less than this share of the whole would be drawn as one line."""
 
 
-def add_claims(page: Page, certificate: Certificate, settings: Settings | None, *, margins: bool) -> None:
-    """Add what a certificate proves, and if asked its loop's `margins`. The checker must have passed it."""
+def add_claims(
+    page: Page, certificate: Certificate, settings: Settings | None, *, margins: bool, has_outlines: bool = False
+) -> None:
+    """Add what a certificate proves, and if asked its loop's `margins`. The checker must have passed it.
+
+    A run's page, which has `settings`, leaves out the neurons, and the region if it `has_outlines` of it already.
+    """
     page.proved = certificate
     page.answers += wording.answers(certificate)
     page.provenance += wording.proof(certificate)
     if certificate.basin is not None:
         add_basin(page, certificate)
     # The region's simulations would count a state that comes to rest a whole turn away as one that does not converge.
-    if certificate.basin is None or not len(certificate.basin.angles):
-        page.sections.append(_region(certificate))
+    has_angles = certificate.basin is not None and len(certificate.basin.angles) > 0
+    if not certificate.is_global and not has_angles:
+        section = Section("The network") if has_outlines else _region(certificate)
+        if certificate.loop.nodes > 1:
+            section.draw("The network, coloured by each node's margin.", partial(graphs.plot_graph, certificate))
+        if section.figures:
+            page.show(section)
     if margins:
         add_searched_margins(page, certificate)
-    page.sections.append(_neurons(certificate))
+    if settings is None and certificate.sector.size:
+        page.sections.append(_neurons(certificate))
     rest = certificate.equilibrium[: certificate.loop.lure().states]
-    page.sections.append(_comparison(certificate.loop, rest, certificate, settings))
+    _add_comparison(page, certificate.loop, rest, certificate, settings)
 
 
 def add_diagnosis(page: Page, result: Result, settings: Settings | None) -> None:
     """Add where a loop without a certificate goes wrong."""
-    page.answers += wording.equilibria(result) + wording.diagnosis(result)
+    page.answers += wording.diagnosis(result) + wording.equilibria(result)
     section = Section("Where it goes wrong")
     if result.mode is not None:
         section.draw("A small step along the unstable mode.", partial(regions.plot_mode, result))
-    if result.loop.nodes > 1:
-        section.draw("The network.", partial(graphs.plot_graph, result))
+    if result.loop.nodes > 1 and (result.mode is not None or result.nodes):
+        section.draw("The network, coloured by where the trouble is.", partial(graphs.plot_graph, result))
     if section.figures:
-        page.sections.append(section)
-    page.sections.append(_comparison(result.loop, _rest(result), None, settings))
+        page.show(section)
+    _add_comparison(page, result.loop, _rest(result), None, settings)
 
 
 def _rest(result: Result) -> Array | None:
@@ -70,20 +83,15 @@ def _rest(result: Result) -> Array | None:
 
 
 def _region(certificate: Certificate) -> Section:
-    if certificate.is_global:
-        section = Section("The region", "Every state is certified.")
-    elif certificate.basin is not None and certificate.basin.share:
+    if certificate.basin is not None and certificate.basin.share:
         section = Section("The ellipsoid alone", "The rate and the disturbance are proved from this ellipsoid only.")
     else:
         section = Section("The region", str(tightness(simulated_member(certificate))))
-    caption = "Simulated trajectories, each from its dot."
+    caption = "The certified region in blue, and simulated trajectories, each from its dot."
     if certificate.loop.plant_states > 2:
         caption += " All other states start at the equilibrium, and paths are projected."
     section.text += about_member(certificate)
     section.draw(caption, partial(regions.plot_region, certificate))
-    if certificate.loop.nodes > 1:
-        caption = "The network." if certificate.is_global else "The network, coloured by each node's margin."
-        section.draw(caption, partial(graphs.plot_graph, certificate))
     return section
 
 
@@ -94,19 +102,35 @@ def _neurons(certificate: Certificate) -> Section:
     if certificate.pieces is not None:
         text += f" These figures are of the first of {len(certificate.pieces)} pieces, and hold for its plants only."
     section = Section("Bounds and sectors", text)
-    if not certificate.is_global:
+    is_boxed = np.isfinite(certificate.bounds).all(axis=0)
+    if not certificate.is_global and is_boxed.all() and _are_alike(certificate.bounds):
+        section.text += f" Every neuron's box on h − h* lies in {_hull(certificate.bounds)}."
+    elif not certificate.is_global and is_boxed.any():
         caption = "On a path from the ellipsoid, no activation input leaves its box."
         if certificate.residual:
             caption = "On a path from the ellipsoid, no activation input leaves its box by more than the noise in it."
         section.draw(caption, partial(regions.plot_bounds, certificate))
+    if _are_alike(certificate.sector) and _are_alike(certificate.slope):
+        sector, slope = _hull(certificate.sector), _hull(certificate.slope)
+        section.text += f" Every neuron's sector lies in {sector}, and its slope in {slope}."
+        return section
     caption = "Bounds on the chords in each box: through the equilibrium (sector), and between any two points (slope)."
     section.draw(caption, partial(regions.plot_sectors, certificate))
     return section
 
 
-def _comparison(
-    loop: AnyLoop, rest: Array | None, certificate: Certificate | None, settings: Settings | None
-) -> Section:
+def _are_alike(intervals: Array) -> bool:
+    return bool(np.ptp(intervals, axis=1).max() <= _ALIKE * np.ptp(intervals))
+
+
+def _hull(intervals: Array) -> str:
+    return f"[{wording.at_least(intervals.min() + 0.0)}, {wording.at_most(intervals.max())}]"
+
+
+def _add_comparison(
+    page: Page, loop: AnyLoop, rest: Array | None, certificate: Certificate | None, settings: Settings | None
+) -> None:
+    """Its figures lead a page that has no other picture, and a run's cost is its first answer."""
     subject = "the nominal loop, with no uncertainty and no delay, in " if loop.is_uncertain else ""
     loop, rest = nominal_rest(loop, rest)
     if loop.plant_states <= _LARGE_STATES:
@@ -123,14 +147,27 @@ def _comparison(
     note = "LQR sees every state and has no input limit." if lqr else "Centralised LQR is not available for this loop."
     section = Section("Beside LQR and no control" if isinstance(loop, Loop) else "Response")
     section.text = f"Simulation, not proof: {subject}{samples} samples over {steps} steps, with {given}. {note}"
-    section.draw("States.", partial(responses.plot_response, comparison, signal="x"))
-    section.draw("Inputs.", partial(responses.plot_response, comparison, signal="u"))
+    for signal, curves, name in ("x", comparison.x, "states"), ("u", comparison.u, "inputs"):
+        if any(_moves(curve) for curve in curves.values()):
+            section.draw(f"The {name}, in simulation.", partial(responses.plot_response, comparison, signal=signal))
+    if not page.pictures:
+        page.pictures, section.figures = section.figures, []
+    if lqr and settings is not None:
+        ratio = comparison.cost["this controller"] / lqr
+        answer = f"In simulation with the run's noise, Q and R, its cost is {ratio:.4g} times centralised LQR's."
+        page.answers.insert(0, ("How near to LQR?", f"{answer} See “{section.title}”."))
     for name, cost in comparison.cost.items():
         shown = f"{cost:.4g}"
         if lqr and cost != lqr:
             shown += f" ({cost / lqr:.4g} times LQR's)"
         section.rows.append((f"Cost, {name}", shown))
-    return section
+    page.sections.append(section)
+
+
+def _moves(curve: Array) -> bool:
+    """Whether it is more than a flat line on a logarithmic axis."""
+    shown = curve[np.isfinite(curve) & (curve > 0)]
+    return len(shown) > 1 and np.ptp(shown) > _ALIKE * shown.max()
 
 
 def _experiment(

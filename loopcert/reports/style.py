@@ -36,6 +36,23 @@ def label(ax: "Axes", x: str, y: str, *, legend: bool = False) -> "Axes":
     return ax
 
 
+def log_scale(ax: "Axes") -> None:
+    """Make the y axis of a finished plot logarithmic, with plain numbers: 0.5 reads better than 5 × 10⁻¹.
+
+    It is also far quicker to draw, without typeset labels and minor ticks.
+    """
+    from matplotlib import ticker
+
+    ax.set_yscale("log")
+    low, high = ax.get_ylim()
+    if high < 10 * low:
+        ax.yaxis.set_major_locator(ticker.MaxNLocator(5))
+    else:
+        ax.yaxis.set_major_locator(ticker.LogLocator(subs=(1, 2, 5) if high < 300 * low else (1,)))
+    ax.yaxis.set_major_formatter("{x:g}")
+    ax.yaxis.set_minor_locator(ticker.NullLocator())
+
+
 def whole_ticks(ax: "Axes") -> None:
     """Put the x ticks at whole numbers. The default locator takes this argument, though its base class does not."""
     ax.xaxis.get_major_locator().set_params(integer=True)  # type: ignore[call-arg]

@@ -8,7 +8,8 @@ from scipy import sparse
 from loopcert.certificates import Certificate
 from loopcert.certificates.checker import center_error
 from loopcert.certificates.coverage import coverage
-from loopcert.reports.style import node_name
+from loopcert.reports import room
+from loopcert.reports.style import node_name, state_name
 from loopcert.systems import GRNN, AnyLoop, BranchedNetwork, Loop
 from loopcert.systems.matrices import Array
 from loopcert.verify import Region, Result
@@ -44,9 +45,9 @@ def describe(loop: AnyLoop) -> str:
     if isinstance(loop, Loop) and loop.is_uncertain:
         return f"{describe(loop.nominal)}, with uncertainty"
     lure = loop.lure()
-    sizes = [_counted(lure.plant_states, "plant state"), _counted(lure.neurons, "neuron")]
+    sizes = [counted(lure.plant_states, "plant state"), counted(lure.neurons, "neuron")]
     if lure.nodes > 1:
-        sizes.insert(0, _counted(lure.nodes, "node"))
+        sizes.insert(0, counted(lure.nodes, "node"))
     functions = dict.fromkeys(f.name.replace("_", " ") for f in lure.groups)
     return f"{_kind(loop)}: {', '.join(sizes)} ({', '.join(functions)})"
 
@@ -63,7 +64,8 @@ def _kind(loop: AnyLoop) -> str:
     return "Feed-forward network"
 
 
-def _counted(count: int, noun: str) -> str:
+def counted(count: int, noun: str) -> str:
+    """A number with its noun."""
     return f"1 {noun}" if count == 1 else f"{count:,} {noun}s"
 
 
@@ -121,10 +123,9 @@ def _ellipsoid(certificate: Certificate) -> str:
     region, loop = Region.of(certificate), certificate.loop
     if region.is_global:
         return "From every initial state: the certificate is global."
-    text = (
-        f"From an ellipsoid of mean radius {at_least(region.mean_radius)}, which holds every state within "
-        f"{at_least(region.radii[0])} of its centre."
-    )
+    text = f"From an ellipsoid. {_room(region, loop)}"
+    if loop.plant_states > 1:
+        text += f" It holds every state within {at_least(region.radii[0])} of its centre."
     if certificate.follows_equilibrium:
         text += " That centre is each plant's own equilibrium: no one set of starts is claimed for all of them."
     if loop.nodes > 1:
@@ -140,6 +141,22 @@ def _ellipsoid(certificate: Certificate) -> str:
     if certificate.needs_memory:
         text += f" The {memory(loop)} must start at the value in the certificate: nothing is proved from zero."
     return text
+
+
+def _room(region: Region, loop: AnyLoop) -> str:
+    states = room.named_states(region)
+
+    def listed(widths: Array) -> str:
+        return ", ".join(f"{state_name(loop, state)} ± {at_least(widths[state])}" for state in states)
+
+    if loop.plant_states == 1:
+        return f"The state may start within {at_least(room.alone(region)[0])} of its centre."
+    if len(states) < loop.plant_states:
+        return f"The tightest states may each start alone this far from its centre: {listed(room.alone(region))}."
+    return (
+        f"Each state alone may start this far from its centre: {listed(room.alone(region))}. "
+        f"Or all together: {listed(room.together(region))}."
+    )
 
 
 def memory(loop: AnyLoop) -> str:
@@ -287,4 +304,4 @@ def _blamed_nodes(result: Result) -> str:
     if result.mode is not None:
         shares = mode_shares(result.loop.lure(), result.mode.vector)
         names = [f"{name} ({shares[node]:.0%})" for name, node in zip(names, nodes, strict=True)]
-    return ", ".join(names) + "."
+    return f"{'Node' if len(names) == 1 else 'Nodes'} {', '.join(names)}."

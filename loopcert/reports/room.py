@@ -1,0 +1,27 @@
+"""How far from the centre of a bounded region each state may start."""
+
+import numpy as np
+
+from loopcert.systems.matrices import Array
+from loopcert.verify import Region
+
+_MOST_STATES, _TIGHTEST = 6, 4
+"""Of more states than fit on a line, only the few with the least room are named."""
+
+
+def alone(region: Region) -> Array:
+    """For each state, while all others are at the centre."""
+    return region.matrix.diagonal() ** -0.5
+
+
+def together(region: Region) -> Array:
+    """The half-widths of a box inside the region, in proportion to `alone`."""
+    widths = alone(region)
+    return widths / np.sqrt(widths @ abs(region.matrix) @ widths)
+
+
+def named_states(region: Region) -> list[int]:
+    """The states to quote: all, or of many those with the least room."""
+    if len(region.center) <= _MOST_STATES:
+        return list(range(len(region.center)))
+    return np.argsort(alone(region), kind="stable")[:_TIGHTEST].tolist()

@@ -1,0 +1,109 @@
+"""What a report says of the training. Its pictures lead the page, and one with nothing to show becomes a sentence."""
+
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+
+from loopcert.certificates.history import EPOCHS, History
+from loopcert.reports import runs
+from loopcert.reports.document import HALF_WIDTH, Page, Section, figure
+from loopcert.reports.outlines import Snapshots, plot_outlines
+from loopcert.reports.ungated import without_gate
+from loopcert.reports.wording import Rows, counted
+from loopcert.training import Settings
+
+_MOST_ROWS = 25
+"""Of the gate's decisions: about a screenful. The log has the rest."""
+_FEW_DECISIONS = 6
+"""Up to this many are easier to read as rows than from a plot."""
+_THIRD_WIDTH = (3.5, 3.1)
+"""In inches, for three pictures side by side."""
+
+_Picture = tuple[str, Callable[..., object]]
+
+
+def add_training(page: Page, history: History, records: runs.Records, snapshots: Snapshots) -> bool:
+    """The `records` must have the checker's verdicts, and the `snapshots` its regions. Returns if those are drawn."""
+    gate = Settings.of(history.settings).gate
+    ungated, comparison = without_gate(history)
+    outlines = _outlines(page, snapshots)
+    pictures = _curves(history, records, ungated) + outlines
+    inches = _THIRD_WIDTH if len(pictures) > 2 else HALF_WIDTH
+    page.pictures = [figure(caption, plot, inches) for caption, plot in pictures]
+    page.story = f"{_cuts(records, gate)} {comparison}"
+
+    level = "" if gate == "off" else f"The gate's level was “{gate}”. "
+    section = Section("Training", f"{level}Losses and decisions are as the run recorded them.{_regions(records)}")
+    left = sum(record.get("left_region") is True for record in records)
+    if watched := sum(record.get("left_region") is not None for record in records):
+        section.text += f" The state was outside the ellipsoid during {left} of the {watched} epochs that had one."
+    kinds = {(record.get("step") == 1, record["verdict"] == "certified") for record in records}
+    section.rows = _decisions(records)
+    if len(section.rows) > _FEW_DECISIONS and (len(kinds) > 1 or np.ptp(runs.column(records, "step")) > 0):
+        section.draw("The share of each update that was applied.", partial(runs.plot_decisions, records))
+    if len({record["global"] for record in records if record["verdict"] == "certified"}) > 1:
+        caption = "Which certificates were global, and for the others the radius of a ball of the same volume."
+        section.draw(caption, partial(runs.plot_growth, records))
+    page.sections.append(section)
+    return bool(outlines)
+
+
+def _curves(history: History, records: runs.Records, ungated: runs.Records) -> list[_Picture]:
+    pictures: list[_Picture] = []
+    if not ungated:
+        if len(records) > 1 and np.isfinite(runs.column(records, "train_loss")).any():
+            pictures.append(("Mean loss over the horizon.", partial(runs.plot_losses, records)))
+        return pictures
+    assert history.start is not None
+    losses = partial(runs.plot_against_ungated, records, ungated[1:], "train_loss", "loss a node")
+    pictures.append(("Mean training loss over the horizon.", losses))
+    gated = [history.start, *records]
+    if np.isfinite(runs.column([*gated, *ungated], "spectral_radius")).any():
+        caption = "The linearised loop, as recorded. Above 1 it is unstable."
+        pictures.append((caption, partial(runs.plot_radii, gated, ungated)))
+    return pictures
+
+
+def _outlines(page: Page, snapshots: Snapshots) -> list[_Picture]:
+    states, cuts = snapshots.cuts()
+    if not cuts or page.loop is None or page.loop.nodes != snapshots.regions[max(cuts)].nodes:
+        return []
+    caption = "The checked region as it changes"
+    caption += ", with all other states at the equilibrium." if page.loop.plant_states > len(states) else "."
+    if any(cut.follows_equilibrium for cut in cuts.values()):
+        caption += " Each is drawn about one plant's equilibrium."
+    return [(caption, partial(plot_outlines, page.loop, states, cuts))]
+
+
+def _cuts(records: runs.Records, gate: str) -> str:
+    if gate == "off":
+        return "The gate was off, so every finite update was applied."
+    cut = [str(record["epoch"]) for record in runs.cut_updates(records)]
+    updates = counted(len(records), "update")
+    if not cut:
+        return f"The gate cut none of the {updates}."
+    where = f", at {'epoch' if len(cut) == 1 else 'epochs'} {', '.join(cut)}" if len(cut) <= _FEW_DECISIONS else ""
+    return f"The gate cut {len(cut)} of {updates}{where}."
+
+
+def _regions(records: runs.Records) -> str:
+    """A sentence to append, on the epochs' regions."""
+    is_global = [record["global"] for record in records if record["verdict"] == "certified"]
+    if not is_global:
+        return ""
+    if all(is_global):
+        return " Every certified epoch is certified from every state, so it has no region to draw."
+    return " Each epoch's region is found quickly, and is not the largest."
+
+
+def _decisions(records: runs.Records) -> Rows:
+    rows = []
+    for record in records:
+        if change := record.get("change"):
+            rows.append((f"Before epoch {record['epoch']}", f"The network changed. {change.get('reason', '')}"))
+        if record.get("step") != 1 or record["verdict"] != "certified":
+            rows.append((f"Epoch {record['epoch']}", str(record.get("reason", ""))))
+    if (more := len(rows) - _MOST_ROWS) > 0:
+        rows[_MOST_ROWS:] = [("…", f"{more} more are in {EPOCHS}.")]
+    return rows
