@@ -11,8 +11,11 @@ from loopcert.certificates.certificate import MOST_PIECES, Certificate, Cone, Mu
 from loopcert.certificates.storage import FORMAT, FORMAT_VERSION
 from loopcert.errors import InputError
 from loopcert.files.decoding import from_arrays
+from loopcert.files.epoch_file import EpochFile
 from loopcert.files.jsonfile import read_json, with_infinities
+from loopcert.files.npz import read_npz
 from loopcert.files.sparse_parts import join_sparse
+from loopcert.files.text import reading
 from loopcert.systems import AnyLoop, Loop
 from loopcert.systems.matrices import as_array
 
@@ -23,8 +26,8 @@ _SPARSE = ("P", "matrix", "shares")
 
 
 def load_certificate(path: str | os.PathLike[str]) -> Certificate:
-    """Read a certificate file. Reading proves nothing: pass the result to `check`."""
-    document = read_json(path)
+    """Read a certificate file, or the certificate in an epoch's file. That proves nothing: pass it to `check`."""
+    document = _document(path)
     if not isinstance(document, dict) or document.pop("format", None) != FORMAT:
         raise InputError(f'{path} is not a certificate: expected a JSON object with "format": "{FORMAT}".')
     version = document.pop("format_version", None)
@@ -37,6 +40,21 @@ def load_certificate(path: str | os.PathLike[str]) -> Certificate:
     if "loop" not in document:
         raise InputError("The certificate lacks the fields loop.")
     return _certificate(document, from_arrays(_object("loop", document.pop("loop")), strict=True), may_have_pieces=True)
+
+
+def _document(path: str | os.PathLike[str]) -> object:
+    with reading(path, "a certificate"), open(path, "rb") as stream:
+        is_archive = stream.read(2) == b"PK"
+    if not is_archive:
+        return read_json(path)
+    epoch = EpochFile.of(path, read_npz(path))
+    if epoch is None:
+        raise InputError(f"{path} is not a certificate: expected a JSON file, or an epoch's file of a run.")
+    if epoch.certificate is None:
+        raise InputError(f"{path} holds an epoch's weights, and no certificate of them.")
+    if "loop" in epoch.certificate:
+        raise InputError(f"The certificate in {path} has a loop of its own; expected only that of its epoch.")
+    return epoch.certificate | {"loop": epoch.loop}
 
 
 def _piece(value: object, loop: AnyLoop) -> Piece:
