@@ -97,6 +97,20 @@ class Cone:
 
 
 @dataclass(frozen=True, eq=False)
+class Local:
+    """A proof of the decrease that each node checks from its neighbours' data.
+
+    Node i's ellipsoid of P is about {axes[i] u : |u| ≤ 1}. It checks the rows of its own next state, and of the neurons
+    that have it as their owner. Each column of `shares` divides one entry of u, or one neuron's room in its sector,
+    among the nodes that read it.
+    """
+
+    axes: Array
+    owners: Array
+    shares: Matrix
+
+
+@dataclass(frozen=True, eq=False)
 class Certificate:
     """A claim that `loop` converges to an equilibrium from an ellipsoid of plant states, with its proof.
 
@@ -132,6 +146,8 @@ class Certificate:
     solver: str = ""
     # The claim of a larger set of starts, with its proof.
     basin: Cells | None = None
+    # In place of a factorisation of the whole inequality.
+    local: Local | None = None
     # For an uncertain loop.
     residual: float | None = None
     pieces: "tuple[Piece, ...] | None" = None
@@ -176,6 +192,14 @@ class Certificate:
                 raise InputError("A certificate in pieces takes no cone.")
         if self.basin is not None:
             self.basin.require_fit(x, n)
+        if (local := self.local) is not None:
+            N = lure.nodes
+            _shape(local, "axes", (N, n // N, n // N))
+            _shape(local, "owners", (q,))
+            if ((local.owners % 1 != 0) | (local.owners < 0) | (local.owners >= N)).any():
+                raise InputError(f"owners must be nodes, from 0 to {N - 1}.")
+            object.__setattr__(local, "owners", local.owners.astype(int))
+            object.__setattr__(local, "shares", as_matrix("shares", local.shares, (N, n + q)))
         if not isinstance(self.engine, str) or not isinstance(self.solver, str):
             raise InputError("engine and solver must be text.")
 

@@ -7,7 +7,7 @@ from typing import Any
 from scipy import sparse
 
 from loopcert.certificates.cells import Cells
-from loopcert.certificates.certificate import MOST_PIECES, Certificate, Cone, Multipliers, Piece, Product
+from loopcert.certificates.certificate import MOST_PIECES, Certificate, Cone, Local, Multipliers, Piece, Product
 from loopcert.certificates.storage import FORMAT, FORMAT_VERSION
 from loopcert.errors import InputError
 from loopcert.files.decoding import from_arrays
@@ -80,6 +80,8 @@ def _certificate(document: dict[str, object], loop: AnyLoop, *, may_have_pieces:
     given["multipliers"] = Multipliers(**_arguments(Multipliers, "multipliers", given["multipliers"]))
     if given.get("product") is not None:
         given["product"] = Product(**_arguments(Product, "product", given["product"]))
+    if given.get("local") is not None:
+        given["local"] = Local(**_arguments(Local, "local", given["local"]))
     if given.get("basin") is not None:
         given["basin"] = Cells(**_arguments(Cells, "basin", given["basin"]))
     if given.get("cone") is not None:
@@ -94,7 +96,7 @@ def _object(name: str, value: object) -> dict[str, object]:
 
 
 def _arguments(
-    record: type[Certificate | Multipliers | Product | Cells | Piece | Cone], name: str, value: object
+    record: type[Certificate | Multipliers | Product | Cells | Piece | Cone | Local], name: str, value: object
 ) -> dict[str, Any]:
     """A dataclass's arguments. An unknown field is refused: it could be a claim that nothing checks."""
     given = join_sparse(_object(name, value))

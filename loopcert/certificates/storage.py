@@ -13,7 +13,7 @@ from loopcert.systems import AnyLoop
 FORMAT = "loopcert-certificate"
 FORMAT_VERSION = 2
 """The newest version. A certificate that version 1 can hold is still written as that."""
-_SECOND_VERSION = ("basin", "residual", "pieces", "follows_equilibrium", "cone")
+_SECOND_VERSION = ("basin", "residual", "pieces", "follows_equilibrium", "cone", "local")
 
 
 class Claim(Protocol):

@@ -12,7 +12,8 @@ from loopcert.errors import InputError
 from loopcert.verify.theorem.multipliers import PAPER, ZamesFalb
 
 OBJECTIVES = ("volume", "trace", "disturbance", "feasible")
-ENGINES = ("auto", "sdp", "riccati", "interior", "network")
+ENGINES = ("auto", "sdp", "riccati", "interior", "network", "local")
+NODE_WISE = ("network", "local")
 SOLVERS = ("clarabel", "scs", "mosek")
 PROPAGATIONS = ("auto", "interval", "linear")
 

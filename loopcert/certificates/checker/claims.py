@@ -36,7 +36,7 @@ def accuracy(proof: Proof) -> None:
     cert, error, rounding = proof.cert, proof.enclosure.error, proof.enclosure.rounding
     require(np.isfinite(rounding), "the equilibrium is out of the range of floating point")
     if not any(enclosure(f).moves_equilibrium for f in proof.model.groups):  # Else many, as far apart as need be.
-        is_narrow = cert.equilibrium_radius <= _RADIUS_ROUNDINGS * rounding.max()
+        is_narrow = proof.sparse or cert.equilibrium_radius <= _RADIUS_ROUNDINGS * rounding.max()
         require(is_narrow, "entry {} of the equilibrium's radius is far wider than rounding explains")
         is_near = error <= _POINT_ROUNDINGS * (rounding + _SPILL * rounding.max())
         require(is_near, "entry {} of the stated equilibrium is off by more than rounding explains")

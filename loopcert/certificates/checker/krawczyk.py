@@ -14,7 +14,7 @@ if TYPE_CHECKING:
 
 _ROUNDS = 30
 """Off a kink, one round reaches the rounding. On a kink each gains only a constant factor."""
-_FUNCTION_ERROR = 100
+FUNCTION_ERROR = 100
 """The error allowed for an activation, in units of EPS."""
 
 
@@ -52,7 +52,7 @@ def enclose(proof: "Proof") -> Distances:
 
     weights = Ball.grid([[model.A, model.B], [model.C, model.D]]).size
     terms = weights @ point.size + np.concatenate([model.b.size, model.c.size]) + point.size
-    direct_rounding = R.size @ ((size + _FUNCTION_ERROR) * EPS * terms + residual.rad)
+    direct_rounding = R.size @ ((size + FUNCTION_ERROR) * EPS * terms + residual.rad)
 
     image = mapped(proof.cert.equilibrium_radius)
     error, rounding = np.minimum(image, proof.cert.equilibrium_radius), direct_rounding

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from loopcert.certificates.checker import nonlinearity, subdivision
+from loopcert.certificates.checker import local, nonlinearity, subdivision
 from loopcert.certificates.checker.balls import Ball, down, up
 from loopcert.certificates.checker.definite import positive_floor
 from loopcert.certificates.checker.dissection import neuron_nodes
@@ -20,6 +20,9 @@ def decrease(proof: Proof) -> None:
     if proof.cert.cone is not None:
         return
     cert, multipliers = proof.cert, proof.cert.multipliers
+    if cert.local is not None:
+        local.decrease_node_by_node(proof, cert.local)
+        return
     weighted = proof.above(cert.sector[0]).scale_rows(Ball.exact(multipliers.mu))
     terms = proof.above(cert.sector[1]).T @ weighted  # Half the multiplier terms, with the sign reversed.
     if multipliers.taps is not None:

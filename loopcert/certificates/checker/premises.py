@@ -17,12 +17,15 @@ def well_formed(proof: Proof) -> None:
     require(abs(cert.matrix - cert.matrix.T).max() == 0, "the region's matrix is not symmetric")
     require((cert.bounds[0] < 0) & (cert.bounds[1] > 0), "the box of neuron {} does not surround the equilibrium")
     require(cert.equilibrium_radius >= 0, "entry {} of the equilibrium's radius is negative")
-    sparse_fits = cert.multipliers.taps is None and proof.at_origin
-    require(sparse_fits or not proof.sparse, "a sparse P needs sector multipliers and an equilibrium at the origin")
+    sparse_fits = cert.multipliers.taps is None and (proof.at_origin or not cert.loop.is_uncertain)
+    require(sparse_fits or not proof.sparse, "a sparse P needs sector multipliers, and an exact loop or the origin")
 
 
 def equilibrium(proof: Proof) -> None:
-    """A true equilibrium lies in the enclosure: a Newton-like map sends it into itself (Krawczyk, Brouwer)."""
+    """A true equilibrium lies in the enclosure: a Newton-like map sends it into itself (Krawczyk, Brouwer).
+
+    With a sparse P, the loop itself is that map.
+    """
     if proof.at_origin:
         return
     is_named = all(not f.is_class for f in proof.model.groups)

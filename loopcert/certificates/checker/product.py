@@ -4,10 +4,11 @@ import numpy as np
 from scipy import sparse
 
 from loopcert.certificates.checker import nonlinearity
-from loopcert.certificates.checker.balls import Ball, down, up
+from loopcert.certificates.checker.balls import Ball, up
 from loopcert.certificates.checker.definite import positive_floor
+from loopcert.certificates.checker.local import shared_squares
 from loopcert.certificates.checker.proof import Proof, require
-from loopcert.systems.matrices import Array, block_diagonal
+from loopcert.systems.matrices import block_diagonal
 
 
 def product(proof: Proof) -> None:
@@ -20,6 +21,7 @@ def product(proof: Proof) -> None:
         return
     model, (N, size, _), own = proof.model, claim.shapes.shape, proof.x // len(claim.shapes)
     require(proof.cert.loop.nodes == N, "the product does not have one shape for each node of the loop")
+    require(proof.at_origin, "a product needs a loop that rests at the origin")
     require(not proof.cert.memory.any(), "a product needs a memory that starts at zero")
     require(all(nonlinearity.enclosure(f).is_static for f in model.groups), "a product of ellipsoids takes no a·b")
     require(proof.sparse and model.depth == 1, "a product needs a sparse P and a single layer")
@@ -44,13 +46,6 @@ def product(proof: Proof) -> None:
     rows, columns = T.size.nonzero()
     share = shares[rows // size, np.concatenate([column_nodes, N + np.arange(proof.q)])[columns]]
     require(share > 0, "a node has no share for something that acts on it")
-    # One column for each pair of a node and a column of T, so that the product below is block diagonal.
-    pairs, place = np.unique(rows // size * np.int64(T.mid.shape[1]) + columns, return_inverse=True)
-
-    def spread(values: Array) -> sparse.csr_array:
-        return sparse.csr_array((values, (rows, place)), shape=(proof.n, len(pairs)))
-
-    terms = T[rows, columns] * Ball.between(down(1 / up(np.sqrt(share))), up(1 / down(np.sqrt(share))))
-    terms, rate = Ball(spread(terms.mid), spread(terms.rad)), Ball.exact(claim.rate)
-    gap = (blocks @ blocks.T) * (rate * rate) - terms @ terms.T
+    rate = Ball.exact(claim.rate)
+    gap = (blocks @ blocks.T) * (rate * rate) - shared_squares(T, rows, columns, column_nodes, share)
     require(positive_floor(gap, column_nodes) is not None, "a node can leave its ellipsoid of the product")

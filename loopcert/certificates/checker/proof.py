@@ -9,6 +9,7 @@ from scipy import sparse
 
 from loopcert.certificates.certificate import Certificate
 from loopcert.certificates.checker.balls import Ball, identity, up
+from loopcert.certificates.checker.contraction import by_contraction
 from loopcert.certificates.checker.definite import positive_floor
 from loopcert.certificates.checker.krawczyk import Distances, enclose
 from loopcert.certificates.checker.nonlinearity import enclosure
@@ -49,7 +50,7 @@ class Proof:
         self.size = self.n + history - (self.q if self.shares_memory else 0)
         first_memory = self.x + (self.q if self.shares_memory else history)
         self.s_index = np.concatenate([np.arange(self.x), first_memory + np.arange(self.n - self.x)])
-        self.gain = np.zeros(self.q) if self.sparse else certificate.sector.mean(axis=0)
+        self.gain = np.zeros(self.q) if self.sparse and certificate.local is None else certificate.sector.mean(axis=0)
 
     def stored(self, matrix: Matrix) -> Ball:
         """An exact matrix, sparse if P is."""
@@ -82,7 +83,7 @@ class Proof:
     @cached_property
     def enclosure(self) -> Distances:
         """How far the equilibrium is from the stated point."""
-        return enclose(self)
+        return by_contraction(self) if self.sparse and not self.at_origin else enclose(self)
 
     def inputs_at(self, point: Ball) -> Ball:
         """h at a point (s, z)."""

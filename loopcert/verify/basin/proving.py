@@ -20,7 +20,7 @@ from loopcert.systems.matrices import Array
 from loopcert.verify.basin.answer import Basin
 from loopcert.verify.basin.escapes import periodic_angles
 from loopcert.verify.basin.search import CellSearch
-from loopcert.verify.options import Options
+from loopcert.verify.options import NODE_WISE, Options
 from loopcert.verify.progress import Status
 from loopcert.verify.result import Result
 
@@ -53,7 +53,7 @@ def require_room(loop: AnyLoop, options: Options, box: Array) -> None:
         )
     if abs(box).max() > _LARGEST_BOX or (box[1] - box[0]).min() < 1 / _LARGEST_BOX:
         raise InputError(f"within must lie in ±{_LARGEST_BOX:g}, and be at least {1 / _LARGEST_BOX:g} wide.")
-    if options.engine == "network":
+    if options.engine in NODE_WISE:
         raise InputError('within needs a dense P, which the network engine does not give; use engine="auto".')
     if options.state_box is not None and states > loop.plant_states:
         raise InputError("A state_box holds the memory only from its start, so within cannot use it; leave it out.")

@@ -7,7 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from loopcert.certificates import Multipliers, Product
-from loopcert.certificates.certificate import Cone
+from loopcert.certificates.certificate import Cone, Local
 from loopcert.systems.matrices import Array, Matrix, dense, diagonal_blocks
 from loopcert.verify.theorem.bounds import Boxes, reach
 
@@ -62,6 +62,7 @@ class Candidate:
     product: Product | None = None
     nodes: int = 1
     cone: Cone | None = None
+    local: Local | None = None
 
     def covariance(self) -> Array:
         """The block of a dense P⁻¹ over s."""

@@ -13,11 +13,15 @@ from loopcert.certificates.checker.dissection import node_order
 from loopcert.systems.matrices import Array
 from loopcert.verify import instability
 from loopcert.verify.engines.candidate import Candidate, Objective
+from loopcert.verify.engines.links import Links
+from loopcert.verify.engines.node_descent import NodeDescent
 from loopcert.verify.engines.nodewise import Layout
 from loopcert.verify.engines.product import find_product
 from loopcert.verify.engines.riccati import spread_of, warm_balance
 from loopcert.verify.engines.sampling import Sampler
-from loopcert.verify.instability import leading_nodes, nominal_slopes
+from loopcert.verify.engines.sharing import Sharer
+from loopcert.verify.equilibria.networks import with_wide_enclosure
+from loopcert.verify.instability import nominal_slopes
 from loopcert.verify.options import Options
 from loopcert.verify.reasons import node_list
 from loopcert.verify.result import Undecided
@@ -56,20 +60,20 @@ _PROGRESS, _NEAR_MISS = 0.8, 0.1
 """Another round follows if ‖G‖ - 1 fell to the first share of what it was, or to the second of the margin."""
 _RETREATS, _LEAST_RETREAT, _RETREAT_GROWTH, _LONGEST_RETREAT = 8, 0.003, 1.6, 0.5
 """A retreat is twice the excess of ‖G‖ in margins, plus a little, and grows with each that was not enough."""
-_STUCK_CEILING = 100
-"""A node whose energy limit rose by this factor keeps pushing ‖G‖ past one."""
 _NAMED_NODES = 5
 _MOST_NODE_STATES = 200
 """Each step inverts every node's block, which is dense."""
 _MAX_PAIRS, _MAX_PAIRS_PER_ROW, _DENSE_ROWS = 4e7, 1000.0, 3000
 """The most entries of the LMI, about 2 GB while it is checked, unless it has so few a row or so few rows."""
+_MOST_FACTORED_ROWS = 200_000
+"""Past this, even a mesh's factor grows much faster than the network."""
 
 
 def obstacle(local: LocalLoop) -> str | None:
     """Why this engine cannot take the loop, if it cannot."""
     lure = local.lure
-    if not local.at_origin:
-        return "its states and neurons are not all zero at rest"
+    if not local.at_origin and lure.has_uncertain_neurons:
+        return "it is uncertain, and does not rest at the origin"
     if any(abs(lure.C[layer]).sum() for layer in lure.layers[1:]):
         return "its state feeds more than the first layer"
     if (lure.partners != np.arange(lure.neurons)).any():
@@ -81,16 +85,24 @@ def obstacle(local: LocalLoop) -> str | None:
 
 def candidates(local: LocalLoop, options: Options, objective: Objective, radius: float) -> Iterator[Candidate]:
     """A robust candidate, and then one with a larger region. `radius` is the linearised loop's spectral radius."""
+    local = (
+        local if local.at_origin else replace(local, equilibrium=with_wide_enclosure(local.lure, local.equilibrium.s))
+    )
     layout, margin = Layout(local.lure), max(objective.rate - radius, _LEAST_MARGIN)
     warm = options.warm_start if _fits(options.warm_start, local) else None
     if warm is None:
-        _require_sparse_proof(local, layout)
+        is_local = options.engine == "local" or _fills_in(local, layout)
         P, u = layout.local_lyapunov(nominal_slopes(local), radius), np.zeros(local.lure.neurons)
     else:
+        is_local = options.engine == "local" or warm.local is not None
         P, u = layout.blocks_of(warm.P), np.log(warm_balance(warm) / warm.rate**2) / 2
+    links = Links(layout) if is_local else None
 
     def search(boxes: Boxes | None) -> _Search:
-        return _Search(Sampler(local, layout, objective, boxes, P, u, margin), is_warm=warm is not None)
+        if links is None:
+            return _Search(Sampler(local, layout, objective, boxes, P, u, margin), is_warm=warm is not None)
+        sharer = Sharer(local, links, objective, boxes, P, u, margin, None if warm is None else warm.local)
+        return _Search(sharer, is_warm=warm is not None)
 
     boxes = bounds.unbounded(local) if local.is_scale_free else None
     if options.state_box is not None:
@@ -114,11 +126,11 @@ def candidates(local: LocalLoop, options: Options, objective: Objective, radius:
 class _Search:
     """Rounds of stochastic descent, each with a falling step, and a look at ‖G‖ after each."""
 
-    def __init__(self, sampler: Sampler, *, is_warm: bool) -> None:
+    def __init__(self, sampler: NodeDescent, *, is_warm: bool) -> None:
         self.sampler, self.is_warm = sampler, is_warm
         self.effort = float(np.clip(np.sqrt(_QUICK_MARGIN / sampler.margin), 1, _MOST_EFFORT))
         self.found: Candidate | None = None
-        self.norm, self.direction = np.inf, sampler.v[:, 0]
+        self.norm = np.inf
 
     def first(self) -> Iterator[Candidate]:
         """Aim well inside the feasible set, then ever closer to its edge, until ‖G‖ is below one or stalls."""
@@ -147,7 +159,7 @@ class _Search:
 
     def _descend(self, run: _Round) -> None:
         level = 1 - run.room * self.sampler.margin
-        for share in np.linspace(0, 1, int(run.steps * self.effort)):
+        for share in np.linspace(0, 1, int(run.steps * self.effort * self.sampler.pace)):
             if not self.sampler.objective.out_of_time:
                 self.sampler.step(run.barrier, run.length * _LAST_STEP ** (share**2), level)
 
@@ -156,23 +168,24 @@ class _Search:
         sampler = self.sampler
         G, boxes = sampler.settled()
         needed = _NEEDED_ROOM * room * sampler.margin
-        self.norm, self.direction = G.norm(sampler.v.sum(axis=1), 2 * needed)
+        self.norm = sampler.norm(G, 2 * needed)
         if not self.norm < 1 - needed:
             return None
         rate = G.rate * (1 + self.norm) / 2
         mu = np.exp(2 * G.u) * rate**2 / (2 * spread_of(G.sector))
         P = G.R.swapaxes(1, 2) @ G.R
         P = G.layout.to_loop_order((P + P.swapaxes(1, 2)) / 2)
-        self.found = Candidate(boxes, Multipliers(mu), P, rate, "network", "sampling", nodes=G.layout.nodes)
+        proof = sampler.local_proof(G)
+        engine = "network" if proof is None else "local"
+        self.found = Candidate(
+            boxes, Multipliers(mu), P, rate, engine, sampler.solver, nodes=G.layout.nodes, local=proof
+        )
         return self.found
 
     def failure(self, options: Options) -> Undecided:
-        """The nodes that block the proof: those of the worst direction, and those whose chains keep growing."""
-        sampler, layout = self.sampler, self.sampler.layout
-        shares = (self.direction[: layout.lure.states].reshape(layout.nodes, -1) ** 2).sum(axis=1)
-        ceiling = sampler.ceiling[: layout.lure.states : layout.size]
-        stuck = np.argsort(-ceiling, kind="stable")[: np.count_nonzero(ceiling > _STUCK_CEILING)]
-        nodes = tuple(dict.fromkeys([*leading_nodes(shares), *stuck.tolist()]))
+        """The refusal, with the nodes that block the proof."""
+        sampler = self.sampler
+        nodes = sampler.blamed()
         others = f" and {len(nodes) - _NAMED_NODES:,} more" if len(nodes) > _NAMED_NODES else ""
         step = "try smaller boxes, or leave them to the search" if options.has_boxes else "retrain or retune them"
         named = node_list(sampler.local.loop, nodes[:_NAMED_NODES])
@@ -191,23 +204,20 @@ def _fits(warm: Certificate | None, local: LocalLoop) -> bool:
     return (warm.P.shape[0], len(warm.multipliers.mu), warm.loop.nodes) == (lure.states, lure.neurons, lure.nodes)
 
 
-def _require_sparse_proof(local: LocalLoop, layout: Layout) -> None:
-    """Refuse at once a graph on which the checker's matrix, or its factor, would be dense."""
+def _fills_in(local: LocalLoop, layout: Layout) -> bool:
+    """Whether the checker's matrix, or its factor, would be dense or too large on this graph."""
     lure, N = local.lure, layout.nodes
     rows = sparse.block_array([[layout.A, layout.B], [layout.C, layout.D]], format="coo")
     owners: Array = np.concatenate([np.arange(size) * N // size for size in (lure.states, lure.neurons)])
     hears = sparse.csr_array((np.ones(rows.nnz), (owners[rows.row], owners[rows.col])), shape=(N, N))
     degree, width = np.diff(hears.indptr).astype(float), len(owners) / N
-    advice = "certify smaller parts of the network, or thin out its links."
     entries = (degree**2).sum() * width**2
+    if len(owners) > _MOST_FACTORED_ROWS:
+        return True
     if entries > max(_MAX_PAIRS, _MAX_PAIRS_PER_ROW * len(owners)) and N * width > _DENSE_ROWS:
-        hub = int(degree.argmax())
-        raise Undecided(
-            f"The graph is too densely linked for a sparse proof: {node_list(local.loop, (hub,))} hears "
-            f"{degree[hub] - 1:,.0f} others, which makes the matrix inequality dense; {advice}",
-            (hub,),
-        )
+        return True
     try:
         node_order(hears.T @ hears, width)
-    except TooLarge as error:
-        raise Undecided(f"The graph has no small separators, so {error}; {advice}") from None
+    except TooLarge:
+        return True
+    return False

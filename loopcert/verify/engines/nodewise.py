@@ -86,7 +86,7 @@ class Scaled:
     rate: float
 
     @cached_property
-    def _columns(self) -> tuple[Array, Array, Array]:
+    def channels(self) -> tuple[Array, Array, Array]:
         """Each neuron's gain, and the scales of its input and its output channel."""
         root, balance = np.sqrt(spread_of(self.sector))[:, None], np.exp(self.u)[:, None]
         return self.sector.mean(axis=0)[:, None], root / balance, root * balance
@@ -94,7 +94,7 @@ class Scaled:
     def forward(self, v: Array) -> tuple[Array, Array]:
         """G v for each column v, and the h on the way."""
         layout, n = self.layout, self.layout.lure.states
-        gain, into, out = self._columns
+        gain, into, out = self.channels
         s, w = _apply(self.inverse, v[:n]), into * v[n:]
         h = direct = layout.C @ s
         for _ in layout.lure.layers[1:]:
@@ -107,7 +107,7 @@ class Scaled:
     def backward(self, y: Array) -> tuple[Array, Array]:
         """Gᵀ y for each column y, and the costate of z on the way."""
         At, Bt, Ct, Dt = self.layout.transposes
-        gain, into, out = self._columns
+        gain, into, out = self.channels
         n = self.layout.lure.states
         costate, seen = _apply(self.R.swapaxes(1, 2) / self.rate, y[:n]), out * y[n:]
         by_z = direct = Bt @ costate

@@ -39,7 +39,7 @@ _OVERFLOWING = 30
 def find_product(local: LocalLoop, layout: Layout, candidate: Candidate, objective: Objective) -> Product | None:
     """The largest product over a ladder of boxes, from narrow to wide, or `None` if even the narrowest has none."""
     has_no_boxes = candidate.boxes.state_box is not None and local.is_scale_free
-    if len(local.lure.layers) > 1 or layout.nodes == 1 or has_no_boxes:
+    if len(local.lure.layers) > 1 or layout.nodes == 1 or has_no_boxes or not local.at_origin:
         return None
     P = layout.blocks_of(candidate.P)
     best, volume = None, -np.inf

@@ -1,20 +1,19 @@
-"""The descent of `descent` for a node-wise P, at a cost linear in the network.
+"""A barrier on ‖G‖ itself, for a proof that the checker factorises.
 
 The barrier -log det(I - Gᵀ G) has the gradient 2 E[y vᵀ] in G, for Gaussian (y, v) with precision [I -G; -Gᵀ I]. A few
 chains sample that law by y ← G v + noise and v ← Gᵀ y + noise, so nothing is factorised. Where ‖G‖ passes one the
 chains grow, and push back on those nodes alone; the start need not be feasible.
 """
 
-from dataclasses import replace
-
 import numpy as np
-from scipy import sparse
 
 from loopcert.systems.matrices import Array
-from loopcert.verify.engines.candidate import FLOOR, Objective
+from loopcert.verify.engines.candidate import Objective
+from loopcert.verify.engines.node_descent import Gradient, NodeDescent
 from loopcert.verify.engines.nodewise import Layout, Scaled
-from loopcert.verify.engines.riccati import LEAST_SLOPE, spread_of
-from loopcert.verify.theorem.bounds import LARGEST_BOUND, LEAST_SHARE, Boxes, from_bound
+from loopcert.verify.engines.riccati import spread_of
+from loopcert.verify.instability import leading_nodes
+from loopcert.verify.theorem.bounds import Boxes
 from loopcert.verify.theorem.local_loop import LocalLoop
 
 _CHAINS = 6
@@ -23,20 +22,14 @@ _ENERGY = 25.0
 """The most that a node's chains may hold, times barrier and margin, at first."""
 _CEILING_RISE, _CEILING_FALL, _HIGHEST_CEILING = 1.04, 0.995, 1000.0
 """The factors on that limit when a chain is cut back and when it is not. It rises if one step in nine cuts."""
-_LEAST_SQUARE = 1e-40
-"""Keeps the reach of a row of zeros positive, as it is divided by."""
-_WIDTH_PER_MARGIN, _LEAST_WIDTH = 0.01, 1e-5
-"""A sector's least width, as a share of its upper slope: little of the loop's margin, but enough for the checker."""
-_WIDER = 1.02
-"""A sector's derivative is a difference up to a box wider by this factor."""
-_FORGETTING = 0.1
-"""The weight of the latest gradient in the mean of their squares."""
-_RETREAT_ON_FIXED_BOXES = 4
-"""On fixed boxes, a retreat goes this many times its share of the way back."""
+_STUCK_CEILING = 100
+"""A node whose energy limit rose by this factor keeps pushing ‖G‖ past one."""
 
 
-class Sampler:
-    """Stochastic descent over R, u and, unless `boxes` fixes them, the boxes. `margin` is 1 - spectral radius."""
+class Sampler(NodeDescent):
+    """Stochastic descent from the blocks of P."""
+
+    solver = "sampling"
 
     def __init__(
         self,
@@ -48,64 +41,29 @@ class Sampler:
         u: Array,
         margin: float,
     ) -> None:
-        self.local, self.layout, self.objective, self.boxes, self.margin = local, layout, objective, boxes, margin
-        self.R: Array = np.linalg.cholesky(P).swapaxes(1, 2)
-        self.start = self.R
-        self.u, lure = u, local.lure
-        rows = layout.C[lure.layers[0]] if boxes is None else sparse.csr_array(boxes.rows)[:, layout.order]
-        self.squares = layout.squares(rows) if rows.shape[0] else sparse.csr_array((0, P.size))
+        super().__init__(local, layout, objective, boxes, self.root_of(P), u, margin)
+        lure = local.lure
         self.rng = np.random.default_rng(0)
         self.y, self.v = self.rng.standard_normal((2, lure.states + lure.neurons, _CHAINS))
-        self.mean_squares = [np.zeros((len(P), 1, 1)), np.zeros(len(u))]
         self.ceiling = np.ones(len(self.v))
         """A factor on each row's energy limit. It rises where the chains keep being cut back."""
-        self.steps = 0
+        self.direction = self.v[:, 0]
 
-    def _reach(self, inverse: Array) -> Array:
-        """The largest |t s| over the ellipsoid, for each row t that must be contained."""
-        return np.sqrt(np.maximum(self.squares @ (inverse @ inverse.swapaxes(1, 2)).ravel(), _LEAST_SQUARE))
+    def norm(self, G: Scaled, tolerance: float) -> float:
+        norm, self.direction = G.norm(self.v.sum(axis=1), tolerance)
+        return norm
 
-    def _widened(self, sector: Array) -> Array:
-        """A sector no narrower than the sparse checker's arithmetic can resolve."""
-        low, high = sector
-        least = max(_WIDTH_PER_MARGIN * self.margin, _LEAST_WIDTH) * np.maximum(abs(high), LEAST_SLOPE)
-        return np.stack([np.minimum(low, high - least), high])
+    def blamed(self) -> tuple[int, ...]:
+        """Those of the worst direction, and those whose chains keep growing."""
+        layout = self.layout
+        shares = (self.direction[: layout.lure.states].reshape(layout.nodes, -1) ** 2).sum(axis=1)
+        ceiling = self.ceiling[: layout.lure.states : layout.size]
+        stuck = np.argsort(-ceiling, kind="stable")[: np.count_nonzero(ceiling > _STUCK_CEILING)]
+        return tuple(dict.fromkeys([*leading_nodes(shares), *stuck.tolist()]))
 
-    def step(self, barrier: float, length: float, level: float) -> None:
-        """One step of about this `length` on objective + `barrier`·(-log det), towards ‖G‖ < `level`."""
-        inverse = np.linalg.inv(self.R)
-        reach = self._reach(inverse)
-        sector, change, widths = self._sector(reach)
-        G = Scaled(self.layout, self.R, inverse, self.u, sector, self.objective.rate)
-        by_X, by_u, by_gain, by_spread = self._sampled(G, level, _ENERGY / (barrier * self.margin))
-        if change is None:
-            room = 1 - reach**2
-            by_square = (1 + np.maximum(1 - room / barrier, 0.0)) / np.maximum(room, barrier)
-        else:
-            by_width = by_gain * change.mean(axis=0) + by_spread * (change[1] - change[0]) / 2
-            for layer in reversed(self.local.lure.layers[1:]):
-                by_width += (abs(self.layout.D[layer]).T @ by_width[layer]) * self.local.lure.slopes(widths)
-            by_square = by_width[self.local.lure.layers[0]] / (2 * reach)
-        by_X -= 2 * inverse.swapaxes(1, 2) @ (self.squares.T @ by_square).reshape(inverse.shape) @ inverse
-        by_X = barrier * (by_X + by_X.swapaxes(1, 2)) / 2 + self._objective(inverse)
-        self.steps += 1
-        self.R = self.R - length * by_X / self._typical(0, (by_X**2).sum(axis=(1, 2), keepdims=True)) @ self.R
-        self.u = self.u - length * by_u / self._typical(1, by_u**2)
-
-    def _sector(self, reach: Array) -> tuple[Array, Array | None, Array]:
-        """The sector, its derivative by the width if the boxes are searched, and that width."""
-        if self.boxes is not None:
-            return self._widened(self.boxes.sector), None, self.boxes.bounds[1]
-        lure, widths = self.local.lure, np.zeros(self.local.lure.neurons)
-        widths[lure.layers[0]] = reach
-        for layer in lure.layers[1:]:
-            widths[layer] = abs(self.layout.D[layer]) @ abs(self.local.outputs(np.outer([-1, 1], widths))).max(axis=0)
-        near = np.outer([1, _WIDER], widths + 1e-30)
-        both = self.local.sector(-near, near)
-        return self._widened(both[:, 0]), (both[:, 1] - both[:, 0]) / (near[1] - near[0]), widths
-
-    def _sampled(self, G: Scaled, level: float, energy: float) -> tuple[Array, Array, Array, Array]:
-        """The barrier's gradient in X, u and each sector's middle and spread, from one sweep of the chains."""
+    def gradient(self, G: Scaled, barrier: float, length: float, level: float) -> Gradient:
+        """From one sweep of the chains."""
+        energy = _ENERGY / (barrier * self.margin)
         n, shape = self.local.lure.states, (*G.R.shape[:2], _CHAINS)
         Gv, h = G.forward(self.v)
         self.y = y = self._resampled(self.y, Gv, level, energy)
@@ -117,7 +75,7 @@ class Sampler:
         out = weight * _row_dots(y[n:], Gv[n:])
         into = weight * _row_dots(v[n:], Gy[n:])
         by_gain = weight * _row_dots(h, by_z)
-        return weight * by_X, out - into, by_gain, (out + into) / (2 * spread_of(G.sector))
+        return Gradient(weight * by_X, out - into, by_gain, (out + into) / (2 * spread_of(G.sector)))
 
     def _resampled(self, old: Array, image: Array, level: float, energy: float) -> Array:
         """An overrelaxed Gibbs step. Only second moments matter, so the noise is uniform."""
@@ -134,42 +92,6 @@ class Sampler:
         if len(large := np.flatnonzero(size > 1)):
             new[large] /= np.sqrt(size[large, None])
         return new
-
-    def _objective(self, inverse: Array) -> Array:
-        columns, grown = self.R[:, :, : self.layout.own], self.start @ inverse
-        if self.boxes is not None and self.boxes.is_global:
-            return np.zeros(self.R.shape)
-        if self.objective.kind == "trace":
-            columns = columns * np.sqrt(np.resize(self.objective.weights, (len(columns), 1, self.layout.own)))
-            by_X = self.local.lure.plant_states / (columns**2).sum() * (columns @ columns.swapaxes(1, 2))
-        else:
-            by_X = columns @ np.linalg.solve(columns.swapaxes(1, 2) @ columns, columns.swapaxes(1, 2))
-        return 2 * by_X - 2 * FLOOR * (grown.swapaxes(1, 2) @ grown)
-
-    def _typical(self, slot: int, square: Array) -> Array:
-        """The recent size of a gradient. Momentum is left out: with the chains' own lag it makes R oscillate."""
-        self.mean_squares[slot] += max(_FORGETTING, 1 / self.steps) * (square - self.mean_squares[slot])
-        return np.sqrt(self.mean_squares[slot] + 1e-30)
-
-    def retreat(self, share: float, R: Array, u: Array) -> None:
-        """Lower ‖G‖: narrow searched boxes by `share`, or on fixed ones move that far to a feasible point (R, u)."""
-        if self.boxes is None:
-            self.R, self.u = self.R * (1 + share), self.u + np.log1p(share)
-            return
-        share = min(_RETREAT_ON_FIXED_BOXES * share, 1.0)
-        P = (1 - share) * self.R.swapaxes(1, 2) @ self.R + share * R.swapaxes(1, 2) @ R
-        self.R = np.linalg.cholesky(P).swapaxes(1, 2)
-        self.u = np.log((1 - share) * np.exp(2 * self.u) + share * np.exp(2 * u)) / 2
-
-    def settled(self) -> tuple[Scaled, Boxes]:
-        """The present point with containment tight."""
-        R, u, inverse = self.R, self.u, np.linalg.inv(self.R)
-        reach = self._reach(inverse)
-        boxes = self.boxes or from_bound(self.local, np.clip(reach, LEAST_SHARE * reach.max(), LARGEST_BOUND))
-        if self.boxes is not None and len(reach):
-            R, inverse, u = R * reach.max(), inverse / reach.max(), u + np.log(reach.max())
-        boxes = replace(boxes, sector=self._widened(boxes.sector))
-        return Scaled(self.layout, R, inverse, u, boxes.sector, self.objective.rate), boxes
 
 
 def _row_dots(left: Array, right: Array) -> Array:

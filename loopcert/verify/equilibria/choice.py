@@ -6,10 +6,13 @@ from loopcert.systems import AnyLoop, LureLoop
 from loopcert.systems.matrices import Array
 from loopcert.verify.equilibria import diagnosis, newton
 from loopcert.verify.equilibria.enclosure import Equilibrium, enclosed
+from loopcert.verify.equilibria.networks import resting_network
 from loopcert.verify.result import Undecided
 
 MAX_UNKNOWNS = 4000
 """Newton's method and the proof of the enclosure are dense."""
+_MOST_DENSE_IN_NETWORK = 1500
+"""Past this many, a sparse network gets a node-wise P, whose own contraction encloses the equilibrium."""
 _SAME = 1e-6
 """Two solutions are one equilibrium if they differ by this share of their size."""
 _BETWEEN = 0.382
@@ -35,7 +38,7 @@ def find_equilibrium(loop: AnyLoop, guess: Array | None = None, box: Array | Non
         anchor = box.mean(axis=0)
     is_class = lure.has_class
     origin = Equilibrium(np.zeros(n), np.zeros(q), np.zeros(q), np.zeros(n + q), np.zeros(q))
-    if lure.rests_at_origin and (is_class or n + q > MAX_UNKNOWNS or not anchor.any()):
+    if lure.rests_at_origin and (is_class or n + q > _most_unknowns(lure) or not anchor.any()):
         diagnosis.require_defined(loop, origin.s)
         return origin
     if is_class:
@@ -43,10 +46,12 @@ def find_equilibrium(loop: AnyLoop, guess: Array | None = None, box: Array | Non
             "With biases, or a function such as cos that is not zero at zero, each slope-restricted function may have "
             "its own equilibrium; name the activation."
         )
+    if lure.is_sparse and n + q > _MOST_DENSE_IN_NETWORK:
+        return resting_network(loop, np.append(anchor, np.zeros(n - len(anchor))))
     if n + q > MAX_UNKNOWNS:
         raise Undecided(
             f"The loop does not rest at the origin, and enclosing its equilibrium takes {n + q:,} unknowns, past the "
-            f"limit of {MAX_UNKNOWNS:,}; use an activation with σ(0) = 0 and no biases."
+            f"limit of {MAX_UNKNOWNS:,} for a loop that is no sparse network; use σ(0) = 0 and no biases."
         )
     with np.errstate(all="ignore"):
         s = _nearest(loop, anchor) if guess is not None else _likeliest(loop, anchor, box)
@@ -63,6 +68,8 @@ def follow_equilibrium(loop: AnyLoop, before: Array) -> Equilibrium:
     lure = loop.lure()
     if lure.rests_at_origin and not before.any():
         return find_equilibrium(loop)
+    if lure.is_sparse and lure.states + lure.neurons > _MOST_DENSE_IN_NETWORK:
+        return resting_network(loop, before)
     with np.errstate(all="ignore"):
         s = newton.solve(lure, before[None])[0]
         if np.isfinite(s).all():
@@ -73,7 +80,7 @@ def follow_equilibrium(loop: AnyLoop, before: Array) -> Equilibrium:
 def other_equilibria(loop: AnyLoop, rest: Array) -> tuple[Array, ...]:
     """The plant states of the equilibria found beside `rest`, the nearest first. There may be more."""
     lure = loop.lure()
-    if lure.has_class or lure.states + lure.neurons > MAX_UNKNOWNS:
+    if lure.has_class or lure.states + lure.neurons > _most_unknowns(lure):
         return ()
     x, angles, kept = lure.plant_states, list(loop.angles), [rest]
     found = _solutions(loop, rest[:x], None)
@@ -86,6 +93,10 @@ def other_equilibria(loop: AnyLoop, rest: Array) -> tuple[Array, ...]:
         if len(kept) <= _MOST_OTHERS and not (is_near | is_joined).any():
             kept.append(s)
     return tuple(s[:x] for s in kept[1:])
+
+
+def _most_unknowns(lure: LureLoop) -> int:
+    return _MOST_DENSE_IN_NETWORK if lure.is_sparse and not lure.rests_at_origin else MAX_UNKNOWNS
 
 
 def _solutions(loop: AnyLoop, anchor: Array, box: Array | None) -> Array:

@@ -10,6 +10,7 @@ from loopcert.certificates import Certificate, Multipliers, check
 from loopcert.systems.matrices import Array, Matrix, block_diagonal, dense, diagonal_blocks
 from loopcert.verify.engines.candidate import Candidate
 from loopcert.verify.engines.riccati import Channels
+from loopcert.verify.equilibria.networks import with_wide_enclosure
 from loopcert.verify.search.noisy import with_noise
 from loopcert.verify.theorem import augmented_system, multiplier_matrix
 from loopcert.verify.theorem.bounds import reach
@@ -54,6 +55,8 @@ def memory_penalty(local: LocalLoop, candidate: Candidate) -> float:
     x = local.lure.plant_states
     memory = local.equilibrium.s[x:]
     if candidate.boxes.is_global or not memory.any():
+        return 0.0
+    if sparse.issparse(candidate.P):  # Whether it holds that memory hardly depends on the candidate.
         return 0.0
     P_s = candidate.P[candidate.loop_states][:, candidate.loop_states]
     offset = np.sqrt(memory @ P_s[x:, x:] @ memory) * reach(dense(candidate.boxes.rows), candidate.covariance()).max()
@@ -147,6 +150,8 @@ def _scale_for_dynamics(local: LocalLoop, candidate: Candidate) -> float:
 
 def _certificate(local: LocalLoop, candidate: Candidate, slack: float, cover: Array | None) -> Certificate:
     """Scale P until containment is tight, and read the claims off it."""
+    if sparse.issparse(candidate.P) and not local.at_origin:
+        local = replace(local, equilibrium=with_wide_enclosure(local.lure, local.equilibrium.s))
     lure, rest, boxes, s = local.lure, local.equilibrium, candidate.boxes, candidate.loop_states
     x, n, is_sparse = lure.plant_states, lure.states, sparse.issparse(candidate.P)
     inverse = _inverse(local, candidate.P)
@@ -169,8 +174,9 @@ def _certificate(local: LocalLoop, candidate: Candidate, slack: float, cover: Ar
             offset > _ZERO_MEMORY_REACH
         ):  # A memory of zero is not in the ellipsoid, so the claim is for the equilibrium's.
             memory, offset = rest.s[x:], 0.0
-        blur = 2 * np.sqrt(P_s.diagonal()) @ radius + slack * offset
-        matrix = (P_x + 0.01 * slack * np.diag(P_x.diagonal())) * (1 + slack) / (1 - offset - blur) ** 2
+        blur = 2 * np.sqrt(radius @ abs(P_s) @ radius) + slack * offset
+        diagonal = (sparse.diags_array if is_sparse else np.diag)(P_x.diagonal())
+        matrix = (P_x + 0.01 * slack * diagonal) * (1 + slack) / (1 - offset - blur) ** 2
     inner = (1 - max(slack, 1e-6)) / np.sqrt(_largest_eigenvalue(P_x, lure.nodes))
     outer = (1 + 10 * np.sqrt(slack)) * np.sqrt(_largest_eigenvalue(inverse[:x, :x], lure.nodes) / scale)
     room = (1 - candidate.rate) * inner * (1 - 1e-9)
@@ -200,6 +206,7 @@ def _certificate(local: LocalLoop, candidate: Candidate, slack: float, cover: Ar
         cover=cover,
         cover_weights=weights,
         product=candidate.product,
+        local=candidate.local and replace(candidate.local, axes=candidate.local.axes / np.sqrt(scale)),
         engine=candidate.engine,
         solver=candidate.solver,
         cone=cone,

@@ -5,7 +5,7 @@ import numpy as np
 from loopcert.errors import InputError
 from loopcert.verify.engines import network, sdp
 from loopcert.verify.engines.program import program_size
-from loopcert.verify.options import Options
+from loopcert.verify.options import NODE_WISE, Options
 from loopcert.verify.result import Undecided
 from loopcert.verify.search import budgets
 from loopcert.verify.theorem.local_loop import LocalLoop
@@ -17,7 +17,7 @@ _INTERIOR_BYTES = 40.0
 def suits_network_engine(local: LocalLoop, options: Options) -> bool:
     """Whether the user or `auto` chooses a P with one block a node."""
     if options.engine != "auto" or options.family is not None:
-        return options.engine == "network"
+        return options.engine in NODE_WISE
     is_quick = options.objective == "feasible" and options.warm_start is None
     limit = budgets.QUICK_NETWORK_STATES if is_quick else budgets.NETWORK_STATES
     return local.lure.states > limit and local.lure.nodes > 1 and network.obstacle(local) is None
@@ -34,10 +34,10 @@ def require_dense_room(local: LocalLoop) -> None:
 
 def require_fit(local: LocalLoop, options: Options) -> None:
     """Refuse an engine that the user named and that cannot take this loop or this multiplier."""
-    if options.engine in ("riccati", "network") and options.family is not None:
+    if options.engine in ("riccati", *NODE_WISE) and options.family is not None:
         raise InputError(f'The {options.engine} engine has sector multipliers only; use engine="auto".')
-    if options.engine == "network" and (obstacle := network.obstacle(local)):
-        raise InputError(f'The network engine cannot take this loop, as {obstacle}; use engine="auto".')
+    if options.engine in NODE_WISE and (obstacle := network.obstacle(local)):
+        raise InputError(f'The {options.engine} engine cannot take this loop, as {obstacle}; use engine="auto".')
     if suits_network_engine(local, options):
         return
     rows, unknowns = program_size(local, options.family)

@@ -1,0 +1,62 @@
+"""The decrease of V, proved node by node. The work is linear in the links, on any graph.
+
+With s = L u / ρ, z = gain·h + w and w = c v, the loop is a matrix G from (u, v) to (R s(t+1), spread·h / c). If
+‖G‖ ≤ 1 then V(t+1) ≤ ρ² V(t), since |w| ≤ spread·|h|. Let g_ic be the part of column c in the rows of node i. By
+Cauchy-Schwarz, ‖G‖ ≤ 1 if Σ_c g_ic g_icᵀ / γ_ic ≺ I at each node i, for shares with Σ_i γ_ic ≤ 1 in each column c.
+"""
+
+import numpy as np
+from scipy import sparse
+
+from loopcert.certificates.certificate import Local
+from loopcert.certificates.checker.balls import Ball, down, identity, up
+from loopcert.certificates.checker.definite import positive_floor
+from loopcert.certificates.checker.proof import Proof, require
+from loopcert.systems.matrices import Array, block_diagonal
+
+_ROOM = 1e-6
+"""L and R are larger than they need be by this share, so that rounding allows the proof that they are large enough."""
+
+
+def decrease_node_by_node(proof: Proof, local: Local) -> None:
+    """V(t+1) ≤ ρ² V(t), while every h is in its box."""
+    cert, n = proof.cert, proof.n
+    is_plain = proof.sparse and cert.multipliers.taps is None and not proof.is_dynamic.any()
+    require(is_plain, "a local proof needs a sparse P, sector multipliers and no unmodelled dynamics")
+    state_nodes = proof.xi_owners
+    back, column_nodes = np.argsort(np.argsort(state_nodes, kind="stable")), np.sort(state_nodes)
+    L = Ball.exact(block_diagonal((1 + _ROOM) * local.axes)[back])
+    R = Ball.exact(block_diagonal((1 + _ROOM) * np.linalg.inv(local.axes))[:, back])
+    is_large = positive_floor(L.T @ (proof.P @ L) - identity(n, True), column_nodes) is not None
+    require(
+        is_large and positive_floor(R.T @ R - proof.P, state_nodes) is not None, "the nodes' axes are not those of P"
+    )
+
+    c = 1 / np.sqrt(2 * cert.multipliers.mu)
+    require((c > 0) & (c < np.inf), "the sector multiplier of neuron {} is not positive")
+    spread = (Ball.exact(cert.sector) - Ball.exact(proof.gain)).size.max(axis=0)
+    G = Ball.grid([[R @ proof.following()], [proof.h.scale_rows(Ball.exact(up(spread / c)))]])
+    per_rate = Ball.between(down(1 / np.float64(cert.rate)), up(1 / np.float64(cert.rate)))
+    G = Ball.grid([[G[:, :n] @ (L * per_rate), G[:, n:] @ proof.stored(sparse.diags_array(c))]])
+
+    shares, row_nodes = sparse.csr_array(local.shares), np.concatenate([column_nodes, local.owners])
+    require(Ball.exact(abs(shares).T).row_sums().high <= 1, "the shares of column {} exceed one")
+    require(np.isfinite(G.size.data), "the scaled loop is out of the range of floating point")
+    rows, columns = G.size.nonzero()
+    share = shares[row_nodes[rows], columns]
+    require(share > 0, "a node has no share of something that acts on it")
+    gap = identity(n + proof.q, True) - shared_squares(G, rows, columns, row_nodes, share)
+    require(positive_floor(gap, row_nodes) is not None, "the inequality does not hold at every node")
+
+
+def shared_squares(T: Ball, rows: Array, columns: Array, row_nodes: Array, share: Array) -> Ball:
+    """Σ_c t_ic t_icᵀ / γ_ic for each node i, as one block-diagonal matrix. Each entry of T is listed with its γ."""
+    # One column for each pair of a node and a column of T, so that no product joins two nodes.
+    pairs, place = np.unique(row_nodes[rows] * np.int64(T.mid.shape[1]) + columns, return_inverse=True)
+
+    def spread(values: Array) -> sparse.csr_array:
+        return sparse.csr_array((values, (rows, place)), shape=(len(row_nodes), len(pairs)))
+
+    entries = T[rows, columns] * Ball.between(down(1 / up(np.sqrt(share))), up(1 / down(np.sqrt(share))))
+    terms = Ball(spread(entries.mid), spread(entries.rad))
+    return terms @ terms.T

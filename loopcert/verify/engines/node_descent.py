@@ -1,0 +1,165 @@
+"""The descent of `descent` for a node-wise P, at a cost linear in the network. Each node takes its own step."""
+
+from abc import ABC, abstractmethod
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from loopcert.certificates.certificate import Local
+from loopcert.systems.matrices import Array
+from loopcert.verify.engines.candidate import FLOOR, Objective
+from loopcert.verify.engines.nodewise import Layout, Scaled
+from loopcert.verify.engines.riccati import LEAST_SLOPE
+from loopcert.verify.theorem.bounds import LARGEST_BOUND, LEAST_SHARE, Boxes, from_bound
+from loopcert.verify.theorem.local_loop import LocalLoop
+
+_LEAST_SQUARE = 1e-40
+"""Keeps the reach of a row of zeros positive, as it is divided by."""
+_WIDTH_PER_MARGIN, _LEAST_WIDTH = 0.01, 1e-5
+"""A sector's least width, as a share of its upper slope: little of the loop's margin, but enough for the checker."""
+_WIDER = 1.02
+"""A sector's derivative is a difference up to a box wider by this factor."""
+_FORGETTING = 0.1
+"""The weight of the latest gradient in the mean of their squares."""
+_RETREAT_ON_FIXED_BOXES = 4
+"""On fixed boxes, a retreat goes this many times its share of the way back."""
+
+
+class Gradient(NamedTuple):
+    """That of a barrier on ‖G‖: in X for a step R ← (I + X) R, in u, and in each sector's middle and spread."""
+
+    by_X: Array
+    by_u: Array
+    by_gain: Array
+    by_spread: Array
+
+
+class NodeDescent(ABC):
+    """Descent over R, u and, unless `boxes` fixes them, the boxes. `margin` is 1 - spectral radius."""
+
+    solver: str
+    pace = 1.0
+    """The share of a round's steps that it needs. Exact gradients need fewer than sampled ones."""
+
+    def __init__(
+        self,
+        local: LocalLoop,
+        layout: Layout,
+        objective: Objective,
+        boxes: Boxes | None,
+        R: Array,
+        u: Array,
+        margin: float,
+    ) -> None:
+        self.local, self.layout, self.objective, self.boxes, self.margin = local, layout, objective, boxes, margin
+        self.R = self.start = R
+        self.u, lure = u, local.lure
+        rows = layout.C[lure.layers[0]] if boxes is None else sparse.csr_array(boxes.rows)[:, layout.order]
+        self.squares = layout.squares(rows) if rows.shape[0] else sparse.csr_array((0, R.size))
+        self.mean_squares = [np.zeros((len(R), 1, 1)), np.zeros(len(u))]
+        self.steps = 0
+
+    @abstractmethod
+    def gradient(self, G: Scaled, barrier: float, length: float, level: float) -> Gradient:
+        """The gradient of a barrier on ‖G‖ < `level`, for a step of this `length`."""
+
+    @abstractmethod
+    def norm(self, G: Scaled, tolerance: float) -> float:
+        """What the checker will find for ‖G‖, to about this `tolerance`."""
+
+    @abstractmethod
+    def blamed(self) -> tuple[int, ...]:
+        """The nodes that block the proof, the worst first."""
+
+    def allowed(self, by_X: Array) -> Array:
+        """The part of a gradient along which R moves."""
+        return (by_X + by_X.swapaxes(1, 2)) / 2
+
+    def root_of(self, P: Array) -> Array:
+        """An R of the allowed form for these blocks."""
+        return np.linalg.cholesky(P).swapaxes(1, 2)
+
+    def local_proof(self, G: Scaled) -> Local | None:
+        """What the checker needs beside P and the multipliers."""
+        return None
+
+    def _reach(self, inverse: Array) -> Array:
+        """The largest |t s| over the ellipsoid, for each row t that must be contained."""
+        return np.sqrt(np.maximum(self.squares @ (inverse @ inverse.swapaxes(1, 2)).ravel(), _LEAST_SQUARE))
+
+    def _widened(self, sector: Array) -> Array:
+        """A sector no narrower than the sparse checker's arithmetic can resolve."""
+        low, high = sector
+        least = max(_WIDTH_PER_MARGIN * self.margin, _LEAST_WIDTH) * np.maximum(abs(high), LEAST_SLOPE)
+        return np.stack([np.minimum(low, high - least), high])
+
+    def step(self, barrier: float, length: float, level: float) -> None:
+        """One step of about this `length` on objective + `barrier`·(-log det), towards ‖G‖ < `level`."""
+        inverse = np.linalg.inv(self.R)
+        reach = self._reach(inverse)
+        sector, change, widths = self._sector(reach)
+        G = Scaled(self.layout, self.R, inverse, self.u, sector, self.objective.rate)
+        by_X, by_u, by_gain, by_spread = self.gradient(G, barrier, length, level)
+        if change is None:
+            room = 1 - reach**2
+            by_square = (1 + np.maximum(1 - room / barrier, 0.0)) / np.maximum(room, barrier)
+        else:
+            by_width = by_gain * change.mean(axis=0) + by_spread * (change[1] - change[0]) / 2
+            for layer in reversed(self.local.lure.layers[1:]):
+                by_width += (abs(self.layout.D[layer]).T @ by_width[layer]) * self.local.lure.slopes(widths)
+            by_square = by_width[self.local.lure.layers[0]] / (2 * reach)
+        by_X -= 2 * inverse.swapaxes(1, 2) @ (self.squares.T @ by_square).reshape(inverse.shape) @ inverse
+        by_X = self.allowed(barrier * by_X + self._objective(inverse))
+        self.steps += 1
+        self.R = self.R - length * by_X / self._typical(0, (by_X**2).sum(axis=(1, 2), keepdims=True)) @ self.R
+        self.u = self.u - length * by_u / self._typical(1, by_u**2)
+
+    def _sector(self, reach: Array) -> tuple[Array, Array | None, Array]:
+        """The sector, its derivative by the width if the boxes are searched, and that width."""
+        if self.boxes is not None:
+            return self._widened(self.boxes.sector), None, self.boxes.bounds[1]
+        lure, widths = self.local.lure, np.zeros(self.local.lure.neurons)
+        widths[lure.layers[0]] = reach
+        for layer in lure.layers[1:]:
+            widths[layer] = abs(self.layout.D[layer]) @ abs(self.local.outputs(np.outer([-1, 1], widths))).max(axis=0)
+        near = np.outer([1, _WIDER], widths + 1e-30)
+        both = self.local.sector(-near, near)
+        return self._widened(both[:, 0]), (both[:, 1] - both[:, 0]) / (near[1] - near[0]), widths
+
+    def _objective(self, inverse: Array) -> Array:
+        columns, grown = self.R[:, :, : self.layout.own], self.start @ inverse
+        if self.boxes is not None and self.boxes.is_global:
+            return np.zeros(self.R.shape)
+        if self.objective.kind == "trace":
+            columns = columns * np.sqrt(np.resize(self.objective.weights, (len(columns), 1, self.layout.own)))
+            by_X = self.local.lure.plant_states / (columns**2).sum() * (columns @ columns.swapaxes(1, 2))
+        else:
+            by_X = columns @ np.linalg.solve(columns.swapaxes(1, 2) @ columns, columns.swapaxes(1, 2))
+        return 2 * by_X - 2 * FLOOR * (grown.swapaxes(1, 2) @ grown)
+
+    def _typical(self, slot: int, square: Array) -> Array:
+        """The recent size of a gradient. Momentum is left out: with the chains' own lag it makes R oscillate."""
+        self.mean_squares[slot] += max(_FORGETTING, 1 / self.steps) * (square - self.mean_squares[slot])
+        return np.sqrt(self.mean_squares[slot] + 1e-30)
+
+    def retreat(self, share: float, R: Array, u: Array) -> None:
+        """Lower ‖G‖: narrow searched boxes by `share`, or on fixed ones move that far to a feasible point (R, u)."""
+        if self.boxes is None:
+            self.R, self.u = self.R * (1 + share), self.u + np.log1p(share)
+            return
+        share = min(_RETREAT_ON_FIXED_BOXES * share, 1.0)
+        P = (1 - share) * self.R.swapaxes(1, 2) @ self.R + share * R.swapaxes(1, 2) @ R
+        self.R = self.root_of(P)
+        self.u = np.log((1 - share) * np.exp(2 * self.u) + share * np.exp(2 * u)) / 2
+
+    def settled(self) -> tuple[Scaled, Boxes]:
+        """The present point with containment tight."""
+        R, u, inverse = self.R, self.u, np.linalg.inv(self.R)
+        reach = self._reach(inverse)
+        boxes = self.boxes or from_bound(self.local, np.clip(reach, LEAST_SHARE * reach.max(), LARGEST_BOUND))
+        if self.boxes is not None and len(reach):
+            R, inverse, u = R * reach.max(), inverse / reach.max(), u + np.log(reach.max())
+        boxes = replace(boxes, sector=self._widened(boxes.sector))
+        return Scaled(self.layout, R, inverse, u, boxes.sector, self.objective.rate), boxes

@@ -1,0 +1,64 @@
+"""The equilibrium of a large sparse loop, with no dense matrix."""
+
+import numpy as np
+from scipy.sparse import linalg as sparse_linalg
+
+from loopcert.systems import AnyLoop, LureLoop
+from loopcert.systems.matrices import Array
+from loopcert.verify.equilibria import newton
+from loopcert.verify.equilibria.enclosure import Equilibrium
+from loopcert.verify.result import Undecided
+
+_ITERATIONS = 30
+_KRYLOV_TOLERANCE, _KRYLOV_SIZE, _KRYLOV_RESTARTS = 1e-6, 40, 10
+_STEP_SHARES = (1.0, 0.5, 0.2, 0.05)
+"""The line search takes the first of these shares of a step that lowers the miss."""
+_ENCLOSURE = 1e-10
+"""The stated radius as a share of the state's size, for each root of a state. The checker's own bound grows so."""
+_Z_ROOM = 4.0
+"""The radius of z is this many times what the radius of s explains at the present slopes."""
+
+
+def resting_network(loop: AnyLoop, start: Array) -> Equilibrium:
+    """The equilibrium at which the loop settles from the state `start`, or else the one that Newton's method finds."""
+    lure = loop.lure()
+    with np.errstate(all="ignore"):
+        for s in (newton.settle(lure, start)[1], start):
+            if np.isfinite(s).all() and newton.rests_at(lure, (s := _polished(lure, s))[None])[0]:
+                return with_wide_enclosure(lure, s)
+    raise Undecided("No equilibrium was found by simulation or by Newton's method; give equilibrium, a guess at it.")
+
+
+def with_wide_enclosure(lure: LureLoop, s: Array) -> Equilibrium:
+    """The equilibrium at `s`, with a radius that is far wider than the checker will need and far below any region."""
+    h, z = lure.evaluate(s)
+    in_s = np.full(lure.states, _ENCLOSURE * np.sqrt(lure.states) * max(abs(s).max(), abs(z).max()))
+    in_z, gains = np.zeros(lure.neurons), _Z_ROOM * np.maximum(abs(lure.slopes(h)), 1.0)
+    for _ in lure.layers:
+        in_z = gains * (abs(lure.C) @ in_s + abs(lure.D) @ in_z) + _ENCLOSURE * abs(z) + 1e-90
+    tolerance = 2 * (abs(lure.C) @ in_s + abs(lure.D) @ in_z) + _ENCLOSURE * abs(h) + 1e-90
+    return Equilibrium(s, h, z, np.concatenate([in_s, in_z]), tolerance)
+
+
+def _polished(lure: LureLoop, s: Array) -> Array:
+    """Newton's method with GMRES, until no step helps."""
+    miss = lure.step(s) - s
+    for _ in range(_ITERATIONS):
+        slopes = lure.slopes(lure.evaluate(s)[0])
+
+        def apply(v: Array, slopes: Array = slopes) -> Array:
+            return v - lure.A @ v - lure.B @ (slopes * lure.through_layers(slopes, (lure.C @ v)[:, None])[:, 0])
+
+        operator = sparse_linalg.LinearOperator(lure.A.shape, apply, dtype=float)
+        step, _ = sparse_linalg.gmres(
+            operator, miss, rtol=_KRYLOV_TOLERANCE, restart=_KRYLOV_SIZE, maxiter=_KRYLOV_RESTARTS
+        )
+        for share in _STEP_SHARES:
+            trial = s + share * step
+            trial_miss = lure.step(trial) - trial
+            if np.linalg.norm(trial_miss) < (1 - share / 2) * np.linalg.norm(miss):
+                s, miss = trial, trial_miss
+                break
+        else:
+            break
+    return s
