@@ -158,7 +158,7 @@ def _pattern(direct: Matrix, layout: Layout) -> Matrix:
 
 
 def _owners(layout: Layout) -> Array:
-    """The node that checks each neuron: the one that remembers it, or else one of few links among those that it moves."""
+    """Who checks each neuron: the node that remembers it, or else one of few links among those that it moves."""
     lure, n = layout.lure, layout.lure.states
     moves = abs(layout.B)
     for _ in lure.layers[1:]:

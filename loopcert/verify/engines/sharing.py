@@ -36,7 +36,7 @@ class Sharer(NodeDescent):
     """R keeps the plant's state apart from the memory, so that a link that reads only x has no other columns."""
 
     solver = "sharing"
-    pace = 0.5
+    pace = 0.6
 
     def __init__(
         self,
@@ -122,6 +122,7 @@ class Sharer(NodeDescent):
         return bool(columns[0, 0] < self.local.lure.states)
 
     def _split_shares(self) -> list[Array]:
+        assert self.shares is not None
         parts = np.split(self.shares, self.ends)
         return [part.reshape(kind.columns.shape) for part, kind in zip(parts, self.links.kinds, strict=True)]
 
