@@ -120,8 +120,6 @@ _COARSE, _FINE = 14, 64
 """Samples across the ellipsoid during descent, and for the boxes that the checker gets."""
 _LEAST_WIDTH = 1e-7
 """A neuron that hardly moves still gets a box of this share of |h*| and the median width."""
-_DIFFERENCE = 1e-6
-"""The step, in the unit ball, of the difference that gives the derivative of h at a sample."""
 _NEAR_THE_END = 1 - 20 / _NORM_ORDER
 """A sample below this share of the largest adds less than exp(-20) to the norm, and is left out."""
 _LEAST_END = 1e-200
@@ -157,9 +155,7 @@ class SampledBoxes:
             by_ends += _PADDING / 2 * (by_ends - by_ends[::-1])
             by_h = weights[0] * by_ends[0] + weights[1] * by_ends[1]
             used = np.flatnonzero(by_h.any(axis=1))
-            steps = _DIFFERENCE * np.eye(len(inverse))
-            by_point = [((self._offsets(points[used] + step, inverse) - h[used]) * by_h[used]).sum(1) for step in steps]
-            return -np.array(by_point) @ points[used] / _DIFFERENCE
+            return -(self._by_state(h[used], by_h[used]) @ inverse).T @ points[used]
 
         return Fit(sectors[:, 0], bent, rows, pull_back)
 
@@ -179,17 +175,26 @@ class SampledBoxes:
         rest = self.local.equilibrium
         return self.local.lure.evaluate(rest.s + points @ inverse.T)[0] - rest.h
 
+    def _by_state(self, offsets: Array, by_h: Array) -> Array:
+        """A gradient in h at each sample, carried back through the layers to s."""
+        lure = self.local.lure
+        slopes, by_z, by_h = lure.slopes(offsets + self.local.equilibrium.h), np.zeros(by_h.shape), by_h.copy()
+        for stage in reversed(lure.stages):
+            by_h[:, stage.neurons] += slopes[:, stage.neurons] * by_z[:, stage.neurons]
+            by_z[:, stage.reads] += by_h[:, stage.neurons] @ stage.weights
+        return by_h @ self.local.matrices[2]
+
     def _padded(self, h: Array) -> tuple[Array, Array]:
         """The boxes, and the derivative of each end by each sample. A norm of high order stands in for the maximum."""
-        sides = np.array([-h, h])
-        largest = np.maximum(sides.max(axis=1), _LEAST_END)
-        shares = sides / largest[:, None]
-        is_near = shares > _NEAR_THE_END
-        weights = np.zeros(shares.shape)
-        weights[is_near] = shares[is_near] ** (_NORM_ORDER - 1)
-        total = np.maximum((weights * shares).sum(axis=1), 1.0)
-        bounds = self._with_room(*(largest * total ** (1 / _NORM_ORDER)))
-        return bounds, weights * total[:, None] ** (1 / _NORM_ORDER - 1)
+        largest = np.maximum([-h.min(axis=0), h.max(axis=0)], _LEAST_END)
+        weights, total = np.zeros((2, *h.shape)), np.ones(largest.shape)
+        for side, sign in enumerate((-1, 1)):
+            samples, neurons = np.nonzero(sign * h > _NEAR_THE_END * largest[side])
+            shares = sign * h[samples, neurons] / largest[side, neurons]
+            powers = shares ** (_NORM_ORDER - 1)
+            total[side] = np.maximum(np.bincount(neurons, powers * shares, h.shape[1]), 1.0)
+            weights[side, samples, neurons] = powers * (total[side] ** (1 / _NORM_ORDER - 1))[neurons]
+        return self._with_room(*(largest * total ** (1 / _NORM_ORDER))), weights
 
     def _with_room(self, left: Array, right: Array) -> Array:
         rest, width = self.local.equilibrium, left + right

@@ -28,6 +28,8 @@ _STEPS_PER_CANDIDATE = 20
 """Past `_LARGE` a stage is long, and Ctrl-C should not lose it."""
 _SHALLOW = 4
 """A step takes time in proportion to the layers, so a deeper loop gets fewer."""
+_FEW_STATES, _NARROW = 6, 200
+"""So does a wider one if it has this few states, as its ellipsoid then has little to learn."""
 _FIRST_BARRIER, _BARRIER_FALL, _CENTRING_BARRIER = 0.5, 0.35, 0.2
 _SKIPPED_STAGES = 2
 """Sampled boxes go on from a good ellipsoid, which a high barrier would only throw away."""
@@ -66,6 +68,8 @@ def grow(local: LocalLoop, objective: Objective, start: Candidate, rule: BoxRule
     size = len(point.R) + len(bent_neurons(local, start.boxes.sector))
     stages, steps = next(effort for largest, effort in _EFFORTS if size <= largest)
     steps = int(steps * min(1.0, _SHALLOW / len(local.lure.layers)) ** 0.5 * objective.effort)
+    if len(point.R) <= _FEW_STATES:
+        steps = int(steps * min(1.0, _NARROW / local.lure.neurons))
     end = objective.deadline if objective.has_deadline else time.monotonic() + PATIENCE
     for stage in range(first, stages):
         now = time.monotonic()
