@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
-from typing import TypeAlias
+from typing import TypeAlias, TypeVar
 
 import numpy as np
 from scipy import sparse
@@ -11,6 +11,7 @@ from loopcert.systems.matrices import Array, Matrix
 
 Exchange: TypeAlias = Callable[[Array], Array]
 """From each node's message, of shape (nodes, k, batch), to the weighted sum of those that it hears."""
+Answer = TypeVar("Answer")
 
 
 class Communicator:
@@ -48,6 +49,10 @@ class Communicator:
     def broadcast(self, values: Array) -> Array:
         """The root's array, at each process. The others pass one of the same shape."""
         return values
+
+    def at_root(self, work: Callable[[], Answer]) -> Answer | None:
+        """The root does the work and gets its answer. The others help with its local proofs, and get `None`."""
+        return work()
 
     def abort_all_on_failure(self) -> AbstractContextManager[None]:
         """A scope in which one process's failure stops all."""

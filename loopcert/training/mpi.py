@@ -2,7 +2,7 @@
 
 import sys
 import traceback
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from copy import copy
 
@@ -13,7 +13,8 @@ from scipy import sparse
 
 from loopcert.errors import InputError
 from loopcert.systems.matrices import Array, Matrix
-from loopcert.training.communication import Communicator, Exchange
+from loopcert.training.communication import Answer, Communicator, Exchange
+from loopcert.training.ranks import Ranks
 
 
 def partition(graph: Matrix, parts: int) -> Array:
@@ -36,6 +37,7 @@ class MpiCommunicator(Communicator):
         self.bytes_sent = 0
         self.is_root = self.world.rank == 0
         self.owner = self.broadcast(partition(graph, self.world.size)).astype(int)
+        self.team = Ranks(self.owner == self.world.rank)
         self.nodes = np.flatnonzero(self.owner == self.world.rank)
 
     def exchange(self, matrix: Matrix) -> Exchange:
@@ -103,6 +105,14 @@ class MpiCommunicator(Communicator):
         buffer = np.array(values, dtype=float, order="C")
         self.world.Bcast(buffer)
         return buffer
+
+    def at_root(self, work: Callable[[], Answer]) -> Answer | None:
+        """Each rank searches and checks its own nodes."""
+        if not self.is_root:
+            self.team.serve()
+            return None
+        with self.team.leading():
+            return work()
 
     @contextmanager
     def abort_all_on_failure(self) -> Iterator[None]:

@@ -197,8 +197,8 @@ class _Trainer:
 
         decision: JsonObject = {}
         answer = np.empty(proposal.size + 2)  # One message: the weights, the step, and whether it is informative.
-        if self.is_root:
-            decision, is_informative = self._ask_gate(epoch, proposal, path)
+        if judged := communicator.at_root(lambda: self._ask_gate(epoch, proposal, path)):
+            decision, is_informative = judged
             answer = np.append(to_rows(self.supervisor.loop.grnn), [decision["step"], is_informative])
         answer = communicator.broadcast(answer)
         weights = answer[:-2].reshape(proposal.shape)[learner.rows.held]
@@ -230,10 +230,9 @@ class _Trainer:
 
     def _start(self) -> None:
         state = self._live_state()
-        record = {}
-        if self.is_root:
-            record = self.supervisor.start(network_at(self.loop, self.settings.changes, 0), state)
-        self._commit(record)
+        loop, changes = self.loop, self.settings.changes
+        record = self.communicator.at_root(lambda: self.supervisor.start(network_at(loop, changes, 0), state))
+        self._commit(record or {})
 
     def _restore_node_data(self, arrays: dict[str, Array]) -> None:
         """Hand each process its nodes' rows of the root's checkpoint."""
@@ -253,9 +252,7 @@ class _Trainer:
             return None
         network = network_at(self.loop, self.settings.changes, epoch)
         self.learner.connect(network)
-        if not self.is_root:
-            return None
-        return self.supervisor.change(epoch, network, state) | {"events": events}
+        return self.communicator.at_root(lambda: self.supervisor.change(epoch, network, state) | {"events": events})
 
     def _is_plant_live(self, state: Array) -> bool:
         """Whether the first sample is under the live guarantee, and so may not be started afresh."""

@@ -87,7 +87,7 @@ def check(certificate: Certificate, loop: AnyLoop | None = None) -> Check:
         how = difference(certificate.loop, loop)
         return Check(False, f"The certificate is about another loop: {how}.", "same_loop")
     with np.errstate(all="ignore"), blas_threads(certificate.P):
-        refusal = _first_fault(certificate) if certificate.pieces is None else _first_fault_in_pieces(certificate)
+        refusal = first_fault(certificate) if certificate.pieces is None else _first_fault_in_pieces(certificate)
     if refusal is not None:
         return refusal
     reason = "Every claim of the certificate is proved, with rounding errors bounded."
@@ -110,9 +110,10 @@ def check(certificate: Certificate, loop: AnyLoop | None = None) -> Check:
     return Check(True, reason)
 
 
-def _first_fault(certificate: Certificate) -> Check | None:
+def first_fault(certificate: Certificate, is_tested: Array | None = None) -> Check | None:
+    """The first rule that one proof breaks. `is_tested` is for `by_nodes`."""
     try:
-        proof = Proof(certificate)
+        proof = Proof(certificate, is_tested)
     except TooLarge as error:
         return Check(False, f"The proof is too large to check: {error}.", RULES[0].__name__)
     fault = _first_broken(RULES, proof)
@@ -124,7 +125,7 @@ def _first_fault(certificate: Certificate) -> Check | None:
 def _first_fault_in_pieces(certificate: Certificate) -> Check | None:
     parts = certificate.parts()
     for k, part in enumerate(parts):
-        if (fault := _first_fault(part)) is not None:
+        if (fault := first_fault(part)) is not None:
             return replace(fault, reason=f"{fault.reason[:-1]}, in piece {k}.")
     return _first_broken(PIECE_RULES, certificate, parts)
 

@@ -113,12 +113,15 @@ class Ball:
     def __matmul__(self, other: "Ball") -> "Ball":
         if not sparse.issparse(self.mid):
             return self._product(other, self.mid.shape[-1], np.matmul)
-        left, right = self.size, other.size
-        if sparse.issparse(right):
-            work = np.bincount(left.indices, minlength=left.shape[1]) @ np.diff(right.indptr).astype(float)
-            if work > max(5e7, 200.0 * (left.nnz + right.nnz)):
+        left = self.mid.tocsr(), self.rad.tocsr()
+        if sparse.issparse(other.mid):
+            right = other.mid.tocsr(), other.rad.tocsr()
+            reads = np.maximum(*(np.bincount(part.indices, minlength=part.shape[1]) for part in left))
+            lengths = np.maximum(*(np.diff(part.indptr) for part in right))
+            if reads @ lengths.astype(float) > max(5e7, 200.0 * (reads.sum() + lengths.sum())):
                 raise TooLarge("a node with very many neighbours makes the inequality dense")
-        return self._product(other, int(np.diff(left.indptr).max(initial=1)), lambda a, b: a @ b)
+        terms = max(int(np.diff(part.indptr).max(initial=1)) for part in left)
+        return self._product(other, terms, lambda a, b: a @ b)
 
     def _product(self, other: "Ball", terms: int, times: Any) -> "Ball":
         right = _lifted(abs(other.mid))

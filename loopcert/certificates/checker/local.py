@@ -5,17 +5,23 @@ With s = L u / ρ, z = gain·h + w and w = c v, the loop is a matrix G from (u, 
 Cauchy-Schwarz, ‖G‖ ≤ 1 if Σ_c g_ic g_icᵀ / γ_ic ≺ I at each node i, for shares with Σ_i γ_ic ≤ 1 in each column c.
 """
 
+from collections.abc import Iterator
+
 import numpy as np
 from scipy import sparse
 
 from loopcert.certificates.certificate import Local
 from loopcert.certificates.checker.balls import Ball, down, identity, up
 from loopcert.certificates.checker.definite import positive_floor
-from loopcert.certificates.checker.proof import Proof, require
-from loopcert.systems.matrices import Array, block_diagonal
+from loopcert.certificates.checker.proof import Proof, Refused, require
+from loopcert.systems.matrices import Array, Matrix, block_diagonal, diagonal_blocks
 
 _ROOM = 1e-6
 """L and R are larger than they need be by this share, so that rounding allows the proof that they are large enough."""
+_NODES_AT_ONCE = 2000
+"""This bounds the memory, and keeps the work in the cache."""
+_HUGE = 1e100
+"""Entries are cut to this before a failed node is looked for, so that nothing overflows."""
 
 
 def decrease_node_by_node(proof: Proof, local: Local) -> None:
@@ -35,18 +41,43 @@ def decrease_node_by_node(proof: Proof, local: Local) -> None:
     c = 1 / np.sqrt(2 * cert.multipliers.mu)
     require((c > 0) & (c < np.inf), "the sector multiplier of neuron {} is not positive")
     spread = (Ball.exact(cert.sector) - Ball.exact(proof.gain)).size.max(axis=0)
-    G = Ball.grid([[R @ proof.following()], [proof.h.scale_rows(Ball.exact(up(spread / c)))]])
-    per_rate = Ball.between(down(1 / np.float64(cert.rate)), up(1 / np.float64(cert.rate)))
-    G = Ball.grid([[G[:, :n] @ (L * per_rate), G[:, n:] @ proof.stored(sparse.diags_array(c))]])
-
     shares, row_nodes = sparse.csr_array(local.shares), np.concatenate([column_nodes, local.owners])
     require(Ball.exact(abs(shares).T).row_sums().high <= 1, "the shares of column {} exceed one")
-    require(np.isfinite(G.size.data), "the scaled loop is out of the range of floating point")
-    rows, columns = G.size.nonzero()
-    share = shares[row_nodes[rows], columns]
-    require(share > 0, "a node has no share of something that acts on it")
-    gap = identity(n + proof.q, True) - shared_squares(G, rows, columns, row_nodes, share)
-    require(positive_floor(gap, row_nodes) is not None, "the inequality does not hold at every node")
+
+    is_tested = proof.is_tested[row_nodes]
+    h = proof.h[np.flatnonzero(is_tested[n:])].scale_rows(Ball.exact(up(spread / c)[is_tested[n:]]))
+    G = Ball.grid([[R[np.flatnonzero(is_tested[:n])] @ proof.following()], [h]])
+    per_rate = Ball.between(down(1 / np.float64(cert.rate)), up(1 / np.float64(cert.rate)))
+    G = Ball.grid([[G[:, :n] @ (L * per_rate), G[:, n:] @ proof.stored(sparse.diags_array(c))]])
+    row_nodes = row_nodes[is_tested]
+    for rows in _batches(row_nodes):
+        _test_nodes(G[rows.ravel()], row_nodes[rows[:, 0]], shares)
+
+
+def _batches(row_nodes: Array) -> Iterator[Array]:
+    """Every row once, in tables that have a line for each node with all of its rows."""
+    order = np.argsort(row_nodes, kind="stable")
+    counts = np.bincount(row_nodes)[row_nodes[order]]
+    for count in np.unique(counts):
+        table = order[counts == count].reshape(-1, count)
+        yield from (table[start : start + _NODES_AT_ONCE] for start in range(0, len(table), _NODES_AT_ONCE))
+
+
+def _test_nodes(G: Ball, nodes: Array, shares: Matrix) -> None:
+    """The inequality of each of these nodes, which have equally many rows of G, one node after the other."""
+    sizes = G.size
+    require(np.isfinite(sizes.data), "the scaled loop is out of the range of floating point")
+    rows, columns = sizes.nonzero()
+    if not len(rows):
+        return
+    owners = np.arange(sizes.shape[0]) // (sizes.shape[0] // len(nodes))
+    share = shares[nodes[owners[rows]], columns]
+    if not (share > 0).all():
+        raise Refused(f"node {nodes[owners[rows[share.argmin()]]]} has no share of something that acts on it")
+    gap = identity(len(owners), True) - shared_squares(G, rows, columns, owners, share)
+    if positive_floor(gap, owners) is None:
+        least = np.linalg.eigvalsh(np.nan_to_num(diagonal_blocks(gap.mid, len(nodes))).clip(-_HUGE, _HUGE))[:, 0]
+        raise Refused(f"the inequality does not hold at node {nodes[least.argmin()]}")
 
 
 def shared_squares(T: Ball, rows: Array, columns: Array, row_nodes: Array, share: Array) -> Ball:

@@ -30,6 +30,8 @@ def equilibrium(proof: Proof) -> None:
         return
     is_named = all(not f.is_class for f in proof.model.groups)
     require(is_named, "a class of functions has no common equilibrium")
+    is_static = all(nonlinearity.enclosure(f).is_static and not f.function.is_uncertain for f in proof.model.groups)
+    require(is_static or not proof.sparse, "off the origin, a sparse P takes no a·b and nothing uncertain")
     is_inside = proof.enclosure.image < proof.cert.equilibrium_radius
     require(is_inside, "no equilibrium is proved within the stated radius (entry {})")
 

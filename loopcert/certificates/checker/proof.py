@@ -36,8 +36,10 @@ class Proof:
     same inequality, and the middle of the sector gives the best conditioned one.
     """
 
-    def __init__(self, certificate: Certificate) -> None:
+    def __init__(self, certificate: Certificate, is_tested: Array | None = None) -> None:
         self.cert = certificate
+        self.is_tested = np.ones(certificate.loop.nodes, dtype=bool) if is_tested is None else is_tested
+        """The nodes whose inequality of a local proof is tested here: all, unless other processes test the rest."""
         self.sparse = sparse.issparse(certificate.P)
         self.model = rebuild(certificate.loop.circuit, certificate.loop.plant_states, self.sparse)
         self.P = Ball.exact(certificate.P)

@@ -17,50 +17,70 @@ _MOST_PATHS, _MOST_PATHS_A_ROW = 4e7, 500.0
 """The most paths through neurons, about 2 GB, unless there are so few for each state and neuron."""
 _MOST_OWNED = 64
 """Every node's block is as large as the largest."""
+_MOST_BLOCKS = 8192
+"""So many are worked on at once, which keeps them in the cache."""
 
 
 @dataclass(frozen=True, eq=False)
 class Blocks:
-    """Blocks of one width. Each acts on its `target` node and reads some `columns` of M, at `place` in its data."""
+    """Blocks of one width. Each acts on the node `Links.nodes[target]`, and reads some `columns` of M.
+
+    Those are states of the node `source`, or else one neuron. `entries` are their places among all blocks' columns.
+    """
 
     target: Array
     columns: Array
-    place: slice
+    source: Array | None
+    entries: slice
+    rows: int
     to_targets: Matrix
-    """The sum over each node's blocks."""
+    """The sum over each node's blocks, from the first target to the last."""
 
     def of(self, data: Array) -> Array:
         """Their part of M's data, transposed, in the shape (blocks, width, rows of a node)."""
-        return data[self.place].reshape(*self.columns.shape, -1)
+        return data.reshape(-1, self.rows)[self.entries].reshape(*self.columns.shape, -1)
 
 
 class Links:
-    """Blocks that read a node's plant state, those that read its memory too, and those that read one neuron."""
+    """The rows of M for the nodes that are held, and for the neurons that act on them.
 
-    def __init__(self, layout: Layout) -> None:
+    `nodes` have such rows, and `is_tested` marks the held ones among them. Each of their `neurons` has the row `slots`
+    of the node `nodes[places]`. The `parts` read a node's plant state, or its memory too, or one neuron.
+    """
+
+    def __init__(self, layout: Layout, is_held: Array) -> None:
         self.layout, lure = layout, layout.lure
         n, size = lure.states, layout.size
-        direct = sparse.block_array([[layout.A, layout.B], [layout.C, layout.D]], format="csr")
-        pattern = _pattern(direct, layout)
         self.owners = _owners(layout)
-        by_owner = np.argsort(self.owners, kind="stable")
         counts = np.bincount(self.owners, minlength=layout.nodes)
-        self.slots = np.empty(lure.neurons, dtype=int)
-        self.slots[by_owner] = size + np.arange(lure.neurons) - np.repeat(np.cumsum(counts) - counts, counts)
-        self.rows = size + int(counts.max())
         if counts.max() > _MOST_OWNED:
             raise Undecided(f"A local proof takes up to {_MOST_OWNED} neurons a node, not {counts.max():,}.")
+        self.rows = size + int(counts.max())
+        slots = np.empty(lure.neurons, dtype=int)
+        firsts = np.repeat(np.cumsum(counts) - counts, counts)
+        slots[np.argsort(self.owners, kind="stable")] = size + np.arange(lure.neurons) - firsts
         self._row_nodes = np.concatenate([np.arange(n) // size, self.owners])
-        self._row_slots = np.concatenate([np.arange(n) % size, self.slots])
+        self._row_slots = np.concatenate([np.arange(n) % size, slots])
 
-        self.kinds = self._kinds(pattern.tocoo())
-        keys = np.concatenate([self._key(kind.target[:, None], kind.columns).ravel() for kind in self.kinds])
-        self._order = np.argsort(keys)
+        direct = sparse.block_array([[layout.A, layout.B], [layout.C, layout.D]], format="csr")
+        is_needed = is_held[self._row_nodes]
+        for _ in lure.layers:
+            is_needed[n:] |= (abs(direct).T @ is_needed)[n:] > 0
+        direct = scale_rows(1.0 * is_needed, direct)
+        direct.eliminate_zeros()
+        self.nodes = np.unique(self._row_nodes[is_needed])
+        self.is_tested, self.neurons = is_held[self.nodes], np.flatnonzero(is_needed[n:])
+        self.places, self.slots = np.searchsorted(self.nodes, self.owners[self.neurons]), slots[self.neurons]
+
+        pattern = _pattern(direct, layout)
+        self.parts = self._parts(pattern.tocoo())
+        by_part = [self._key(self.nodes[part.target, None], part.columns).ravel() for part in self.parts]
+        keys = np.concatenate([np.arange(0), *by_part])
+        self._order = np.argsort(keys, kind="stable")
         self._keys = keys[self._order]
         entries = direct.tocoo()
-        is_set = entries.data != 0
         self.direct = np.zeros(len(keys) * self.rows)
-        self.direct[self._places(entries.row[is_set], entries.col[is_set])] = entries.data[is_set]
+        self.direct[self._places(entries.row, entries.col)] = entries.data
         self._paths = [self._paths_through(layer, pattern) for layer in lure.layers]
 
     def closed(self, gain: Array) -> Array:
@@ -84,7 +104,7 @@ class Links:
         found = self._order[np.searchsorted(self._keys, self._key(self._row_nodes[rows], columns))]
         return found * self.rows + self._row_slots[rows]
 
-    def _kinds(self, pattern: Matrix) -> list[Blocks]:
+    def _parts(self, pattern: Matrix) -> list[Blocks]:
         layout, n = self.layout, self.layout.lure.states
         is_state = pattern.col < n
         keys = self._key(
@@ -96,14 +116,17 @@ class Links:
             (wide, layout.size),
             (np.unique(keys[~is_state]), 1),
         ]
-        kinds, start = [], 0
+        parts, start = [], 0
         for own_keys, width in chosen:
-            if count := len(own_keys):
-                target, first = np.divmod(own_keys, len(self._row_nodes))
-                place = slice(start, start + count * width * self.rows)
-                kinds.append(Blocks(target, first[:, None] + np.arange(width), place, adder(target, layout.nodes)))
-                start = place.stop
-        return kinds
+            for begin in range(0, len(own_keys), _MOST_BLOCKS):
+                nodes, first = np.divmod(own_keys[begin : begin + _MOST_BLOCKS], len(self._row_nodes))
+                target, count = np.searchsorted(self.nodes, nodes), len(nodes)
+                source = first // layout.size if first[0] < n else None
+                entries = slice(start, start + count * width)
+                adder = sparse.csr_array((np.ones(count), (target - target[0], np.arange(count))))
+                parts.append(Blocks(target, first[:, None] + np.arange(width), source, entries, self.rows, adder))
+                start = entries.stop
+        return parts
 
     def _paths_through(self, layer: Array, pattern: Matrix) -> "_Paths":
         neurons = self.layout.lure.states + layer
@@ -134,11 +157,6 @@ class _Paths:
         return sparse.csc_array((values, self.fixed.indices, self.fixed.indptr), self.fixed.shape)
 
 
-def adder(index: Array, count: int) -> Matrix:
-    """The matrix that adds each row of another into the row that `index` gives."""
-    return sparse.csc_array((np.ones(len(index)), index, np.arange(len(index) + 1)), shape=(count, len(index))).tocsr()
-
-
 def _pattern(direct: Matrix, layout: Layout) -> Matrix:
     """Layer by layer, whatever a neuron acts on also gets what that neuron reads."""
     pattern = sparse.csr_array(1.0 * (direct != 0))
@@ -167,5 +185,9 @@ def _owners(layout: Layout) -> Array:
     is_memory = np.arange(n) % layout.size >= layout.own
     by_links = scale_rows(1 / (2 + np.repeat(links, layout.size)), 1.0 * (moves != 0))
     scores = sparse.csr_array((by_links + scale_rows(1.0 * is_memory, 1.0 * (layout.B != 0))).T)
-    even = np.arange(lure.neurons) * layout.nodes // lure.neurons
-    return np.where(np.diff(scores.indptr) > 0, scores.argmax(axis=1) // layout.size, even)
+    owners = np.arange(lure.neurons) * layout.nodes // lure.neurons
+    entries = scores.tocoo()
+    best = np.lexsort([entries.col, -entries.data, entries.row])
+    neurons, firsts = np.unique(entries.row[best], return_index=True)
+    owners[neurons] = entries.col[best[firsts]] // layout.size
+    return owners

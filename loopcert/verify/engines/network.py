@@ -13,13 +13,13 @@ from loopcert.certificates.checker.dissection import node_order
 from loopcert.systems.matrices import Array
 from loopcert.verify import instability
 from loopcert.verify.engines.candidate import Candidate, Objective
-from loopcert.verify.engines.links import Links
 from loopcert.verify.engines.node_descent import NodeDescent
 from loopcert.verify.engines.nodewise import Layout
 from loopcert.verify.engines.product import find_product
 from loopcert.verify.engines.riccati import spread_of, warm_balance
 from loopcert.verify.engines.sampling import Sampler
 from loopcert.verify.engines.sharing import Sharer
+from loopcert.verify.engines.team import connected_team
 from loopcert.verify.equilibria.networks import with_wide_enclosure
 from loopcert.verify.instability import nominal_slopes
 from loopcert.verify.options import Options
@@ -96,12 +96,12 @@ def candidates(local: LocalLoop, options: Options, objective: Objective, radius:
     else:
         is_local = options.engine == "local" or warm.local is not None
         P, u = layout.blocks_of(warm.P), np.log(warm_balance(warm) / warm.rate**2) / 2
-    links = Links(layout) if is_local else None
+    team = connected_team(local.loop) if is_local else None
 
     def search(boxes: Boxes | None) -> _Search:
-        if links is None:
+        if team is None:
             return _Search(Sampler(local, layout, objective, boxes, P, u, margin), is_warm=warm is not None)
-        sharer = Sharer(local, links, objective, boxes, P, u, margin, None if warm is None else warm.local)
+        sharer = Sharer(local, layout, objective, boxes, P, u, margin, team, None if warm is None else warm.local)
         return _Search(sharer, is_warm=warm is not None)
 
     boxes = bounds.unbounded(local) if local.is_scale_free else None

@@ -6,10 +6,11 @@ import numpy as np
 from scipy import linalg, sparse
 from scipy.linalg import lapack
 
-from loopcert.certificates import Certificate, Multipliers, check
+from loopcert.certificates import Certificate, Multipliers
 from loopcert.systems.matrices import Array, Matrix, block_diagonal, dense, diagonal_blocks
 from loopcert.verify.engines.candidate import Candidate
 from loopcert.verify.engines.riccati import Channels
+from loopcert.verify.engines.team import check_together
 from loopcert.verify.equilibria.networks import with_wide_enclosure
 from loopcert.verify.search.noisy import with_noise
 from loopcert.verify.theorem import augmented_system, multiplier_matrix
@@ -38,7 +39,7 @@ def checked(local: LocalLoop, candidate: Candidate, cover: Array | None = None) 
             certificate = _certificate(local, paced, slack, cover)
             if local.loop.is_noisy:
                 certificate = with_noise(certificate)
-            verdict = check(certificate)
+            verdict = check_together(certificate)
             if verdict:
                 return certificate
             if verdict.rule == "product":

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import suppress
+from dataclasses import replace
 
 import numpy as np
 from scipy import sparse
@@ -10,6 +11,8 @@ from loopcert.certificates import Certificate
 from loopcert.systems import AnyLoop
 from loopcert.systems.matrices import Array
 from loopcert.verify import instability
+from loopcert.verify.engines import network
+from loopcert.verify.engines.team import team_at_work
 from loopcert.verify.equilibria.choice import follow_equilibrium
 from loopcert.verify.options import Options
 from loopcert.verify.result import Result
@@ -29,6 +32,9 @@ class Tracker:
     def __init__(
         self, loop: AnyLoop, previous: Certificate | None, cover: Array | None, *, is_smooth: bool, may_keep: bool
     ) -> None:
+        team = team_at_work(loop)
+        if team is not None and previous is not None and previous.local is not None:
+            team.prepare(loop)
         lure = loop.lure()
         if previous is None:
             self.local = LocalLoop.of(loop, box=cover)
@@ -57,13 +63,22 @@ class Tracker:
                     if isinstance(answer := assembly.checked(local, candidate, self.cover), Certificate):
                         yield answer
         for objective in ("feasible", "volume") if thorough else ("feasible",):
-            result = judge(local, self._options(objective, rate if is_stable else least_rate, least_rate))
+            result = self._judged(self._options(objective, rate if is_stable else least_rate, least_rate))
             if result.certificate is not None:
                 yield result.certificate
                 continue
             self.failure = result
             if self.cover is None or not is_stable:
                 return
+
+    def _judged(self, options: Options) -> Result:
+        """A team starts with the proof that it can divide, and takes a central one only if it finds none."""
+        local = self.local
+        if self.is_sparse and self.previous is None and team_at_work(local.loop) and not network.obstacle(local):
+            result = judge(local, replace(options, engine="local"), radius=self.radius)
+            if result.verdict != "undecided":
+                return result
+        return judge(local, options, radius=self.radius)
 
     def _options(self, objective: str, rate: float | None, least_rate: float | None) -> Options:
         """Only a dense search over boxes can trade region for the faster rate."""

@@ -30,11 +30,15 @@ def judge(
     *,
     effort: float = 1.0,
     on_interrupt: Callable[[], None] | None = None,
+    radius: float | None = None,
 ) -> Result:
-    """The verdict. With `on_interrupt`, Ctrl-C calls that and ends the search as the deadline does."""
+    """The verdict. With `on_interrupt`, Ctrl-C calls that and ends the search as the deadline does.
+
+    `radius` is the spectral radius at the nominal slopes, if the caller has it.
+    """
     if options.objective == "disturbance":
         return _most_tolerant(local, options, deadline, effort, on_interrupt)
-    result = _judged(local, options, _selection(local, options, deadline, effort), on_interrupt)
+    result = _judged(local, options, _selection(local, options, deadline, effort), on_interrupt, radius)
     return _placed(local, result)
 
 
@@ -86,13 +90,17 @@ def _placed(local: LocalLoop, result: Result) -> Result:
 
 
 def _judged(
-    local: LocalLoop, options: Options, selection: Selection, on_interrupt: Callable[[], None] | None
+    local: LocalLoop,
+    options: Options,
+    selection: Selection,
+    on_interrupt: Callable[[], None] | None,
+    known_radius: float | None = None,
 ) -> Result:
     radius, stopped = None, None
     try:
         selection.consider(nearby.warm_start(local, options, selection.objective.rate))
         if selection.certificate is None:
-            radius = instability.spectral_radius(local.lure, instability.nominal_slopes(local))
+            radius = known_radius or instability.spectral_radius(local.lure, instability.nominal_slopes(local))
             if (mode := instability.find_unstable_mode(local, radius)) is not None:
                 return reasons.unstable(local, mode, radius)
             if local.equilibrium.obstacle is not None:

@@ -1,0 +1,93 @@
+"""The ranks of an MPI job as the gate's team. The root decides all, so their rounding cannot make them part ways."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Concatenate, cast
+
+import numpy as np
+from mpi4py import MPI
+
+from loopcert.systems import AnyLoop
+from loopcert.systems.matrices import Array
+from loopcert.training.messages import Channel
+from loopcert.verify.engines.team import Answer, Arguments, Member, Team
+from loopcert.verify.result import Undecided
+
+_PIECE = 2**30
+"""MPI counts in 32 bits, so a longer message goes in pieces."""
+
+
+class Ranks(Team):
+    """The root is `leading` while the others `serve`. They have a communicator of their own."""
+
+    def __init__(self, is_held: Array) -> None:
+        super().__init__(is_held)
+        self.world, self.channel = MPI.COMM_WORLD.Dup(), Channel()
+
+    def ask(
+        self, job: Callable[Concatenate[Member, Arguments], Answer], *given: Arguments.args, **named: Arguments.kwargs
+    ) -> list[Answer]:
+        """If any rank fails, the search does, once all have answered."""
+        self._broadcast(self.channel.pack([job.__name__, given, named]))
+        outcomes = [_attempt(lambda: job(self.member, *given, **named))]
+        outcomes += [cast(_Outcome, self.channel.unpack(self._receive(rank))) for rank in range(1, self.world.size)]
+        for _, failure, nodes in outcomes:
+            if failure is not None:
+                raise Undecided(failure, tuple(nodes))
+        return [cast(Answer, answer) for answer, _, _ in outcomes]
+
+    def prepare(self, loop: AnyLoop) -> None:
+        """They build the loop while the root is busy with it."""
+        self._broadcast(self.channel.pack([Member.prepare.__name__, [loop], {}]))
+
+    @contextmanager
+    def leading(self) -> Iterator[None]:
+        """At its end the others stop serving."""
+        with super().leading():
+            yield
+        self._broadcast(self.channel.pack(None))
+
+    def serve(self) -> None:
+        """Do the root's jobs until it has no more."""
+        while isinstance(order := self.channel.unpack(self._broadcast(np.empty(0, np.uint8))), list):
+            name, given, named = order
+            outcome = _attempt(lambda: getattr(self.member, name)(*given, **named))  # noqa: B023  (It runs at once.)
+            if name != Member.prepare.__name__:
+                self._send(self.channel.pack(outcome))
+
+    def _broadcast(self, content: Array) -> Array:
+        length = np.array([len(content)], dtype=np.int64)
+        self.world.Bcast(length)
+        content = content if self.world.rank == 0 else np.empty(length[0], np.uint8)
+        for piece in _pieces(content):
+            self.world.Bcast(piece)
+        return content
+
+    def _send(self, content: Array) -> None:
+        for piece in (np.array([len(content)], dtype=np.int64), *_pieces(content)):
+            self.world.Send(piece, 0)
+
+    def _receive(self, rank: int) -> Array:
+        length = np.empty(1, dtype=np.int64)
+        self.world.Recv(length, rank)
+        content = np.empty(length[0], np.uint8)
+        for piece in _pieces(content):
+            self.world.Recv(piece, rank)
+        return content
+
+
+_Outcome = tuple[object, str | None, tuple[int, ...]]
+"""An answer, or why there is none and the nodes to blame."""
+
+
+def _attempt(work: Callable[[], object]) -> _Outcome:
+    try:
+        return work(), None, ()
+    except Undecided as failure:
+        return None, str(failure), failure.nodes
+    except Exception as error:  # As in one process, a crash costs this step and no more.
+        return None, f"The search failed ({type(error).__name__}: {error}).", ()
+
+
+def _pieces(content: Array) -> list[Array]:
+    return [content[start : start + _PIECE] for start in range(0, len(content), _PIECE)]

@@ -1,0 +1,106 @@
+"""The processes that divide a local proof's nodes among them. One leads: it decides all, and gives the others jobs."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from typing import Concatenate, ParamSpec, TypeVar
+
+import numpy as np
+
+from loopcert.certificates import Certificate, Check, check
+from loopcert.certificates.checker import by_nodes
+from loopcert.systems import AnyLoop
+from loopcert.systems.matrices import Array, Matrix
+from loopcert.verify.engines.links import Links
+from loopcert.verify.engines.node_tests import NodeTests, Point
+from loopcert.verify.engines.nodewise import Layout
+
+Arguments = ParamSpec("Arguments")
+Answer = TypeVar("Answer")
+
+
+class Member:
+    """One process, with a mark on each node that it holds. Its methods are the jobs."""
+
+    tests: NodeTests
+    """Set by `connect`."""
+
+    def __init__(self, is_held: Array) -> None:
+        self.is_held = is_held
+
+    def prepare(self, loop: AnyLoop) -> None:
+        """Do ahead what all jobs on this loop need."""
+        loop.lure()
+
+    def connect(self, loop: AnyLoop) -> None:
+        """Search on this loop from now on."""
+        self.tests = NodeTests(Links(Layout(loop.lure()), self.is_held))
+
+    def start(self, point: Point, shares: Matrix | None) -> Array:
+        """See `NodeTests`."""
+        return self.tests.start(point, shares)
+
+    def gradient(self, point: Point, totals: Array, squarings: int, level: float) -> tuple[Array, ...]:
+        """See `NodeTests`."""
+        return self.tests.gradient(point, totals, squarings, level)
+
+    def norms(self, point: Point, totals: Array) -> Array:
+        """See `NodeTests`."""
+        return self.tests.norms(point, totals)
+
+    def proof(self, totals: Array) -> tuple[Array, Matrix]:
+        """The owners of all neurons, and the shares of the held nodes."""
+        return self.tests.links.owners, self.tests.shares(totals)
+
+    def check(self, certificate: Certificate) -> by_nodes.Report:
+        """The checker's report on the held nodes."""
+        return by_nodes.report(certificate, self.is_held)
+
+
+class Team:
+    """One process that holds every node. `training.ranks.Ranks` spreads them over several."""
+
+    def __init__(self, is_held: Array) -> None:
+        self.member = Member(is_held)
+
+    def ask(
+        self, job: Callable[Concatenate[Member, Arguments], Answer], *given: Arguments.args, **named: Arguments.kwargs
+    ) -> list[Answer]:
+        """Each member's answer."""
+        return [job(self.member, *given, **named)]
+
+    def prepare(self, loop: AnyLoop) -> None:
+        """Let the others get ready for jobs on this loop, and do not wait for them."""
+
+    @contextmanager
+    def leading(self) -> Iterator[None]:
+        """A scope in which this team does the work on local proofs."""
+        token = _at_work.set(self)
+        try:
+            yield
+        finally:
+            _at_work.reset(token)
+
+
+_at_work: ContextVar[Team | None] = ContextVar("team", default=None)
+
+
+def team_at_work(loop: AnyLoop) -> Team | None:
+    """The team that the caller leads, if it can take this loop."""
+    team = _at_work.get()
+    return team if team is not None and len(team.member.is_held) == loop.nodes and not loop.is_uncertain else None
+
+
+def connected_team(loop: AnyLoop) -> Team:
+    """That team, or else this process alone, ready to search on the loop."""
+    team = team_at_work(loop) or Team(np.ones(loop.nodes, dtype=bool))
+    team.ask(Member.connect, loop)
+    return team
+
+
+def check_together(certificate: Certificate) -> Check:
+    """The checker's verdict, from the team's reports if there is a team and the proof is local."""
+    team = team_at_work(certificate.loop)
+    if team is None or not by_nodes.can_be_divided(certificate):
+        return check(certificate)
+    return by_nodes.verdict(certificate, team.ask(Member.check, certificate))
