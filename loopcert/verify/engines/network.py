@@ -41,6 +41,8 @@ class _Round(NamedTuple):
 
 _WARM_ROUND = _Round(15, 0.02, 0.3, 0.1)
 """A warm start is nearly feasible, so a few short steps come first."""
+_STALE_ROOM = 0.25
+"""A start with this share of the margin to spare is not kept, since descent will find a larger region."""
 _FIRST_ROUNDS = (
     _Round(50, 0.15, 0.3, 0.1),
     _Round(80, 0.08, 0.3, 0.05),
@@ -113,7 +115,7 @@ def candidates(local: LocalLoop, options: Options, objective: Objective, radius:
     if may_be_global and instability.may_be_global(local, objective.rate):
         yield from search(bounds.unbounded(local)).first()
     bounded = search(boxes)
-    yield from bounded.first()
+    yield from bounded.first() if warm is None or warm.local is None else bounded.unchanged()
     if bounded.found is None:
         if not objective.out_of_time:
             raise bounded.failure(options)
@@ -145,6 +147,15 @@ class _Search:
             if self.sampler.objective.out_of_time or has_stalled:
                 return
             best = self.norm
+
+    def unchanged(self) -> Iterator[Candidate]:
+        """The start as it is if that will do, which costs one pass over the nodes. Else `first`."""
+        found = self._look(_WARM_ROUND.room)
+        if found is not None and self.norm > 1 - _STALE_ROOM * self.sampler.margin:
+            yield found
+            return
+        self.found = None
+        yield from self.first()
 
     def grown(self) -> Iterator[Candidate]:
         """Go to the edge of the feasible set, and back off until ‖G‖ is below one."""
