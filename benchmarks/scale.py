@@ -1,20 +1,73 @@
-"""Large networks: certificates, gated epochs, and ranks."""
+"""Large networks: certificates, any graph, 100,000 nodes, gated epochs, and ranks."""
 
+import argparse
 import importlib.util
 import json
 import os
 import subprocess
 import sys
+import tempfile
 import time
+from contextlib import nullcontext
 from pathlib import Path
 
 import networkx as nx
-from harness import isolated, oscillators, reference_cases, row, summary, table
+import numpy as np
+from harness import available, isolated, oscillators, print_machine, row, summary, table, timed
 
 import loopcert
 
 GENTLE = {"learning_rate": 0.005, "consensus": 0.0}
 """The reference loops are trained already."""
+GRAPHS = {
+    "scale-free": lambda nodes: nx.barabasi_albert_graph(nodes, 2, seed=0),
+    "small-world": lambda nodes: nx.watts_strogatz_graph(nodes, 4, 0.1, seed=0),
+    "regular": lambda nodes: nx.random_regular_graph(4, nodes, seed=0),
+    "star": lambda nodes: nx.star_graph(nodes - 1),
+}
+ENGINES = {
+    "unstable30": ("auto", "network", "local"),
+    "mesh100": ("auto", "network", "local"),
+    "chain1000": ("auto", "local"),
+    "mesh1024": ("auto", "local"),
+    "mesh10000": ("auto", "local"),
+}
+ROWS = (*ENGINES, *GRAPHS, "growth", "gate", "ranks")
+
+
+def certificates(cases, names):
+    table("Loop", "Engine", "Time (s)", "Memory (GB)", "Mean radius", "One node", "All nodes", "Product")
+    runs = [(name, engine) for name in names if name in ENGINES and available(cases, name) for engine in ENGINES[name]]
+    for name, engine in runs + [(name, "auto") for name in names if name in GRAPHS]:
+        loop = oscillators(GRAPHS[name](10_000)) if name in GRAPHS else cases / f"{name}.npz"
+        figures, seconds, memory = isolated(summary, loop, {"engine": engine})
+        if figures["verdict"] != "certified":
+            row(name, f"{engine}: {figures['verdict']}", seconds, memory, "", "", "", "")
+            continue
+        radii = (figures[key] for key in ("mean_radius", "one_node_radius", "all_nodes_radius"))
+        row(name, figures["engine"], seconds, memory, *radii, "yes" if figures["product"] else "no")
+
+
+def round_trip(nodes, objective):
+    """The times to certify a scale-free graph, to save that, and to load and check it; and the file's size in MB."""
+    result, search = timed(loopcert.certify, oscillators(GRAPHS["scale-free"](nodes)), objective=objective)
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder) / "certificate.json"
+        _, saving = timed(result.certificate.save, path)
+        del result
+        verdict, checking = timed(lambda: loopcert.check(loopcert.load_certificate(path)))
+        assert verdict, verdict.reason
+        return search, saving, checking, search + saving + checking, path.stat().st_size / 1e6
+
+
+def growth(objective):
+    table("Scale-free nodes", "Certify (s)", "Save (s)", "Load and check (s)", "In all (s)", "File (MB)", "Memory (GB)")
+    seen = []
+    for nodes in (10_000, 100_000):
+        figures, _, memory = isolated(round_trip, nodes, objective)
+        seen.append(np.array([*figures, memory]))
+        row(f"{nodes:,}", *seen[-1])
+    row("ratio", *seen[1] / seen[0])
 
 
 def gated_epoch(path):
@@ -24,11 +77,23 @@ def gated_epoch(path):
     return (times[-1] - times[0]) / 2 if times else 0.0
 
 
+def gate(cases):
+    table("A gated epoch", "Time (s)", "Memory (GB)")
+    small, large = (isolated(gated_epoch, cases / f"{name}.npz")[::2] for name in ("mesh1024", "mesh10000"))
+    row("mesh1024", *small)
+    row("mesh10000", *large)
+    row("ratio", large[0] / small[0], large[1] / small[1])
+
+
 def one_rank(path):
-    """Run under mpiexec. Prints an epoch's time without and with the gate, and the bytes that this rank sent in it."""
+    """Run under mpiexec. Prints an epoch's time without and with the gate, and the bytes that this rank's learner sent.
+
+    A rank alone leads a team of one, so that it uses the local proof as several do.
+    """
     from loopcert.threads import blas_threads
     from loopcert.training.learner import Learner
     from loopcert.training.trainer import communicator_for
+    from loopcert.verify.engines.team import Team
 
     loop, times = loopcert.load(path), []
     communicator = communicator_for(loop)
@@ -37,50 +102,43 @@ def one_rank(path):
         for epoch in range(1, 5):
             learner.adopt(learner.propose(epoch)[0], 1.0)
             times.append(time.perf_counter())
-    figures = [(times[-1] - times[0]) / 3, gated_epoch(path), getattr(communicator, "bytes_sent", 0) / 4]
+    del learner
+    with Team(np.ones(loop.nodes, dtype=bool)).leading() if len(communicator.nodes) == loop.nodes else nullcontext():
+        figures = [(times[-1] - times[0]) / 3, gated_epoch(path), getattr(communicator, "bytes_sent", 0) / 4]
     if communicator.is_root:
         print(json.dumps(figures))
 
 
+def ranks(cases):
+    table("Ranks on mesh10000", "Uncertified epoch (s)", "Gated epoch (s)", "Learner's messages (MB a rank and epoch)")
+    results, launcher = [], Path(sys.executable).with_name("mpiexec")
+    for count in ("1", "2"):
+        job = [sys.executable, __file__, "--rank", cases / "mesh10000.npz"]
+        command = [launcher if launcher.exists() else "mpiexec", "-n", count, *job]
+        printed = subprocess.check_output(command, env=os.environ | {"OPENBLAS_NUM_THREADS": "1"})
+        results.append(json.loads(printed))
+        row(count, *results[-1][:2], results[-1][2] / 1e6)
+    row("speed-up", results[0][0] / results[1][0], results[0][1] / results[1][1], "")
+
+
 def main():
-    cases = reference_cases(__doc__)
-    table("Loop", "Engine", "Time (s)", "Memory (GB)", "Mean radius", "One node", "All nodes", "Product")
-    seen = {}
-    runs = [(name, engine) for name in ("unstable30", "mesh100") for engine in ("auto", "network")]
-    for name, engine in runs + [(name, "auto") for name in ("chain1000", "mesh1024", "mesh10000")]:
-        figures, *seen[name] = isolated(summary, cases / f"{name}.npz", {"engine": engine})
-        radii = (figures[key] for key in ("mean_radius", "one_node_radius", "all_nodes_radius"))
-        row(name, figures["engine"], *seen[name], *radii, "yes" if figures["product"] else "no")
-    print(f"\nmesh10000 takes {seen['mesh10000'][0] / seen['mesh1024'][0]:.1f} times as long as mesh1024.")
-
-    table("10,000 nodes", "Verdict", "Time (s)", "Memory (GB)")
-    for name, graph in (("hub", nx.star_graph(9999)), ("random 4-regular", nx.random_regular_graph(4, 10_000, seed=0))):
-        figures, seconds, memory = isolated(summary, oscillators(graph))
-        row(name, figures["verdict"], seconds, memory)
-
-    table("A gated epoch", "Time (s)", "Memory (GB)")
-    small, large = (isolated(gated_epoch, cases / f"{name}.npz")[::2] for name in ("mesh1024", "mesh10000"))
-    row("mesh1024", *small)
-    row("mesh10000", *large)
-    row("ratio", large[0] / small[0], large[1] / small[1])
-
-    if importlib.util.find_spec("mpi4py"):
-        table("Ranks on mesh10000", "Uncertified epoch (s)", "Gated epoch (s)", "Messages from rank 0 (MB an epoch)")
-        results, launcher = [], Path(sys.executable).with_name("mpiexec")
-        for ranks in ("1", "2"):
-            command = [
-                launcher if launcher.exists() else "mpiexec",
-                "-n",
-                ranks,
-                sys.executable,
-                __file__,
-                "--rank",
-                cases / "mesh10000.npz",
-            ]
-            printed = subprocess.check_output(command, env=os.environ | {"OPENBLAS_NUM_THREADS": "1"})
-            results.append(json.loads(printed))
-            row(ranks, *results[-1][:2], results[-1][2] / 1e6)
-        row("speed-up", results[0][0] / results[1][0], results[0][1] / results[1][1], "")
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("rows", nargs="*", help=f"any of {', '.join(ROWS)}; by default all")
+    parser.add_argument("--cases", type=Path, help="the folder of reference loops; without it their rows are skipped")
+    parser.add_argument("--objective", default="feasible", choices=("feasible", "volume"), help="for growth")
+    given = parser.parse_args()
+    if unknown := sorted(set(given.rows) - set(ROWS)):
+        parser.error(f"unknown rows: {', '.join(unknown)}")
+    names, cases = given.rows or ROWS, given.cases
+    print_machine()
+    if any(name in ENGINES or name in GRAPHS for name in names):
+        certificates(cases, names)
+    if "growth" in names:
+        growth(given.objective)
+    if "gate" in names and available(cases, "mesh1024", "mesh10000"):
+        gate(cases)
+    if "ranks" in names and importlib.util.find_spec("mpi4py") and available(cases, "mesh10000"):
+        ranks(cases)
 
 
 if __name__ == "__main__":

@@ -66,11 +66,18 @@ def test_the_node_that_blocks_the_proof_is_named():
     assert (result.verdict, result.nodes[0]) == ("undecided", 77)
 
 
-@pytest.mark.parametrize("graph", [nx.star_graph(5000), nx.random_regular_graph(4, 5000, seed=0)])
-def test_graphs_that_fill_in_get_a_clear_refusal(graph):
-    result = lc.certify(network(graph))
-    assert result.verdict == "undecided"
-    assert "smaller parts" in result.reason
+@pytest.mark.parametrize("graph", [nx.star_graph(1200), nx.barabasi_albert_graph(2500, 2, seed=0)])
+def test_graphs_that_fill_in_get_a_local_proof(graph):
+    certificate = lc.certify(network(graph), objective="feasible").certificate
+    assert certificate.engine == "local"
+    assert_converges(certificate, lc.Region.of(certificate).boundary(4), steps=60)
+
+
+def test_a_hub_whose_input_acts_on_all_gets_a_clear_refusal():
+    loop = network(nx.star_graph(4000))
+    B = loop.plant.B + 0.1 * sparse.kron(loop.controller.S, np.eye(2))
+    result = lc.certify(lc.Loop(lc.Plant(loop.plant.A, B), loop.controller))
+    assert (result.verdict, result.nodes) == ("undecided", (0,))
 
 
 def test_the_gate_shortens_only_near_the_node_to_blame():

@@ -240,6 +240,21 @@ def assert_same_run(first, second):
 
 
 @pytest.mark.needs("mpi4py", "pymetis")
+def test_ranks_share_the_local_proof_of_a_large_network(tmp_path):
+    lc.save(mesh(8), tmp_path / "loop.npz")
+    change = '[[changes]]\nepoch = 2\naction = "fail"\nlink = [0, 1]'
+    (tmp_path / "setup.toml").write_text(f"epochs = 2\nhorizon = 4\nlearning_rate = 0.005\nconsensus = 0.0\n{change}")
+    job = ranks(2, "train", tmp_path / "loop.npz", "--config", tmp_path / "setup.toml", "--out", tmp_path / "run")
+    _, errors = job.communicate(timeout=200)
+    assert job.returncode == 0, errors
+    assert lc.check_run(tmp_path / "run")
+    for line in (tmp_path / "run" / "epochs.jsonl").read_text().splitlines():
+        record = json.loads(line)
+        assert record["step"] > 0
+        assert lc.load_certificate(tmp_path / "run" / record["certificate"]).engine == "local"
+
+
+@pytest.mark.needs("mpi4py", "pymetis")
 @pytest.mark.parametrize(
     ("count", "setup"), [(2, ""), (3, 'shared = true\n[[changes]]\nepoch = 2\naction = "fail"\nlink = [0, 1]')]
 )

@@ -48,6 +48,13 @@ def test_a_certificate_in_pieces_with_noise():
     assert certificate.residual == pytest.approx(0.0909, rel=1e-3)
 
 
+def test_a_local_proof_off_the_origin():
+    certificate = lc.load_certificate(V2 / "local.json")
+    assert certificate.local is not None and certificate.center.any()
+    assert lc.check(certificate)
+    assert_converges(certificate)
+
+
 def test_a_run_checks_and_resumes(tmp_path):
     run = shutil.copytree(V1 / "run", tmp_path / "run")
     assert lc.check_run(run).level == "live"
