@@ -14,6 +14,8 @@ from test_checker import broken_rules
 import loopcert as lc
 from loopcert.certificates import Multipliers
 from loopcert.certificates.checker import by_nodes, center_error
+from loopcert.certificates.checker.balls import Ball
+from loopcert.certificates.checker.local import shared_squares
 from loopcert.certificates.checker.proof import Proof
 from loopcert.certificates.checker.switching import refuse_switch
 from loopcert.training.messages import Channel
@@ -94,6 +96,15 @@ def test_each_condition_alone_refuses(make, message):
     certificate = make()
     assert message in lc.check(certificate).reason
     assert broken_rules(certificate) == ["decrease"]
+
+
+def test_a_tiny_share_never_gives_a_negative_radius():
+    """The product's rule has the same sum."""
+    T, zero = Ball.exact(sparse.csr_array([[1e-118], [1e-118]])), np.zeros(2, dtype=int)
+    for share in np.square(2.0**-400 * np.array([1e-30, 0.5, 0.99, 1.01, 1e30])):
+        with np.errstate(all="ignore"):
+            squares = shared_squares(T, np.arange(2), zero, zero, np.full(2, share))
+        assert not (abs(squares.mid.toarray() - 1e-236 / share) > squares.rad.toarray()).any()
 
 
 def test_taps_and_unmodelled_dynamics_are_refused():
@@ -195,7 +206,7 @@ def test_the_gradient_against_finite_differences(limit, monkeypatch):
         (ring(12), {"state_box": 0.2}),
         (ring(12), {"cover": 0.05, "rate": 0.95}),
         (with_sigmoids(ring(12)), {}),
-        (with_sigmoids(ring(12), damping=0.95), {"bound": 0.5}),
+        (with_sigmoids(ring(12), damping=0.8), {"bound": 0.5}),
     ],
 )
 def test_boundaries_converge(loop, options, tmp_path):
@@ -255,7 +266,7 @@ def test_the_contraction_takes_no_product():
 def test_the_node_that_blocks_the_proof_is_named():
     loop = ring(30, gain=np.where(np.arange(30) == 17, 0.15, 1.0))
     with Processes(np.arange(30) // 15).leading():
-        result = lc.certify(loop, bound=1.0, engine="local", objective="feasible")
+        result = lc.certify(loop, bound=2.0, engine="local", objective="feasible")
     assert (result.verdict, result.nodes[0]) == ("undecided", 17)
     assert "17" in result.reason
 

@@ -15,8 +15,11 @@ MAX_FRONT_ROWS = 6000
 """A front of this many rows takes 0.3 GB, and a few are alive at once."""
 
 
-def dissect(matrix: Matrix, owners: Array) -> list[tuple[Array, Array, int]]:
-    """Fronts in order of elimination, each as (its own rows, their border rows, its number of children)."""
+def dissect(matrix: Matrix, owners: Array, weight: float = 1.0) -> list[tuple[Array, Array, int]]:
+    """Fronts in order of elimination, each as (its own rows, their border rows, its number of children).
+
+    To foresee what a larger matrix needs, each row may stand for `weight` rows.
+    """
     rows = len(owners)
     members = sparse.csr_array((np.ones(rows), (owners, np.arange(rows))))
     pattern = sparse.csr_array((np.ones(matrix.nnz), matrix.indices, matrix.indptr), shape=matrix.shape)
@@ -24,12 +27,12 @@ def dissect(matrix: Matrix, owners: Array) -> list[tuple[Array, Array, int]]:
     done = np.zeros(rows, dtype=bool)
     fronts: list[tuple[Array, Array, int]] = []
     borders: list[Array] = []
-    for nodes, children in node_order(graph, rows / members.shape[0]):
+    for nodes, children in node_order(graph, weight * rows / members.shape[0]):
         own = _columns(members, nodes)
         done[own] = True
         touched = np.unique(np.concatenate([_columns(pattern, own), *(borders.pop() for _ in range(children))]))
         borders.append(touched[~done[touched]])
-        require_room(len(own) + len(borders[-1]))
+        require_room(weight * (len(own) + len(borders[-1])))
         fronts.append((own, borders[-1], children))
     return fronts
 

@@ -76,7 +76,8 @@ def _test_nodes(G: Ball, nodes: Array, shares: Matrix) -> None:
         raise Refused(f"node {nodes[owners[rows[share.argmin()]]]} has no share of something that acts on it")
     gap = identity(len(owners), True) - shared_squares(G, rows, columns, owners, share)
     if positive_floor(gap, owners) is None:
-        least = np.linalg.eigvalsh(np.nan_to_num(diagonal_blocks(gap.mid, len(nodes))).clip(-_HUGE, _HUGE))[:, 0]
+        blocks = np.nan_to_num(diagonal_blocks(gap.mid, len(nodes)), nan=-_HUGE).clip(-_HUGE, _HUGE)
+        least = np.linalg.eigvalsh(blocks)[:, 0]
         raise Refused(f"the inequality does not hold at node {nodes[least.argmin()]}")
 
 
@@ -88,6 +89,8 @@ def shared_squares(T: Ball, rows: Array, columns: Array, row_nodes: Array, share
     def spread(values: Array) -> sparse.csr_array:
         return sparse.csr_array((values, (rows, place)), shape=(len(row_nodes), len(pairs)))
 
-    entries = T[rows, columns] * Ball.between(down(1 / up(np.sqrt(share))), up(1 / down(np.sqrt(share))))
+    # `down` makes a tiny root negative. Its inverse must then be infinite, and not a bound of the wrong sign.
+    least_root = np.maximum(down(np.sqrt(share)), 0.0)
+    entries = T[rows, columns] * Ball.between(down(1 / up(np.sqrt(share))), up(1 / least_root))
     terms = Ball(spread(entries.mid), spread(entries.rad))
     return terms @ terms.T

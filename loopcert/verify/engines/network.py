@@ -9,7 +9,7 @@ from scipy import sparse
 
 from loopcert.certificates import Certificate, Multipliers
 from loopcert.certificates.checker.balls import TooLarge
-from loopcert.certificates.checker.dissection import node_order
+from loopcert.certificates.checker.dissection import dissect
 from loopcert.systems.matrices import Array
 from loopcert.verify import instability
 from loopcert.verify.engines.candidate import Candidate, Objective
@@ -67,6 +67,8 @@ _MOST_NODE_STATES = 200
 """Each step inverts every node's block, which is dense."""
 _MAX_PAIRS, _MAX_PAIRS_PER_ROW, _DENSE_ROWS = 4e7, 1000.0, 3000
 """The most entries of the LMI, about 2 GB while it is checked, unless it has so few a row or so few rows."""
+_FRONT_ROOM = 1.5
+"""The checker's fronts may be this much wider than those foreseen from the graph."""
 _MOST_FACTORED_ROWS = 200_000
 """Past this, even a mesh's factor grows much faster than the network."""
 
@@ -92,13 +94,12 @@ def candidates(local: LocalLoop, options: Options, objective: Objective, radius:
     )
     layout, margin = Layout(local.lure), max(objective.rate - radius, _LEAST_MARGIN)
     warm = options.warm_start if _fits(options.warm_start, local) else None
+    is_local = options.engine == "local" or (_fills_in(local, layout) if warm is None else warm.local is not None)
+    team = connected_team(local.loop) if is_local else None  # This refuses a dense closed loop before it is formed.
     if warm is None:
-        is_local = options.engine == "local" or _fills_in(local, layout)
         P, u = layout.local_lyapunov(nominal_slopes(local), radius), np.zeros(local.lure.neurons)
     else:
-        is_local = options.engine == "local" or warm.local is not None
         P, u = layout.blocks_of(warm.P), np.log(warm_balance(warm) / warm.rate**2) / 2
-    team = connected_team(local.loop) if is_local else None
 
     def search(boxes: Boxes | None) -> _Search:
         if team is None:
@@ -228,7 +229,7 @@ def _fills_in(local: LocalLoop, layout: Layout) -> bool:
     if entries > max(_MAX_PAIRS, _MAX_PAIRS_PER_ROW * len(owners)) and N * width > _DENSE_ROWS:
         return True
     try:
-        node_order(hears.T @ hears, width)
+        dissect(sparse.csr_array(hears.T @ hears), np.arange(N), _FRONT_ROOM * width)
     except TooLarge:
         return True
     return False
