@@ -23,6 +23,8 @@ _UNBOUNDED = ("bounds", "state_box", "disturbance", "input_limit", "envelope")
 """Fields that may hold infinities."""
 _SPARSE = ("P", "matrix", "shares")
 """Fields that may be sparse."""
+_MOST_BYTES = 4 * 2**30
+"""For the file, and for it once parsed. A local proof of 100,000 nodes takes about 1 GiB."""
 
 
 def load_certificate(path: str | os.PathLike[str]) -> Certificate:
@@ -46,7 +48,7 @@ def _document(path: str | os.PathLike[str]) -> object:
     with reading(path, "a certificate"), open(path, "rb") as stream:
         is_archive = stream.read(2) == b"PK"
     if not is_archive:
-        return read_json(path)
+        return read_json(path, _MOST_BYTES)
     epoch = EpochFile.of(path, read_npz(path))
     if epoch is None:
         raise InputError(f"{path} is not a certificate: expected a JSON file, or an epoch's file of a run.")

@@ -8,23 +8,23 @@ from typing import Any
 import numpy as np
 
 from loopcert.errors import InputError
-from loopcert.files.text import MAX_DEPTH, read_text, reading, require_size
+from loopcert.files.text import MAX_BYTES, MAX_DEPTH, read_text, reading, require_size
 
 _NUMBER_BYTES, _CONTAINER_BYTES = 32, 100
 """About what a parsed number takes, and a parsed list or object."""
 
 
-def read_json(path: str | os.PathLike[str]) -> object:
+def read_json(path: str | os.PathLike[str], limit: int = MAX_BYTES) -> object:
     """The value in a JSON file."""
-    text = read_text(path)
-    with reading(path, "JSON"):
-        return parse_json(text, str(path))
+    text = read_text(path, limit=limit)
+    with reading(path, "JSON", limit=limit):
+        return parse_json(text, str(path), limit)
 
 
-def parse_json(text: str, source: str) -> Any:
+def parse_json(text: str, source: str, limit: int = MAX_BYTES) -> Any:
     """The value in a JSON text from `source`."""
     containers = text.count("[") + text.count("{")
-    require_size(f"{source}, once parsed,", _NUMBER_BYTES * text.count(",") + _CONTAINER_BYTES * containers)
+    require_size(f"{source}, once parsed,", _NUMBER_BYTES * text.count(",") + _CONTAINER_BYTES * containers, limit)
     too_deep = InputError(f"{source} is nested deeper than the limit of {MAX_DEPTH} levels.")
     try:
         value = json.loads(text, object_pairs_hook=_unique)

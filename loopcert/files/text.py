@@ -27,21 +27,23 @@ _MARKS = (
 )
 
 
-def require_size(what: object, size: float) -> None:
-    """Refuse something larger than `MAX_BYTES`."""
-    if size > MAX_BYTES:
-        raise InputError(f"{what} takes {size / _GIB:,.1f} GiB or more; the limit is {MAX_BYTES / _GIB:g} GiB.")
+def require_size(what: object, size: float, limit: int = MAX_BYTES) -> None:
+    """Refuse something larger than the limit."""
+    if size > limit:
+        raise InputError(f"{what} takes {size / _GIB:,.1f} GiB or more; the limit is {limit / _GIB:g} GiB.")
 
 
 @contextmanager
-def reading(path: str | os.PathLike[str], expected: str, *, limited: bool = True) -> Iterator[None]:
+def reading(
+    path: str | os.PathLike[str], expected: str, *, limited: bool = True, limit: int = MAX_BYTES
+) -> Iterator[None]:
     """Turn whatever a parser raises on a damaged file into one message."""
     try:
         if os.path.exists(path) and not os.path.isfile(path):
             raise InputError(f"{path} is not a regular file; expected {expected}.")
         size = os.path.getsize(path)
         if limited:
-            require_size(path, size)
+            require_size(path, size, limit)
         yield
     except InputError:
         raise
@@ -62,9 +64,9 @@ def encoding_of(content: bytes) -> str:
     return encoding
 
 
-def read_text(path: str | os.PathLike[str], *, errors: str = "strict") -> str:
+def read_text(path: str | os.PathLike[str], *, errors: str = "strict", limit: int = MAX_BYTES) -> str:
     """A file's text, in the encoding that its start shows."""
-    with reading(path, "UTF-8 or UTF-16 text"), open(path, "rb") as stream:
+    with reading(path, "UTF-8 or UTF-16 text", limit=limit), open(path, "rb") as stream:
         content = stream.read()
         try:
             return content.decode(encoding_of(content), errors)

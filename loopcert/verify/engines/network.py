@@ -147,7 +147,8 @@ class _Search:
             has_stalled = self.norm - 1 > max(_PROGRESS * (best - 1), _NEAR_MISS * self.sampler.margin)
             if self.sampler.objective.out_of_time or has_stalled:
                 return
-            best = self.norm
+            if run is not _WARM_ROUND or not self.sampler.is_exact:  # Long steps first undo an exact warm round's gain.
+                best = self.norm
 
     def unchanged(self) -> Iterator[Candidate]:
         """The start as it is if that will do, which costs one pass over the nodes. Else `first`."""

@@ -42,6 +42,7 @@ class NodeDescent(ABC):
     solver: str
     pace = 1.0
     """The share of a round's steps that it needs. Exact gradients need fewer than sampled ones."""
+    is_exact = False
 
     def __init__(
         self,

@@ -28,6 +28,7 @@ class Sharer(NodeDescent):
 
     solver = "sharing"
     pace = 0.6
+    is_exact = True
 
     def __init__(
         self,
@@ -44,7 +45,8 @@ class Sharer(NodeDescent):
         R = self.root_of(P) if warm is None else np.linalg.inv(warm.axes)
         R[:, : layout.own, layout.own :] = 0
         super().__init__(local, layout, objective, boxes, R, u, margin)
-        self.team, self.norms = team, np.zeros(layout.nodes)
+        self.team, self.norms = team, np.full(layout.nodes, np.inf)
+        """Each node's norm, at the point where the worst of them was least."""
         G = self.settled()[0]
         self.totals: Array = np.sum(team.ask(Member.start, _point(G), warm and warm.shares), axis=0)
 
@@ -66,11 +68,13 @@ class Sharer(NodeDescent):
 
     def norm(self, G: Scaled, tolerance: float) -> float:
         """The worst node's, which is exact."""
-        self.norms = np.sum(self.team.ask(Member.norms, _point(G), self.totals), axis=0)
-        return float(self.norms.max())
+        norms = np.sum(self.team.ask(Member.norms, _point(G), self.totals), axis=0)
+        if norms.max() <= self.norms.max():
+            self.norms = norms
+        return float(norms.max())
 
     def blamed(self) -> tuple[int, ...]:
-        """Those that fail their own test."""
+        """Those that failed their own test when the search came nearest."""
         count = np.clip(np.count_nonzero(self.norms >= 1), 1, _MOST_BLAMED)
         return tuple(np.argsort(-self.norms, kind="stable")[:count].tolist())
 
