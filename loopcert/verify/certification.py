@@ -54,7 +54,8 @@ def certify(
         certificate is tried and then the bounds are searched.
     objective: "volume", "trace", "disturbance" for the largest tolerated one, or "feasible" for the first found.
     multiplier: "auto", "sector", "zames-falb" (the paper's) or a `ZamesFalb`.
-    engine: "auto", "riccati", "interior", "network", or "sdp" with the `solver` "clarabel", "scs" or "mosek".
+    engine: "auto", "riccati", "interior", "network", "local", or "sdp" with the `solver` "clarabel", "scs" or
+        "mosek".
     rate: a decay rate to demand: the proved bound on the distance must shrink by this factor a step.
     cover: a box of states that the region must hold. The region is then shaped to the box.
     time_limit: seconds after which the search stops, as it does on Ctrl-C, and the best candidate is checked.
