@@ -45,7 +45,7 @@ def load_certificate(path: str | os.PathLike[str]) -> Certificate:
 
 
 def _document(path: str | os.PathLike[str]) -> object:
-    with reading(path, "a certificate"), open(path, "rb") as stream:
+    with reading(path, "a certificate", limit=_MOST_BYTES), open(path, "rb") as stream:
         is_archive = stream.read(2) == b"PK"
     if not is_archive:
         return read_json(path, _MOST_BYTES)
