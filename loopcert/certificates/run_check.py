@@ -136,15 +136,18 @@ class _Walk:
         old_loop, old = self.loop, self.certificate
         self.files = files
         self.certificate = None
-        self.loop = None if record["loop"] is None else load(self.history.path(record["loop"]))
-        if record["certificate"] is None or self.loop is None:
+        new = None if record["certificate"] is None else load_certificate(self.history.path(record["certificate"]))
+        if new is not None and record["loop"] == record["certificate"]:  # An epoch's file holds one loop.
+            self.loop = new.loop
+        else:
+            self.loop = None if record["loop"] is None else load(self.history.path(record["loop"]))
+        if new is None or self.loop is None:
             if record["verdict"] == "certified" or record["certificate"] is not None:
                 self.faults.append(f"The record says certified {when}, but lacks the loop or the certificate.")
             elif self.loop is not None or old_loop is not None:
                 self.faults.append(f"The weights in force {when} have no certificate.")
             return
-        new = load_certificate(self.history.path(record["certificate"]))
-        if not (answer := check(new, self.loop)):
+        if not (answer := check(new, None if self.loop is new.loop else self.loop)):
             self.faults.append(f"The certificate {when} is invalid. {answer.reason}")
             return
         self.certificate = new

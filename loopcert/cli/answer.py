@@ -9,9 +9,6 @@ from loopcert.cli.printing import print_assumptions, print_basin, print_columns,
 if TYPE_CHECKING:
     from loopcert.verify import Region, Result
 
-_MOST_STATES = 12
-"""Of more states than this, the table has the few with the least room."""
-_TIGHTEST = 4
 _FEW_STATES = 6
 """Up to here a basin is mostly far larger than the ellipsoid."""
 _NOISE = 1e-12
@@ -39,11 +36,12 @@ def print_answer(result: "Result", figures: Mapping[str, object], *, verbose: bo
 def _print_states(result: "Result", region: "Region") -> None:
     import numpy as np
 
-    alone = region.matrix.diagonal() ** -0.5
-    together = alone / np.sqrt(alone @ abs(region.matrix) @ alone)
-    names = result.loop.state_names or [f"x{k}" for k in range(len(alone))]
+    from loopcert.verify import room
+
+    alone, together = room.alone(region), room.together(region)
+    names = result.loop.state_names or [f"x[{k}]" for k in range(len(alone))]
     center = np.where(abs(region.center) < _NOISE * abs(region.center).max(), 0.0, region.center)
-    shown = np.arange(len(alone)) if len(alone) <= _MOST_STATES else np.argsort(alone, kind="stable")[:_TIGHTEST]
+    shown = room.named_states(region)
     rows = [["state", "rests at", "may start alone at", "or all together at"]]
     for k in shown:
         rows.append([names[k], f"{center[k]:.4g}", f"± {_inward(alone[k])}", f"± {_inward(together[k])}"])

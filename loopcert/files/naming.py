@@ -10,11 +10,11 @@ from scipy import sparse
 
 from loopcert.errors import InputError
 from loopcert.files.leftovers import ACTIVATION_NAME, Unread, listing, names_activations, shape_of, short_name
-from loopcert.files.schema import HOPS, LINKS, NAME, UNCERTAINTY
+from loopcert.files.schema import HOPS, LINKS, NAME, STEPS, UNCERTAINTY
 from loopcert.systems.matrices import Matrix, as_array, require_dense_room
 
 _PART = re.compile(r"(.*?)((?:_(?:row|col|data|shape))?)", re.IGNORECASE | re.DOTALL)
-_TEXTS = ("kind", "activation", "equations", "state_names", "node_names", UNCERTAINTY)
+_TEXTS = ("kind", "activation", "equations", "state_names", "node_names", STEPS, UNCERTAINTY)
 _SHOWN = 30
 """The most of a file's names that a message lists."""
 

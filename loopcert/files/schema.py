@@ -23,7 +23,7 @@ SCALINGS = ("input_scale", "input_offset", "output_scale", "output_offset")
 LABELS = ("state_names", "node_names", "dt")
 NAME = re.compile(
     r"[ABCDS]|(theta|W|b|R)\d+|kind|format_version|activation|slope|odd|input_limit|state_bias|neuron_bias"
-    r"|equations|plant_states|nodes|" + "|".join((*SCALINGS, *LABELS, WEIGHTS, UNCERTAINTY, *GRNN_FORM))
+    r"|equations|plant_states|nodes|" + "|".join((*SCALINGS, *LABELS, STEPS, WEIGHTS, UNCERTAINTY, *GRNN_FORM))
 )
 """Every name that means something in some kind of loop."""
 _SUGGESTED = 20

@@ -4,14 +4,14 @@ from dataclasses import replace
 from functools import partial
 
 from loopcert.certificates import Certificate, Check, check
-from loopcert.reports import margin_table, room
+from loopcert.reports import margin_table
 from loopcert.reports.document import Page, Section, figure
 from loopcert.reports.margin_plot import plot_margins
 from loopcert.reports.regions import can_share_a_figure, plot_trade
 from loopcert.reports.style import state_name
 from loopcert.reports.wording import at_least, at_most, factor
 from loopcert.systems import Loop, NonlinearPlant
-from loopcert.verify import Margins, Region, Result, certify, margins
+from loopcert.verify import Margins, Region, Result, certify, margins, room
 
 SECONDS = 4.0
 """For the margins of a report: enough for a small loop, and about what the rest of its page takes."""

@@ -8,7 +8,6 @@ import numpy as np
 from loopcert.certificates import Certificate
 from loopcert.errors import InputError
 from loopcert.reports.members import simulated_member
-from loopcert.reports.room import alone
 from loopcert.reports.style import (
     BLUE,
     GREEN,
@@ -27,6 +26,7 @@ from loopcert.systems import LureLoop
 from loopcert.systems.matrices import Array
 from loopcert.verify import Region, Result
 from loopcert.verify.evidence import Settling
+from loopcert.verify.room import alone
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

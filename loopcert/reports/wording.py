@@ -8,11 +8,10 @@ from scipy import sparse
 from loopcert.certificates import Certificate
 from loopcert.certificates.checker import center_error
 from loopcert.certificates.coverage import coverage
-from loopcert.reports import room
 from loopcert.reports.style import node_name, state_name
 from loopcert.systems import GRNN, AnyLoop, BranchedNetwork, Loop
 from loopcert.systems.matrices import Array
-from loopcert.verify import Region, Result
+from loopcert.verify import Region, Result, room
 from loopcert.verify.instability import mode_shares
 
 Rows = list[tuple[str, str]]

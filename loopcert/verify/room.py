@@ -3,7 +3,7 @@
 import numpy as np
 
 from loopcert.systems.matrices import Array
-from loopcert.verify import Region
+from loopcert.verify.region import Region
 
 _MOST_STATES, _TIGHTEST = 6, 4
 """Of more states than fit on a line, only the few with the least room are named."""
