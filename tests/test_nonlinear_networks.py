@@ -10,6 +10,7 @@ from scipy import sparse
 from support import ROOT, assert_same_step, euler, rk4
 
 import loopcert as lc
+from loopcert.certificates.checker.dissection import neuron_nodes
 from loopcert.files import fingerprint
 from loopcert.reports import compare
 from loopcert.systems import shift_operator
@@ -265,11 +266,26 @@ def test_a_small_network_converges_from_its_boundary(method, power):
     assert any("Node i sums flow = coupling * weight" in sentence for sentence in result.assumptions)
 
 
-def test_a_large_network_converges_from_its_boundary():
-    graph = nx.to_scipy_sparse_array(nx.grid_2d_graph(10, 11))
-    result = lc.certify(closed(graph, coupling=0.1), objective="feasible")
+@pytest.mark.parametrize(
+    ("engine", "method", "power"), [("network", "euler", 0.1), ("network", "rk4", 0.0), ("local", "rk4", 0.0)]
+)
+def test_a_proof_with_one_block_a_node_converges_from_its_boundary(engine, method, power):
+    """RK4's later stages read both the state and earlier neurons."""
+    graph = nx.to_scipy_sparse_array(nx.grid_2d_graph(3, 4))
+    result = lc.certify(closed(graph, method=method, power=power, coupling=0.1), engine=engine, objective="feasible")
     assert sparse.issparse(result.certificate.P)
-    assert_boundary_converges(result, euler(swings_rate(graph, coupling=0.1), DT), 0.05)
+    step = {"euler": euler, "rk4": rk4}[method](swings_rate(graph, power, coupling=0.1), DT)
+    assert_boundary_converges(result, step, 0.05)
+
+
+def test_each_neuron_is_placed_at_a_node_that_it_acts_on():
+    """Else the sparse check would join distant nodes, and fill in."""
+    graph = nx.cycle_graph(9)
+    loop = closed(graph)
+    lure = lc.Loop(loop.plant, loop.controller, input_limit=1.0).lure()
+    nodes = neuron_nodes(lure.B, lure.D, lure.state_nodes(), len(lure.layers))
+    assert nodes[:18].tolist() == 2 * list(range(9))  # The controller's, and the limits.
+    assert all(lure.B[2 * node + 1, neuron] for neuron, node in enumerate(nodes) if neuron >= 18)
 
 
 def test_an_uncertain_coupling_is_a_gain_on_each_link():

@@ -9,7 +9,7 @@ from scipy import sparse
 
 from loopcert.certificates import Certificate, Multipliers
 from loopcert.certificates.checker.balls import TooLarge
-from loopcert.certificates.checker.dissection import dissect
+from loopcert.certificates.checker.dissection import dissect, neuron_nodes
 from loopcert.systems.matrices import Array
 from loopcert.verify import instability
 from loopcert.verify.engines.candidate import Candidate, Objective
@@ -78,8 +78,6 @@ def obstacle(local: LocalLoop) -> str | None:
     lure = local.lure
     if not local.at_origin and lure.has_uncertain_neurons:
         return "it is uncertain, and does not rest at the origin"
-    if any(abs(lure.C[layer]).sum() for layer in lure.layers[1:]):
-        return "its state feeds more than the first layer"
     if (lure.partners != np.arange(lure.neurons)).any():
         return "it multiplies two signals"
     if lure.states > _MOST_NODE_STATES * lure.nodes:
@@ -221,7 +219,8 @@ def _fills_in(local: LocalLoop, layout: Layout) -> bool:
     """Whether the checker's matrix, or its factor, would be dense or too large on this graph."""
     lure, N = local.lure, layout.nodes
     rows = sparse.block_array([[layout.A, layout.B], [layout.C, layout.D]], format="coo")
-    owners: Array = np.concatenate([np.arange(size) * N // size for size in (lure.states, lure.neurons)])
+    neurons = neuron_nodes(lure.B, lure.D, lure.state_nodes(), len(lure.layers))
+    owners: Array = np.concatenate([np.arange(lure.states) // layout.size, neurons])
     hears = sparse.csr_array((np.ones(rows.nnz), (owners[rows.row], owners[rows.col])), shape=(N, N))
     degree, width = np.diff(hears.indptr).astype(float), len(owners) / N
     entries = (degree**2).sum() * width**2

@@ -12,7 +12,7 @@ from loopcert.systems.matrices import Array
 from loopcert.verify.engines.candidate import FLOOR, Objective
 from loopcert.verify.engines.nodewise import Layout, Scaled
 from loopcert.verify.engines.riccati import LEAST_SLOPE
-from loopcert.verify.theorem.bounds import LARGEST_BOUND, LEAST_SHARE, Boxes, from_bound
+from loopcert.verify.theorem.bounds import LARGEST_BOUND, LEAST_SHARE, Boxes, fed_by_state, from_reach
 from loopcert.verify.theorem.local_loop import LocalLoop
 
 _LEAST_SQUARE = 1e-40
@@ -56,8 +56,8 @@ class NodeDescent(ABC):
     ) -> None:
         self.local, self.layout, self.objective, self.boxes, self.margin = local, layout, objective, boxes, margin
         self.R = self.start = R
-        self.u, lure = u, local.lure
-        rows = layout.C[lure.layers[0]] if boxes is None else sparse.csr_array(boxes.rows)[:, layout.order]
+        self.u, self.fed = u, fed_by_state(local)
+        rows = layout.C[self.fed] if boxes is None else sparse.csr_array(boxes.rows)[:, layout.order]
         self.squares = layout.squares(rows) if rows.shape[0] else sparse.csr_array((0, R.size))
         self.mean_squares = [np.zeros((len(R), 1, 1)), np.zeros(len(u))]
         self.steps = 0
@@ -108,9 +108,10 @@ class NodeDescent(ABC):
             by_square = (1 + np.maximum(1 - room / barrier, 0.0)) / np.maximum(room, barrier)
         else:
             by_width = by_gain * change.mean(axis=0) + by_spread * (change[1] - change[0]) / 2
+            slopes = abs(self.local.lure.slopes(self.local.equilibrium.h + widths))
             for layer in reversed(self.local.lure.layers[1:]):
-                by_width += (abs(self.layout.D[layer]).T @ by_width[layer]) * self.local.lure.slopes(widths)
-            by_square = by_width[self.local.lure.layers[0]] / (2 * reach)
+                by_width += (abs(self.layout.D[layer]).T @ by_width[layer]) * slopes
+            by_square = by_width[self.fed] / (2 * reach)
         by_X -= 2 * inverse.swapaxes(1, 2) @ (self.squares.T @ by_square).reshape(inverse.shape) @ inverse
         by_X = self.allowed(barrier * by_X + self._objective(inverse))
         self.steps += 1
@@ -122,9 +123,9 @@ class NodeDescent(ABC):
         if self.boxes is not None:
             return self._widened(self.boxes.sector), None, self.boxes.bounds[1]
         lure, widths = self.local.lure, np.zeros(self.local.lure.neurons)
-        widths[lure.layers[0]] = reach
+        widths[self.fed] = reach
         for layer in lure.layers[1:]:
-            widths[layer] = abs(self.layout.D[layer]) @ abs(self.local.outputs(np.outer([-1, 1], widths))).max(axis=0)
+            widths[layer] += abs(self.layout.D[layer]) @ abs(self.local.outputs(np.outer([-1, 1], widths))).max(axis=0)
         near = np.outer([1, _WIDER], widths + 1e-30)
         both = self.local.sector(-near, near)
         return self._widened(both[:, 0]), (both[:, 1] - both[:, 0]) / (near[1] - near[0]), widths
@@ -159,7 +160,7 @@ class NodeDescent(ABC):
         """The present point with containment tight."""
         R, u, inverse = self.R, self.u, np.linalg.inv(self.R)
         reach = self._reach(inverse)
-        boxes = self.boxes or from_bound(self.local, np.clip(reach, LEAST_SHARE * reach.max(), LARGEST_BOUND))
+        boxes = self.boxes or from_reach(self.local, np.clip(reach, LEAST_SHARE * reach.max(), LARGEST_BOUND))
         if self.boxes is not None and len(reach):
             R, inverse, u = R * reach.max(), inverse / reach.max(), u + np.log(reach.max())
         boxes = replace(boxes, sector=self._widened(boxes.sector))

@@ -119,12 +119,23 @@ def from_bound(local: LocalLoop, bound: ArrayLike) -> Boxes:
     Where s also feeds a later layer directly, as a stacked RNN's memory does, that part gets the largest `bound`.
     """
     lure, widths = local.lure, first_layer_bound(local, bound)
-    fed = abs(lure.C).sum(axis=1) > 0
-    radius = np.where(fed, widths.max(), 0.0)
+    radius = np.full(lure.neurons, widths.max())
     radius[lure.layers[0]] = widths
+    return from_reach(local, radius[fed_by_state(local)])
+
+
+def fed_by_state(local: LocalLoop) -> Array:
+    """The neurons of the first layer, and the later ones that s feeds directly."""
+    return np.union1d(local.lure.layers[0], np.flatnonzero(abs(local.lure.C).sum(axis=1)))
+
+
+def from_reach(local: LocalLoop, reach: Array) -> Boxes:
+    """The boxes that follow from |C s| ≤ `reach` for the neurons that are `fed_by_state`."""
+    lure, fed = local.lure, fed_by_state(local)
+    radius = np.zeros(lure.neurons)
+    radius[fed] = reach
     bounds = _through_layers(local, _SIDES * radius)
-    fed[lure.layers[0]] = True
-    return Boxes(bounds, local.sector(*bounds), scale_rows(1 / radius[fed], lure.C[np.flatnonzero(fed)]))
+    return Boxes(bounds, local.sector(*bounds), scale_rows(1 / reach, lure.C[fed]))
 
 
 def from_state_box(local: LocalLoop, state_box: ArrayLike, *, propagate: bool = True) -> Boxes:
