@@ -66,7 +66,7 @@ def narrow_well(x, u):
 
 
 def cycling():
-    """A rotation that contracts inside a radius of 0.79, and has a stable circle of radius 2.5."""
+    """A rotation that contracts inside a radius of 0.7943 to 0.7948, and has a stable circle of radius 2.5."""
 
     def step(x, u):
         square = x[0] ** 2 + x[1] ** 2
@@ -193,7 +193,10 @@ def test_an_attractor_that_no_grid_would_find_is_left_out():
 
 def test_a_limit_cycle_is_seen_to_keep_moving():
     basin = result_of("limit cycle").basin
-    assert np.linalg.norm(abs(basin.cells()).max(axis=1), axis=1).max() < 0.79
+    corners = abs(basin.cells()).max(axis=1) * np.sign(basin.cells().sum(axis=1))
+    furthest = corners[np.argsort(np.linalg.norm(corners, axis=1))[-100:]]
+    assert np.linalg.norm(furthest, axis=1).max() < 0.7948
+    assert abs(lc.simulate(cycling(), furthest, 300).x[-1]).max() < 1e-6
     assert basin.failing_share == pytest.approx(1 - np.pi * 0.79**2 / 4, abs=0.05)
     (escape,) = basin.escapes
     assert escape.fate == "moves" and np.linalg.norm(escape.end) == pytest.approx(2.5, abs=0.05)
