@@ -20,6 +20,7 @@ from loopcert.training.monitor import loop_states
 from loopcert.verify.options import Options, one_of
 from loopcert.verify.region import Region
 from loopcert.verify.result import Undecided
+from loopcert.verify.robust.parts import require_room
 from loopcert.verify.robust.tracking import UncertainTracker
 from loopcert.verify.search.tracking import Tracker
 
@@ -112,14 +113,11 @@ class Gate:
         self.rate = Options(rate=rate).rate
         self.cover = None if cover is None else as_box("cover", cover, loop.plant_states, loop.nodes)
         self.least_radius = least_radius
+        self._require_fit(loop)
         if self.level == "live" and not loop.lure().rests_at_origin:
             raise InputError(
                 "A live gate needs an equilibrium that no weight can move, which an offset rules out: a bias, a "
                 'constant, or a function such as cos that is not zero at zero; use level="epoch".'
-            )
-        if self.level == "live" and loop.is_uncertain:
-            raise InputError(
-                'A live gate needs one P for the plant that is running, and so an exact loop; use "epoch".'
             )
         if _resumed is not None:
             self.decision, self.history = _resumed
@@ -158,6 +156,7 @@ class Gate:
             if not all(np.isfinite(theta).all() for theta in update):
                 return self._drop("The proposed weights are not finite.")
             update = old.with_weights(update)
+        update = with_same_uncertainty(old, update)
         require_same_network(old, update)
         by_node = _has_node_weights(update) and _is_node_wise(self.certificate)
         return self._judge(partial(interpolate, old, update), states, shorten, by_node=by_node)
@@ -166,8 +165,9 @@ class Gate:
         """Certify again after the plant or the graph has changed. Without a certificate, nothing is in force any more.
 
         The change cannot be refused, so it can break a live gate's switching condition. The guarantee then starts
-        anew, and this decision and every later one say so.
+        anew, and this decision and every later one say so. From now on the uncertainty is that of `loop`.
         """
+        self._require_fit(loop)
         states, old = self._live_states(loop, state, steps), self.certificate
         history = GateHistory(
             first_outer=self.history.first_outer,
@@ -193,6 +193,13 @@ class Gate:
             return self._adopt(decision)
         self.history = GateHistory(switching_broke=True)
         return self._adopt(decision, f"The switching condition broke: {cause}.")
+
+    def _require_fit(self, loop: AnyLoop) -> None:
+        if not isinstance(loop, Loop) or not loop.is_uncertain:
+            return
+        if self.level == "live":
+            raise InputError('A live gate needs one P for the running plant, and so an exact loop; use level="epoch".')
+        require_room(loop)
 
     def _live_states(self, loop: AnyLoop, state: ArrayLike | None, steps: int | None) -> Array | None:
         if self.level != "live":

@@ -23,7 +23,8 @@ class Basin:
     """A box of plant states in three parts: proved to converge, seen not to, and open.
 
     `share` is proved, for a memory that starts at zero. `failing_share` and the examples in `escapes` come from
-    simulation, and are evidence only. The certificate's rate and disturbance do not extend to the basin.
+    simulation, and are evidence only. The certificate's rate and disturbance do not extend to the basin. Under
+    uncertainty a state fails if it does so for one of a few plants at the corners of the ranges.
     """
 
     failing_share: float

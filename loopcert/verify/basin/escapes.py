@@ -1,6 +1,8 @@
 """What simulation sees in the part of the box that is not proved. Evidence, not proof."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from itertools import islice, product
 from typing import Literal
 
 import numpy as np
@@ -9,10 +11,12 @@ from loopcert.certificates import Certificate
 from loopcert.certificates.cells import LEAF, MOST_STEPS, OPEN, Cells
 from loopcert.certificates.checker.periodicity import is_periodic
 from loopcert.certificates.checker.tree import Tree
-from loopcert.systems import AnyLoop
+from loopcert.errors import InputError
+from loopcert.systems import AnyLoop, Loop
 from loopcert.systems.matrices import Array
 from loopcert.verify.basin.points import FAR, Points
 from loopcert.verify.equilibria.diagnosis import point
+from loopcert.verify.robust.words import in_words
 
 _SAMPLES = 1000
 """The share that does not converge is then known to about 3% of the part that is not proved."""
@@ -27,6 +31,8 @@ _SAME_PLACE = 1e-3
 _STILL_CLOSING = 0.999
 """A sample whose distance from the equilibrium still falls by this factor gets the benefit of the doubt."""
 _MOST_EXAMPLES = 5
+_MOST_PLANTS = 4
+"""Of an uncertain loop, this many corners of the constants' ranges are simulated."""
 
 Fate = Literal["diverges", "rests", "moves"]
 
@@ -36,14 +42,16 @@ class Escape:
     """A `state` of the box that did not converge in simulation, and the plant state at which that simulation `end`s.
 
     It `"diverges"`, or leaves the domain of the equations; it `"rests"` elsewhere; or it still `"moves"`.
+    Of an uncertain loop, `plant` says which constants and which delay it had.
     """
 
     state: Array
     fate: Fate
     end: Array
+    plant: str = ""
 
     def __str__(self) -> str:
-        start = f"from {point(self.state)} the loop"
+        start = f"from {point(self.state)} the loop" + (f" with {self.plant}" if self.plant else "")
         if self.fate == "diverges":
             return f"{start} diverges" if np.isfinite(self.end).all() else f"{start} diverges or becomes undefined"
         if self.fate == "rests":
@@ -66,12 +74,38 @@ def find_escapes(core: Certificate, cells: Cells, tree: Tree) -> tuple[float, tu
     rng, sizes = np.random.default_rng(0), np.ldexp(1.0, -tree.depth[open_cells])
     chosen = rng.choice(open_cells, _SAMPLES, p=sizes / sizes.sum())
     starts = rng.uniform(tree.low[chosen], tree.high[chosen])
-    points = Points(core, replace(cells, angles=periodic_angles(core.loop)))
     horizon = int(np.clip(_HORIZON_FACTOR * cells.ranks.max(), _LEAST_HORIZON, MOST_STEPS))
-    arrivals = points.arrivals(starts, tree, horizon)
-    is_lost = np.isinf(arrivals.times)
-    escapes = watched(points, points.states(starts[is_lost]), arrivals.ends[is_lost])
-    return float(sizes.sum() * len(escapes) / _SAMPLES), _examples(escapes, points)
+    escapes: dict[bytes, Escape] = {}
+    for points, plant in _plants(core, cells):
+        starts = starts[[state.tobytes() not in escapes for state in points.states(starts)]]
+        arrivals = points.arrivals(starts, tree, horizon)
+        is_lost = np.isinf(arrivals.times)
+        for escape in watched(points, points.states(starts[is_lost]), arrivals.ends[is_lost]):
+            escapes[escape.state.tobytes()] = replace(escape, plant=plant)
+        if len(escapes) == _SAMPLES:
+            break
+    return float(sizes.sum() * len(escapes) / _SAMPLES), _examples(list(escapes.values()), points)
+
+
+def _plants(core: Certificate, cells: Cells) -> Iterator[tuple[Points, str]]:
+    """The loop itself; or some corners of an uncertain one, with the longest delay, each about its own piece's core."""
+    loop, angles = core.loop, periodic_angles(core.loop)
+    if not isinstance(loop, Loop) or not loop.is_uncertain:
+        yield Points(core, replace(cells, angles=angles)), ""
+        return
+    delay, parts = loop.uncertainty.delay[1], core.parts()
+    for corner in map(np.array, islice(product(*map(np.unique, loop.ranges)), _MOST_PLANTS)):
+        part = next((part for part in parts if _holds(part.loop, corner, delay)), None)
+        if part is None:
+            raise InputError("The certificate is not valid: its pieces leave out a corner of the uncertainty.")
+        own = replace(cells, angles=angles, frame=(part.basin or cells).frame)
+        yield Points(part, own, corner), in_words(loop, np.column_stack([corner, corner]), delay)
+
+
+def _holds(part: AnyLoop, values: Array, delay: int) -> bool:
+    assert isinstance(part, Loop)
+    low, high = part.ranges.T
+    return part.uncertainty.delay[1] == delay and bool(((low <= values) & (values <= high)).all())
 
 
 def watched(points: Points, starts: Array, ends: Array) -> list[Escape]:

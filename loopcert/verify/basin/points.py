@@ -7,7 +7,9 @@ import numpy as np
 from loopcert.certificates import Certificate
 from loopcert.certificates.cells import Cells
 from loopcert.certificates.checker.tree import Tree
+from loopcert.systems import Loop
 from loopcert.systems.matrices import Array
+from loopcert.verify.equilibria import newton
 
 FAR = 1e6
 """A state this many boxes away has diverged."""
@@ -25,13 +27,21 @@ class Arrivals:
 
 
 class Points:
-    """Simulations from points of the box, in the tree's coordinates, with the memory at zero."""
+    """Simulations from points of the box, in the tree's coordinates, with the memory at zero.
 
-    def __init__(self, certificate: Certificate, cells: Cells) -> None:
-        self.circuit, self.angles = certificate.loop.circuit, cells.angles
+    Of an uncertain loop they run one real plant: that with these `values` of the constants, or else their middles.
+    """
+
+    def __init__(self, certificate: Certificate, cells: Cells, values: Array | None = None) -> None:
+        loop, self.origin = certificate.loop, certificate.equilibrium[: len(cells.frame)]
+        if isinstance(loop, Loop) and loop.is_uncertain:
+            loop = loop.member(loop.ranges.mean(axis=1) if values is None else values, loop.uncertainty.delay[1])
+            own = newton.solve(loop.lure(), self.origin[None])[0]
+            self.origin = own if np.isfinite(own).all() else self.origin
+        self.circuit, self.angles = loop.circuit, cells.angles
         self.x, self.n = cells.box.shape[1], len(cells.frame)
         self.low, self.width = cells.box[0], cells.box[1] - cells.box[0]
-        self.origin, self.to_frame = certificate.equilibrium[: self.n], np.linalg.inv(cells.frame)
+        self.to_frame = np.linalg.inv(cells.frame)
 
     def states(self, points: Array) -> Array:
         """The plant states at these points."""

@@ -44,9 +44,17 @@ def enclosed(loop: AnyLoop, s: Array) -> Equilibrium:
         if best is not None and (best.tolerance < _WORTHWHILE * found.tolerance).all():
             break
         best = found
-        if (best.tolerance < _HARMLESS * (1 + abs(best.h))).all():
+        if (_avoidable(loop, best, spill) < _HARMLESS * (1 + abs(best.h))).all():
             break
     return best or replace(found, obstacle=diagnosis.not_enclosed(loop, s))
+
+
+def _avoidable(loop: AnyLoop, found: Equilibrium, spill: float) -> Array:
+    """How much of each tolerance a smaller spill might save. What uncertain constants add is there to stay."""
+    lure = loop.lure()
+    if not lure.has_uncertain_neurons:
+        return found.tolerance
+    return 2 * spill * found.radius.max() * (abs(lure.C).sum(axis=1) + abs(lure.D).sum(axis=1))
 
 
 def _grown(loop: AnyLoop, s: Array, spill: float) -> tuple[Equilibrium, bool]:

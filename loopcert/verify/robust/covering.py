@@ -1,15 +1,15 @@
 """The verdict on an uncertain loop: its constants are halved until each part has a certificate, for each delay."""
 
-import time
-from collections.abc import Iterator
-from dataclasses import replace
-from itertools import islice, product
+import warnings
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
 from loopcert.certificates import Certificate
 from loopcert.certificates.certificate import MOST_PIECES
 from loopcert.errors import InputError
+from loopcert.files import fingerprint
 from loopcert.systems import Loop
 from loopcert.systems.matrices import Array
 from loopcert.verify import instability, reasons
@@ -19,8 +19,11 @@ from loopcert.verify.options import Options
 from loopcert.verify.progress import Status
 from loopcert.verify.region import Region
 from loopcert.verify.result import Result, Undecided
+from loopcert.verify.robust import basins
 from loopcert.verify.robust.joining import joined
-from loopcert.verify.robust.parts import PartSearch, linearised, narrowed
+from loopcert.verify.robust.members import extremes, frozen, refuted
+from loopcert.verify.robust.parts import PartSearch, loop_of, middle_of, narrowed
+from loopcert.verify.robust.words import in_words
 from loopcert.verify.search import budgets
 from loopcert.verify.theorem.local_loop import LocalLoop
 
@@ -30,52 +33,66 @@ _NARROWEST = 2.0**-12
 """A part is not cut below this share of a constant's range."""
 _NARROWEST_WITH_COVER = 2.0**-5
 """Narrower parts than this hardly widen a region, and so will not come to hold the box or to absorb the noise."""
-_MOST_CORNERS = 32
-"""How many corners are tested for instability before the search."""
 _REFINEMENTS, _WORTHWHILE = 8, 1.15
 """The part with the smallest region is halved up to this often, while that widens it by this factor."""
-_BASIN_PARTS = 8
-"""A flow treats a constant as if it varied, so a basin needs narrow parts. But they share the time."""
 
 
 def judge_uncertain(
-    loop: Loop, nominal: LocalLoop, options: Options, status: Status, within: Array | None = None
+    loop: Loop,
+    nominal: LocalLoop,
+    options: Options,
+    status: Status,
+    start: float,
+    within: Array | None = None,
+    *,
+    takes_interrupt: bool = False,
 ) -> Result:
-    """One certificate for all that is uncertain, about the equilibrium into which the `nominal` one moves."""
+    """One certificate for all that is uncertain, about the equilibrium into which the `nominal` one moves.
+
+    The time counts from `start`. If it `takes_interrupt`, Ctrl-C ends the search as the time limit does.
+    """
     _require_fit(loop, options, within)
-    start = time.monotonic()
     seconds = options.time_limit or (_PATIENCE if within is None else proving.DEFAULT_SECONDS)
-    search = PartSearch(options, nominal.equilibrium.s, start + seconds)
+    cover = _Covering(loop, PartSearch(options, nominal.equilibrium.s, start + seconds), status, start + seconds)
     radius = instability.spectral_radius(nominal.lure, instability.nominal_slopes(nominal))
     quoted = None if instability.rests_on_kink(nominal) else radius
     unproved = Result("undecided", "", loop, spectral_radius=quoted, equilibrium=nominal.center)
+    stop = None
     try:
-        if (refutation := _refuted(loop, _members(loop), search.rest)) is not None:
-            return refutation
-        status.doing = "cutting the uncertainty into parts"
-        parts = _covered(loop, search, least=1 if within is None else _BASIN_PARTS)
-        if isinstance(parts, Result):
-            return parts
+        if within is None or not cover.resume(within):
+            if (refutation := cover.fill(with_basin=within is not None)) is not None:
+                return refutation
+            if options.objective != "feasible":
+                cover.grow(start + seconds * (1 if within is None else budgets.CORE_TIME), refines=within is None)
+                stop = "the time limit" if cover.search.is_late else None
     except Undecided as failure:
         return replace(unproved, reason=str(failure))
+    except KeyboardInterrupt:
+        if not takes_interrupt:
+            raise
+        stop = "Ctrl-C"
+        if not cover.is_filled:
+            return replace(unproved, reason=cover.stopped_by(stop))
 
-    if options.objective != "feasible":
-        status.doing = "growing the region of each part"
-        search.deadline = start + seconds * (1 if within is None else budgets.CORE_TIME)
-        parts = _grown(loop, search, parts, refinements=_REFINEMENTS if within is None else 0)
+    parts, cells_stop = cover.search.parts, None
     if within is not None:
-        parts = _with_basins(parts, within, start + (1 - budgets.AFTER_CELLS) * seconds, radius, status)
+        deadline = start + (1 - budgets.AFTER_CELLS) * seconds - cover.search.check_seconds
+        parts, cells_stop = basins.with_cells(parts, within, deadline, radius, status, stop)
     status.doing, status.share = "checking all parts", None
     certificate = joined(loop, parts, may_follow=within is not None)
     if isinstance(certificate, str):
         return replace(unproved, reason=f"No one certificate was found for all that is uncertain, as {certificate}.")
-    region = None if certificate.follows_equilibrium else Region.of(certificate)
-    reason = reasons.certified(certificate, Region.of(certificate), None) + reasons.about_map(loop)
+    return _proved(unproved, certificate, stop, cells_stop)
+
+
+def _proved(unproved: Result, certificate: Certificate, stop: str | None, cells_stop: str | None) -> Result:
+    region = Region.of(certificate)
+    reason = reasons.certified(certificate, region, stop) + reasons.about_map(certificate.loop)
     basin = None if certificate.basin is None else Basin.of(certificate)
     if basin is not None:
-        reason += proving.sentences(basin, certificate, None)
-    proved = replace(unproved, verdict="certified", reason=reason, equilibrium=certificate.center)
-    return replace(proved, certificate=certificate, region=region, basin=basin)
+        reason += proving.sentences(basin, certificate, cells_stop)
+    proved = replace(unproved, verdict="certified", reason=reason, equilibrium=certificate.center, basin=basin)
+    return replace(proved, certificate=certificate, region=None if certificate.follows_equilibrium else region)
 
 
 def _require_fit(loop: Loop, options: Options, within: Array | None) -> None:
@@ -85,138 +102,134 @@ def _require_fit(loop: Loop, options: Options, within: Array | None) -> None:
         raise InputError("The flow of cells cannot bound unmodelled dynamics or float32; leave out within, or those.")
 
 
-def _members(loop: Loop) -> Iterator[tuple[Array, int]]:
-    """Exact plants among the uncertain ones: the middle, and corners, with each delay."""
-    least, most = loop.uncertainty.delay
-    corners = [np.array(corner) for corner in islice(product(*map(np.unique, loop.ranges)), _MOST_CORNERS)]
-    for delay in range(least, most + 1):
-        yield loop.ranges.mean(axis=1), delay
-        if len(corners) > 1:
-            yield from ((corner, delay) for corner in corners)
+class _Job(NamedTuple):
+    """A part to prove, with the certificate of the same part of a nearby loop if there is one."""
+
+    ranges: Array
+    delay: int
+    warm: Certificate | None = None
 
 
-def _refuted(loop: Loop, members: Iterator[tuple[Array, int]], rest: Array) -> Result | None:
-    """The verdict on the first of these members that is unstable."""
-    for values, delay in members:
-        member = loop.member(values, delay)
-        radius, s = linearised(member, rest)
-        if not 1 < radius < np.inf:
-            continue
-        local = LocalLoop.of(member, s[: loop.plant_states])
-        if (mode := instability.find_unstable_mode(local, radius)) is not None:
-            found = reasons.unstable(local, mode, radius)
-            finding = found.reason[0].lower() + found.reason[1:].rpartition("; ")[0]
-            reason = f"{_with(loop, np.column_stack([values, values]), delay)}, {finding}; narrow the uncertainty."
-            return replace(found, reason=reason + reasons.about_map(loop), equilibrium=local.center)
-    return None
+@dataclass(eq=False)
+class _Covering:
+    """Once it `is_filled`, the search's parts hold the whole at every moment. They must be checked by `end`."""
 
+    loop: Loop
+    search: PartSearch
+    status: Status
+    end: float
+    is_filled: bool = False
 
-def _with(loop: Loop, ranges: Array, delay: int) -> str:
-    """Which part of the uncertainty a sentence is about."""
-    words = []
-    for name, (low, high), whole in zip(loop.constant_names, ranges, loop.ranges, strict=True):
-        if whole[0] < whole[1]:
-            words.append(f"{name} = {low:.4g}" if low == high else f"{name} from {low:.4g} to {high:.4g}")
-    if loop.uncertainty.delay[1]:
-        words.append(f"a delay of {delay}")
-    return f"With {' and '.join(words) or 'the uncertainty as given'}"
+    def resume(self, box: Array) -> bool:
+        """Take the parts of the warm start, if it has a basin that can be improved."""
+        stored = self.search.options.warm_start
+        if stored is None or stored.basin is None:
+            return False
+        obstacle = "is about another loop"
+        if fingerprint(stored.loop) == fingerprint(self.loop):
+            obstacle = basins.obstacle(stored, box, self.search.options, self.search.rest) or ""
+        if obstacle:
+            warnings.warn(f"The stored basin {obstacle}, so the search starts afresh.", stacklevel=5)
+            return False
+        self.search.parts, self.is_filled = replace(stored, loop=self.loop).parts(), True
+        return True
 
+    def fill(self, *, with_basin: bool) -> Result | None:
+        """Find a certificate for each part; or else return the verdict on an unstable member."""
+        loop, search = self.loop, self.search
+        constant = frozen(loop)
+        for member in extremes(constant):
+            if (refutation := refuted(constant, [member], search.rest)) is not None:
+                return refutation
+            self._require_time(self.end)
+        self.status.doing = "cutting the uncertainty into parts"
+        waiting = self._first_jobs()
+        while with_basin and len(waiting) < basins.LEAST_PARTS and self._shares(loop.ranges).any():
+            waiting = [_Job(half, job.delay) for job in waiting for half in self._halves(job.ranges)]
+        options, needs_size = search.options, search.options.cover is not None or loop.is_noisy
+        is_demanding = needs_size or options.has_boxes or options.rate is not None
+        narrowest = _NARROWEST_WITH_COVER if needs_size else _NARROWEST
+        while waiting:
+            ranges, delay, warm = waiting.pop()
+            part, middle = narrowed(loop, ranges, delay), middle_of(ranges)
+            share = self._shares(ranges).max(initial=0)
+            may_cut = share > narrowest and len(search.parts) + len(waiting) + 2 <= MOST_PIECES
+            self._require_time(self.end)
+            if part is not None and (certificate := search.quick(part, warm)) is not None:
+                search.keep(certificate)
+                continue
+            if (refutation := refuted(loop, [(middle[:, 0], delay)], search.rest)) is not None:
+                return refutation
+            self._require_time(self.end)
+            if not may_cut:
+                raise Undecided(self._why_not(ranges, delay))
+            if is_demanding and (part := narrowed(loop, middle, delay)) is not None and search.quick(part) is None:
+                self._require_time(self.end)
+                raise Undecided(self._why_not(middle, delay))
+            waiting += [_Job(half, delay) for half in self._halves(ranges)]
+        self.is_filled = True
+        return None
 
-def _shares(loop: Loop, ranges: Array) -> Array:
-    """The share of each constant's range that a part spans."""
-    whole = np.diff(loop.ranges, axis=1)[:, 0]
-    return np.diff(ranges, axis=1)[:, 0] / np.where(whole > 0, whole, np.inf)
+    def grow(self, end: float, *, refines: bool) -> None:
+        """Optimise each part's region, the smallest first, and then halve the smallest while that pays."""
+        search, objective = self.search, self.search.options.objective
+        self.status.doing = "growing the region of each part"
 
+        def size(certificate: Certificate) -> float:
+            return certificate.disturbance if objective == "disturbance" else Region.of(certificate).mean_radius
 
-def _halves(loop: Loop, ranges: Array) -> list[Array]:
-    """Cut across the constant that has been cut least."""
-    axis, halves = _shares(loop, ranges).argmax(), [ranges.copy(), ranges.copy()]
-    halves[0][axis, 1] = halves[1][axis, 0] = ranges[axis].mean()
-    return halves
-
-
-def _covered(loop: Loop, search: PartSearch, least: int) -> list[Certificate] | Result:
-    """Certificates for parts that fill the whole, at `least` so many if it can be cut; or an unstable member."""
-    delays = range(loop.uncertainty.delay[0], loop.uncertainty.delay[1] + 1)
-    waiting, parts = [(loop.ranges, delay) for delay in delays], []
-    while len(waiting) < least and _shares(loop, loop.ranges).any():
-        waiting = [(half, delay) for ranges, delay in waiting for half in _halves(loop, ranges)]
-    is_demanding = search.options.cover is not None or loop.is_noisy
-    narrowest = _NARROWEST_WITH_COVER if is_demanding else _NARROWEST
-    while waiting:
-        ranges, delay = waiting.pop()
-        part = narrowed(loop, ranges, delay)
-        if part is not None and (certificate := search.quick(part)) is not None:
-            parts.append(certificate)
-            continue
-        if (refutation := _refuted(loop, iter([(ranges.mean(axis=1), delay)]), search.rest)) is not None:
-            return refutation
-        if time.monotonic() > search.deadline:
-            raise Undecided(
-                f"The time limit stopped the search after {len(parts)} parts of the uncertainty; allow more."
-            )
-        share, middle = _shares(loop, ranges).max(initial=0), np.repeat(ranges.mean(axis=1)[:, None], 2, axis=1)
-        if share <= narrowest or len(parts) + len(waiting) + 2 > MOST_PIECES:
-            raise Undecided(_why_not(loop, ranges, delay, search.reason))
-        if is_demanding and (part := narrowed(loop, middle, delay)) is not None and search.quick(part) is None:
-            raise Undecided(_why_not(loop, middle, delay, search.reason))
-        waiting += [(half, delay) for half in _halves(loop, ranges)]
-    return parts
-
-
-def _why_not(loop: Loop, ranges: Array, delay: int, reason: str) -> str:
-    cause = reason.split("; ")[0].split(", although ")[0].rstrip(".")
-    return f"{_with(loop, ranges, delay)}, {cause[0].lower()}{cause[1:]}; narrow the uncertainty, or ask for less."
-
-
-def _size(certificate: Certificate, objective: str) -> float:
-    return certificate.disturbance if objective == "disturbance" else Region.of(certificate).mean_radius
-
-
-def _grown(loop: Loop, search: PartSearch, parts: list[Certificate], refinements: int) -> list[Certificate]:
-    """Each part's region is optimised, the smallest first, as far as the time allows. Ctrl-C keeps what there is."""
-    objective = search.options.objective
-
-    def size(certificate: Certificate) -> float:
-        return _size(certificate, objective)
-
-    def improved(certificate: Certificate) -> Certificate:
-        assert isinstance(certificate.loop, Loop)
-        if certificate.is_global or time.monotonic() > search.deadline:
-            return certificate
-        return max(certificate, search.optimised(certificate.loop, objective) or certificate, key=size)
-
-    parts = sorted(parts, key=size)
-    try:
-        for k, part in enumerate(parts):
-            parts[k] = improved(part)
-        for _ in range(min(refinements, MOST_PIECES - len(parts))):
-            worst = min(parts, key=size)
-            assert isinstance(worst.loop, Loop)
-            ranges, delay = worst.loop.ranges, worst.loop.uncertainty.delay[1]
-            if worst.is_global or not _shares(loop, ranges).any() or time.monotonic() > search.deadline:
-                break
-            found = [search.optimised(loop.narrowed(half, delay), objective) for half in _halves(loop, ranges)]
+        search.parts = sorted(search.parts, key=size)
+        for k, part in enumerate(search.parts):
+            if not part.is_global and self._has_time(end):
+                search.parts[k] = max(part, search.optimised(loop_of(part), objective) or part, key=size)
+        for _ in range(min(_REFINEMENTS, MOST_PIECES - len(search.parts)) if refines else 0):
+            worst = min(search.parts, key=size)
+            ranges, delay = loop_of(worst).ranges, loop_of(worst).uncertainty.delay[1]
+            if worst.is_global or not self._shares(ranges).any() or not self._has_time(end):
+                return
+            found = [search.optimised(self.loop.narrowed(half, delay), objective) for half in self._halves(ranges)]
             halves = [half for half in found if half is not None]
             if len(halves) < 2 or min(map(size, halves)) < size(worst):
-                break
-            parts = [part for part in parts if part is not worst] + halves
+                return
+            search.parts = [part for part in search.parts if part is not worst] + halves
             if min(map(size, halves)) < _WORTHWHILE * size(worst):
-                break
-    except KeyboardInterrupt:
-        pass
-    return parts
+                return
 
+    def stopped_by(self, cause: str) -> str:
+        """The reason, if it is stopped before it is filled."""
+        count = len(self.search.parts)
+        return f"The search was stopped by {cause}, with {count} parts of the uncertainty proved; allow it more time."
 
-def _with_basins(
-    parts: list[Certificate], box: Array, deadline: float, radius: float, status: Status
-) -> list[Certificate]:
-    """Each part gets an equal share of the time that is left. Its cells are checked with all the others."""
-    done, is_interrupted = [], False
-    for k, part in enumerate(parts):
-        now = time.monotonic()
-        own_deadline = now + (deadline - now) / (len(parts) - k)
-        cells, stop = proving.find_cells(part, box, own_deadline, radius, status, is_interrupted=is_interrupted)
-        is_interrupted = stop == "Ctrl-C"
-        done.append(replace(part, basin=cells))
-    return done
+    def _has_time(self, end: float) -> bool:
+        self.search.deadline = end - self.search.check_seconds
+        return not self.search.is_late
+
+    def _require_time(self, end: float) -> None:
+        if not self._has_time(end):
+            raise Undecided(self.stopped_by("the time limit"))
+
+    def _first_jobs(self) -> list[_Job]:
+        """The warm start's parts, if it has the same ranges and delays; and else the whole, for each delay."""
+        loop, warm = self.loop, self.search.options.warm_start
+        least, most = loop.uncertainty.delay
+        is_alike = warm is not None and isinstance(warm.loop, Loop) and warm.loop.uncertainty.delay == (least, most)
+        if warm is None or not is_alike or not np.array_equal(loop_of(warm).ranges, loop.ranges):
+            return [_Job(loop.ranges, delay) for delay in range(least, most + 1)]
+        if warm.pieces is None:
+            return [_Job(loop.ranges, delay, warm) for delay in range(least, most + 1)]
+        return [_Job(piece.ranges, piece.delay, piece.proof) for piece in warm.pieces]
+
+    def _shares(self, ranges: Array) -> Array:
+        """The share of each constant's range that a part spans."""
+        whole = np.diff(self.loop.ranges, axis=1)[:, 0]
+        return np.diff(ranges, axis=1)[:, 0] / np.where(whole > 0, whole, np.inf)
+
+    def _halves(self, ranges: Array) -> list[Array]:
+        """Cut across the constant that has been cut least."""
+        axis, halves = self._shares(ranges).argmax(), [ranges.copy(), ranges.copy()]
+        halves[0][axis, 1] = halves[1][axis, 0] = ranges[axis].mean()
+        return halves
+
+    def _why_not(self, ranges: Array, delay: int) -> str:
+        which = in_words(self.loop, ranges, delay) or "the uncertainty as given"
+        return f"With {which}, {self.search.reason}; narrow the uncertainty, or ask for less."

@@ -1,7 +1,7 @@
 """The proved interval of one constant: parts are added on each side, up to the limit of the linearised loop."""
 
-import time
-from dataclasses import dataclass, replace
+from collections.abc import Iterator
+from dataclasses import dataclass, field, replace
 from typing import TypeAlias
 
 import numpy as np
@@ -12,7 +12,9 @@ from loopcert.errors import InputError
 from loopcert.systems import Loop, NonlinearPlant
 from loopcert.systems.matrices import Array
 from loopcert.verify.robust.joining import joined
-from loopcert.verify.robust.parts import PartSearch, linearised
+from loopcert.verify.robust.members import linearised
+from loopcert.verify.robust.parts import loop_of
+from loopcert.verify.robust.turns import Task
 
 Interval: TypeAlias = tuple[float, float]
 
@@ -26,6 +28,8 @@ _LEAST_STEP, _LEAST_STEP_WITH_COVER = 2e-4, 0.01
 """As shares of the constant's value. With a box to cover, each try takes an optimisation."""
 _GROWTH = 1.5
 """After a success the next part is this much wider, and after a failure half as wide."""
+_DOUBT = 3
+"""After this many failures and no success, the nominal value itself is tried."""
 _TAKEN = ("gain", "delay", "disturbance", "float32")
 
 
@@ -55,6 +59,13 @@ class Axis:
         except InputError:
             return None
 
+    def range_in(self, loop: Loop) -> Interval:
+        """The ends of the constant in a loop that `between` has made."""
+        if self.name is None:
+            return loop.uncertainty.gain
+        assert isinstance(loop.plant, NonlinearPlant)
+        return loop.plant.ranges[self.name]
+
     def scan(self, side: int) -> Array:
         """Values ever further from the nominal one, below it or above."""
         factors = np.geomspace(1, FURTHEST, _SCAN_POINTS + 1)[1:]
@@ -63,63 +74,95 @@ class Axis:
         return self.value * (factors if side * self.value > 0 else np.append(1 / factors, 0.0))
 
 
-def proved_interval(
-    axis: Axis, search: PartSearch
-) -> tuple[Interval | None, Certificate | None, tuple[float | None, float | None]]:
-    """The interval, its certificate, and the exact limits. The lower side may take half of the time."""
-    parts: list[Certificate] = []
-    ends, limits, deadline = [], [], search.deadline
-    for side in (-1, 1):
-        last, limit = _exact_limit(axis, axis.scan(side), search.rest)
-        target = last if limit is None else last - side * _NEAR * min(abs(last), abs(last - axis.value))
-        own_deadline = deadline if side > 0 else (time.monotonic() + deadline) / 2
-        ends.append(_marched(axis, target, replace(search, deadline=own_deadline), parts))
-        limits.append(limit)
-    whole = axis.between(*ends)
-    certificate = joined(whole, parts, may_follow=True) if parts and whole is not None else None
-    if not isinstance(certificate, Certificate):
-        return None, None, (limits[0], limits[1])
-    return (ends[0], ends[1]), certificate, (limits[0], limits[1])
+@dataclass(eq=False)
+class Side(Task):
+    """The search from the nominal value in one `direction`, -1 or 1. Its parts hold all up to `reached`.
+
+    If the loop `is_smooth`, it first finds the linearised loop's `limit`. That is `None` if there is none, and counts
+    only once the side `has_scanned`.
+    """
+
+    axis: Axis
+    direction: int
+    is_smooth: bool
+    limit: float | None = field(default=None, init=False)
+    has_scanned: bool = field(default=False, init=False)
+
+    @property
+    def reached(self) -> float:
+        """The far end of the last part."""
+        if not self.search.parts:
+            return self.axis.value
+        return self.axis.range_in(loop_of(self.search.parts[-1]))[self.direction > 0]
+
+    def steps(self) -> Iterator[None]:
+        values = self.axis.scan(self.direction)
+        target = float(values[-1])
+        if self.is_smooth:
+            yield from self._scan(values)
+        if self.limit is not None:
+            target = self.limit - self.direction * _NEAR * min(abs(self.limit), abs(self.limit - self.axis.value))
+        yield from self._march(target)
+
+    def _scan(self, values: Array) -> Iterator[None]:
+        """Find the last stable value along `values`. The equilibrium is followed."""
+        rest = self.search.rest
+
+        def is_stable(value: float) -> bool:
+            nonlocal rest
+            member = self.axis.between(value, value)
+            radius, s = (np.inf, rest) if member is None else linearised(member, rest)
+            if radius < 1:
+                rest = s
+            return radius < 1
+
+        stable = self.axis.value
+        for unstable in values.tolist():
+            if not is_stable(unstable):
+                for _ in range(_BISECTIONS):
+                    yield
+                    middle = (stable + unstable) / 2
+                    stable, unstable = (middle, unstable) if is_stable(middle) else (stable, middle)
+                self.limit = stable
+                break
+            stable = unstable
+            yield
+        self.has_scanned = True
+
+    def _march(self, target: float) -> Iterator[None]:
+        axis, search = self.axis, self.search
+        step = (target - axis.value) / 2
+        least = _LEAST_STEP if search.options.cover is None else _LEAST_STEP_WITH_COVER
+        failures = 0
+        while (reached := self.reached) != target:
+            if len(search.parts) >= MOST_PIECES // 2:
+                self.obstacle = f"a certificate may have only {MOST_PIECES:,} pieces"
+                return
+            yield
+            following = target if abs(step) >= abs(target - reached) else reached + step
+            loop = axis.between(reached, following)
+            warm = search.parts[-1] if search.parts and search.options.cover is not None else None
+            if loop is not None and (part := search.quick(loop, warm)) is not None:
+                search.keep(part)
+                step, search.rest = _GROWTH * (following - reached), part.equilibrium[: len(search.rest)]
+                continue
+            step, reason = (following - reached) / 2, "the equations have no value" if loop is None else search.reason
+            if abs(step) < least * max(abs(reached), least * abs(target - axis.value)):
+                self.obstacle = reason
+                return
+            failures += 1
+            if not search.parts and failures == _DOUBT and search.quick(axis.loop) is None:
+                self.obstacle = f"even at the nominal value {search.reason}"
+                return
 
 
-def _exact_limit(axis: Axis, values: Array, rest: Array) -> tuple[float, float | None]:
-    """The last stable value along `values`, and the same again if it is a limit. The equilibrium is followed."""
-
-    def is_stable(value: float) -> bool:
-        nonlocal rest
-        member = axis.between(value, value)
-        radius, s = (np.inf, rest) if member is None else linearised(member, rest)
-        if radius < 1:
-            rest = s
-        return radius < 1
-
-    stable = axis.value
-    for unstable in values:
-        if not is_stable(unstable):
-            break
-        stable = float(unstable)
-    else:
-        return stable, None
-    for _ in range(_BISECTIONS):
-        middle = float(stable + unstable) / 2
-        stable, unstable = (middle, unstable) if is_stable(middle) else (stable, middle)
-    return stable, stable
-
-
-def _marched(axis: Axis, target: float, search: PartSearch, parts: list[Certificate]) -> float:
-    """Add parts from the nominal value towards `target`. Returns how far they reach."""
-    reached, step, most = axis.value, (target - axis.value) / 2, len(parts) + MOST_PIECES // 2
-    least = _LEAST_STEP if search.options.cover is None else _LEAST_STEP_WITH_COVER
-    while reached != target and len(parts) < most and time.monotonic() < search.deadline:
-        following = target if abs(step) >= abs(target - reached) else reached + step
-        loop = axis.between(reached, following)
-        part = None if loop is None else search.quick(loop)
-        if part is not None:
-            parts.append(part)
-            step, reached = _GROWTH * (following - reached), following
-            search.rest = part.equilibrium[: len(search.rest)]
-            continue
-        step = (following - reached) / 2
-        if abs(step) < least * max(abs(reached), least * abs(target - axis.value)):
-            break
-    return reached
+def proved_interval(below: Side, above: Side) -> tuple[Interval, Certificate] | str:
+    """What two sides have proved together, or a clause on why there is nothing."""
+    parts = below.search.parts + above.search.parts
+    if not parts:
+        return above.obstacle or below.obstacle or "the linearised loop leaves no room"
+    whole = below.axis.between(below.reached, above.reached)
+    if whole is None:
+        return "interval arithmetic finds no value for the equations over all of the parts at once"
+    certificate = joined(whole, parts, may_follow=True)
+    return certificate if isinstance(certificate, str) else ((below.reached, above.reached), certificate)

@@ -1,5 +1,6 @@
 """From the certificates of the parts of an uncertain loop to one that the checker has accepted for all of it."""
 
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
@@ -9,9 +10,12 @@ from loopcert.certificates import Certificate, check
 from loopcert.certificates.cells import LEAF, MOST_CELLS, OPEN, Cells, rounded_down
 from loopcert.certificates.certificate import Piece
 from loopcert.certificates.checker.claims import REGION_SHARE
+from loopcert.certificates.checker.pieces import common_region
+from loopcert.certificates.checker.proof import Refused
 from loopcert.certificates.checker.tree import Tree
 from loopcert.systems import Loop
 from loopcert.systems.matrices import Array, dense
+from loopcert.verify.robust.parts import loop_of
 
 _ROOMS = (1e-6, 1e-3)
 """The common region is smaller by the first of these shares that the checker's rounding allows."""
@@ -21,8 +25,8 @@ def joined(loop: Loop, parts: list[Certificate], *, may_follow: bool = False) ->
     """The certificate, or why there is none. If it `may_follow`, its region can be centred on each own equilibrium."""
     parts = sorted(parts, key=lambda part: _distance_from_middle(loop, part))
     first = parts[0]
-    if len(parts) == 1 and (_loop_of(first).ranges == loop.ranges).all():
-        candidates = [replace(first, loop=loop)]
+    if len(parts) == 1 and (loop_of(first).ranges == loop.ranges).all():
+        certificate = replace(first, loop=loop)
     else:
         offsets = [np.sqrt((first.center - part.center) @ part.matrix @ (first.center - part.center)) for part in parts]
         follows = max(offsets) >= (REGION_SHARE if may_follow else 1)
@@ -32,27 +36,24 @@ def joined(loop: Loop, parts: list[Certificate], *, may_follow: bool = False) ->
         rooms = [1 - (REGION_SHARE if follows else offset) for offset in offsets]
         matrix = _inside_all([dense(part.matrix) / room**2 for part, room in zip(parts, rooms, strict=True)])
         common = replace(_with_worst_claims(loop, parts), follows_equilibrium=True if follows else None)
-        candidates = [replace(common, matrix=(1 + room) * matrix) for room in _ROOMS]
-    for certificate in candidates:
-        if answer := check(certificate):
-            return certificate
-    return answer.reason.partition(": ")[2].rstrip(".")
-
-
-def _loop_of(part: Certificate) -> Loop:
-    assert isinstance(part.loop, Loop)
-    return part.loop
+        for room in _ROOMS:  # This one rule is quick, and the whole check may take as long as the search did.
+            certificate = replace(common, matrix=(1 + room) * matrix)
+            with suppress(Refused):
+                common_region(certificate, parts)
+                break
+    answer = check(certificate)
+    return certificate if answer else answer.reason.partition(": ")[2].rstrip(".")
 
 
 def _distance_from_middle(loop: Loop, part: Certificate) -> tuple[int, float]:
     """The first piece has the longest delay, and so the whole loop's size."""
-    own, width = _loop_of(part), np.diff(loop.ranges, axis=1)[:, 0]
+    own, width = loop_of(part), np.diff(loop.ranges, axis=1)[:, 0]
     apart = (own.ranges.mean(axis=1) - loop.ranges.mean(axis=1)) / np.where(width > 0, width, 1.0)
     return -own.uncertainty.delay[1], float(np.linalg.norm(apart))
 
 
 def _with_worst_claims(loop: Loop, parts: list[Certificate]) -> Certificate:
-    pieces = tuple(Piece(_loop_of(part).ranges, _loop_of(part).uncertainty.delay[1], part) for part in parts)
+    pieces = tuple(Piece(loop_of(part).ranges, loop_of(part).uncertainty.delay[1], part) for part in parts)
     basins = [part.basin for part in parts if part.basin is not None]
     return replace(
         parts[0],

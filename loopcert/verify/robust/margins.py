@@ -3,31 +3,29 @@
 import time
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
+from threading import Event
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from loopcert.certificates import Certificate, check
+from loopcert.certificates import Certificate
 from loopcert.certificates.assumptions import assumptions
 from loopcert.errors import InputError
 from loopcert.systems import Loop, NonlinearPlant
-from loopcert.systems.uncertainty import MOST_DELAY
 from loopcert.threads import blas_threads
-from loopcert.verify.certification import certify
+from loopcert.verify.certification import verdict_on
 from loopcert.verify.options import Options
 from loopcert.verify.progress import Status, showing
 from loopcert.verify.result import Result
-from loopcert.verify.robust.intervals import Axis, Interval, proved_interval
-from loopcert.verify.robust.joining import joined
-from loopcert.verify.robust.parts import PartSearch, linearised
-from loopcert.verify.search.noisy import with_noise
+from loopcert.verify.robust.implementation import Delays, Float32
+from loopcert.verify.robust.intervals import Axis, Interval, Side, proved_interval
+from loopcert.verify.robust.parts import PartSearch, require_room
+from loopcert.verify.robust.turns import Task, take_turns
 
 DEFAULT_SECONDS = 60.0
 _DISTURBANCE_TIME = 1 / 3
 """The share of the time that the search for the disturbance may take. The other margins share the rest equally."""
-_MOST_DELAY_STATES = 300
-"""A longer delay line makes each proof take seconds."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,6 +39,7 @@ class Margins:
     float32: if the proof survives running the controller in float32, how near the equilibrium x then ends.
     exact: for "gain", "delay" and each parameter, the limit of the linearised loop. An end is `None` if none was found.
     certificates: for each of those and for "disturbance" and "float32", one that the checker has accepted.
+    reasons: for each that is not proved, or that ends short of where the search was to go, sentences on why.
     nominal: the result for the loop as it is, with the objective "disturbance".
     """
 
@@ -54,7 +53,8 @@ class Margins:
     exact: Mapping[str, Any] = field(default_factory=dict)
     certificates: Mapping[str, Certificate] = field(default_factory=dict)
     was_stopped: bool = False
-    """Whether the time limit has cut some margin short."""
+    """Whether the time limit or Ctrl-C has cut some margin short."""
+    reasons: Mapping[str, str] = field(default_factory=dict)
 
     def __bool__(self) -> bool:
         return self.nominal.certified
@@ -73,7 +73,7 @@ class Margins:
             figures["exact"] = {
                 name: list(ends) if isinstance(ends, tuple) else ends for name, ends in self.exact.items()
             }
-            figures["stopped"] = self.was_stopped
+            figures |= {"stopped": self.was_stopped, "reasons": dict(self.reasons)}
         figures["assumptions"] = list(assumptions(nominal.loop, nominal.certificate))
         return figures
 
@@ -95,87 +95,93 @@ def margins(
 
     cover: a box of states that must still be held. Without one, each plant converges from near its own equilibrium.
     equilibrium, progress: as for `certify`.
-    time_limit: seconds for all margins together, by default 60. One that is cut short is smaller, and still proved.
+    time_limit: seconds for all margins together, by default 60. One that this or Ctrl-C cuts short is smaller, and
+        still proved.
 
     Of an uncertain loop, the margins are those of its nominal one.
     """
     if not isinstance(loop, Loop):
         raise InputError(f"margins takes a Loop, with a plant and its inputs; got {type(loop).__name__}.")
-    options = Options(objective="feasible", cover=cover, time_limit=time_limit)
+    options = Options(objective="disturbance", cover=cover, time_limit=time_limit)
     loop, seconds, start = loop.nominal, time_limit or DEFAULT_SECONDS, time.monotonic()
-    nominal = certify(
-        loop,
-        objective="disturbance",
-        cover=cover,
-        equilibrium=equilibrium,
-        time_limit=_DISTURBANCE_TIME * seconds,
-        progress=progress,
-    )
-    if nominal.certificate is None:
-        return Margins(nominal)
-    status = Status("proving the margins")
+    require_room(loop)
+    status, interrupt = Status("searching for the largest disturbance"), Event()
     with np.errstate(all="ignore"), blas_threads(), showing(status, progress):
-        search = PartSearch(options, nominal.certificate.equilibrium[: loop.lure().states], start + seconds)
-        return _all_margins(loop, nominal, search, status)
+        share = _DISTURBANCE_TIME * seconds
+        nominal = verdict_on(loop, replace(options, time_limit=share), equilibrium, None, status, interrupt)
+        is_cut_short, left = time.monotonic() > start + share, start + seconds - time.monotonic()
+        if nominal.verdict == "undecided" and is_cut_short and left > 0 and not interrupt.is_set():
+            hurried = replace(options, objective="feasible", time_limit=left)
+            nominal = verdict_on(loop, hurried, equilibrium, None, status, interrupt)
+        if nominal.certificate is None:
+            return Margins(nominal, was_stopped=is_cut_short or interrupt.is_set())
+        tasks = _Tasks(loop, nominal, replace(options, objective="feasible"))
+        status.doing = "proving the margins"
+        try:
+            take_turns([] if interrupt.is_set() else tasks.all, start + seconds)
+        except KeyboardInterrupt:
+            interrupt.set()
+        status.doing = "checking the margins"
+        found = tasks.margins("Ctrl-C" if interrupt.is_set() else "the time limit")
+        return replace(found, was_stopped=found.was_stopped or is_cut_short)
 
 
-def _all_margins(loop: Loop, nominal: Result, search: PartSearch, status: Status) -> Margins:
-    base, end = nominal.certificate, search.deadline
-    assert base is not None
-    values = loop.plant.equations.parameters if isinstance(loop.plant, NonlinearPlant) else {}
-    axes = [Axis(loop, None, 1.0), *(Axis(loop, name, float(np.mean(value))) for name, value in values.items())]
-    certificates: dict[str, Certificate | None] = {"disturbance": base}
-    exact: dict[str, Any] = {}
-    is_smooth = nominal.spectral_radius is not None and not loop.lure().has_class
-    was_stopped = False
+class _Tasks:
+    """The searches for all margins of an exact loop that is certified."""
 
-    def share_time(tasks_left: int) -> None:
-        search.deadline = time.monotonic() + (end - time.monotonic()) / tasks_left
+    def __init__(self, loop: Loop, nominal: Result, options: Options) -> None:
+        assert nominal.certificate is not None
+        self.nominal, self.base = nominal, nominal.certificate
+        is_smooth = nominal.spectral_radius is not None and not loop.lure().has_class
+        values = loop.plant.equations.parameters if isinstance(loop.plant, NonlinearPlant) else {}
+        axes = [Axis(loop, None, 1.0), *(Axis(loop, name, float(np.mean(value))) for name, value in values.items())]
 
-    share_time(len(axes) + 1)
-    certificates["float32"] = _in_float32(loop, base, search)
-    delay, certificates["delay"], exact["delay"] = _delay(loop, search)
-    intervals: list[Interval | None] = []
-    for k, axis in enumerate(axes):
-        was_stopped |= time.monotonic() > search.deadline
-        status.doing = f"proving the range of {axis.name or 'the gain'}"
-        share_time(len(axes) - k)
-        proved, certificates[axis.key], exact[axis.key] = proved_interval(axis, search)
-        intervals.append(proved)
-    rounded = certificates["float32"]
-    return Margins(
-        nominal,
-        gain=intervals[0],
-        delay=delay,
-        disturbance=base.disturbance,
-        ultimate_bound=float(np.nextafter(base.ultimate_gain * base.disturbance, np.inf)),
-        parameters=dict(zip(values, intervals[1:], strict=True)),
-        float32=None if rounded is None else rounded.residual,
-        exact=exact if is_smooth else {},
-        certificates={name: certificate for name, certificate in certificates.items() if certificate is not None},
-        was_stopped=was_stopped or time.monotonic() > search.deadline,
-    )
+        def search() -> PartSearch:
+            return PartSearch(options, self.base.equilibrium[: loop.lure().states], np.inf)
+
+        self.float32, self.delays = Float32(search(), self.base), Delays(search(), self.base, is_smooth)
+        self.sides = [(Side(search(), axis, -1, is_smooth), Side(search(), axis, 1, is_smooth)) for axis in axes]
+        self.all: list[Task] = [self.float32, self.delays, *(side for pair in self.sides for side in pair)]
+
+    def margins(self, stop: str) -> Margins:
+        """Join and check what they have. `stop` is what has stopped those that are not done."""
+        base, rounded = self.base, next(iter(self.float32.search.parts), None)
+        for task in self.all:
+            if not task.is_done:
+                task.obstacle = f"{stop} stopped the search"
+        delay, delayed = self.delays.proved()
+        certificates = {"disturbance": base, "delay": delayed} | ({} if rounded is None else {"float32": rounded})
+        exact: dict[str, Any] = {"delay": self.delays.limit} if self.delays.has_scanned else {}
+        reasons, intervals = {}, {}
+        if rounded is None:
+            reasons["float32"] = f"Nothing is proved in float32, as {self.float32.obstacle}."
+        if self.delays.obstacle is not None:
+            reasons["delay"] = f"No longer delay is proved, as {self.delays.obstacle}."
+        for below, above in self.sides:
+            key, answer = below.axis.key, proved_interval(below, above)
+            if below.has_scanned and above.has_scanned:
+                exact[key] = below.limit, above.limit
+            if isinstance(answer, str):
+                reasons[key] = f"No range is proved for {below.axis.name or 'the gain'}, as {answer}."
+                continue
+            intervals[key], certificates[key] = answer
+            if sentences := [_why_short(side) for side in (below, above) if side.obstacle is not None]:
+                reasons[key] = " ".join(sentences)
+        return Margins(
+            self.nominal,
+            gain=intervals.get("gain"),
+            delay=delay,
+            disturbance=base.disturbance,
+            ultimate_bound=float(np.nextafter(base.ultimate_gain * base.disturbance, np.inf)),
+            parameters={side.axis.name: intervals.get(side.axis.key) for side, _ in self.sides if side.axis.name},
+            float32=None if rounded is None else rounded.residual,
+            exact=exact,
+            certificates=certificates,
+            was_stopped=not all(task.is_done for task in self.all),
+            reasons=reasons,
+        )
 
 
-def _in_float32(loop: Loop, base: Certificate, search: PartSearch) -> Certificate | None:
-    """The disturbance's own proof if that can take the noise, and else a new one with sector multipliers."""
-    rounded = loop.uncertain(float32=True)
-    certificate = with_noise(replace(base, loop=rounded))
-    return certificate if check(certificate) else search.optimised(rounded, "disturbance")
-
-
-def _delay(loop: Loop, search: PartSearch) -> tuple[int | None, Certificate | None, int | None]:
-    """The proved delay with its certificate, and the linearised loop's, if that is within the limits."""
-    most = min(MOST_DELAY, max(_MOST_DELAY_STATES // loop.plant.inputs, 1))
-    parts: list[Certificate] = []
-    exact = None
-    for delay in range(most + 1):
-        delayed = loop.uncertain(delay=(delay, delay))
-        if not linearised(delayed, search.rest)[0] < 1:
-            exact = delay - 1
-            break
-        is_open = len(parts) == delay and (not parts or time.monotonic() < search.deadline)
-        if is_open and (part := search.quick(delayed)) is not None:
-            parts.append(part)
-    certificate = joined(loop.uncertain(delay=len(parts) - 1), parts) if parts else None
-    return (len(parts) - 1, certificate, exact) if isinstance(certificate, Certificate) else (None, None, exact)
+def _why_short(side: Side) -> str:
+    size = "larger" if side.direction > 0 else "smaller"
+    return f"No {size} {side.axis.name or 'gain'} is proved, as {side.obstacle}."

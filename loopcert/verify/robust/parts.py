@@ -1,67 +1,115 @@
 """A certificate for one part of an uncertain loop: one delay, and one box of its constants."""
 
+import time
 from collections.abc import Iterator
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from loopcert.certificates import Certificate
+from loopcert.certificates import Certificate, check
 from loopcert.errors import InputError
-from loopcert.systems import Loop
-from loopcert.systems.matrices import Array
+from loopcert.systems import AnyLoop, Loop
+from loopcert.systems.matrices import Array, as_box
 from loopcert.verify import instability
-from loopcert.verify.equilibria import newton
+from loopcert.verify.engines import riccati
+from loopcert.verify.engines.candidate import Candidate, Objective
 from loopcert.verify.equilibria.choice import follow_equilibrium
 from loopcert.verify.options import Options
 from loopcert.verify.result import Undecided
-from loopcert.verify.search import assembly, budgets
-from loopcert.verify.search.plan import tracking_plan
+from loopcert.verify.robust.members import padded
+from loopcert.verify.search import assembly, budgets, nearby
 from loopcert.verify.search.verdict import judge
+from loopcert.verify.theorem import bounds
 from loopcert.verify.theorem.local_loop import LocalLoop
 
 _QUICK_RESERVE = 0.1
 """The share of the linear loop's margin that a quick certificate spends on its rate."""
 _NOISE_RESERVES = (0.1, 0.3, 0.55)
 """Under noise these shares are tried in turn. The first gives the largest region, and the last absorbs about most."""
+_PROBES = (1e-3, 1e-7)
+"""A part that fails on these multiples of the linear loop's ellipsoid is too wide, and is not tried on the others."""
+_CHECK_ROOM = 1.3
+"""The check of all parts gets this many times what one has taken, for each."""
+
+
+def require_room(loop: Loop) -> None:
+    """Refuse a loop that is too large for a dense P in each of many parts."""
+    states = loop.plant_states + loop.controller.memory + loop.uncertainty.delay[1] * loop.plant.inputs
+    if states > budgets.NETWORK_STATES:
+        raise InputError(
+            f"Uncertainty and margins take loops of up to {budgets.NETWORK_STATES} states, with memory and any delay "
+            f"line; this one has {states:,}. Ask about a smaller part, or certify the exact loop."
+        )
+    if (rows := states + loop.circuit.neurons) > budgets.DENSE_FALLBACK_ROWS:
+        raise InputError(
+            f"Uncertainty and margins take loops of up to {budgets.DENSE_FALLBACK_ROWS:,} states and neurons together; "
+            f"this one has {rows:,}. Certify the exact loop."
+        )
 
 
 @dataclass(eq=False)
 class PartSearch:
-    """Searches about the equilibrium into which `rest`, the nominal loop's, moves. `reason` explains a failure."""
+    """Searches about the equilibrium into which `rest`, the nominal loop's, moves.
+
+    `reason` is a clause on the last failure. `parts` are the certificates that its caller has chosen to `keep`.
+    """
 
     options: Options
     rest: Array
     deadline: float
-    reason: str = ""
-    is_hard: bool | None = None
+    reason: str = field(default="", init=False)
+    parts: list[Certificate] = field(default_factory=list, init=False)
+    _is_hard: bool | None = field(default=None, init=False)
     """Whether even exact constants need more than Riccati equations. It is found out at the first failure."""
+    _one_check: float = field(default=0.0, init=False)
 
-    def quick(self, loop: Loop) -> Certificate | None:
-        """The first certificate that meets the options."""
+    @property
+    def is_late(self) -> bool:
+        """Whether the deadline has passed."""
+        return time.monotonic() > self.deadline
+
+    @property
+    def check_seconds(self) -> float:
+        """What the checker will need for the `parts`, once they are joined."""
+        return _CHECK_ROOM * self._one_check * len(self.parts)
+
+    def keep(self, part: Certificate) -> None:
+        """Add to the `parts`. The second is checked again from the start, to see how long that takes."""
+        self.parts.append(part)
+        if len(self.parts) == 2:
+            loop, start = loop_of(part), time.monotonic()
+            check(replace(part, loop=loop.narrowed(loop.ranges, loop.uncertainty.delay[1])))
+            self._one_check = time.monotonic() - start
+
+    def quick(self, loop: Loop, warm: Certificate | None = None) -> Certificate | None:
+        """The first certificate that meets the options. `warm` is one of a nearby part, or of a nearby loop."""
         options = self.options
-        if options.cover is not None or options.has_boxes or loop.is_noisy:
+        if options.has_boxes or options.engine not in ("auto", "riccati") or loop.is_noisy:
             return self.optimised(loop, "feasible")
-        if (certificate := self._by_riccati(loop)) is not None:
-            return certificate
-        middle = np.repeat(loop.ranges.mean(axis=1)[:, None], 2, axis=1)
-        if self.is_hard is None:
-            self.is_hard = self._by_riccati(loop.narrowed(middle, loop.uncertainty.delay[1])) is None
-        is_last_chance = self.is_hard or (loop.ranges == middle).all()
-        return self.optimised(loop, "feasible") if is_last_chance else None
-
-    def _by_riccati(self, loop: Loop) -> Certificate | None:
-        """A few Riccati equations, which fail as quickly as they succeed."""
         if (found := self._about_rest(loop)) is None:
             return None
-        local, radius = found
+        if (certificate := self._by_riccati(*found, warm)) is not None:
+            return certificate
+        middle, reason = middle_of(loop.ranges), self.reason
+        if options.cover is not None or (loop.ranges == middle).all():
+            return self.optimised(loop, "feasible")
+        if self._is_hard is None and (exact := self._about_rest(loop.narrowed(middle, loop.uncertainty.delay[1]))):
+            self._is_hard = self._by_riccati(*exact) is None
+        self.reason = reason
+        return self.optimised(loop, "feasible") if self._is_hard else None
+
+    def _by_riccati(self, local: LocalLoop, radius: float, warm: Certificate | None = None) -> Certificate | None:
+        """A few Riccati equations, which fail as quickly as they succeed."""
         rate = min(self.options.rate or 1.0, 1 - _QUICK_RESERVE * (1 - radius))
-        self.reason = "no certificate was found"
+        self.reason = self._nothing_found(local.loop)
+        given = self.options.cover
+        cover = None if given is None else as_box("cover", given, local.lure.plant_states, local.lure.nodes)
         with suppress(np.linalg.LinAlgError):
-            for candidate in tracking_plan(local, None, rate, is_smooth=False, may_keep=False):
-                if isinstance(answer := assembly.checked(local, candidate), Certificate):
+            for candidate in _quick_plan(local, Objective("feasible", rate, self.deadline), warm):
+                if isinstance(answer := assembly.checked(local, candidate, cover), Certificate):
                     return answer
-                self.reason = f"the checker refused the answer, as {answer}"
+                self.reason = f"the checker refused what was found ({answer})"
         return None
 
     def optimised(self, loop: Loop, objective: str) -> Certificate | None:
@@ -69,11 +117,11 @@ class PartSearch:
         if (found := self._about_rest(loop)) is None:
             return None
         local, radius = found
+        self.reason = self._nothing_found(loop)
         for options in self._tries(loop, objective, radius):
             result = judge(local, options, self.deadline, effort=budgets.CORE_EFFORT)
-            if result.certificate is not None:
+            if result.certificate is not None or self.is_late:
                 return result.certificate
-            self.reason = result.reason if result.verdict == "undecided" else "no certificate was found"
         return None
 
     def _tries(self, loop: Loop, objective: str, radius: float) -> Iterator[Options]:
@@ -88,41 +136,65 @@ class PartSearch:
             yield replace(options, rate=rate)
         yield replace(options, objective="disturbance")
 
+    def _nothing_found(self, loop: AnyLoop) -> str:
+        options = self.options
+        demands = {
+            "holds the box to cover": options.cover is not None,
+            "keeps to the given bounds": options.has_boxes,
+            "has the given rate": options.rate is not None,
+            "absorbs the noise": loop.is_noisy,
+        }
+        wanted = " and ".join(words for words, is_demanded in demands.items() if is_demanded)
+        return f"no sector certificate was found that {wanted}" if wanted else "no sector certificate was found"
+
     def _about_rest(self, loop: Loop) -> tuple[LocalLoop, float] | None:
         """The loop about its equilibrium, and its spectral radius at the middle gains, if that leaves any hope."""
         try:
-            local = LocalLoop(loop, loop.lure(), follow_equilibrium(loop, _padded(loop, self.rest)))
-        except Undecided as failure:
-            self.reason = str(failure)
+            local = LocalLoop(loop, loop.lure(), follow_equilibrium(loop, padded(loop, self.rest)))
+        except Undecided:
+            self.reason = "no equilibrium was found at which the equations have a value"
+            return None
+        if local.equilibrium.obstacle is not None:
+            self.reason = "the equilibrium could not be enclosed"
             return None
         radius = instability.spectral_radius(local.lure, instability.nominal_slopes(local))
-        if local.equilibrium.obstacle is not None or not radius < (self.options.rate or 1.0):
-            self.reason = local.equilibrium.obstacle or f"the linearised loop decays by only {radius:.5g} a step"
+        if not radius < (self.options.rate or 1.0):
+            self.reason = f"the linearised loop has a spectral radius of {radius:.6g}"
+            if radius < 1:
+                self.reason += ", which is slower than the given rate"
+            if instability.rests_on_kink(local):
+                self.reason = "the loop rests on kinks whose sectors are too wide for a sector certificate"
             return None
         return local, radius
 
 
-def _padded(loop: Loop, rest: Array) -> Array:
-    """An s of the nominal loop, with a delay line that holds its u."""
-    x = loop.plant_states
-    u, _ = loop.decide(rest[None, :x], rest[None, x:])
-    return np.concatenate([rest, np.tile(u[0], loop.uncertainty.delay[1])])
+def _quick_plan(local: LocalLoop, objective: Objective, warm: Certificate | None) -> Iterator[Candidate]:
+    """A global candidate, then those near the warm start, and then one from the linearised loop's ellipsoid."""
+    lure, rate, boxes = local.lure, objective.rate, bounds.unbounded(local)
+    if np.isfinite(boxes.sector).all() and (found := riccati.solve_fixed(local, boxes, rate)):
+        yield found
+    if local.is_scale_free:
+        return
+    fits = warm is not None and (len(warm.P), len(warm.multipliers.mu)) == (lure.states, lure.neurons)
+    if warm is not None and fits and not nearby.is_stale(warm, rate):
+        yield from riccati.solve_warm(local, rate, warm)
+    covariance = riccati.linear_ellipsoid(local, instability.nominal_slopes(local), rate)
+    if covariance is None:
+        return
+    probes = (riccati.solve_fixed(local, riccati.around(local, size**2 * covariance).boxes(), rate) for size in _PROBES)
+    if (small := next(filter(None, probes), None)) is not None:
+        yield riccati.solve_searched(local, objective, covariance) or small
 
 
-def linearised(member: Loop, rest: Array) -> tuple[float, Array]:
-    """The spectral radius of an exact loop at the equilibrium into which `rest` moves, and that point's (x, memory).
+def loop_of(part: Certificate) -> Loop:
+    """That of a part, which is never a bare Lur'e loop."""
+    assert isinstance(part.loop, Loop)
+    return part.loop
 
-    The radius is infinite if Newton's method finds none.
-    """
-    lure = member.lure()
-    with np.errstate(all="ignore"):
-        s = _padded(member, rest)
-        if s.any() or not lure.rests_at_origin:
-            s = newton.solve(lure, s[None])[0]
-        if not np.isfinite(s).all():
-            return np.inf, rest
-        slopes = lure.slopes(lure.evaluate(s)[0])
-    return instability.spectral_radius(lure, slopes) if np.isfinite(slopes).all() else np.inf, s[: len(rest)]
+
+def middle_of(ranges: Array) -> Array:
+    """Ranges that hold only the middle of these."""
+    return np.repeat(ranges.mean(axis=1)[:, None], 2, axis=1)
 
 
 def narrowed(loop: Loop, ranges: Array, delay: int) -> Loop | None:

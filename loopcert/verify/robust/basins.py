@@ -1,0 +1,51 @@
+"""Cells for each part of an uncertain loop. The basin of the whole is what they have in common."""
+
+import time
+from dataclasses import replace
+
+import numpy as np
+
+from loopcert.certificates import Certificate
+from loopcert.systems.matrices import Array
+from loopcert.verify.basin import proving
+from loopcert.verify.options import Options
+from loopcert.verify.progress import Status
+from loopcert.verify.region import Region
+
+LEAST_PARTS = 2
+"""A flow treats a constant as if it varied, so narrow parts help. But they share the time, so more prove less."""
+
+
+def obstacle(stored: Certificate, box: Array, options: Options, rest: Array) -> str | None:
+    """Why the basin of a stored certificate of this very loop cannot be improved, if it cannot."""
+    assert stored.basin is not None
+    parts = stored.parts()
+    if not np.array_equal(stored.basin.box, box):
+        return "is in another box"
+    if not all(part.basin is not None and proving.is_sound_start(part) for part in parts):
+        return "is refused by the checker"
+    if not any(Region.of(part).contains(rest[: len(part.center)]) for part in parts):
+        return "is about another equilibrium"
+    if options.has_boxes or options.cover is not None or stored.rate > (options.rate or 1.0):
+        return "has an ellipsoid that was not made for these options"
+    return None
+
+
+def with_cells(
+    parts: list[Certificate], box: Array, deadline: float, radius: float, status: Status, stop: str | None
+) -> tuple[list[Certificate], str | None]:
+    """The parts with their cells, and what has cut a search short. `stop` is what stopped that for the ellipsoids.
+
+    Each part gets an equal share of the time that is left. Its search ends early, to leave time for the check of its
+    cells. That check comes after all searches, so later parts may not use that time.
+    """
+    done, is_interrupted, stop = [], stop == "Ctrl-C", None
+    for k, part in enumerate(parts):
+        start = time.monotonic()
+        own_deadline = start + (deadline - start) / (len(parts) - k)
+        cells, own_stop = proving.find_cells(part, box, own_deadline, radius, status, is_interrupted=is_interrupted)
+        end = time.monotonic()
+        deadline -= max(own_deadline - end, 0.0) if own_stop == "the time limit" else end - start
+        is_interrupted, stop = own_stop == "Ctrl-C", own_stop or stop
+        done.append(replace(part, basin=cells))
+    return done, stop

@@ -1,0 +1,82 @@
+"""Exact loops among those that an uncertain one stands for. One that is unstable settles the verdict."""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import replace
+from itertools import islice, product
+
+import numpy as np
+
+from loopcert.systems import Loop, NonlinearPlant
+from loopcert.systems.matrices import Array
+from loopcert.verify import instability, reasons
+from loopcert.verify.equilibria import newton
+from loopcert.verify.result import Result
+from loopcert.verify.robust.words import in_words
+from loopcert.verify.theorem.local_loop import LocalLoop
+
+_MOST_CORNERS = 32
+"""How many corners are tested for instability before the search."""
+
+
+def frozen(loop: Loop) -> Loop:
+    """With all that may vary in time held constant, which is one way in which it may."""
+    plant = loop.plant
+    if isinstance(plant, NonlinearPlant) and plant.equations.varying:
+        plant = plant.with_parameters(plant.ranges)
+    return replace(loop, plant=plant, uncertainty=replace(loop.uncertainty, gain_varies=False))
+
+
+def extremes(loop: Loop) -> Iterator[tuple[Array, int]]:
+    """Values of the constants with a delay: the middle, and corners, with each delay."""
+    least, most = loop.uncertainty.delay
+    corners = [np.array(corner) for corner in islice(product(*map(np.unique, loop.ranges)), _MOST_CORNERS)]
+    for delay in range(least, most + 1):
+        yield loop.ranges.mean(axis=1), delay
+        if len(corners) > 1:
+            yield from ((corner, delay) for corner in corners)
+
+
+def refuted(loop: Loop, members: Iterable[tuple[Array, int]], rest: Array) -> Result | None:
+    """The verdict on the first of these members that is unstable, at the equilibrium into which `rest` moves."""
+    for values, delay in members:
+        member = loop.member(values, delay)
+        radius, s = linearised(member, rest)
+        if not 1 < radius < np.inf or ((s != rest).any() and _settles(member, rest)):
+            continue
+        local = LocalLoop.of(member, s[: loop.plant_states])
+        if (mode := instability.find_unstable_mode(local, radius)) is not None:
+            which = in_words(loop, np.column_stack([values, values]), delay) or "all that is uncertain at its middle"
+            reason = f"With {which}, {reasons.growth(local, mode)}; narrow the uncertainty.{reasons.about_map(loop)}"
+            return replace(reasons.unstable(local, mode, radius), reason=reason, equilibrium=local.center)
+    return None
+
+
+def _settles(member: Loop, rest: Array) -> bool:
+    """Whether it goes from `rest` to a stable equilibrium. Newton's method may have jumped to a saddle instead."""
+    last = newton.settle(member.lure(), padded(member, rest))[1]
+    return bool(np.isfinite(last).all()) and linearised(member, last[: len(rest)])[0] < 1
+
+
+def padded(loop: Loop, rest: Array) -> Array:
+    """An s of the nominal loop, with a delay line that holds its u."""
+    if not (delay := loop.uncertainty.delay[1]):
+        return rest
+    x = loop.plant_states
+    u, _ = loop.decide(rest[None, :x], rest[None, x:])
+    return np.concatenate([rest, np.tile(u[0], delay)])
+
+
+def linearised(member: Loop, rest: Array) -> tuple[float, Array]:
+    """The spectral radius of an exact loop at the equilibrium into which `rest` moves, and that point's (x, memory).
+
+    The radius is infinite if Newton's method finds none.
+    """
+    lure = member.lure()
+    with np.errstate(all="ignore"):
+        s = padded(member, rest)
+        if s.any() or not lure.rests_at_origin:
+            s = newton.solve(lure, s[None])[0]
+        if not np.isfinite(s).all():
+            return np.inf, rest
+        slopes = lure.slopes(lure.evaluate(s)[0])
+    return instability.spectral_radius(lure, slopes) if np.isfinite(slopes).all() else np.inf, s[: len(rest)]
