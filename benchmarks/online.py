@@ -1,5 +1,6 @@
 """Gated training: its cost against centralised LQR's, and its time against an uncertified epoch's."""
 
+import argparse
 import cProfile
 import importlib.util
 import pstats
@@ -9,7 +10,7 @@ from pathlib import Path
 
 import networkx as nx
 import numpy as np
-from harness import oscillators, reference_cases, row, table, timed, trained
+from harness import available, oscillators, print_machine, row, table, timed, trained
 from scipy import linalg, optimize
 
 import loopcert
@@ -130,8 +131,9 @@ def stored_run(loop, epochs=300, window=50):
     row("late", *np.median(each[-window:], axis=0))
 
 
-def main():
-    cases = reference_cases(__doc__)
+def from_the_edge(cases):
+    if not available(cases, "barely_stable10"):
+        return
     edge = loopcert.load(cases / "barely_stable10.npz")
     table("Start", "Settings", "Cost / LQR after 300 epochs", "Shortened or dropped", "Last spectral radius")
     runs = [("barely_stable10", edge, {"seed": seed}) for seed in range(6)]
@@ -150,13 +152,17 @@ def main():
             run.epochs[-1]["spectral_radius"],
         )
 
+
+def from_random_weights(cases):
     table(
         "Plant, from random weights",
         "Cost / LQR after 300 epochs",
         "After 3,000 without noise",
         "First certified epoch",
     )
-    starts = {name: loopcert.load(cases / f"{name}.npz") for name in ("paper10", "unstable10", "unstable30")}
+    starts = {
+        name: loopcert.load(cases / f"{name}.npz") for name in available(cases, "paper10", "unstable10", "unstable30")
+    }
     starts |= {f"ring of 10, seed {seed}": oscillators(nx.cycle_graph(10), seed) for seed in (1, 2)}
     starts |= {f"random blocks, seed {seed}": trained(10, seed, epochs=1) for seed in (1, 2, 3)}
     for name, loop in starts.items():
@@ -165,9 +171,9 @@ def main():
         first = next(record["epoch"] for record in run.epochs if record["verdict"] == "certified")
         row(name, cost_over_lqr(run.loop), cost_over_lqr(long_run(run.loop)), first)
 
-    compare_controllers()
 
-    loop, rounds = loopcert.load(cases / "unstable10.npz"), []
+def epoch_times(cases):
+    loop, rounds = loopcert.load(cases / "unstable10.npz") if available(cases, "unstable10") else trained(10, 1), []
     for _ in range(7):
         with tempfile.TemporaryDirectory() as folder:
             rounds.append([uncertified_epoch(loop, 200), certified_epoch(loop), certified_epoch(loop, folder)])
@@ -195,6 +201,20 @@ def main():
         "checker": ("certificates/checker/__init__.py", "check"),
     }.items():
         row(label, f"{spent[key] / total:.0%}")
+
+
+def main():
+    parts = {"edge": from_the_edge, "random": from_random_weights, "epoch": epoch_times}
+    parts["controllers"] = lambda cases: compare_controllers()
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("parts", nargs="*", help=f"any of {', '.join(parts)}; by default all")
+    parser.add_argument("--cases", type=Path, help="the folder of reference loops; without it their rows are skipped")
+    given = parser.parse_args()
+    if unknown := sorted(set(given.parts) - set(parts)):
+        parser.error(f"unknown parts: {', '.join(unknown)}")
+    print_machine()
+    for name in given.parts or parts:
+        parts[name](given.cases)
 
 
 if __name__ == "__main__":
