@@ -1,6 +1,7 @@
 """A team's jobs and answers as bytes: a JSON outline, and then the arrays as they are. Nothing is pickled."""
 
 import json
+from collections.abc import Callable
 from dataclasses import fields, is_dataclass
 
 import numpy as np
@@ -15,7 +16,9 @@ from loopcert.systems import AnyLoop, Loop, LureLoop
 from loopcert.systems.matrices import Array
 from loopcert.verify.engines.node_tests import Point
 
-_RECORDS = {kind.__name__: kind for kind in (Certificate, Local, Multipliers, Product, Check, Report, Point)}
+_RECORDS: dict[str, Callable[..., object]] = {
+    kind.__name__: kind for kind in (Certificate, Local, Multipliers, Product, Check, Report, Point)
+}
 _WORD = 8
 """Each array starts at a multiple of this many bytes. The first word is the outline's length."""
 
@@ -33,7 +36,7 @@ class Channel:
         arrays: list[Array] = []
         self._sent = self.loop
         outline = json.dumps(self._outline(value, arrays)).encode()
-        parts = [np.array([len(outline)], dtype=np.int64), np.frombuffer(outline, np.uint8), *arrays]
+        parts: list[Array] = [np.array([len(outline)], dtype=np.int64), np.frombuffer(outline, np.uint8), *arrays]
         padded = [(np.ravel(part).view(np.uint8), np.zeros(-part.nbytes % _WORD, np.uint8)) for part in parts]
         content = np.concatenate([piece for pair in padded for piece in pair])
         self.loop = self._sent  # Only now, since the other end never hears of a message that failed here.
