@@ -17,6 +17,8 @@ _BID_STEP = 1.0
 """The exponent of a bid's update, times the power. A node's price for a share is as steep as that power."""
 _FIRST_PRICE, _PRICE_STEP = 5.0, 0.1
 """A price starts near where most end, and its logarithm moves by at most this a step. A hub's ends far higher."""
+_HUB_PRICE, _FEW_BIDS = 0.5, 3.0
+"""With more than so many bids a row, a node's price starts higher by this power of their number, to save steps."""
 _PRICE_RANGE, _STEEPEST = (-3.0, 25.0), 6.0
 """Limits on the logarithms of a price, and of what a node's excess adds to it."""
 _LEAST_SHARE, _ROUNDING = 1e-9, 1e-9
@@ -51,7 +53,8 @@ class NodeTests:
 
     def start(self, point: Point, shares: Matrix | None) -> Array:
         """Bid these earlier shares, or else the length of each g_ic. Returns the totals."""
-        self.prices = np.zeros(len(self.prices))
+        bids = np.bincount(self.targets, minlength=len(self.prices)) / self.links.rows
+        self.prices = _HUB_PRICE * np.log(np.maximum(bids / _FEW_BIDS, 1.0))
         data, scale = self.links.closed(point.gain), _transposed(self._scale(point))
         for part in self.links.parts:
             lengths = np.linalg.norm(self._terms(point, part, data) @ scale[part.target], axis=2)

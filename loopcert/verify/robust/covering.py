@@ -15,7 +15,7 @@ from loopcert.systems.matrices import Array
 from loopcert.verify import instability, reasons
 from loopcert.verify.basin import proving
 from loopcert.verify.basin.answer import Basin
-from loopcert.verify.options import Options
+from loopcert.verify.options import NODE_WISE, Options
 from loopcert.verify.progress import Status
 from loopcert.verify.region import Region
 from loopcert.verify.result import Result, Undecided
@@ -96,7 +96,7 @@ def _proved(unproved: Result, certificate: Certificate, stop: str | None, cells_
 
 
 def _require_fit(loop: Loop, options: Options, within: Array | None) -> None:
-    if options.family is not None or options.engine == "network":
+    if options.family is not None or options.engine in NODE_WISE:
         raise InputError("An uncertain loop takes sector multipliers and a dense P; leave out multiplier and engine.")
     if within is not None and (loop.uncertainty.unmodelled or loop.uncertainty.float32):
         raise InputError("The flow of cells cannot bound unmodelled dynamics or float32; leave out within, or those.")
