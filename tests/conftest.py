@@ -14,13 +14,17 @@ os.environ.setdefault("MPLBACKEND", "Agg")
 def pytest_addoption(parser):
     parser.addoption("--cases", type=Path, help="folder of reference cases; without it, the tests that need it skip")
     parser.addoption("--require-extras", action="store_true", help="fail, not skip, where an extra is missing")
+    parser.addoption("--slow", action="store_true", help="also run the long tests: examples, the manual and sweeps")
 
 
 def pytest_configure(config):
+    config.addinivalue_line("markers", "slow: takes many seconds, and runs only with --slow")
     config.addinivalue_line("markers", "needs(*names): optional modules or programs that the test uses")
 
 
 def pytest_runtest_setup(item):
+    if item.get_closest_marker("slow") and not item.config.getoption("--slow"):
+        pytest.skip("needs --slow")
     for name in (name for mark in item.iter_markers("needs") for name in mark.args):
         if importlib.util.find_spec(name) is None and shutil.which(name) is None:
             (pytest.fail if item.config.getoption("--require-extras") else pytest.skip)(f"needs {name}")

@@ -440,6 +440,7 @@ def run(monkeypatch, capsys, tmp_path):
     return run
 
 
+@pytest.mark.slow
 def test_the_command_line_proves_resumes_and_checks(run):
     start = f"certify loop.npz --objective feasible --time-limit {NO_HURRY} --out cert.json"
     status, text = run(f"{start} --within 5,8.0000001 --least-share 0.9")

@@ -58,6 +58,7 @@ def test_engines_reach_the_optimum_of_a_plainly_written_sdp():
         assert found.region.trace == pytest.approx(best, rel=1e-3)
 
 
+@pytest.mark.slow
 def test_the_region_does_not_depend_on_units():
     loop, units = ring(3), np.array([1e3, 1e-3])
     T, grnn = np.tile(units, 3), loop.controller
@@ -102,6 +103,7 @@ def test_linear_relaxation_beats_intervals_in_a_deep_network():
     assert not interval or linear.region.volume > interval.region.volume
 
 
+@pytest.mark.slow
 def test_a_demanded_rate_and_box_are_met_or_refused():
     result = lc.certify(ring(2), rate=0.8, cover=[0.4, 0.1])
     assert result.certificate.rate <= 0.8
@@ -125,6 +127,7 @@ def test_published_slopes_are_reached_and_never_passed(odd, best):
     assert not verdict(1.001 * best, multiplier=lc.ZamesFalb(4))
 
 
+@pytest.mark.slow
 def test_repeated_multipliers_enlarge_the_region():
     options = {"loop": pendulum(), "objective": "trace", "engine": "interior"}
     sector, repeated = (lc.certify(multiplier=kind, **options) for kind in ("sector", lc.ZamesFalb(1, "all")))

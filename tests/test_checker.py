@@ -206,6 +206,7 @@ def mutate(value, rng):
 
 @pytest.mark.filterwarnings("ignore::RuntimeWarning")
 @pytest.mark.parametrize("kind", ["plain", "biased", "boxed", "covering", "product", "taps", "global"])
+@pytest.mark.slow
 def test_a_mutated_file_is_refused_or_still_true(kind, tmp_path):
     path, rng, outcomes = tmp_path / "cert.json", np.random.default_rng(0), set()
     valid(kind).save(path)

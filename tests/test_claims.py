@@ -117,6 +117,7 @@ def assert_shown_figures_hold(cert):
 
 @pytest.mark.filterwarnings("ignore::RuntimeWarning")
 @pytest.mark.parametrize("kind", ["biased", "global", "memory", "product"])
+@pytest.mark.slow
 def test_an_edited_certificate_is_refused_or_shows_only_true_figures(kind):
     cert, passed, refused = genuine(kind), 0, 0
     assert_shown_figures_hold(cert)

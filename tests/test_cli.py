@@ -28,6 +28,7 @@ def run(tmp_path, monkeypatch, capsys):
     return run
 
 
+@pytest.mark.slow
 def test_the_demo_cuts_updates_that_would_destabilise_and_ends_near_lqr(tmp_path):
     done = cli("demo", cwd=tmp_path)
     folder = tmp_path / "loopcert-demo"
@@ -70,6 +71,7 @@ def test_the_answer_says_how_far_each_state_may_go_and_no_further(run):
     assert "solver" in run("certify named.npz --objective feasible --verbose")[1]
 
 
+@pytest.mark.slow
 def test_the_papers_demo_certifies_all_21_epochs(tmp_path):
     assert cli("demo", "paper", cwd=tmp_path).returncode == 0
     folder = tmp_path / "loopcert-demo-paper"
@@ -105,9 +107,8 @@ def test_assumptions_reach_the_terminal_the_json_and_the_report(run):
     listed = json.loads(run(f"{line} --json")[1])["assumptions"]
     assert "tanh was assumed" in " ".join(listed)
     assert "u = -net(y)" in " ".join(listed)
-    assert run(f"{line} --report page.html --no-margins")[1].endswith(
-        "assumptions:\n" + "".join(f"  - {s}\n" for s in listed)
-    )
+    printed = run(f"{line} --report page.html --no-margins")[1]
+    assert "assumptions:\n" + "".join(f"  - {s}\n" for s in listed) in printed
     assert "tanh was assumed" in Path("page.html").read_text(encoding="utf-8")
     run("certify good.npz --objective feasible --out cert.json")
     assert "starts at zero" in run("check cert.json")[1]

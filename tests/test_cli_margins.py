@@ -92,6 +92,7 @@ def test_margins_read_a_loop_as_certify_does_and_keep_like_names_apart(run):
     assert flags["margins"][: len(shared)] == shared
 
 
+@pytest.mark.slow
 def test_with_a_cover_no_margin_reaches_a_plant_that_loses_the_box(run):
     """With the gain k, the loop rests where 0.1 x = 0.5 k tanh(x), and diverges from beyond."""
     lc.save(SCALAR.uncertain(delay=5), "uncertain.npz")

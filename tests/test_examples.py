@@ -111,6 +111,7 @@ def swings_up(example):
         for path in sorted((ROOT / "examples").glob("*.py"))
     ],
 )
+@pytest.mark.slow
 def test_example(name, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(sys, "argv", [name, *ARGUMENTS.get(name, [])])
@@ -139,6 +140,7 @@ def snippets(page):
         if snippets(page)
     ],
 )
+@pytest.mark.slow
 def test_snippets(page, tmp_path, monkeypatch):
     """A page's snippets run in order, in a folder with the files that the manual takes for the reader's own."""
     monkeypatch.chdir(tmp_path)

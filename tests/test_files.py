@@ -234,6 +234,7 @@ def looped_struct(path):
         ("a.json", lambda path: path.write_text("[" * 10**5 + "]" * 10**5), "nested deeper"),
     ],
 )
+@pytest.mark.slow
 def test_files_past_the_limits_are_refused_under_a_memory_cap(name, write, message, tmp_path):
     write(tmp_path / name)
     capped = 'ulimit -v 1500000; OPENBLAS_NUM_THREADS=1 exec "$0" -m loopcert certify "$1"'

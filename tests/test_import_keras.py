@@ -37,6 +37,7 @@ def assert_refused(model, cause, folder, ways=WAYS, **options):
 
 @pytest.mark.parametrize("seed", range(3))
 @pytest.mark.parametrize("kind", ["chain", "graph", "sequence", "stateful", "explicit"])
+@pytest.mark.slow
 def test_random_models(keras, kind, seed, tmp_path):
     model = Maker(keras, [seed, len(kind)], kind).model()
     assert_reads(model, own_outputs(model, kind, Y), tmp_path)
@@ -173,6 +174,7 @@ def test_a_live_model_is_compared_with_its_call_and_left_as_it_was(keras):
 
 
 @pytest.mark.parametrize("name", ["GRU", "LSTM"])
+@pytest.mark.slow
 def test_a_gated_controller_converges_from_its_boundary_when_keras_runs_it(keras, name, tmp_path):
     starts, rng = 12, np.random.default_rng(1)
     cell, last = getattr(keras.layers, name)(2, stateful=True), keras.layers.Dense(1)

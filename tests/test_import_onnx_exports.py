@@ -62,6 +62,7 @@ def random_module(seed):
 
 @pytest.mark.needs("torch", "onnxscript")
 @pytest.mark.parametrize("seed", range(20))
+@pytest.mark.slow
 def test_random_torch_modules(seed, tmp_path):
     import torch
 

@@ -257,6 +257,7 @@ def test_memory_is_linear_in_the_links_of_a_hub():
 
 
 @pytest.mark.needs("mpi4py", "pymetis")
+@pytest.mark.slow
 def test_ranks_give_the_single_process_result(tmp_path):
     loop = stable("links without memory", nx.wheel_graph(6))
     lc.save(loop, tmp_path / "loop.npz")

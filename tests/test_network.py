@@ -37,6 +37,7 @@ def test_the_product_is_invariant_and_does_not_shrink_with_the_network():
     assert np.linalg.norm(np.linalg.solve(product.shapes, s[..., None]), axis=2).max() <= product.rate
 
 
+@pytest.mark.slow
 def test_no_dense_matrix_is_formed():
     loop = ring(3000)
     tracemalloc.start()

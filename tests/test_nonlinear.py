@@ -292,6 +292,7 @@ omega = "9.81 * sin(theta) - 0.5 * omega + 8 * u * cos(theta)"
 """
 
 
+@pytest.mark.slow
 def test_the_command_line_certifies_checks_and_reports(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     plant, saved = tmp_path / "plant.toml", tmp_path / "cert.json"

@@ -36,6 +36,7 @@ def named(loop):
         (mesh(20), {}, ["one block a node"]),
     ],
 )
+@pytest.mark.slow
 def test_every_kind_of_result_has_an_offline_report(loop, options, phrases, tmp_path):
     result = lc.certify(loop, objective="feasible", **options)
     assert lc.report(result, tmp_path / "report.html", margins=False) == result.verdict
