@@ -267,8 +267,6 @@ def test_a_grnn_on_a_nonlinear_plant_takes_a_zames_falb_term():
     assert result.certificate.multipliers.order == 1 and lc.check(result.certificate)
 
 
-
-
 def test_the_report_of_an_unstable_loop_simulates_about_its_equilibrium(tmp_path):
     """About the origin, the tank's equation has no value."""
     tank = lc.Plant.from_function(lambda x, u: 2 - np.sqrt(x) + u, 1, 1, dt=0.1, method="euler")
