@@ -24,7 +24,7 @@ _EPOCHS, _UNGATED_EPOCHS = 120, 30
 _LEARNING_RATE = 0.8
 """Ten times the default: bold enough that some whole updates would destabilise the loop."""
 _BASIN_SECONDS = 30.0
-_SAMPLES, _STEPS = 500, 100
+_SAMPLES, _STEPS = 200, 40
 """For the cost. By then the response has died away."""
 
 
