@@ -280,7 +280,8 @@ class Gate:
         reason = None
         # With a node-wise P the search goes on even so, to name the nodes to blame.
         if old is not None and not _is_node_wise(old) and 1 - radius <= least_margin:
-            reason = f"The update would raise the linearised loop's spectral radius to {radius:.5g}."
+            where = " for the worst plant" if loop.is_uncertain else ""
+            reason = f"The update would raise the linearised loop's spectral radius to {radius:.5g}{where}."
             if tracker.rests_on_kink:
                 reason = "The update would leave too little margin at the middle slopes of the loop's kinks."
             return Decision(loop, None, "undecided", reason)

@@ -3,19 +3,23 @@
 import time
 from collections.abc import Iterator
 
+import numpy as np
+
 from loopcert.certificates import Certificate
 from loopcert.systems import AnyLoop, Loop
 from loopcert.systems.matrices import Array
 from loopcert.verify.options import Options
 from loopcert.verify.progress import Status
 from loopcert.verify.robust.covering import judge_uncertain
+from loopcert.verify.robust.members import extremes, frozen, linearised
 from loopcert.verify.search.tracking import Tracker
 
 
 class UncertainTracker(Tracker):
-    """`radius` is that of the exact loop in the middle of the uncertainty, whose equilibrium is the one followed.
+    """Follows the equilibrium of the exact loop in the middle of the uncertainty.
 
-    If it `may_keep`, the search starts from the previous parts. They are only ever cut, so at times it starts anew.
+    `radius` is the largest at the middle and the corners. A gate that watched only the middle would let a corner creep
+    up to instability, where a proof takes ever more parts.
     """
 
     def __init__(
@@ -23,12 +27,23 @@ class UncertainTracker(Tracker):
     ) -> None:
         assert isinstance(loop, Loop)
         super().__init__(loop.member(loop.ranges.mean(axis=1), 0), previous, cover, is_smooth=False, may_keep=False)
-        self.loop, self.warm = loop, previous if may_keep else None
+        self.loop, self.starts_anew = loop, previous is None or not may_keep
+        if not self.rests_on_kink:
+            constant, rest = frozen(loop), self.local.equilibrium.s
+            radii = [linearised(constant.member(*member), rest)[0] for member in extremes(constant)]
+            self.radius = max(filter(np.isfinite, radii), default=self.radius)
 
     def certificates(self, rate: float, least_rate: float | None, *, thorough: bool) -> Iterator[Certificate]:
-        """The first that is found, and then one with optimised regions. The worst part sets the rate."""
-        for objective in ("feasible", "volume"):
-            options = Options(objective=objective, rate=least_rate, cover=self.cover, warm_start=self.warm)
+        """From the previous parts, and then with optimised regions. The worst part sets the rate.
+
+        Those come even if it is not `thorough`: the common part of quick regions can shrink with any update, however
+        short. Parts are only ever cut, so if the tracker may not keep them, it first tries the whole anew.
+        """
+        tries: list[tuple[str, Certificate | None]] = [("feasible", None)] if self.starts_anew else []
+        if self.previous is not None:
+            tries.append(("feasible", self.previous))
+        for objective, warm in [*tries, ("volume", self.previous)]:
+            options = Options(objective=objective, rate=least_rate, cover=self.cover, warm_start=warm)
             result = judge_uncertain(self.loop, self.local, options, Status("gating"), time.monotonic())
             if result.certificate is None:
                 self.failure = result
