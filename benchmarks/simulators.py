@@ -3,6 +3,7 @@
 import time
 
 import numpy as np
+from threadpoolctl import threadpool_limits
 from numpy import cos, sin
 
 import loopcert
@@ -98,7 +99,16 @@ def closed_loop(loop, plant):
 
 
 def baseline_seconds(loop, plant, box):
-    """The time for `STATES` states of the box and `STEPS` steps, from that of a sample."""
+    """The time for `STATES` states of the box and `STEPS` steps, from that of a sample.
+
+    It is the quicker of one BLAS thread and all, since threads that wait for a busy core would flatter us.
+    """
+    with threadpool_limits(1):
+        alone = sampled_seconds(loop, plant, box)
+    return min(alone, sampled_seconds(loop, plant, box))
+
+
+def sampled_seconds(loop, plant, box):
     step, rng, estimates = closed_loop(loop, plant), np.random.default_rng(0), []
     x = rng.uniform(*box, (10, box.shape[1]))
     np.testing.assert_allclose(step(x.T).T, loopcert.simulate(loop, x, 1).x[1], atol=1e-9)
