@@ -3,8 +3,8 @@
 import time
 
 import numpy as np
-from threadpoolctl import threadpool_limits
 from numpy import cos, sin
+from threadpoolctl import threadpool_limits
 
 import loopcert
 
