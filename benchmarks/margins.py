@@ -3,12 +3,12 @@
 from dataclasses import replace
 
 from engines import baseline
-from harness import reference_cases, row, table, timed, trained
+from harness import available, reference_cases, row, table, timed, trained
 
 import loopcert
 
-BOUND = 2.0
-"""That of the baseline on unstable10, as in engines.py."""
+BOUND, FRESH_BOUND = 2.0, 0.5
+"""Those of the baseline on unstable10 and on a fresh loop, as in engines.py."""
 
 
 def span(ends):
@@ -23,9 +23,12 @@ def with_mass(loop, masses):
 
 def main():
     cases = reference_cases(__doc__)
-    loops = {name: loopcert.load(cases / f"{name}.npz") for name in ("pauli_pendulum", "yin_pendulum", "unstable10")}
+    names = available(cases, "pauli_pendulum", "yin_pendulum", "unstable10")
+    loops = {name: loopcert.load(cases / f"{name}.npz") for name in names}
     loops |= {f"fresh {seed}": trained(10, seed) for seed in (1, 2, 3)}
-    _, slow = timed(baseline, loops["unstable10"], BOUND, "CLARABEL")
+    measured, bound = ("unstable10", BOUND) if names else ("fresh 1", FRESH_BOUND)
+    _, slow = timed(baseline, loops[measured], bound, "CLARABEL")
+    ratio = f"Time / Clarabel on {measured}"
 
     table(
         "Loop",
@@ -36,7 +39,7 @@ def main():
         "Disturbance",
         "By default",
         "Time (s)",
-        "Time / Clarabel on unstable10",
+        ratio,
     )
     for name, loop in loops.items():
         found, seconds = timed(loopcert.margins, loop, time_limit=600, progress=False)
@@ -44,6 +47,8 @@ def main():
         gains, delays = (span(found.gain), span(found.exact["gain"])), (found.delay, found.exact["delay"])
         row(name, *gains, *delays, found.disturbance, default, seconds, seconds / slow)
 
+    if not available(cases, "nonlinear/yin_pendulum"):
+        return
     folder = cases / "nonlinear"
     loop = loopcert.Loop(
         loopcert.load_plant(folder / "yin_pendulum.toml"), loopcert.load_controller(folder / "yin_pendulum.npz")
@@ -53,7 +58,7 @@ def main():
     for name, ends in found.parameters.items():
         row(name, span(ends), span(found.exact[name]))
 
-    table("Its mass", "Verdict", "Pieces", "Mean radius", "Time (s)", "Time / Clarabel on unstable10")
+    table("Its mass", "Verdict", "Pieces", "Mean radius", "Time (s)", ratio)
     for masses in ((0.13, 0.17), (0.06, 0.26), (0.06, 0.30)):
         result, seconds = timed(loopcert.certify, with_mass(loop, masses), progress=False)
         figures = (len(result.certificate.parts()), result.region.mean_radius) if result else ("", "")
