@@ -20,7 +20,7 @@ _STANDARD = ("", "ai.onnx")
 
 def parse(path: str | os.PathLike[str]) -> Graph:
     """Whatever this raises that is no `InputError` means that the file is not sound."""
-    model = onnx.load(path, load_external_data=False)
+    model = onnx.load(path, format="protobuf", load_external_data=False)
     graph = _Parser(path, model).graph(model.graph, _Scope(_opset(model.opset_import)))
     if not graph.inputs or not graph.outputs:
         raise ValueError("its graph has no input or no output")
