@@ -14,6 +14,9 @@ from loopcert.verify.region import Region
 
 LEAST_PARTS = 2
 """A flow treats a constant as if it varied, so narrow parts help. But they share the time, so more prove less."""
+_ROUNDS = (0.25, 1.0)
+"""The share of the time left that each round over the parts takes. After a short first one, Ctrl-C leaves a basin."""
+_LATE = "the time limit"
 
 
 def obstacle(stored: Certificate, box: Array, options: Options, rest: Array) -> str | None:
@@ -36,16 +39,20 @@ def with_cells(
 ) -> tuple[list[Certificate], str | None]:
     """The parts with their cells, and what has cut a search short. `stop` is what stopped that for the ellipsoids.
 
-    Each part gets an equal share of the time that is left. Its search ends early, to leave time for the check of its
+    Each part gets an equal share of each round. Its search ends early, to leave time for the check of its
     cells. That check comes after all searches, so later parts may not use that time.
     """
-    done, is_interrupted, stop = [], stop == "Ctrl-C", None
-    for k, part in enumerate(parts):
-        start = time.monotonic()
-        own_deadline = start + (deadline - start) / (len(parts) - k)
-        cells, own_stop = proving.find_cells(part, box, own_deadline, radius, status, is_interrupted=is_interrupted)
-        end = time.monotonic()
-        deadline -= max(own_deadline - end, 0.0) if own_stop == "the time limit" else end - start
-        is_interrupted, stop = own_stop == "Ctrl-C", own_stop or stop
-        done.append(replace(part, basin=cells))
-    return done, stop
+    parts, is_interrupted = list(parts), stop == "Ctrl-C"
+    stops: dict[int, str | None] = dict.fromkeys(range(len(parts)), _LATE)
+    for share in _ROUNDS:
+        unfinished = [k for k, own_stop in stops.items() if own_stop == _LATE]
+        for done, k in enumerate(unfinished):
+            start = time.monotonic()
+            own_deadline = start + (deadline - start) / (len(unfinished) / share - done)
+            cells, stops[k] = proving.find_cells(
+                parts[k], box, own_deadline, radius, status, is_interrupted=is_interrupted
+            )
+            end = time.monotonic()
+            deadline -= max(own_deadline - end, 0.0) if stops[k] == _LATE else end - start
+            parts[k], is_interrupted = replace(parts[k], basin=cells), is_interrupted or stops[k] == "Ctrl-C"
+    return parts, "Ctrl-C" if is_interrupted else next(filter(None, stops.values()), None)
