@@ -164,7 +164,7 @@ class Processes(Team):
 @pytest.mark.parametrize("limit", [None, 0.5])
 def test_the_gradient_against_finite_differences(limit, monkeypatch):
     """Of Σ tr(S_i²) / 2, with S from the dense G. Three processes have the nodes, and the blocks are in many parts."""
-    monkeypatch.setattr(NodeTests, "priced", lambda self, S, squarings: S)
+    monkeypatch.setattr(NodeTests, "priced", lambda self, S, squarings, nodes: S)
     monkeypatch.setattr(links, "_MOST_BLOCKS", 5)
     loop, rng = replace(random_grnn(1, nodes=4), input_limit=limit), np.random.default_rng(0)
     local = LocalLoop.of(loop)

@@ -5,6 +5,7 @@ that it owns. The pattern is that of the checker's enclosure, in which nothing c
 """
 
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 from scipy import sparse
@@ -18,12 +19,12 @@ _MOST_PATHS, _MOST_PATHS_A_ROW = 4e7, 500.0
 _MOST_OWNED = 64
 """Every node's block is as large as the largest."""
 _MOST_BLOCKS = 8192
-"""So many are worked on at once, which keeps them in the cache."""
+"""About so many are worked on at once, which keeps them in the cache."""
 
 
 @dataclass(frozen=True, eq=False)
 class Blocks:
-    """Blocks of one width. Each acts on the node `Links.nodes[target]`, and reads some `columns` of M.
+    """Blocks of one width. Each acts on the node `target` of its group, and reads some `columns` of M.
 
     Those are states of the node `source`, or else one neuron. `entries` are their places among all blocks' columns.
     """
@@ -34,18 +35,33 @@ class Blocks:
     entries: slice
     rows: int
     to_targets: Matrix
-    """The sum over each node's blocks, from the first target to the last."""
+    """The sum over the blocks of each node of the group."""
 
     def of(self, data: Array) -> Array:
         """Their part of M's data, transposed, in the shape (blocks, width, rows of a node)."""
         return data.reshape(-1, self.rows)[self.entries].reshape(*self.columns.shape, -1)
 
 
+@dataclass(frozen=True, eq=False)
+class Group:
+    """The nodes `Links.nodes[nodes]`, with all blocks that act on them.
+
+    The `parts` read a node's plant state, or its memory too, or one neuron. Each of the `neurons` that these nodes own
+    has the row `slots` of the group's node `places`.
+    """
+
+    nodes: slice
+    parts: list[Blocks]
+    neurons: Array
+    places: Array
+    slots: Array
+
+
 class Links:
     """The rows of M for the nodes that are held, and for the neurons that act on them.
 
-    `nodes` have such rows, and `is_tested` marks the held ones among them. Each of their `neurons` has the row `slots`
-    of the node `nodes[places]`. The `parts` read a node's plant state, or its memory too, or one neuron.
+    `nodes` have such rows, and `is_tested` marks the held ones among them. The blocks have one entry for each of
+    their columns: it is the column `columns` of M, in the rows of the node `nodes[targets]`.
     """
 
     def __init__(self, layout: Layout, is_held: Array) -> None:
@@ -69,17 +85,18 @@ class Links:
         direct = scale_rows(1.0 * is_needed, direct)
         direct.eliminate_zeros()
         self.nodes = np.unique(self._row_nodes[is_needed])
-        self.is_tested, self.neurons = is_held[self.nodes], np.flatnonzero(is_needed[n:])
-        self.places, self.slots = np.searchsorted(self.nodes, self.owners[self.neurons]), slots[self.neurons]
+        self.is_tested = is_held[self.nodes]
 
         pattern = _pattern(direct, layout)
-        self.parts = self._parts(pattern.tocoo())
-        by_part = [self._key(self.nodes[part.target, None], part.columns).ravel() for part in self.parts]
-        keys = np.concatenate([np.arange(0), *by_part])
-        self._order = np.argsort(keys, kind="stable")
-        self._keys = keys[self._order]
+        self.groups = self._groups(self._firsts(pattern.tocoo()), np.flatnonzero(is_needed[n:]))
+        parts = [(group.nodes.start, part) for group in self.groups for part in group.parts]
+        targets = [np.repeat(first + part.target, part.columns.shape[1]) for first, part in parts]
+        self.targets = np.concatenate([np.arange(0), *targets])
+        self.columns = np.concatenate([np.arange(0), *(part.columns.ravel() for _, part in parts)])
+        places = (self.nodes[self.targets], self.columns)
+        self._entries = sparse.csr_array((np.arange(len(self.columns)), places), (layout.nodes, direct.shape[1]))
         entries = direct.tocoo()
-        self.direct = np.zeros(len(keys) * self.rows)
+        self.direct = np.zeros(len(self.columns) * self.rows)
         self.direct[self._places(entries.row, entries.col)] = entries.data
         self._paths = [self._paths_through(layer, pattern) for layer in lure.layers]
 
@@ -97,36 +114,49 @@ class Links:
             by_gain[layer] = paths.matrix(data, data).T @ by_data
         return by_gain
 
-    def _key(self, nodes: Array, columns: Array) -> Array:
-        return nodes.astype(np.int64) * len(self._row_nodes) + columns
-
     def _places(self, rows: Array, columns: Array) -> Array:
-        found = self._order[np.searchsorted(self._keys, self._key(self._row_nodes[rows], columns))]
-        return found * self.rows + self._row_slots[rows]
+        if not len(rows):
+            return np.arange(0)
+        return self._entries[self._row_nodes[rows], columns] * self.rows + self._row_slots[rows]
 
-    def _parts(self, pattern: Matrix) -> list[Blocks]:
-        layout, n = self.layout, self.layout.lure.states
-        is_state = pattern.col < n
-        keys = self._key(
-            self._row_nodes[pattern.row], np.where(is_state, pattern.col // layout.size * layout.size, pattern.col)
-        )
-        wide = np.unique(keys[is_state & (pattern.col % layout.size >= layout.own)])
-        chosen = [
-            (np.setdiff1d(keys[is_state], wide), layout.own),
-            (wide, layout.size),
-            (np.unique(keys[~is_state]), 1),
-        ]
-        parts, start = [], 0
-        for own_keys, width in chosen:
-            for begin in range(0, len(own_keys), _MOST_BLOCKS):
-                nodes, first = np.divmod(own_keys[begin : begin + _MOST_BLOCKS], len(self._row_nodes))
-                target, count = np.searchsorted(self.nodes, nodes), len(nodes)
-                source = first // layout.size if first[0] < n else None
-                entries = slice(start, start + count * width)
-                adder = sparse.csr_array((np.ones(count), (target - target[0], np.arange(count))))
-                parts.append(Blocks(target, first[:, None] + np.arange(width), source, entries, self.rows, adder))
-                start = entries.stop
-        return parts
+    def _firsts(self, pattern: Matrix) -> list[tuple[Matrix, int]]:
+        """For each kind of block: a matrix with an entry at each one's node and first column, and their width."""
+        layout, nodes = self.layout, self._row_nodes[pattern.row]
+        is_state, within = pattern.col < layout.lure.states, pattern.col % layout.size
+        firsts = pattern.col - is_state * within
+
+        def marked(chosen: Array) -> Matrix:
+            marks = np.ones(np.count_nonzero(chosen), dtype=bool)
+            shape = (layout.nodes, pattern.shape[1])
+            return sparse.csr_array((marks, (nodes[chosen], firsts[chosen])), shape)[self.nodes]
+
+        wide = marked(is_state & (within >= layout.own))
+        return [(marked(is_state) > wide, layout.own), (wide, layout.size), (marked(~is_state), 1)]
+
+    def _groups(self, kinds: list[tuple[Matrix, int]], neurons: Array) -> list[Group]:
+        before = sum(firsts.indptr[:-1] for firsts, _ in kinds)
+        bounds = np.append(np.flatnonzero(np.diff(before // _MOST_BLOCKS, prepend=-1)), len(self.nodes))
+        neurons = neurons[np.argsort(self.owners[neurons], kind="stable")]
+        places = np.searchsorted(self.nodes, self.owners[neurons])
+        slots = self._row_slots[self.layout.lure.states + neurons]
+        groups, start = [], 0
+        for begin, end in pairwise(bounds.tolist()):
+            parts = []
+            for firsts, width in kinds:
+                if (own := firsts[begin:end]).nnz:
+                    parts.append(self._blocks(own, width, start))
+                    start = parts[-1].entries.stop
+            owned = slice(*np.searchsorted(places, [begin, end]))
+            groups.append(Group(slice(begin, end), parts, neurons[owned], places[owned] - begin, slots[owned]))
+        return groups
+
+    def _blocks(self, firsts: Matrix, width: int, start: int) -> Blocks:
+        first, count = firsts.indices.astype(int), firsts.nnz
+        target = np.repeat(np.arange(firsts.shape[0]), np.diff(firsts.indptr))
+        source = first // self.layout.size if first[0] < self.layout.lure.states else None
+        adder = sparse.csr_array((np.ones(count), np.arange(count), firsts.indptr), (firsts.shape[0], count))
+        columns, entries = first[:, None] + np.arange(width), slice(start, start + count * width)
+        return Blocks(target, columns, source, entries, self.rows, adder)
 
     def _paths_through(self, layer: Array, pattern: Matrix) -> "_Paths":
         neurons = self.layout.lure.states + layer

@@ -11,7 +11,7 @@ import numpy as np
 from scipy import sparse
 
 from loopcert.systems.matrices import Array, Matrix
-from loopcert.verify.engines.links import Blocks, Links
+from loopcert.verify.engines.links import Blocks, Group, Links
 
 _BID_STEP = 1.0
 """The exponent of a bid's update, times the power. A node's price for a share is as steep as that power."""
@@ -42,9 +42,7 @@ class NodeTests:
 
     def __init__(self, links: Links) -> None:
         self.links, self.size, self.states = links, links.layout.size, links.layout.lure.states
-        self.columns = np.concatenate([np.arange(0), *(part.columns.ravel() for part in links.parts)])
-        targets = [np.repeat(part.target, part.columns.shape[1]) for part in links.parts]
-        self.targets = np.concatenate([np.arange(0), *targets])
+        self.columns, self.targets = links.columns, links.targets
         self.counts = 1.0 * links.is_tested[self.targets]
         """1 for a bid that counts, and 0 for that of a node which another process tests."""
         self.width = self.states + links.layout.lure.neurons
@@ -55,10 +53,12 @@ class NodeTests:
         """Bid these earlier shares, or else the length of each g_ic. Returns the totals."""
         bids = np.bincount(self.targets, minlength=len(self.prices)) / self.links.rows
         self.prices = _HUB_PRICE * np.log(np.maximum(bids / _FEW_BIDS, 1.0))
-        data, scale = self.links.closed(point.gain), _transposed(self._scale(point))
-        for part in self.links.parts:
-            lengths = np.linalg.norm(self._terms(point, part, data) @ scale[part.target], axis=2)
-            self.bids[part.entries] = lengths.ravel()
+        data = self.links.closed(point.gain)
+        for group in self.links.groups:
+            scale = _transposed(self._scale(point, group))
+            for part in group.parts:
+                lengths = np.linalg.norm(self._terms(point, part, data) @ scale[part.target], axis=2)
+                self.bids[part.entries] = lengths.ravel()
         if shares is not None and len(self.bids):
             self.bids = sparse.csr_array(shares)[self.links.nodes[self.targets], self.columns]
         return self._totals()
@@ -70,43 +70,49 @@ class NodeTests:
 
     def norms(self, point: Point, totals: Array) -> Array:
         """√‖S_i‖ for each node of the loop."""
-        links, norms = self.links, np.zeros(self.links.layout.nodes)
-        S = self._sums(point, links.closed(point.gain), self._shares(totals))[-1][links.is_tested]
-        is_finite = np.isfinite(S).all(axis=(1, 2))
-        S[~is_finite] = 0
-        norms[links.nodes[links.is_tested]] = np.where(is_finite, np.sqrt(abs(np.linalg.eigvalsh(S)[:, -1])), np.inf)
+        links, shares, norms = self.links, self._shares(totals), np.zeros(self.links.layout.nodes)
+        data = links.closed(point.gain)
+        for group in links.groups:
+            is_tested = links.is_tested[group.nodes]
+            S = self._sums(point, group, data, shares)[-1][is_tested]
+            is_finite = np.isfinite(S).all(axis=(1, 2))
+            S[~is_finite] = 0
+            largest = np.where(is_finite, abs(np.linalg.eigvalsh(S)[:, -1]), np.inf)
+            norms[links.nodes[group.nodes][is_tested]] = np.sqrt(largest)
         return norms
 
     def gradient(self, point: Point, totals: Array, squarings: int, level: float) -> tuple[Array, ...]:
         """That in X, in the logarithms of each neuron's two scales, and in its gain. Last, the totals of new bids."""
         links, size, shares = self.links, self.size, self._shares(totals)
         data = links.closed(point.gain)
-        terms, scale, S = self._sums(point, data, shares)
-        X = self.priced(S / level**2, squarings) * links.is_tested[:, None, None]
-        by_rows, by_X, by_out = 2 * X @ S, np.zeros(point.rows.shape), np.zeros(len(point.out))
-        by_X[links.nodes] = by_rows[:, :size, :size]
-        by_out[links.neurons] = by_rows[links.places, links.slots, links.slots]
-
-        X = _transposed(scale) @ X @ scale
+        by_X, by_out = np.zeros(point.rows.shape), np.zeros(len(point.out))
         by_data, payments = np.empty(data.shape), np.empty(len(shares))
-        for part, T in zip(links.parts, terms, strict=True):
-            width = T.shape[1]
-            by_T = T @ X[part.target]
-            by_T *= 2 / shares[part.entries].reshape(-1, width, 1)
-            by_columns = T @ _transposed(by_T)
-            payments[part.entries] = by_columns.diagonal(axis1=1, axis2=2).ravel()
-            if part.source is None:
-                np.multiply(by_T, point.into[part.columns - self.states, None], out=part.of(by_data))
-            else:
-                np.matmul(point.inverse[part.source, :width, :width], by_T, out=part.of(by_data))
-                places = part.columns[:, :, None] * size + np.arange(width)
-                np.subtract.at(by_X.ravel(), places.ravel(), by_columns.ravel())
+        for group in links.groups:
+            terms, scale, S = self._sums(point, group, data, shares)
+            X = self.priced(S / level**2, squarings, group.nodes) * links.is_tested[group.nodes, None, None]
+            by_rows = 2 * X @ S
+            by_X[links.nodes[group.nodes]] += by_rows[:, :size, :size]
+            by_out[group.neurons] = by_rows[group.places, group.slots, group.slots]
+
+            X = _transposed(scale) @ X @ scale
+            for part, T in zip(group.parts, terms, strict=True):
+                width = T.shape[1]
+                by_T = T @ X[part.target]
+                by_T *= 2 / shares[part.entries].reshape(-1, width, 1)
+                by_columns = T @ _transposed(by_T)
+                payments[part.entries] = by_columns.diagonal(axis1=1, axis2=2).ravel()
+                if part.source is None:
+                    np.multiply(by_T, point.into[part.columns - self.states, None], out=part.of(by_data))
+                else:
+                    np.matmul(point.inverse[part.source, :width, :width], by_T, out=part.of(by_data))
+                    places = part.columns[:, :, None] * size + np.arange(width)
+                    np.subtract.at(by_X.ravel(), places.ravel(), by_columns.ravel())
         by_into = np.bincount(self.columns, payments, self.width)[self.states :]
         self.bids = shares * (np.maximum(payments, _TINY) / shares) ** min(_BID_STEP / 2**squarings, 0.5)
         return by_X, by_out, by_into, links.by_gain(data, by_data), self._totals()
 
-    def priced(self, S: Array, squarings: int) -> Array:
-        """price·S^power, with its size kept in a logarithm and cut off. The prices move too."""
+    def priced(self, S: Array, squarings: int, nodes: slice) -> Array:
+        """price·S^power for these nodes, with its size kept in a logarithm and cut off. The prices move too."""
         X, logarithm = S, np.zeros(len(S))
         for _ in range(squarings):
             trace = np.einsum("ikk->i", X) + _TINY
@@ -114,8 +120,8 @@ class NodeTests:
             X = X @ X
         trace = np.einsum("ikk->i", X) + _TINY
         excess = np.clip(logarithm + np.log(trace), -50.0, _STEEPEST)
-        self.prices = np.clip(self.prices + _PRICE_STEP * np.clip(excess, -1, 1), *_PRICE_RANGE)
-        return X * (_FIRST_PRICE * np.exp(self.prices + excess) / trace)[:, None, None]
+        self.prices[nodes] = np.clip(self.prices[nodes] + _PRICE_STEP * np.clip(excess, -1, 1), *_PRICE_RANGE)
+        return X * (_FIRST_PRICE * np.exp(self.prices[nodes] + excess) / trace)[:, None, None]
 
     def _totals(self) -> Array:
         self.bids = (self.bids + _TINY) * self.counts
@@ -125,12 +131,12 @@ class NodeTests:
         room = (1 - _ROUNDING) / (1 + _LEAST_SHARE * totals[1])
         return (self.bids / np.maximum(totals[0], _TINY)[self.columns] + _LEAST_SHARE) * room[self.columns]
 
-    def _scale(self, point: Point) -> Array:
+    def _scale(self, point: Point, group: Group) -> Array:
         """For each node, the matrix that scales its rows."""
-        links = self.links
-        scale = np.zeros((len(links.nodes), links.rows, links.rows))
-        scale[:, : self.size, : self.size] = point.rows[links.nodes]
-        scale[links.places, links.slots, links.slots] = point.out[links.neurons]
+        nodes = self.links.nodes[group.nodes]
+        scale = np.zeros((len(nodes), self.links.rows, self.links.rows))
+        scale[:, : self.size, : self.size] = point.rows[nodes]
+        scale[group.places, group.slots, group.slots] = point.out[group.neurons]
         return scale
 
     def _terms(self, point: Point, part: Blocks, data: Array) -> Array:
@@ -140,13 +146,13 @@ class NodeTests:
         width = part.columns.shape[1]
         return _transposed(point.inverse[part.source, :width, :width]) @ part.of(data)
 
-    def _sums(self, point: Point, data: Array, shares: Array) -> tuple[list[Array], Array, Array]:
+    def _sums(self, point: Point, group: Group, data: Array, shares: Array) -> tuple[list[Array], Array, Array]:
         """The terms of each part, the scale, and S."""
-        terms, scale = [self._terms(point, part, data) for part in self.links.parts], self._scale(point)
+        terms, scale = [self._terms(point, part, data) for part in group.parts], self._scale(point, group)
         total = np.zeros((len(scale), self.links.rows**2))
-        for part, T in zip(self.links.parts, terms, strict=True):
+        for part, T in zip(group.parts, terms, strict=True):
             squares = (T / shares[part.entries].reshape(len(T), -1, 1)).swapaxes(1, 2) @ T
-            total[part.target[0] : part.target[-1] + 1] += part.to_targets @ squares.reshape(len(T), -1)
+            total += part.to_targets @ squares.reshape(len(T), -1)
         return terms, scale, scale @ total.reshape(scale.shape) @ _transposed(scale)
 
 
