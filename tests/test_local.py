@@ -189,7 +189,7 @@ def test_the_gradient_against_finite_differences(limit, monkeypatch):
         return sum((((G[row_nodes == i] / shares[i]) @ G[row_nodes == i].T) ** 2).sum() / 2 for i in range(4))
 
     gradient = sharer.gradient(scaled(*point), 1.0, 0.1, 1.0)
-    for k, by_part in enumerate(gradient):
+    for k, by_part in enumerate(gradient[:4]):
         step = 1e-6 * rng.standard_normal(by_part.shape)
         step = sharer.allowed(step) if k == 0 else step
         ahead, behind = (barrier([*point[:k], point[k] + side * step, *point[k + 1 :]]) for side in (1, -1))

@@ -41,6 +41,8 @@ class _Round(NamedTuple):
 
 _WARM_ROUND = _Round(15, 0.02, 0.3, 0.1)
 """A warm start is nearly feasible, so a few short steps come first."""
+_CATCH_UP_ROUNDS = (_Round(20, 0.02, 0.3, 0.18),) * 2
+"""Their like for the local test, where an update can throw a few nodes far off and leave the rest nearly feasible."""
 _STALE_ROOM = 0.25
 """A start with this share of the margin to spare is not kept, since descent will find a larger region."""
 _FIRST_ROUNDS = (
@@ -136,8 +138,8 @@ class _Search:
     def first(self) -> Iterator[Candidate]:
         """Aim well inside the feasible set, then ever closer to its edge, until ‖G‖ is below one or stalls."""
         best = np.inf
-        rounds = (_WARM_ROUND, *_FIRST_ROUNDS) if self.is_warm else _FIRST_ROUNDS
-        for run in rounds:
+        short = _CATCH_UP_ROUNDS if self.sampler.is_exact else (_WARM_ROUND,)
+        for run in (*short, *_FIRST_ROUNDS) if self.is_warm else _FIRST_ROUNDS:
             self._descend(run)
             if found := self._look(run.room):
                 yield found
@@ -145,7 +147,7 @@ class _Search:
             has_stalled = self.norm - 1 > max(_PROGRESS * (best - 1), _NEAR_MISS * self.sampler.margin)
             if self.sampler.objective.out_of_time or has_stalled:
                 return
-            if run is not _WARM_ROUND or not self.sampler.is_exact:  # Long steps first undo an exact warm round's gain.
+            if run not in _CATCH_UP_ROUNDS:  # Long steps first undo their gain.
                 best = self.norm
 
     def unchanged(self) -> Iterator[Candidate]:
@@ -172,7 +174,8 @@ class _Search:
         level = 1 - run.room * self.sampler.margin
         for share in np.linspace(0, 1, int(run.steps * self.effort * self.sampler.pace)):
             if not self.sampler.objective.out_of_time:
-                self.sampler.step(run.barrier, run.length * _LAST_STEP ** (share**2), level)
+                length = run.length * _LAST_STEP ** (share**2)
+                self.sampler.step(run.barrier, length, level, catches_up=run in _CATCH_UP_ROUNDS)
 
     def _look(self, room: float) -> Candidate | None:
         """The candidate at the present point, if ‖G‖ is far enough below one."""

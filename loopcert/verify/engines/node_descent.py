@@ -23,6 +23,8 @@ _WIDER = 1.02
 """A sector's derivative is a difference up to a box wider by this factor."""
 _FORGETTING = 0.1
 """The weight of the latest gradient in the mean of their squares."""
+_CATCH_UP, _LONGEST_CATCH_UP = 0.5, 0.2
+"""A node that catches up steps by this share of its excess, up to this length. More than either oscillates."""
 _RETREAT_ON_FIXED_BOXES = 4
 """On fixed boxes, a retreat goes this many times its share of the way back."""
 
@@ -34,6 +36,8 @@ class Gradient(NamedTuple):
     by_u: Array
     by_gain: Array
     by_spread: Array
+    excess: tuple[Array | float, Array | float] = (0.0, 0.0)
+    """Where it is known: the logarithm of the factor by which each node, and each neuron's, misses the level."""
 
 
 class NodeDescent(ABC):
@@ -96,13 +100,16 @@ class NodeDescent(ABC):
         least = max(_WIDTH_PER_MARGIN * self.margin, _LEAST_WIDTH) * np.maximum(abs(high), LEAST_SLOPE)
         return np.stack([np.minimum(low, high - least), high])
 
-    def step(self, barrier: float, length: float, level: float) -> None:
-        """One step of about this `length` on objective + `barrier`·(-log det), towards ‖G‖ < `level`."""
+    def step(self, barrier: float, length: float, level: float, *, catches_up: bool = False) -> None:
+        """One step of about this `length` on objective + `barrier`·(-log det), towards ‖G‖ < `level`.
+
+        If it `catches_up`, the nodes that are far from that level take longer ones.
+        """
         inverse = np.linalg.inv(self.R)
         reach = self._reach(inverse)
         sector, change, widths = self._sector(reach)
         G = Scaled(self.layout, self.R, inverse, self.u, sector, self.objective.rate)
-        by_X, by_u, by_gain, by_spread = self.gradient(G, barrier, length, level)
+        by_X, by_u, by_gain, by_spread, excess = self.gradient(G, barrier, length, level)
         if change is None:
             room = 1 - reach**2
             by_square = (1 + np.maximum(1 - room / barrier, 0.0)) / np.maximum(room, barrier)
@@ -115,8 +122,11 @@ class NodeDescent(ABC):
         by_X -= 2 * inverse.swapaxes(1, 2) @ (self.squares.T @ by_square).reshape(inverse.shape) @ inverse
         by_X = self.allowed(barrier * by_X + self._objective(inverse))
         self.steps += 1
-        self.R = self.R - length * by_X / self._typical(0, (by_X**2).sum(axis=(1, 2), keepdims=True)) @ self.R
-        self.u = self.u - length * by_u / self._typical(1, by_u**2)
+        longest = max(length, _LONGEST_CATCH_UP) if catches_up else length
+        for_R, for_u = (np.clip(_CATCH_UP * part, length, longest) for part in excess)
+        squares = np.einsum("ijk,ijk->i", by_X, by_X)[:, None, None]
+        self.R = self.R - for_R / self._typical(0, squares) * by_X @ self.R
+        self.u = self.u - for_u * by_u / self._typical(1, by_u**2)
 
     def _sector(self, reach: Array) -> tuple[Array, Array | None, Array]:
         """The sector, its derivative by the width if the boxes are searched, and that width."""

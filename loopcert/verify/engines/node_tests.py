@@ -48,6 +48,8 @@ class NodeTests:
         self.width = self.states + links.layout.lure.neurons
         self.bidders = np.bincount(self.columns, self.counts, self.width)
         self.bids, self.prices = np.zeros(len(self.columns)), np.zeros(len(links.nodes))
+        self.excess = np.zeros(len(links.nodes))
+        """About the logarithm of each node's norm over the level, at the last gradient."""
 
     def start(self, point: Point, shares: Matrix | None) -> Array:
         """Bid these earlier shares, or else the length of each g_ic. Returns the totals."""
@@ -82,7 +84,10 @@ class NodeTests:
         return norms
 
     def gradient(self, point: Point, totals: Array, squarings: int, level: float) -> tuple[Array, ...]:
-        """That in X, in the logarithms of each neuron's two scales, and in its gain. Last, the totals of new bids."""
+        """That in X, in the logarithms of each neuron's two scales, and in its gain.
+
+        Then each node's excess where it is positive, and last the totals of the new bids.
+        """
         links, size, shares = self.links, self.size, self._shares(totals)
         data = links.closed(point.gain)
         by_X, by_out = np.zeros(point.rows.shape), np.zeros(len(point.out))
@@ -109,7 +114,8 @@ class NodeTests:
                     np.subtract.at(by_X.ravel(), places.ravel(), by_columns.ravel())
         by_into = np.bincount(self.columns, payments, self.width)[self.states :]
         self.bids = shares * (np.maximum(payments, _TINY) / shares) ** min(_BID_STEP / 2**squarings, 0.5)
-        return by_X, by_out, by_into, links.by_gain(data, by_data), self._totals()
+        excess = np.bincount(links.nodes, np.maximum(self.excess, 0) * links.is_tested, len(by_X))
+        return by_X, by_out, by_into, links.by_gain(data, by_data), excess, self._totals()
 
     def priced(self, S: Array, squarings: int, nodes: slice) -> Array:
         """price·S^power for these nodes, with its size kept in a logarithm and cut off. The prices move too."""
@@ -119,6 +125,7 @@ class NodeTests:
             X, logarithm = X / trace[:, None, None], 2 * (logarithm + np.log(trace))
             X = X @ X
         trace = np.einsum("ikk->i", X) + _TINY
+        self.excess[nodes] = (logarithm / 2 + np.log(trace)) / 2**squarings
         excess = np.clip(logarithm + np.log(trace), -50.0, _STEEPEST)
         self.prices[nodes] = np.clip(self.prices[nodes] + _PRICE_STEP * np.clip(excess, -1, 1), *_PRICE_RANGE)
         return X * (_FIRST_PRICE * np.exp(self.prices[nodes] + excess) / trace)[:, None, None]

@@ -63,8 +63,10 @@ class Sharer(NodeDescent):
         """The shares move too."""
         squarings = int(np.clip(np.rint(np.log2(_POWER_LENGTH / length)), *_SQUARINGS))
         answers = self.team.ask(Member.gradient, _point(G), self.totals, squarings, level)
-        by_X, out, into, by_gain, self.totals = (sum(terms[1:], terms[0]) for terms in zip(*answers, strict=True))
-        return Gradient(by_X, out - into, by_gain, (out + into) / (2 * spread_of(G.sector)))
+        sums = (sum(terms[1:], terms[0]) for terms in zip(*answers, strict=True))
+        by_X, out, into, by_gain, excess, self.totals = sums
+        by_spread, owners = (out + into) / (2 * spread_of(G.sector)), self.team.member.tests.links.owners
+        return Gradient(by_X, out - into, by_gain, by_spread, (excess[:, None, None], excess[owners]))
 
     def norm(self, G: Scaled, tolerance: float) -> float:
         """The worst node's, which is exact."""
