@@ -52,7 +52,7 @@ def round_trip(nodes, objective):
     """The times to certify a scale-free graph, to save that, and to load and check it; and the file's size in MB."""
     result, search = timed(loopcert.certify, oscillators(GRAPHS["scale-free"](nodes)), objective=objective)
     with tempfile.TemporaryDirectory() as folder:
-        path = Path(folder) / "certificate.json"
+        path = Path(folder) / "certificate.npz"
         _, saving = timed(result.certificate.save, path)
         del result
         verdict, checking = timed(lambda: loopcert.check(loopcert.load_certificate(path)))

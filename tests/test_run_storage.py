@@ -179,13 +179,13 @@ def test_packing_keeps_every_bit():
     arrays = [square, nearly, np.array([[np.inf, 0.0], [-0.0, 5e-324]]), square[::2].T, np.empty((0, 2))]
     arrays += [np.array([-1, 2**40]), np.empty((0, 0))]
     matrices = [sparse.csr_array(array) for array in (square, nearly, square[:2], 0 * square)]
-    index, numbers = pack({"arrays": arrays, "more": {"matrices": matrices, "text": "x"}})
-    tree = unpack(json.loads(json.dumps(index)), numbers)
+    members = pack({"arrays": arrays, "more": {"matrices": matrices, "text": "x"}}, "index")
+    tree = unpack(members, "index", "a file")
     for ours, theirs in zip(arrays, tree["arrays"], strict=True):
         assert (ours.shape, ours.dtype, ours.tobytes()) == (theirs.shape, theirs.dtype, theirs.tobytes())
     for ours, theirs in zip(matrices, tree["more"]["matrices"], strict=True):
         assert np.array_equal(ours.toarray(), theirs.toarray())
-    assert pack({"P": square})[1].size == 15
+    assert pack({"P": square}, "index")["numbers"].size == 15
 
 
 def edit_index(run, edit):

@@ -2,6 +2,7 @@
 
 import json
 import shutil
+import zipfile
 from dataclasses import astuple
 
 import numpy as np
@@ -9,6 +10,7 @@ import pytest
 from support import ROOT, assert_converges
 
 import loopcert as lc
+from loopcert.certificates import storage
 from loopcert.verify import Basin
 
 V1, V2 = (ROOT / "tests" / "stored" / name for name in ("v1", "v2"))
@@ -74,3 +76,30 @@ def test_a_run_with_a_shared_file_checks_and_resumes(tmp_path):
     lc.train(lc.load(V1 / "start.json"), settings, epochs=3, out=run, resume=True)
     answer = lc.check_run(run)
     assert (answer.level, answer.epochs) == ("live", 3)
+
+
+def test_a_packed_certificate():
+    certificate = lc.load_certificate(V2 / "local.npz")
+    assert lc.check(certificate, lc.load_certificate(V2 / "local.json").loop)
+
+
+@pytest.mark.parametrize("name", ["basin", "branched", "cone", "convolutional", "grid", "links", "local", "pieces"])
+def test_packing_loses_nothing(name, tmp_path):
+    certificate = lc.load_certificate(V2 / f"{name}.json")
+    certificate.save(tmp_path / "packed.NPZ")
+    assert zipfile.is_zipfile(tmp_path / "packed.NPZ")
+    assert storage.certificate_bytes(lc.load_certificate(tmp_path / "packed.NPZ")) == storage.certificate_bytes(
+        certificate
+    )
+    with pytest.raises(lc.InputError, match="is a certificate, not a loop file"):
+        lc.load(tmp_path / "packed.NPZ")
+
+
+def test_a_certificate_too_large_for_json_is_packed(tmp_path, monkeypatch):
+    monkeypatch.setattr(storage, "_MOST_JSON_NUMBERS", 100)
+    lc.load_certificate(V1 / "network.json").save(tmp_path / "large.json")
+    assert zipfile.is_zipfile(tmp_path / "large.json")
+    assert lc.check(lc.load_certificate(tmp_path / "large.json"))
+    (tmp_path / "cut.json").write_bytes((tmp_path / "large.json").read_bytes()[:-30])
+    with pytest.raises(lc.InputError, match="truncated"):
+        lc.load_certificate(tmp_path / "cut.json")

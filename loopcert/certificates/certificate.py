@@ -227,8 +227,8 @@ class Certificate:
         return [replace(piece.proof, loop=self.loop.narrowed(piece.ranges, piece.delay)) for piece in self.pieces]
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the certificate as one self-contained JSON file."""
-        write_atomically(path, certificate_bytes(self))
+        """Write one self-contained file: JSON, or packed if its name ends in `.npz` or the certificate is huge."""
+        write_atomically(path, certificate_bytes(self, packed=os.fspath(path).lower().endswith(".npz")))
 
     def export_mat(self, path: str | os.PathLike[str]) -> None:
         """Write P, the region's matrix M and centre, and the figures around them for MATLAB. This is no certificate.

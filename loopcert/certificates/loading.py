@@ -14,6 +14,7 @@ from loopcert.files.decoding import from_arrays
 from loopcert.files.epoch_file import EpochFile
 from loopcert.files.jsonfile import read_json, with_infinities
 from loopcert.files.npz import read_npz
+from loopcert.files.packing import NUMBERS, PACKED_CERTIFICATE, unpack
 from loopcert.files.sparse_parts import join_sparse
 from loopcert.files.text import reading
 from loopcert.systems import AnyLoop, Loop
@@ -24,7 +25,7 @@ _UNBOUNDED = ("bounds", "state_box", "disturbance", "input_limit", "envelope")
 _SPARSE = ("P", "matrix", "shares")
 """Fields that may be sparse."""
 _MOST_BYTES = 4 * 2**30
-"""For the file, and for it once parsed. A local proof of 100,000 nodes takes about 1 GiB."""
+"""For the file, and for it once read. A local proof of 100,000 nodes takes 1 GiB from JSON, and 0.2 GiB if packed."""
 
 
 def load_certificate(path: str | os.PathLike[str]) -> Certificate:
@@ -49,9 +50,13 @@ def _document(path: str | os.PathLike[str]) -> object:
         is_archive = stream.read(2) == b"PK"
     if not is_archive:
         return read_json(path, _MOST_BYTES)
-    epoch = EpochFile.of(path, read_npz(path))
+    members = read_npz(path, limit=_MOST_BYTES)
+    if members.keys() == {PACKED_CERTIFICATE, NUMBERS}:
+        with reading(path, "a certificate", limit=_MOST_BYTES):
+            return unpack(members, PACKED_CERTIFICATE, str(path), _MOST_BYTES)
+    epoch = EpochFile.of(path, members)
     if epoch is None:
-        raise InputError(f"{path} is not a certificate: expected a JSON file, or an epoch's file of a run.")
+        raise InputError(f"{path} is not a certificate: expected a file that `save` wrote, or an epoch's of a run.")
     if epoch.certificate is None:
         raise InputError(f"{path} holds an epoch's weights, and no certificate of them.")
     if "loop" in epoch.certificate:

@@ -1,12 +1,16 @@
-"""Writing the certificate file: one JSON object, described in docs/formats.md."""
+"""Writing the certificate file: one JSON object or its packed form, described in docs/formats.md."""
 
 import json
 from collections.abc import Mapping
 from dataclasses import fields, is_dataclass
 from typing import Protocol
 
+from scipy import sparse
+
 from loopcert.files.encoding import to_arrays
 from loopcert.files.jsonfile import without_infinities
+from loopcert.files.npz import npz_bytes
+from loopcert.files.packing import PACKED_CERTIFICATE, pack
 from loopcert.files.sparse_parts import split_sparse
 from loopcert.systems import AnyLoop
 
@@ -14,6 +18,8 @@ FORMAT = "loopcert-certificate"
 FORMAT_VERSION = 2
 """The newest version. A certificate that version 1 can hold is still written as that."""
 _SECOND_VERSION = ("basin", "residual", "pieces", "follows_equilibrium", "cone", "local")
+_MOST_JSON_NUMBERS = 40_000_000
+"""With more, a certificate is always packed. Its JSON text could be too large to read back."""
 
 
 class Claim(Protocol):
@@ -23,10 +29,13 @@ class Claim(Protocol):
     def loop(self) -> AnyLoop: ...
 
 
-def certificate_bytes(certificate: Claim) -> bytes:
-    """The file's content: one field a line, with every number exact."""
+def certificate_bytes(certificate: Claim, *, packed: bool = False) -> bytes:
+    """The file's content, with every number exact. Unless it is packed, it has one field a line."""
     others = _fields(certificate)
     arrays = to_arrays(certificate.loop)
+    tree = certificate_tree(certificate) | {"loop": split_sparse(arrays)}
+    if packed or _numbers_in(tree) > _MOST_JSON_NUMBERS:
+        return npz_bytes(pack(tree, PACKED_CERTIFICATE), compressed=True)
     document = {
         "format": FORMAT,
         "format_version": arrays["format_version"] if others.keys().isdisjoint(_SECOND_VERSION) else FORMAT_VERSION,
@@ -43,6 +52,15 @@ def certificate_bytes(certificate: Claim) -> bytes:
 def certificate_tree(certificate: Claim) -> dict[str, object]:
     """The file's fields but for the loop, with arrays left as they are."""
     return {"format": FORMAT, "format_version": FORMAT_VERSION, **_tree(certificate)}
+
+
+def _numbers_in(branch: object) -> int:
+    if isinstance(branch, dict):
+        return sum(map(_numbers_in, branch.values()))
+    if isinstance(branch, list):
+        return sum(map(_numbers_in, branch))
+    size = getattr(branch, "size", 1)
+    return 3 * size if sparse.issparse(branch) else size  # Each entry has its row and its column.
 
 
 def _tree(record: object) -> dict[str, object]:

@@ -35,7 +35,7 @@ if TYPE_CHECKING:
 def certify(
     described: LoopFlags,
     uncertainty: UncertaintyFlags,
-    out: Annotated[Path | None, Option(help="Write the certificate here.")] = None,
+    out: Annotated[Path | None, Option(help="Write the certificate here, as .json or packed as .npz.")] = None,
     report: Report = None,
     no_margins: NoMargins = False,
     mat: Annotated[Path | None, Option(help="Write P and the region here, for MATLAB.")] = None,

@@ -1,7 +1,6 @@
 """The file of one epoch of a run: its loop, less what a shared file beside it holds, and its certificate."""
 
 import hashlib
-import json
 import os
 import re
 from collections.abc import Mapping
@@ -13,9 +12,9 @@ import numpy as np
 
 from loopcert.errors import InputError
 from loopcert.files.atomic import write_atomically
-from loopcert.files.jsonfile import parse_json, with_infinities
+from loopcert.files.jsonfile import with_infinities
 from loopcert.files.npz import npz_bytes, read_npz
-from loopcert.files.packing import pack, unpack
+from loopcert.files.packing import NUMBERS, pack, unpack
 from loopcert.files.schema import as_count
 from loopcert.files.sparse_parts import split_sparse
 from loopcert.files.text import reading
@@ -23,7 +22,7 @@ from loopcert.systems.matrices import Array
 
 FORMAT_VERSION = 2
 """That of the first runs to have such files."""
-_INDEX, _NUMBERS, _STATE = "loopcert_epoch", "numbers", "s"
+_INDEX, _STATE = "loopcert_epoch", "s"
 _BARE_NAME = re.compile(r"[\w-]+\.npz", re.ASCII)
 """A file in the same folder, on any platform."""
 
@@ -83,15 +82,12 @@ class EpochFile:
         """Store it beside its shared file, with the live plant's state as a plain array."""
         arrays = split_sparse(self.loop)
         same = [name for name, value in arrays.items() if self.shared.holds(name, value)]
-        index, numbers = pack(
-            {
-                "shared": {"file": self.shared.name, "sha256": self.shared.sha256, "arrays": same},
-                "loop": {name: value for name, value in arrays.items() if name not in same},
-                "certificate": self.certificate,
-            }
-        )
-        text = json.dumps(index, separators=(",", ":"), allow_nan=False).encode()
-        members = {"format_version": FORMAT_VERSION, _INDEX: np.frombuffer(text, np.uint8), _NUMBERS: numbers}
+        tree = {
+            "shared": {"file": self.shared.name, "sha256": self.shared.sha256, "arrays": same},
+            "loop": {name: value for name, value in arrays.items() if name not in same},
+            "certificate": self.certificate,
+        }
+        members: dict[str, object] = {"format_version": FORMAT_VERSION, **pack(tree, _INDEX)}
         if state is not None:
             members[_STATE] = state
         write_atomically(path, npz_bytes(members, compressed=True))
@@ -107,8 +103,8 @@ class EpochFile:
                 raise InputError(
                     f"{path} has format_version {version}; this loopcert reads up to {FORMAT_VERSION}. Upgrade it."
                 )
-            _require_fields(path, members.keys() - {_STATE}, {"format_version", _INDEX, _NUMBERS})
-            tree = unpack(parse_json(members[_INDEX].tobytes().decode(), str(path)), members[_NUMBERS])
+            _require_fields(path, members.keys() - {_STATE}, {"format_version", _INDEX, NUMBERS})
+            tree = unpack(members, _INDEX, str(path))
             _require_fields(path, set(tree), {"shared", "loop", "certificate"})
             reference = tree["shared"]
             _require_fields(path, set(reference), {"file", "sha256", "arrays"})

@@ -22,6 +22,7 @@ from loopcert.files.models.keras import read_keras
 from loopcert.files.models.onnx import read_onnx
 from loopcert.files.nnet import read_nnet
 from loopcert.files.npz import read_npz, write_npz
+from loopcert.files.packing import PACKED_CERTIFICATE
 from loopcert.files.recognition import Format, recognise
 from loopcert.files.sparse_parts import join_sparse, split_sparse
 from loopcert.systems import GRNN, AnyLoop, BranchedNetwork, Network, NonlinearPlant, Plant
@@ -192,8 +193,14 @@ def _fields(path: Location, form: Format) -> Mapping[str, object]:
     if form is not Format.NPZ:
         return _json_fields(path)
     arrays = read_npz(path)
+    if PACKED_CERTIFICATE in arrays:
+        raise _is_certificate(path)
     epoch = EpochFile.of(path, arrays)
     return arrays if epoch is None else epoch.loop
+
+
+def _is_certificate(path: Location) -> InputError:
+    return InputError(f"{path} is a certificate, not a loop file; check it, or make a report of it.")
 
 
 def _json_fields(path: Location) -> dict[str, object]:
@@ -201,7 +208,7 @@ def _json_fields(path: Location) -> dict[str, object]:
     if not isinstance(document, dict):
         raise InputError(f"{path} must hold one JSON object of named arrays.")
     if document.get("format") == "loopcert-certificate":
-        raise InputError(f"{path} is a certificate, not a loop file; check it, or make a report of it.")
+        raise _is_certificate(path)
     fields = {}
     pending = [("", document)]
     while pending:

@@ -12,7 +12,7 @@ from loopcert.errors import InputError
 from loopcert.files import conversions
 from loopcert.files.atomic import write_atomically
 from loopcert.files.sparse_parts import split_sparse
-from loopcert.files.text import FLOAT_BYTES, MAX_ARRAYS, reading, require_size
+from loopcert.files.text import FLOAT_BYTES, MAX_ARRAYS, MAX_BYTES, reading, require_size
 from loopcert.systems.matrices import Array
 
 _HEADER_BYTES = 2**14
@@ -21,13 +21,15 @@ _QUICK_LEVEL = 1
 """Of compression. Higher levels take longer, and find little more in floats."""
 
 
-def read_npz(path: str | os.PathLike[str], *, limited: bool = True, content: bytes | None = None) -> dict[str, Array]:
+def read_npz(
+    path: str | os.PathLike[str], *, limited: bool = True, limit: int = MAX_BYTES, content: bytes | None = None
+) -> dict[str, Array]:
     """The arrays of an `.npz` file, or of its `content` if that was read already.
 
     Their sizes, as float64, are read from the headers before anything is expanded.
     """
     source = path if content is None else io.BytesIO(content)
-    with reading(path, "an .npz archive", limited=limited), zipfile.ZipFile(source) as archive:
+    with reading(path, "an .npz archive", limited=limited, limit=limit), zipfile.ZipFile(source) as archive:
         members = [member for member in archive.infolist() if member.filename.endswith(".npy")]
         if not members:
             raise InputError(f"{path} is an archive with no array in it; save it again.")
@@ -41,7 +43,7 @@ def read_npz(path: str | os.PathLike[str], *, limited: bool = True, content: byt
                 raise conversions.PICKLED_MEMBER.refusal(f"{name} in {path} is", conversions.quoted(path))
             total += abs(math.prod(shape)) * max(kind.itemsize, FLOAT_BYTES)
             if limited:
-                require_size(f"{path}, with {name} expanded,", total)
+                require_size(f"{path}, with {name} expanded,", total, limit)
         arrays = {}
         for member in members:
             name = member.filename.removesuffix(".npy")
@@ -79,5 +81,5 @@ def npz_bytes(arrays: Mapping[str, object], *, compressed: bool = False) -> byte
             member = io.BytesIO()
             np.save(member, value, allow_pickle=False)
             undated = zipfile.ZipInfo(f"{name}.npy")
-            archive.writestr(undated, member.getvalue(), zipfile.ZIP_DEFLATED, _QUICK_LEVEL)
+            archive.writestr(undated, member.getbuffer(), zipfile.ZIP_DEFLATED, _QUICK_LEVEL)
     return buffer.getvalue()

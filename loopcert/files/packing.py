@@ -3,6 +3,7 @@
 It knows no field by name. docs/formats.md describes the layout.
 """
 
+import json
 import math
 from collections.abc import Mapping
 from typing import Any
@@ -11,11 +12,14 @@ import numpy as np
 from scipy import sparse
 
 from loopcert.errors import InputError
-from loopcert.files.jsonfile import without_infinities
+from loopcert.files.jsonfile import parse_json, without_infinities
 from loopcert.files.sparse_parts import join_sparse, split_sparse
-from loopcert.files.text import FLOAT_BYTES, require_size
+from loopcert.files.text import FLOAT_BYTES, MAX_BYTES, require_size
 from loopcert.systems.matrices import Array, Matrix
 
+NUMBERS = "numbers"
+PACKED_CERTIFICATE = "loopcert_certificate"
+"""The name of the index in a certificate's file."""
 _MARK = "@"
 """The key of an object that stands for an array. No field has this name."""
 _WORD = "<u8"
@@ -23,20 +27,21 @@ _TYPES = {"float": "<f8", "int": "<i8"}
 _KINDS = {"f": "float", "i": "int", "u": "int"}
 
 
-def pack(tree: Mapping[str, object]) -> tuple[object, Array]:
-    """The index, as a value for JSON, and the numbers."""
+def pack(tree: Mapping[str, object], name: str) -> dict[str, Array]:
+    """Two arrays for an `.npz` file: the bytes of the index, under this `name`, and the numbers."""
     words = [np.empty(0, _WORD)]
-    index = _describe(tree, words)
+    index = json.dumps(_describe(tree, words), separators=(",", ":"), allow_nan=False).encode()
     # All first bytes, then all second bytes, and so on: signs, exponents and indices then lie in runs.
     planes = np.concatenate(words).view(np.uint8).reshape(-1, FLOAT_BYTES).T
-    return index, planes.ravel().view(_WORD)
+    return {name: np.frombuffer(index, np.uint8), NUMBERS: planes.ravel().view(_WORD)}
 
 
-def unpack(index: object, numbers: Array) -> Any:
+def unpack(members: Mapping[str, Array], name: str, source: str, limit: int = MAX_BYTES) -> Any:
     """The inverse of `pack`. A damaged index raises whatever it meets: call this within `reading`."""
+    index, numbers = parse_json(members[name].tobytes().decode(), source), members[NUMBERS]
     if numbers.dtype != _WORD or numbers.ndim != 1:
         raise ValueError("its numbers are not one row of 64-bit words")
-    reader = _Reader(numbers.view(np.uint8).reshape(FLOAT_BYTES, -1).T.ravel().view(_WORD))
+    reader = _Reader(numbers.view(np.uint8).reshape(FLOAT_BYTES, -1).T.ravel().view(_WORD), limit)
     tree = reader.value(index)
     if reader.left.size:
         raise ValueError("it has more numbers than its index lists")
@@ -76,8 +81,8 @@ def _describe_sparse(matrix: Matrix, words: list[Array]) -> object:
 class _Reader:
     """Hands out the words in the order of the index."""
 
-    def __init__(self, words: Array) -> None:
-        self.left = words
+    def __init__(self, words: Array, limit: int) -> None:
+        self.left, self.limit = words, limit
         self.entries = 0
 
     def value(self, entry: object) -> object:
@@ -99,7 +104,7 @@ class _Reader:
         if not all(type(length) is int and length >= 0 for length in shape):
             raise ValueError("a shape in its index is not of whole numbers")
         self.entries += math.prod(shape)
-        require_size("A packed file, once expanded,", FLOAT_BYTES * self.entries)
+        require_size("A packed file, once expanded,", FLOAT_BYTES * self.entries, self.limit)
         if not is_symmetric:
             return self._take(math.prod(shape)).reshape(shape)
         rows, columns = shape

@@ -48,7 +48,8 @@ def decrease_node_by_node(proof: Proof, local: Local) -> None:
     h = proof.h[np.flatnonzero(is_tested[n:])].scale_rows(Ball.exact(up(spread / c)[is_tested[n:]]))
     G = Ball.grid([[R[np.flatnonzero(is_tested[:n])] @ proof.following()], [h]])
     per_rate = Ball.between(down(1 / np.float64(cert.rate)), up(1 / np.float64(cert.rate)))
-    G = Ball.grid([[G[:, :n] @ (L * per_rate), G[:, n:] @ proof.stored(sparse.diags_array(c))]])
+    zeros = Ball.exact(sparse.csr_array((n, proof.q)))
+    G = G @ Ball.grid([[L * per_rate, zeros], [zeros.T, proof.stored(sparse.diags_array(c))]])
     row_nodes = row_nodes[is_tested]
     for rows in _batches(row_nodes):
         _test_nodes(G[rows.ravel()], row_nodes[rows[:, 0]], shares)

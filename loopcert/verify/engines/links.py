@@ -164,12 +164,17 @@ class Links:
         read_counts = np.diff(reads.indptr)
         counts = np.diff(acts.indptr) * read_counts.astype(np.int64)
         starts = np.append(0, np.cumsum(counts))
-        own = np.repeat(np.arange(len(layer)), counts)
-        acting, reading = np.divmod(np.arange(starts[-1]) - starts[own], read_counts[own])
-        rows, columns = acts.indices[acts.indptr[own] + acting], reads.indices[reads.indptr[own] + reading]
-        out, into = self._places(rows, neurons[own]), self._places(neurons[own], columns)
-        shape = (len(self.direct), len(layer))
-        fixed = sparse.csc_array((self.direct[out] * self.direct[into], self._places(rows, columns), starts), shape)
+        index_type = sparse.get_index_dtype(maxval=max(len(self.direct), starts[-1]))
+        out, into, ends = (np.empty(starts[-1], index_type) for _ in range(3))
+        for first in range(0, len(layer), _MOST_BLOCKS):
+            some = np.arange(first, min(first + _MOST_BLOCKS, len(layer)))
+            own, paths = np.repeat(some, counts[some]), slice(starts[first], starts[some[-1] + 1])
+            acting, reading = np.divmod(np.arange(paths.start, paths.stop) - starts[own], read_counts[own])
+            rows, columns = acts.indices[acts.indptr[own] + acting], reads.indices[reads.indptr[own] + reading]
+            out[paths], into[paths] = self._places(rows, neurons[own]), self._places(neurons[own], columns)
+            ends[paths] = self._places(rows, columns)
+        values = self.direct[out] * self.direct[into]
+        fixed = sparse.csc_array((values, ends, starts.astype(index_type)), (len(self.direct), len(layer)))
         return _Paths(fixed, None if len(self.layout.lure.layers) == 1 else (out, into))
 
 

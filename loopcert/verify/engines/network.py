@@ -89,6 +89,13 @@ def obstacle(local: LocalLoop) -> str | None:
 
 def candidates(local: LocalLoop, options: Options, objective: Objective, radius: float) -> Iterator[Candidate]:
     """A robust candidate, and then one with a larger region. `radius` is the linearised loop's spectral radius."""
+    found = _candidates(local, options, objective, radius)
+    if options.objective == "feasible" and options.warm_start is None:
+        return iter(list(found))  # There is only one. With the search at an end, its memory is free for the checker.
+    return found
+
+
+def _candidates(local: LocalLoop, options: Options, objective: Objective, radius: float) -> Iterator[Candidate]:
     local = (
         local if local.at_origin else replace(local, equilibrium=with_wide_enclosure(local.lure, local.equilibrium.s))
     )
