@@ -1,4 +1,4 @@
-"""Large networks: certificates, any graph, 100,000 nodes, gated epochs, and ranks."""
+"""Large networks: certificates, any graph, up to a million nodes, gated epochs, and ranks."""
 
 import argparse
 import importlib.util
@@ -19,6 +19,7 @@ import loopcert
 
 GENTLE = {"learning_rate": 0.005, "consensus": 0.0}
 """The reference loops are trained already."""
+EPOCHS = 6
 GRAPHS = {
     "scale-free": lambda nodes: nx.barabasi_albert_graph(nodes, 2, seed=0),
     "small-world": lambda nodes: nx.watts_strogatz_graph(nodes, 4, 0.1, seed=0),
@@ -60,21 +61,28 @@ def round_trip(nodes, objective):
         return search, saving, checking, search + saving + checking, path.stat().st_size / 1e6
 
 
-def growth(objective):
+def growth(objective, sizes):
     table("Scale-free nodes", "Certify (s)", "Save (s)", "Load and check (s)", "In all (s)", "File (MB)", "Memory (GB)")
     seen = []
-    for nodes in (10_000, 100_000):
+    for nodes in sizes:
         figures, _, memory = isolated(round_trip, nodes, objective)
         seen.append(np.array([*figures, memory]))
         row(f"{nodes:,}", *seen[-1])
-    row("ratio", *seen[1] / seen[0])
+        if len(seen) > 1:
+            row("ratio", *seen[-1] / seen[-2])
 
 
-def gated_epoch(path):
-    times = []
-    run = loopcert.train(loopcert.load(path), epochs=3, on_epoch=lambda _: times.append(time.perf_counter()), **GENTLE)
-    assert all(record["step"] > 0 and record["verdict"] == "certified" for record in run.epochs) or not run.epochs
-    return (times[-1] - times[0]) / 2 if times else 0.0
+def large_loop(name):
+    """A reference loop by its path, or one of 10,000 nodes by the name of its graph."""
+    return oscillators(GRAPHS[name](10_000)) if name in GRAPHS else loopcert.load(name)
+
+
+def gated_epoch(name):
+    """The mean time of the epochs after the first."""
+    loop, times = large_loop(name), []
+    run = loopcert.train(loop, epochs=EPOCHS, on_epoch=lambda _: times.append(time.perf_counter()), **GENTLE)
+    assert all(record["step"] > 0 and record["verdict"] == "certified" for record in run.epochs)
+    return (times[-1] - times[0]) / (EPOCHS - 1) if times else 0.0
 
 
 def gate(cases):
@@ -85,17 +93,17 @@ def gate(cases):
     row("ratio", large[0] / small[0], large[1] / small[1])
 
 
-def one_rank(path):
+def one_rank(name, proof):
     """Run under mpiexec. Prints an epoch's time without and with the gate, and the bytes that this rank's learner sent.
 
-    A rank alone leads a team of one, so that it uses the local proof as several do.
+    For the `local` proof a rank alone leads a team of one, as several do by themselves.
     """
     from loopcert.threads import blas_threads
     from loopcert.training.learner import Learner
     from loopcert.training.trainer import communicator_for
     from loopcert.verify.engines.team import Team
 
-    loop, times = loopcert.load(path), []
+    loop, times = large_loop(name), []
     communicator = communicator_for(loop)
     learner = Learner(loop, loopcert.Settings(**GENTLE), communicator)
     with blas_threads():
@@ -103,22 +111,31 @@ def one_rank(path):
             learner.adopt(learner.propose(epoch)[0], 1.0)
             times.append(time.perf_counter())
     del learner
-    with Team(np.ones(loop.nodes, dtype=bool)).leading() if len(communicator.nodes) == loop.nodes else nullcontext():
-        figures = [(times[-1] - times[0]) / 3, gated_epoch(path), getattr(communicator, "bytes_sent", 0) / 4]
+    with Team(np.ones(loop.nodes, dtype=bool)).leading() if proof == "local" else nullcontext():
+        figures = [(times[-1] - times[0]) / 3, gated_epoch(name), getattr(communicator, "bytes_sent", 0) / 4]
     if communicator.is_root:
         print(json.dumps(figures))
 
 
+def on_ranks(count, name, proof):
+    launcher = Path(sys.executable).with_name("mpiexec")
+    job = [sys.executable, __file__, "--rank", name, proof]
+    command = [launcher if launcher.exists() else "mpiexec", "-n", str(count), *job]
+    return json.loads(subprocess.check_output(command, env=os.environ | {"OPENBLAS_NUM_THREADS": "1"}))
+
+
 def ranks(cases):
-    table("Ranks on mesh10000", "Uncertified epoch (s)", "Gated epoch (s)", "Learner's messages (MB a rank and epoch)")
-    results, launcher = [], Path(sys.executable).with_name("mpiexec")
-    for count in ("1", "2"):
-        job = [sys.executable, __file__, "--rank", cases / "mesh10000.npz"]
-        command = [launcher if launcher.exists() else "mpiexec", "-n", count, *job]
-        printed = subprocess.check_output(command, env=os.environ | {"OPENBLAS_NUM_THREADS": "1"})
-        results.append(json.loads(printed))
-        row(count, *results[-1][:2], results[-1][2] / 1e6)
-    row("speed-up", results[0][0] / results[1][0], results[0][1] / results[1][1], "")
+    """One process takes the local proof of the scale-free graph by itself, and factorises that of the mesh."""
+    titles = ("Uncertified epoch (s)", "Speed-up", "Gated epoch (s)", "Speed-up", "Learner's messages (MB a rank)")
+    table("One rank, and two", "Proof of one", *titles)
+    loops = {"scale-free": ("scale-free", ["auto"])}
+    loops |= {name: (cases / f"{name}.npz", ["local", "auto"]) for name in available(cases, "mesh10000")}
+    for title, (name, proofs) in loops.items():
+        two = on_ranks(2, name, "auto")
+        for proof in proofs:
+            one = on_ranks(1, name, proof)
+            pairs = ((f"{one[k]:.3g}, {two[k]:.3g}", one[k] / two[k]) for k in (0, 1))
+            row(title, proof, *(cell for pair in pairs for cell in pair), two[2] / 1e6)
 
 
 def main():
@@ -126,6 +143,7 @@ def main():
     parser.add_argument("rows", nargs="*", help=f"any of {', '.join(ROWS)}; by default all")
     parser.add_argument("--cases", type=Path, help="the folder of reference loops; without it their rows are skipped")
     parser.add_argument("--objective", default="feasible", choices=("feasible", "volume"), help="for growth")
+    parser.add_argument("--million", action="store_true", help="go on to a million nodes, which takes 16 GB")
     given = parser.parse_args()
     if unknown := sorted(set(given.rows) - set(ROWS)):
         parser.error(f"unknown rows: {', '.join(unknown)}")
@@ -134,15 +152,15 @@ def main():
     if any(name in ENGINES or name in GRAPHS for name in names):
         certificates(cases, names)
     if "growth" in names:
-        growth(given.objective)
+        growth(given.objective, (10_000, 100_000, 1_000_000)[: 3 if given.million else 2])
     if "gate" in names and available(cases, "mesh1024", "mesh10000"):
         gate(cases)
-    if "ranks" in names and importlib.util.find_spec("mpi4py") and available(cases, "mesh10000"):
+    if "ranks" in names and importlib.util.find_spec("mpi4py"):
         ranks(cases)
 
 
 if __name__ == "__main__":
     if sys.argv[1:2] == ["--rank"]:
-        one_rank(Path(sys.argv[2]))
+        one_rank(*sys.argv[2:])
     else:
         main()

@@ -88,9 +88,8 @@ def test_packing_loses_nothing(name, tmp_path):
     certificate = lc.load_certificate(V2 / f"{name}.json")
     certificate.save(tmp_path / "packed.NPZ")
     assert zipfile.is_zipfile(tmp_path / "packed.NPZ")
-    assert storage.certificate_bytes(lc.load_certificate(tmp_path / "packed.NPZ")) == storage.certificate_bytes(
-        certificate
-    )
+    again = lc.load_certificate(tmp_path / "packed.NPZ")
+    assert storage.certificate_bytes(again) == storage.certificate_bytes(certificate)
     with pytest.raises(lc.InputError, match="is a certificate, not a loop file"):
         lc.load(tmp_path / "packed.NPZ")
 

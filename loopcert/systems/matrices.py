@@ -82,6 +82,13 @@ def as_matrix(name: str, value: MatrixLike, shape: tuple[int | None, int | None]
     matrix.sum_duplicates()
     matrix.eliminate_zeros()
     matrix.data = as_array(name, matrix.data)
+    return _compact(matrix)
+
+
+def _compact(matrix: Matrix) -> Matrix:
+    """With 32-bit indices where they suffice. SciPy's results keep the wider type, at a third more memory."""
+    index_type = sparse.get_index_dtype(maxval=max(matrix.nnz, *matrix.shape))
+    matrix.indices, matrix.indptr = (part.astype(index_type, copy=False) for part in (matrix.indices, matrix.indptr))
     return matrix
 
 
@@ -158,7 +165,8 @@ def block_diagonal(blocks: Array, as_sparse: bool = True) -> Matrix:
     count, rows, columns = blocks.shape
     index = np.arange(count)
     if as_sparse:
-        return sparse.bsr_array((blocks, index, np.arange(count + 1)), shape=(count * rows, count * columns)).tocsr()
+        shape = (count * rows, count * columns)
+        return _compact(sparse.bsr_array((blocks, index, np.arange(count + 1)), shape=shape).tocsr())
     matrix = np.zeros((count, rows, count, columns))
     matrix[index, :, index, :] = blocks
     return matrix.reshape(count * rows, count * columns)
