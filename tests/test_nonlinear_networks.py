@@ -7,7 +7,7 @@ import networkx as nx
 import numpy as np
 import pytest
 from scipy import sparse
-from support import ROOT, assert_same_step, euler, rk4
+from support import ROOT, assert_converges, assert_same_step, euler, rk4
 
 import loopcert as lc
 from loopcert.certificates.checker.dissection import neuron_nodes
@@ -19,6 +19,9 @@ from loopcert.training.changes import network_at
 from loopcert.training.communication import Communicator
 from loopcert.training.gradients import MessagePassing
 from loopcert.training.rows import pack, unpack
+from loopcert.verify.engines.sector_trend import SectorTrend
+from loopcert.verify.engines.team import Team
+from loopcert.verify.theorem.local_loop import LocalLoop
 
 V2 = ROOT / "tests" / "stored" / "v2"
 W = np.array([[0, 0.5, 0, 0.2], [0.7, 0, 0, 0], [0.3, 0.4, 0, 0.9], [0, 0, 0.6, 0]])
@@ -368,3 +371,25 @@ def test_what_the_trainer_cannot_do_is_refused_before_it_starts(tmp_path, monkey
     with pytest.raises(lc.InputError, match="trains in one process"):
         lc.train(loop, out=tmp_path / "run")
     assert not (tmp_path / "run").exists()
+
+
+def test_the_descent_follows_the_true_sectors():
+    local, rng = LocalLoop.of(closed(nx.cycle_graph(6), power=0.1)), np.random.default_rng(0)
+    trend, widths = SectorTrend(local), rng.uniform(0.1, 2, local.lure.neurons)
+    for _ in range(40):
+        widths = widths * np.exp(0.02 * rng.standard_normal(len(widths)))
+        true = local.sector(-widths, widths)
+        assert (abs(trend.at(widths)[0] - true) <= 0.01 * (true[1] - true[0])).all()
+    assert (trend.widths != widths).any()
+
+
+@pytest.mark.parametrize(("form", "link_weights"), [({}, True), ({"hops": (1, 1, 0)}, False)])
+def test_other_forms_train_under_a_local_proof(form, link_weights):
+    loop = closed(nx.cycle_graph(80))
+    memory_taps = 1 + form.get("hops", [0])[0]
+    controller = lc.GRNN(loop.grnn.S, np.zeros((memory_taps, 1)), *loop.grnn.weights[1:], **form)
+    with Team(np.ones(80, dtype=bool)).leading():
+        run = lc.train(lc.Loop(loop.plant, controller), epochs=3, learning_rate=0.005, link_weights=link_weights)
+    assert all(record["step"] > 0.9 for record in run.epochs)
+    assert run.certificate.local is not None and lc.check(run.certificate, run.loop)
+    assert_converges(run.certificate)

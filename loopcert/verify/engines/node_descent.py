@@ -12,6 +12,7 @@ from loopcert.systems.matrices import Array
 from loopcert.verify.engines.candidate import FLOOR, Objective
 from loopcert.verify.engines.nodewise import Layout, Scaled
 from loopcert.verify.engines.riccati import LEAST_SLOPE
+from loopcert.verify.engines.sector_trend import SectorTrend
 from loopcert.verify.theorem.bounds import LARGEST_BOUND, LEAST_SHARE, Boxes, fed_by_state, from_reach
 from loopcert.verify.theorem.local_loop import LocalLoop
 
@@ -19,8 +20,6 @@ _LEAST_SQUARE = 1e-40
 """Keeps the reach of a row of zeros positive, as it is divided by."""
 _WIDTH_PER_MARGIN, _LEAST_WIDTH = 0.01, 1e-5
 """A sector's least width, as a share of its upper slope: little of the loop's margin, but enough for the checker."""
-_WIDER = 1.02
-"""A sector's derivative is a difference up to a box wider by this factor."""
 _FORGETTING = 0.1
 """The weight of the latest gradient in the mean of their squares."""
 _CATCH_UP, _LONGEST_CATCH_UP = 0.5, 0.2
@@ -64,7 +63,7 @@ class NodeDescent(ABC):
         rows = layout.C[self.fed] if boxes is None else sparse.csr_array(boxes.rows)[:, layout.order]
         self.squares = layout.squares(rows) if rows.shape[0] else sparse.csr_array((0, R.size))
         self.mean_squares = [np.zeros((len(R), 1, 1)), np.zeros(len(u))]
-        self.steps = 0
+        self.steps, self.trend = 0, SectorTrend(local)
 
     @abstractmethod
     def gradient(self, G: Scaled, barrier: float, length: float, level: float) -> Gradient:
@@ -136,9 +135,8 @@ class NodeDescent(ABC):
         widths[self.fed] = reach
         for layer in lure.layers[1:]:
             widths[layer] += abs(self.layout.D[layer]) @ abs(self.local.outputs(np.outer([-1, 1], widths))).max(axis=0)
-        near = np.outer([1, _WIDER], widths + 1e-30)
-        both = self.local.sector(-near, near)
-        return self._widened(both[:, 0]), (both[:, 1] - both[:, 0]) / (near[1] - near[0]), widths
+        sector, change = self.trend.at(widths)
+        return self._widened(sector), change, widths
 
     def _objective(self, inverse: Array) -> Array:
         columns, grown = self.R[:, :, : self.layout.own], self.start @ inverse

@@ -77,10 +77,11 @@ class LocalLoop:
 
     def sector(self, low: Array, high: Array, depth: int | None = None) -> Array:
         """[α̲, ᾱ] of every neuron, or of those in the layer `depth`. They run along the last axis."""
-        constants = np.empty((2, *low.shape))
-        for f, places, star in self._everyone if depth is None else self._by_layer[depth]:
-            constants[..., places] = sector_about(f, star, low[..., places], high[..., places])
-        return constants
+        return _sectors(self._everyone if depth is None else self._by_layer[depth], low, high)
+
+    def sector_of(self, neurons: Array, low: Array, high: Array) -> Array:
+        """The same for these neurons. With one factor of a product, they must have the other."""
+        return _sectors(self._groups(neurons), low, high)
 
     def slope(self, low: Array, high: Array) -> Array:
         """[σ̲, σ̄] of every neuron."""
@@ -139,3 +140,10 @@ class _Group(NamedTuple):
     function: Activation
     places: Array | slice
     star: Ball
+
+
+def _sectors(groups: list[_Group], low: Array, high: Array) -> Array:
+    constants = np.empty((2, *low.shape))
+    for f, places, star in groups:
+        constants[..., places] = sector_about(f, star, low[..., places], high[..., places])
+    return constants
