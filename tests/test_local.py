@@ -24,6 +24,7 @@ from loopcert.verify.engines.candidate import Objective
 from loopcert.verify.engines.node_tests import NodeTests
 from loopcert.verify.engines.nodewise import Layout, Scaled
 from loopcert.verify.engines.sharing import Sharer
+from loopcert.verify.engines.small_blocks import positive_inverse
 from loopcert.verify.engines.team import Member, Team, connected_team
 from loopcert.verify.theorem import augmented_system, lmi, multiplier_matrix
 from loopcert.verify.theorem.local_loop import LocalLoop
@@ -317,3 +318,11 @@ def test_the_switching_rules_take_a_local_proof_only_at_the_origin():
     assert refuse_switch(valid(), valid(), np.zeros((1, 24)), 5, np.inf) is None
     assert "outside" in refuse_switch(valid(), valid(), np.full((1, 24), 10.0), 5, np.inf)
     assert "origin" in refuse_switch(None, valid("sigmoid"), np.zeros((1, 24)), 5, np.inf)
+
+
+@pytest.mark.parametrize("size", [1, 2, 5, 8])
+def test_small_blocks_are_inverted_whatever_their_units(size):
+    rng = np.random.default_rng(size)
+    roots, units = rng.standard_normal((30, size, 2 * size)), 10.0 ** rng.integers(-6, 7, (30, size, 1))
+    blocks, scale = roots @ roots.swapaxes(1, 2), units * units.swapaxes(1, 2)
+    assert positive_inverse(blocks * scale) * scale == pytest.approx(np.linalg.inv(blocks), rel=1e-6, abs=1e-9)

@@ -16,13 +16,17 @@ from loopcert.systems.matrices import Array, Matrix
 from loopcert.training.communication import Answer, Communicator, Exchange
 from loopcert.training.ranks import Ranks
 
+_LINKS_A_NODE = 6
+"""A node costs about as much time as this many of its links."""
+
 
 def partition(graph: Matrix, parts: int) -> Array:
-    """The part of each node of an undirected graph: equal sizes, few cut links, and no part empty."""
+    """The part of each node of an undirected graph: equal work, few cut links, and no part empty."""
     count = graph.shape[0]
     if parts > count:
         raise InputError(f"There are {parts} ranks for {count} nodes; start at most one rank a node.")
-    _, membership = pymetis.part_graph(parts, pymetis.CSRAdjacency(graph.indptr, graph.indices))
+    work = _LINKS_A_NODE + np.diff(graph.indptr)
+    _, membership = pymetis.part_graph(parts, pymetis.CSRAdjacency(graph.indptr, graph.indices), vweights=work)
     if len(np.unique(membership)) == parts:
         return np.array(membership)
     return np.arange(count) * parts // count  # METIS left a part empty, so divide the nodes in their order.

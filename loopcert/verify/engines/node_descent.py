@@ -13,6 +13,7 @@ from loopcert.verify.engines.candidate import FLOOR, Objective
 from loopcert.verify.engines.nodewise import Layout, Scaled
 from loopcert.verify.engines.riccati import LEAST_SLOPE
 from loopcert.verify.engines.sector_trend import SectorTrend
+from loopcert.verify.engines.small_blocks import positive_inverse, transposed
 from loopcert.verify.theorem.bounds import LARGEST_BOUND, LEAST_SHARE, Boxes, fed_by_state, from_reach
 from loopcert.verify.theorem.local_loop import LocalLoop
 
@@ -58,7 +59,8 @@ class NodeDescent(ABC):
         margin: float,
     ) -> None:
         self.local, self.layout, self.objective, self.boxes, self.margin = local, layout, objective, boxes, margin
-        self.R = self.start = R
+        self.R, self.floor = R, FLOOR * transposed(R) @ R
+        """The objective has the term tr(floor·P⁻¹), which keeps P from falling far below its start."""
         self.u, self.fed = u, fed_by_state(local)
         rows = layout.C[self.fed] if boxes is None else sparse.csr_array(boxes.rows)[:, layout.order]
         self.squares = layout.squares(rows) if rows.shape[0] else sparse.csr_array((0, R.size))
@@ -89,9 +91,9 @@ class NodeDescent(ABC):
         """What the checker needs beside P and the multipliers."""
         return None
 
-    def _reach(self, inverse: Array) -> Array:
-        """The largest |t s| over the ellipsoid, for each row t that must be contained."""
-        return np.sqrt(np.maximum(self.squares @ (inverse @ inverse.swapaxes(1, 2)).ravel(), _LEAST_SQUARE))
+    def _reach(self, covariance: Array) -> Array:
+        """The largest |t s| over the ellipsoid of these blocks of P⁻¹, for each row t that must be contained."""
+        return np.sqrt(np.maximum(self.squares @ covariance.ravel(), _LEAST_SQUARE))
 
     def _widened(self, sector: Array) -> Array:
         """A sector no narrower than the sparse checker's arithmetic can resolve."""
@@ -104,8 +106,10 @@ class NodeDescent(ABC):
 
         If it `catches_up`, the nodes that are far from that level take longer ones.
         """
-        inverse = np.linalg.inv(self.R)
-        reach = self._reach(inverse)
+        Rt = transposed(self.R)
+        P = Rt @ self.R
+        covariance = positive_inverse(P)
+        inverse, reach = covariance @ Rt, self._reach(covariance)
         sector, change, widths = self._sector(reach)
         G = Scaled(self.layout, self.R, inverse, self.u, sector, self.objective.rate)
         by_X, by_u, by_gain, by_spread, excess = self.gradient(G, barrier, length, level)
@@ -118,8 +122,13 @@ class NodeDescent(ABC):
             for layer in reversed(self.local.lure.layers[1:]):
                 by_width += (abs(self.layout.D[layer]).T @ by_width[layer]) * slopes
             by_square = by_width[self.fed] / (2 * reach)
-        by_X -= 2 * inverse.swapaxes(1, 2) @ (self.squares.T @ by_square).reshape(inverse.shape) @ inverse
-        by_X = self.allowed(barrier * by_X + self._objective(inverse))
+        by_covariance = (self.squares.T @ (barrier * by_square)).reshape(P.shape)
+        by_X *= barrier
+        if self.boxes is None or not self.boxes.is_global:
+            by_covariance += self.floor
+            by_X += 2 * self._objective(P, Rt)
+        by_X -= 2 * (self.R @ covariance @ by_covariance @ inverse)
+        by_X = self.allowed(by_X)
         self.steps += 1
         longest = max(length, _LONGEST_CATCH_UP) if catches_up else length
         for_R, for_u = (np.clip(_CATCH_UP * part, length, longest) for part in excess)
@@ -138,16 +147,14 @@ class NodeDescent(ABC):
         sector, change = self.trend.at(widths)
         return self._widened(sector), change, widths
 
-    def _objective(self, inverse: Array) -> Array:
-        columns, grown = self.R[:, :, : self.layout.own], self.start @ inverse
-        if self.boxes is not None and self.boxes.is_global:
-            return np.zeros(self.R.shape)
-        if self.objective.kind == "trace":
-            columns = columns * np.sqrt(np.resize(self.objective.weights, (len(columns), 1, self.layout.own)))
-            by_X = self.local.lure.plant_states / (columns**2).sum() * (columns @ columns.swapaxes(1, 2))
-        else:
-            by_X = columns @ np.linalg.solve(columns.swapaxes(1, 2) @ columns, columns.swapaxes(1, 2))
-        return 2 * by_X - 2 * FLOOR * (grown.swapaxes(1, 2) @ grown)
+    def _objective(self, P: Array, Rt: Array) -> Array:
+        """Half the gradient in X of the volume's or the trace's term."""
+        own = self.layout.own
+        columns, rows = self.R[:, :, :own], Rt[:, :own]
+        if self.objective.kind != "trace":
+            return columns @ positive_inverse(P[:, :own, :own]) @ rows
+        weighted = columns * np.resize(self.objective.weights, (len(P), 1, own))
+        return self.local.lure.plant_states / (weighted * columns).sum() * (weighted @ rows)
 
     def _typical(self, slot: int, square: Array) -> Array:
         """The recent size of a gradient. Momentum is left out: with the chains' own lag it makes R oscillate."""
@@ -167,7 +174,7 @@ class NodeDescent(ABC):
     def settled(self) -> tuple[Scaled, Boxes]:
         """The present point with containment tight."""
         R, u, inverse = self.R, self.u, np.linalg.inv(self.R)
-        reach = self._reach(inverse)
+        reach = self._reach(inverse @ transposed(inverse))
         boxes = self.boxes or from_reach(self.local, np.clip(reach, LEAST_SHARE * reach.max(), LARGEST_BOUND))
         if self.boxes is not None and len(reach):
             R, inverse, u = R * reach.max(), inverse / reach.max(), u + np.log(reach.max())

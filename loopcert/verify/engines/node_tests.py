@@ -12,6 +12,7 @@ from scipy import sparse
 
 from loopcert.systems.matrices import Array, Matrix
 from loopcert.verify.engines.links import Blocks, Group, Links
+from loopcert.verify.engines.small_blocks import transposed
 
 _BID_STEP = 1.0
 """The exponent of a bid's update, times the power. A node's price for a share is as steep as that power."""
@@ -57,7 +58,7 @@ class NodeTests:
         self.prices = _HUB_PRICE * np.log(np.maximum(bids / _FEW_BIDS, 1.0))
         data = self.links.closed(point.gain)
         for group in self.links.groups:
-            scale = _transposed(self._scale(point, group))
+            scale = transposed(self._scale(point, group))
             for part in group.parts:
                 lengths = np.linalg.norm(self._terms(point, part, data) @ scale[part.target], axis=2)
                 self.bids[part.entries] = lengths.ravel()
@@ -99,12 +100,12 @@ class NodeTests:
             by_X[links.nodes[group.nodes]] += by_rows[:, :size, :size]
             by_out[group.neurons] = by_rows[group.places, group.slots, group.slots]
 
-            X = _transposed(scale) @ X @ scale
+            X = transposed(scale) @ X @ scale
             for part, T in zip(group.parts, terms, strict=True):
                 width = T.shape[1]
                 by_T = T @ X[part.target]
                 by_T *= 2 / shares[part.entries].reshape(-1, width, 1)
-                by_columns = T @ _transposed(by_T)
+                by_columns = T @ transposed(by_T)
                 payments[part.entries] = by_columns.diagonal(axis1=1, axis2=2).ravel()
                 if part.source is None:
                     np.multiply(by_T, point.into[part.columns - self.states, None], out=part.of(by_data))
@@ -151,7 +152,7 @@ class NodeTests:
         if part.source is None:
             return part.of(data) * point.into[part.columns - self.states, None]
         width = part.columns.shape[1]
-        return _transposed(point.inverse[part.source, :width, :width]) @ part.of(data)
+        return transposed(point.inverse[part.source, :width, :width]) @ part.of(data)
 
     def _sums(self, point: Point, group: Group, data: Array, shares: Array) -> tuple[list[Array], Array, Array]:
         """The terms of each part, the scale, and S."""
@@ -160,9 +161,4 @@ class NodeTests:
         for part, T in zip(group.parts, terms, strict=True):
             squares = (T / shares[part.entries].reshape(len(T), -1, 1)).swapaxes(1, 2) @ T
             total += part.to_targets @ squares.reshape(len(T), -1)
-        return terms, scale, scale @ total.reshape(scale.shape) @ _transposed(scale)
-
-
-def _transposed(blocks: Array) -> Array:
-    """A copy, since NumPy multiplies small matrices twice as fast if they are contiguous."""
-    return np.ascontiguousarray(blocks.swapaxes(1, 2))
+        return terms, scale, scale @ total.reshape(scale.shape) @ transposed(scale)
