@@ -38,6 +38,15 @@ class Point:
     out: Array
 
 
+class _Axes:
+    """The leading corner of each node's R⁻¹ in each width that blocks have. Packed so, they are read twice as fast."""
+
+    def __init__(self, point: Point, links: Links) -> None:
+        widths = {part.columns.shape[1] for group in links.groups for part in group.parts if part.source is not None}
+        self.plain = {width: np.ascontiguousarray(point.inverse[:, :width, :width]) for width in widths}
+        self.transposed = {width: transposed(corner) for width, corner in self.plain.items()}
+
+
 class NodeTests:
     """Where a method takes or gives `totals`, they are the sum of the bids on each column, and their number."""
 
@@ -56,11 +65,11 @@ class NodeTests:
         """Bid these earlier shares, or else the length of each g_ic. Returns the totals."""
         bids = np.bincount(self.targets, minlength=len(self.prices)) / self.links.rows
         self.prices = _HUB_PRICE * np.log(np.maximum(bids / _FEW_BIDS, 1.0))
-        data = self.links.closed(point.gain)
+        data, axes = self.links.closed(point.gain), _Axes(point, self.links)
         for group in self.links.groups:
             scale = transposed(self._scale(point, group))
             for part in group.parts:
-                lengths = np.linalg.norm(self._terms(point, part, data) @ scale[part.target], axis=2)
+                lengths = np.linalg.norm(self._terms(point, axes, part, data) @ scale[part.target], axis=2)
                 self.bids[part.entries] = lengths.ravel()
         if shares is not None and len(self.bids):
             self.bids = sparse.csr_array(shares)[self.links.nodes[self.targets], self.columns]
@@ -74,10 +83,10 @@ class NodeTests:
     def norms(self, point: Point, totals: Array) -> Array:
         """√‖S_i‖ for each node of the loop."""
         links, shares, norms = self.links, self._shares(totals), np.zeros(self.links.layout.nodes)
-        data = links.closed(point.gain)
+        data, axes = links.closed(point.gain), _Axes(point, links)
         for group in links.groups:
             is_tested = links.is_tested[group.nodes]
-            S = self._sums(point, group, data, shares)[-1][is_tested]
+            S = self._sums(point, axes, group, data, shares)[-1][is_tested]
             is_finite = np.isfinite(S).all(axis=(1, 2))
             S[~is_finite] = 0
             largest = np.where(is_finite, abs(np.linalg.eigvalsh(S)[:, -1]), np.inf)
@@ -90,11 +99,11 @@ class NodeTests:
         Then each node's excess where it is positive, and last the totals of the new bids.
         """
         links, size, shares = self.links, self.size, self._shares(totals)
-        data = links.closed(point.gain)
+        data, axes = links.closed(point.gain), _Axes(point, links)
         by_X, by_out = np.zeros(point.rows.shape), np.zeros(len(point.out))
         by_data, payments = np.empty(data.shape), np.empty(len(shares))
         for group in links.groups:
-            terms, scale, S = self._sums(point, group, data, shares)
+            terms, scale, S = self._sums(point, axes, group, data, shares)
             X = self.priced(S / level**2, squarings, group.nodes) * links.is_tested[group.nodes, None, None]
             by_rows = 2 * X @ S
             by_X[links.nodes[group.nodes]] += by_rows[:, :size, :size]
@@ -103,14 +112,14 @@ class NodeTests:
             X = transposed(scale) @ X @ scale
             for part, T in zip(group.parts, terms, strict=True):
                 width = T.shape[1]
-                by_T = T @ X[part.target]
+                by_T = T @ X.take(part.target, axis=0)
                 by_T *= 2 / shares[part.entries].reshape(-1, width, 1)
                 by_columns = T @ transposed(by_T)
                 payments[part.entries] = by_columns.diagonal(axis1=1, axis2=2).ravel()
                 if part.source is None:
                     np.multiply(by_T, point.into[part.columns - self.states, None], out=part.of(by_data))
                 else:
-                    np.matmul(point.inverse[part.source, :width, :width], by_T, out=part.of(by_data))
+                    np.matmul(axes.plain[width].take(part.source, axis=0), by_T, out=part.of(by_data))
                     places = part.columns[:, :, None] * size + np.arange(width)
                     np.subtract.at(by_X.ravel(), places.ravel(), by_columns.ravel())
         by_into = np.bincount(self.columns, payments, self.width)[self.states :]
@@ -147,16 +156,17 @@ class NodeTests:
         scale[group.places, group.slots, group.slots] = point.out[group.neurons]
         return scale
 
-    def _terms(self, point: Point, part: Blocks, data: Array) -> Array:
+    def _terms(self, point: Point, axes: _Axes, part: Blocks, data: Array) -> Array:
         """These blocks of M, transposed, with their columns scaled."""
         if part.source is None:
             return part.of(data) * point.into[part.columns - self.states, None]
-        width = part.columns.shape[1]
-        return transposed(point.inverse[part.source, :width, :width]) @ part.of(data)
+        return axes.transposed[part.columns.shape[1]].take(part.source, axis=0) @ part.of(data)
 
-    def _sums(self, point: Point, group: Group, data: Array, shares: Array) -> tuple[list[Array], Array, Array]:
+    def _sums(
+        self, point: Point, axes: _Axes, group: Group, data: Array, shares: Array
+    ) -> tuple[list[Array], Array, Array]:
         """The terms of each part, the scale, and S."""
-        terms, scale = [self._terms(point, part, data) for part in group.parts], self._scale(point, group)
+        terms, scale = [self._terms(point, axes, part, data) for part in group.parts], self._scale(point, group)
         total = np.zeros((len(scale), self.links.rows**2))
         for part, T in zip(group.parts, terms, strict=True):
             squares = (T / shares[part.entries].reshape(len(T), -1, 1)).swapaxes(1, 2) @ T
