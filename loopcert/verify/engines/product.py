@@ -14,6 +14,7 @@ from loopcert.certificates import Product
 from loopcert.systems.matrices import Array, Matrix, scale_rows
 from loopcert.verify.engines.candidate import Candidate, Objective
 from loopcert.verify.engines.nodewise import Layout
+from loopcert.verify.engines.small_blocks import transposed
 from loopcert.verify.theorem.local_loop import LocalLoop
 
 _RATE = 0.998
@@ -86,7 +87,7 @@ def _on_boxes(local: LocalLoop, layout: Layout, P: Array, widths: Array) -> Prod
     reads = _Terms.of(layout.C, (1, size))
     pushed = pushes.blocks @ pushes.blocks.swapaxes(1, 2)
     target = np.concatenate([links.target, pushes.target])
-    transposed = np.ascontiguousarray(links.blocks.swapaxes(1, 2))
+    backward = transposed(links.blocks)
     link_count = len(links.target)
 
     def load(Q: Array) -> float:
@@ -98,7 +99,7 @@ def _on_boxes(local: LocalLoop, layout: Layout, P: Array, widths: Array) -> Prod
     base /= load(base) ** 2
     Q, W = _FIRST_SHARE * base, P
     for step in range(_STEPS):
-        terms = np.concatenate([links.blocks @ Q[links.source] @ transposed, pushed])
+        terms = np.concatenate([links.blocks @ Q[links.source] @ backward, pushed])
         sizes = np.sqrt(np.maximum(np.einsum("kab,kab->k", W[target], terms), 0.0))
         sizes += _LEAST_SHARE * np.bincount(target, sizes, N)[target] + _LEAST_SIZE
         shares = sizes / np.bincount(target, sizes, N)[target] * (1 - _ROUNDING)
@@ -114,6 +115,6 @@ def _on_boxes(local: LocalLoop, layout: Layout, P: Array, widths: Array) -> Prod
         if not taken < _OVERFLOWING:
             return None
         Q = image + _SOURCE_SHARE * base
-        pulled = _total(links.source, 1 / shares[:link_count], transposed @ W[links.target] @ links.blocks, N)
+        pulled = _total(links.source, 1 / shares[:link_count], backward @ W[links.target] @ links.blocks, N)
         W = (W + pulled + _WEIGHT_SOURCE * P) / 2
     return None
