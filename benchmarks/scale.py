@@ -143,7 +143,7 @@ def main():
     parser.add_argument("rows", nargs="*", help=f"any of {', '.join(ROWS)}; by default all")
     parser.add_argument("--cases", type=Path, help="the folder of reference loops; without it their rows are skipped")
     parser.add_argument("--objective", default="feasible", choices=("feasible", "volume"), help="for growth")
-    parser.add_argument("--million", action="store_true", help="go on to a million nodes, which takes 16 GB")
+    parser.add_argument("--million", action="store_true", help="go on to a million nodes, which takes 14 GB")
     given = parser.parse_args()
     if unknown := sorted(set(given.rows) - set(ROWS)):
         parser.error(f"unknown rows: {', '.join(unknown)}")
