@@ -13,7 +13,7 @@ from loopcert.systems.circuit import Builder, Circuit
 from loopcert.systems.equations.description import Equations, Parameter
 from loopcert.systems.equations.graph import Graph
 from loopcert.systems.equations.linear import between_corners, with_terms
-from loopcert.systems.equations.plant import NonlinearPlant
+from loopcert.systems.equations.plant import NonlinearPlant, warn_of_ignored_inputs
 from loopcert.systems.equations.python_control import trace_system
 from loopcert.systems.equations.tracing import trace_plant
 from loopcert.systems.graphs import GraphLike, adjacency, block_pattern, node_labels
@@ -140,7 +140,8 @@ class Plant:
 
         Each has a value or a range (low, high). It is constant, unless it is among the `varying`.
         """
-        return with_terms(self, parameters, {} if A is None else A, {} if B is None else B, varying)
+        plant = with_terms(self, parameters, {} if A is None else A, {} if B is None else B, varying)
+        return warn_of_ignored_inputs(plant)
 
     @classmethod
     def from_corners(cls, plants: Sequence["Plant"], *, varying: bool = False) -> NonlinearPlant:
@@ -150,7 +151,7 @@ class Plant:
         """
         if not isinstance(plants, list | tuple) or not all(isinstance(plant, Plant) for plant in plants):
             raise InputError("from_corners takes a list of linear plants, as in [Plant(A1, B1), Plant(A2, B2)].")
-        return between_corners(plants, varying=varying)
+        return warn_of_ignored_inputs(between_corners(plants, varying=varying))
 
     @classmethod
     def from_graph(
@@ -230,7 +231,7 @@ class Plant:
                 {} if link_parameters is None else link_parameters,
             ),
         )
-        return NonlinearPlant(equations, node_names=node_labels(graph))
+        return warn_of_ignored_inputs(NonlinearPlant(equations, node_names=node_labels(graph)))
 
     @classmethod
     def from_continuous(
@@ -269,7 +270,7 @@ class Plant:
         parameters: a value or a range (low, high) for each name. Each function gets those that it takes, by keyword.
         varying: the parameters that may change within their ranges in each step.
         """
-        return trace_plant(
+        plant = trace_plant(
             function,
             states,
             inputs,
@@ -281,6 +282,7 @@ class Plant:
             parameters={} if parameters is None else parameters,
             varying=varying,
         )
+        return warn_of_ignored_inputs(plant)
 
     @classmethod
     def from_control(
@@ -300,7 +302,7 @@ class Plant:
         import control
 
         if isinstance(system, control.NonlinearIOSystem) and not isinstance(system, control.StateSpace):
-            return replace(trace_system(system, dt, method, substeps), nodes=nodes)
+            return warn_of_ignored_inputs(replace(trace_system(system, dt, method, substeps), nodes=nodes))
         if method is not None or substeps != 1:
             raise InputError("A linear plant is sampled exactly; leave out method and substeps.")
         model, is_own_state = state_space(system, "plant")

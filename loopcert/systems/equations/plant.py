@@ -1,22 +1,27 @@
 """A plant given by equations."""
 
 import re
+import warnings
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from loopcert.errors import InputError
-from loopcert.systems.circuit import Builder, Circuit, Signal
+from loopcert.systems.circuit import Affine, Builder, Circuit, Pick, Signal
 from loopcert.systems.equations.description import METHODS, Equations
 from loopcert.systems.equations.lowering import MAX_STEPS, MAX_VALUES, Lowering, Value, Variable, names_needed
 from loopcert.systems.equations.network import lowered_on_graph, names_at_ends, parsed_links, switched_off
 from loopcert.systems.equations.ranges import Range
-from loopcert.systems.equations.syntax import Expression, parse
+from loopcert.systems.equations.syntax import Expression, parse, shortened
 from loopcert.systems.graphs import block_pattern
 from loopcert.systems.matrices import Array, Matrix, as_names, identity
+
+if TYPE_CHECKING:
+    from loopcert.systems.equations.source import Source
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,6 +35,8 @@ class NonlinearPlant:
     nodes: int = 1
     node_names: Sequence[str] | None = None
     notes: tuple[str, ...] = field(default=(), kw_only=True)
+    source: "Source | None" = field(default=None, kw_only=True, repr=False)
+    """The Python functions from which it was traced. They are not saved with it."""
 
     def __post_init__(self) -> None:
         if (graph := self.equations.graph) is not None:
@@ -100,6 +107,26 @@ class NonlinearPlant:
     def constants(self) -> dict[str, tuple[float, float]]:
         """The same for those that do not vary in time."""
         return {name: ends for name, ends in self.ranges.items() if name not in self.equations.varying}
+
+    @cached_property
+    def ignored_inputs(self) -> tuple[str, ...]:
+        """The names of the inputs on which the next state does not depend; on a graph, at no node."""
+        is_read = _entries_read(self.circuit(), "u").reshape(self._copies, -1).any(axis=0)
+        return tuple(name for name, read in zip(self.equations.inputs, is_read, strict=True) if not read)
+
+    def compare_with_source(self, states: ArrayLike, inputs: ArrayLike) -> None:
+        """Raise `InputError` if the functions of a traced plant differ from its equations at one of these points.
+
+        Both arrays have one sample a row. Uncertain parameters are tried at their middles and at their ends. If a
+        function has changed since it was traced, as when a global has a new value, there is only a warning.
+        """
+        if self.source is None:
+            return
+        states = _rows("states", states, self.states)
+        inputs = _rows("inputs", inputs, self.inputs)
+        if len(states) != len(inputs):
+            raise InputError(f"There are {len(states)} rows of states and {len(inputs)} of inputs; expected as many.")
+        self.source.compare(self.equations.parameters, states, inputs)
 
     def with_parameters(
         self, values: Mapping[str, float | tuple[float, float]], *, varying: Sequence[str] = ()
@@ -253,6 +280,35 @@ class NonlinearPlant:
         x, u = builder.inputs
         following = builder.include(circuit, x=x, u=u)["x"]
         return builder.finish(x=switched_off(builder, following, equations.graph.removed, self.nodes))
+
+
+def warn_of_ignored_inputs(plant: NonlinearPlant) -> NonlinearPlant:
+    """The same plant. Each function that makes one for the user passes it through here."""
+    if plant.ignored_inputs:
+        names = shortened(", ".join(plant.ignored_inputs))
+        warnings.warn(f"The plant's equations do not depend on {names}, so no controller acts there.", stacklevel=3)
+    return plant
+
+
+def _entries_read(circuit: Circuit, name: str) -> Array:
+    """Whether some path with no weight of zero leads from each entry of an input to the next x."""
+    is_read = [np.zeros(size, dtype=bool) for size in circuit.sizes]
+    is_read[circuit.outputs["x"]][:] = True
+    for signal, step in reversed(circuit.numbered_steps()):
+        if isinstance(step, Affine):
+            terms = list(zip(step.sources, step.matrices, strict=True))
+            for source in set(step.sources):
+                weights = sum(matrix for other, matrix in terms if other == source)
+                is_read[source] |= abs(weights).T @ (1.0 * is_read[signal]) > 0
+        elif isinstance(step, Pick):
+            ends = np.cumsum([circuit.sizes[source] for source in step.sources])
+            is_picked = np.bincount(step.index[is_read[signal]], minlength=ends[-1]) > 0
+            for source, part in zip(step.sources, np.split(is_picked, ends[:-1]), strict=True):
+                is_read[source] |= part
+        else:
+            for source in step.sources:
+                is_read[source] |= is_read[signal]
+    return is_read[circuit.inputs.index(name)]
 
 
 def integrated(derivative: Circuit, method: str, period: float, substeps: int) -> Circuit:

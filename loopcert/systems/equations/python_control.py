@@ -9,11 +9,12 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from loopcert.errors import InputError
+from loopcert.systems.equations.calls import Call
 from loopcert.systems.equations.plant import NonlinearPlant
 from loopcert.systems.equations.recording import Tape, Untraceable
 from loopcert.systems.equations.syntax import require_name
 from loopcert.systems.equations.terms import Term
-from loopcert.systems.equations.tracing import Call, trace_plant
+from loopcert.systems.equations.tracing import trace_plant
 
 if TYPE_CHECKING:
     import control
@@ -85,7 +86,7 @@ def _without_unused(plant: NonlinearPlant) -> NonlinearPlant:
     texts = [*equations.define.values(), *equations.dynamics[1].values(), *(equations.outputs or ())]
     words = set(re.findall(r"\w+", " ".join(texts)))
     used = {name: value for name, value in equations.parameters.items() if name in words}
-    return NonlinearPlant(replace(equations, parameters=used))
+    return replace(plant, equations=replace(equations, parameters=used))
 
 
 class _Unusable(Term):

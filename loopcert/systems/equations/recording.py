@@ -2,10 +2,12 @@
 
 import math
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from contextvars import ContextVar
+from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
+from types import FrameType, TracebackType
 from typing import TypeAlias
 
 import numpy as np
@@ -14,8 +16,22 @@ from loopcert.errors import InputError
 from loopcert.systems.equations.lowering import MAX_STEPS
 
 TRACER_FOLDERS = (str(Path(__file__).parent), str(Path(np.__file__).parent))
-REFUSALS: ContextVar[list["Untraceable"]] = ContextVar("refusals")
-"""Those raised in the present trace. A function that catches one takes a path that it does not take on numbers."""
+ROUNDS = "it rounds a state or an input, which is not supported"
+
+
+@dataclass
+class Run:
+    """What is noted during one call of a function on terms."""
+
+    refusals: list["Untraceable"] = field(default_factory=list)
+    """A function that catches one of these takes a path that it does not take on numbers."""
+    changes_precision: bool = False
+    """Whether it has named a precision other than double. Terms have none, so it is then unknown what NumPy copies."""
+    conversions_copy: bool = False
+    """Such a function is run both ways, and must give the same record."""
+
+
+RUN: ContextVar[Run] = ContextVar("run")
 
 
 class Untraceable(Exception):
@@ -23,15 +39,15 @@ class Untraceable(Exception):
 
     def __init__(self, cause: str) -> None:
         super().__init__(cause)
-        REFUSALS.get([]).append(self)
+        RUN.get(Run()).refusals.append(self)
 
 
-def _user_line() -> int:
-    """The line of the innermost call that is neither ours nor NumPy's."""
+def _user_frame() -> FrameType:
+    """The innermost call that is neither ours nor NumPy's."""
     frame = sys._getframe(1)
     while frame.f_back is not None and frame.f_code.co_filename.startswith(TRACER_FOLDERS):
         frame = frame.f_back
-    return frame.f_lineno
+    return frame
 
 
 class Tape:
@@ -40,12 +56,18 @@ class Tape:
     def __init__(self) -> None:
         self.names: dict[str, str] = {}
         self._operands: dict[str, list[str]] = {}
+        self.domains: dict[str, tuple[str, str]] = {}
+        """For each operation that has no value for some operands, what it asks and of which."""
+        self.unsupported: dict[str, tuple[str, TracebackType]] = {}
+        """Those that no equation can say, with the cause and the place. They do no harm unless a result needs them."""
+        self.dropped: list[Symbol] = []
+        """What the present run has multiplied by zero."""
 
     def define(self, text: str, operands: list[str]) -> str:
         """The name of an expression in these names."""
         if text not in self.names:
             self.require_room()
-            self.names[text] = name = f"_line{_user_line()}_{len(self.names)}"
+            self.names[text] = name = f"_line{_user_frame().f_lineno}_{len(self.names)}"
             self._operands[name] = operands
         return self.names[text]
 
@@ -54,13 +76,32 @@ class Tape:
         if len(self.names) >= MAX_STEPS:
             raise InputError(f"The function takes more than the limit of {MAX_STEPS:,} operations.")
 
-    def definitions(self, wanted: list[str]) -> dict[str, str]:
-        """The expression of each name that the `wanted` need, in order."""
+    def needed(self, wanted: Iterable[str]) -> set[str]:
+        """These names, and all from which they are computed."""
         needed = set(wanted)
         for name, operands in reversed(self._operands.items()):
             if name in needed:
                 needed.update(operands)
+        return needed
+
+    def definitions(self, wanted: list[str]) -> dict[str, str]:
+        """The expression of each name that the `wanted` need, in order."""
+        needed = self.needed(wanted)
         return {name: text for text, name in self.names.items() if name in needed}
+
+    def finished(self, results: list[str]) -> list[str]:
+        """The results of a run. Zero times NaN is NaN, so the first also keeps the domain of all that was dropped."""
+        kept = {self.domains.get(name) for name in self.needed(results)}
+        dropped = self.needed(symbol.name for symbol in self.dropped)
+        for name, domain in self.domains.items():
+            if results and name in dropped and domain not in kept:
+                kept.add(domain)
+                results = [self.define(f"{results[0]} + 0 * {name}", [results[0], name]), *results[1:]]
+        needed = self.needed(results)
+        for name, (cause, place) in self.unsupported.items():
+            if name in needed:
+                raise Untraceable(cause).with_traceback(place)
+        return results
 
 
 class Symbol:
@@ -97,6 +138,33 @@ def _written(template: str, on_numbers: Callable[..., float], *parts: Scalar) ->
     return type(symbols[0])(tape, tape.define(text, [symbol.name for symbol in symbols]))
 
 
+def _operation(name: str, *parts: Scalar) -> Scalar:
+    """One of the `_TEMPLATES` or of the `_UNSUPPORTED`."""
+    template = _TEMPLATES.get(name) or f"{name}({', '.join(['{}'] * len(parts))})"
+    result = _written(template, getattr(np, name), *parts)
+    if not isinstance(result, Symbol):
+        return result
+    if (domain := _domain(name, parts)) is not None:
+        result.tape.domains[result.name] = domain
+    if name in _UNSUPPORTED:
+        frame = _user_frame()
+        place = TracebackType(None, frame, frame.f_lasti, frame.f_lineno)
+        result.tape.unsupported.setdefault(result.name, (_UNSUPPORTED[name], place))
+    return result
+
+
+def _domain(name: str, parts: tuple[Scalar, ...]) -> tuple[str, str] | None:
+    """What an operation asks of an operand, and that operand; `None` if it has a value for all real numbers."""
+    last = parts[-1]
+    if name in ("divide", "reciprocal", "floor_divide", "remainder", "fmod"):
+        return ("nonzero", text_of(last)) if isinstance(last, Symbol) or last == 0 else None
+    if name in ("power", "float_power"):
+        is_polynomial = not isinstance(last, Symbol) and last >= 0 and last % 1 == 0
+        return None if is_polynomial else (f"power {text_of(last)}", text_of(parts[0]))
+    is_restricted = name in ("sqrt", "log", "log1p", "log2", "log10", "tan", "arcsin", "arccos")
+    return (name, text_of(last)) if is_restricted else None
+
+
 def _add(a: Scalar, b: Scalar) -> Scalar:
     if equals(a, 0) or equals(b, 0):
         return b if equals(a, 0) else a
@@ -105,6 +173,10 @@ def _add(a: Scalar, b: Scalar) -> Scalar:
 
 def _multiply(a: Scalar, b: Scalar) -> Scalar:
     if equals(a, 0) or equals(b, 0):
+        other = b if equals(a, 0) else a
+        if not isinstance(other, Symbol):
+            return 0.0 if math.isfinite(other) else math.nan
+        other.tape.dropped.append(other)
         return 0.0
     if equals(a, 1) or equals(b, 1):
         return b if equals(a, 1) else a
@@ -148,8 +220,16 @@ _TEMPLATES = {name: f"{name}({{}})" for name in ("sin", "cos", "tan", "tanh", "e
     **dict.fromkeys(("deg2rad", "radians"), f"{{}} * {math.pi / 180!r}"),
     **dict.fromkeys(("rad2deg", "degrees"), f"{{}} * {180 / math.pi!r}"),
 }
+_UNSUPPORTED = {
+    **dict.fromkeys(("rint", "floor", "ceil", "trunc", "floor_divide"), ROUNDS),
+    **dict.fromkeys(("sign", "heaviside", "copysign"), "a jump is not supported; smooth it with np.tanh or np.clip"),
+    **dict.fromkeys(("remainder", "fmod"), "% is not supported; leave an angle unwrapped, and name it in angles"),
+    **{name: f"{name} is not supported on a state or an input" for name in ("arcsin", "arccos")},
+    "arctan2": "arctan2 is not supported; where x is positive, write np.arctan(y / x)",
+}
+"""These are refused only if a result depends on them, since a function may compute a cost or a log entry as well."""
 OPERATIONS: dict[str, Callable[..., Scalar]] = {
-    **{name: partial(_written, template, getattr(np, name)) for name, template in _TEMPLATES.items()},
+    **{name: partial(_operation, name) for name in (*_TEMPLATES, *_UNSUPPORTED)},
     **dict.fromkeys(("minimum", "fmin"), partial(_extreme, "min", math.inf)),
     **dict.fromkeys(("maximum", "fmax"), partial(_extreme, "max", -math.inf)),
     "add": _add,

@@ -19,8 +19,8 @@ import numpy as np
 import scipy
 from numpy.typing import DTypeLike
 
-from loopcert.systems.equations.routines import ROUTINES
-from loopcert.systems.equations.terms import Term, Traced, call_function, call_ufunc, require_real, traced
+from loopcert.systems.equations.routines import ROUTINES, objects
+from loopcert.systems.equations.terms import Term, Traced, call_function, call_ufunc, conversion_copies, require_real
 
 _LIBRARY_FOLDERS = (
     *(sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib")),
@@ -153,15 +153,24 @@ def _wrapped(value: Any) -> Any:
 
 def _made(maker: Callable[..., Any], *arguments: Any, **options: Any) -> Any:
     array = maker(*arguments, **options)
-    return array.astype(object).view(Traced) if array.dtype.kind in "fO" else array
+    if array.dtype.kind not in "fO":
+        return array
+    require_real(array.dtype)
+    return array.astype(object).view(Traced)
 
 
 def _converted(converter: Callable[..., Any], value: Any, dtype: DTypeLike | None = None, **options: Any) -> Any:
-    objects = converter(value, dtype=object, **options)
-    if not any(isinstance(entry, Term) for entry in objects.flat):
+    """The result shares its memory with `value` if it would on numbers."""
+    if isinstance(value, np.ndarray) and value.dtype != object:
+        numbers = converter(value, dtype, **options)
+        return numbers if np.may_share_memory(numbers, value) else _made(np.asarray, numbers)
+    array = converter(value, dtype=object, **options)
+    is_shared = isinstance(value, np.ndarray) and np.may_share_memory(np.asarray(array), np.asarray(value))
+    has_terms = any(isinstance(entry, Term) for entry in objects(array).flat)
+    if not has_terms and not (is_shared and np.dtype(dtype).kind in "fO"):
         return _made(converter, value, dtype, **options)
-    require_real(dtype)
-    return traced(objects)
+    array = objects(array).view(Traced)
+    return array.copy(order="K") if conversion_copies(dtype) else array
 
 
 def _from_math(function: Callable[..., float], *values: Any) -> Any:
@@ -182,18 +191,18 @@ def _extreme(ufunc: np.ufunc, builtin: Callable[..., Any], *values: Any, **optio
 
 
 def _lenient(kind: type) -> type:
-    """The type `kind` of numbers, but a term stays a term and counts as one of them."""
+    """The type `kind` of numbers, but a term stays a term."""
 
     class Lenient(type):
         dtype = np.dtype(kind)
 
         def __call__(cls, value: Any = 0.0) -> Any:
             if isinstance(value, Traced):
-                return value.item() if kind is float else value.copy()
+                return value.item() if kind is float or not value.ndim else value.astype(kind, copy=False)
             return value if isinstance(value, Term) else kind(value)
 
         def __instancecheck__(cls, value: object) -> bool:
-            return isinstance(value, kind) or (isinstance(value, Term) and issubclass(np.float64, kind))
+            return isinstance(value, kind)
 
     return Lenient(kind.__name__, (), {})
 

@@ -3,7 +3,6 @@
 They take whatever NumPy's own functions take, so `Any` is the real type of most arguments here.
 """
 
-import numbers
 from collections.abc import Callable, Mapping
 from functools import partial
 from typing import Any, NoReturn
@@ -12,22 +11,17 @@ import numpy as np
 from numpy.lib.mixins import NDArrayOperatorsMixin
 from numpy.typing import DTypeLike
 
-from loopcert.systems.equations.recording import OPERATIONS, Symbol, Untraceable
+from loopcert.systems.equations.recording import OPERATIONS, ROUNDS, RUN, Run, Symbol, Untraceable
 from loopcert.systems.equations.routines import ROUTINES, elementwise, objects
 
 _BRANCH = "it branches on a state or an input; use np.clip, np.minimum, np.maximum or np.abs instead"
-_ROUNDING = "it rounds a state or an input, which is not supported"
 _ADVICE = {
     **dict.fromkeys(("less", "less_equal", "greater", "greater_equal", "equal", "not_equal"), _BRANCH),
-    **dict.fromkeys(("rint", "floor", "ceil", "trunc", "floor_divide"), _ROUNDING),
-    **dict.fromkeys(("sign", "heaviside", "copysign"), "a jump is not supported; smooth it with np.tanh or np.clip"),
-    "remainder": "% is not supported; leave an angle unwrapped, and name it in angles",
     "bitwise_xor": "^ is not a power; write ** instead",
-    "arctan2": "arctan2 is not supported; where x is positive, write np.arctan(y / x)",
 }
 _ARRAY_METHODS = ("astype", "copy", "dot", "flatten", "ravel", "reshape", "squeeze", "sum")
 """Those that NumPy's numbers have too."""
-_WRITERS = (np.fill_diagonal, np.copyto, np.put, np.place, np.putmask)
+_WRITERS = (np.fill_diagonal, np.copyto, np.put, np.put_along_axis, np.place, np.putmask)
 """These change their first argument."""
 
 
@@ -45,6 +39,11 @@ class Term(_Protocols, NDArrayOperatorsMixin, Symbol):
     """A symbol that behaves as one of NumPy's numbers."""
 
     shape, ndim, size = (), 0, 1
+
+    @property  # type: ignore[misc]
+    def __class__(self) -> type:
+        """So that `isinstance` and `np.isscalar` say the same as on numbers."""
+        return np.float64
 
     def __repr__(self) -> str:
         return self.name
@@ -78,7 +77,7 @@ class Term(_Protocols, NDArrayOperatorsMixin, Symbol):
         )
 
     def __int__(self, *_: object) -> NoReturn:
-        raise Untraceable(_ROUNDING)
+        raise Untraceable(ROUNDS)
 
     def __bool__(self) -> NoReturn:
         raise Untraceable(_BRANCH)
@@ -89,18 +88,21 @@ class Term(_Protocols, NDArrayOperatorsMixin, Symbol):
     __index__ = __round__ = __floor__ = __ceil__ = __trunc__ = __int__
 
 
-numbers.Real.register(Term)  # So that np.isscalar says the same as on numbers.
-
-
 class Traced(_Protocols, np.ndarray):  # type: ignore[misc]
     """An array of terms and numbers."""
 
-    def astype(self, dtype: DTypeLike | None, *_: Any, **__: Any) -> Any:
+    def astype(self, dtype: DTypeLike | None, *_: Any, copy: bool = True, **__: Any) -> Any:
         plain = _plain(self)
         if plain.dtype != object and np.dtype(dtype).kind not in "fO":
             return plain.astype(dtype)
-        require_real(dtype)
-        return self.copy()
+        is_copied = conversion_copies(dtype)
+        return self.copy(order="K") if copy or is_copied else self
+
+    def conj(self) -> Any:
+        """NumPy does not copy a real array for this."""
+        return self
+
+    conjugate = conj
 
     def __float__(self) -> float:
         return float(self.item())
@@ -108,29 +110,52 @@ class Traced(_Protocols, np.ndarray):  # type: ignore[misc]
 
 def require_real(dtype: DTypeLike | None) -> None:
     """Refuse a type that would change a term. Single precision is taken as exact, like all other arithmetic."""
-    if dtype is not None and np.dtype(dtype).kind not in "fO":
+    if dtype is None or np.dtype(dtype) in (float, object):
+        return
+    if np.dtype(dtype).kind != "f":
         raise Untraceable(f"it converts a state or an input to {np.dtype(dtype)}")
+    RUN.get(Run()).changes_precision = True
+
+
+def conversion_copies(dtype: DTypeLike | None) -> bool:
+    """Whether in this run an array is copied when it is converted to `dtype`, though no copy was asked for."""
+    require_real(dtype)
+    return dtype is not None and RUN.get(Run()).conversions_copy
 
 
 def traced(value: Any) -> Any:
-    """A result with its arrays of objects made `Traced`."""
+    """A result with its arrays of objects made `Traced`. One with no axes is a number, unless it is a view."""
     if type(value) in (list, tuple):
         return type(value)(traced(entry) for entry in value)
     if isinstance(value, np.ndarray) and value.dtype == object:
-        return objects(value).view(Traced) if value.ndim else value.item()
+        is_view = isinstance(value.base, np.ndarray) and value.base.ndim > 0
+        return objects(value).view(Traced) if value.ndim or is_view else value.item()
     return value
 
 
-def _plain(value: Any) -> Any:
-    """An argument on which NumPy does not call us back. An array without terms becomes one of numbers."""
+def _plain(value: Any, *, as_numbers: bool = True) -> Any:
+    """An argument on which NumPy does not call us back.
+
+    With `as_numbers`, an array without terms becomes a copy in floats. That is read-only, as are its views.
+    """
     if type(value) in (list, tuple):
-        return type(value)(_plain(entry) for entry in value)
+        return type(value)(_plain(entry, as_numbers=as_numbers) for entry in value)
     if isinstance(value, Term):
         return np.array(value, dtype=object)
-    if isinstance(value, np.ndarray) and value.dtype == object:
-        array = np.asarray(value)
-        return array if any(isinstance(entry, Term) for entry in array.flat) else array.astype(float)
-    return value
+    if not isinstance(value, np.ndarray) or value.dtype != object:
+        return value
+    array = np.asarray(value)
+    if not as_numbers or any(isinstance(entry, Term) for entry in array.flat):
+        return array
+    numbers = array.astype(float)
+    numbers.flags.writeable = False
+    return numbers
+
+
+def _is_read_only(result: Any) -> bool:
+    if type(result) in (list, tuple):
+        return any(_is_read_only(entry) for entry in result)
+    return isinstance(result, np.ndarray) and not result.flags.writeable
 
 
 def _has_terms(plain: Any) -> bool:
@@ -186,17 +211,32 @@ def _on_terms(ufunc: np.ufunc, method: str, plain: Any, options: Mapping[str, An
 def call_function(function: Callable[..., Any], /, *arguments: Any, **options: Any) -> Any:
     """Any other NumPy function. Most work on arrays of objects as they are."""
     out = options.pop("out", None)
-    plain, named = _plain(arguments), {key: _plain(value) for key, value in options.items()}
+    result = _called(function, arguments, options, as_numbers=True)
+    if _is_read_only(result):  # It may be a view of a copy in floats, and must be one of the array itself.
+        result = _called(function, arguments, options, as_numbers=False)
+    return _stored(result, out)
+
+
+def _called(function: Callable[..., Any], arguments: Any, options: Mapping[str, Any], *, as_numbers: bool) -> Any:
+    plain = _plain(arguments, as_numbers=as_numbers)
+    named = {key: _plain(value, as_numbers=as_numbers) for key, value in options.items()}
     if function in _WRITERS:
         return function(np.asarray(arguments[0]), *plain[1:], **named)
-    if not _has_terms([plain, list(named.values())]) and not function.__name__.endswith("_like"):
-        return _stored(function(*plain, **named), out)
-    if function in ROUTINES:
-        return _stored(traced(ROUTINES[function](*plain, **named)), out)
-    require_real(named.pop("dtype", None))
+    if np.dtype(named.get("dtype")).kind == "f":
+        require_real(named.get("dtype"))
+    is_numeric = not _has_terms([plain, list(named.values())]) and not function.__name__.endswith("_like")
     try:
-        return _stored(traced(function(*plain, **named)), out)
+        if is_numeric:
+            return function(*plain, **named)
+        if function in ROUTINES:
+            return traced(ROUTINES[function](*plain, **named))
+        require_real(named.pop("dtype", None))
+        return traced(function(*plain, **named))
     except TypeError as error:
         if "dtype('O')" in str(error) and error.__cause__ is None:  # It has no version for objects.
             _refuse(function.__name__)
+        raise
+    except ValueError as error:
+        if "read-only" in str(error):
+            raise Untraceable(f"{function.__name__} writes to an argument; assign its result instead") from None
         raise

@@ -1,38 +1,33 @@
 """The equations of a plant that is given as Python functions."""
 
 import inspect
-import traceback
 import warnings
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
 from itertools import product
-from pathlib import Path
+from traceback import FrameSummary
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from loopcert.errors import InputError
+from loopcert.systems.equations.calls import Call, Instructions, place, trace, watched
 from loopcert.systems.equations.description import MAX_NAMES, Equations, Parameter
 from loopcert.systems.equations.plant import NonlinearPlant
-from loopcert.systems.equations.recording import REFUSALS, TRACER_FOLDERS, Scalar, Tape, Untraceable, text_of
-from loopcert.systems.equations.shadow import is_users, shadowed
+from loopcert.systems.equations.recording import Tape
+from loopcert.systems.equations.source import Recorded, Source
 from loopcert.systems.equations.syntax import require_name
-from loopcert.systems.equations.terms import Term, traced
 from loopcert.systems.matrices import Array
 
-_AGREEMENT = 1e-5
-"""The equations must match the function to this share of its values and arguments: loose enough for float32."""
-_SCALES = (0.1, 0.1, 1.0, 1.0, 10.0)
-"""The sizes of the random points at which they are compared."""
-_FAR_SCALES = (1e2, 1e3, 1e4, 1e6, 1e-3)
-"""Tried if none of those is in the function's domain."""
-_NUDGES = 8
-"""The number of nearby points that show how much a value depends on the rounding of the arguments."""
-_MISLEADING = (("t", "x"), ("t", "y"), ("t", "state"), ("u", "x"), ("action", "state"))
-"""First two parameters which show that the function expects other arguments than (x, u)."""
-_IMPURE = "it must depend on its arguments alone, with no noise and no state of its own"
+_TIME_NAMES = ("t", "time")
+_STATE_NAMES = ("x", "y", "state")
+_INPUT_NAMES = ("u", "action", "control", "inputs")
+"""What a function's own arguments are commonly called."""
+_TRIAL_SCALES = (0.5, 1e3)
+"""The sizes of two points, of which one is likely to lie in a function's domain."""
+_REORDER = "Reorder with a lambda, as in lambda x, u: f(x, 0.0, u) for odeint or f(0.0, x, u) for solve_ivp."
 
 
 def trace_plant(
@@ -57,52 +52,28 @@ def trace_plant(
     at_rest = dict.fromkeys(x_names, "0")
     equations = Equations(x_names, u_names, next=at_rest, parameters=parameters, varying=varying, dt=dt)
     values = NonlinearPlant(equations).nominal.equations.parameters
-    dynamics, texts = _recorded("The function", function, values, tape, x_names, u_names)
+    dynamics = _recorded("The function", function, values, tape, x_names, u_names)
+    texts = dynamics.texts
     if len(texts) != len(x_names):
         raise InputError(f"The function returns {len(texts)} values; expected one for each of {len(x_names)} states.")
-    sensor, read = None, None
-    if outputs is not None:
-        sensor, read = _recorded("The output function", outputs, values, tape, x_names)
-    taken = {*dynamics.parameters, *(() if sensor is None else sensor.parameters)}
-    if strays := [name for name in values if name not in taken]:
+    sensor = None if outputs is None else _recorded("The output function", outputs, values, tape, x_names)
+    functions = [dynamics] if sensor is None else [dynamics, sensor]
+    if strays := [name for name in values if not any(name in each.call.parameters for each in functions)]:
         raise InputError(f"The function has no keyword argument {strays[0]}; add it, or leave out that parameter.")
-    table, define = dict(zip(x_names, texts, strict=True)), tape.definitions(texts + (read or []))
+    read = None if sensor is None else sensor.texts
+    table = dict(zip(x_names, texts, strict=True))
+    define = tape.definitions(texts + (read or []))
 
     equations = replace(equations, next=table, outputs=read, angles=_angle_names(angles, x_names), define=define)
-    as_map = NonlinearPlant(equations)
-    for changed in _members(as_map):
-        member = as_map.with_parameters(changed) if changed else as_map
-        _require_agreement(dynamics.at(changed), member.step, len(x_names), len(u_names))
-        if sensor is not None:
-            _require_agreement(sensor.at(changed), member.measure, len(x_names))
+    source = Source(dynamics, sensor, NonlinearPlant(equations))
+    source.compare_at_every_scale()
+    for recorded in functions:
+        _require_same_branches(recorded)
     if method is not None and method.lower() != "discrete":
-        return NonlinearPlant(replace(equations, next=None, derivative=table, method=method, substeps=substeps))
-    if substeps != 1:
+        equations = replace(equations, next=None, derivative=table, method=method, substeps=substeps)
+    elif substeps != 1:
         raise InputError('substeps belongs to method="euler" or "rk4"; this function is a discrete map already.')
-    return as_map
-
-
-@dataclass(frozen=True)
-class Call:
-    """A user's function, and the way to `invoke` it on its `parameters` and on our vectors."""
-
-    title: str
-    function: Callable[..., ArrayLike]
-    invoke: Callable[..., ArrayLike]
-    parameters: Mapping[str, object]
-
-    def __call__(self, *vectors: Array) -> ArrayLike:
-        return self.invoke(self.function, self.parameters, *vectors)
-
-    def at(self, values: Mapping[str, object]) -> "Call":
-        """With these values for those of its parameters that they name."""
-        return replace(self, parameters={name: values.get(name, own) for name, own in self.parameters.items()})
-
-
-def _members(plant: NonlinearPlant) -> list[dict[str, float]]:
-    """The changes that give the middle of the ranges, their lower ends and their upper ends."""
-    ends = [{name: both[side] for name, both in plant.ranges.items()} for side in (0, 1)]
-    return [{}, *ends] if plant.ranges else [{}]
+    return NonlinearPlant(equations, source=source)
 
 
 def _by_keyword(
@@ -129,32 +100,63 @@ def _angle_names(angles: Sequence[str | int], states: list[str]) -> list[str]:
 
 def _recorded(
     title: str, function: Callable[..., ArrayLike], values: Mapping[str, Parameter], tape: Tape, *names: list[str]
-) -> tuple[Call, list[str]]:
+) -> Recorded:
     """The way to call a function, and its record. A lone state or input is a number if a vector does not work."""
     if isinstance(function, Call):
-        return function, _trace(function, tape, *names)
-    _require_signature(title, function)
+        return Recorded(function, tape, names, *trace(function, tape, names))
+    if not callable(function):
+        raise InputError(f"{title} must be callable, got {type(function).__name__}.")
+    arguments = [name for name in _arguments(function) if name not in values]
+    _require_order(title, arguments, names)
     sizes = [len(part) for part in names]
     own = {name: value for name, value in values.items() if _takes(function, name)}
     choices = product(*((False, True) if size == 1 else (False,) for size in sizes))
     calls = [Call(title, function, partial(_by_keyword, as_number), own) for as_number in choices]
     # Terms go first: a function that keeps its first arguments must not get to keep numbers of ours.
     with suppress(InputError):
-        _trace(calls[0], tape, *names)
+        trace(calls[0], tape, names)
     tape.require_room()
     chosen = next((candidate for candidate in calls if _works(candidate, sizes)), calls[0])
-    return chosen, _trace(chosen, tape, *names)
+    recorded = Recorded(chosen, tape, names, *trace(chosen, tape, names))
+    _require_no_spare_argument(recorded, arguments)
+    return recorded
 
 
-def _require_signature(title: str, function: Callable[..., ArrayLike]) -> None:
-    if not callable(function):
-        raise InputError(f"{title} must be callable, got {type(function).__name__}.")
+def _arguments(function: Callable[..., ArrayLike]) -> list[str]:
+    """The names of its arguments, if they can be read."""
     try:
-        first = tuple(inspect.signature(function).parameters)[:2]
+        listed = inspect.signature(function).parameters.values()
     except (TypeError, ValueError):
+        return []
+    return [each.name for each in listed if each.kind not in (each.VAR_POSITIONAL, each.VAR_KEYWORD)]
+
+
+def _require_order(title: str, arguments: list[str], names: Sequence[list[str]]) -> None:
+    """Refuse arguments whose names show another order than (x, u). The user's own `names` mean what they say."""
+    if not arguments:
         return
-    if first in _MISLEADING:
-        raise InputError(f"{title} takes ({', '.join(first)}, …); the state must come first. Reorder with a lambda.")
+    first, second, *others = [*(name.strip("_") for name in arguments), ""]
+    takes = f"{title} takes ({', '.join(arguments)})"
+    is_time_first = first in _TIME_NAMES and first not in names[0]
+    if is_time_first or (first in _TIME_NAMES + _INPUT_NAMES and second in _STATE_NAMES):
+        raise InputError(f"{takes}; the state must come first. {_REORDER}")
+    if len(names) == 1 or second in (*_INPUT_NAMES, *names[1]):
+        return
+    if second in _TIME_NAMES or any(name in (*_INPUT_NAMES, *names[1]) for name in others):
+        raise InputError(f"{takes}; the input must come second, where {arguments[1]} stands. {_REORDER}")
+
+
+def _require_no_spare_argument(recorded: Recorded, arguments: list[str]) -> None:
+    """Whatever its name, an unused x or u is likely the time if a later argument is left at its default."""
+    if len(recorded.names) == 1 or len(arguments) <= 2 or arguments[1].strip("_") in _INPUT_NAMES:
+        return
+    used = recorded.tape.needed(recorded.texts)
+    for argument, role, names in zip(arguments, ("state", "input"), recorded.names, strict=False):
+        if used.isdisjoint(names):
+            raise InputError(
+                f"{recorded.call.title} ignores {argument}, which is taken for the {role}, and {arguments[2]} is left "
+                f"at its default; expected function(x, u) with no time. {_REORDER}"
+            )
 
 
 def _takes(function: Callable[..., ArrayLike], keyword: str) -> bool:
@@ -170,7 +172,7 @@ def _takes(function: Callable[..., ArrayLike], keyword: str) -> bool:
 
 def _works(call: Call, sizes: list[int]) -> bool:
     """Whether it runs on numbers, small or large."""
-    for scale in (0.5, 1e3):
+    for scale in _TRIAL_SCALES:
         with suppress(Exception), warnings.catch_warnings(action="ignore"):
             warnings.filterwarnings("error", "Conversion of an array", DeprecationWarning)  # An error in new NumPy.
             call(*(scale * np.linspace(1, 0.5, size) for size in sizes))
@@ -178,100 +180,23 @@ def _works(call: Call, sizes: list[int]) -> bool:
     return False
 
 
-def _trace(call: Call, tape: Tape, *names: list[str]) -> list[str]:
-    """Run the function on terms: as it is, and if that fails as a copy with a more lenient NumPy."""
-    try:
-        return _run_twice(call, tape, names)
-    except InputError:
-        raise
-    except Exception:
-        pass
-    try:
-        function = shadowed(call.function)
-        own_call = getattr(function, "__dict__", {}).get("__call__", function)
-        return _run_twice(replace(call, function=own_call), tape, names)
-    except InputError:
-        raise
-    except Exception as error:
-        hint = " A parameter is traced as a state is." if call.parameters else ""
-        raise InputError(_explained(f"{call.title} cannot be traced", error) + hint) from error
+def _require_same_branches(recorded: Recorded) -> None:
+    """No branch on a value is traced, so numbers must run the very code that terms ran, at any one point."""
+    for scale in _TRIAL_SCALES:
+        vectors = [scale * np.linspace(1, 0.5, len(part)) for part in recorded.names]
+        with suppress(Exception), warnings.catch_warnings(action="ignore"):
+            with watched() as on_numbers:
+                recorded.call(*vectors)
+            break
+    else:
+        return
+    if differing := on_numbers ^ recorded.instructions:
+        raise InputError(
+            f"{recorded.call.title} takes another branch on numbers than when it is traced, at {_first(differing)}. "
+            "It must not test the type of a state, an input or a parameter."
+        )
 
 
-def _run_twice(call: Call, tape: Tape, names: Sequence[list[str]]) -> list[str]:
-    """Noise or a state of its own, however small, makes the second record differ from the first."""
-    records = []
-    call = call.at({name: Term(tape, name) for name in call.parameters})
-    for _ in range(2):
-        refusals: list[Untraceable] = []
-        token = REFUSALS.set(refusals)
-        try:
-            result = call(*(traced(np.array([Term(tape, name) for name in part], dtype=object)) for part in names))
-        finally:
-            REFUSALS.reset(token)
-        if refusals:
-            raise refusals[0]
-        records.append([text_of(entry) for entry in _flat(result)])
-    if records[0] != records[1]:
-        raise InputError(f"{call.title} does something else when it is called again; {_IMPURE}.")
-    return records[0]
-
-
-def _flat(value: object) -> list[Scalar]:
-    if isinstance(value, np.ndarray | list | tuple):
-        parts = np.asarray(value).ravel().tolist() if isinstance(value, np.ndarray) else value
-        return [entry for part in parts for entry in _flat(part)]
-    if isinstance(value, Term):
-        return [value]
-    if not isinstance(value, int | float | np.integer | np.floating):
-        raise Untraceable(f"it returns {type(value).__name__}, where numbers are expected")
-    return [float(value)]
-
-
-def _explained(start: str, error: BaseException) -> str:
-    """A message with the cause, and the user's own line if there is one."""
-    frames = traceback.extract_tb(error.__traceback__)
-    outer = [frame for frame in frames if not frame.filename.startswith(TRACER_FOLDERS)]
-    own = [frame for frame in outer if is_users(frame.filename)] or outer
-    root = error
-    while not isinstance(root, Untraceable) and root.__cause__ is not None:
-        root = root.__cause__
-    cause = str(root) if isinstance(root, Untraceable) else f"{type(error).__name__}: {error}"
-    if own:
-        code = f" ({own[-1].line})" if own[-1].line else ""
-        return f"{start} at line {own[-1].lineno} of {Path(own[-1].filename).name}{code}: {cause}."
-    if isinstance(error, TypeError):
-        cause += "; expected function(x, u) and outputs(x), with any other argument in parameters, or fixed by a lambda"
-    return f"{start}: {cause}."
-
-
-def _require_agreement(call: Call, ours: Callable[..., Array], *sizes: int) -> None:
-    """A function that tests the types of its arguments, for one, does not do on numbers what its trace shows."""
-    rng = np.random.default_rng(0)
-    compared, failure = 0, None
-    for count, scale in enumerate(_SCALES + _FAR_SCALES):
-        if compared and count >= len(_SCALES):
-            return
-        signed = [scale * rng.standard_normal(size) for size in sizes]
-        for point in (signed, [abs(part) for part in signed]):
-            nudged = [part * (1 + _AGREEMENT * rng.choice([-1, 1], (_NUDGES, len(part)))) for part in point]
-            with np.errstate(all="ignore"):
-                found = ours(*(np.vstack(rows) for rows in zip(point, nudged, strict=True)))
-                if not np.isfinite(found).all():
-                    continue
-                try:
-                    expected = _flat(call(*(part.copy() for part in point)))
-                except Exception as error:  # The point may be outside the domain of a part that the result leaves out.
-                    failure = error
-                    continue
-            if not _agrees(expected, found[0], found[1:]):
-                raise InputError(f"{call.title} gives other values on numbers than its traced equations; {_IMPURE}.")
-            compared += 1
-    if not compared and failure is not None:
-        raise InputError(_explained(f"{call.title} fails on numbers", failure)) from failure
-
-
-def _agrees(expected: list[Scalar], found: Array, nearby: Array) -> bool:
-    if len(expected) != len(found) or any(isinstance(entry, Term) for entry in expected):
-        return False
-    sizes = abs(found) + 1e-3 * abs(found).max() + 1e-9  # An entry that cancels to zero keeps its terms' rounding.
-    return bool((abs(np.array(expected) - found) <= _AGREEMENT * sizes + abs(nearby - found).max(axis=0)).all())
+def _first(instructions: Instructions) -> str:
+    file, line = min((code.co_filename, line or code.co_firstlineno) for code, line, _ in instructions)
+    return place(FrameSummary(file, line, ""))
