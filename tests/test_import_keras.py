@@ -52,6 +52,16 @@ def test_a_chain_is_a_network_with_the_weights_as_they_are(keras):
     np.testing.assert_array_equal(network.layers[3].W, stack[3].get_weights()[0].T)
 
 
+def test_keras_activations_called_on_a_tensor(keras, tmp_path):
+    A, start = keras.activations, keras.Input((3,))
+    x = 3.0 * start
+    rectifiers = [A.relu(x), A.relu(x, 0.1), A.relu(x, max_value=1.5), A.relu(x, negative_slope=0.3, max_value=6.0)]
+    others = [f(x) for f in (A.elu, A.gelu, A.leaky_relu, A.selu, A.silu, A.softplus, A.tanh, A.exponential)]
+    model = keras.Model(start, keras.layers.Concatenate()([*rectifiers, *others]))
+    assert_reads(model, np.array(model(Y)), tmp_path)
+    assert_refused(keras.Model(start, A.relu(x, threshold=0.5)), "threshold", tmp_path)
+
+
 def test_functions_of_tensorflow_and_of_keras_ops_as_activations(keras, tmp_path):
     import tensorflow as tf
 

@@ -3,7 +3,7 @@
 import os
 import re
 from collections.abc import Iterator
-from itertools import islice, pairwise
+from itertools import chain, islice, pairwise
 
 import numpy as np
 
@@ -16,6 +16,8 @@ from loopcert.systems.matrices import Array
 
 _NO_LIMIT = 3.4e38
 """The largest float32, to two digits. Converters write it for an input that has no limit."""
+_PLACEHOLDERS = [["0"]] * 4
+"""Some writers put these lines for the limits, means and ranges. Real means are at least two numbers."""
 _CELL_BYTES = 64
 """About what a number takes once it is split off."""
 _SHOWN = 40
@@ -28,21 +30,17 @@ def read_nnet(path: str | os.PathLike[str]) -> Network | BranchedNetwork:
     """u = range · network((clip(y) - means) / ranges) + mean. The last layer is linear, and the others have ReLU."""
     lines = _Lines(path)
     depth, inputs, outputs, _ = lines.counts(4, "the numbers of layers, inputs and outputs, and the largest width")
-    widths = lines.counts(depth + 1, "the widths of the input and of each layer")
+    # Some writers give the width of the outputs twice.
+    repeats = len(lines.ahead(1)[0]) == depth + 2
+    widths = lines.counts(depth + 1 + repeats, "the widths of the input and of each layer")
+    if repeats and widths.pop() != outputs:
+        raise lines.fault(f"has {depth + 2} widths; expected {depth + 1}, of the input and of each layer")
     if (widths[0], widths[-1]) != (inputs, outputs):
         raise lines.fault(f"has widths that do not go from the header's {inputs} inputs to its {outputs} outputs")
     if lines.numbers(1, "the flag for symmetry").any():
         raise lines.fault("marks the network as symmetric, which is not supported; if your code ignores that, write 0")
     model = Model([inputs])
-    x = _limited(model, lines)
-    means = lines.numbers(inputs + 1, "a mean for each input, and one for all outputs")
-    ranges = lines.numbers(inputs + 1, "a range for each input, and one for all outputs")
-    if not ranges.all():
-        raise lines.fault("has a range of zero; write 1 where nothing is scaled")
-    if means[:-1].any():
-        x = x - means[:-1]
-    if (ranges[:-1] != 1).any():
-        x = x / ranges[:-1]
+    x, mean, scale = _normalised(model, lines)
     for k, (before, width) in enumerate(pairwise(widths), 1):
         W = np.array([lines.numbers(before, f"a row of the weights of layer {k}") for _ in range(width)])
         b = np.concatenate([lines.numbers(1, f"a bias of layer {k}") for _ in range(width)])
@@ -50,9 +48,8 @@ def read_nnet(path: str | os.PathLike[str]) -> Network | BranchedNetwork:
         if k < depth:
             x = x.apply("relu")
     lines.require_end()
-    if means[-1] or ranges[-1] != 1:
-        x = x.dense(ranges[-1] * np.eye(outputs), means[-1])
-    model.notes.append("The .nnet file's input limits, means and ranges were applied, and its hidden layers have ReLU.")
+    if mean or scale != 1:
+        x = x.dense(scale * np.eye(outputs), mean)
     return model.controller(x)
 
 
@@ -62,7 +59,27 @@ def starts_as_nnet(text: str) -> bool:
     if len(rows) < 3 or not all(cell.isdecimal() for cells in rows for cell in cells):
         return False
     counts, widths, flag = rows
-    return len(counts) == 4 and counts[0] == str(len(widths) - 1) and len(flag) == 1
+    return len(counts) == 4 and counts[0] in (str(len(widths) - 1), str(len(widths) - 2)) and len(flag) == 1
+
+
+def _normalised(model: Model, lines: "_Lines") -> tuple[Tensor, float, float]:
+    """The first layer's input, and the mean and the range of the outputs, from the next four lines."""
+    if lines.ahead(len(_PLACEHOLDERS)) == _PLACEHOLDERS:
+        for _ in _PLACEHOLDERS:
+            lines.numbers(1, "a zero")
+        model.notes.append("The .nnet file has no input limits, means or ranges, and its hidden layers have ReLU.")
+        return model.y, 0.0, 1.0
+    x = _limited(model, lines)
+    means = lines.numbers(x.size + 1, "a mean for each input, and one for all outputs")
+    ranges = lines.numbers(x.size + 1, "a range for each input, and one for all outputs")
+    if not ranges.all():
+        raise lines.fault("has a range of zero; write 1 where nothing is scaled")
+    if means[:-1].any():
+        x = x - means[:-1]
+    if (ranges[:-1] != 1).any():
+        x = x / ranges[:-1]
+    model.notes.append("The .nnet file's input limits, means and ranges were applied, and its hidden layers have ReLU.")
+    return x, means[-1], ranges[-1]
 
 
 def _limited(model: Model, lines: "_Lines") -> Tensor:
@@ -91,6 +108,12 @@ class _Lines:
 
     def fault(self, what: str) -> InputError:
         return InputError(f"Line {self.line} of {self.path} {what}.")
+
+    def ahead(self, count: int) -> list[list[str]]:
+        """The cells of the next lines, which are still to be read. Past the end there are none."""
+        lines = list(islice(self.rest, count))
+        self.rest = chain(lines, self.rest)
+        return [cells for _, cells in lines] + [[]] * (count - len(lines))
 
     def numbers(self, count: int, meaning: str, *, infinite: bool = False) -> Array:
         self.line, cells = next(self.rest, (0, []))

@@ -65,14 +65,19 @@ def of_layer(reading: Reading, layer: Layer) -> Function:
     if layer.kind == "ELU":
         return lambda x: layers.elu(x, config["alpha"])
     slope, top = config.get("negative_slope", config.get("alpha", 0.0)), config.get("max_value")
-    if config.get("threshold"):
-        raise unsupported(f"{layer} with a threshold, at which it jumps,", "a continuous function")
+    return rectifier(str(layer), slope, top, config.get("threshold", 0.0))
+
+
+def rectifier(name: str, slope: float, top: float | None, threshold: float) -> Function:
+    """Keras's ReLU with all its options, which a layer and an operation share. `name` is for a refusal."""
+    if threshold:
+        raise unsupported(f"{name} with a threshold, at which it jumps,", "a continuous function")
     if top is None:
         return lambda x: leaky(x, slope)
     if not slope:
         return lambda x: x.apply(Activation("saturation", 0.0, top))
-    if slope < 0:
-        raise unsupported(f"{layer} with a negative slope", "a slope of zero or more")
+    if slope < 0 or top < 0:
+        raise unsupported(f"{name} with a negative slope or limit", "values of zero or more")
     return lambda x: layers.clip(leaky(x, slope), high=top)
 
 

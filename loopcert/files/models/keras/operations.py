@@ -8,7 +8,7 @@ from itertools import pairwise
 import numpy as np
 
 from loopcert.files.models import layers
-from loopcert.files.models.keras.activations import FUNCTIONS, LEAKY_SLOPE, Function, leaky
+from loopcert.files.models.keras.activations import FUNCTIONS, LEAKY_SLOPE, Function, leaky, rectifier
 from loopcert.files.models.keras.config import Data, Layer, decoded, leaves
 from loopcert.files.models.keras.values import TRIAL_STEPS, Operand, Value, combined, mapped, rearranged
 from loopcert.files.models.tensors import Tensor, unsupported
@@ -104,6 +104,10 @@ def _cast(x: Value, dtype: str) -> Value:
     return x
 
 
+def _rectifier(x: Value, alpha: float = 0.0, max_value: float | None = None, threshold: float = 0.0) -> Value:
+    return x.each(rectifier("keras.activations.relu", alpha, max_value, threshold))
+
+
 def concatenate(xs: list[Operand], axis: int = 0) -> Value:
     """As `numpy.concatenate`."""
     return rearranged(lambda *parts: np.concatenate(parts, axis), *xs)
@@ -137,6 +141,7 @@ OPERATIONS: dict[str, Callable[..., Value | list[Value]]] = {
     "absolute": _each("abs"),
     "arctan": _each("atan"),
     **{name: _each(FUNCTIONS[name]) for name in (*_SAME_NAME, "hard_sigmoid", "hard_silu", "hard_tanh")},
+    "re_lu": _rectifier,
     "leaky_relu": lambda x, alpha=LEAKY_SLOPE: x.each(lambda tensor: leaky(tensor, alpha)),
     "elu": lambda x, alpha=1.0: x.each(lambda tensor: layers.elu(tensor, alpha)),
     "gelu": lambda x, approximate=False: _each("gelu_tanh" if approximate else "gelu")(x),
@@ -158,7 +163,7 @@ OPERATIONS: dict[str, Callable[..., Value | list[Value]]] = {
     "copy": lambda x: x,
     "stop_gradient": lambda x: x,
 }
-"""By their names in `keras.ops`. An argument that a function here does not take is refused."""
+"""By their names in `keras.ops` and `keras.activations`. An argument that a function here does not take is refused."""
 
 _OF_TENSORFLOW = {
     **{name: name for name in (*_SAME_NAME, "add", "subtract", "multiply", "divide", "maximum", "minimum", "negative")},
