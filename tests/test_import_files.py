@@ -65,6 +65,19 @@ def test_a_certified_region_allows_for_the_input_limits(tmp_path):
     assert_converges(result.certificate)
 
 
+@pytest.mark.parametrize("name", ["net.nnet", "net.txt"])
+def test_an_nnet_header_of_zeros_has_no_normalisation(name, tmp_path):
+    (path := tmp_path / name).write_text(NNET.replace("1,2,1,\n0,\n-9,\n9,\n0,0,\n2,3,", "1,2,1,1\n" + "0\n" * 5))
+    y = np.array([[1.0], [-20.0]])
+    assert outputs(lc.load_controller(path), y) == pytest.approx(-0.4 * y)
+
+
+def test_entries_of_a_chain(tmp_path):
+    np.savez(tmp_path / "net.npz", W1=[[1.0]], W2=[[2.0], [3.0], [4.0]], activation="tanh")
+    network = lc.load_controller(tmp_path / "net.npz", entries=[2, 0])
+    assert outputs(network, np.ones((1, 1)))[0] == pytest.approx(np.tanh(1) * np.array([4, 2]))
+
+
 def test_the_largest_float32_is_no_limit(tmp_path):
     (path := tmp_path / "net.nnet").write_text(NNET.replace("-9,\n9,", "-3.4028235e+38,\n3.4028235e+38,"))
     network = lc.load_controller(path)
@@ -90,6 +103,7 @@ def test_nnet_files_as_editors_save_them(text, encoding, tmp_path):
     [
         ("1,2,1,\n0,", "1,2,1,\n1,", "Line 4 .* symmetric"),
         ("1,2,1,", "2,2,1,", "Line 3 .* widths"),
+        ("1,2,1,", "1,2,1,3,", "Line 3 .* has 4 widths; expected 3"),
         ("2,1,1,2,", "999999999999,1,1,2,", "Line 3 .* has 3 values"),
         ("1,2,1,", "1,999999999999,1,", "Line 13 .* has 2 values; expected 1"),
         ("-9,\n9,", "0,\n0,", "Line 6 .* not above"),

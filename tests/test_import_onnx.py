@@ -66,8 +66,62 @@ def test_matlabs_images_and_old_broadcasting(tmp_path):
     assert_gives(lc.load_controller(s.save(tmp_path, u=u)), np.maximum(np.where(h > 0, h, slope * h) @ V.T, -0.5))
 
 
+@pytest.mark.parametrize(("shape", "turned"), [([3], 0), ([3], 1), ([1, 1, 3], 0), ([1, 3, 1], 1), ([1, 1, 1, 3], 0)])
+def test_gemm_keeps_the_leading_axes_from_opset_29(shape, turned, tmp_path):
+    """The mean is over an axis of length one, unless the axes were merged."""
+    s = Sketch(opset=29, x=shape)
+    W, b = s.draw(3, 4), s.draw(4)
+    hidden = s.Tanh(s.Gemm("x", W, b, transA=turned, alpha=0.5))
+    controller = lc.load_controller(s.save(tmp_path, u=s.ReduceMean(hidden, [1]) if len(shape) > 1 else hidden))
+    assert_gives(controller, np.tanh(0.5 * INPUTS @ W + b))
+
+
+def test_a_newer_opset_is_refused(tmp_path):
+    from onnx import helper
+
+    s = Sketch(opset=30, x=[1, 3])
+    with pytest.raises(lc.InputError, match="opset 30 of ONNX.* opset 29 or lower"):
+        lc.load_controller(s.save(tmp_path, u=s.Tanh("x")))
+    s, function = Sketch(x=[1, 3]), own_function("Block", [helper.make_node("Tanh", ["a"], ["b"])])
+    function.opset_import[0].version = 30
+    with pytest.raises(lc.InputError, match="opset 30"):
+        lc.load_controller(s.save(tmp_path, [function], u=s.Block("x", domain="own")))
+
+
+@pytest.mark.parametrize(("kind", "weights"), [("Dropout", []), ("BatchNormalization", [[1.0] * 3, [0.0] * 3] * 2)])
+def test_old_opsets_are_in_training_mode_by_default(kind, weights, tmp_path):
+    def read(opset, **attributes):
+        s = Sketch(opset=opset, x=[1, 3])
+        return lc.load_controller(s.save(tmp_path, u=s.Tanh(getattr(s, kind)("x", *weights, **attributes))))
+
+    with pytest.raises(lc.InputError, match="training mode"):
+        read(6)
+    assert_gives(read(6, is_test=1), outputs(read(7)))
+
+
+def test_half_precision_is_noted(tmp_path):
+    import onnx
+
+    s = Sketch(x=[1, 3])
+    path = s.save(tmp_path, u=s.Tanh("x"))
+    assert "half precision" not in said(lc.load_controller(path))
+    model = onnx.load(path)
+    for port in (*model.graph.input, *model.graph.output):
+        port.type.tensor_type.elem_type = onnx.TensorProto.FLOAT16
+    onnx.save(model, path)
+    assert "half precision" in said(lc.load_controller(path))
+    s.constants.append(onnx.numpy_helper.from_array(np.ones(1, "f2"), "half"))
+    assert "half precision" in said(lc.load_controller(s.save(tmp_path, u=s.Tanh(s.CastLike("x", "half")))))
+
+
 def cubic(s, x, factor=0.044715):
     return s.Tanh(s.Mul(np.sqrt(2 / np.pi), s.Add(x, s.Mul(factor, s.Mul(x, s.Mul(x, x))))))
+
+
+def guarded_elu(s, x, guard=0.0):
+    """As JAX writes it, so that the exponential never overflows."""
+    safe = s.Where(s.Greater(x, guard), s.Expand(0.0, s.Shape(x)), x)
+    return s.Where(s.Greater(x, 0.0), x, s.Mul(1.0, s.Sub(s.Exp(safe), 1.0)))
 
 
 PATTERNS = [
@@ -79,6 +133,9 @@ PATTERNS = [
     (lambda s, x: s.Where(s.Greater(x, 0.0), x, s.Mul(x, 0.2)), {"leaky_relu"}),
     (lambda s, x: s.Where(s.Less(x, 0.0), s.Sub(s.Exp(x), 1.0), x), {"elu"}),
     (lambda s, x: s.Mul(x, s.Cast(s.Greater(x, 0.0), to=1)), {"leaky_relu"}),
+    (lambda s, x: s.Where(s.GreaterOrEqual(x, 0.0), x, s.Mul(0.01, x)), {"leaky_relu"}),
+    (lambda s, x: s.Where(s.LessOrEqual(s.Mul(x, -2.0), 0.0), x, s.Mul(x, [0.3] * 4)), {"leaky_relu"}),
+    (guarded_elu, {"elu"}),
     # Near misses
     (lambda s, x: s.Mul(x, s.Sigmoid(s.Mul(x, 1.00001))), {"sigmoid", "product"}),
     (lambda s, x: s.Mul(x, s.Sigmoid(s.Mul(x, [1.0, 1, 1, 2]))), {"sigmoid", "product"}),
@@ -103,6 +160,10 @@ REFUSALS = [
     (lambda s: s.Sign("x"), "Sign .* jump"),
     (lambda s: s.Where(s.Greater("x", 0.1), "x", s.Mul("x", 0.2)), "Greater .* jump"),
     (lambda s: s.Where(s.Greater("x", 2.0), "x", s.Softplus("x")), "Greater .* jump"),
+    (lambda s: s.Where(s.GreaterOrEqual("x", 0.0), "x", s.Exp("x")), "GreaterOrEqual .* jump"),
+    (lambda s: s.Where(s.Greater("x", [0.0, 0, 1]), "x", s.Mul("x", 0.2)), "Greater .* jump"),
+    (lambda s: s.Where(s.Greater("x", 0.0), "x", s.Where(s.Less("x", 0.0), "x", 1.0)), "Greater .* jump"),
+    (lambda s: guarded_elu(s, "x", guard=-50.0), "Greater .* jump"),
     (lambda s: s.Mul("x", s.Erf("x")), "Erf .* part of GELU"),
     (lambda s: s.Pow("x", 1.5), "Pow .* exponent"),
     (lambda s: s.Pow("x", [1.0, 2, 3]), "Pow .* exponent"),
@@ -181,6 +242,60 @@ def test_choosing_an_output(tmp_path):
         assert_gives(lc.load_controller(path, output=choice), runtime(path)(INPUTS)[index])
     controller = lc.load_controller(s.save(tmp_path, value=heads["right"], action=heads["left"]))
     assert controller.outputs == 2 and "u is 'action'" in said(controller)
+
+
+def gaussian_policy(folder, batch):
+    """(mean, log std), with the constant log std repeated for the batch of 6 that the exporter traced."""
+    import onnx
+
+    s = Sketch(x=[batch, 3])
+    mean = s.Add(s.MatMul("x", [[-2.2], [-0.9], [0.0]]), s.Mul(0.1, s.Tanh(s.MatMul("x", s.draw(3, 1)))))
+    model = s.model(u=s.Concat(mean, s.Tile([[-0.5]], [6, 1]), axis=1))
+    model.graph.output[0].CopyFrom(onnx.helper.make_tensor_value_info("u", onnx.TensorProto.FLOAT, [6, 2]))
+    onnx.save(model, folder / "net.onnx")
+    return folder / "net.onnx"
+
+
+@pytest.mark.parametrize("batch", ["n", 6])
+def test_a_mean_beside_a_constant_log_std(batch, tmp_path):
+    path = gaussian_policy(tmp_path, batch)
+    assert "batch of 6" in said(read_and_compare(path))
+    for entries in ([0], [1, 0]):
+        assert_gives(lc.load_controller(path, entries=entries), runtime(path)(INPUTS)[0][:, entries])
+    for wrong in ([], [2], [-1], [0.5], "0", [[0]]):
+        with pytest.raises(lc.InputError, match="entries of u .* from 0 to 1"):
+            lc.load_controller(path, entries=wrong)
+
+
+def test_entries_on_the_command_line(tmp_path):
+    from loopcert.cli.loops import LoopFlags
+
+    np.savez(tmp_path / "plant.npz", A=[[1, 0.05, 0], [0.5, 0.95, 0], [0, 0, 0.5]], B=[[0], [0.4], [0]])
+    files = {"plant": tmp_path / "plant.npz", "controller": gaussian_policy(tmp_path, "n"), "feedback": "positive"}
+    loop = LoopFlags(**files, entries="0").read()
+    assert_gives(loop.controller, runtime(files["controller"])(INPUTS)[0][:, 0])
+    assert lc.certify(loop, objective="feasible").certified
+    with pytest.raises(lc.InputError, match="--entries must be indices"):
+        LoopFlags(**files, entries="mean").read()
+    with pytest.raises(lc.InputError, match="--entries chooses"):
+        LoopFlags(loop=files["plant"], entries="0").read()
+
+
+@pytest.mark.parametrize("names", [("state_ins", "state_outs"), ("a", "b")])
+def test_an_input_that_is_only_passed_on_is_no_state(names, tmp_path):
+    s = Sketch(x=["n", 3], **{names[0]: ["n"]})
+    path = s.save(tmp_path, output=s.layer("x", 3, 1), **{names[1]: names[0]})
+    controller = lc.load_controller(path)
+    assert_gives(controller, runtime(path)(INPUTS, np.ones(6))[0])
+    assert controller.memory == 0 and f"not depend on {names[0]!r}" in said(controller)
+
+
+def test_a_doubtful_input_is_refused_only_if_u_needs_it(tmp_path):
+    s = Sketch(x=[1, 3], a=[1, 2])
+    path = s.save(tmp_path, p=s.layer("x", 3, 1), q=s.layer("a", 2, 2))
+    assert_gives(lc.load_controller(path, output="p"), [runtime(path)(y[None], [[1, 1]])[0] for y in INPUTS])
+    with pytest.raises(lc.InputError, match="'a' looks like a state"):
+        lc.load_controller(s.save(tmp_path, p=s.Add(s.layer("x", 3, 2), "a"), q="a"))
 
 
 def test_several_inputs_are_laid_end_to_end(tmp_path):

@@ -31,6 +31,9 @@ class LoopFlags:
     output: Annotated[
         str | None, Option(metavar="NAME", help="Which of the model's outputs is u: a name, or an index from 0.")
     ] = None
+    entries: Annotated[
+        str | None, Option(metavar="I,J,…", help="Which entries of that output are u, from 0, such as a policy's mean.")
+    ] = None
     input_scale: Annotated[str | None, Option(metavar="K", help="The network reads K·(y - input offset).")] = None
     input_offset: Annotated[str | None, Option(metavar="Y", help="Subtract this from y, before the scale.")] = None
     output_scale: Annotated[str | None, Option(metavar="K", help="Multiply the network's output by this.")] = None
@@ -62,6 +65,8 @@ def _from_files(flags: LoopFlags) -> "AnyLoop":
     feedback, output, dt, names = flags.feedback, flags.output, flags.dt, parse_names(flags.name)
     if output is not None and controller is None:
         raise InputError("--output chooses among the outputs of a --controller; to write the certificate, give --out.")
+    if flags.entries is not None and controller is None:
+        raise InputError("--entries chooses among the output values of a --controller.")
     if loop is not None and plant is None and controller is None and feedback is None:
         return loopcert.load(loop, names=names, dt=dt)
     if loop is not None or plant is None or controller is None:
@@ -72,8 +77,17 @@ def _from_files(flags: LoopFlags) -> "AnyLoop":
         )
     of_plant, of_controller = _share_names(names, is_one_file=plant == controller)
     chosen = int(output) if output is not None and re.fullmatch(r"-?[0-9]{1,9}", output) else output
-    net = loopcert.load_controller(controller, names=of_controller, stateful=flags.stateful, output=chosen)
+    entries = None if flags.entries is None else _parse_entries(flags.entries)
+    net = loopcert.load_controller(
+        controller, names=of_controller, stateful=flags.stateful, output=chosen, entries=entries
+    )
     return loopcert.Loop(loopcert.load_plant(plant, names=of_plant, dt=dt), net)
+
+
+def _parse_entries(text: str) -> list[int]:
+    if not re.fullmatch(r" *[0-9]{1,9} *(, *[0-9]{1,9} *)*", text):
+        raise InputError(f"--entries must be indices from 0 between commas, such as 0,1; got {text!r}.")
+    return [int(entry) for entry in text.split(",")]
 
 
 def _share_names(names: dict[str, str], *, is_one_file: bool) -> tuple[dict[str, str], dict[str, str]]:

@@ -4,7 +4,7 @@ import json
 import os
 import re
 import warnings
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, TypeAlias
@@ -18,6 +18,7 @@ from loopcert.files.encoding import to_arrays
 from loopcert.files.epoch_file import EpochFile
 from loopcert.files.equations import read_equations
 from loopcert.files.jsonfile import read_json, with_infinities, without_infinities
+from loopcert.files.models.finishing import with_entries
 from loopcert.files.models.keras import read_keras
 from loopcert.files.models.onnx import read_onnx
 from loopcert.files.nnet import read_nnet
@@ -92,13 +93,30 @@ def load_plant(
 
 
 def load_controller(
-    path: Location, *, names: Mapping[str, str] | None = None, stateful: bool = False, output: str | int | None = None
+    path: Location,
+    *,
+    names: Mapping[str, str] | None = None,
+    stateful: bool = False,
+    output: str | int | None = None,
+    entries: Sequence[int] | None = None,
 ) -> Network | BranchedNetwork | GRNN:
     """Read a controller from an ONNX, Keras or `.nnet` file, or named arrays. No sign is added: u = controller(y).
 
     stateful: says that a model's recurrent layers keep their state between plant steps, as in `from_keras`.
     output: the name or the index of the output that is u, for an ONNX or Keras model with several.
+    entries: the indices of u within that output, such as those of the mean in a policy's (mean, log std).
     """
+    controller = _whole_controller(path, names, stateful, output)
+    if entries is None:
+        return controller
+    if isinstance(controller, GRNN):
+        raise InputError(f"entries chooses among the outputs of a layered network; {path} holds a GRNN.")
+    return with_entries(controller, entries)
+
+
+def _whole_controller(
+    path: Location, names: Mapping[str, str] | None, stateful: bool, output: str | int | None
+) -> Network | BranchedNetwork | GRNN:
     form = recognise(path)
     if form is Format.ONNX:
         network = read_onnx(path, stateful=stateful, output=output)

@@ -1,12 +1,13 @@
 """From the circuit of all that an importer has met to the simplest controller that computes the same."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
 from scipy import sparse
 
-from loopcert.systems import Layer
+from loopcert.errors import InputError
+from loopcert.systems import BranchedNetwork, Layer, Network
 from loopcert.systems.activations import LINEAR
 from loopcert.systems.circuit import Affine, Apply, Builder, Circuit, Pick, Signal
 from loopcert.systems.matrices import Array, dense
@@ -47,6 +48,21 @@ def without_dead_steps(circuit: Circuit) -> Circuit:
         if signal in needed:
             ours[signal] = builder.copy(step, [ours[source] for source in step.sources], circuit.sizes[signal])
     return builder.finish(**{name: ours[signal] for name, signal in circuit.outputs.items()})
+
+
+def with_entries(controller: Network | BranchedNetwork, entries: Sequence[int]) -> Network | BranchedNetwork:
+    """The controller whose u is only these entries of its output, in this order."""
+    index, count = np.atleast_1d(entries), controller.outputs
+    if index.ndim > 1 or index.dtype.kind not in "iu" or not index.size or not np.isin(index, range(count)).all():
+        raise InputError(f"The entries of u must be a list of whole numbers from 0 to {count - 1}, got {entries!r}.")
+    note = f"u is the entries {index.tolist()} of the model's {count} output values, counted from 0, as chosen."
+    notes = (*controller.notes, note)
+    if isinstance(controller, Network):
+        return replace(controller, layers=(*controller.layers, Layer(np.eye(count)[index])), notes=notes)
+    builder = Builder(y=controller.inputs, memory=controller.memory)
+    made = builder.include(controller.wiring, y=_Y, memory=_MEMORY)
+    wiring = builder.finish(u=builder.pick(made["u"], index), memory=made["memory"])
+    return replace(controller, wiring=wiring, notes=notes)
 
 
 def as_layers(circuit: Circuit) -> list[Layer] | None:

@@ -7,9 +7,16 @@ from dataclasses import replace
 import numpy as np
 
 from loopcert.errors import InputError
-from loopcert.files.models.onnx.axes import Layout, batch_layout, refuse_written_out_window, stated, whole_layout
+from loopcert.files.models.onnx.axes import (
+    Layout,
+    batch_layout,
+    refuse_written_out_window,
+    stated,
+    whole_layout,
+    with_traced_batch,
+)
 from loopcert.files.models.onnx.calls import Run
-from loopcert.files.models.onnx.graph import Graph, Node
+from loopcert.files.models.onnx.graph import HALF_PRECISION, Graph, Node
 from loopcert.files.models.onnx.interpreter import evaluate
 from loopcert.files.models.onnx.roles import Roles, find_roles
 from loopcert.files.models.onnx.trials import Meaning, Trials
@@ -20,8 +27,10 @@ from loopcert.systems import BranchedNetwork, Network
 
 def as_controller(graph: Graph, output: str | int | None, stateful: bool) -> Network | BranchedNetwork:
     """As `read_onnx`."""
-    roles = find_roles(graph, output)
+    roles = with_traced_batch(graph, find_roles(graph, output))
     notes, first = list(roles.notes), roles.inputs[0]
+    if graph.has_halves:
+        notes.append(HALF_PRECISION)
     whole = whole_layout(graph, roles, notes)
     layout = batch_layout(graph, roles, whole) or whole
     try:
@@ -72,14 +81,22 @@ def _traced(graph: Graph, roles: Roles, layout: Layout) -> tuple[Network | Branc
         raise InputError(f"The output {roles.u!r} does not depend on the model's input.")
     for port, state, value in zip(roles.states, states, following, strict=True):
         model.keep(state, _next_state(port.name, given[port.name], value))
-    if own(u).sum() * layout.samples != u.size:
-        raise SamplesMix
-    controller = model.controller(u[own(u)])
+    controller = model.controller(_of_first_sample(u, layout.samples))
     if not Trials(graph, roles, controller).agree(layout):
         if layout.samples > 1:
             raise SamplesMix
         raise InputError("The model as it was read differs from its own graph on trial inputs, so it is refused.")
     return controller, run
+
+
+def _of_first_sample(u: Tensor, samples: int) -> Tensor:
+    """The first sample's part of u. A constant depends on no other sample either, whichever row it stands in."""
+    is_own = own(u)
+    if is_own.sum() * samples == u.size:
+        return u[is_own]
+    if u.shape[:1] == (samples,) and is_own[0].all():
+        return u[0]
+    raise SamplesMix
 
 
 def _next_state(name: str, state: Tensor, value: Value) -> Tensor:

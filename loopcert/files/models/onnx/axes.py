@@ -2,13 +2,13 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from loopcert.errors import InputError
 from loopcert.files.models.onnx.calls import Run
-from loopcert.files.models.onnx.graph import RECURRENT, WEIGHTED, Graph
+from loopcert.files.models.onnx.graph import RECURRENT, WEIGHTED, Graph, Port
 from loopcert.files.models.onnx.interpreter import Misfit, evaluate
 from loopcert.files.models.onnx.roles import Roles
 from loopcert.files.models.onnx.values import require_room
@@ -35,6 +35,30 @@ class Layout:
         return np.concatenate(samples, self.axes[name]) if name in self.axes else samples[0, ...]
 
 
+def with_traced_batch(graph: Graph, roles: Roles) -> Roles:
+    """An exporter may call the batch axis free, and yet keep its example's length in a constant and in u's shape."""
+    shapes = {port.name: stated(port.shape) for port in (*graph.outputs, *roles.measured)}
+    batch = next(iter(shapes[roles.u]), None)
+    is_free = all(shapes[port.name][:1] == (None,) and shapes[port.name][-1] for port in roles.measured)
+    if batch in (None, 1) or roles.states or not is_free:
+        return roles
+    fixed = [replace(port, shape=(batch, *shapes[port.name][1:])) for port in roles.measured]
+    is_traced = not _runs(graph, roles.u, roles.measured) and _runs(graph, roles.u, fixed)
+    return replace(roles, measured=fixed) if is_traced else roles
+
+
+def _runs(graph: Graph, output: str, inputs: list[Port]) -> bool:
+    """Whether the operators accept inputs of these shapes, with length one for a free axis."""
+    shapes = {port.name: [length or 1 for length in stated(port.shape)] for port in inputs}
+    for shape in shapes.values():
+        require_room(shape)
+    try:
+        evaluate(graph, [output], {name: np.broadcast_to(0.0, shape) for name, shape in shapes.items()}, Run())
+    except Misfit:
+        return False
+    return True
+
+
 def whole_layout(graph: Graph, roles: Roles, notes: list[str]) -> Layout:
     """With every element of the inputs as part of one sample. A free axis has length one, unless weights say more."""
     shapes = {}
@@ -58,22 +82,17 @@ def stated(shape: tuple[int | None, ...] | None) -> tuple[int | None, ...]:
 
 def _width(graph: Graph, roles: Roles, leading: tuple[int, ...]) -> int:
     """The one length above 1 that the operators accept, since 1 also fits by broadcasting. Any length means a batch."""
-    name = roles.inputs[0].name
+    port = roles.inputs[0]
     attributes = [value for node in graph.nodes for value in node.attributes.values() if isinstance(value, np.ndarray)]
     lengths = {length for array in (*graph.constants.values(), *attributes) for length in array.shape if length}
-    fitting = []
-    for width in sorted({1, 2, 3, *lengths})[:_MOST_WIDTHS]:
-        try:
-            evaluate(graph, [roles.u], {name: np.broadcast_to(0.0, (*leading, width))}, Run())
-        except Misfit:
-            continue
-        fitting.append(width)
+    widths = sorted({1, 2, 3, *lengths})[:_MOST_WIDTHS]
+    fitting = [width for width in widths if _runs(graph, roles.u, [replace(port, shape=(*leading, width))])]
     if len(wide := [width for width in fitting if width > 1]) == 1:
         return wide[0]
     if 1 in fitting:
         return 1
     raise InputError(
-        f"The last axis of the input {name!r} has no stated length, and the weights do not fix one; "
+        f"The last axis of the input {port.name!r} has no stated length, and the weights do not fix one; "
         "export the model with only its batch axis free."
     )
 

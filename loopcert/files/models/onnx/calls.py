@@ -12,6 +12,9 @@ from loopcert.files.models.onnx.values import Value, placed
 from loopcert.files.models.tensors import Model, Tensor
 from loopcert.systems.matrices import Array
 
+_WITHOUT_IS_TEST = 7
+"""The first opset in which Dropout and BatchNormalization have no such attribute."""
+
 
 @dataclass
 class Run:
@@ -90,6 +93,10 @@ class Call:
         if value is not None and not (isinstance(value, str) and value in allowed):
             raise self.refusal(f"it has {name} = {value!r}; expected {' or '.join(allowed)}")
         return allowed[0] if value is None else str(value)
+
+    def is_training(self) -> bool:
+        """Whether the attribute `is_test` of old opsets leaves the operator in training mode, as it does by default."""
+        return not self.integer("is_test", int(self.node.opset >= _WITHOUT_IS_TEST))
 
     def graph(self, name: str) -> Graph:
         value = self.attribute(name)

@@ -11,6 +11,9 @@ Attribute: TypeAlias = "Array | str | tuple[str, ...] | Graph"
 
 MOST_NODES = 30_000
 """The most operators in a file once its functions are written out, and the most that one run of it may take."""
+HALVES = (10, 16)
+"""The numbers of ONNX's types float16 and bfloat16."""
+HALF_PRECISION = "The model uses half precision; it was read without that rounding."
 RECURRENT = ("RNN", "GRU", "LSTM")
 WEIGHTED = ("Gemm", "MatMul", "Einsum", "Conv", "ai.onnx.ml.LinearRegressor", "Loop", *RECURRENT)
 _MOVES_FIRST_INPUT = (
@@ -57,6 +60,8 @@ class Graph:
     outputs: tuple[Port, ...]
     nodes: tuple[Node, ...]
     constants: Mapping[str, Array]
+    has_halves: bool = False
+    """Whether the file has an input, an output or a constant of half precision."""
 
     @cached_property
     def makers(self) -> dict[str, Node]:

@@ -31,6 +31,8 @@ _EPSILON = 1e-5
 """What ONNX adds to a variance unless told."""
 _SOFTMAX_ON_ONE_AXIS = 13
 """Before this opset, Softmax acts on its axis and all later ones together."""
+_GEMM_OF_ANY_RANK = 29
+"""From this opset on, Gemm keeps the leading axes of its first operand, as MatMul does."""
 
 
 def matmul(a: Value, b: Value) -> Value:
@@ -50,26 +52,35 @@ def matmul(a: Value, b: Value) -> Value:
 
 
 def gemm(call: Call) -> Value:
-    """MATLAB gives it an image, whose axes after the first count as one."""
+    """Older opsets allow only matrices. MATLAB gives them an image, whose axes after the first count as one."""
     call.ignore("broadcast")
-    a, b = (x if len(x.shape) == 2 else reshaped(x, [x.shape[0], -1]) for x in (call[0], call[1]))
+    a, b = call[0], call[1]
+    if call.node.opset < _GEMM_OF_ANY_RANK:
+        a, b = (x if len(x.shape) == 2 else reshaped(x, [x.shape[0], -1]) for x in (a, b))
+    elif len(b.shape) != 2:
+        raise ValueError("the second operand is no matrix")
     alpha, beta, bias = call.number("alpha", 1.0), call.number("beta", 1.0), call.optional(2)
     bias = None if bias is None else scaled(bias, beta)
-    turn_a, turn_b = (np.transpose if call.integer(name) else np.asarray for name in ("transA", "transB"))
+    turn_a, turn_b = (_transposed if call.integer(name) else np.asarray for name in ("transA", "transB"))
     left, right = moved(turn_a, a), moved(turn_b, b)
-    require_room([left.shape[0], right.shape[1]])
+    require_room([*left.shape[:-1], right.shape[1]])
     if isinstance(right, Tensor):
         if isinstance(left, Tensor):
             product = scaled(matmul(left, right), alpha)
         else:
             product = linear(lambda v: alpha * (left @ turn_b(v)), b)
-    elif turn_a is np.transpose:
-        product = linear(lambda v: alpha * (v.T @ right), a)
+    elif turn_a is _transposed:
+        product = linear(lambda v: alpha * (_transposed(v) @ right), a)
     elif isinstance(bias, np.ndarray) and bias.size == math.prod(bias.shape[-1:]):
         return dense(a, alpha * right.T, bias.ravel())
     else:
         product = dense(a, alpha * right.T)
     return product if bias is None else add(product, bias)
+
+
+def _transposed(array: Array) -> Array:
+    """With the last two axes swapped. A vector stays as it is."""
+    return array.swapaxes(-1, -2) if array.ndim > 1 else array
 
 
 def einsum(call: Call) -> Value:
@@ -184,7 +195,7 @@ def softmax(call: Call) -> Value:
 
 def batch_normalization(call: Call) -> Value:
     call.ignore("momentum", "spatial")
-    if call.integer("training_mode") or not call.integer("is_test", 1) or any(call.node.outputs[1:]):
+    if call.integer("training_mode") or call.is_training() or any(call.node.outputs[1:]):
         raise call.refusal("it is in training mode, and takes its statistics from the batch; export after eval()")
     x, epsilon = call[0], call.number("epsilon", _EPSILON)
     statistics = [_per_channel(call.fixed(place), x) for place in range(1, 5)]

@@ -5,12 +5,13 @@ import math
 import numpy as np
 
 from loopcert.files.models.onnx.calls import Call
+from loopcert.files.models.onnx.graph import HALF_PRECISION, HALVES
 from loopcert.files.models.onnx.values import Value, broadcast, moved, own, placed, require_room, reshaped
 from loopcert.files.models.tensors import Tensor
 from loopcert.systems.matrices import Array
 
 # The numbers of ONNX's types.
-_SINGLE_AND_DOUBLE, _HALVES = (1, 11), (10, 16)
+_SINGLE_AND_DOUBLE = (1, 11)
 _WHOLE = {2: "u1", 3: "i1", 4: "u2", 5: "i2", 6: "i4", 7: "i8", 9: "bool", 12: "u4", 13: "u8"}
 _ENDLESS = 10**9
 """Exporters write an open end of a slice as a number at least this large."""
@@ -46,8 +47,8 @@ def cast(call: Call) -> Value:
         like = call[1]
         return _as_type(call, "f8" if isinstance(like, Tensor) else like.dtype.name)
     code = call.integer("to")
-    if code in _HALVES:
-        call.run.notes.append("The model rounds to half precision; it was read without that rounding.")
+    if code in HALVES:
+        call.run.notes.append(HALF_PRECISION)
     elif code not in (*_SINGLE_AND_DOUBLE, *_WHOLE):
         raise call.refusal(f"it casts to ONNX's type {code}, which is text or a coarse number")
     return _as_type(call, _WHOLE.get(code, "f8"))
@@ -64,7 +65,7 @@ def _as_type(call: Call, name: str) -> Value:
 
 def dropout(call: Call) -> Value:
     call.ignore("ratio", "seed")
-    if not call.integer("is_test", 1) or (call.optional(2) is not None and call.fixed(2).any()):
+    if call.is_training() or (call.optional(2) is not None and call.fixed(2).any()):
         raise call.refusal("it is in training mode, and so random; export the model after eval()")
     call.run.notes.append("Dropout was passed over, as it is outside training.")
     return call[0]

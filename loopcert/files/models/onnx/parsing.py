@@ -2,26 +2,29 @@
 
 import math
 import os
-from collections.abc import Callable, Iterable, Iterator, Mapping
-from dataclasses import dataclass, field
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import onnx
 from onnx import AttributeProto, TensorProto, external_data_helper, numpy_helper
 
 from loopcert.errors import InputError
-from loopcert.files.models.onnx.graph import MOST_NODES, Attribute, Graph, Node, Port
+from loopcert.files.models.onnx.graph import HALVES, MOST_NODES, Attribute, Graph, Node, Port
 from loopcert.files.text import FLOAT_BYTES, MAX_DEPTH, require_size
 from loopcert.systems.matrices import Array
 
-_REAL = (TensorProto.FLOAT, TensorProto.DOUBLE, TensorProto.FLOAT16, TensorProto.BFLOAT16)
+_REAL = (TensorProto.FLOAT, TensorProto.DOUBLE, *HALVES)
 _STANDARD = ("", "ai.onnx")
+_NEWEST_OPSETS = {**dict.fromkeys(_STANDARD, 29), "ai.onnx.ml": 5}
+"""The last version of each domain whose specification the operators follow. A later one may change what they mean."""
 
 
 def parse(path: str | os.PathLike[str]) -> Graph:
     """Whatever this raises that is no `InputError` means that the file is not sound."""
     model = onnx.load(path, format="protobuf", load_external_data=False)
-    graph = _Parser(path, model).graph(model.graph, _Scope(_opset(model.opset_import)))
+    parser = _Parser(path, model)
+    graph = parser.graph(model.graph, _Scope(parser.opset(model.opset_import)))
     if not graph.inputs or not graph.outputs:
         raise ValueError("its graph has no input or no output")
     known = {*graph.constants, *(port.name for port in graph.inputs)}
@@ -33,11 +36,7 @@ def parse(path: str | os.PathLike[str]) -> Graph:
         known.update(node.outputs)
     if graph.borrowed:
         raise ValueError(f"nothing computes its output {graph.borrowed[0]!r}")
-    return graph
-
-
-def _opset(imports: Iterable[onnx.OperatorSetIdProto], default: int = 1) -> int:
-    return next((entry.version for entry in imports if entry.domain in _STANDARD), default)
+    return replace(graph, has_halves=not parser.types.isdisjoint(HALVES))
 
 
 @dataclass(frozen=True)
@@ -55,6 +54,18 @@ class _Parser:
         self.path = path
         self.functions = {(entry.domain, entry.name, entry.overload): entry for entry in model.functions}
         self.count = self.bytes = 0
+        self.types = {port.type.tensor_type.elem_type for port in (*model.graph.input, *model.graph.output)}
+
+    def opset(self, imports: Sequence[onnx.OperatorSetIdProto], default: int = 1) -> int:
+        """The version of the standard operators."""
+        for entry in imports:
+            newest = _NEWEST_OPSETS.get(entry.domain, entry.version)
+            if entry.version > newest:
+                raise InputError(
+                    f"{self.path} uses opset {entry.version} of {entry.domain or 'ONNX'}, in which an operator may "
+                    f"have another meaning; export it with opset {newest} or lower, or update loopcert."
+                )
+        return next((entry.version for entry in imports if entry.domain in _STANDARD), default)
 
     def graph(self, graph: onnx.GraphProto, scope: _Scope) -> Graph:
         if graph.sparse_initializer:
@@ -82,7 +93,7 @@ class _Parser:
         given = dict.fromkeys(["", *function.input], "") | dict(zip(function.input, call.inputs, strict=False))
         prefix = f"{function.name}#{self.count}/"
         inner = _Scope(
-            _opset(function.opset_import, scope.opset),
+            self.opset(function.opset_import, scope.opset),
             lambda name: given.get(name, prefix + name),
             {**self._attributes(function.attribute_proto, scope), **call.attributes},
             scope.depth + 1,
@@ -121,6 +132,7 @@ class _Parser:
         require_size(f"{self.path}, expanded,", self.bytes)
         if external_data_helper.uses_external_data(tensor):
             self._load(tensor)
+        self.types.add(tensor.data_type)
         array = numpy_helper.to_array(tensor)
         return array.astype(np.float64) if tensor.data_type in _REAL else array
 

@@ -1,10 +1,12 @@
 """Activations that exporters write out as several operators, read back as the one function.
 
 The operators behind a value are multiplied out into a polynomial in x and in functions of x. So the order of sums and
-products does not matter, and a match is an identity, up to the rounding of constants such as √2.
+products does not matter, and a match is an identity, up to the rounding of constants such as √2. Operators that compare
+x with zero give one polynomial for each sign of x.
 """
 
 import math
+import operator
 from collections import defaultdict
 from collections.abc import Iterable, Mapping
 from typing import TypeAlias
@@ -16,6 +18,7 @@ from loopcert.files.models.onnx.elementwise import elu, leaky
 from loopcert.files.models.onnx.graph import Graph, Node
 from loopcert.files.models.onnx.values import Value, apply
 from loopcert.files.models.tensors import Tensor
+from loopcert.systems.matrices import Array
 
 _Atom: TypeAlias = tuple[str, "_Form"]
 """A function and its argument."""
@@ -31,13 +34,18 @@ _MOST_TERMS, _MOST_FACTORS, _MOST_VISITS = 6, 4, 40
 _SOFTPLUS_IS_LINEAR = 15.0
 """Beyond this, softplus(x) and x are the same in single precision."""
 _ATOMS = ("Sigmoid", "Tanh", "Erf", "Erfc", "Softplus", "Exp", "Elu")
-_ALGEBRA = ("Add", "Sub", "Mul", "Div", "Neg", "Pow", "Where", "Greater", "Less", "Not", "Cast", "Identity")
+_COMPARISONS = {"Greater": operator.gt, "GreaterOrEqual": operator.ge, "Less": operator.lt, "LessOrEqual": operator.le}
+_ALGEBRA = ("Add", "Sub", "Mul", "Div", "Neg", "Pow", "Where", "Not", "Cast", "Identity", *_COMPARISONS)
 _PLAIN_ATTRIBUTES = {("Cast", "to"): (1, 11), ("Cast", "saturate"): (0, 1), ("Elu", "alpha"): (1,)}
 """The only attributes that may occur in a pattern. The casts are to single and double precision."""
 
 
 class _NoMatch(Exception):
     pass
+
+
+class _Switches(_NoMatch):
+    """The form depends on the sign of x."""
 
 
 def _collected(terms: Iterable[tuple[tuple[_Atom, ...], float]]) -> _Form:
@@ -70,10 +78,6 @@ def _times(*factors: _Form | float) -> _Form:
     return product
 
 
-def _either(condition: _Form, yes: _Form, no: _Form) -> _Form:
-    return _plus(_times(condition, _plus(yes, no, -1.0)), no)
-
-
 def _coefficient(form: _Form, term: _Form) -> float:
     return dict(form).get(term[0][0], 0.0)
 
@@ -88,7 +92,7 @@ def _same(left: _Form, right: _Form) -> bool:
 
 
 _X, _ONE = _of("x", ()), _number(1.0)
-_POSITIVE, _NEGATIVE = _of("positive", _X), _of("positive", _times(-1.0, _X))
+_ELU, _EXPM1 = _of("Elu", _X), _plus(_of("Exp", _X), _ONE, -1.0)
 _CUBIC = _times(math.sqrt(2 / math.pi), _plus(_X, _times(0.044715, _X, _X, _X)))
 _FUNCTIONS = (
     ("silu", _times(_X, _of("Sigmoid", _X))),
@@ -104,6 +108,8 @@ class Patterns:
     def __init__(self, graph: Graph, values: Mapping[str, Value | InputError], notes: list[str]) -> None:
         self.graph, self.values, self.notes = graph, values, notes
         self._visits = 0
+        self._sign: int | None = None
+        """The sign that x is taken to have. Without one, no comparison can be decided."""
 
     def match(self, node: Node) -> Value | None:
         """The node's output as one function of an earlier tensor, if it is one."""
@@ -112,6 +118,7 @@ class Patterns:
         for root in self._roots(node):
             x = self.values[root]
             self._visits = 0
+            self._sign = None
             try:
                 if isinstance(x, Tensor) and (found := self._function(node, root, x)) is not None:
                     return found
@@ -134,24 +141,28 @@ class Patterns:
             self.notes.append("Softplus was read without its switch to x for large x, which is below float32 rounding.")
             smooth = self.values[node.inputs[2]]
             return smooth if isinstance(smooth, Tensor) else None
-        form = self._operation(node, root)
-        for name, template in _FUNCTIONS:
-            if _same(form, template):
-                return apply(name, x)
-        for right in (_POSITIVE, _plus(_ONE, _NEGATIVE, -1.0)):
-            for above, below in ((_X, _X), (_X, _plus(_of("Exp", _X), _ONE, -1.0)), (_of("Elu", _X),) * 2):
-                alpha = self._left_factor(form, right, above, below)
-                if alpha is not None:
-                    return leaky(x, alpha) if below == _X else elu(x, alpha)
+        try:
+            form = self._operation(node, root)
+        except _Switches:
+            return self._switched(node, root, x)
+        return next((apply(name, x) for name, template in _FUNCTIONS if _same(form, template)), None)
+
+    def _switched(self, node: Node, root: str, x: Tensor) -> Value | None:
+        """A leaky ReLU or an ELU: x above zero, a multiple of x or of exp x - 1 below, and no jump at zero itself."""
+        below, at_zero, above = (self._for_sign(sign, node, root) for sign in (-1, 0, 1))
+        is_continuous = any(_same(at_zero, form) for form in (below, above, _number(0.0)))
+        if not is_continuous or not (_same(above, _X) or _same(above, _ELU)):
+            return None
+        for template, function in ((_X, leaky), (_EXPM1, elu), (_ELU, elu)):
+            alpha = _coefficient(below, template[-1:])
+            if _same(below, _times(alpha, template)):
+                return function(x, alpha)
         return None
 
-    @staticmethod
-    def _left_factor(form: _Form, right: _Form, above: _Form, below: _Form) -> float | None:
-        """α, if the form switches at zero from α·`below` to `above`."""
-        term = below[-1:]
-        alpha = _coefficient(form, term) + _coefficient(form, _times(_NEGATIVE, term))
-        switches = any(name == "positive" for atoms, _ in form for name, _ in atoms)
-        return alpha if switches and _same(form, _either(right, above, _times(alpha, below))) else None
+    def _for_sign(self, sign: int, node: Node, root: str) -> _Form:
+        self._visits = 0
+        self._sign = sign
+        return self._operation(node, root)
 
     def _is_softplus(self, node: Node, root: str) -> bool:
         """PyTorch writes x where βx > threshold, and else softplus(βx) / β."""
@@ -170,9 +181,9 @@ class Patterns:
         if name == root:
             return _X
         if isinstance(value, np.ndarray) and isinstance(x, Tensor):
-            if value.size != 1 or value.ndim > len(x.shape) or value.dtype.kind not in "fiu":
+            if not _is_one_number(value, x.shape):
                 raise _NoMatch
-            return _number(float(value.item()))
+            return _number(float(value.flat[0]))
         if name not in self.graph.makers or self._visits > _MOST_VISITS:
             raise _NoMatch
         return self._operation(self.graph.makers[name], root)
@@ -193,15 +204,31 @@ class Patterns:
                 return _times(a, 1 / divisor)
             case "Pow", [a, [[[], 2.0 | 3.0 as exponent]]]:
                 return _times(*[a] * int(exponent))
-            case ("Greater", [a, b]) | ("Less", [b, a]):
-                return _of("positive", _plus(a, b, -1.0))
+            case kind, [a, b] if kind in _COMPARISONS:
+                return _number(float(_COMPARISONS[kind](self._signed(_plus(a, b, -1.0)), 0)))
             case "Not", [a]:
                 return _plus(_ONE, a, -1.0)
-            case "Where", [condition, yes, no]:
-                return _either(condition, yes, no)
+            case "Where", [condition, yes, no] if condition in (_ONE, _number(0.0)):
+                return yes if condition == _ONE else no
             case kind, [a] if kind in _ATOMS:
                 return _of(kind, a)
         raise _NoMatch
+
+    def _signed(self, form: _Form) -> float:
+        """A number with the sign of the form, which must be a multiple of x."""
+        factor = _coefficient(form, _X)
+        if not math.isfinite(factor) or form != _times(factor, _X):
+            raise _NoMatch
+        if self._sign is None:
+            raise _Switches
+        return factor * self._sign
+
+
+def _is_one_number(value: Array, shape: tuple[int, ...]) -> bool:
+    """Whether a constant has the same value throughout, and leaves a tensor of this shape as large as it is."""
+    lengths = zip(reversed(value.shape), reversed(shape), strict=False)
+    fits = value.ndim <= len(shape) and all(ours in (1, theirs) for ours, theirs in lengths)
+    return fits and value.size > 0 and value.dtype.kind in "fiu" and bool((value == value.flat[0]).all())
 
 
 def _is_plain(node: Node) -> bool:

@@ -13,7 +13,8 @@ from loopcert.files.models.onnx.interpreter import evaluate
 _MOST_PORTS = 64
 """The most inputs or outputs. Each pair of them is looked at."""
 _ACTIONS = ("action", "actions", "u", "control", "deterministic_continuous_actions")
-_TENSES = {"in", "input", "out", "output", "next", "new", "prev", "previous", "old", "init", "initial", "final"}
+_TENSES = {"in", "ins", "input", "out", "outs", "output", "next", "new", "prev", "previous", "old"}
+_TENSES |= {"init", "initial", "final"}
 _CAPTURED = re.compile(r"/.*/[xy]:0$")
 """TensorFlow's name for a constant operand inside a layer."""
 _CELL_ENDS = ("Tanh", "Relu", "Sigmoid", "Mul", "Add")
@@ -40,11 +41,22 @@ def find_roles(graph: Graph, output: str | int | None) -> Roles:
     if max(len(graph.inputs), len(graph.outputs)) > _MOST_PORTS:
         raise InputError(f"The model has more than the limit of {_MOST_PORTS} inputs or outputs.")
     notes: list[str] = []
-    pairs = _state_pairs(graph) if len(graph.inputs) > 1 else {}
-    u = _action(graph, output, set(pairs.values()), notes)
-    needed = graph.behind([u])
+    pairs, doubtful = _state_pairs(graph) if len(graph.inputs) > 1 else ({}, [])
+    further = {port.name for port in graph.inputs[1:]}
+    passed_on = [port.name for port in graph.outputs if graph.origins(port.name) <= further]
+    actions = _actions(graph, output, {*pairs.values(), *passed_on}, notes)
+    needed = graph.behind(actions)
     for _ in pairs:
-        needed = graph.behind([u, *(following for port, following in pairs.items() if port.name in needed)])
+        needed = graph.behind([*actions, *(following for port, following in pairs.items() if port.name in needed)])
+    for port in doubtful:
+        if port.name in needed:
+            raise _unpaired(port)
+    if len(actions) > 1:
+        raise InputError(
+            f"The model has {len(graph.outputs)} outputs ({_numbered(graph)}); "
+            "choose the one that is u with --output (in Python, output=), by name or index."
+        )
+    u = actions[0]
     used = [port for port in graph.inputs if port.name in needed]
     measured, states = [port for port in used if port not in pairs], {p: pairs[p] for p in used if p in pairs}
     if not measured:
@@ -63,6 +75,10 @@ def _listed(names: list[str]) -> str:
     return ", ".join(map(repr, names))
 
 
+def _numbered(graph: Graph) -> str:
+    return ", ".join(f"{index}: {port.name!r}" for index, port in enumerate(graph.outputs))
+
+
 def _require_weights(graph: Graph) -> None:
     further = {port.name for port in graph.inputs[1:]}
     weighted = [node for node in graph.nodes if node.kind in WEIGHTED and node.inputs[1:]]
@@ -79,16 +95,16 @@ def _require_weights(graph: Graph) -> None:
         )
 
 
-def _action(graph: Graph, output: str | int | None, states: set[str], notes: list[str]) -> str:
+def _actions(graph: Graph, output: str | int | None, states: set[str], notes: list[str]) -> list[str]:
+    """The output that is u, or all that may be."""
     names = [port.name for port in graph.outputs]
-    listing = ", ".join(f"{index}: {name!r}" for index, name in enumerate(names))
     left = [name for name in names if name not in states] or names
     named = [name for name in left if name.lower() in _ACTIONS]
     if output is not None:
         indices = {str(index): name for index, name in enumerate(names)}
         u, reason = output if output in names else indices.get(str(output)), "as chosen"
         if not isinstance(u, str):
-            raise InputError(f"The model has no output {output!r}; its outputs are {listing}.")
+            raise InputError(f"The model has no output {output!r}; its outputs are {_numbered(graph)}.")
     elif len(left) == 1:
         u, reason = left[0], "the only one that is not a state"
     elif len(named) == 1:
@@ -96,13 +112,10 @@ def _action(graph: Graph, output: str | int | None, states: set[str], notes: lis
     elif _is_actor_critic(graph, left):
         u, reason = left[0], "since the others have the form of a value and a log-probability"
     else:
-        raise InputError(
-            f"The model has {len(names)} outputs ({listing}); "
-            "choose the one that is u with --output (in Python, output=), by name or index."
-        )
+        return left
     if len(names) > 1:
         notes.append(f"Of the outputs {_listed(names)}, u is {u!r}, {reason}.")
-    return u
+    return [u]
 
 
 def _is_actor_critic(graph: Graph, names: list[str]) -> bool:
@@ -116,8 +129,11 @@ def _is_actor_critic(graph: Graph, names: list[str]) -> bool:
     return fits and is_apart and graph.feeds(action, likelihood)
 
 
-def _state_pairs(graph: Graph) -> dict[Port, str]:
-    """Pairs must have one shape. Names decide, and else the wiring of a cell. The first input is never a state."""
+def _state_pairs(graph: Graph) -> tuple[dict[Port, str], list[Port]]:
+    """Each state with its next value, and the inputs that look like states but have none.
+
+    Pairs must have one shape. Names decide, and else the wiring of a cell. The first input is never a state.
+    """
     shapes = _shapes(graph)
     names = [port.name for port in graph.outputs]
     pairs: dict[Port, str] = {}
@@ -138,14 +154,15 @@ def _state_pairs(graph: Graph) -> dict[Port, str]:
             found = [name for name in free_for(port) if port.name in ends.get(name, ()) and name in reached]
             if found and port not in pairs:
                 pairs[port] = min(reversed(found), key=lambda name: len(ends[name]))
+    doubtful = []
     for port in graph.inputs[1:]:
         could_pair = len(names) - len(pairs) > 1 and free_for(port)
         is_like_others = any(shapes[state.name] == shapes[port.name] for state in pairs.keys() - named)
         if port not in pairs and (port not in written_out or could_pair or is_like_others):
-            raise _unpaired(port)
+            doubtful.append(port)
     if _starts_recurrence(graph, graph.inputs[0].name) and len(pairs) < len(graph.inputs) - 1:
-        raise _unpaired(graph.inputs[0])
-    return pairs
+        doubtful.append(graph.inputs[0])
+    return pairs, doubtful
 
 
 def _unpaired(port: Port) -> InputError:
