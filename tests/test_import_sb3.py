@@ -1,6 +1,9 @@
 """from_sb3 against predict(), and the swing-up's files against Gymnasium."""
 
 import importlib
+import json
+import re
+import warnings
 
 import numpy as np
 import pytest
@@ -108,6 +111,30 @@ def test_a_saved_model_that_has_lost_its_normalisation(tmp_path):
         lc.from_sb3(model, environment())
     assert_predicts(lc.from_sb3(model, env), model, env.normalize_obs)
     assert_predicts(lc.from_sb3(model, normalised(norm_obs=False)), model)
+
+
+def test_a_rescaling_of_actions_is_named_with_its_numbers():
+    env = gym.wrappers.RescaleAction(environment(), np.float32(-1), np.float32(2))
+    model = make("SAC", env)
+    with pytest.warns(UserWarning, match="RescaleAction is no part of the controller"):
+        controller = lc.from_sb3(model)
+    assert_predicts(controller, model)
+    scalings = {key: json.loads(value) for key, value in re.findall(r"(\w+)=(\[.*?\])", " ".join(controller.notes))}
+    y = np.random.default_rng(0).standard_normal((20, 3))
+    applied = [env.action(action) for action in model.predict(y, deterministic=True)[0]]
+    np.testing.assert_allclose(controller.scaled(**scalings).step(y, np.zeros((20, 0)))[0], applied, atol=1e-5)
+    with pytest.warns(UserWarning, match="NormalizeObservation is no part"):
+        lc.from_sb3(make("PPO", environment()), gym.wrappers.NormalizeObservation(environment()))
+
+
+def test_a_normalisation_without_data_is_warned_of():
+    model, fresh = make("SAC", environment()), vec.VecNormalize(vectorised())
+    for _ in ("as it is made", "after a reset"):
+        with pytest.warns(UserWarning, match="seen no data"):
+            assert "seen no data" in " ".join(lc.from_sb3(model, fresh).notes)
+        fresh.reset()
+    with warnings.catch_warnings(action="error"):
+        assert "training mode" not in " ".join(lc.from_sb3(model, normalised()).notes)
 
 
 def test_refusals():

@@ -52,6 +52,40 @@ def test_a_chain_keeps_its_layers_and_their_exact_weights():
         assert np.array_equal(last.W, head.weight.detach()) and str(last.activation) == "saturation(-0.2, 0.3)"
 
 
+def test_training_mode_is_noted():
+    class Exploring(nn.Linear):
+        def forward(self, y):
+            return super().forward(y) * (2 if self.training else 1)
+
+    module = nn.Sequential(Exploring(3, 1)).eval()
+    assert "training mode" not in " ".join(lc.from_torch(module).notes)
+    module[0].train()
+    assert "Exploring was read in training mode" in " ".join(lc.from_torch(module).notes)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("way", ["part", "in place", "function"])
+def test_a_compiled_part(way):
+    class Policy(nn.Module):
+        def __init__(self):
+            super().__init__()
+            self.body, self.bend, self.head = nn.Linear(3, 4), torch.sin, nn.Linear(4, 1)
+
+        def forward(self, y):
+            return self.head(self.bend(self.body(y)))
+
+    module, y = Policy(), torch.randn(5, 3)
+    expected = module(y).detach()
+    if way == "part":
+        module.body = torch.compile(module.body)
+    elif way == "in place":
+        module.body.compile()
+    else:
+        module.bend = torch.compile(lambda h: h.sin())
+    ours = lc.from_torch(module).step(y.double().numpy(), np.zeros((5, 0)))[0]
+    np.testing.assert_allclose(ours, expected, atol=1e-6)
+
+
 def test_constants_are_worked_out_in_doubles():
     controller = lc.from_torch(m.BLOCKS["zero at zero"](3))
     assert abs(controller.step(np.zeros((1, 3)), np.zeros((1, 0)))[0]).max() < 1e-15

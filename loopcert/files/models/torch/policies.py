@@ -12,7 +12,7 @@ from gymnasium import spaces
 from stable_baselines3.common.base_class import BaseAlgorithm
 from stable_baselines3.common.on_policy_algorithm import OnPolicyAlgorithm
 from stable_baselines3.common.policies import BasePolicy
-from stable_baselines3.common.vec_env import VecEnv, VecEnvWrapper, VecFrameStack, VecNormalize
+from stable_baselines3.common.vec_env import DummyVecEnv, VecEnv, VecEnvWrapper, VecFrameStack, VecNormalize
 
 from loopcert.errors import InputError
 from loopcert.files.models.torch import from_torch
@@ -26,9 +26,11 @@ _TRIALS = 16
 """The number of observations on which the result is compared with `predict`."""
 _IMAGE_AXES = 3
 _UNSEEN = (
-    "Wrappers of the environment other than VecNormalize are not seen. If one changes the observations or the "
+    "What wrappers of the environment other than VecNormalize do is not seen. If one changes the observations or the "
     "actions, as RescaleAction and NormalizeObservation do, the plant must do so too."
 )
+_CHANGERS = (gymnasium.wrappers.RescaleAction, gymnasium.ActionWrapper, gymnasium.ObservationWrapper)
+"""The classes of wrappers that stand between the policy and the plant, the most telling first."""
 
 
 class Prediction(torch.nn.Module):
@@ -69,13 +71,17 @@ def read(model: BaseAlgorithm, env: Environment | None) -> Network | BranchedNet
     try:
         model.policy.set_training_mode(False)
         example = torch.zeros(1, *shape, dtype=torch.float64)
-        controller = from_torch(Prediction(model.policy, normalisers), inputs=example)
+        controller = from_torch(Prediction(model.policy, normalisers).eval(), inputs=example)
         _compare(controller, model, normalisers)
     finally:
         snapshot.restore()
     notes = ["The policy was taken as in predict(deterministic=True), with its scaling or clipping of actions.", note]
     if len(shape) > 1:
         notes.append(f"The observation of shape {shape} was taken row by row.")
+    cautions = [*_untrained(normalisers), *_left_out(env), *_left_out(model.get_env())]
+    for caution in dict.fromkeys(cautions):
+        warnings.warn(caution, stacklevel=3)
+        notes.append(caution)
     return replace(controller, notes=(*notes, _UNSEEN, *controller.notes))
 
 
@@ -109,14 +115,59 @@ def _wrappers(env: Environment | None) -> Iterator[VecEnvWrapper]:
         env = env.venv
 
 
+def _inner_wrappers(env: Environment | None) -> Iterator[gymnasium.Wrapper]:
+    """Gymnasium's wrappers, the outermost first, around each environment that is in this process."""
+    for inner in env.unwrapped.envs if _is_in_process(env) else [env]:  # type: ignore[union-attr]
+        while isinstance(inner, gymnasium.Wrapper):
+            yield inner
+            inner = inner.env
+
+
+def _is_in_process(env: Environment | None) -> bool:
+    return isinstance(env, VecEnv) and isinstance(env.unwrapped, DummyVecEnv)
+
+
+def _is_wrapped(env: Environment | None, kind: type) -> bool:
+    """Environments in other processes can only be asked, and only until they are closed."""
+    if isinstance(env, VecEnv) and not _is_in_process(env):
+        return not getattr(env.unwrapped, "closed", False) and any(env.env_is_wrapped(kind))
+    return any(isinstance(wrapper, kind) for wrapper in _inner_wrappers(env))
+
+
+def _left_out(env: Environment | None) -> list[str]:
+    """A warning for each wrapper that changes actions or observations. Only the user knows if the plant does that."""
+    found = [(type(w).__name__, _remedy(w)) for w in _inner_wrappers(env) if isinstance(w, _CHANGERS)]
+    found = found or [(kind.__name__, "") for kind in _CHANGERS if _is_wrapped(env, kind)]
+    return [
+        f"The environment's {name} is no part of the controller, so the plant must do its work{remedy}."
+        for name, remedy in found
+    ]
+
+
+def _remedy(wrapper: gymnasium.Wrapper) -> str:
+    """The scaling that stands for a RescaleAction, which maps its own limits onto those of the environment inside."""
+    if not isinstance(wrapper, gymnasium.wrappers.RescaleAction):
+        return ""
+    outer = wrapper.action_space
+    inner = wrapper.env.action_space
+    scale = (inner.high.astype(float) - inner.low) / (outer.high.astype(float) - outer.low)
+    offset = inner.low - scale * outer.low
+    return f", or else use scaled(output_scale={scale.ravel().tolist()}, output_offset={offset.ravel().tolist()})"
+
+
+def _untrained(normalisers: Sequence[VecNormalize]) -> list[str]:
+    """A reset counts one observation of each environment, which gives no variance either."""
+    if all(normaliser.obs_rms.count > normaliser.num_envs + 1 for normaliser in normalisers):
+        return []
+    return [
+        "The VecNormalize has seen no data beyond a reset, so its statistics are not those of a trained policy; "
+        "for a saved model, give env=VecNormalize.load(path, venv)."
+    ]
+
+
 def _require_one_frame(env: Environment | None) -> None:
     stacker = getattr(gymnasium.wrappers, "FrameStackObservation", None) or gymnasium.wrappers.FrameStack
-    is_stacked = any(isinstance(wrapper, VecFrameStack) for wrapper in _wrappers(env))
-    if isinstance(env, VecEnv) and not getattr(env.unwrapped, "closed", False):
-        is_stacked = is_stacked or any(env.env_is_wrapped(stacker))
-    while isinstance(env, gymnasium.Wrapper):
-        is_stacked, env = is_stacked or isinstance(env, stacker), env.env
-    if is_stacked:
+    if any(isinstance(wrapper, VecFrameStack) for wrapper in _wrappers(env)) or _is_wrapped(env, stacker):
         raise InputError("The environment stacks frames, so the policy reads past observations; expected one a step.")
 
 

@@ -1,9 +1,11 @@
 """From modules to a controller: find how they are called, follow one call, and compare the result with their own."""
 
 import math
+import sys
 import warnings
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
+from dataclasses import replace
 
 import numpy as np
 import torch
@@ -51,10 +53,15 @@ def read(modules: Sequence[nn.Module], inputs: Inputs, output: str | int | None)
             model.notes.append("Dropout was taken as switched off, as it is after eval().")
         controller = model.controller(u)
         note = _compare(row, controller)
-    if note is None:
-        return controller
-    model.notes.append(note)
-    return model.controller(u)
+    notes = [*controller.notes, *filter(None, [note, _training_note(modules)])]
+    return replace(controller, notes=tuple(notes))
+
+
+def _training_note(modules: Sequence[nn.Module]) -> str | None:
+    """Any forward pass may ask for its mode. A frozen TorchScript module has none."""
+    layers = (layer for module in modules for layer in module.modules())
+    name = next((type(layer).__name__ for layer in layers if getattr(layer, "training", False)), None)
+    return name and f"{name} was read in training mode; if it acts otherwise after eval(), call that first."
 
 
 def relative_gap(ours: Array, theirs: Array) -> float:
@@ -100,12 +107,17 @@ def _quietly(snapshot: Snapshot) -> Iterator[None]:
     validates = Distribution._validate_args
     Distribution.set_default_validate_args(False)
     try:
-        with torch.no_grad(), torch.jit.optimized_execution(False), warnings.catch_warnings():
+        with torch.no_grad(), torch.jit.optimized_execution(False), _uncompiled(), warnings.catch_warnings():
             warnings.simplefilter("ignore")
             yield
     finally:
         Distribution.set_default_validate_args(validates)
         snapshot.restore()
+
+
+def _uncompiled() -> AbstractContextManager[object]:
+    """Run the Python source of whatever torch.compile wraps. Its compiler takes seconds to import if nothing does."""
+    return torch.compiler.set_stance("force_eager") if "torch._dynamo" in sys.modules else nullcontext()
 
 
 def _tracer(row: Row, model: Model) -> Tracer:
