@@ -129,10 +129,19 @@ def test_published_slopes_are_reached_and_never_passed(odd, best):
 
 @pytest.mark.slow
 def test_repeated_multipliers_enlarge_the_region():
-    options = {"loop": pendulum(), "objective": "trace", "engine": "interior"}
+    options = {"loop": pendulum(), "objective": "trace"}
     sector, repeated = (lc.certify(multiplier=kind, **options) for kind in ("sector", lc.ZamesFalb(1, "all")))
     assert repeated.region.trace < 0.99 * sector.region.trace
     assert_converges(repeated.certificate)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("engine", ["auto", "interior"])
+@pytest.mark.parametrize(("objective", "sign"), [("trace", -1), ("volume", 1)])
+def test_a_richer_multiplier_is_never_worse(objective, sign, engine):
+    options = {"loop": pendulum(), "objective": objective, "engine": engine}
+    sector, richer = (lc.certify(multiplier=kind, **options).region for kind in ("sector", lc.ZamesFalb(1)))
+    assert sign * getattr(richer, objective) >= sign * getattr(sector, objective)
 
 
 def test_ctrl_c_returns_the_best_so_far(monkeypatch):

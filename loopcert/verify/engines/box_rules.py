@@ -1,7 +1,7 @@
 """How the boxes follow the ellipsoid {R⁻¹ u : |u| ≤ 1} during descent: not at all, by relaxation, or by samples."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache
 from itertools import product
 from typing import Protocol
@@ -170,6 +170,12 @@ class SampledBoxes:
             is_free = (self.local.sector(*wider) == sector).all(axis=0)[self.local.lure.partners]
             bounds = np.where(is_free, wider, bounds)
         return Boxes(bounds, sector, np.linalg.inv(inverse))
+
+    def around(self, inverse: Array) -> Boxes:
+        """The same boxes for any other ellipsoid inside this one, which its tangent planes keep there."""
+        points = _ball_points(len(inverse), _COARSE)
+        normals = points[np.isclose(np.linalg.norm(points, axis=1), 1)]
+        return replace(self.boxes(inverse), rows=normals @ np.linalg.inv(inverse))
 
     def _offsets(self, points: Array, inverse: Array) -> Array:
         rest = self.local.equilibrium

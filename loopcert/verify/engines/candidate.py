@@ -32,6 +32,8 @@ class Objective:
     """The share of the usual steps that descent takes."""
     power: float = 1.0
     """For `"trace"`, descent minimises the trace of this power of P_x."""
+    solver_failures: list[str] = field(default_factory=list)
+    """The exceptions that a general solver raised in pursuit of this objective, or of one made from it."""
 
     @property
     def has_deadline(self) -> bool:

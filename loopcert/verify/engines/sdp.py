@@ -40,6 +40,10 @@ _ASSUMED_MEMORY = 4e9
 """The bytes allowed where the system does not say how many it has."""
 
 
+class _SolverFailure(Exception):
+    """A solver raised an exception. The message names both."""
+
+
 def memory_needed(rows: int, unknowns: int) -> float:
     """Bytes, roughly, for an LMI of this many rows: a solver stores dense blocks over the entries of each cone."""
     entries = rows * (rows + 1) / 2
@@ -62,11 +66,16 @@ def require_solver(solver: str) -> None:
         import mosek
     except ImportError:
         raise InputError("MOSEK is not installed; install the mosek extra and a licence, or use Clarabel.") from None
+    feature = "pts"
     try:
         with mosek.Env() as environment:
-            environment.checkoutlicense(mosek.feature.pts)
+            for feature in ("pts", "pton"):  # The base system, and the extension that conic programs need.
+                environment.checkoutlicense(getattr(mosek.feature, feature))
     except mosek.Error:
-        raise InputError("MOSEK has no valid licence; install one, or use the default solver, Clarabel.") from None
+        lacking = "" if feature == "pts" else " for conic programs (PTON)"
+        raise InputError(
+            f"MOSEK has no valid licence{lacking}; install one, or use the default solver, Clarabel."
+        ) from None
 
 
 def on_fixed_boxes(
@@ -77,7 +86,10 @@ def on_fixed_boxes(
     solver: str,
     near: Candidate | None = None,
 ) -> Iterator[Candidate]:
-    """Candidates that satisfy the LMI in floating point. Volume is linearised at the region of `near`, if given."""
+    """Candidates that satisfy the LMI in floating point. Volume is linearised at the region of `near`, if given.
+
+    An exception of the solver is kept in the objective for the verdict, since the next problem may go well.
+    """
     x = local.lure.plant_states
     is_plain = program_size(local, family)[0] > _SMALL and solver != "scs"
     program = Program.of(local, boxes, family, objective.rate, plain=is_plain)
@@ -88,7 +100,12 @@ def on_fixed_boxes(
             return
         margin, tolerance = attempts[0]
         seconds = objective.deadline - time.monotonic()
-        answer = _solve(program, program.cost(objective, P_x=P_x), solver, margin, tolerance, seconds)
+        try:
+            answer = _solve(program, program.cost(objective, P_x=P_x), solver, margin, tolerance, seconds)
+        except _SolverFailure as failure:
+            if not is_plain:  # Else better coordinates are still to be tried.
+                objective.solver_failures.append(str(failure))
+            answer = None
         is_inside = answer is not None and is_definite(program.gap(*answer)) and is_definite(answer[0])
         if is_plain and not is_inside:
             program, is_plain = Program.of(local, boxes, family, objective.rate), False
@@ -146,7 +163,8 @@ def _solve(
     except BaseException as error:  # Clarabel's Rust panics are no `Exception`, and MOSEK's errors no `SolverError`.
         if isinstance(error, KeyboardInterrupt | SystemExit):
             raise
-        return None
+        detail = " ".join(str(error).split()).rstrip(".")
+        raise _SolverFailure(f"{solver.upper()} raised {type(error).__name__} ({detail})") from error
     if P.value is None or not np.isfinite(P.value).all():
         return None
     return P.value, np.maximum(theta.value, 0.0)

@@ -37,6 +37,8 @@ def plan(search: Search) -> Iterator[Candidate]:
         yield from _by_inequality(search)
     if suits_cone and search.best is None:
         yield from cone.candidates(local, replace(search.objective, rate=search.demanded_rate))
+    if search.best is None and (failures := search.objective.solver_failures):
+        raise Undecided(f'No certificate was found, and {failures[-1]}; try another solver, or engine="auto".')
 
 
 def _by_inequality(search: Search) -> Iterator[Candidate]:
@@ -54,15 +56,24 @@ def _by_inequality(search: Search) -> Iterator[Candidate]:
         if search.objective.has_deadline:
             yield from islice(_on_boxes(search), 1)
         yield from steps.without_boxes(search)
-    yield from _on_boxes(search)
 
-    # Second chances.
+    # A Zames-Falb family includes the sector multiplier, but its search for boxes may end in a worse local optimum.
+    if options.family is not None and search.boxes is None and not is_hurried:
+        sector = replace(search, options=replace(options, multiplier="sector"))
+        yield from _with_second_chances(sector)
+        yield from steps.family_on_sampled_boxes(sector, options.family)
+    yield from _with_second_chances(search)
+    if search.best is None and not options.has_boxes and is_hurried:
+        yield from steps.without_boxes(search)
+
+
+def _with_second_chances(search: Search) -> Iterator[Candidate]:
+    """Local candidates; then again if there is none at the reserved rate, or none holds a controller state of zero."""
+    yield from _on_boxes(search)
     if search.best is None and search.objective.rate != search.demanded_rate:
         yield from _on_boxes(search.anew(rate=search.demanded_rate))
     if search.best is not None and not search.starts_at_zero:
         yield from _on_boxes(search.anew(memory_weight=budgets.MEMORY_INSISTENCE))
-    if search.best is None and not options.has_boxes and is_hurried:
-        yield from steps.without_boxes(search)
 
 
 def _on_boxes(search: Search) -> Iterator[Candidate]:

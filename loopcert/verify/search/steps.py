@@ -17,6 +17,8 @@ from loopcert.verify.theorem.multipliers import ZamesFalb, repeated_groups
 
 _KINK_START = 1e-4
 """The share of the linear loop's covariance on which a loop with neurons on a kink is tried."""
+_FIRST_GROWTH = 0.05
+"""The logarithm of the factor by which sampled boxes first reach beyond the best ellipsoid: five worthwhile gains."""
 _SOLVER_SHRINKS = (0.99, 0.6)
 """A general solver gets boxes just inside the guide's, and narrower ones if it fails there."""
 
@@ -116,6 +118,25 @@ def sector_on_sampled_boxes(search: Search) -> Iterator[Candidate]:
     """With few states, descent goes on with boxes that hold little more than the true range of each h."""
     if search.samples_boxes and search.best_sector is not None:
         yield from descent.grow(search.local, search.objective, search.best_sector, SampledBoxes(search.local))
+
+
+def family_on_sampled_boxes(search: Search, family: ZamesFalb) -> Iterator[Candidate]:
+    """From the best ellipsoid of the sector multiplier, the optimum of a family inside ever larger ones.
+
+    The step is halved after a solve whose region gains less than half of it.
+    """
+    local, objective, step = search.local, search.objective, _FIRST_GROWTH
+    if not search.samples_boxes or search.options.engine != "auto":
+        return
+    for _ in range(budgets.LARGE_BOX_TRIALS):
+        if search.best is None or step < budgets.WORTHWHILE_GAIN or objective.out_of_time:
+            return
+        before = search.cost
+        boxes = SampledBoxes(local).around(np.exp(step) * np.linalg.cholesky(search.best.tight_covariance()))
+        solved = list(interior_search.on_fixed_boxes(local, objective, boxes, family))
+        yield from search.noting(iter(solved[-1:]))
+        if search.cost > before - step / 2:
+            step /= 2
 
 
 def _has_ladder(search: Search) -> bool:
