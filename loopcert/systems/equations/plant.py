@@ -111,8 +111,8 @@ class NonlinearPlant:
     @cached_property
     def ignored_inputs(self) -> tuple[str, ...]:
         """The names of the inputs on which the next state does not depend; on a graph, at no node."""
-        is_read = _entries_read(self.circuit(), "u").reshape(self._copies, -1).any(axis=0)
-        return tuple(name for name, read in zip(self.equations.inputs, is_read, strict=True) if not read)
+        is_read = _entries_read(self.circuit(), "u").reshape(self._copies, -1)
+        return tuple(name for k, name in enumerate(self.equations.inputs) if not is_read[:, k].any())
 
     def compare_with_source(self, states: ArrayLike, inputs: ArrayLike) -> None:
         """Raise `InputError` if the functions of a traced plant differ from its equations at one of these points.
@@ -298,8 +298,8 @@ def _entries_read(circuit: Circuit, name: str) -> Array:
         if isinstance(step, Affine):
             terms = list(zip(step.sources, step.matrices, strict=True))
             for source in set(step.sources):
-                weights = sum(matrix for other, matrix in terms if other == source)
-                is_read[source] |= abs(weights).T @ (1.0 * is_read[signal]) > 0
+                first, *others = (matrix for other, matrix in terms if other == source)
+                is_read[source] |= abs(sum(others, first)).T @ (1.0 * is_read[signal]) > 0
         elif isinstance(step, Pick):
             ends = np.cumsum([circuit.sizes[source] for source in step.sources])
             is_picked = np.bincount(step.index[is_read[signal]], minlength=ends[-1]) > 0

@@ -91,12 +91,12 @@ class Term(_Protocols, NDArrayOperatorsMixin, Symbol):
 class Traced(_Protocols, np.ndarray):  # type: ignore[misc]
     """An array of terms and numbers."""
 
-    def astype(self, dtype: DTypeLike | None, *_: Any, copy: bool = True, **__: Any) -> Any:
+    def astype(self, dtype: DTypeLike | None, *_: Any, **options: Any) -> Any:
         plain = _plain(self)
         if plain.dtype != object and np.dtype(dtype).kind not in "fO":
             return plain.astype(dtype)
         is_copied = conversion_copies(dtype)
-        return self.copy(order="K") if copy or is_copied else self
+        return self.copy(order="K") if is_copied or options.get("copy", True) else self
 
     def conj(self) -> Any:
         """NumPy does not copy a real array for this."""
