@@ -10,10 +10,11 @@ from mpmath import mpf
 
 import loopcert as lc
 from loopcert.certificates.cells import LEAF, OPEN, Cells
+from loopcert.certificates.checker.balls import EPS, TooLarge
 from loopcert.certificates.checker.flow import Flow
 from loopcert.certificates.checker.nonlinearity import ENCLOSURES
 from loopcert.certificates.checker.stages import Staged
-from loopcert.certificates.checker.zonotopes import Step, Zonotopes
+from loopcert.certificates.checker.zonotopes import MOST_TERMS, SLACK, Step, Zonotopes
 from loopcert.systems.circuit import Affine, Builder, Multiply, Pick
 
 TRUTHS = {
@@ -237,3 +238,15 @@ def test_hulls_and_distances_hold_whole_trajectories(seed):
         s = np.vectorize(mpmath.re, otypes=[object])(true_step(circuit, s))
         sets = flow.step(sets)
     assert tested >= 6
+
+
+def test_a_step_is_refused_past_the_terms_that_its_rounding_budget_covers():
+    loop = Staged.of(lc.LureLoop([[0.5]], [[0.1]], [[1.0]]).circuit, np.zeros(1), np.eye(1))
+
+    def with_generators(count):
+        return Step(loop, Zonotopes(np.zeros((1, 1)), np.full((1, count, 1), 1e-5)))
+
+    assert with_generators(MOST_TERMS - 2).image(4, 0).radius() > 0.5 * 0.159
+    with pytest.raises(TooLarge, match="16,000"):
+        with_generators(MOST_TERMS - 1)
+    assert 18 * 1.01 * (3 * MOST_TERMS + 1) * EPS / 2 < SLACK

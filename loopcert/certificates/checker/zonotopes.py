@@ -8,7 +8,7 @@ with each neuron replaced by a line that stays near it on its range. Each neuron
 the next state through the lines after it. One backward pass finds how, and each becomes a generator.
 
 Signals are arrays of shape (entries, 1 + n, sets): the value, and then the Jacobian. Whatever overflows or leaves a
-function's domain becomes NaN, which fails every later comparison.
+function's domain becomes NaN, which fails every later comparison. docs/theory.md derives the rounding budget.
 """
 
 from collections.abc import Iterator
@@ -16,7 +16,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from loopcert.certificates.checker.balls import EPS, TINY, Ball
+from loopcert.certificates.checker.balls import EPS, TINY, Ball, TooLarge
 from loopcert.certificates.checker.nonlinearity.base import LINE_ROUNDING
 from loopcert.certificates.checker.stages import Rows, Stage, Staged
 from loopcert.systems.matrices import Array
@@ -24,7 +24,7 @@ from loopcert.systems.matrices import Array
 MOST_TERMS = 16_000
 """The most states, neurons and generators together."""
 SLACK = 1e-10
-"""A computed sum of magnitudes is raised by this share: over twenty times the rounding of `MOST_TERMS` terms."""
+"""A computed sum of magnitudes is raised by this fraction: 18 times what the backward pass over `MOST_TERMS` needs."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,6 +67,8 @@ class Step:
     def __init__(self, loop: Staged, sets: Zonotopes) -> None:
         count, n = sets.center.shape
         entries = loop.stages[-1].place.stop
+        if entries + sets.generators.shape[1] > MOST_TERMS:
+            raise TooLarge(f"rounding is bounded for at most {MOST_TERMS:,} states, neurons and generators together")
         self.loop, self.sets, self.n = loop, sets, n
         self.span = 1 + sets.radius().sum(axis=1)
         self.signals = np.empty((entries, 1 + n, count))
