@@ -21,6 +21,8 @@ ALIASES = {
     "ascontiguousarray": lambda a: np.ascontiguousarray(a),
     "array with no copy": lambda a: np.array(a, copy=False),
     "astype with no copy": lambda a: a.astype(float, copy=False),
+    "the function astype": lambda a: np.astype(a, float, copy=False),
+    "broadcast_arrays": lambda a: np.broadcast_arrays(a, np.ones(2))[0],
     "float64": lambda a: np.float64(a),
     "conj": lambda a: a.conj(),
     "ravel": lambda a: np.ravel(a),

@@ -210,6 +210,8 @@ def _on_terms(ufunc: np.ufunc, method: str, plain: Any, options: Mapping[str, An
 
 def call_function(function: Callable[..., Any], /, *arguments: Any, **options: Any) -> Any:
     """Any other NumPy function. Most work on arrays of objects as they are."""
+    if function is np.astype:
+        return arguments[0].astype(*arguments[1:], **options)
     out = options.pop("out", None)
     result = _called(function, arguments, options, as_numbers=True)
     if _is_read_only(result):  # It may be a view of a copy in floats, and must be one of the array itself.
