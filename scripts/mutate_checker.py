@@ -141,6 +141,16 @@ def wrap_conditions(root: Path) -> list[Condition]:
     return conditions
 
 
+def clear_checker_caches() -> None:
+    """What the checker has cached was computed with every condition in place."""
+    package = ".".join(CHECKER.parts)
+    for name, module in sys.modules.items():
+        if name.startswith(package):
+            for member in vars(module).values():
+                if hasattr(member, "cache_clear"):
+                    member.cache_clear()
+
+
 class Mutations:
     """A pytest plugin that takes over the running of the tests."""
 
@@ -182,6 +192,7 @@ class Mutations:
             return os.waitpid(child, 0)[1] == 0
         try:
             self.removed = condition
+            clear_checker_caches()
             resource.setrlimit(resource.RLIMIT_DATA, (MOST_BYTES, MOST_BYTES))
             for test in tests:
                 signal.alarm(int(PATIENCE * self.seconds[test] + LEAST_SECONDS))

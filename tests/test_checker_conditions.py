@@ -102,6 +102,12 @@ def test_a_limit_inside_the_box_of_a_cone_is_not_taken_as_idle(limits):
     assert broken_rules(false) == ["cone"]
 
 
+def test_a_cone_keeps_to_its_boxes_in_the_step_that_reaches_the_rate():
+    loop = lc.LureLoop([[0.5]], [[0.1]], [[1.0]], None, "relu")
+    assert lc.check(cone_by_hand(loop, [[1.0]], 1.01))
+    assert broken_rules(cone_by_hand(loop, [[1.0]], 0.99)) == ["cone"]
+
+
 def test_an_equilibrium_by_contraction_takes_no_state_box():
     """With a state box the rules hold only from the stated memory, and not on a whole ellipsoid."""
     cert = test_local.valid("sigmoid")
@@ -185,6 +191,12 @@ def far_apart():
     return replace(test_uncertain_checker.with_piece(cert, 2, matrix=[[1e8]]), matrix=[[1e12]])
 
 
+def wide_product():
+    """A claim of the right sizes for a ring whose input limits add a layer."""
+    neurons = {"bounds": np.ones(24), "sector": np.tile([[0.0], [1.0]], 24), "shares": np.full((6, 30), 0.01)}
+    return replace(valid("product").product, **neurons)
+
+
 FALSE = {
     "well_formed": [
         ("rows", lambda: changed("plain", P=lambda P: np.eye(len(P) + 1))),
@@ -250,6 +262,10 @@ FALSE = {
         ("leave its box", lambda: with_product(shapes=lambda shapes: 2 * shapes)),
         ("exceed one", lambda: with_product(shares=lambda shares: 2 * shares)),
         ("no share", lambda: with_product(shares=lambda shares: 0 * shares)),
+        (
+            "single layer",
+            lambda: replace(test_local.certified(replace(ring(6), input_limit=9.0)), product=wide_product()),
+        ),
         ("at the origin", lambda: replace(test_local.valid("sigmoid"), product=valid("product").product)),
     ],
     "common_basin": [
