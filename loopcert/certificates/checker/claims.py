@@ -3,10 +3,12 @@
 import numpy as np
 from scipy import sparse
 
+from loopcert.certificates.certificate import Certificate
 from loopcert.certificates.checker.balls import Ball, down, identity, up
 from loopcert.certificates.checker.definite import positive_floor
 from loopcert.certificates.checker.nonlinearity import enclosure
 from loopcert.certificates.checker.proof import Proof, require
+from loopcert.systems.matrices import Array
 
 _POINT_ROUNDINGS = 64
 """The stated point may be off by this many times the loop's rounding. Newton's method ends within one."""
@@ -35,11 +37,14 @@ def accuracy(proof: Proof) -> None:
         return
     cert, error, rounding = proof.cert, proof.enclosure.error, proof.enclosure.rounding
     require(np.isfinite(rounding), "the equilibrium is out of the range of floating point")
-    if not any(enclosure(f).moves_equilibrium for f in proof.model.groups):  # Else many, as far apart as need be.
-        is_narrow = proof.sparse or cert.equilibrium_radius <= _RADIUS_ROUNDINGS * rounding.max()
-        require(is_narrow, "entry {} of the equilibrium's radius is far wider than rounding explains")
-        is_near = error <= _POINT_ROUNDINGS * (rounding + _SPILL * rounding.max())
-        require(is_near, "entry {} of the stated equilibrium is off by more than rounding explains")
+    is_narrow = proof.sparse or cert.equilibrium_radius <= _RADIUS_ROUNDINGS * rounding.max()
+    require(is_narrow, "entry {} of the equilibrium's radius is far wider than rounding explains")
+    miss: Array | float = error
+    explained: Array | float = rounding
+    if any(enclosure(f).moves_equilibrium for f in proof.model.groups):  # The point need only be one of many.
+        miss, explained = proof.enclosure.offset, proof.enclosure.own_rounding
+    is_near = miss <= _POINT_ROUNDINGS * (explained + _SPILL * np.max(explained))
+    require(is_near, "entry {} of the stated equilibrium is off by more than rounding explains")
     offset = Ball(np.zeros(proof.x), error[: proof.x])
     level = (offset @ (proof.stored(cert.matrix) @ offset)).size
     require(level <= REGION_SHARE**2, "the region is too small beside the error of its centre")
@@ -106,3 +111,11 @@ def cover(proof: Proof) -> None:
     require((weights @ (extent * extent)).high <= 1, "the region does not cover the stated box")
     gap = proof.stored(sparse.diags_array(weights.mid)) - proof.stored(cert.matrix)
     require(_is_positive(proof, gap), "the weights of the covered box do not bound the region's matrix")
+
+
+def holds_point(certificate: Certificate, x: Array) -> bool:
+    """Whether the plant state `x` lies in the region of a valid certificate, with rounding bounded."""
+    if certificate.is_global:
+        return True
+    offset = Ball.exact(x) - Ball.exact(certificate.center)
+    return not certificate.follows_equilibrium and bool((offset @ (Ball.exact(certificate.matrix) @ offset)).high <= 1)

@@ -23,12 +23,16 @@ class Distances:
     """Distances from the stated (s, z), entry by entry.
 
     The map sends the stated enclosure to within `image`. If that is inside it, the equilibrium is within `error`.
-    `rounding` estimates the error that double precision alone causes in this loop.
+    `rounding` estimates the error that double precision alone causes in this loop, and `offset` the error of the
+    point itself. With an uncertain gain both `error` and `rounding` hold the spread of the equilibria, and so
+    `offset` is measured from the nearest of them, and is compared with `own_rounding`, which holds no spread.
     """
 
     image: Array
     error: Array
     rounding: Array
+    offset: Array | float = 0.0
+    own_rounding: Array | float = 0.0
 
 
 def enclose(proof: "Proof") -> Distances:
@@ -52,7 +56,9 @@ def enclose(proof: "Proof") -> Distances:
 
     weights = Ball.grid([[model.A, model.B], [model.C, model.D]]).size
     terms = weights @ point.size + np.concatenate([model.b.size, model.c.size]) + point.size
-    direct_rounding = R.size @ ((size + FUNCTION_ERROR) * EPS * terms + residual.rad)
+    own_rounding = R.size @ ((size + FUNCTION_ERROR) * EPS * terms)
+    direct_rounding = own_rounding + R.size @ residual.rad
+    offset = R.size @ np.maximum(abs(residual.mid) - residual.rad, 0.0)
 
     image = mapped(proof.cert.equilibrium_radius)
     error, rounding = np.minimum(image, proof.cert.equilibrium_radius), direct_rounding
@@ -61,4 +67,4 @@ def enclose(proof: "Proof") -> Distances:
             break
         error = np.minimum(error, mapped(error))
         rounding = direct_rounding + remainder.size @ rounding
-    return Distances(image, error, rounding)
+    return Distances(image, error, rounding, offset, own_rounding)

@@ -117,10 +117,19 @@ class Proof:
     @cached_property
     def h(self) -> Ball:
         """h(t), layer by layer."""
-        h = direct = self.model.C @ self.basis[self.s_index]
-        for _ in range((self.model.depth or 0) - 1):
-            h = direct + self.model.D @ (h.scale_rows(Ball.exact(self.gain)) + self.basis[self.size :])
-        return h
+        direct = self.model.C @ self.basis[self.s_index]
+        first, *later = self.model.layers or [np.arange(self.q)]
+        if not later:
+            return direct
+        h, known = direct[first], first
+        for layer in later:
+            weights = self.model.D[layer][:, known]
+            is_read = weights.size.sum(axis=0) != 0
+            reads = known[is_read]
+            z = h[is_read].scale_rows(Ball.exact(self.gain[reads])) + self.basis[self.size + reads]
+            h = Ball.grid([[h], [direct[layer] + weights[:, is_read] @ z]])
+            known = np.concatenate([known, layer])
+        return h[np.argsort(known)]
 
     def above(self, slope: Array, steps: int = 0) -> Ball:
         """z - slope·h at time t - steps."""

@@ -31,14 +31,21 @@ class Model:
     """Whether the next memory is the whole of z, in its order."""
 
     @cached_property
+    def layers(self) -> list[Array] | None:
+        """The neurons in groups that each read only the groups before them, or `None` if D has a cycle."""
+        links, waiting, layers = self.D.size, np.ones(len(self.c.mid), dtype=bool), []
+        while waiting.any():
+            is_ready = waiting & (links @ (1.0 * waiting) == 0)
+            if not is_ready.any():
+                return None
+            layers.append(np.flatnonzero(is_ready))
+            waiting &= ~is_ready
+        return layers
+
+    @property
     def depth(self) -> int | None:
         """The number of layers, or `None` if D has a cycle."""
-        links, waiting = self.D.size, np.ones(len(self.c.mid), dtype=bool)
-        for layers in range(1, len(waiting) + 1):
-            waiting = links @ (1.0 * waiting) != 0
-            if not waiting.any():
-                return layers
-        return None
+        return None if self.layers is None else len(self.layers)
 
     def rests_at_origin(self) -> bool:
         """Whether the origin is exactly an equilibrium."""
