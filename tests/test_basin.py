@@ -396,12 +396,12 @@ def test_a_search_that_is_stopped_keeps_a_checked_basin(action, cause, monkeypat
     assert_true_in_simulation(result)
 
 
-def test_ctrl_c_during_the_check_aborts_only_if_it_is_the_second(monkeypatch, keyboard):
+def test_ctrl_c_during_the_check_gives_up_the_cells_only_if_it_is_the_second(monkeypatch, keyboard):
     monkeypatch.setattr(proving, "check", lambda cert: signal.raise_signal(signal.SIGINT) or lc.check(cert))
     assert certify(grnn(), 3).basin.share == 1
     once_a_share_is_proved(monkeypatch, lambda search: signal.raise_signal(signal.SIGINT))
-    with pytest.raises(KeyboardInterrupt):
-        certify(pendulum(), [5, 8])
+    result = certify(pendulum(), [5, 8])
+    assert result.basin.share == 0 and result.certificate.basin is None and "Ctrl-C" in result.reason
 
 
 @pytest.mark.parametrize("asked", [True, False, None])

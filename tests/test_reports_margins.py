@@ -57,9 +57,10 @@ def test_the_report_of_margins_shows_their_table(found, page):
     assert f"gain {margin_table.interval(found.gain)} 0.2 to 4.2 delay in steps 0 to 2 0 to 2" in text
     assert "cut some margins short" in " ".join(margin_table.meaning(replace(found, was_stopped=True)))
     reasons = {"gain": "No larger gain is proved, as the time limit stopped the search.", "delay": "None, as it fails."}
-    assert [text for text in margin_table.meaning(replace(found, reasons=reasons)) if ", as " in text] == [
-        reasons["delay"]
-    ]
+    hurried = replace(found, reasons=reasons, gain=None, unfinished=frozenset({"gain"}))
+    assert [text for text in margin_table.meaning(hurried) if ", as " in text] == [reasons["delay"]]
+    assert margin_table.rows(hurried)[1][1] == "no answer in the time allowed"
+    assert margin_table.rows(replace(hurried, gain=(0.5, 2.0)))[1][1] == "at least 0.5 to 2"
     assert margin_table.rows(replace(found, exact={}, gain=None))[1] == ("gain", "not proved")
     assert "Margins" not in page(lc.margins(scalar(), equilibrium=[5.0]), "unstable")
 

@@ -116,7 +116,7 @@ def test_bad_input(build, message):
 
 def test_a_function_is_compared_with_its_trace_at_the_ends_of_the_ranges():
     def two_faced(x, u, m):
-        return x + u * (0.0 if isinstance(m, float) and m > 1.9 else m)
+        return x + u * (0.0 if type(m) is float and m > 1.9 else m)
 
     with pytest.raises(lc.InputError, match="other values on numbers"):
         lc.Plant.from_function(two_faced, 1, 1, parameters={"m": (1, 2)})

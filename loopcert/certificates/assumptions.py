@@ -5,6 +5,7 @@ from itertools import groupby
 
 from loopcert.certificates.certificate import Certificate
 from loopcert.certificates.uncertainties import uncertainties
+from loopcert.printable import Printable
 from loopcert.systems import (
     GRNN,
     Activation,
@@ -57,7 +58,7 @@ def assumptions(loop: AnyLoop, certificate: Certificate | None = None) -> tuple[
     sentences += [_slope_class(activation) for activation in classes[:_SHOWN]]
     if memory:
         sentences.append(_memory(memory, certificate))
-    return tuple(dict.fromkeys([*sentences, *notes]))
+    return tuple(map(Printable, dict.fromkeys([*sentences, *notes])))
 
 
 def _count(number: int, thing: str) -> str:
@@ -115,6 +116,8 @@ def _nonlinear_plant(plant: NonlinearPlant) -> list[str]:
     sentences = [f"The plant is exactly {form}, with no further delay.", f"The controller reads {reads}{at}."]
     if equations.graph is not None:
         sentences += _graph(equations.graph, equations.link)
+    if plant.ignored_inputs:
+        sentences.append(f"The plant's equations ignore these inputs: {_listed(list(plant.ignored_inputs))}.")
     if equations.parameters:
         values = [
             f"{name} = {value:.6g}" for name, value in equations.parameters.items() if not isinstance(value, tuple)

@@ -8,6 +8,7 @@ import numpy as np
 
 from loopcert.certificates.certificate import Certificate
 from loopcert.certificates.checker import check
+from loopcert.certificates.checker.claims import holds_point
 from loopcert.certificates.checker.switching import refuse_switch
 from loopcert.certificates.coverage import difference
 from loopcert.certificates.history import CERTIFICATE, CONTROLLER, EPOCHS, History, Record
@@ -16,7 +17,7 @@ from loopcert.errors import InputError
 from loopcert.files import fingerprint, load
 from loopcert.files.npz import read_npz
 from loopcert.systems import GRNN, AnyLoop, Loop
-from loopcert.systems.matrices import Array, as_array, as_box
+from loopcert.systems.matrices import Array, as_array, as_box, as_vector
 
 
 @dataclass(frozen=True)
@@ -158,7 +159,9 @@ class _Walk:
         if isinstance(old_loop, Loop) and old_loop.uncertainty != getattr(self.loop, "uncertainty", None):
             self.faults.append(f"The uncertainty differs {when}, which no change of the network explains.")
         if not self._meets_demands(new):
-            self.faults.append(f"The certificate {when} lacks the rate or the covered box that the run demands.")
+            self.faults.append(
+                f"The certificate {when} lacks the rate, covered box or equilibrium that the run demands."
+            )
         if self.history.settings.get("gate") == "live" and self.bad_switch is None:
             if old is None:
                 self.first_outer = new.outer_radius
@@ -180,6 +183,10 @@ class _Walk:
             return True
         if settings.get("rate") is not None and not (certificate.rate <= as_array("rate", settings["rate"])).all():
             return False
+        if (point := settings.get("equilibrium")) is not None:
+            is_held = holds_point(certificate, as_vector("equilibrium", point, loop.plant_states))
+            if not is_held:
+                return False
         if settings.get("cover") is None or certificate.is_global:
             return True
         box = as_box("cover", settings["cover"], loop.plant_states, loop.nodes)

@@ -36,15 +36,20 @@ def print_answer(result: "Result", figures: Mapping[str, object], *, verbose: bo
 def _print_states(result: "Result", region: "Region") -> None:
     import numpy as np
 
+    from loopcert.certificates.rounding import resolved
     from loopcert.verify import room
 
-    alone, together = room.alone(region), room.together(region)
+    alone, together = room.shown_width(room.alone(region)), room.shown_width(room.together(region))
+    resolution = room.resolution(region)
     names = result.loop.state_names or [f"x[{k}]" for k in range(len(alone))]
-    center = np.where(abs(region.center) < _NOISE * abs(region.center).max(), 0.0, region.center)
+    center = np.where(
+        abs(region.center) < np.minimum(_NOISE * abs(region.center).max(), resolution), 0.0, region.center
+    )
     shown = room.named_states(region)
     rows = [["state", "rests at", "may start alone at", "or all together at"]]
     for k in shown:
-        rows.append([names[k], f"{center[k]:.4g}", f"± {_inward(alone[k])}", f"± {_inward(together[k])}"])
+        at = resolved(center[k], resolution[k])
+        rows.append([names[k], at, f"± {_inward(alone[k])}", f"± {_inward(together[k])}"])
     print_columns(rows)
     if len(shown) < len(alone):
         print(f"  Those are the {len(shown)} with the least room, of {len(alone):,} states.")

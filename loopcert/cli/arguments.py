@@ -1,12 +1,17 @@
 """The flags that several commands share, and the reading of their text."""
 
 import os
+import re
+import warnings
 from pathlib import Path
 from typing import Annotated
 
 from typer import Option
 
 from loopcert.errors import InputError
+
+_DECIMAL_COMMA = re.compile(r"[-+]?0,\d*[1-9]\d*|.*\d,0\d.*")
+"""As in 0,5 or 1,05: a list seldom starts with a lone zero, and no number starts with a zero and another digit."""
 
 Names = Annotated[
     list[str] | None,
@@ -22,6 +27,9 @@ Cover = Annotated[
 ]
 Equilibrium = Annotated[
     str | None, Option(metavar="X", help="A guess X1,X2,… at the plant's state in the equilibrium that is meant.")
+]
+LeastShare = Annotated[
+    float | None, Option(metavar="S", help="Exit with status 1 unless this share of the box, up to 1, is proved.")
 ]
 Report = Annotated[Path | None, Option(help="Write an HTML report here, whatever the verdict.")]
 NoMargins = Annotated[
@@ -47,6 +55,7 @@ def parse_box(flag: str, text: str | None) -> list[float] | list[list[float]] | 
     """A number or a list, or for LOW:HIGH two rows."""
     if text is None:
         return None
+    _warn_of_decimal_comma(flag, text)
     try:
         rows = [[float(word) for word in row.split(",")] for row in text.split(":")]
     except ValueError:
@@ -56,10 +65,32 @@ def parse_box(flag: str, text: str | None) -> list[float] | list[list[float]] | 
 
 def parse_vector(flag: str, text: str) -> list[float]:
     """Numbers separated by commas."""
+    _warn_of_decimal_comma(flag, text)
     try:
         return [float(word) for word in text.split(",")]
     except ValueError:
         raise InputError(f"{flag} takes numbers separated by commas, got {text!r}.") from None
+
+
+def _warn_of_decimal_comma(flag: str, text: str) -> None:
+    if any(_DECIMAL_COMMA.fullmatch(side.strip()) for side in text.split(":")):
+        warnings.warn(
+            f"In {flag} {text}, a comma separates two numbers. If it is a decimal comma, write a point instead.",
+            stacklevel=1,
+        )
+
+
+def require_share(least_share: float | None) -> None:
+    """Refuse a --least-share that is no share."""
+    if least_share is not None and not 0 <= least_share <= 1:
+        raise InputError(f"--least-share takes a share from 0 to 1, as in 0.99; got {least_share:g}.")
+
+
+def shortfall(share: float, least_share: float | None) -> str:
+    """A sentence to append if the proved share of the box is less than --least-share demands, and else nothing."""
+    if least_share is None or share >= least_share:
+        return ""
+    return f" The proved share is below the {100 * least_share:g}% that --least-share demands."
 
 
 def require_writable(outputs: list[Path | None], inputs: list[Path | None]) -> None:

@@ -12,12 +12,15 @@ from loopcert.cli.arguments import (
     AsJson,
     Cover,
     Equilibrium,
+    LeastShare,
     NoMargins,
     Rate,
     Report,
     parse_box,
     parse_vector,
+    require_share,
     require_writable,
+    shortfall,
 )
 from loopcert.cli.loops import LoopFlags
 from loopcert.cli.printing import finish
@@ -56,9 +59,7 @@ def certify(
     within: Annotated[
         str | None, Option(metavar="BOX", help="Prove as much as possible of this box: R, R1,R2,… or LOW:HIGH.")
     ] = None,
-    least_share: Annotated[
-        float | None, Option(metavar="S", help="Exit with status 1 unless this share of that box, up to 1, is proved.")
-    ] = None,
+    least_share: LeastShare = None,
     resume: Annotated[Path | None, Option(metavar="CERT", help="Improve the basin of this certificate.")] = None,
     time_limit: Annotated[
         float | None, Option(help="Seconds, after which the best so far is checked. With --within, 60 by default.")
@@ -70,8 +71,7 @@ def certify(
     """Prove a loop stable, or show that it is not."""
     require_writable([out, report, mat], described.files)
     require_writable([report, mat], [resume])
-    if least_share is not None and not 0 <= least_share <= 1:
-        raise InputError(f"--least-share takes a share from 0 to 1, as in 0.99; got {least_share:g}.")
+    require_share(least_share)
     if least_share is not None and within is None and resume is None:
         raise InputError("--least-share is a share of the box that --within gives; give one.")
 
@@ -108,8 +108,8 @@ def certify(
     if report is not None:
         figures |= _write_report(result, report, out, margins=not no_margins)
     is_good = result.certified
-    if least_share is not None and result.basin is not None and result.basin.share < least_share:
-        figures["reason"] += f" The proved share is below the {100 * least_share:g}% that --least-share demands."
+    if result.basin is not None and (sentence := shortfall(result.basin.share, least_share)):
+        figures["reason"] += sentence
         is_good = False
     if as_json:
         finish(figures, as_json=True, is_good=is_good)

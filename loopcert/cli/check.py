@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Annotated
 from typer import Argument, Option
 
 import loopcert
-from loopcert.cli.arguments import AsJson, Names, Period, parse_names
+from loopcert.cli.arguments import AsJson, LeastShare, Names, Period, parse_names, require_share, shortfall
 from loopcert.cli.printing import finish
 from loopcert.cli.uncertainty import UncertaintyFlags
 from loopcert.errors import InputError
@@ -23,10 +23,14 @@ def check(
     dt: Period = None,
     name: Names = None,
     as_json: AsJson = False,
+    least_share: LeastShare = None,
 ) -> None:
     """Prove a certificate or a whole run again, with no solver."""
     from loopcert.certificates.assumptions import assumptions
 
+    require_share(least_share)
+    if least_share is not None and source.is_dir():
+        raise InputError("--least-share is a share of the box of a certificate's basin, and a run has none.")
     if loop is None and uncertainty.are_given:
         raise InputError("The flags for uncertainty describe the loop that --loop gives; a certificate holds its own.")
     given = None if loop is None else uncertainty.added_to(loopcert.load(loop, names=parse_names(name), dt=dt))
@@ -42,8 +46,11 @@ def check(
         if certificate.residual:
             figures["residual"] = certificate.residual
         if certificate.basin is not None:
-            figures["basin"] = certificate.basin.claims()
+            figures["basin"] = certificate.basin.claims(is_in_pieces=certificate.pieces is not None)
         figures["assumptions"] = list(assumptions(given or certificate.loop, certificate))
+        if sentence := shortfall(0.0 if certificate.basin is None else certificate.basin.share, least_share):
+            figures["reason"] = answer.reason + sentence
+            finish(figures, as_json=as_json, is_good=False)
     finish(figures, as_json=as_json, is_good=answer.valid)
 
 

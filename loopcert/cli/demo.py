@@ -68,7 +68,7 @@ def _print_story(start: "Loop", run: "Run", ungated: "Run") -> None:
     cut = [record for record in run.epochs if record["step"] < 1]
     print(f"The gate cut {len(cut)} of {len(run.epochs)} updates:")
     for record in cut:
-        print(f"  epoch {record['epoch']}, to {record['step']:.0%}: {record['reason'].partition('. ')[2]}")
+        print(f"  epoch {record['epoch']}, to {record['step']:.0%}: {record['reason']}")
     unstable = sum(record["verdict"] == "unstable" for record in ungated.epochs)
     print(f"Without the gate, the loop is unstable after {unstable} of its first {len(ungated.epochs)} epochs.")
     print(f"In simulation, the cost falls from {_over_lqr(start):.2f} to {_over_lqr(run.loop):.3f} times LQR's.")

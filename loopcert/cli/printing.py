@@ -10,7 +10,7 @@ _SHOWN_ENTRIES = 8
 """The most entries of a list that the terminal shows, to fit a line. --json has them all."""
 _OUTWARD = 5.1e-4
 """More than rounding to four digits can take off, so that a shown bound is still a bound."""
-_NOT_IN_TABLE = ("verdict", "reason", "valid", "assumptions", "basin")
+_NOT_IN_TABLE = ("verdict", "reason", "valid", "assumptions", "basin", "cautions")
 
 
 def finish(figures: Mapping[str, object], *, as_json: bool, is_good: bool) -> NoReturn:
@@ -68,7 +68,11 @@ def print_basin(basin: Mapping[str, Any]) -> None:
         print(f"  open                {roughly(basin['open_share'])}")
     if "envelope" in basin:
         print(f"  stays within        {_box(basin['envelope'], _outward)}")
-        print(f"  in the ellipsoid    after at most {basin['steps']:,} steps")
+        steps = f"after at most {basin['steps']:,} steps"
+        if basin["steps_to"] == "region":
+            print(f"  in the ellipsoid    {steps}")
+        else:
+            print(f"  where V ≤ 1         {steps}; x alone may then still be outside the ellipsoid of plant states")
 
 
 def _box(rows: list[list[float | None]], side: Callable[[float, float], str]) -> str:

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Annotated, cast
 from typer import Argument, Option
 
 import loopcert
-from loopcert.cli.arguments import AsJson, Cover, Names, Period, Rate, parse_box, parse_names
+from loopcert.cli.arguments import AsJson, Cover, Names, Period, Rate, parse_box, parse_names, parse_vector
 from loopcert.cli.printing import finish
 from loopcert.cli.progress import train_with_progress
 from loopcert.cli.uncertainty import UncertaintyFlags
@@ -35,6 +35,9 @@ def train(
     dt: Period = None,
     name: Names = None,
     as_json: AsJson = False,
+    equilibrium: Annotated[
+        str | None, Option(metavar="X", help="The operating point X1,X2,…, which every region must hold.")
+    ] = None,
 ) -> None:
     """Train a GRNN online, with a checked certificate for all weights in force."""
     if no_gate:
@@ -51,13 +54,21 @@ def train(
         rate=rate,
         gate=gate,
         cover=parse_box("--cover", cover),
+        equilibrium=None if equilibrium is None else parse_vector("--equilibrium", equilibrium),
     )
     given = uncertainty.added_to(loopcert.load(loop, names=parse_names(name), dt=dt))
     start = cast("Loop", given)  # The trainer refuses any other kind.
     run = train_with_progress(start, settings, out, resume=resume)
     if not run.epochs:  # Another MPI rank reports.
         return
-    finish(_figures(run, settings, out), as_json=as_json, is_good=run.certificate is not None)
+    figures, is_good = _figures(run, settings, out), False
+    if run.certificate is not None:
+        answer = loopcert.check_run(out)
+        is_good = answer.valid
+        if not is_good:
+            reason = f"The last weights are certified, but the run is not. {answer.reason} {figures['reason']}"
+            figures |= {"verdict": "invalid", "reason": reason}
+    finish(figures, as_json=as_json, is_good=is_good)
 
 
 def _base_settings(config: Path | None, out: Path, *, resume: bool) -> "Settings":
@@ -93,4 +104,5 @@ def _figures(run: "Run", settings: "Settings", out: Path) -> dict[str, object]:
         "shortened": sum(0 < step < 1 for step in steps),
         "dropped": steps.count(0),
         **{key: last[key] for key in ("train_loss", "test_loss", "global", "mean_radius", "rate")},
+        "equilibrium": last.get("equilibrium"),
     }

@@ -15,7 +15,7 @@ from loopcert.files.jsonfile import parse_json
 from loopcert.files.text import read_text
 from loopcert.systems.equations.description import MAX_CHARACTERS, Equations
 from loopcert.systems.equations.graph import Graph
-from loopcert.systems.equations.plant import NonlinearPlant
+from loopcert.systems.equations.plant import NonlinearPlant, warn_of_ignored_inputs
 from loopcert.systems.equations.syntax import shortened
 
 _KEYS = [field.name for field in fields(Equations)]
@@ -45,7 +45,7 @@ def read_equations(path: str | os.PathLike[str], dt: float | None = None) -> Non
             raise InputError(f"{path} is discrete already, or has another dt than {dt:g}; leave out dt.")
         document["dt"] = dt
     try:
-        return NonlinearPlant(_equations(document))
+        return warn_of_ignored_inputs(NonlinearPlant(_equations(document)))
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
 

@@ -69,7 +69,10 @@ def _add_found(page: Page, found: Margins, *, is_uncertain: bool) -> None:
         page.sections.append(Section(_MARGINS, text))
         return
     if is_uncertain:
-        origin = f"They are the nominal loop's, with none of the uncertainty above. {origin}"
+        origin = (
+            "They are the nominal loop's, with none of the uncertainty above, and take nothing away from the "
+            f"certificate, which covers all of that uncertainty. {origin}"
+        )
     add_margins(page, found, origin, "And the nominal loop's margins?" if is_uncertain else "With what margins?")
 
 

@@ -4,8 +4,7 @@ from dataclasses import dataclass
 from decimal import ROUND_CEILING, ROUND_FLOOR, Context
 from typing import TypeAlias
 
-from loopcert.certificates.checker import center_error
-from loopcert.reports.wording import Table, at_least, at_most, corners, point
+from loopcert.reports.wording import Table, at_least, at_most, center_of, corners
 from loopcert.systems import AnyLoop, Loop, NonlinearPlant
 from loopcert.verify import Margins
 from loopcert.verify.robust.intervals import FURTHEST, Axis, Interval
@@ -15,7 +14,7 @@ Limits: TypeAlias = tuple[float | None, float | None]
 DIGITS = 4
 _ALL_DIGITS = 17
 _NOTHING = "not proved"
-_STOPPED = "stopped the search"
+_NOT_REACHED = "no answer in the time allowed"
 
 
 @dataclass(frozen=True)
@@ -26,6 +25,7 @@ class Span:
     nominal: float
     proved: Interval | None
     exact: Limits | None
+    key: str
 
 
 def parameter_keys(loop: AnyLoop) -> dict[str, str]:
@@ -47,12 +47,13 @@ def spans(margins: Margins) -> list[Span]:
     loop, exact = margins.nominal.loop, margins.exact
     delays = None if margins.delay is None else (0, margins.delay)
     found = [
-        Span("gain", 1.0, margins.gain, exact.get("gain")),
-        Span("delay in steps", 0, delays, (0, exact["delay"]) if "delay" in exact else None),
+        Span("gain", 1.0, margins.gain, exact.get("gain"), "gain"),
+        Span("delay in steps", 0, delays, (0, exact["delay"]) if "delay" in exact else None, "delay"),
     ]
     keys = parameter_keys(loop)
     for name, value in _parameters(loop).items():
-        found.append(Span(f"{keys[name]} = {value:.6g}", value, margins.parameters.get(name), exact.get(keys[name])))
+        key = keys[name]
+        found.append(Span(f"{key} = {value:.6g}", value, margins.parameters.get(name), exact.get(key), key))
     return found
 
 
@@ -89,10 +90,19 @@ def _limits(limits: Limits | None) -> str:
     return low if low == high else f"{low} to {high}"
 
 
+def _proved(span: Span, margins: Margins) -> str:
+    """A search that was cut short has found no limit, only a part of the margin."""
+    if span.key not in margins.unfinished:
+        return interval(span.proved)
+    if span.proved is None or span.proved[0] == span.proved[1]:
+        return _NOT_REACHED
+    return f"at least {interval(span.proved)}"
+
+
 def rows(margins: Margins) -> Table:
     """The table, with its head. The nominal loop must be certified."""
     table: Table = [("margin", "proved", "linearised loop")]
-    table += [(span.name, interval(span.proved), _limits(span.exact)) for span in spans(margins)]
+    table += [(span.name, _proved(span, margins), _limits(span.exact)) for span in spans(margins)]
     certificate = margins.nominal.certificate
     assert certificate is not None
     if certificate.is_global:
@@ -101,7 +111,9 @@ def rows(margins: Margins) -> Table:
         assert margins.disturbance is not None and margins.ultimate_bound is not None
         ending = f"x ends within {at_most(margins.ultimate_bound)}"
         table.append(("disturbance", f"{at_least(margins.disturbance)}; {ending}", ""))
-    rounding = _NOTHING if margins.float32 is None else f"yes; x ends within {at_most(margins.float32)}"
+    rounding = _NOT_REACHED if "float32" in margins.unfinished else _NOTHING
+    if margins.float32 is not None:
+        rounding = f"yes; x ends within {at_most(margins.float32)}"
     table.append(("float32", rounding, ""))
     return table if margins.exact else [row[:2] for row in table]
 
@@ -110,8 +122,8 @@ def subject(margins: Margins) -> str:
     """Which equilibrium they are about."""
     certificate = margins.nominal.certificate
     assert certificate is not None
-    where = point(certificate.center, center_error(certificate))
-    return f"These are the margins of the equilibrium at {where}."
+    cautions = [caution.sentence for caution in margins.nominal.cautions]
+    return " ".join([*cautions, f"These are the margins of the equilibrium at {center_of(certificate)}."])
 
 
 def meaning(margins: Margins) -> list[str]:
@@ -145,7 +157,7 @@ def meaning(margins: Margins) -> list[str]:
     elif margins.nominal.spectral_radius is None or certificate.loop.lure().has_class:
         sentences.append("The loop has no one linearisation here, so there are no exact limits to compare with.")
     # One sentence does for all that time has cut short.
-    sentences += [reason for reason in margins.reasons.values() if reason.count(", as ") > reason.count(_STOPPED)]
+    sentences += [reason for key, reason in margins.reasons.items() if key not in margins.unfinished]
     if margins.was_stopped:
         sentences.append("Time cut some margins short. What is shown is proved, and a longer search may prove more.")
     return sentences

@@ -3,6 +3,7 @@
 import hashlib
 import os
 import shlex
+from collections.abc import Sequence
 from pathlib import Path
 from typing import TypeAlias
 
@@ -20,6 +21,8 @@ from loopcert.systems import AnyLoop
 from loopcert.threads import blas_threads
 from loopcert.training import Run
 from loopcert.verify import Margins, Result
+from loopcert.verify.cautions import cautions_on_stored
+from loopcert.verify.result import Caution
 
 Source: TypeAlias = Result | Certificate | Margins | Run | str | os.PathLike[str]
 
@@ -48,12 +51,13 @@ def _page(source: Source, name: str, *, margins: bool) -> Page:
     if isinstance(source, Result):
         if source.certificate is None:
             return _refusal_page(source)
-        page = _page(source.certificate, name, margins=margins)
+        content = certificate_bytes(source.certificate)
+        page = _certificate_page(source.certificate, name, content, source.cautions, margins=margins)
         if page.proved is not None:
             page.answers += wording.equilibria(source)
         return page
     if isinstance(source, Certificate):
-        return _certificate_page(source, name, certificate_bytes(source), margins=margins)
+        return _certificate_page(source, name, certificate_bytes(source), None, margins=margins)
     if not isinstance(source, str | os.PathLike):
         raise InputError(
             f"report takes a Result, a Certificate, Margins, a Run or a path, got {type(source).__name__}."
@@ -61,21 +65,39 @@ def _page(source: Source, name: str, *, margins: bool) -> Page:
     path = Path(source)
     if path.is_dir():
         return run_page(path, margins=margins)
-    return _certificate_page(load_certificate(path), path.name, path.read_bytes(), margins=margins)
+    return _certificate_page(load_certificate(path), path.name, path.read_bytes(), None, margins=margins)
 
 
-def _certificate_page(certificate: Certificate, name: str, content: bytes, *, margins: bool) -> Page:
+def _certificate_page(
+    certificate: Certificate, name: str, content: bytes, cautions: Sequence[Caution] | None, *, margins: bool
+) -> Page:
+    """A certificate that comes without a result, and so without `cautions`, has them looked for here."""
     loop = certificate.loop
     if answer := check(certificate):
+        if cautions is None:
+            cautions = cautions_on_stored(certificate)
         subject = "Whatever is uncertain, the loop" if loop.is_uncertain else "The loop"
-        lead = f"{subject} {wording.converges(certificate)} from {_start(certificate)}. {answer.reason}"
-        headline = "Certified stable, up to its noise" if certificate.residual else "Certified stable"
-        page = Page("certified", headline, lead, loop, _check_command(name))
+        claim = f"{subject} {wording.converges(certificate)} from {_start(certificate)}."
+        lead = " ".join([*(caution.sentence for caution in cautions), claim, answer.reason])
+        page = Page("certified", _headline(certificate, cautions), lead, loop, _check_command(name))
         add_claims(page, certificate, None, margins=margins)
     else:
         page = _invalid_page(answer, loop, name)
     page.provenance.append(("Certificate SHA-256", hashlib.sha256(content).hexdigest()))
     return page
+
+
+def _headline(certificate: Certificate, cautions: Sequence[Caution]) -> str:
+    clauses = [caution.clause for caution in cautions]
+    if certificate.basin is not None and not certificate.basin.share:
+        clauses.append("near the equilibrium only: nothing of the box is proved")
+    elif certificate.basin is not None and certificate.basin.share < 1:
+        clauses.append(f"from {proved_part(certificate.basin.share)}")
+    if certificate.residual:
+        clauses.append("up to its noise")
+    is_narrowed = bool(cautions) or (certificate.basin is not None and certificate.basin.share < 1)
+    start = "Certified" if is_narrowed else "Certified stable"
+    return f"{start}, {'; '.join(clauses)}" if clauses else start
 
 
 def _margins_page(found: Margins, name: str) -> Page:
@@ -110,6 +132,8 @@ def _start(certificate: Certificate) -> str:
 
 def _refusal_page(result: Result) -> Page:
     headline = "Unstable" if result.verdict == "unstable" else "Undecided: no proof either way"
+    if result.cautions:
+        headline += f", {'; '.join(caution.clause for caution in result.cautions)}"
     page = Page(result.verdict, headline, result.reason, result.loop, "loopcert certify LOOP")
     add_diagnosis(page, result, None)
     return page

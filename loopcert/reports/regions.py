@@ -115,14 +115,14 @@ def _starts(certificate: Certificate, states: Sequence[int], points: Array) -> A
 
 
 def _nearest_escapes(
-    certificate: Certificate, states: Sequence[int], edge: Array, settles: Settling, factors: Sequence[float]
+    certificate: Certificate, states: Sequence[int], edge: Array, simulation: Settling, factors: Sequence[float]
 ) -> Array:
     """Points that do not converge, on the first multiple of the `edge` that has any."""
     center = certificate.center[states]
     for factor in factors:
         ring = center + factor * (edge - center)
         x0 = _starts(certificate, states, ring)[:, : certificate.loop.plant_states]
-        escaping = ring[~settles(x0)]
+        escaping = ring[simulation.fails(x0)]
         if len(escaping):
             return escaping[:_MOST_ESCAPES]
     return np.zeros((0, len(states)))
@@ -158,11 +158,11 @@ def plot_region(source: Result | Certificate, ax: "Axes | None" = None, states: 
     edge = _edge(cut, 6 if is_large else 12)
     escaping = np.zeros((0, len(states)))
     with np.errstate(all="ignore"):
-        settles = Settling(certificate)
+        simulation = Settling(certificate)
         if not region.is_global:
             factors = _LARGE_ESCAPE_FACTORS if is_large else _ESCAPE_FACTORS
-            escaping = _nearest_escapes(certificate, states, edge, settles, factors)
-    steps = 30 if is_large else int(np.clip(10 * settles.blocks, 60, 600))  # About ten time constants.
+            escaping = _nearest_escapes(certificate, states, edge, simulation, factors)
+    steps = 30 if is_large else int(np.clip(10 * simulation.target.time_constant, 150, 600))
     for points, colour, style, name in (edge, GREEN, "-", "converges"), (escaping, RED, "--", "does not converge"):
         if len(points):
             paths = _paths(lure, _starts(certificate, states, points), steps, states)

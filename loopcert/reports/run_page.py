@@ -4,6 +4,8 @@ import hashlib
 import shlex
 from pathlib import Path
 
+import numpy as np
+
 from loopcert.certificates import Certificate, RunCheck, check_run
 from loopcert.certificates.history import EPOCHS, History
 from loopcert.files import load
@@ -49,7 +51,8 @@ def run_page(folder: Path, *, margins: bool) -> Page:
         page.lead += " The answers below are for the last weights alone, which are certified if kept fixed."
         add_claims(page, latest[answer.epochs], settings, margins=margins, has_outlines=has_outlines)
     elif loop is not None:
-        result = certify(loop, objective="feasible")
+        point = history.epochs[-1].get("equilibrium") if history.epochs else None
+        result = certify(loop, objective="feasible", equilibrium=point or np.zeros(loop.plant_states))
         if not result:
             page.answers.append(("The last weights?", result.reason))
             add_diagnosis(page, result, settings)

@@ -11,15 +11,13 @@ from loopcert.certificates.checker.tree import Tree
 from loopcert.reports.style import HUGE
 from loopcert.systems.matrices import Array
 from loopcert.verify import Region
-from loopcert.verify.basin.escapes import periodic_angles, watched
+from loopcert.verify.basin.escapes import escapes_among, periodic_angles
 from loopcert.verify.basin.points import Points, tree_points
 
 _MARKS = 32
 """Simulated starts along each state. All together they cost no more than the basin's own evidence."""
 _EXTRA_STARTS = 64
 """If that grid sees no escape, this many random starts look in open cells that are too thin for it."""
-_HORIZON = 1500
-"""Steps before a start that has not arrived is looked at more closely."""
 _OUTLINE_POINTS = 200
 
 
@@ -99,9 +97,7 @@ class Slice:
         places = np.tile(self._place, (len(shown), 1))
         places[:, self.states] = shown
         places = places[np.isinf(self.tree.rank_at(places))]
-        arrivals = self.points.arrivals(places, self.tree, _HORIZON)
-        is_lost = np.isinf(arrivals.times)
-        escapes = watched(self.points, self.points.states(places[is_lost]), arrivals.ends[is_lost])
+        escapes = escapes_among(self.points, places, self.tree)
         return np.array([escape.state for escape in escapes]).reshape(-1, self.points.x)
 
     def examples(self, escaping: Array) -> Array:

@@ -8,11 +8,13 @@ from scipy import sparse
 from loopcert.certificates import Certificate
 from loopcert.certificates.checker import center_error
 from loopcert.certificates.coverage import coverage
+from loopcert.certificates.rounding import DEFAULT_RESOLUTION, resolved
 from loopcert.reports.style import node_name, state_name
 from loopcert.systems import GRNN, AnyLoop, BranchedNetwork, Loop
 from loopcert.systems.matrices import Array
 from loopcert.verify import Region, Result, room
 from loopcert.verify.instability import mode_shares
+from loopcert.verify.reasons import center_resolution, suggests_wrong_sign
 
 Rows = list[tuple[str, str]]
 Table = list[tuple[str, ...]]
@@ -20,7 +22,6 @@ Table = list[tuple[str, ...]]
 
 _MOST_ENTRIES, _MOST_NODES = 6, 10
 """Of a state and of a list of nodes: what fits on a line."""
-_DIGITS = 4
 _SHOWN_ERROR = 5.1e-4
 """The share of a number that showing it in four digits may change."""
 _NO_SPREAD = 1e-9
@@ -68,19 +69,24 @@ def counted(count: int, noun: str) -> str:
     return f"1 {noun}" if count == 1 else f"{count:,} {noun}s"
 
 
-def point(x: Array, error: Array | float = 0.0) -> str:
-    """A plant state, with no digit that its `error` leaves in doubt."""
+def point(x: Array, error: Array | float = 0.0, resolution: Array | float = DEFAULT_RESOLUTION) -> str:
+    """A plant state, right to the `resolution`, but with no digit that its `error` leaves in doubt."""
     if not x.any() and not np.any(error):
         return "the origin"
     entries = []
-    for value, doubt in zip(x[:_MOST_ENTRIES], np.broadcast_to(error, x.shape), strict=False):
+    for value, doubt, step in zip(x[:_MOST_ENTRIES], *np.broadcast_arrays(error, resolution, x)[:2], strict=False):
         if doubt > 0:
             decimals = -int(np.ceil(np.log10(2 * doubt)))
             value = round(float(value), decimals)
-        entries.append(f"{value + 0.0:.{_DIGITS}g}")  # Adding zero turns -0 into 0.
+        entries.append(resolved(value, step))
     if len(x) > _MOST_ENTRIES:
         entries.append("…")
     return f"({', '.join(entries)})"
+
+
+def center_of(certificate: Certificate) -> str:
+    """The equilibrium of a valid certificate, with as many digits as its region needs."""
+    return point(certificate.center, center_error(certificate), center_resolution(Region.of(certificate)))
 
 
 def answers(certificate: Certificate) -> Rows:
@@ -110,7 +116,7 @@ def _destination(certificate: Certificate) -> str:
         return (
             f"To {near}each plant's own equilibrium. In each state, all of those are within {spread} of {point(shown)}."
         )
-    text = f"To {near}the equilibrium at {point(certificate.center, error)}."
+    text = f"To {near}the equilibrium at {center_of(certificate)}."
     if error.any():
         text += (
             f" That is the region's centre, rounded; the centre is right to {at_most(error.max(), 1)} in each state."
@@ -146,10 +152,10 @@ def _room(region: Region, loop: AnyLoop) -> str:
     states = room.named_states(region)
 
     def listed(widths: Array) -> str:
-        return ", ".join(f"{state_name(loop, state)} ± {at_least(widths[state])}" for state in states)
+        return ", ".join(f"{state_name(loop, state)} ± {at_least(room.shown_width(widths)[state])}" for state in states)
 
     if loop.plant_states == 1:
-        return f"The state may start within {at_least(room.alone(region)[0])} of its centre."
+        return f"The state may start within {at_least(room.shown_width(room.alone(region))[0])} of its centre."
     if len(states) < loop.plant_states:
         return f"The tightest states may each start alone this far from its centre: {listed(room.alone(region))}."
     return (
@@ -276,6 +282,8 @@ def diagnosis(result: Result) -> Rows:
             advice += " So is a narrower uncertainty: loopcert margins shows how far each thing may go alone."
     elif result.loop.is_uncertain:
         advice = "One plant within the uncertainty is unstable, so no certificate exists: narrow it, or retrain."
+    elif not suggests_wrong_sign(result.mode):
+        advice = "If this is not the operating point that you mean, give equilibrium. If it is, damp that mode."
     else:
         timing = "the plant is discrete" if result.loop.discretisation is None else "the method's step is short enough"
         advice = (

@@ -134,6 +134,11 @@ class Loop:
         return replace(part, plant=plant, uncertainty=uncertainty)
 
     @property
+    def middle(self) -> "Loop":
+        """The exact loop in the middle of all that is uncertain, with no delay. Its equilibrium stands for all."""
+        return self.member(self.ranges.mean(axis=1), 0) if self.is_uncertain else self
+
+    @property
     def nominal(self) -> "Loop":
         """The exact loop with each parameter at its middle, a gain of 1 and no delay. Simulations run this one."""
         if not self.is_uncertain:

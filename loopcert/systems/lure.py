@@ -99,6 +99,11 @@ class LureLoop:
         return self
 
     @property
+    def middle(self) -> "LureLoop":
+        """This loop, as nothing in it is uncertain."""
+        return self
+
+    @property
     def states(self) -> int:
         """The length of s."""
         return self.A.shape[0]

@@ -10,19 +10,26 @@ from numpy.typing import ArrayLike
 from scipy import sparse
 
 from loopcert.certificates import Certificate
+from loopcert.certificates.checker.claims import holds_point
 from loopcert.certificates.checker.switching import refuse_switch
 from loopcert.errors import InputError
 from loopcert.systems import GRNN, AnyLoop, Loop, LureLoop
-from loopcert.systems.matrices import Array, Matrix, as_box
+from loopcert.systems.matrices import Array, Matrix, as_box, as_vector
 from loopcert.threads import blas_threads
 from loopcert.training.interpolation import interpolate, require_same_network, with_same_uncertainty
 from loopcert.training.monitor import loop_states
+from loopcert.training.operating_point import OperatingPoint, is_same_equilibrium
+from loopcert.verify.cautions import coarse_map
+from loopcert.verify.equilibria.diagnosis import point
 from loopcert.verify.options import Options, one_of
+from loopcert.verify.reasons import center_resolution
 from loopcert.verify.region import Region
 from loopcert.verify.result import Undecided
 from loopcert.verify.robust.parts import require_room
 from loopcert.verify.robust.tracking import UncertainTracker
 from loopcert.verify.search.tracking import Tracker
+from loopcert.verify.source import require_same_plant
+from loopcert.verify.theorem.local_loop import LocalLoop
 
 HALVINGS = 7
 """An update is dropped if a share of 1/128 is still refused."""
@@ -51,6 +58,7 @@ class Decision:
     `verdict` is that of `loop`, and `step` the share of the update that it took, averaged over the nodes. `reason`
     says why that is less than all. `nodes` are those that were blamed. `switching_broke` is true from the moment
     that a change breaks a live gate's guarantee: the run as a whole is then not proved to converge.
+    `equilibrium` is the plant state that the verdict is about, or `None` if none has been found yet.
     """
 
     loop: AnyLoop
@@ -63,6 +71,7 @@ class Decision:
     switching_broke: bool = False
     margin: float = field(default=0.0, repr=False)
     """1 - spectral radius; on a kink, where there is none, that of the middle slopes. It only paces the gate."""
+    equilibrium: Array | None = None
 
 
 @dataclass(frozen=True)
@@ -90,6 +99,8 @@ class Gate:
     rate, cover: a decay rate and a box of states that every certificate must have.
     least_radius: the least mean radius. By default a quarter of the best so far, and at most of ten times the first.
     state: for `"live"`, s = (x, memory) now. It defaults to rest.
+    equilibrium: the operating point, a plant state that every region must hold. Without it the gate keeps to the
+        equilibrium nearest the origin, or the centre of `cover`, stable or not. It never moves to another one.
 
     If `loop` is uncertain, every certificate covers all of that uncertainty, so training keeps those margins.
 
@@ -105,6 +116,7 @@ class Gate:
         cover: ArrayLike | None = None,
         least_radius: float | None = None,
         state: ArrayLike | None = None,
+        equilibrium: ArrayLike | None = None,
         _resumed: tuple[Decision, GateHistory] | None = None,
     ) -> None:
         if not isinstance(loop, Loop | LureLoop):
@@ -113,6 +125,10 @@ class Gate:
         self.rate = Options(rate=rate).rate
         self.cover = None if cover is None else as_box("cover", cover, loop.plant_states, loop.nodes)
         self.least_radius = least_radius
+        anchor = np.zeros(loop.plant_states) if self.cover is None else self.cover.mean(axis=0)
+        if equilibrium is not None:
+            anchor = as_vector("equilibrium", equilibrium, loop.plant_states)
+        self._operating_point = OperatingPoint(anchor, is_demanded=equilibrium is not None)
         self._require_fit(loop)
         if self.level == "live" and not loop.lure().rests_at_origin:
             raise InputError(
@@ -168,6 +184,8 @@ class Gate:
         anew, and this decision and every later one say so. From now on the uncertainty is that of `loop`.
         """
         self._require_fit(loop)
+        if loop.plant_states != len(self._operating_point.anchor):
+            self._resize(loop)
         states, old = self._live_states(loop, state, steps), self.certificate
         history = GateHistory(
             first_outer=self.history.first_outer,
@@ -193,6 +211,13 @@ class Gate:
             return self._adopt(decision)
         self.history = GateHistory(switching_broke=True)
         return self._adopt(decision, f"The switching condition broke: {cause}.")
+
+    def _resize(self, loop: AnyLoop) -> None:
+        """A plant with other states starts from the origin again, unless the user has named a point of the old one."""
+        if self._operating_point.anchor.any():
+            raise InputError("The gate's operating point is for a plant with other states; make a new gate.")
+        self._operating_point = replace(self._operating_point, anchor=np.zeros(loop.plant_states))
+        self.decision = replace(self.decision, equilibrium=None)
 
     def _require_fit(self, loop: AnyLoop) -> None:
         if not isinstance(loop, Loop) or not loop.is_uncertain:
@@ -226,20 +251,25 @@ class Gate:
                 loop = with_same_uncertainty(self.decision.loop, path(share))
             except InputError as error:
                 return self._drop(str(error))
-            thorough = not refusals and (old is None or self.cover is not None)
+            thorough = not refusals and (old is None or self.cover is not None or self._operating_point.is_demanded)
             decision = self._try(loop, old, states, thorough=thorough)
             if decision.certificate is not None or old is None:
-                reason = f"Shortened. {refusals[0].reason}" if refusals else decision.reason
+                reason = f"Shortened. {refusals[0].reason} {decision.reason}" if refusals else decision.reason
                 blamed = tuple(dict.fromkeys(node for refusal in refusals for node in refusal.nodes))
                 return self._adopt(replace(decision, step=float(np.mean(share)), reason=reason, nodes=blamed))
             refusals.append(decision)
         return self._drop(refusals[0].reason, refusals[0].nodes)
 
     def _drop(self, reason: str, nodes: tuple[int, ...] = ()) -> Decision:
-        return self._announce(replace(self.decision, step=0.0, reason=f"Dropped. {reason}", nodes=nodes))
+        reason = f"Dropped. {reason}"
+        if self.certificate is not None:
+            reason += f" The weights in force stay certified about {_center(self.certificate)}."
+        return self._announce(replace(self.decision, step=0.0, reason=reason, nodes=nodes))
 
     def _announce(self, decision: Decision, breach: str | None = None) -> Decision:
         """Make this the gate's decision. Once the live guarantee is broken, every decision says so."""
+        if decision.equilibrium is None:
+            decision = replace(decision, equilibrium=self.decision.equilibrium)
         if self.history.switching_broke:
             breach = breach or "The switching condition broke at an earlier change."
             reason = f"{breach} The run as a whole is not proved to converge. This loop alone: {decision.reason}"
@@ -267,14 +297,39 @@ class Gate:
                 return self._search(loop, old, states, thorough)
         except Undecided as failure:
             return Decision(loop, None, "undecided", str(failure))
+        except InputError as error:
+            return Decision(loop, None, "undecided", str(error))
         except Exception as error:  # A solver's crash costs this step and no more.
             return Decision(loop, None, "undecided", f"The search failed ({type(error).__name__}: {error}).")
 
     def _search(self, loop: AnyLoop, old: Certificate | None, states: Array | None, thorough: bool) -> Decision:
-        is_smooth = self.level == "live" or self.cover is not None
+        """The verdict at the operating point. A loop that has lost that point gets no certificate at another."""
+        local, before = self._operating_point.of(loop, old), self.decision.equilibrium
+        decision = self._verdict(loop, local, old, states, thorough)
+        new = decision.certificate
+        if before is not None and not is_same_equilibrium(self.decision.loop, before, local.center, old, new):
+            reason = (
+                f"The loop has no equilibrium near the operating point, {point(before)}, and the gate does not move to "
+                f"the one at {point(local.center)}; check the controller's bias, or make a gate with that equilibrium."
+            )
+            return Decision(loop, None, "undecided", reason)
+        if new is None:
+            return replace(decision, equilibrium=local.center)
+        require_same_plant(new)
+        caution = None if _is_node_wise(new) else coarse_map(local)
+        reason = decision.reason if caution is None else f"{caution.sentence} {decision.reason}"
+        return replace(decision, reason=reason, equilibrium=new.center)
+
+    def _verdict(
+        self, loop: AnyLoop, local: LocalLoop, old: Certificate | None, states: Array | None, thorough: bool
+    ) -> Decision:
         may_keep = self.history.adopted % _REFRESH_PERIOD != 0
-        kind = UncertainTracker if loop.is_uncertain else Tracker
-        tracker = kind(loop, old, self.cover, is_smooth=is_smooth, may_keep=may_keep)
+        tracker: Tracker
+        if isinstance(loop, Loop) and loop.is_uncertain:
+            tracker = UncertainTracker(loop, local, old, self.cover, may_keep=may_keep)
+        else:
+            is_smooth = self.level == "live" or self.cover is not None
+            tracker = Tracker(local, old, self.cover, is_smooth=is_smooth, may_keep=may_keep)
         radius = tracker.radius
         least_margin = _KEPT_SHARE * min(self.history.best_margin, _AMPLE_MARGIN)
         reason = None
@@ -290,7 +345,8 @@ class Gate:
         for certificate in tracker.certificates(rate, self.rate, thorough=thorough):
             objection = self._objection(certificate, old, states)
             if objection is None:
-                return Decision(loop, certificate, "certified", "Certified.", spectral_radius=quoted, margin=1 - radius)
+                reason = f"Certified about {_center(certificate)}."
+                return Decision(loop, certificate, "certified", reason, spectral_radius=quoted, margin=1 - radius)
             reason = reason or objection
         failure = tracker.failure
         if reason is not None or failure is None:
@@ -304,12 +360,23 @@ class Gate:
         radius = Region.of(new).mean_radius
         if radius < floor:
             return f"The region's mean radius would be {radius:.3g}, below the least allowed, {floor:.3g}."
+        if self._operating_point.is_demanded and not holds_point(new, self._operating_point.anchor):
+            return (
+                f"The region about {point(new.center)} would not hold the operating point, "
+                f"{point(self._operating_point.anchor)}; check the controller's bias."
+            )
         if self.rate is not None and new.rate > self.rate:
             return f"The certified rate would be {new.rate:.6g}, slower than {self.rate:g}."
         if states is None:
             return None
         refusal = refuse_switch(old, new, states, history.steps, history.first_outer or np.inf)
         return None if refusal is None else f"The switch is not safe: {refusal}."
+
+
+def _center(certificate: Certificate) -> str:
+    if not certificate.center.any():
+        return "the origin"
+    return point(certificate.center, center_resolution(Region.of(certificate)))
 
 
 def _has_node_weights(loop: AnyLoop) -> bool:

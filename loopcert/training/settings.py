@@ -34,8 +34,8 @@ _LEAST_COUNTS = {
     "lifetime": 1,
 }
 _UPPER_LIMITS = {"learning_rate": np.inf, "clip": np.inf, "consensus": 1.0, "rate": 1.0, "least_radius": np.inf}
-_ARRAYS = ("Q", "R", "terminal", "initial_mean", "initial_std", "noise", "cover")
-_OPTIONAL = ("clip", "consensus_epochs", "lifetime", "terminal", "rate", "cover", "least_radius")
+_ARRAYS = ("Q", "R", "terminal", "initial_mean", "initial_std", "noise", "cover", "equilibrium")
+_OPTIONAL = ("clip", "consensus_epochs", "lifetime", "terminal", "rate", "cover", "least_radius", "equilibrium")
 _COUNT_LIMIT = 2**63
 """A count must fit NumPy's integers."""
 _LARGEST_NUMBER = 1e300
@@ -80,6 +80,7 @@ class Settings:
     cover: ArrayLike | None = None
     least_radius: float | None = None
     changes: Sequence[Change] = ()
+    equilibrium: ArrayLike | None = None
 
     def __post_init__(self) -> None:
         for field in fields(self):

@@ -10,13 +10,16 @@ from loopcert.certificates.history import path_inside
 from loopcert.errors import InputError
 from loopcert.files import load
 from loopcert.systems import Loop
-from loopcert.systems.matrices import Array
+from loopcert.systems.matrices import Array, as_vector
 from loopcert.training.directory import JsonObject, RunDirectory
 from loopcert.training.gate import Decision, Gate, GateHistory
 from loopcert.training.monitor import Monitor
 from loopcert.training.rows import from_rows
 from loopcert.training.settings import Settings
 from loopcert.verify.region import Region
+
+_MOST_LISTED = 100
+"""A record lists an equilibrium of up to this many states. A longer one is in the reason, and in the certificate."""
 
 
 class Supervisor:
@@ -32,9 +35,9 @@ class Supervisor:
         self.files: list[str | None] = [None, None, None]  # The loop, its certificate and the live state.
 
     def _gate(self, state: Array | None = None, resumed: tuple[Decision, GateHistory] | None = None) -> Gate:
-        if not self.is_gated:
-            return Gate(self.loop, least_radius=0.0, state=state, _resumed=resumed)
         settings = self.settings
+        if not self.is_gated:
+            return Gate(self.loop, least_radius=0.0, state=state, equilibrium=settings.equilibrium, _resumed=resumed)
         return Gate(
             self.loop,
             level=settings.gate,
@@ -42,6 +45,7 @@ class Supervisor:
             cover=settings.cover,
             least_radius=settings.least_radius,
             state=state,
+            equilibrium=settings.equilibrium,
             _resumed=resumed,
         )
 
@@ -84,6 +88,7 @@ class Supervisor:
             "files": self.files,
             "marks": asdict(self.gate.history),
             "decision": [decision.verdict, decision.spectral_radius],
+            "equilibrium": None if decision.certificate is not None else _listed(decision.equilibrium),
         }
 
     def resume(self, notes: JsonObject) -> None:
@@ -104,8 +109,15 @@ class Supervisor:
                 f"The run cannot go on, as its checkpoint calls {loop} certified and names no certificate."
             )
         history = GateHistory(**notes["marks"])
+        point = notes.get("equilibrium") if kept is None else kept.center
         decision = Decision(
-            self.loop, kept, verdict, "", spectral_radius=radius, switching_broke=history.switching_broke
+            self.loop,
+            kept,
+            verdict,
+            "",
+            spectral_radius=radius,
+            switching_broke=history.switching_broke,
+            equilibrium=None if point is None else as_vector("equilibrium", point, self.loop.plant_states),
         )
         self.gate = self._gate(resumed=(decision, history))
 
@@ -123,6 +135,7 @@ class Supervisor:
             "verdict": decision.verdict,
             "step": decision.step,
             "reason": decision.reason,
+            "equilibrium": _listed(decision.equilibrium) if self.loop.plant_states <= _MOST_LISTED else None,
             "switching_broke": decision.switching_broke,
             "loop": loop_file if in_force else None,
             "certificate": certificate_file,
@@ -134,6 +147,10 @@ class Supervisor:
             "mean_radius": None if certificate is None else finite_or_none(Region.of(certificate).mean_radius),
             "rate": None if certificate is None else certificate.rate,
         }
+
+
+def _listed(point: Array | None) -> list[float] | None:
+    return None if point is None else point.tolist()
 
 
 def _holds_nominal(loop: Loop) -> bool:

@@ -15,7 +15,7 @@ from loopcert.errors import InputError
 from loopcert.files import fingerprint
 from loopcert.systems import GRNN, Loop, NonlinearPlant
 from loopcert.systems.graphs import block_pattern
-from loopcert.systems.matrices import Array, as_box
+from loopcert.systems.matrices import Array, as_box, as_vector
 from loopcert.threads import blas_threads
 from loopcert.training.changes import network_at
 from loopcert.training.communication import Communicator
@@ -129,6 +129,8 @@ def _require_trainable(loop: Loop, settings: Settings, cost: "Cost | None") -> N
         raise InputError('A loop with an offset has an equilibrium that moves with its weights; use gate="epoch".')
     if settings.cover is not None:
         as_box("cover", settings.cover, loop.plant_states, loop.nodes)
+    if settings.equilibrium is not None:
+        as_vector("equilibrium", settings.equilibrium, loop.plant_states)
     loop = _with_link_weights(loop, settings)
     last_change = max((change.epoch for change in settings.changes), default=0)
     network_at(loop, settings.changes, last_change)  # Refuses a bad change now, and not in the middle of the run.

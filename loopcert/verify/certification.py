@@ -2,6 +2,8 @@
 
 import time
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 from threading import Event
 
@@ -16,6 +18,8 @@ from loopcert.systems.matrices import Array, as_box, as_vector
 from loopcert.threads import blas_threads
 from loopcert.verify import reasons
 from loopcert.verify.basin import hints, proving
+from loopcert.verify.cautions import cautions_on
+from loopcert.verify.clock import limited_to
 from loopcert.verify.equilibria.choice import other_equilibria
 from loopcert.verify.options import Options
 from loopcert.verify.progress import Status, showing
@@ -25,6 +29,7 @@ from loopcert.verify.robust import parts
 from loopcert.verify.robust.covering import judge_uncertain
 from loopcert.verify.search import budgets
 from loopcert.verify.search.verdict import judge, of_certificate
+from loopcert.verify.source import require_same_plant
 from loopcert.verify.theorem.local_loop import LocalLoop
 from loopcert.verify.theorem.multipliers import ZamesFalb
 
@@ -59,12 +64,13 @@ def certify(
     rate: a decay rate to demand: the proved bound on the distance must shrink by this factor a step.
     cover: a box of states that the region must hold. The region is then shaped to the box.
     time_limit: seconds after which the search stops, as it does on Ctrl-C, and the best candidate is checked.
-        With `within` it is 60 by default, and covers the check too.
+        The answer comes within a fifth more and two seconds, or says why not. With `within` it is 60 by default.
     propagation: how a `bound` reaches later layers: by "interval", as published, or by the tighter "linear".
     warm_start: a certificate of a nearby loop, to start the search from. If it is of this very loop and has a basin
         in the same box `within`, that basin is improved.
     equilibrium: a guess at the plant state that is meant. The nearest equilibrium found is taken. By default it is the
         stable one at which the loop settles from rest, or from the centre of `cover`, `state_box` or `within`.
+        If that passes over a nearer one, the answer begins by saying so.
     within: a box of states. As much of it as possible is proved to flow into the ellipsoid, and becomes `basin`.
     progress: whether a search of more than two seconds shows progress on stderr. By default it does on a terminal,
         and elsewhere after twenty.
@@ -81,8 +87,12 @@ def certify(
     if box is not None:
         proving.require_room(loop, options, box)
     status = Status("searching for the ellipsoid")
-    with np.errstate(all="ignore"), blas_threads(), showing(status, progress):
-        return verdict_on(loop, options, equilibrium, box, status, Event())
+    seconds = options.time_limit or (np.inf if box is None else proving.DEFAULT_SECONDS)
+    with np.errstate(all="ignore"), blas_threads(), showing(status, progress), limited_to(seconds) as limit:
+        result = verdict_on(loop, options, equilibrium, box, status, Event())
+    for caution in result.cautions:
+        warnings.warn(caution.sentence, stacklevel=2)
+    return replace(result, reason=result.reason + limit.excuse())
 
 
 def verdict_on(
@@ -90,32 +100,53 @@ def verdict_on(
 ) -> Result:
     """The work of `certify`, on checked input. Ctrl-C in the search for an exact loop's ellipsoid sets `interrupt`."""
     start = time.monotonic()
+    guess, named_box = _guess(loop, options, equilibrium), _named_box(loop, options, box)
     try:
-        local = _about_equilibrium(loop, options, equilibrium, box)
+        local = LocalLoop.of(loop.middle, guess, named_box)
     except Undecided as failure:
         return Result("undecided", str(failure), loop)
+    cautions = cautions_on(local, named_box, was_chosen=guess is not None)
     if isinstance(loop, Loop) and loop.is_uncertain:
-        return judge_uncertain(loop, local, options, status, start, box, takes_interrupt=True)
-    if box is not None:
-        return _naming_others(_within(local, options, box, start, status))
-    result = judge(local, options, start + (options.time_limit or np.inf), on_interrupt=interrupt.set)
-    return _naming_others(hints.with_basin_hint(_with_others(local, options, result), options))
+        result = judge_uncertain(loop, local, options, status, start, box, takes_interrupt=True)
+    elif box is not None:
+        result = _within(local, options, box, start, status)
+    else:
+        result = judge(local, options, start + (options.time_limit or np.inf), on_interrupt=interrupt.set)
+        with _keeping_result(interrupt):
+            result = _with_others(local, options, result)
+            result = hints.with_basin_hint(result, options)
+    if result.certificate is not None:
+        try:
+            require_same_plant(result.certificate)
+        except KeyboardInterrupt:  # The answer may not go out without this, and it takes only a moment.
+            require_same_plant(result.certificate)
+    sentences = [*(caution.sentence for caution in cautions), result.reason + reasons.others(result)]
+    return replace(result, reason=" ".join(sentences), cautions=cautions)
 
 
-def _middle(loop: AnyLoop) -> AnyLoop:
-    """Of an uncertain loop, the exact one in the middle, with no delay."""
-    return loop.member(loop.ranges.mean(axis=1), 0) if isinstance(loop, Loop) and loop.is_uncertain else loop
+@contextmanager
+def _keeping_result(interrupt: Event) -> Iterator[None]:
+    """Ctrl-C inside the block skips the rest of it, so that a certificate which is already checked is not lost."""
+    try:
+        yield
+    except KeyboardInterrupt:
+        interrupt.set()
 
 
-def _about_equilibrium(loop: AnyLoop, options: Options, guess: ArrayLike | None, box: Array | None) -> LocalLoop:
+def _named_box(loop: AnyLoop, options: Options, within: Array | None) -> Array | None:
+    """The box that says where the user expects the equilibrium."""
     if options.state_box is not None:
-        box = as_box("state_box", options.state_box, loop.plant_states, loop.nodes)
-    elif options.cover is not None:
-        box = as_box("cover", options.cover, loop.plant_states, loop.nodes)
-    if guess is None and (stored := _stored_basin(loop, options)) is not None:
-        guess = stored.center
-    point = None if guess is None else as_vector("equilibrium", guess, loop.plant_states)
-    return LocalLoop.of(_middle(loop), point, box)
+        return as_box("state_box", options.state_box, loop.plant_states, loop.nodes)
+    if options.cover is not None:
+        return as_box("cover", options.cover, loop.plant_states, loop.nodes)
+    return within
+
+
+def _guess(loop: AnyLoop, options: Options, equilibrium: ArrayLike | None) -> Array | None:
+    if equilibrium is not None:
+        return as_vector("equilibrium", equilibrium, loop.plant_states)
+    stored = _stored_basin(loop, options)
+    return None if stored is None else stored.center
 
 
 def _within(local: LocalLoop, options: Options, box: Array, start: float, status: Status) -> Result:
@@ -124,11 +155,14 @@ def _within(local: LocalLoop, options: Options, box: Array, start: float, status
     result = _resumed(local, options, box)
     if result is None:
         result = _core(local, options, start, seconds, interrupt)
-    result = _with_others(local, options, result)
-    if not result.certified:
+    with _keeping_result(interrupt):
+        result = _with_others(local, options, result)
+    if result.certificate is None:
         return result
     deadline = start + (1 - budgets.AFTER_CELLS) * seconds
-    return proving.with_basin(result, box, deadline, status, is_interrupted=interrupt.is_set())
+    with _keeping_result(interrupt):
+        return proving.with_basin(result, box, deadline, status, is_interrupted=interrupt.is_set())
+    return proving.with_unchecked_cells(result, box)
 
 
 def _core(local: LocalLoop, options: Options, start: float, seconds: float, interrupt: Event) -> Result:
@@ -146,7 +180,9 @@ def _core(local: LocalLoop, options: Options, start: float, seconds: float, inte
     if proving.can_be_entered(result.certificate):
         return result
     deadline = time.monotonic() + budgets.CORE_TIME * seconds
-    return attempt(replace(options, multiplier="sector"), deadline) or result
+    with _keeping_result(interrupt):
+        return attempt(replace(options, multiplier="sector"), deadline) or result
+    return result
 
 
 def _stored_basin(loop: AnyLoop, options: Options) -> Certificate | None:
@@ -185,7 +221,3 @@ def _with_others(local: LocalLoop, options: Options, result: Result) -> Result:
     if is_quick or (result.region is not None and result.region.is_global):
         return result
     return replace(result, other_equilibria=other_equilibria(local.loop, local.equilibrium.s))
-
-
-def _naming_others(result: Result) -> Result:
-    return replace(result, reason=result.reason + reasons.others(result.other_equilibria))

@@ -8,19 +8,26 @@ from loopcert.certificates import Certificate
 from loopcert.errors import InputError
 from loopcert.systems.matrices import Array
 from loopcert.threads import blas_threads
+from loopcert.verify import room
 from loopcert.verify.instability import spectral_radius
 from loopcert.verify.region import Region
 from loopcert.verify.result import Result
+from loopcert.verify.settling import Target, settle
 
 FARTHEST = 1000.0
 """The search goes out to this many times the region."""
+_WELL_INSIDE = 0.01
+"""At this level of the region's quadratic form a simulation has converged, whatever the memory does."""
+_TIME_CONSTANTS, _LEAST_STEPS, _MOST_STEPS = 40, 1024, 4096
+"""A simulation runs for this many time constants, within these numbers of steps. The search needs about a hundred."""
+_LARGE_STATES, _LEAST_STEPS_OF_LARGE_LOOP = 5000, 256
 
 
 @dataclass(frozen=True, eq=False)
 class Tightness:
     """`state` did not converge in simulation, and the region reaches `ratio` of the way to it.
 
-    So no region of this shape can be more than 1 / `ratio` times as wide. Both are `None` if every state converged.
+    So no region of this shape can be more than 1 / `ratio` times as wide. Both are `None` if none was found.
     """
 
     ratio: float | None
@@ -28,7 +35,7 @@ class Tightness:
 
     def __str__(self) -> str:
         if self.ratio is None:
-            return "Evidence from simulation, not proof: every state tried converged."
+            return "Evidence from simulation, not proof: no state tried was seen to fail to converge."
         return (
             f"Evidence from simulation, not proof: the region reaches {self.ratio:.0%} of the way "
             "to the nearest state found that does not converge."
@@ -49,7 +56,7 @@ def tightness(certified: Result | Certificate, *, seed: int = 0) -> Tightness:
     count, rounds = (96, 14) if lure.states <= 200 else (32, 6) if lure.states <= 5000 else (12, 3)
     best, distance = np.zeros(x), FARTHEST
     with np.errstate(all="ignore"), blas_threads():
-        settles = Settling(certificate)
+        simulation = Settling(certificate)
         for attempt in range(rounds):
             rays = rng.standard_normal((count, x))
             if lure.nodes > 30:  # In a large network the nearest escape starts at a few nodes.
@@ -61,7 +68,7 @@ def tightness(certified: Result | Certificate, *, seed: int = 0) -> Tightness:
             for _ in range(9 if attempt == 0 else 5):  # Bisect on the least distance at which any ray fails.
                 middle = high ** (0.5 if high == FARTHEST or attempt == 0 else 0.8)
                 middle *= low ** (0.5 if high == FARTHEST or attempt == 0 else 0.2)
-                failed = ~settles(region.from_unit_ball(middle * rays))
+                failed = simulation.fails(region.from_unit_ball(middle * rays))
                 if failed.any():
                     rays, high = rays[failed], middle
                     best, distance = rays[0], middle
@@ -73,29 +80,27 @@ def tightness(certified: Result | Certificate, *, seed: int = 0) -> Tightness:
 
 
 class Settling:
-    """Whether simulations return to the equilibrium, within many times the linear loop's settling time."""
+    """Simulations from plant states, with the certificate's memory, until they are well inside its region."""
 
     def __init__(self, certificate: Certificate) -> None:
-        self.lure, self.memory, self.region = certificate.loop.lure(), certificate.memory, Region.of(certificate)
-        self.rest = certificate.equilibrium[: self.lure.states]
-        radius = spectral_radius(self.lure, self.lure.slopes(self.lure.evaluate(self.rest)[0]))
-        self.blocks = int(np.clip(1.0 / max(1 - radius, 1e-6), 6 if self.lure.states > 5000 else 15, 150))
+        self.lure = certificate.loop.lure()
+        self.memory = certificate.memory
+        self.target = region_as_target(certificate, _WELL_INSIDE)
+        least_steps = _LEAST_STEPS_OF_LARGE_LOOP if self.lure.states > _LARGE_STATES else _LEAST_STEPS
+        self.steps = int(np.clip(_TIME_CONSTANTS * self.target.time_constant, least_steps, _MOST_STEPS))
 
-    def __call__(self, starts: Array) -> Array:
-        s, x = np.hstack([starts, np.tile(self.memory, (len(starts), 1))]), self.lure.plant_states
-        settled, live, before = np.zeros(len(s), dtype=bool), np.arange(len(s)), np.zeros(len(s))
-        for block in range(self.blocks):
-            peak = np.zeros(len(s))
-            for _ in range(4):
-                for _ in range(5):
-                    s = self.lure.step(s)
-                peak = np.maximum(peak, self.region.level(s[:, :x]))
-            if block == self.blocks // 2:
-                before[live] = peak
-            # What is still shrinking at the end gets the benefit of the doubt.
-            settled[live] = (peak < 0.01) | ((block == self.blocks - 1) & (peak < 0.98 * before[live]))
-            going = ~settled[live] & (peak < 1e24)
-            s, live = s[going], live[going]
-            if not len(live):
-                break
-        return settled
+    def fails(self, starts: Array) -> Array:
+        """Whether each of these states is seen not to converge."""
+        s = np.hstack([starts, np.tile(self.memory, (len(starts), 1))])
+        return settle(self.lure.step, s, self.steps, self.target).fails
+
+
+def region_as_target(certificate: Certificate, level: float) -> Target:
+    """A simulation arrives there once the region's quadratic form is at most `level`."""
+    lure, region = certificate.loop.lure(), Region.of(certificate)
+    h, _ = lure.evaluate(certificate.equilibrium[: lure.states])
+
+    def has_arrived(s: Array) -> Array:
+        return region.level(s[:, : lure.plant_states]) <= level
+
+    return Target(region.center, room.alone(region), has_arrived, spectral_radius(lure, lure.slopes(h)))

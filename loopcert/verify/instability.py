@@ -1,19 +1,30 @@
 """Evidence of instability: an eigenvalue of the linearised loop that is outside the unit circle beyond rounding."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from functools import partial
 
 import numpy as np
 from scipy import linalg, sparse
 from scipy.sparse import csgraph
 from scipy.sparse import linalg as sparse_linalg
 
+from loopcert.certificates.checker.nonlinearity import enclosure
+from loopcert.certificates.checker.nonlinearity.piecewise import Piecewise
 from loopcert.systems import LureLoop
 from loopcert.systems.matrices import Array, Matrix, dense
 from loopcert.verify.result import Mode
+from loopcert.verify.settling import settle
 from loopcert.verify.theorem.local_loop import LocalLoop
 
 _DENSE_EIGENVALUES = 1000
 _EPS = np.finfo(float).eps
+_DEGENERATE_ERROR = 1e-4
+"""Where an equilibrium is not known to be isolated, Newton's method may end this far off: about the cube root of the
+rounding error, as a share of 1 + |h|."""
+_OFF_KINK = 1e-6
+"""Along a ray, an input h of this share of its terms lies plainly on one side of its kink."""
+_NEAR, _LEAVING_FACTOR, _LEAVING_STEPS = 1e-9, 1e3, 1024
+"""A simulation starts this near the equilibrium, and has left once it is this many times as far."""
 
 
 def spectral_radius(lure: LureLoop, slopes: Array) -> float:
@@ -52,15 +63,18 @@ def find_unstable_mode(local: LocalLoop, radius: float) -> Mode | None:
     """An unstable mode, given the spectral radius at the nominal slopes.
 
     For a class of functions it is that of a linear member. On a kink it is a ray along which the loop is linear.
+    There is none without an enclosure of the equilibrium, as the slopes there are then not known.
     """
     lure, (low, high) = local.lure, _possible_slopes(local)
+    if local.equilibrium.obstacle is not None:
+        return None
     if rests_on_kink(local):
         return _unstable_ray(local, _kinked(local))
     for share in (0.5,) if (low == high).all() else (1.0, 0.0, 0.5, 0.75, 0.25):
         slopes = low + share * (high - low)
         estimate = radius if share == 0.5 else spectral_radius(lure, slopes)
         if estimate > (1 if lure.states <= _DENSE_EIGENVALUES else 0.98):
-            found = _worst_eigenpair(lure, slopes)
+            found = _worst_eigenpair(lure, slopes, _slope_errors(local))
             if found is not None:
                 return Mode(*found, slopes, local.equilibrium.s)
     return None
@@ -79,11 +93,33 @@ def rests_on_kink(local: LocalLoop) -> bool:
 def leaves_in_simulation(local: LocalLoop) -> bool:
     """Whether some state very near the equilibrium moves a thousand times as far from it. Evidence, not proof."""
     rest, lure = local.equilibrium.s, local.lure
-    distance = 1e-9 * max(float(abs(rest).max()), 1.0)
-    s = rest + distance * np.random.default_rng(0).standard_normal((32 if lure.states < 2000 else 2, lure.states))
-    for _ in range(1000):
-        s = lure.step(s)
-    return not abs(s - rest).max() < 1e3 * distance
+    distance = _NEAR * max(float(abs(rest).max()), 1.0)
+    starts = rest + distance * np.random.default_rng(0).standard_normal((32 if lure.states < 2000 else 2, lure.states))
+    ends = settle(lure.step, starts, _LEAVING_STEPS).states
+    return not abs(ends - rest).max() < _LEAVING_FACTOR * distance
+
+
+def _slope_errors(local: LocalLoop) -> Array:
+    """How far each slope at the true equilibrium may be from that at the computed one."""
+    lure, rest = local.lure, local.equilibrium
+    errors = np.zeros(lure.neurons)
+    if local.at_origin:
+        return errors
+    tolerance = rest.tolerance if rest.is_isolated else _DEGENERATE_ERROR * (1 + abs(rest.h))
+    for f, index in lure.groups.items():
+        least, most = enclosure(f).resting_slopes((rest.h - tolerance)[index], (rest.h + tolerance)[index])
+        errors[index] = most - least
+    return errors
+
+
+def _step_error(lure: LureLoop, slopes: Array, errors: Array, size: Array) -> Array:
+    """A bound on how much those `errors` change the linearised step of a state whose entries have this `size`."""
+    in_h, in_z = abs(lure.C) @ size, np.zeros(lure.neurons)
+    for stage in lure.stages:
+        own, weights = stage.neurons, abs(stage.weights)
+        in_h[own] += weights @ ((abs(slopes) + errors) * in_h)[stage.reads]
+        in_z[own] = errors[own] * in_h[own] + abs(slopes[own]) * (weights @ in_z[stage.reads])
+    return abs(lure.B) @ in_z
 
 
 def _kinked(local: LocalLoop) -> Array:
@@ -136,13 +172,13 @@ def _operator(lure: LureLoop, slopes: Array, keep: Array | float = 1.0) -> spars
     return sparse_linalg.LinearOperator(lure.A.shape, forward, backward, dtype=float)
 
 
-def _worst_eigenpair(lure: LureLoop, slopes: Array) -> tuple[complex, Array] | None:
-    """The largest eigenvalue outside the unit circle, with its eigenvector over the whole loop."""
+def _worst_eigenpair(lure: LureLoop, slopes: Array, errors: Array) -> tuple[complex, Array] | None:
+    """The largest eigenvalue that is outside the unit circle despite the slopes' `errors`, with its eigenvector."""
     gain = sparse.diags_array(slopes)
     A, B, C, D = (sparse.csr_array(matrix) for matrix in (lure.A, lure.B, lure.C, lure.D))
     links = sparse.block_array([[A, B @ gain], [C, D @ gain]], format="csr")
     links.eliminate_zeros()
-    found = list(_eigenpairs(lure, slopes, links))
+    found = list(_eigenpairs(lure, slopes, errors, links))
     if not found:
         return None
     largest = max(abs(value) for value, _, _ in found)
@@ -185,30 +221,42 @@ def _with_followers(
     return vector
 
 
-def _eigenpairs(lure: LureLoop, slopes: Array, links: Matrix) -> Iterator[tuple[complex, Array, Array]]:
+def _eigenpairs(lure: LureLoop, slopes: Array, errors: Array, links: Matrix) -> Iterator[tuple[complex, Array, Array]]:
     """Unstable eigenpairs of each strongly connected part, with that part. A chain taken whole shows false ones."""
     n = lure.states
     _, labels = csgraph.connected_components(links, connection="strong")
     order = np.argsort(labels, kind="stable")
+
+    def step_error(states: Array | slice, size: Array) -> Array:
+        if not errors.any():
+            return np.zeros(len(size))
+        whole = np.zeros(n)
+        whole[states] = size
+        return _step_error(lure, slopes, errors, whole)[states]
+
     for part in np.split(order, np.flatnonzero(np.diff(labels[order])) + 1):
         states = part[part < n]
         if len(part) > 2 * _DENSE_EIGENVALUES:
             operator = _operator(lure, slopes, 1.0 * (labels[:n] == labels[part[0]]))
-            for value, vector in _sparse_eigenpairs(operator):
+            for value, vector in _sparse_eigenpairs(operator, partial(step_error, slice(None))):
                 yield value, vector[states], part
         elif k := len(states):
             block = links[part][:, part].toarray()
             through = np.linalg.solve(np.eye(len(part) - k) - block[k:, k:], block[k:, :k])
-            for value, vector in _dense_eigenpairs(block[:k, :k] + block[:k, k:] @ through):
+            for value, vector in _dense_eigenpairs(
+                block[:k, :k] + block[:k, k:] @ through, partial(step_error, states)
+            ):
                 yield value, vector, part
 
 
-def _dense_eigenpairs(matrix: Matrix) -> Iterator[tuple[complex, Array]]:
+def _dense_eigenpairs(matrix: Matrix, step_error: Callable[[Array], Array]) -> Iterator[tuple[complex, Array]]:
     balanced, (scale, _) = linalg.matrix_balance(matrix, permute=False, separate=True)
     values, left, right = linalg.eig(balanced, left=True)
     size = np.linalg.norm(balanced)
-    noise = 10 * len(values) * _EPS
     for k in np.argsort(-abs(values)):
+        if abs(values[k]) <= 1:
+            return
+        noise = 10 * len(values) * _EPS + np.linalg.norm(step_error(scale * abs(right[:, k])) / scale) / size
         # A cluster of m eigenvalues moves by at most about noise^(1/m), however ill-conditioned each is.
         cluster = np.count_nonzero(abs(values - values[k]) < abs(values[k]) - 1)
         simple = noise / max(abs(np.vdot(left[:, k], right[:, k])), 1e-300)
@@ -217,13 +265,15 @@ def _dense_eigenpairs(matrix: Matrix) -> Iterator[tuple[complex, Array]]:
             return
 
 
-def _sparse_eigenpairs(operator: sparse_linalg.LinearOperator) -> Iterator[tuple[complex, Array]]:
+def _sparse_eigenpairs(
+    operator: sparse_linalg.LinearOperator, step_error: Callable[[Array], Array]
+) -> Iterator[tuple[complex, Array]]:
     def outermost(of: sparse_linalg.LinearOperator) -> tuple[Array, Array]:
         start = np.random.default_rng(0).standard_normal(of.shape[0])
         try:
             return sparse_linalg.eigs(of, k=4, ncv=40, v0=start, tol=1e-10, maxiter=300)
-        except sparse_linalg.ArpackNoConvergence as partial:
-            return partial.eigenvalues, partial.eigenvectors
+        except sparse_linalg.ArpackNoConvergence as unfinished:
+            return unfinished.eigenvalues, unfinished.eigenvectors
 
     values, right = outermost(operator)
     if not (abs(values) > 1).any():
@@ -231,6 +281,7 @@ def _sparse_eigenpairs(operator: sparse_linalg.LinearOperator) -> Iterator[tuple
     left = outermost(operator.T)[1]
     for value, vector in zip(values, right.T, strict=True):
         residual = np.linalg.norm(operator @ vector - value * vector) + 100 * _EPS * abs(value)
+        residual += np.linalg.norm(step_error(abs(vector)))
         overlap = abs(vector @ np.hstack([left, left.conj()])).max(initial=0.0)
         if (abs(value) - 1) * overlap > 10 * residual:
             yield complex(value), vector
@@ -253,7 +304,32 @@ def _unstable_ray(local: LocalLoop, kinked: Array) -> Mode | None:
         s = (lure.A @ before.T + lure.B @ (slopes * h).T).T
     growth = np.linalg.norm(s, axis=1)
     is_ray = (np.linalg.norm(s - growth[:, None] * before, axis=1) < 1e-12 * growth) & (growth > 1 + 1e-4)
-    if not is_ray.any():
-        return None
-    k = int(np.argmax(growth * is_ray))
-    return Mode(complex(growth[k]), before[k], slopes[k], rest.s)
+    is_used = abs(lure.B).sum(axis=0) + abs(lure.D).sum(axis=0) > 0
+    is_homogeneous = all(
+        isinstance(enclosure(f), Piecewise) for f, index in lure.groups.items() if is_used[index].any()
+    )
+    for k in np.argsort(-growth):
+        if is_ray[k] and (is_homogeneous or _outlasts_smooth_terms(lure, kinked, before[k], h[k], slopes[k])):
+            return Mode(complex(growth[k]), before[k], slopes[k], rest.s)
+    return None
+
+
+def _outlasts_smooth_terms(lure: LureLoop, kinked: Array, ray: Array, h: Array, slopes: Array) -> bool:
+    """Whether growth along a ray of the loop's derivative is growth of the loop itself.
+
+    Where the ray keeps a neuron on its kink, the terms of second order decide that neuron's slope, and may turn the
+    state off the ray. So the ray must grow in states that no such neuron acts on, however indirectly.
+    """
+    A, B, C, D = (abs(matrix) for matrix in (lure.A, lure.B, lure.C, lure.D))
+    gains = np.where(kinked & (slopes == 0), 0.0, np.maximum(abs(slopes), 1.0))  # An inactive ReLU passes nothing on.
+    terms = direct = C @ np.full(lure.states, abs(ray).max())
+    for _ in lure.layers[1:]:
+        terms = direct + D @ (gains * terms)
+    in_doubt = kinked & (terms > 0) & (abs(h) <= _OFF_KINK * terms)
+    reached = np.zeros(lure.states, dtype=bool)
+    while True:
+        neurons = in_doubt | (C @ reached + D @ in_doubt > 0)
+        states = reached | (A @ reached + B @ in_doubt > 0)
+        if (neurons == in_doubt).all() and (states == reached).all():
+            return bool(abs(ray[~reached]).max(initial=0.0) > _OFF_KINK * abs(ray).max())
+        in_doubt, reached = neurons, states

@@ -4,8 +4,10 @@ import numpy as np
 
 from loopcert.certificates import Certificate
 from loopcert.certificates.checker import center_error
+from loopcert.certificates.rounding import DEFAULT_RESOLUTION
 from loopcert.systems import AnyLoop, Loop
 from loopcert.systems.matrices import Array
+from loopcert.verify import room
 from loopcert.verify.engines import cone
 from loopcert.verify.equilibria import diagnosis
 from loopcert.verify.equilibria.diagnosis import point
@@ -23,6 +25,10 @@ _NO_MARGIN = 1e-9
 """A spectral radius this near 1 is that of a free mode."""
 _THIN_MARGIN = 1e-5
 """With less margin than this, P is so ill-conditioned that rounding is what most likely blocks a proof."""
+_BARELY_UNSTABLE = 1e-3
+"""A mode that grows by less than this a step takes some 700 steps to double."""
+_SHOWN_SHARE = 0.01
+"""Two points are shown to this share of their distance."""
 
 
 def node_list(loop: AnyLoop, nodes: tuple[int, ...]) -> str:
@@ -36,7 +42,7 @@ def certified(certificate: Certificate, region: Region, stopped: str | None) -> 
     """What was proved."""
     if certificate.loop.is_uncertain:
         return _certified_for_all(certificate, region, stopped)
-    target = point(certificate.center)
+    target = point(certificate.center, center_resolution(region))
     if certificate.center.any():
         target = f"the equilibrium {target}, {np.linalg.norm(certificate.center):.3g} from the origin,"
     if region.is_global:
@@ -51,7 +57,8 @@ def certified(certificate: Certificate, region: Region, stopped: str | None) -> 
 
 def _certified_for_all(certificate: Certificate, region: Region, stopped: str | None) -> str:
     spread = float(np.linalg.norm(center_error(certificate)))
-    target, offset = point(certificate.center), float(np.linalg.norm(certificate.center))
+    target = point(certificate.center, center_resolution(region))
+    offset = float(np.linalg.norm(certificate.center))
     if spread > _NO_SPREAD * (offset + min(certificate.inner_radius, 1.0)):
         target = f"its own equilibrium, which is within {rounded_up(spread + _SHOWN_ERROR * offset)} of {target},"
     elif offset:
@@ -87,20 +94,38 @@ def about_map(loop: AnyLoop) -> str:
     return "" if loop.discretisation is None else f" This is about {loop.discretisation}, not the continuous flow."
 
 
-def others(points: tuple[Array, ...]) -> str:
+def others(result: Result) -> str:
     """A sentence to append about the other equilibria, if any were found."""
-    if not points:
+    points = result.other_equilibria
+    if not points or result.equilibrium is None:
         return ""
-    shown = [point(x) for x in points[:3]]
+    shown = [point(x, resolution_between(x, result.equilibrium)) for x in points[:3]]
     if len(points) > 3:
         shown.append("more")
     return f" The loop also rests at {' and '.join(shown)}; give equilibrium to ask about another point."
+
+
+def resolution_between(one: Array, other: Array) -> float:
+    """A resolution at which two points are plainly told apart."""
+    return min(_SHOWN_SHARE * float(abs(one - other).max()), DEFAULT_RESOLUTION)
+
+
+def center_resolution(region: Region) -> Array | float:
+    """A resolution at which the rounding of the centre is negligible beside the region."""
+    return DEFAULT_RESOLUTION if region.is_global else np.minimum(room.resolution(region), DEFAULT_RESOLUTION)
+
+
+def suggests_wrong_sign(mode: Mode) -> bool:
+    """Off the origin, a mode that barely grows is mostly the plant's own, where the controller has saturated."""
+    return abs(mode.eigenvalue) > 1 + _BARELY_UNSTABLE or not mode.equilibrium.any()
 
 
 def unstable(local: LocalLoop, mode: Mode, radius: float) -> Result:
     """The result for an unstable mode."""
     finding, size, nodes = growth(local, mode), abs(mode.eigenvalue), _nodes_of(local, mode)
     remedy = "check the feedback sign, or retrain the controller"
+    if not suggests_wrong_sign(mode):
+        remedy = "give equilibrium if this is not the operating point that you mean, or else add damping to that mode"
     if (cause := diagnosis.free_mode(local.loop, mode.eigenvalue, mode.equilibrium)) is not None:
         remedy = f"{cause}, so check the plant and what the controller reads"
     reason = f"{finding[0].upper()}{finding[1:]}; {remedy}."
@@ -110,7 +135,7 @@ def unstable(local: LocalLoop, mode: Mode, radius: float) -> Result:
 def growth(local: LocalLoop, mode: Mode) -> str:
     """A clause on what grows, and how fast."""
     size, place = abs(mode.eigenvalue), point(local.center)
-    factor = f"{size:.{_digits(size)}g}"
+    factor = radius_text(size)
     if rests_on_kink(local):
         finding = f"the loop rests on a kink at {place}, and along one ray from there it grows by {factor} a step"
     elif local.lure.has_class:
@@ -140,7 +165,7 @@ def undecided(
     is_linearised = not rests_on_kink(local)
     if is_linearised and options.rate is not None and options.rate < min(radius, 1.0):
         return (
-            f"Linearised at {place}, the loop decays by only {radius:.{_digits(radius)}g} a step, not "
+            f"Linearised at {place}, the loop decays by only {radius_text(radius)} a step, not "
             f"{options.rate:g}; ask for a slower rate."
         )
     if failure is not None:
@@ -154,7 +179,7 @@ def undecided(
         cause = f"The checker refused the answer about {place}, as {refusal}"
     if not is_linearised:
         return f"{cause}. The loop rests on a kink there, so it has no linearisation; {_on_kink(local, options)}."
-    shown = f"spectral radius {radius:.{_digits(radius)}g}"
+    shown = f"spectral radius {radius_text(radius)}"
     if radius > 1 - _THIN_MARGIN:
         return (
             f"{cause}. The linearised loop has {shown}, and a margin of {1 - radius:.1g} is below what rounding lets "
@@ -165,9 +190,10 @@ def undecided(
     return f"{cause}, although the linearised loop is stable ({shown}); {_step(local, options)}."
 
 
-def _digits(radius: float) -> int:
-    """Enough to tell a spectral radius from 1."""
-    return max(4, 2 - int(np.log10(np.clip(abs(radius - 1), 1e-15, 1.0))))
+def radius_text(radius: float) -> str:
+    """A spectral radius, with enough digits to tell it from 1."""
+    digits = max(4, 2 - int(np.log10(np.clip(abs(radius - 1), 1e-15, 1.0))))
+    return f"{radius:.{digits}g}"
 
 
 def _on_kink(local: LocalLoop, options: Options) -> str:

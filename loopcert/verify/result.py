@@ -8,6 +8,7 @@ import numpy as np
 
 from loopcert.certificates import Certificate
 from loopcert.certificates.assumptions import assumptions
+from loopcert.printable import Printable
 from loopcert.systems import AnyLoop
 from loopcert.systems.matrices import Array
 from loopcert.verify.basin.answer import Basin
@@ -38,6 +39,14 @@ class Mode:
     equilibrium: Array
 
 
+@dataclass(frozen=True)
+class Caution:
+    """Why a true verdict may not be about what its reader means: as a `clause` for a headline, and as a `sentence`."""
+
+    clause: str
+    sentence: str
+
+
 @dataclass(frozen=True, eq=False)
 class Result:
     """A verdict with its reason, and the certificate or the evidence behind it.
@@ -45,7 +54,7 @@ class Result:
     The verdict is about the plant state `equilibrium`. `other_equilibria` are those found beside it; there may be more.
     `spectral_radius` is that of the loop linearised there: an estimate in a large loop, and `None` on a kink. `nodes`
     lists, worst first, those that an unstable mode lives on or that block a proof. A certified result has a `basin` if
-    `within` asked for one.
+    `within` asked for one. The `reason` begins with the sentences of the `cautions`.
     """
 
     verdict: Literal["certified", "unstable", "undecided"]
@@ -59,6 +68,10 @@ class Result:
     equilibrium: Array | None = None
     other_equilibria: tuple[Array, ...] = ()
     basin: Basin | None = None
+    cautions: tuple[Caution, ...] = ()
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "reason", Printable(self.reason))
 
     @property
     def assumptions(self) -> tuple[str, ...]:
@@ -76,6 +89,7 @@ class Result:
     def summary(self) -> dict[str, Any]:
         """The main figures as plain values, ready for JSON. A figure that is unbounded or unknown is left out."""
         figures: dict[str, Any] = {"verdict": self.verdict, "reason": self.reason}
+        figures["cautions"] = [caution.sentence for caution in self.cautions] or None
         figures["spectral_radius"] = self.spectral_radius
         figures["nodes"] = list(self.nodes) or None
         if (cert := self.certificate) is not None and (region := self.region) is not None:

@@ -7,6 +7,8 @@ from loopcert.verify.region import Region
 
 _MOST_STATES, _TIGHTEST = 6, 4
 """Of more states than fit on a line, only the few with the least room are named."""
+_CENTER_ROUNDING = 1e-4
+"""The centre is shown with so many digits that it is off by at most this share of the region."""
 
 
 def alone(region: Region) -> Array:
@@ -18,6 +20,16 @@ def together(region: Region) -> Array:
     """The half-widths of a box inside the region, in proportion to `alone`."""
     widths = alone(region)
     return widths / np.sqrt(widths @ abs(region.matrix) @ widths)
+
+
+def resolution(region: Region) -> Array:
+    """How finely each entry of the centre must be shown."""
+    return _CENTER_ROUNDING * together(region)
+
+
+def shown_width(width: Array) -> Array:
+    """A distance that is proved from the centre as it is shown, if `width` is from the centre itself."""
+    return (1 - _CENTER_ROUNDING) * width
 
 
 def named_states(region: Region) -> list[int]:

@@ -8,12 +8,14 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from loopcert.certificates.cells import percent
 from loopcert.certificates.certificate import Certificate
 from loopcert.certificates.checker import basin, claims, cones, lyapunov, noise, pieces, premises, product
 from loopcert.certificates.checker.balls import TooLarge, up
 from loopcert.certificates.checker.proof import Proof, Refused
 from loopcert.certificates.coverage import coverage, difference
 from loopcert.files import fingerprint
+from loopcert.printable import Printable
 from loopcert.systems import AnyLoop
 from loopcert.systems.matrices import Array
 from loopcert.threads import blas_threads
@@ -74,6 +76,9 @@ class Check:
     reason: str
     rule: str | None = None
 
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "reason", Printable(self.reason))
+
     def __bool__(self) -> bool:
         return self.valid
 
@@ -103,6 +108,9 @@ def check(certificate: Certificate, loop: AnyLoop | None = None) -> Check:
         reason += " From the ellipsoid, the controller's memory must start at the value in the certificate."
     elif certificate.needs_memory:
         reason += " The controller's memory must start at the value in the certificate: nothing is proved from zero."
+    if certificate.basin is not None and certificate.basin.share < 1:
+        part = f"Only {percent(certificate.basin.share)}" if certificate.basin.share else "No cell"
+        reason += f" {part} of the basin's box is claimed."
     if certificate.basin is not None and len(certificate.basin.angles):
         reason += " From the basin, angles converge modulo 2π."
     if certificate.loop.discretisation is not None:

@@ -5,12 +5,14 @@ from dataclasses import replace
 import numpy as np
 
 from loopcert.certificates.checker.basin import MOST_NEURONS, MOST_STATES
+from loopcert.verify.evidence import region_as_target
 from loopcert.verify.options import Options
 from loopcert.verify.result import Result
+from loopcert.verify.settling import Fate, settle
 
 _FEW_STATES = 6
 """Up to here a basin is mostly far larger than the ellipsoid."""
-_WIDER, _SAMPLES, _STEPS = 2.0, 32, 300
+_WIDER, _SAMPLES, _STEPS = 2.0, 32, 512
 """The ellipsoid is loose if this many states on one that much wider all enter it within these steps."""
 
 
@@ -24,10 +26,8 @@ def with_basin_hint(result: Result, options: Options) -> Result:
         return result
     starts = region.center + _WIDER * (region.boundary(_SAMPLES) - region.center)
     s = np.hstack([starts, np.zeros((_SAMPLES, len(certificate.memory)))])
-    for _ in range(_STEPS):
-        s = circuit.evaluate(s=s)["next"]
-        s = s[~region.contains(s[:, :x])]
-        if not len(s):
-            hint = " In simulation, states twice as far out return too; give within, a box of states, to prove more."
-            return replace(result, reason=result.reason + hint)
-    return result
+    endings = settle(result.loop.lure().step, s, _STEPS, region_as_target(certificate, 1.0))
+    if (endings.fates != Fate.ARRIVES).any():
+        return result
+    hint = " In simulation, states twice as far out return too; give within, a box of states, to prove more."
+    return replace(result, reason=result.reason + hint)

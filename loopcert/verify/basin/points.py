@@ -1,5 +1,6 @@
 """Plain simulation of single states, which guides the search and gives evidence. It proves nothing."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,20 +11,20 @@ from loopcert.certificates.checker.tree import Tree
 from loopcert.systems import Loop
 from loopcert.systems.matrices import Array
 from loopcert.verify.equilibria import newton
+from loopcert.verify.settling import Endings, Target, settle
 
-FAR = 1e6
+_FAR = 1e6
 """A state this many boxes away has diverged."""
-_LOOK_EVERY = 4
+_LOOK_EVERY, _LONGEST_STRIDE = 4, 100
 """Looking a state up in the tree costs a few steps of a small loop. Later looks are further apart."""
 
 
 @dataclass(frozen=True, eq=False)
 class Arrivals:
-    """The `times` at which states arrived, infinite if they did not, the `ranks` met there, and the last s."""
+    """The `times` at which states arrived, infinite if they did not, and the `ranks` met there."""
 
     times: Array
     ranks: Array
-    ends: Array
 
 
 class Points:
@@ -57,25 +58,44 @@ class Points:
         offsets[:, self.angles] -= 2 * np.pi * np.rint(offsets[:, self.angles] / (2 * np.pi))
         return offsets
 
-    def arrivals(self, points: Array, tree: Tree, horizon: int) -> Arrivals:
+    def arrivals(self, points: Array, tree: Tree, horizon: int, must_stop: Callable[[], bool]) -> Arrivals:
         """Simulate until each state is in the core or a proved cell, has diverged, or `horizon` steps are over."""
-        s = np.hstack([self.states(points), np.zeros((len(points), self.n - self.x))])
-        times, ends, going, time = np.full(len(s), np.inf), s.copy(), np.arange(len(s)), 0
-        ranks = np.zeros(len(s))
-        while len(going) and time < horizon:
-            stride = max(_LOOK_EVERY, time // _LOOK_EVERY)
+        s = self._with_memory(points)
+        times, ranks = np.full(len(s), np.inf), np.zeros(len(s))
+        going, time = np.arange(len(s)), 0
+        while len(going) and time < horizon and not must_stop():
+            stride = int(np.clip(time // _LOOK_EVERY, _LOOK_EVERY, _LONGEST_STRIDE))
             for _ in range(stride):
                 s = self.step(s)
             time += stride
-            ends[going], places = s, tree_points(s[:, : self.x], self.low, self.width, self.angles)
-            has_arrived = np.linalg.norm(self.offsets(s) @ self.to_frame.T, axis=1) < 1
-            if self.n == self.x:
-                ranks[going] = np.where(has_arrived, 0, tree.rank_at(places))
-                has_arrived = np.isfinite(ranks[going])
-            times[going[has_arrived]] = time
-            goes_on = ~has_arrived & (abs(places).max(axis=1) < FAR)
+            met = self._ranks(s, tree)
+            has_arrived = np.isfinite(met)
+            times[going[has_arrived]], ranks[going[has_arrived]] = time, met[has_arrived]
+            goes_on = ~has_arrived & ~self._is_far(s)
             s, going = s[goes_on], going[goes_on]
-        return Arrivals(times, ranks, ends)
+        return Arrivals(times, ranks)
+
+    def endings(self, points: Array, tree: Tree, most_steps: int) -> Endings:
+        """Where the simulations go. One has arrived once it is in the core or a proved cell. Angles are wrapped."""
+        radius = abs(np.linalg.eigvals(self.circuit.jacobian("next", s=self.origin))).max()
+        target = Target(self.origin[: self.x], self.width, lambda s: np.isfinite(self._ranks(s, tree)), radius)
+        step = self._wrapped_step if len(self.angles) else self.step
+        return settle(step, self._with_memory(points), most_steps, target)
+
+    def _wrapped_step(self, s: Array) -> Array:
+        return self.origin + self.offsets(self.step(s))
+
+    def _with_memory(self, points: Array) -> Array:
+        return np.hstack([self.states(points), np.zeros((len(points), self.n - self.x))])
+
+    def _ranks(self, s: Array, tree: Tree) -> Array:
+        """Zero in the core, the rank of the proved cell that holds s, or infinity."""
+        is_in_core = np.linalg.norm(self.offsets(s) @ self.to_frame.T, axis=1) < 1
+        in_cells = np.inf if self.n > self.x else tree.rank_at(tree_points(s, self.low, self.width, self.angles))
+        return np.where(is_in_core, 0.0, in_cells)
+
+    def _is_far(self, s: Array) -> Array:
+        return ~(abs(tree_points(s[:, : self.x], self.low, self.width, self.angles)).max(axis=1) < _FAR)
 
 
 def tree_points(x: Array, low: Array, width: Array, angles: Array) -> Array:

@@ -14,12 +14,14 @@ from loopcert.certificates.cells import LEAF, OPEN, Cells, percent, roughly
 from loopcert.certificates.checker import basin as rules
 from loopcert.certificates.checker.flow import Flow
 from loopcert.certificates.checker.proof import Proof
+from loopcert.certificates.checker.tree import Tree
 from loopcert.errors import InputError
 from loopcert.systems import AnyLoop
 from loopcert.systems.matrices import Array
 from loopcert.verify.basin.answer import Basin
 from loopcert.verify.basin.escapes import periodic_angles
 from loopcert.verify.basin.search import CellSearch
+from loopcert.verify.clock import timing_check
 from loopcert.verify.options import NODE_WISE, Options
 from loopcert.verify.progress import Status
 from loopcert.verify.result import Result
@@ -95,14 +97,33 @@ def with_basin(result: Result, box: Array, deadline: float, status: Status, *, i
     )
 
     status.doing = "checking the cells"
-    with nullcontext() if stop == "Ctrl-C" else _on_first_interrupt(lambda: None):
+    with nullcontext() if stop == "Ctrl-C" else _on_first_interrupt(lambda: None), timing_check():
         certificate = replace(core, basin=cells)
         if not (answer := check(certificate)):
             if stored is None or not check(certificate := result.certificate):
                 return _without_cells(result, core, box, answer.reason)
             stop = "the checker, which refused its new cells"
-        basin = Basin.of(certificate)
+    status.doing = "simulating the rest of the box"
+    basin = with_evidence(certificate)
     return replace(result, reason=result.reason + sentences(basin, core, stop), certificate=certificate, basin=basin)
+
+
+def with_evidence(certificate: Certificate) -> Basin:
+    """The basin of a checked certificate. Ctrl-C ends the simulation of the rest of its box, and loses nothing."""
+    assert certificate.basin is not None
+    try:
+        return Basin.of(certificate)
+    except KeyboardInterrupt:
+        return Basin(0.0, (), certificate.basin, Tree.of(certificate.basin), certificate.pieces is not None)
+
+
+def with_unchecked_cells(result: Result, box: Array) -> Result:
+    """The ellipsoid alone, after Ctrl-C has stopped the check of the cells."""
+    assert result.certificate is not None
+    core = replace(result.certificate, basin=None)
+    cells = _no_cells(core, box)
+    reason = f"{result.reason} Nothing more of the box is proved, as Ctrl-C stopped the work on its cells."
+    return replace(result, reason=reason, certificate=core, basin=Basin(0.0, (), cells, Tree.of(cells)))
 
 
 def _without_cells(result: Result, core: Certificate, box: Array, why: str) -> Result:
@@ -208,12 +229,14 @@ def sentences(basin: Basin, core: Certificate, stop: str | None) -> str:
     """What to add to the verdict."""
     part = "the whole box" if basin.share == 1 else f"{percent(basin.share)} of the box"
     text = f" It is proved to {'end as near' if core.residual else 'converge'} from {part}"
+    if not basin.share:
+        text = " No cell of the box is proved, and so nothing beyond that ellipsoid"
     if basin.angles:
         names = core.loop.state_names or [f"state {k}" for k in range(core.loop.plant_states)]
         text += f", with {' and '.join(names[angle] for angle in basin.angles)} taken modulo 2π"
-    if len(core.memory) and core.loop.is_uncertain:
+    if len(core.memory) and basin.share and core.loop.is_uncertain:
         text += ", if any memory and delay line start there at zero"
-    elif len(core.memory):
+    elif len(core.memory) and basin.share:
         text += ", if the controller's memory starts there at zero"
     text += "." if stop is None or basin.share == 1 else f" (that search was stopped by {stop})."
     if basin.escapes:

@@ -108,7 +108,8 @@ class CellSearch:
         tree = self.tree
 
         def simulate(batch: Array) -> Arrivals:
-            return self.points.arrivals((tree.low[batch] + tree.high[batch]) / 2, tree, self.horizon)
+            centers = (tree.low[batch] + tree.high[batch]) / 2
+            return self.points.arrivals(centers, tree, self.horizon, self.must_stop)
 
         parts = on_all_cores(simulate, np.array_split(nodes, self._threads(len(nodes))))
         times = np.concatenate([part.times for part in parts])

@@ -4,6 +4,7 @@ import numpy as np
 
 from loopcert.systems import AnyLoop, LureLoop
 from loopcert.systems.matrices import Array
+from loopcert.verify.clock import time_is_up
 from loopcert.verify.equilibria import diagnosis, newton
 from loopcert.verify.equilibria.enclosure import Equilibrium, enclosed
 from loopcert.verify.equilibria.networks import resting_network
@@ -15,8 +16,6 @@ _MOST_DENSE_IN_NETWORK = 1500
 """Past this many, a sparse network gets a node-wise P, whose own contraction encloses the equilibrium."""
 _SAME = 1e-6
 """Two solutions are one equilibrium if they differ by this share of their size."""
-_BETWEEN = 0.382
-"""They are also one if the loop rests this far along the way between them. Halfway may lie a third."""
 _MOST_OTHERS = 8
 _AT_POLE = 1e-5
 """Newton's method stops about this far from an equilibrium at which the equations have no value."""
@@ -47,7 +46,7 @@ def find_equilibrium(loop: AnyLoop, guess: Array | None = None, box: Array | Non
             "its own equilibrium; name the activation."
         )
     if lure.is_sparse and n + q > _MOST_DENSE_IN_NETWORK:
-        return resting_network(loop, np.append(anchor, np.zeros(n - len(anchor))))
+        return resting_network(loop, np.append(anchor, np.zeros(n - len(anchor))), prefers_stable=guess is None)
     if n + q > MAX_UNKNOWNS:
         raise Undecided(
             f"The loop does not rest at the origin, and enclosing its equilibrium takes {n + q:,} unknowns, past the "
@@ -55,6 +54,8 @@ def find_equilibrium(loop: AnyLoop, guess: Array | None = None, box: Array | Non
         )
     with np.errstate(all="ignore"):
         s = _nearest(loop, anchor) if guess is not None else _likeliest(loop, anchor, box)
+        if time_is_up():
+            raise Undecided("The search for the equilibrium was stopped by the time limit; allow it more time.")
         if s is None or np.allclose(s[: len(anchor)], anchor, rtol=_AT_POLE, atol=_AT_POLE):
             diagnosis.require_defined(loop, newton.with_resting_memory(lure, anchor[None])[0])
         if s is None:
@@ -69,7 +70,7 @@ def follow_equilibrium(loop: AnyLoop, before: Array) -> Equilibrium:
     if lure.rests_at_origin and not before.any():
         return find_equilibrium(loop)
     if lure.is_sparse and lure.states + lure.neurons > _MOST_DENSE_IN_NETWORK:
-        return resting_network(loop, before)
+        return resting_network(loop, before, prefers_stable=False)
     with np.errstate(all="ignore"):
         s = newton.solve(lure, before[None])[0]
         if np.isfinite(s).all():
@@ -80,7 +81,7 @@ def follow_equilibrium(loop: AnyLoop, before: Array) -> Equilibrium:
 def other_equilibria(loop: AnyLoop, rest: Array) -> tuple[Array, ...]:
     """The plant states of the equilibria found beside `rest`, the nearest first. There may be more."""
     lure = loop.lure()
-    if lure.has_class or lure.states + lure.neurons > _most_unknowns(lure):
+    if lure.has_class or lure.states + lure.neurons > _most_unknowns(lure) or time_is_up():
         return ()
     x, angles, kept = lure.plant_states, list(loop.angles), [rest]
     found = _solutions(loop, rest[:x], None)
@@ -89,7 +90,7 @@ def other_equilibria(loop: AnyLoop, rest: Array) -> tuple[Array, ...]:
         apart = s - known
         apart[:, angles] = np.sin(apart[:, angles] / 2)  # Zero for whole turns.
         is_near = np.linalg.norm(apart, axis=1) <= _SAME * np.linalg.norm(s)
-        is_joined = newton.rests_at(lure, known + _BETWEEN * (s - known))
+        is_joined = newton.are_joined(lure, known, s)
         if len(kept) <= _MOST_OTHERS and not (is_near | is_joined).any():
             kept.append(s)
     return tuple(s[:x] for s in kept[1:])
@@ -133,7 +134,7 @@ def _settled(loop: AnyLoop, anchor: Array) -> Array:
     """The stable equilibrium at which the loop settles from `anchor` with a memory of zero, as no row or one."""
     lure = loop.lure()
     start = np.append(anchor, np.zeros(lure.states - len(anchor)))
-    last = newton.settle(lure, start)[1]
+    last = newton.settled(lure, start)
     found = newton.solve(lure, last[None])
     is_approached = np.linalg.norm(last - found[0]) <= np.linalg.norm(start - found[0])
     if not (is_approached and _are_stable(lure, found)[0]):

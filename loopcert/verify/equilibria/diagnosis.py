@@ -4,6 +4,7 @@ import numpy as np
 from scipy import linalg
 
 from loopcert.certificates.checker import nonlinearity
+from loopcert.certificates.rounding import DEFAULT_RESOLUTION, resolved
 from loopcert.errors import InputError
 from loopcert.systems import AnyLoop, LureLoop, Plant
 from loopcert.systems.matrices import Array, dense
@@ -17,11 +18,11 @@ _MOST_STATES = 300
 """A larger loop gets no diagnosis that takes dense decompositions."""
 
 
-def point(x: Array) -> str:
-    """A plant state in words."""
+def point(x: Array, resolution: Array | float = DEFAULT_RESOLUTION) -> str:
+    """A plant state in words, with each entry right to its `resolution`."""
     if not x.any():
         return "the origin"
-    shown = [f"{value + 0.0:.4g}" for value in x[:6]]
+    shown = [resolved(value, step) for value, step in zip(x[:6], np.broadcast_to(resolution, x.shape), strict=False)]
     if len(x) > 6:
         shown.append("…")
     return f"x = ({', '.join(shown)})"
@@ -90,7 +91,8 @@ def _null_vector(matrix: Array) -> Array | None:
 def no_equilibrium(loop: AnyLoop) -> str:
     """Why none was found."""
     lure = loop.lure()
-    before, last = newton.settle(lure, np.zeros(lure.states))
+    before = newton.settled(lure, np.zeros(lure.states))
+    last = lure.step(before)
     speed, later = last - before, lure.step(last) - last
     cause = free_mode(loop, 1.0, None)
     remedy = "check the biases, the feedback sign and the input limits, or give a guess as equilibrium"

@@ -23,7 +23,8 @@ _WORTHWHILE = 10
 class Equilibrium:
     """(s*, h*, z*) in floating point. The true (s*, z*) lies within `radius`, and the true h* within `tolerance`.
 
-    If no such radius was found, `obstacle` says why, and nothing can be certified about this point.
+    If no such radius was found, `obstacle` says why, and nothing can be certified about this point. In a large
+    network it is not known to be `is_isolated`: the radius is then a guess, which only a certificate proves.
     """
 
     s: Array
@@ -32,6 +33,7 @@ class Equilibrium:
     radius: Array
     tolerance: Array
     obstacle: str | None = None
+    is_isolated: bool = True
 
 
 def enclosed(loop: AnyLoop, s: Array) -> Equilibrium:

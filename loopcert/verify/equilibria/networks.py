@@ -19,11 +19,15 @@ _Z_ROOM = 4.0
 """The radius of z is this many times what the radius of s explains at the present slopes."""
 
 
-def resting_network(loop: AnyLoop, start: Array) -> Equilibrium:
-    """The equilibrium at which the loop settles from the state `start`, or else the one that Newton's method finds."""
+def resting_network(loop: AnyLoop, start: Array, *, prefers_stable: bool) -> Equilibrium:
+    """The equilibrium that Newton's method finds from the state `start`, or the one at which the loop settles.
+
+    If it `prefers_stable` the second is tried first, and else only where the first is not found.
+    """
     lure = loop.lure()
     with np.errstate(all="ignore"):
-        for s in (newton.settle(lure, start)[1], start):
+        for simulates in (prefers_stable, not prefers_stable):
+            s = newton.settled(lure, start) if simulates else start
             if np.isfinite(s).all() and newton.rests_at(lure, (s := _polished(lure, s))[None])[0]:
                 return with_wide_enclosure(lure, s)
     raise Undecided("No equilibrium was found by simulation or by Newton's method; give equilibrium, a guess at it.")
@@ -37,7 +41,7 @@ def with_wide_enclosure(lure: LureLoop, s: Array) -> Equilibrium:
     for _ in lure.layers:
         in_z = gains * (abs(lure.C) @ in_s + abs(lure.D) @ in_z) + _ENCLOSURE * abs(z) + 1e-90
     tolerance = 2 * (abs(lure.C) @ in_s + abs(lure.D) @ in_z) + _ENCLOSURE * abs(h) + 1e-90
-    return Equilibrium(s, h, z, np.concatenate([in_s, in_z]), tolerance)
+    return Equilibrium(s, h, z, np.concatenate([in_s, in_z]), tolerance, is_isolated=False)
 
 
 def _polished(lure: LureLoop, s: Array) -> Array:

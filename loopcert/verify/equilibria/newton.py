@@ -7,6 +7,8 @@ import numpy as np
 from loopcert.certificates.checker import nonlinearity
 from loopcert.systems import Activation, LureLoop
 from loopcert.systems.matrices import Array, dense
+from loopcert.verify.clock import time_is_up
+from loopcert.verify.settling import settle
 
 _ROUNDING = 2e-15
 """The relative error allowed to a sum: some ten units in the last place."""
@@ -14,6 +16,8 @@ _LEAST_DRIFT, _DRIFT_SHARE = 1e-9, 1e-6
 """A move of more than this size, and this share of the terms that make it, is a drift however large the state is."""
 _LARGEST_MOVE = 1e-6
 """Nor is a move of this share of the state a rest, however much rounding the terms could explain."""
+_BETWEEN = 0.382
+"""The share of the way between two equilibria that is tested. Halfway may lie a third."""
 _ITERATIONS = 40
 _STEP_SHARES = np.array([1.0, 0.5, 0.2, 0.05, 0.01])
 """The line search takes the first of these shares of a step that lowers the miss."""
@@ -21,7 +25,8 @@ _WORK = 3e8
 """Multiplications that one Newton step may take over all starts. Large loops get fewer starts."""
 _MOST_STARTS, _FEWER_STARTS, _FEW_STATES = 48, 6, 12
 """With many states, random starts seldom lead anywhere new."""
-_SETTLING_STEPS = 2000
+_SETTLING_STEPS = 2048
+"""Newton's method takes over from there, so the simulation need only come near."""
 
 
 @lru_cache(maxsize=1024)
@@ -45,10 +50,10 @@ def error_gains(lure: LureLoop, h: Array) -> Array:
 
 def _forcing(lure: LureLoop, s: Array, z: Array, gains: Array) -> Array:
     """The size of the terms behind B z + b for each row of `s`, which is large where biases cancel."""
-    links = abs(lure.D)
-    in_h = own = (abs(lure.C) @ abs(s).T + links @ abs(z).T).T + abs(lure.neuron_bias)
-    for _ in lure.layers[1:]:
-        in_h = own + (links @ (gains * in_h).T).T
+    in_h = (abs(lure.C) @ abs(s).T).T + abs(lure.neuron_bias)
+    for stage in lure.stages[1:]:
+        in_z = abs(z[:, stage.reads]) + gains[:, stage.reads] * in_h[:, stage.reads]
+        in_h[:, stage.neurons] += (abs(stage.weights) @ in_z.T).T
     return (abs(lure.B) @ (abs(z) + gains * in_h).T).T + abs(lure.state_bias)
 
 
@@ -73,6 +78,11 @@ def rests_at(lure: LureLoop, s: Array) -> Array:
     return rests
 
 
+def are_joined(lure: LureLoop, equilibria: Array, other: Array) -> Array:
+    """Whether the loop also rests on the way from each row of `equilibria` to the `other`, as if they were one."""
+    return rests_at(lure, equilibria + _BETWEEN * (other - equilibria))
+
+
 def jacobians(lure: LureLoop, s: Array) -> Array:
     """The derivative of one step at each row of `s`."""
     slopes = lure.slopes(lure.evaluate(s)[0])
@@ -85,7 +95,7 @@ def jacobians(lure: LureLoop, s: Array) -> Array:
 
 
 def solve(lure: LureLoop, starts: Array) -> Array:
-    """For each row of `starts`, the equilibrium that Newton's method reaches from it, or NaN."""
+    """For each row of `starts`, the equilibrium that Newton's method reaches from it in time, or NaN."""
     found, s, live = np.full(starts.shape, np.nan), starts, np.arange(len(starts))
     for _ in range(_ITERATIONS):
         miss, slope = lure.step(s) - s, np.eye(lure.states) - jacobians(lure, s)
@@ -101,7 +111,7 @@ def solve(lure: LureLoop, starts: Array) -> Array:
         following = trials[is_better.argmax(axis=0), np.arange(len(s))]
         going = ~done & (following != s).any(axis=1)
         s, live = following[going], live[going]
-        if not len(s):
+        if not len(s) or time_is_up():
             break
     return found
 
@@ -114,14 +124,9 @@ def _newton_steps(slope: Array, miss: Array) -> Array:
         return (np.linalg.pinv(slope) @ miss[:, :, None])[:, :, 0]
 
 
-def settle(lure: LureLoop, s: Array) -> tuple[Array, Array]:
-    """The last two states of a long simulation from `s`, which ends early once nothing moves or all is lost."""
-    before = s
-    for step in range(_SETTLING_STEPS):
-        before, s = s, lure.step(s)
-        if step % 20 == 0 and not abs(s - before).max() > 1e-9 * abs(s).max():
-            break
-    return before, s
+def settled(lure: LureLoop, s: Array) -> Array:
+    """The last state of a long simulation from `s`."""
+    return settle(lure.step, s[None], _SETTLING_STEPS).states[0]
 
 
 def with_resting_memory(lure: LureLoop, x: Array) -> Array:

@@ -14,7 +14,6 @@ from loopcert.systems import Loop
 from loopcert.systems.matrices import Array
 from loopcert.verify import instability, reasons
 from loopcert.verify.basin import proving
-from loopcert.verify.basin.answer import Basin
 from loopcert.verify.options import NODE_WISE, Options
 from loopcert.verify.progress import Status
 from loopcert.verify.region import Region
@@ -88,7 +87,7 @@ def judge_uncertain(
 def _proved(unproved: Result, certificate: Certificate, stop: str | None, cells_stop: str | None) -> Result:
     region = Region.of(certificate)
     reason = reasons.certified(certificate, region, stop) + reasons.about_map(certificate.loop)
-    basin = None if certificate.basin is None else Basin.of(certificate)
+    basin = None if certificate.basin is None else proving.with_evidence(certificate)
     if basin is not None:
         reason += proving.sentences(basin, certificate, cells_stop)
     proved = replace(unproved, verdict="certified", reason=reason, equilibrium=certificate.center, basin=basin)

@@ -15,6 +15,7 @@ from loopcert.certificates.checker.proof import Refused
 from loopcert.certificates.checker.tree import Tree
 from loopcert.systems import Loop
 from loopcert.systems.matrices import Array, dense
+from loopcert.verify.clock import timing_check
 from loopcert.verify.robust.parts import loop_of
 
 _ROOMS = (1e-6, 1e-3)
@@ -41,7 +42,8 @@ def joined(loop: Loop, parts: list[Certificate], *, may_follow: bool = False) ->
             with suppress(Refused):
                 common_region(certificate, parts)
                 break
-    answer = check(certificate)
+    with timing_check():
+        answer = check(certificate)
     return certificate if answer else answer.reason.partition(": ")[2].rstrip(".")
 
 

@@ -1,6 +1,7 @@
 """`margins`: how wrong the model may be, one thing at a time, with a certificate for each answer."""
 
 import time
+import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from threading import Event
@@ -15,6 +16,7 @@ from loopcert.errors import InputError
 from loopcert.systems import Loop, NonlinearPlant
 from loopcert.threads import blas_threads
 from loopcert.verify.certification import verdict_on
+from loopcert.verify.clock import limited_to
 from loopcert.verify.options import Options
 from loopcert.verify.progress import Status, showing
 from loopcert.verify.result import Result
@@ -55,6 +57,8 @@ class Margins:
     was_stopped: bool = False
     """Whether the time limit or Ctrl-C has cut some margin short."""
     reasons: Mapping[str, str] = field(default_factory=dict)
+    unfinished: frozenset[str] = frozenset()
+    """The margins whose search was cut short. What they lack says nothing about the loop."""
 
     def __bool__(self) -> bool:
         return self.nominal.certified
@@ -106,13 +110,15 @@ def margins(
     loop, seconds, start = loop.nominal, time_limit or DEFAULT_SECONDS, time.monotonic()
     require_room(loop)
     status, interrupt = Status("searching for the largest disturbance"), Event()
-    with np.errstate(all="ignore"), blas_threads(), showing(status, progress):
+    with np.errstate(all="ignore"), blas_threads(), showing(status, progress), limited_to(seconds):
         share = _DISTURBANCE_TIME * seconds
         nominal = verdict_on(loop, replace(options, time_limit=share), equilibrium, None, status, interrupt)
         is_cut_short, left = time.monotonic() > start + share, start + seconds - time.monotonic()
         if nominal.verdict == "undecided" and is_cut_short and left > 0 and not interrupt.is_set():
             hurried = replace(options, objective="feasible", time_limit=left)
             nominal = verdict_on(loop, hurried, equilibrium, None, status, interrupt)
+        for caution in nominal.cautions:
+            warnings.warn(caution.sentence, stacklevel=2)
         if nominal.certificate is None:
             return Margins(nominal, was_stopped=is_cut_short or interrupt.is_set())
         tasks = _Tasks(loop, nominal, replace(options, objective="feasible"))
@@ -122,7 +128,10 @@ def margins(
         except KeyboardInterrupt:
             interrupt.set()
         status.doing = "checking the margins"
-        found = tasks.margins("Ctrl-C" if interrupt.is_set() else "the time limit")
+        try:
+            found = tasks.margins("Ctrl-C" if interrupt.is_set() else "the time limit")
+        except KeyboardInterrupt:  # The nominal certificate is checked already, and proves the disturbance.
+            found = _Tasks(loop, nominal, options).margins("Ctrl-C")
         return replace(found, was_stopped=found.was_stopped or is_cut_short)
 
 
@@ -142,6 +151,9 @@ class _Tasks:
         self.float32, self.delays = Float32(search(), self.base), Delays(search(), self.base, is_smooth)
         self.sides = [(Side(search(), axis, -1, is_smooth), Side(search(), axis, 1, is_smooth)) for axis in axes]
         self.all: list[Task] = [self.float32, self.delays, *(side for pair in self.sides for side in pair)]
+
+    def _by_key(self) -> dict[str, tuple[Task, ...]]:
+        return {"float32": (self.float32,), "delay": (self.delays,)} | {pair[0].axis.key: pair for pair in self.sides}
 
     def margins(self, stop: str) -> Margins:
         """Join and check what they have. `stop` is what has stopped those that are not done."""
@@ -179,6 +191,7 @@ class _Tasks:
             certificates=certificates,
             was_stopped=not all(task.is_done for task in self.all),
             reasons=reasons,
+            unfinished=frozenset(key for key, tasks in self._by_key().items() if not all(t.is_done for t in tasks)),
         )
 
 

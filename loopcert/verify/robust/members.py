@@ -44,6 +44,7 @@ def refuted(loop: Loop, members: Iterable[tuple[Array, int]], rest: Array) -> Re
         if not 1 < radius < np.inf or ((s != rest).any() and _settles(member, rest)):
             continue
         local = LocalLoop.of(member, s[: loop.plant_states])
+        radius = instability.spectral_radius(local.lure, instability.nominal_slopes(local))
         if (mode := instability.find_unstable_mode(local, radius)) is not None:
             which = in_words(loop, np.column_stack([values, values]), delay) or "all that is uncertain at its middle"
             reason = f"With {which}, {reasons.growth(local, mode)}; narrow the uncertainty.{reasons.about_map(loop)}"
@@ -53,7 +54,7 @@ def refuted(loop: Loop, members: Iterable[tuple[Array, int]], rest: Array) -> Re
 
 def _settles(member: Loop, rest: Array) -> bool:
     """Whether it goes from `rest` to a stable equilibrium. Newton's method may have jumped to a saddle instead."""
-    last = newton.settle(member.lure(), padded(member, rest))[1]
+    last = newton.settled(member.lure(), padded(member, rest))
     return bool(np.isfinite(last).all()) and linearised(member, last[: len(rest)])[0] < 1
 
 

@@ -6,13 +6,14 @@ from collections.abc import Iterator
 import numpy as np
 
 from loopcert.certificates import Certificate
-from loopcert.systems import AnyLoop, Loop
+from loopcert.systems import Loop
 from loopcert.systems.matrices import Array
 from loopcert.verify.options import Options
 from loopcert.verify.progress import Status
 from loopcert.verify.robust.covering import judge_uncertain
 from loopcert.verify.robust.members import extremes, frozen, linearised
 from loopcert.verify.search.tracking import Tracker
+from loopcert.verify.theorem.local_loop import LocalLoop
 
 
 class UncertainTracker(Tracker):
@@ -23,10 +24,9 @@ class UncertainTracker(Tracker):
     """
 
     def __init__(
-        self, loop: AnyLoop, previous: Certificate | None, cover: Array | None, *, is_smooth: bool, may_keep: bool
+        self, loop: Loop, middle: LocalLoop, previous: Certificate | None, cover: Array | None, *, may_keep: bool
     ) -> None:
-        assert isinstance(loop, Loop)
-        super().__init__(loop.member(loop.ranges.mean(axis=1), 0), previous, cover, is_smooth=False, may_keep=False)
+        super().__init__(middle, previous, cover, is_smooth=False, may_keep=False)
         self.loop, self.starts_anew = loop, previous is None or not may_keep
         if not self.rests_on_kink:
             constant, rest = frozen(loop), self.local.equilibrium.s

@@ -8,6 +8,7 @@ from scipy.linalg import lapack
 
 from loopcert.certificates import Certificate, Multipliers
 from loopcert.systems.matrices import Array, Matrix, block_diagonal, dense, diagonal_blocks
+from loopcert.verify.clock import time_is_up, timing_check
 from loopcert.verify.engines.candidate import Candidate
 from loopcert.verify.engines.riccati import Channels
 from loopcert.verify.engines.team import check_together
@@ -39,12 +40,13 @@ def checked(local: LocalLoop, candidate: Candidate, cover: Array | None = None) 
             certificate = _certificate(local, paced, slack, cover)
             if local.loop.is_noisy:
                 certificate = with_noise(certificate)
-            verdict = check_together(certificate)
+            with timing_check():
+                verdict = check_together(certificate)
             if verdict:
                 return certificate
             if verdict.rule == "product":
                 return checked(local, replace(candidate, product=None), cover)
-            if verdict.rule not in _ROOM_HELPS:
+            if verdict.rule not in _ROOM_HELPS or time_is_up():
                 break
     except (np.linalg.LinAlgError, ValueError):
         return "P is singular or out of the range of floating point"

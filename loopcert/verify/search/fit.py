@@ -26,9 +26,13 @@ def suits_network_engine(local: LocalLoop, options: Options) -> bool:
 def require_dense_room(local: LocalLoop) -> None:
     """Give up on a loop that neither a dense P nor the network engine can take."""
     if local.rows > budgets.DENSE_ROWS:
+        start = f"The loop has {local.rows:,} states and neurons, too many for a dense P"
+        if local.lure.nodes == 1:
+            raise Undecided(f"{start}, and it is no network of nodes; use a smaller controller, or fewer substeps.")
+        if (obstacle := network.obstacle(local)) is None:
+            raise Undecided(f'{start}; use engine="network" with sector multipliers.')
         raise Undecided(
-            f"The loop has {local.rows:,} states and neurons, too many for a dense P, and the network engine cannot "
-            f"take it, as {network.obstacle(local)}; certify a smaller part, or change that."
+            f"{start}, and the network engine cannot take it, as {obstacle}; certify a smaller part, or change that."
         )
 
 

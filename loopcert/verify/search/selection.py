@@ -7,6 +7,7 @@ import numpy as np
 
 from loopcert.certificates import Certificate
 from loopcert.systems.matrices import Array
+from loopcert.verify.clock import time_is_up
 from loopcert.verify.engines.candidate import Candidate, Objective
 from loopcert.verify.result import Undecided
 from loopcert.verify.search import assembly, budgets
@@ -38,16 +39,24 @@ class Selection:
                     self._keep(candidate, penalty)
                 elif self._accepts(candidate):
                     return
+                if time_is_up():
+                    return
         except Undecided as failure:
             self.failure = failure
         except np.linalg.LinAlgError:
             self.refusal = self.refusal or "the search broke down in floating point"
 
     def finish(self) -> Certificate | None:
-        """The certificate that ended the search, or else that of the best candidate which the checker accepts."""
-        for _, candidate in sorted(self._waiting, key=lambda entry: entry[0]):
-            if self.certificate is not None or self._accepts(candidate):
-                break
+        """The certificate that ended the search, or else that of the best candidate which the checker accepts.
+
+        Once the time is up, only the first candidate is still tried.
+        """
+        waiting = [candidate for _, candidate in sorted(self._waiting, key=lambda entry: entry[0])]
+        while waiting and self.certificate is None:
+            if time_is_up():
+                waiting = [candidate for candidate in waiting if candidate is self._waiting[0][1]]
+            if waiting:
+                self._accepts(waiting.pop(0))
         return self.certificate
 
     def _keep(self, candidate: Candidate, penalty: float) -> None:

@@ -42,7 +42,9 @@ class Search:
         return Search(self.local, self.options, objective, self.radius, self.may_sample)
 
     def noting(self, candidates: Iterator[Candidate]) -> Iterator[Candidate]:
-        """The same candidates, with `best` kept up to date."""
+        """The same candidates, with `best` kept up to date. Past the deadline no step starts, if there is a best."""
+        if self.best is not None and self.objective.out_of_time:
+            return
         for candidate in candidates:
             cost = candidate.cost(self.objective, self.local.lure.plant_states)
             if cost < self.cost:

@@ -8,12 +8,10 @@ import numpy as np
 from scipy import sparse
 
 from loopcert.certificates import Certificate
-from loopcert.systems import AnyLoop
 from loopcert.systems.matrices import Array
 from loopcert.verify import instability
 from loopcert.verify.engines import network
 from loopcert.verify.engines.team import team_at_work
-from loopcert.verify.equilibria.choice import follow_equilibrium
 from loopcert.verify.options import Options
 from loopcert.verify.result import Result
 from loopcert.verify.search import assembly, budgets
@@ -30,18 +28,15 @@ class Tracker:
     """
 
     def __init__(
-        self, loop: AnyLoop, previous: Certificate | None, cover: Array | None, *, is_smooth: bool, may_keep: bool
+        self, local: LocalLoop, previous: Certificate | None, cover: Array | None, *, is_smooth: bool, may_keep: bool
     ) -> None:
+        self.local, loop, lure = local, local.loop, local.lure
         team = team_at_work(loop)
         if team is not None and previous is not None and previous.local is not None:
             team.prepare(loop)
-        lure = loop.lure()
         if previous is None:
-            self.local = LocalLoop.of(loop, box=cover)
             self.is_sparse = lure.nodes > 1 and lure.states > budgets.QUICK_NETWORK_STATES
         else:
-            # An update that unsettles this equilibrium must not pass because another one is stable.
-            self.local = LocalLoop(loop, lure, follow_equilibrium(loop, previous.equilibrium[: lure.states]))
             self.is_sparse = sparse.issparse(previous.P)
         self.previous, self.cover, self.is_smooth = previous, cover, is_smooth
         self.may_keep = may_keep and not is_smooth and self.local.at_origin

@@ -63,7 +63,13 @@ def _most_tolerant(
         selection = _selection(local, paced, deadline, effort)
         if options.cover is None:
             selection.objective = replace(selection.objective, power=budgets.SHORTEST_AXIS)
-        results.append(_judged(local, paced, selection, on_interrupt and interrupted))
+        try:
+            results.append(_judged(local, paced, selection, on_interrupt and interrupted))
+        except KeyboardInterrupt:
+            if on_interrupt is None or not any(results):
+                raise
+            interrupted()
+            return None
         return results[-1].certificate
 
     share, best = best_share(certificate_at)

@@ -1,0 +1,124 @@
+"""Two ways in which a true verdict can mislead: it is about another equilibrium, or about a map that is too coarse."""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy import linalg
+
+from loopcert.certificates import Certificate
+from loopcert.errors import InputError
+from loopcert.systems import GRNN, Loop, NonlinearPlant
+from loopcert.systems.matrices import Array, dense
+from loopcert.verify import instability, reasons
+from loopcert.verify.equilibria import newton
+from loopcert.verify.equilibria.diagnosis import point
+from loopcert.verify.result import Caution, Undecided
+from loopcert.verify.theorem.local_loop import LocalLoop
+
+_NEARER = 0.999
+"""An equilibrium counts as nearer below this share of the distance, and so is not the same one found again."""
+_MOST_STATES = 1000
+"""The exact sampling of a larger loop takes seconds, and is left out."""
+_PLAIN_MARGIN = 1e-9
+"""Two spectral radii disagree on stability if each is at least this far from 1, on opposite sides."""
+
+
+def cautions_on(local: LocalLoop, box: Array | None, *, was_chosen: bool) -> tuple[Caution, ...]:
+    """Those on a verdict about this equilibrium. If the user has chosen it, no other one can have been meant."""
+    found = (None if was_chosen else _passed_over(local, box)), coarse_map(local)
+    return tuple(caution for caution in found if caution is not None)
+
+
+def cautions_on_stored(certificate: Certificate) -> tuple[Caution, ...]:
+    """The same for a certificate, which does not say how its equilibrium was chosen."""
+    loop, box = certificate.loop, certificate.cover
+    if box is None and certificate.basin is not None:
+        box = certificate.basin.box
+    try:
+        with np.errstate(all="ignore"):
+            return cautions_on(LocalLoop.of(loop.middle, certificate.center), box, was_chosen=certificate.is_global)
+    except (Undecided, InputError):
+        return ()
+
+
+def _passed_over(local: LocalLoop, box: Array | None) -> Caution | None:
+    """An equilibrium that is nearer to the origin, or to the centre of the box, than the one of the verdict."""
+    anchor = np.zeros(len(local.center)) if box is None else box.mean(axis=0)
+    distance = np.linalg.norm(local.center - anchor)
+    if distance == 0:
+        return None
+    try:
+        nearest = LocalLoop.of(local.loop, anchor)
+    except (Undecided, InputError):
+        return None
+    if not np.linalg.norm(nearest.center - anchor) < _NEARER * distance or _are_joined(local, nearest):
+        return None
+    radius = instability.spectral_radius(nearest.lure, instability.nominal_slopes(nearest))
+    finding = "is not covered" if instability.find_unstable_mode(nearest, radius) is None else "is unstable"
+    resolution = reasons.resolution_between(nearest.center, local.center)
+    near, far = point(nearest.center, resolution), point(local.center, resolution)
+    subject = f"equilibrium nearest {'the origin' if box is None else 'the centre of the box'}, at {near},"
+    return Caution(
+        f"only at {far}: the {subject} {finding}",
+        f"The {subject} {finding}, and this answer is about another one, at {far}; give equilibrium to choose.",
+    )
+
+
+def _are_joined(one: LocalLoop, other: LocalLoop) -> bool:
+    """Whether they are one point found twice, or lie on a line of equilibria."""
+    if one.lure.is_sparse:
+        return bool(np.allclose(one.equilibrium.s, other.equilibrium.s))
+    return bool(newton.are_joined(one.lure, one.equilibrium.s[None], other.equilibrium.s)[0])
+
+
+def coarse_map(local: LocalLoop) -> Caution | None:
+    """Whether the Euler or RK4 map and the exactly sampled differential equation disagree on stability there."""
+    loop, lure = local.loop, local.lure
+    if not isinstance(loop, Loop) or loop.discretisation is None or lure.states > _MOST_STATES:
+        return None
+    if lure.has_class or local.equilibrium.obstacle is not None or instability.rests_on_kink(local):
+        return None
+    of_map = dense(lure.linearised(instability.nominal_slopes(local)))
+    exact = _exactly_sampled(loop, local.equilibrium.s, of_map)
+    if not np.isfinite(exact).all():
+        return None
+    map_radius, exact_radius = (float(abs(np.linalg.eigvals(matrix)).max()) for matrix in (of_map, exact))
+    if max(map_radius, exact_radius) < 1 + _PLAIN_MARGIN or min(map_radius, exact_radius) > 1 - _PLAIN_MARGIN:
+        return None
+    finding = "unstable" if exact_radius > 1 else "stable"
+    return Caution(
+        f"only as {loop.discretisation}: the differential equation itself is {finding}",
+        f"The differential equation itself is {finding} at {point(local.center)}, unlike {loop.discretisation} that "
+        f"this answer is about: linearised and sampled exactly, the loop has spectral radius "
+        f'{reasons.radius_text(exact_radius)}. Use method "rk4" with more substeps.',
+    )
+
+
+def _exactly_sampled(loop: Loop, s: Array, of_map: Array) -> Array:
+    """The loop's Jacobian at `s`, with the rows of the plant's map replaced by those of the zero-order hold."""
+    plant = loop.plant
+    assert isinstance(plant, NonlinearPlant) and plant.dt is not None
+    n, m = plant.states, plant.inputs
+    one_step = NonlinearPlant(replace(plant.equations, method="euler", substeps=1), plant.nodes)
+    euler = replace(loop, plant=one_step).linearised_plant(s)
+    generator = np.zeros((n + m, n + m))  # The period times the Jacobian of (x, u), for a constant u.
+    generator[:n] = np.hstack([dense(euler.A) - np.eye(n), dense(euler.B)])
+    held = linalg.expm(generator)[:n]
+    if (graph := plant.equations.graph) is not None:
+        held.reshape(plant.nodes, -1)[graph.removed] = 0
+    return np.vstack([held @ np.vstack([np.eye(n, len(s)), _input_jacobian(loop, s)]), of_map[n:]])
+
+
+def _input_jacobian(loop: Loop, s: Array) -> Array:
+    """The derivative by s of the input that reaches the plant."""
+    x, memory = np.split(s, [loop.plant_states])
+    controller, measured = loop.controller, loop.plant.output_circuit()
+    circuit = controller.circuit(as_sparse=False) if isinstance(controller, GRNN) else controller.circuit()
+    y = loop.plant.measure(x[None])[0]
+    slopes = circuit.jacobian("u", y=y, memory=memory) @ linalg.block_diag(
+        measured.jacobian("y", x=x), np.eye(len(memory))
+    )
+    if loop.input_limit is not None:
+        u = controller.step(y[None], memory[None])[0][0]
+        slopes[(u < loop.input_limit[0]) | (u > loop.input_limit[1])] = 0
+    return np.mean(loop.uncertainty.gain) * slopes
