@@ -4,6 +4,7 @@ import io
 import sys
 import time
 from dataclasses import replace
+from fractions import Fraction
 
 import numpy as np
 import pytest
@@ -12,9 +13,10 @@ from support import cli, pendulum
 import loopcert as lc
 from loopcert.certificates.checker import claims
 from loopcert.certificates.checker.proof import Proof, Refused
-from loopcert.verify import Basin, certification, clock
+from loopcert.verify import Basin, certification, clock, instability
 from loopcert.verify.basin import answer, proving
 from loopcert.verify.settling import Fate, Target, settle
+from loopcert.verify.theorem.local_loop import LocalLoop
 
 NO_FEEDBACK = {size: lc.Network.mlp([np.ones((1, size)), [[0.0]]]) for size in (1, 2)}
 
@@ -187,3 +189,18 @@ def test_an_answer_prints_under_a_windows_code_page(monkeypatch):
     monkeypatch.setattr(sys, "stdout", terminal)
     print(result.verdict, result.reason, *result.assumptions, sep="\n", flush=True)
     assert b"2 inputs -> 4 tanh" in terminal.buffer.getvalue() and "2 inputs → 4 tanh" in result.assumptions[0]
+
+
+def test_a_long_transient_is_no_growing_ray():
+    triangular = lc.LureLoop([[0.999, 1e7], [0, 0.999]], [[0.0], [-1e-4]], [[0, 1.0]], None, "relu")
+    assert lc.certify(triangular, objective="feasible").verdict != "unstable"
+
+
+def test_rounding_in_terms_that_cancel_is_no_instability():
+    rng = np.random.default_rng(0)
+    for _ in range(30):
+        B, C = rng.uniform(1e4, 2e4, (2, 2)) * [[1, -1], [1, 1]]
+        A = float(1 - Fraction(1, 10**9) - sum(Fraction(b) * Fraction(c) for b, c in zip(B, C, strict=True)))
+        exact = Fraction(A) + sum(Fraction(b) * Fraction(c) for b, c in zip(B, C, strict=True))
+        loop = lc.LureLoop([[A]], [B], C[:, None], None, "saturation(-1, 1)")
+        assert exact > 1 or instability.find_unstable_mode(LocalLoop.of(loop), 2.0) is None

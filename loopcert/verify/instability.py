@@ -243,16 +243,19 @@ def _eigenpairs(lure: LureLoop, slopes: Array, errors: Array, links: Matrix) -> 
         elif k := len(states):
             block = links[part][:, part].toarray()
             through = np.linalg.solve(np.eye(len(part) - k) - block[k:, k:], block[k:, :k])
-            for value, vector in _dense_eigenpairs(
-                block[:k, :k] + block[:k, k:] @ through, partial(step_error, states)
-            ):
+            closed = block[:k, :k] + block[:k, k:] @ through
+            terms = abs(block[:k, :k]) + abs(block[:k, k:]) @ abs(through)
+            for value, vector in _dense_eigenpairs(closed, terms, partial(step_error, states)):
                 yield value, vector, part
 
 
-def _dense_eigenpairs(matrix: Matrix, step_error: Callable[[Array], Array]) -> Iterator[tuple[complex, Array]]:
+def _dense_eigenpairs(
+    matrix: Array, terms: Array, step_error: Callable[[Array], Array]
+) -> Iterator[tuple[complex, Array]]:
+    """Each entry of the `matrix` is a sum whose `terms` have these sizes, and so has their rounding."""
     balanced, (scale, _) = linalg.matrix_balance(matrix, permute=False, separate=True)
     values, left, right = linalg.eig(balanced, left=True)
-    size = np.linalg.norm(balanced)
+    size = np.linalg.norm(terms * scale / scale[:, None])
     for k in np.argsort(-abs(values)):
         if abs(values[k]) <= 1:
             return
@@ -310,7 +313,9 @@ def _unstable_ray(local: LocalLoop, kinked: Array) -> Mode | None:
     )
     for k in np.argsort(-growth):
         if is_ray[k] and (is_homogeneous or _outlasts_smooth_terms(lure, kinked, before[k], h[k], slopes[k])):
-            return Mode(complex(growth[k]), before[k], slopes[k], rest.s)
+            found = _worst_eigenpair(lure, slopes[k], np.zeros(lure.neurons))
+            if found is not None and abs(found[0]) > (1 + growth[k]) / 2:  # Else the growth is only a transient.
+                return Mode(complex(growth[k]), before[k], slopes[k], rest.s)
     return None
 
 
