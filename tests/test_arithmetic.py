@@ -9,9 +9,9 @@ import pytest
 from scipy import sparse
 
 import loopcert as lc
-from loopcert.certificates.checker import nonlinearity
-from loopcert.certificates.checker.balls import Ball
-from loopcert.certificates.checker.definite import positive_floor
+from loopcert.certificates.checker.arithmetic import nonlinearity
+from loopcert.certificates.checker.arithmetic.balls import Ball
+from loopcert.certificates.checker.arithmetic.definite import positive_floor
 
 
 def exact(matrix):

@@ -13,10 +13,11 @@ from support import ring
 import loopcert as lc
 from loopcert.certificates import checker
 from loopcert.certificates.cells import LEAF, MOST_RANK, MOST_STEPS, OPEN, Cells, percent
-from loopcert.certificates.checker import basin, tree
-from loopcert.certificates.checker.flow import Flow
-from loopcert.certificates.checker.periodicity import is_periodic
 from loopcert.certificates.checker.proof import Proof, Refused
+from loopcert.certificates.checker.reach import tree
+from loopcert.certificates.checker.reach.cell_images import Flow
+from loopcert.certificates.checker.reach.periodicity import is_periodic
+from loopcert.certificates.checker.rules import basin
 
 ANY = [[-np.inf], [np.inf]]
 

@@ -11,7 +11,7 @@ from support import PENDULUM, ROOT, assert_converges, pendulum
 from typer.testing import CliRunner
 
 import loopcert as lc
-from loopcert.certificates.assumptions import assumptions
+from loopcert.certificates.statements.assumptions import assumptions
 from loopcert.cli import app
 from loopcert.files import fingerprint, from_arrays, to_arrays
 from loopcert.files.models import layers

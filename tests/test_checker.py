@@ -238,6 +238,6 @@ def test_checking_loads_no_solver_and_nothing_from_verify(tmp_path):
     command = [sys.executable, "-X", "importtime", "-m", "loopcert", "check", tmp_path / "cert.json"]
     done = subprocess.run(command, capture_output=True, text=True, check=True)
     loaded = {line.split("|")[-1].strip() for line in done.stderr.splitlines()}
-    assert "loopcert.certificates.checker.lyapunov" in loaded
+    assert "loopcert.certificates.checker.rules.lyapunov" in loaded
     heavy = ("cvxpy", "clarabel", "scs", "matplotlib", "tensorflow", "control", "loopcert.verify")
     assert not [name for name in loaded if name.startswith(heavy)]

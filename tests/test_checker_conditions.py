@@ -18,11 +18,12 @@ from uncertain_loops import certified, plant
 
 import loopcert as lc
 from loopcert.certificates import Multipliers
-from loopcert.certificates.checker import by_nodes, noise, pieces
-from loopcert.certificates.checker.balls import Ball
+from loopcert.certificates.checker import by_nodes
+from loopcert.certificates.checker.arithmetic.balls import Ball
 from loopcert.certificates.checker.proof import Proof
-from loopcert.certificates.checker.stages import Staged
-from loopcert.certificates.checker.switching import refuse_switch
+from loopcert.certificates.checker.reach.stages import Staged
+from loopcert.certificates.checker.rules import noise, piecewise
+from loopcert.certificates.checker.rules.switching import refuse_switch
 from loopcert.systems import BranchedNetwork
 from loopcert.systems.circuit import Builder
 
@@ -129,7 +130,7 @@ def test_a_cover_that_is_not_finished_in_its_cuts_is_refused(monkeypatch):
     """Two cuts reach only the upper piece. The gap lies below it."""
     cert = test_uncertain_checker.valid("apart")
     false = test_uncertain_checker.with_piece(cert, 0, ranges=np.array([[0.96, 1.0]]))
-    monkeypatch.setattr(pieces, "_CUTS_A_PIECE", 1)
+    monkeypatch.setattr(piecewise, "_CUTS_A_PIECE", 1)
     assert lc.check(false).rule == "coverage"
 
 

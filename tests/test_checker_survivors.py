@@ -10,9 +10,11 @@ from test_checker import valid
 
 import loopcert as lc
 from loopcert.certificates import Multipliers
-from loopcert.certificates.checker import claims, definite, premises, subdivision
-from loopcert.certificates.checker.balls import Ball
+from loopcert.certificates.checker.arithmetic import definite
+from loopcert.certificates.checker.arithmetic.balls import Ball
 from loopcert.certificates.checker.proof import Proof, Refused
+from loopcert.certificates.checker.reach import subdivision
+from loopcert.certificates.checker.rules import premises, region
 
 INDEFINITE = [[1.0, 2.0], [2.0, 1.0]]
 DEFINITE = [[2.0, 1.0], [1.0, 2.0]]
@@ -116,20 +118,20 @@ def test_contraction_takes_no_product_and_nothing_uncertain(loop):
 
 def test_a_rounding_that_overflows_explains_nothing():
     proof = Proof(valid("offset"))
-    claims.accuracy(proof)
+    region.accuracy(proof)
     proof.enclosure = replace(proof.enclosure, rounding=np.full(2, np.inf))
     with pytest.raises(Refused, match="out of the range"):
-        claims.accuracy(proof)
+        region.accuracy(proof)
 
 
 @pytest.mark.parametrize("stored", [np.array, sparse.csr_array])
 def test_a_point_is_held_only_if_rounding_leaves_no_doubt(stored):
     cert = replace(valid("offset"), center=np.array([3.0]), matrix=stored([[4.0]]))
-    held = [claims.holds_point(cert, np.array([x])) for x in (2.51, 3.49, 3.5, 3.51, 0.0, np.nan)]
+    held = [region.holds_point(cert, np.array([x])) for x in (2.51, 3.49, 3.5, 3.51, 0.0, np.nan)]
     assert held == [True, True, False, False, False, False]
 
 
 def test_a_region_that_follows_the_equilibrium_holds_no_fixed_point_unless_it_is_global():
     cert = replace(valid("offset"), matrix=np.eye(1), follows_equilibrium=True)
-    assert not claims.holds_point(cert, cert.center)
-    assert claims.holds_point(replace(cert, matrix=np.zeros((1, 1))), cert.center + 1e6)
+    assert not region.holds_point(cert, cert.center)
+    assert region.holds_point(replace(cert, matrix=np.zeros((1, 1))), cert.center + 1e6)

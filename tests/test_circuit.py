@@ -8,7 +8,7 @@ from scipy import sparse
 from support import mesh
 
 import loopcert as lc
-from loopcert.certificates.checker import nonlinearity
+from loopcert.certificates.checker.arithmetic import nonlinearity
 from loopcert.certificates.checker.rebuild import rebuild
 from loopcert.systems.functions import FUNCTIONS
 from loopcert.systems.matrices import dense

@@ -15,11 +15,11 @@ from mpmath import mpf
 from scipy import special
 
 import loopcert as lc
-from loopcert.certificates.checker import subdivision
-from loopcert.certificates.checker.balls import TINY, Ball
-from loopcert.certificates.checker.nonlinearity import ENCLOSURES, enclosure
-from loopcert.certificates.checker.nonlinearity.base import LIBRARY_ERROR, LINE_ROUNDING
+from loopcert.certificates.checker.arithmetic.balls import TINY, Ball
+from loopcert.certificates.checker.arithmetic.nonlinearity import ENCLOSURES, enclosure
+from loopcert.certificates.checker.arithmetic.nonlinearity.base import LIBRARY_ERROR, LINE_ROUNDING
 from loopcert.certificates.checker.proof import Proof
+from loopcert.certificates.checker.reach import subdivision
 from loopcert.systems.functions import FUNCTIONS
 from loopcert.verify import sector_constants
 

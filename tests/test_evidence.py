@@ -11,8 +11,8 @@ import pytest
 from support import cli, pendulum
 
 import loopcert as lc
-from loopcert.certificates.checker import claims
 from loopcert.certificates.checker.proof import Proof, Refused
+from loopcert.certificates.checker.rules import region
 from loopcert.verify import Basin, certification, clock, instability
 from loopcert.verify.basin import answer, proving
 from loopcert.verify.settling import Fate, Target, settle
@@ -181,7 +181,7 @@ def test_an_uncertain_gain_leaves_the_centre_tested():
         equilibrium_radius=np.full(len(certificate.equilibrium), 1e-5),
     )
     with pytest.raises(Refused, match="off by more than rounding"):
-        claims.accuracy(Proof(moved))
+        region.accuracy(Proof(moved))
 
 
 def test_an_answer_prints_under_a_windows_code_page(monkeypatch):

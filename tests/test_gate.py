@@ -5,7 +5,7 @@ import pytest
 from support import assert_converges, pendulum, radius, ring
 
 import loopcert as lc
-from loopcert.certificates.checker.switching import refuse_switch
+from loopcert.certificates.checker.rules.switching import refuse_switch
 from loopcert.training import gate as gate_module
 
 

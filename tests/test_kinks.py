@@ -12,9 +12,9 @@ from support import ROOT, assert_converges
 import loopcert as lc
 from loopcert.certificates import Multipliers, Product, checker
 from loopcert.certificates.certificate import Cone, Piece
-from loopcert.certificates.checker import cones
 from loopcert.certificates.checker.proof import Proof, Refused
-from loopcert.certificates.checker.switching import refuse_switch
+from loopcert.certificates.checker.rules import homogeneous
+from loopcert.certificates.checker.rules.switching import refuse_switch
 from loopcert.reports import wording
 from loopcert.verify.engines import cone
 from loopcert.verify.engines.candidate import Objective
@@ -128,9 +128,9 @@ def test_a_loop_that_grows_passes_neither_the_search_nor_the_checker(seed):
     loop = random_loop(seed, 1.02)
     assert by_cone(loop) is None
     bounds = np.outer([-np.inf, np.inf], np.ones(6))
-    staged = cones.homogeneous(loop.circuit, np.eye(loop.states), bounds, np.ones((2, 6)))
+    staged = homogeneous.homogeneous(loop.circuit, np.eye(loop.states), bounds, np.ones((2, 6)))
     with np.errstate(all="ignore"):
-        assert not cones.Surface(staged, bounds, 0.999, Cone(1e3, 100, 1e-9)).passes(lambda work: work < 2e6)
+        assert not homogeneous.Surface(staged, bounds, 0.999, Cone(1e3, 100, 1e-9)).passes(lambda work: work < 2e6)
 
 
 def test_a_narrow_cone_of_growth_that_simulation_misses():

@@ -14,10 +14,10 @@ from test_checker import broken_rules
 import loopcert as lc
 from loopcert.certificates import Multipliers
 from loopcert.certificates.checker import by_nodes, center_error
-from loopcert.certificates.checker.balls import Ball
-from loopcert.certificates.checker.local import shared_squares
+from loopcert.certificates.checker.arithmetic.balls import Ball
 from loopcert.certificates.checker.proof import Proof
-from loopcert.certificates.checker.switching import refuse_switch
+from loopcert.certificates.checker.rules.local import shared_squares
+from loopcert.certificates.checker.rules.switching import refuse_switch
 from loopcert.training.messages import Channel
 from loopcert.verify.engines import links
 from loopcert.verify.engines.candidate import Objective

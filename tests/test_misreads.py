@@ -12,7 +12,7 @@ from scipy import signal
 from support import pendulum, ring
 
 import loopcert as lc
-from loopcert.certificates.assumptions import assumptions
+from loopcert.certificates.statements.assumptions import assumptions
 from loopcert.files import fingerprint
 
 PLANT = {"A": np.diag([1.1, 0.5]), "B": np.array([[1.0], [0.0]])}

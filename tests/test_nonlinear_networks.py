@@ -10,7 +10,7 @@ from scipy import sparse
 from support import ROOT, assert_converges, assert_same_step, euler, rk4
 
 import loopcert as lc
-from loopcert.certificates.checker.dissection import neuron_nodes
+from loopcert.certificates.checker.arithmetic.dissection import neuron_nodes
 from loopcert.files import fingerprint
 from loopcert.reports import compare
 from loopcert.systems import shift_operator

@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 from support import radius, ring
 
 import loopcert as lc
-from loopcert.certificates.history import History
+from loopcert.certificates.storage.history import History
 from loopcert.reports import outlines, plot_losses, runs
 from loopcert.reports.ungated import without_gate
 

@@ -15,7 +15,7 @@ from support import ROOT, ring
 from test_runs import contents
 
 import loopcert as lc
-from loopcert.certificates.storage import certificate_bytes
+from loopcert.certificates.storage.writing import certificate_bytes
 from loopcert.files import atomic, fingerprint
 from loopcert.files.packing import pack, unpack
 from loopcert.training.directory import RunDirectory

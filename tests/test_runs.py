@@ -15,7 +15,7 @@ import pytest
 from support import cli, mesh, ring
 
 import loopcert as lc
-from loopcert.certificates.storage import certificate_tree
+from loopcert.certificates.storage.writing import certificate_tree
 from loopcert.files import to_arrays
 from loopcert.files.epoch_file import EpochFile
 from loopcert.training.directory import RunDirectory

@@ -10,7 +10,7 @@ import pytest
 from support import ROOT, assert_converges
 
 import loopcert as lc
-from loopcert.certificates import storage
+from loopcert.certificates.storage import writing
 from loopcert.verify import Basin
 
 V1, V2 = (ROOT / "tests" / "stored" / name for name in ("v1", "v2"))
@@ -89,13 +89,13 @@ def test_packing_loses_nothing(name, tmp_path):
     certificate.save(tmp_path / "packed.NPZ")
     assert zipfile.is_zipfile(tmp_path / "packed.NPZ")
     again = lc.load_certificate(tmp_path / "packed.NPZ")
-    assert storage.certificate_bytes(again) == storage.certificate_bytes(certificate)
+    assert writing.certificate_bytes(again) == writing.certificate_bytes(certificate)
     with pytest.raises(lc.InputError, match="is a certificate, not a loop file"):
         lc.load(tmp_path / "packed.NPZ")
 
 
 def test_a_certificate_too_large_for_json_is_packed(tmp_path, monkeypatch):
-    monkeypatch.setattr(storage, "_MOST_JSON_NUMBERS", 100)
+    monkeypatch.setattr(writing, "_MOST_JSON_NUMBERS", 100)
     lc.load_certificate(V1 / "network.json").save(tmp_path / "large.json")
     assert zipfile.is_zipfile(tmp_path / "large.json")
     assert lc.check(lc.load_certificate(tmp_path / "large.json"))

@@ -28,8 +28,8 @@ from uncertain_loops import (
 
 import loopcert as lc
 from loopcert.certificates.checker import center_error
-from loopcert.certificates.checker.noise import COMPOUND, COMPOUND_ERROR, FUNCTION_ERROR, noise_level
 from loopcert.certificates.checker.proof import Proof
+from loopcert.certificates.checker.rules.noise import COMPOUND, COMPOUND_ERROR, FUNCTION_ERROR, noise_level
 from loopcert.files import fingerprint
 from loopcert.systems.equations.ranges import Range, folded
 

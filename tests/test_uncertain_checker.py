@@ -13,13 +13,14 @@ from uncertain_loops import certified, members, pendulum, plant, step
 
 import loopcert as lc
 from loopcert.certificates import Multipliers, Product, checker
-from loopcert.certificates.assumptions import assumptions
 from loopcert.certificates.cells import LEAF, OPEN
 from loopcert.certificates.certificate import Piece
-from loopcert.certificates.checker import basin, claims, lyapunov, noise, pieces, premises, subdivision
-from loopcert.certificates.checker import product as product_rule
 from loopcert.certificates.checker.proof import Proof
-from loopcert.certificates.checker.switching import refuse_switch
+from loopcert.certificates.checker.reach import subdivision
+from loopcert.certificates.checker.rules import basin, lyapunov, noise, piecewise, premises, region
+from loopcert.certificates.checker.rules import product as product_rule
+from loopcert.certificates.checker.rules.switching import refuse_switch
+from loopcert.certificates.statements.assumptions import assumptions
 from loopcert.systems import BranchedNetwork
 from loopcert.systems.circuit import Builder
 
@@ -374,7 +375,7 @@ def test_coverage_agrees_with_a_grid(size):
         points = np.array(list(product(*(np.arange(low + 0.5, high) if low < high else [low] for low, high in whole))))
         holds = (boxes[:, None, :, 0] <= points) & (points <= boxes[:, None, :, 1])
         answers.add(truth := holds.all(axis=2).any(axis=0).all())
-        assert pieces._covers(1.0 * boxes, 1.0 * whole) == truth
+        assert piecewise._covers(1.0 * boxes, 1.0 * whole) == truth
     assert answers == {True, False}
 
 

@@ -10,11 +10,11 @@ from mpmath import mpf
 
 import loopcert as lc
 from loopcert.certificates.cells import LEAF, OPEN, Cells
-from loopcert.certificates.checker.balls import EPS, TooLarge
-from loopcert.certificates.checker.flow import Flow
-from loopcert.certificates.checker.nonlinearity import ENCLOSURES
-from loopcert.certificates.checker.stages import Staged
-from loopcert.certificates.checker.zonotopes import MOST_TERMS, SLACK, Step, Zonotopes
+from loopcert.certificates.checker.arithmetic.balls import EPS, TooLarge
+from loopcert.certificates.checker.arithmetic.nonlinearity import ENCLOSURES
+from loopcert.certificates.checker.reach.cell_images import Flow
+from loopcert.certificates.checker.reach.stages import Staged
+from loopcert.certificates.checker.reach.zonotopes import MOST_TERMS, SLACK, Step, Zonotopes
 from loopcert.systems.circuit import Affine, Builder, Multiply, Pick
 
 TRUTHS = {

@@ -4,7 +4,7 @@ import os
 from dataclasses import dataclass, replace
 
 from loopcert.certificates.cells import Cells
-from loopcert.certificates.storage import certificate_bytes
+from loopcert.certificates.storage.writing import certificate_bytes
 from loopcert.errors import InputError
 from loopcert.files.atomic import write_atomically
 from loopcert.files.matlab import write_mat

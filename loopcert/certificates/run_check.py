@@ -8,11 +8,11 @@ import numpy as np
 
 from loopcert.certificates.certificate import Certificate
 from loopcert.certificates.checker import check
-from loopcert.certificates.checker.claims import holds_point
-from loopcert.certificates.checker.switching import refuse_switch
-from loopcert.certificates.coverage import difference
-from loopcert.certificates.history import CERTIFICATE, CONTROLLER, EPOCHS, History, Record
-from loopcert.certificates.loading import load_certificate
+from loopcert.certificates.checker.rules.region import holds_point
+from loopcert.certificates.checker.rules.switching import refuse_switch
+from loopcert.certificates.statements.coverage import difference
+from loopcert.certificates.storage.history import CERTIFICATE, CONTROLLER, EPOCHS, History, Record
+from loopcert.certificates.storage.reading import load_certificate
 from loopcert.errors import InputError
 from loopcert.files import fingerprint, load
 from loopcert.files.npz import read_npz

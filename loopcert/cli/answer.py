@@ -36,16 +36,16 @@ def print_answer(result: "Result", figures: Mapping[str, object], *, verbose: bo
 def _print_states(result: "Result", region: "Region") -> None:
     import numpy as np
 
-    from loopcert.certificates.rounding import resolved
-    from loopcert.verify import room
+    from loopcert.certificates.statements import widths
+    from loopcert.certificates.statements.rounding import resolved
 
-    alone, together = room.shown_width(room.alone(region)), room.shown_width(room.together(region))
-    resolution = room.resolution(region)
+    alone, together = widths.shown_width(widths.alone(region)), widths.shown_width(widths.together(region))
+    resolution = widths.resolution(region)
     names = result.loop.state_names or [f"x[{k}]" for k in range(len(alone))]
     center = np.where(
         abs(region.center) < np.minimum(_NOISE * abs(region.center).max(), resolution), 0.0, region.center
     )
-    shown = room.named_states(region)
+    shown = widths.named_states(region)
     rows = [["state", "rests at", "may start alone at", "or all together at"]]
     for k in shown:
         at = resolved(center[k], resolution[k])

@@ -119,7 +119,7 @@ def certify(
 
 def _resumed_box(stored: "Certificate", path: Path, loop: "AnyLoop", box: "ArrayLike | None") -> "ArrayLike":
     """The stored basin's box. Starting afresh instead could overwrite hours of work with less."""
-    from loopcert.certificates.coverage import difference
+    from loopcert.certificates.statements.coverage import difference
     from loopcert.files import fingerprint
     from loopcert.systems.matrices import as_box
 

@@ -26,7 +26,7 @@ def check(
     least_share: LeastShare = None,
 ) -> None:
     """Prove a certificate or a whole run again, with no solver."""
-    from loopcert.certificates.assumptions import assumptions
+    from loopcert.certificates.statements.assumptions import assumptions
 
     require_share(least_share)
     if least_share is not None and source.is_dir():

@@ -73,7 +73,7 @@ def train(
 
 def _base_settings(config: Path | None, out: Path, *, resume: bool) -> "Settings":
     """Those of the file, else those of the run that goes on, else the defaults."""
-    from loopcert.certificates.history import HEADER, History
+    from loopcert.certificates.storage.history import HEADER, History
 
     if config is not None:
         return loopcert.Settings.from_toml(config)

@@ -10,7 +10,7 @@ from importlib.metadata import version
 
 from loopcert import __version__
 from loopcert.certificates import Certificate
-from loopcert.certificates.assumptions import assumptions
+from loopcert.certificates.statements.assumptions import assumptions
 from loopcert.files import fingerprint
 from loopcert.reports import wording
 from loopcert.systems import AnyLoop

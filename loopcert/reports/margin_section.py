@@ -4,6 +4,7 @@ from dataclasses import replace
 from functools import partial
 
 from loopcert.certificates import Certificate, Check, check
+from loopcert.certificates.statements import widths
 from loopcert.reports import margin_table
 from loopcert.reports.document import Page, Section, figure
 from loopcert.reports.margin_plot import plot_margins
@@ -11,7 +12,7 @@ from loopcert.reports.regions import can_share_a_figure, plot_trade
 from loopcert.reports.style import state_name
 from loopcert.reports.wording import at_least, at_most, factor
 from loopcert.systems import Loop, NonlinearPlant
-from loopcert.verify import Margins, Region, Result, certify, margins, room
+from loopcert.verify import Margins, Region, Result, certify, margins
 
 SECONDS = 4.0
 """For the margins of a report: enough for a small loop, and about what the rest of its page takes."""
@@ -113,7 +114,7 @@ def _add_trade(page: Page, own: Certificate, tolerant: Certificate | None) -> No
         "most tolerant that a short search found, and that the checker passed. Each column holds by itself. To get its "
         "file, certify with the objective “disturbance”.",
     )
-    states = room.named_states(Region.of(own))
+    states = widths.named_states(Region.of(own))
     names = ["", *(f"{state_name(own.loop, state)} alone" for state in states)]
     names += ["Least radius", "Rate", "Tolerated disturbance", "Ultimate gain", "Ultimate bound"]
     columns = [["this certificate", *_figures(own, states)], ["tolerant", *_figures(tolerant, states)]]
@@ -143,7 +144,7 @@ def _figures(certificate: Certificate, states: list[int]) -> list[str]:
         return [*["any"] * len(states), "every state", rate, "any", gain, "in proportion"]
     region = Region.of(certificate)
     bound = certificate.ultimate_gain * certificate.disturbance + (certificate.residual or 0.0)
-    radii = [*(f"± {at_least(width)}" for width in room.alone(region)[states]), at_least(region.radii[0])]
+    radii = [*(f"± {at_least(width)}" for width in widths.alone(region)[states]), at_least(region.radii[0])]
     return [*radii, rate, at_least(certificate.disturbance), gain, at_most(bound)]
 
 

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import TypeAlias
 
 from loopcert.certificates import Certificate, Check, check, load_certificate
-from loopcert.certificates.storage import certificate_bytes
+from loopcert.certificates.storage.writing import certificate_bytes
 from loopcert.errors import InputError
 from loopcert.files.atomic import write_atomically
 from loopcert.reports import wording

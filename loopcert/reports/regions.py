@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from loopcert.certificates import Certificate
+from loopcert.certificates.statements.widths import alone
 from loopcert.errors import InputError
 from loopcert.reports.members import simulated_member
 from loopcert.reports.style import (
@@ -26,7 +27,6 @@ from loopcert.systems import LureLoop
 from loopcert.systems.matrices import Array
 from loopcert.verify import Region, Result
 from loopcert.verify.evidence import Settling
-from loopcert.verify.room import alone
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

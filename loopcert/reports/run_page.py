@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from loopcert.certificates import Certificate, RunCheck, check_run
-from loopcert.certificates.history import EPOCHS, History
+from loopcert.certificates.storage.history import EPOCHS, History
 from loopcert.files import load
 from loopcert.reports import runs
 from loopcert.reports.document import Page

@@ -5,7 +5,7 @@ from functools import partial
 
 import numpy as np
 
-from loopcert.certificates.history import EPOCHS, History
+from loopcert.certificates.storage.history import EPOCHS, History
 from loopcert.reports import runs
 from loopcert.reports.document import HALF_WIDTH, Page, Section, figure
 from loopcert.reports.outlines import Snapshots, plot_outlines

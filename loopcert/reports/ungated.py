@@ -1,6 +1,6 @@
 """The same run without the gate, which a run's folder may hold. It is a record to compare with, and proves nothing."""
 
-from loopcert.certificates.history import HEADER, History, path_inside
+from loopcert.certificates.storage.history import HEADER, History, path_inside
 from loopcert.errors import InputError
 from loopcert.files import fingerprint, load
 from loopcert.reports.runs import Records, column

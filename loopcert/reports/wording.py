@@ -7,12 +7,13 @@ from scipy import sparse
 
 from loopcert.certificates import Certificate
 from loopcert.certificates.checker import center_error
-from loopcert.certificates.coverage import coverage
-from loopcert.certificates.rounding import DEFAULT_RESOLUTION, resolved
+from loopcert.certificates.statements import widths as room
+from loopcert.certificates.statements.coverage import coverage
+from loopcert.certificates.statements.rounding import DEFAULT_RESOLUTION, resolved
 from loopcert.reports.style import node_name, state_name
 from loopcert.systems import GRNN, AnyLoop, BranchedNetwork, Loop
 from loopcert.systems.matrices import Array
-from loopcert.verify import Region, Result, room
+from loopcert.verify import Region, Result
 from loopcert.verify.instability import mode_shares
 from loopcert.verify.reasons import center_resolution, suggests_wrong_sign
 

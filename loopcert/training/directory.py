@@ -14,7 +14,7 @@ import numpy as np
 
 from loopcert import __version__
 from loopcert.certificates import Certificate
-from loopcert.certificates.history import (
+from loopcert.certificates.storage.history import (
     CERTIFICATE,
     CONTROLLER,
     EPOCHS,
@@ -25,7 +25,7 @@ from loopcert.certificates.history import (
     History,
     path_inside,
 )
-from loopcert.certificates.storage import certificate_tree
+from loopcert.certificates.storage.writing import certificate_tree
 from loopcert.errors import InputError
 from loopcert.files import to_arrays
 from loopcert.files.atomic import TEMPORARY, append, make_folder, sync, write_atomically, writing

@@ -10,8 +10,9 @@ from numpy.typing import ArrayLike
 from scipy import sparse
 
 from loopcert.certificates import Certificate
-from loopcert.certificates.checker.claims import holds_point
-from loopcert.certificates.checker.switching import refuse_switch
+from loopcert.certificates.checker.rules.region import holds_point
+from loopcert.certificates.checker.rules.switching import refuse_switch
+from loopcert.certificates.region import Region
 from loopcert.errors import InputError
 from loopcert.systems import GRNN, AnyLoop, Loop, LureLoop
 from loopcert.systems.matrices import Array, Matrix, as_box, as_vector
@@ -23,7 +24,6 @@ from loopcert.verify.cautions import coarse_map
 from loopcert.verify.equilibria.diagnosis import point
 from loopcert.verify.options import Options, one_of
 from loopcert.verify.reasons import center_resolution
-from loopcert.verify.region import Region
 from loopcert.verify.result import Undecided
 from loopcert.verify.robust.parts import require_room
 from loopcert.verify.robust.tracking import UncertainTracker

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import sparse
 
 from loopcert.certificates import Certificate
-from loopcert.certificates.checker.claims import holds_point
+from loopcert.certificates.checker.rules.region import holds_point
 from loopcert.systems import AnyLoop
 from loopcert.systems.matrices import Array
 from loopcert.verify.equilibria import newton

@@ -6,7 +6,8 @@ from typing import cast
 import numpy as np
 
 from loopcert.certificates import check, load_certificate
-from loopcert.certificates.history import path_inside
+from loopcert.certificates.region import Region
+from loopcert.certificates.storage.history import path_inside
 from loopcert.errors import InputError
 from loopcert.files import load
 from loopcert.systems import Loop
@@ -16,7 +17,6 @@ from loopcert.training.gate import Decision, Gate, GateHistory
 from loopcert.training.monitor import Monitor
 from loopcert.training.rows import from_rows
 from loopcert.training.settings import Settings
-from loopcert.verify.region import Region
 
 _MOST_LISTED = 100
 """A record lists an equilibrium of up to this many states. A longer one is in the reason, and in the certificate."""

@@ -1,9 +1,9 @@
 """The theorem: bounds, constants, multipliers, the augmented system, the LMI, its engines and the region."""
 
+from loopcert.certificates.region import Region
 from loopcert.verify.basin.answer import Basin
 from loopcert.verify.certification import certify
 from loopcert.verify.evidence import Tightness, tightness
-from loopcert.verify.region import Region
 from loopcert.verify.result import Result
 from loopcert.verify.robust.margins import Margins, margins
 from loopcert.verify.theorem import augmented_system, iqc_filter, lmi, multiplier_matrix, printed_lmi

@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from loopcert.certificates import Certificate
+from loopcert.certificates.region import Region
 from loopcert.errors import InputError
 from loopcert.files import fingerprint
 from loopcert.systems import AnyLoop, Loop, LureLoop
@@ -23,7 +24,6 @@ from loopcert.verify.clock import limited_to
 from loopcert.verify.equilibria.choice import other_equilibria
 from loopcert.verify.options import Options
 from loopcert.verify.progress import Status, showing
-from loopcert.verify.region import Region
 from loopcert.verify.result import Result, Undecided
 from loopcert.verify.robust import parts
 from loopcert.verify.robust.covering import judge_uncertain

@@ -5,12 +5,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from loopcert.certificates import Certificate
+from loopcert.certificates.region import Region
+from loopcert.certificates.statements import widths
 from loopcert.errors import InputError
 from loopcert.systems.matrices import Array
 from loopcert.threads import blas_threads
-from loopcert.verify import room
 from loopcert.verify.instability import spectral_radius
-from loopcert.verify.region import Region
 from loopcert.verify.result import Result
 from loopcert.verify.settling import Target, settle
 
@@ -103,4 +103,4 @@ def region_as_target(certificate: Certificate, level: float) -> Target:
     def has_arrived(s: Array) -> Array:
         return region.level(s[:, : lure.plant_states]) <= level
 
-    return Target(region.center, room.alone(region), has_arrived, spectral_radius(lure, lure.slopes(h)))
+    return Target(region.center, widths.alone(region), has_arrived, spectral_radius(lure, lure.slopes(h)))

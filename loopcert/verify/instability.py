@@ -8,8 +8,8 @@ from scipy import linalg, sparse
 from scipy.sparse import csgraph
 from scipy.sparse import linalg as sparse_linalg
 
-from loopcert.certificates.checker.nonlinearity import enclosure
-from loopcert.certificates.checker.nonlinearity.piecewise import Piecewise
+from loopcert.certificates.checker.arithmetic.nonlinearity import enclosure
+from loopcert.certificates.checker.arithmetic.nonlinearity.piecewise import Piecewise
 from loopcert.systems import LureLoop
 from loopcert.systems.matrices import Array, Matrix, dense
 from loopcert.verify.result import Mode

@@ -4,16 +4,16 @@ import numpy as np
 
 from loopcert.certificates import Certificate
 from loopcert.certificates.checker import center_error
-from loopcert.certificates.rounding import DEFAULT_RESOLUTION
+from loopcert.certificates.region import Region
+from loopcert.certificates.statements import widths
+from loopcert.certificates.statements.rounding import DEFAULT_RESOLUTION
 from loopcert.systems import AnyLoop, Loop
 from loopcert.systems.matrices import Array
-from loopcert.verify import room
 from loopcert.verify.engines import cone
 from loopcert.verify.equilibria import diagnosis
 from loopcert.verify.equilibria.diagnosis import point
 from loopcert.verify.instability import leading_nodes, leaves_in_simulation, mode_shares, rests_on_kink
 from loopcert.verify.options import Options
-from loopcert.verify.region import Region
 from loopcert.verify.result import Mode, Result, Undecided
 from loopcert.verify.theorem.local_loop import LocalLoop
 
@@ -112,7 +112,7 @@ def resolution_between(one: Array, other: Array) -> float:
 
 def center_resolution(region: Region) -> Array | float:
     """A resolution at which the rounding of the centre is negligible beside the region."""
-    return DEFAULT_RESOLUTION if region.is_global else np.minimum(room.resolution(region), DEFAULT_RESOLUTION)
+    return DEFAULT_RESOLUTION if region.is_global else np.minimum(widths.resolution(region), DEFAULT_RESOLUTION)
 
 
 def suggests_wrong_sign(mode: Mode) -> bool:

@@ -7,12 +7,12 @@ from typing import Any, Literal
 import numpy as np
 
 from loopcert.certificates import Certificate
-from loopcert.certificates.assumptions import assumptions
+from loopcert.certificates.region import Region
+from loopcert.certificates.statements.assumptions import assumptions
 from loopcert.printable import Printable
 from loopcert.systems import AnyLoop
 from loopcert.systems.matrices import Array
 from loopcert.verify.basin.answer import Basin
-from loopcert.verify.region import Region
 
 _MOST_LISTED = 100
 """A summary lists the entries of an equilibrium up to this many states."""

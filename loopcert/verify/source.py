@@ -3,9 +3,9 @@
 import numpy as np
 
 from loopcert.certificates import Certificate
+from loopcert.certificates.region import Region
 from loopcert.systems import Loop, NonlinearPlant
 from loopcert.systems.matrices import Array
-from loopcert.verify.region import Region
 
 _SAMPLES = 48
 """From each set. Each takes one call of the user's function."""

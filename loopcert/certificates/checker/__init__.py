@@ -10,10 +10,19 @@ import numpy as np
 
 from loopcert.certificates.cells import percent
 from loopcert.certificates.certificate import Certificate
-from loopcert.certificates.checker import basin, claims, cones, lyapunov, noise, pieces, premises, product
-from loopcert.certificates.checker.balls import TooLarge, up
+from loopcert.certificates.checker.arithmetic.balls import TooLarge, up
 from loopcert.certificates.checker.proof import Proof, Refused
-from loopcert.certificates.coverage import coverage, difference
+from loopcert.certificates.checker.rules import (
+    basin,
+    homogeneous,
+    lyapunov,
+    noise,
+    piecewise,
+    premises,
+    product,
+    region,
+)
+from loopcert.certificates.statements.coverage import coverage, difference
 from loopcert.files import fingerprint
 from loopcert.printable import Printable
 from loopcert.systems import AnyLoop
@@ -22,7 +31,7 @@ from loopcert.threads import blas_threads
 
 RULES = (
     premises.well_formed,
-    pieces.one_delay,
+    piecewise.one_delay,
     premises.equilibrium,
     premises.domain,
     premises.sector,
@@ -38,17 +47,17 @@ RULES = (
     lyapunov.decrease,
     lyapunov.state_box,
     lyapunov.containment,
-    claims.center,
-    claims.accuracy,
-    claims.region,
-    claims.radii,
-    claims.disturbance,
-    claims.ultimate_bound,
+    region.center,
+    region.accuracy,
+    region.region,
+    region.radii,
+    region.disturbance,
+    region.ultimate_bound,
     noise.noise,
-    claims.cover,
+    region.cover,
     product.product,
-    cones.homogeneity,
-    cones.cone,
+    homogeneous.homogeneity,
+    homogeneous.cone,
 )
 BASIN_RULES = (
     basin.partition,
@@ -60,11 +69,11 @@ BASIN_RULES = (
     basin.envelope,
 )
 PIECE_RULES = (
-    pieces.coverage,
-    pieces.shown_proof,
-    pieces.common_claims,
-    pieces.common_region,
-    pieces.common_basin,
+    piecewise.coverage,
+    piecewise.shown_proof,
+    piecewise.common_claims,
+    piecewise.common_region,
+    piecewise.common_basin,
 )
 
 

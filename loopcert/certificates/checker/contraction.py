@@ -9,8 +9,8 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from loopcert.certificates.checker import nonlinearity
-from loopcert.certificates.checker.balls import EPS, Ball, down, up
+from loopcert.certificates.checker.arithmetic import nonlinearity
+from loopcert.certificates.checker.arithmetic.balls import EPS, Ball, down, up
 from loopcert.certificates.checker.krawczyk import FUNCTION_ERROR, Distances
 from loopcert.systems.matrices import Array
 

@@ -5,8 +5,8 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from loopcert.certificates.checker import nonlinearity
-from loopcert.certificates.checker.balls import EPS, Ball, identity
+from loopcert.certificates.checker.arithmetic import nonlinearity
+from loopcert.certificates.checker.arithmetic.balls import EPS, Ball, identity
 from loopcert.systems.matrices import Array
 
 if TYPE_CHECKING:

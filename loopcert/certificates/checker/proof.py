@@ -8,11 +8,11 @@ import numpy as np
 from scipy import sparse
 
 from loopcert.certificates.certificate import Certificate
-from loopcert.certificates.checker.balls import Ball, identity, up
+from loopcert.certificates.checker.arithmetic.balls import Ball, identity, up
+from loopcert.certificates.checker.arithmetic.definite import positive_floor
+from loopcert.certificates.checker.arithmetic.nonlinearity import enclosure
 from loopcert.certificates.checker.contraction import by_contraction
-from loopcert.certificates.checker.definite import positive_floor
 from loopcert.certificates.checker.krawczyk import Distances, enclose
-from loopcert.certificates.checker.nonlinearity import enclosure
 from loopcert.certificates.checker.rebuild import rebuild
 from loopcert.systems.matrices import Array, Matrix, block_diagonal, dense, diagonal_blocks
 

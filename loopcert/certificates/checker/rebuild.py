@@ -9,8 +9,8 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from loopcert.certificates.checker import nonlinearity
-from loopcert.certificates.checker.balls import Ball, identity
+from loopcert.certificates.checker.arithmetic import nonlinearity
+from loopcert.certificates.checker.arithmetic.balls import Ball, identity
 from loopcert.systems import Activation
 from loopcert.systems.circuit import Affine, Circuit, Multiply, Pick
 from loopcert.systems.matrices import Array, Matrix, dense

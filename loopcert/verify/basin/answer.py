@@ -7,7 +7,7 @@ from numpy.typing import ArrayLike
 
 from loopcert.certificates import Certificate
 from loopcert.certificates.cells import LEAF, OPEN, Cells, percent
-from loopcert.certificates.checker.tree import Malformed, Tree
+from loopcert.certificates.checker.reach.tree import Malformed, Tree
 from loopcert.errors import InputError
 from loopcert.systems.matrices import Array
 from loopcert.threads import blas_threads

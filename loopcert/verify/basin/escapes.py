@@ -9,9 +9,9 @@ import numpy as np
 
 from loopcert.certificates import Certificate
 from loopcert.certificates.cells import LEAF, OPEN, Cells
-from loopcert.certificates.checker.periodicity import is_periodic
-from loopcert.certificates.checker.tree import Tree
-from loopcert.certificates.rounding import DEFAULT_RESOLUTION
+from loopcert.certificates.checker.reach.periodicity import is_periodic
+from loopcert.certificates.checker.reach.tree import Tree
+from loopcert.certificates.statements.rounding import DEFAULT_RESOLUTION
 from loopcert.errors import InputError
 from loopcert.systems import AnyLoop, Loop
 from loopcert.systems.matrices import Array

@@ -3,7 +3,7 @@
 import numpy as np
 
 from loopcert.certificates.cells import LEAF, OPEN, Cells
-from loopcert.certificates.checker.tree import MOST_HALVINGS, Tree
+from loopcert.certificates.checker.reach.tree import MOST_HALVINGS, Tree
 from loopcert.systems.matrices import Array
 
 

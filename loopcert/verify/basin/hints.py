@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from loopcert.certificates.checker.basin import MOST_NEURONS, MOST_STATES
+from loopcert.certificates.checker.rules.basin import MOST_NEURONS, MOST_STATES
 from loopcert.verify.evidence import region_as_target
 from loopcert.verify.options import Options
 from loopcert.verify.result import Result

@@ -7,7 +7,7 @@ import numpy as np
 
 from loopcert.certificates import Certificate
 from loopcert.certificates.cells import Cells
-from loopcert.certificates.checker.tree import Tree
+from loopcert.certificates.checker.reach.tree import Tree
 from loopcert.systems import Loop
 from loopcert.systems.matrices import Array
 from loopcert.verify.equilibria import newton

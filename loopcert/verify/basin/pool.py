@@ -5,10 +5,10 @@ from dataclasses import dataclass, fields
 import numpy as np
 
 from loopcert.certificates.cells import MOST_RANK
-from loopcert.certificates.checker.balls import Ball
-from loopcert.certificates.checker.flow import Flow
-from loopcert.certificates.checker.tree import Tree
-from loopcert.certificates.checker.zonotopes import Zonotopes
+from loopcert.certificates.checker.arithmetic.balls import Ball
+from loopcert.certificates.checker.reach.cell_images import Flow
+from loopcert.certificates.checker.reach.tree import Tree
+from loopcert.certificates.checker.reach.zonotopes import Zonotopes
 from loopcert.systems.matrices import Array
 
 _MARGIN = 1.02

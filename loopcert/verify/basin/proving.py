@@ -11,10 +11,10 @@ import numpy as np
 
 from loopcert.certificates import Certificate, check
 from loopcert.certificates.cells import LEAF, OPEN, Cells, percent, roughly
-from loopcert.certificates.checker import basin as rules
-from loopcert.certificates.checker.flow import Flow
 from loopcert.certificates.checker.proof import Proof
-from loopcert.certificates.checker.tree import Tree
+from loopcert.certificates.checker.reach.cell_images import Flow
+from loopcert.certificates.checker.reach.tree import Tree
+from loopcert.certificates.checker.rules import basin as rules
 from loopcert.errors import InputError
 from loopcert.systems import AnyLoop
 from loopcert.systems.matrices import Array

@@ -7,8 +7,8 @@ import numpy as np
 
 from loopcert.certificates import Certificate
 from loopcert.certificates.cells import MOST_CELLS, MOST_STEPS, OPEN, Cells, rounded_down
-from loopcert.certificates.checker.balls import Ball
-from loopcert.certificates.checker.flow import Flow
+from loopcert.certificates.checker.arithmetic.balls import Ball
+from loopcert.certificates.checker.reach.cell_images import Flow
 from loopcert.systems.matrices import Array
 from loopcert.threads import cores, on_all_cores
 from loopcert.verify.basin.growing import GrowingTree

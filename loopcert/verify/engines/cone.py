@@ -8,7 +8,7 @@ import numpy as np
 
 from loopcert.certificates import Multipliers
 from loopcert.certificates.certificate import MOST_CONE_STEPS, Cone
-from loopcert.certificates.checker import cones
+from loopcert.certificates.checker.rules import homogeneous
 from loopcert.systems.matrices import Array
 from loopcert.verify.engines import riccati
 from loopcert.verify.engines.candidate import Candidate, Objective
@@ -43,8 +43,8 @@ def obstacle(local: LocalLoop) -> str | None:
         return "an exactly known loop"
     if not local.at_origin:
         return "a loop that rests at the origin with no biases"
-    if lure.states > cones.MOST_STATES or lure.neurons > cones.MOST_NEURONS:
-        return f"at most {cones.MOST_STATES} states, memory included, and {cones.MOST_NEURONS:,} neurons"
+    if lure.states > homogeneous.MOST_STATES or lure.neurons > homogeneous.MOST_NEURONS:
+        return f"at most {homogeneous.MOST_STATES} states, memory included, and {homogeneous.MOST_NEURONS:,} neurons"
     return None
 
 
@@ -58,7 +58,7 @@ def candidates(local: LocalLoop, objective: Objective) -> Iterator[Candidate]:
         trials = _Trials(local, objective, rays, rate, growth)
         if trials.is_bounded and np.isfinite(local.global_sector).all() and (found := trials.at(np.inf)) is not None:
             yield trials.most_tolerant(found)
-        trials.most_work = _WORK_SHARE * cones.MOST_WORK
+        trials.most_work = _WORK_SHARE * homogeneous.MOST_WORK
         if (first := trials.at(_NARROW)) is None:
             continue
         if not trials.is_bounded:
@@ -109,8 +109,8 @@ class _Trials:
         is_global = np.isinf(bounds).all()
         P, sector = self.P if is_global else self.P / size**2, local.sector(*bounds)
         limits = replace(self.limits, tolerance=tolerance or self.limits.tolerance)
-        loop = cones.homogeneous(local.loop.circuit, cones.frame_of(P), bounds, sector)
-        surface = cones.Surface(loop, most_fill * bounds, self.rate, limits)
+        loop = homogeneous.homogeneous(local.loop.circuit, homogeneous.frame_of(P), bounds, sector)
+        surface = homogeneous.Surface(loop, most_fill * bounds, self.rate, limits)
         if not surface.passes(lambda work: work <= self.most_work and not self.objective.out_of_time):
             return None
         fill = 1.0 if is_global else max(most_fill * surface.fill, LEAST_SHARE)

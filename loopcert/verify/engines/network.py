@@ -8,8 +8,8 @@ import numpy as np
 from scipy import sparse
 
 from loopcert.certificates import Certificate, Multipliers
-from loopcert.certificates.checker.balls import TooLarge
-from loopcert.certificates.checker.dissection import dissect, neuron_nodes
+from loopcert.certificates.checker.arithmetic.balls import TooLarge
+from loopcert.certificates.checker.arithmetic.dissection import dissect, neuron_nodes
 from loopcert.systems.matrices import Array
 from loopcert.verify import instability
 from loopcert.verify.engines.candidate import Candidate, Objective

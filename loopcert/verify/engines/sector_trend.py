@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from loopcert.certificates.checker import nonlinearity
-from loopcert.certificates.checker.nonlinearity.smooth import Smooth
+from loopcert.certificates.checker.arithmetic import nonlinearity
+from loopcert.certificates.checker.arithmetic.nonlinearity.smooth import Smooth
 from loopcert.systems.matrices import Array
 from loopcert.verify.theorem.local_loop import LocalLoop
 

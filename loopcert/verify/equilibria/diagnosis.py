@@ -3,8 +3,8 @@
 import numpy as np
 from scipy import linalg
 
-from loopcert.certificates.checker import nonlinearity
-from loopcert.certificates.rounding import DEFAULT_RESOLUTION, resolved
+from loopcert.certificates.checker.arithmetic import nonlinearity
+from loopcert.certificates.statements.rounding import DEFAULT_RESOLUTION, resolved
 from loopcert.errors import InputError
 from loopcert.systems import AnyLoop, LureLoop, Plant
 from loopcert.systems.matrices import Array, dense

@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from loopcert.certificates.checker import nonlinearity
+from loopcert.certificates.checker.arithmetic import nonlinearity
 from loopcert.certificates.checker.rebuild import rebuild
 from loopcert.systems import AnyLoop
 from loopcert.systems.matrices import Array, dense

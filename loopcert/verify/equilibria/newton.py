@@ -4,7 +4,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from loopcert.certificates.checker import nonlinearity
+from loopcert.certificates.checker.arithmetic import nonlinearity
 from loopcert.systems import Activation, LureLoop
 from loopcert.systems.matrices import Array, dense
 from loopcert.verify.clock import time_is_up

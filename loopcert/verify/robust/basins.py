@@ -6,11 +6,11 @@ from dataclasses import replace
 import numpy as np
 
 from loopcert.certificates import Certificate
+from loopcert.certificates.region import Region
 from loopcert.systems.matrices import Array
 from loopcert.verify.basin import proving
 from loopcert.verify.options import Options
 from loopcert.verify.progress import Status
-from loopcert.verify.region import Region
 
 LEAST_PARTS = 2
 """A flow treats a constant as if it varied, so narrow parts help. But they share the time, so more prove less."""

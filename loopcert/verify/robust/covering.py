@@ -8,6 +8,7 @@ import numpy as np
 
 from loopcert.certificates import Certificate
 from loopcert.certificates.certificate import MOST_PIECES
+from loopcert.certificates.region import Region
 from loopcert.errors import InputError
 from loopcert.files import fingerprint
 from loopcert.systems import Loop
@@ -16,7 +17,6 @@ from loopcert.verify import instability, reasons
 from loopcert.verify.basin import proving
 from loopcert.verify.options import NODE_WISE, Options
 from loopcert.verify.progress import Status
-from loopcert.verify.region import Region
 from loopcert.verify.result import Result, Undecided
 from loopcert.verify.robust import basins
 from loopcert.verify.robust.joining import joined

@@ -9,10 +9,10 @@ from scipy import linalg
 from loopcert.certificates import Certificate, check
 from loopcert.certificates.cells import LEAF, MOST_CELLS, OPEN, Cells, rounded_down
 from loopcert.certificates.certificate import Piece
-from loopcert.certificates.checker.claims import REGION_SHARE
-from loopcert.certificates.checker.pieces import common_region
 from loopcert.certificates.checker.proof import Refused
-from loopcert.certificates.checker.tree import Tree
+from loopcert.certificates.checker.reach.tree import Tree
+from loopcert.certificates.checker.rules.piecewise import common_region
+from loopcert.certificates.checker.rules.region import REGION_SHARE
 from loopcert.systems import Loop
 from loopcert.systems.matrices import Array, dense
 from loopcert.verify.clock import timing_check

@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from loopcert.certificates import Certificate
-from loopcert.certificates.assumptions import assumptions
+from loopcert.certificates.statements.assumptions import assumptions
 from loopcert.errors import InputError
 from loopcert.systems import Loop, NonlinearPlant
 from loopcert.threads import blas_threads

@@ -5,8 +5,8 @@ from dataclasses import replace
 import numpy as np
 
 from loopcert.certificates import Certificate
-from loopcert.certificates.checker.noise import noise_level
 from loopcert.certificates.checker.proof import Proof, Refused
+from loopcert.certificates.checker.rules.noise import noise_level
 from loopcert.systems import Loop
 
 _ROOM = 1.001

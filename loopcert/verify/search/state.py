@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from loopcert.certificates.checker import subdivision
+from loopcert.certificates.checker.reach import subdivision
 from loopcert.systems.matrices import Array
 from loopcert.verify.engines.candidate import Candidate, Objective
 from loopcert.verify.engines.program import program_size

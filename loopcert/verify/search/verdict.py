@@ -8,11 +8,11 @@ from threading import Event
 import numpy as np
 
 from loopcert.certificates import Certificate
+from loopcert.certificates.region import Region
 from loopcert.systems.matrices import as_box
 from loopcert.verify import instability, reasons
 from loopcert.verify.engines.candidate import Objective
 from loopcert.verify.options import Options
-from loopcert.verify.region import Region
 from loopcert.verify.result import Result
 from loopcert.verify.search import assembly, budgets, fit, nearby
 from loopcert.verify.search.disturbance import best_share

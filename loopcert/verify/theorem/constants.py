@@ -9,8 +9,8 @@ from functools import lru_cache
 import numpy as np
 from numpy.typing import ArrayLike
 
-from loopcert.certificates.checker import nonlinearity
-from loopcert.certificates.checker.balls import Ball
+from loopcert.certificates.checker.arithmetic import nonlinearity
+from loopcert.certificates.checker.arithmetic.balls import Ball
 from loopcert.systems import Activation
 from loopcert.systems.matrices import Array
 

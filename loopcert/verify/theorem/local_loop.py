@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from loopcert.certificates.checker import nonlinearity
-from loopcert.certificates.checker.balls import Ball
+from loopcert.certificates.checker.arithmetic import nonlinearity
+from loopcert.certificates.checker.arithmetic.balls import Ball
 from loopcert.systems import Activation, AnyLoop, LureLoop
 from loopcert.systems.activations import PRODUCT
 from loopcert.systems.matrices import Array, dense

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import sparse
 
 from loopcert.certificates import Multipliers
-from loopcert.certificates.checker import nonlinearity
+from loopcert.certificates.checker.arithmetic import nonlinearity
 from loopcert.errors import InputError
 from loopcert.systems.matrices import Array, Matrix
 from loopcert.verify.theorem.local_loop import LocalLoop

@@ -1,0 +1,1 @@
+"""Arithmetic with every rounding error bounded: balls, positive definiteness, and enclosures of functions."""

@@ -1,0 +1,93 @@
+"""The flow of cells, and where it lands, with every rounding error bounded.
+
+Sets flow in the coordinates w of the frame, in which the core is the unit ball. Cells and the boxes around sets are
+in the tree's coordinates, in which the user's box is [0, 1] along each state.
+"""
+
+import numpy as np
+
+from loopcert.certificates.cells import Cells
+from loopcert.certificates.certificate import Certificate
+from loopcert.certificates.checker.arithmetic.balls import EPS, Ball, down, up
+from loopcert.certificates.checker.reach.stages import Staged
+from loopcert.certificates.checker.reach.zonotopes import SLACK, Step, Zonotopes
+from loopcert.systems.matrices import Array
+
+TURN = Ball(np.array(2 * np.pi), np.array(2.0**-50))
+"""2π, which is not a float."""
+_BATCH_NUMBERS = 400_000
+"""A batch's largest arrays have about this many entries, so that they stay near the processor."""
+_LEAST_BATCH, _MOST_BATCH = 16, 2048
+
+
+class Flow:
+    """A certificate's loop, for the box and the frame of `cells`."""
+
+    def __init__(self, certificate: Certificate, cells: Cells) -> None:
+        self.x, self.n = cells.box.shape[1], len(cells.frame)
+        self.angles, self.kept = cells.angles, cells.generators
+        self.is_uncertain = certificate.loop.is_uncertain
+        x, origin = self.x, certificate.equilibrium[: self.n]
+        self.loop = Staged.of(certificate.loop.circuit, origin, cells.frame)
+        self.low, self.width = Ball.exact(cells.box[0]), Ball.exact(cells.box[1]) - Ball.exact(cells.box[0])
+
+        first_corner = Ball.joined([self.low, Ball.exact(np.zeros(self.n - x))]) - Ball.exact(origin)
+        self._corner = self.loop.inverse @ first_corner
+        self._edges = self.loop.inverse[:, :x].T.scale_rows(self.width)
+        per_width = Ball.between(down(1 / self.width.high), up(1 / np.maximum(self.width.low, 0.0)))
+        self._to_tree = Ball.exact(cells.frame[:x]).scale_rows(per_width).T
+        self._origin = (Ball.exact(origin[:x]) - self.low) * per_width
+        self._turn = TURN * per_width[self.angles]
+        self._turn_in_frame = self.loop.inverse[:, self.angles].T * TURN
+        self._angle_rows = cells.frame[self.angles]
+
+        widest = max(len(stage.rows.weights) for stage in self.loop.stages)
+        numbers = self.loop.stages[-1].place.stop * (1 + self.n) + widest * (self.kept + x + self.n) / 4
+        self.batch = int(np.clip(_BATCH_NUMBERS / numbers, _LEAST_BATCH, _MOST_BATCH))
+
+    def start(self, low: Array, high: Array) -> Zonotopes:
+        """Sets that hold these cells, with the memory at zero. Generator i is the cell's extent along state i."""
+        center = Ball.exact((low + high) / 2) @ self._edges + self._corner
+        return Zonotopes.of(center, Ball.exact((high - low)[:, :, None] / 2) * self._edges)
+
+    def step(self, sets: Zonotopes) -> Zonotopes:
+        """Sets that hold the next states."""
+        return Step(self.loop, sets).image(self.kept, self.x)
+
+    def hull(self, sets: Zonotopes) -> Ball:
+        """Boxes that hold the plant states of these sets."""
+        rows = self._to_tree
+        center = Ball.exact(sets.center) @ rows + self._origin
+        rounding = sets.radius() @ up(rows.rad + (self.n + 2) * EPS * abs(rows.mid))
+        spread = Zonotopes(center.mid, sets.generators @ rows.mid).radius()
+        return Ball(center.mid, (spread + rounding + center.rad) * (1 + SLACK))
+
+    def states(self, boxes: Ball) -> Ball:
+        """The same boxes in the plant's own coordinates."""
+        return boxes * self.width + self.low
+
+    def turned_to_box(self, hull: Ball) -> tuple[Ball, Array]:
+        """Boxes moved towards the middle of the user's box by whole turns, and whether each has moved."""
+        turns = np.rint((hull.mid[:, self.angles] - 0.5) / self._turn.mid)
+        moved = hull[:, self.angles] - Ball.exact(turns) * self._turn
+        mid, rad = hull.mid.copy(), hull.rad.copy()
+        mid[:, self.angles], rad[:, self.angles] = moved.mid, moved.rad
+        return Ball(mid, rad), turns.any(axis=1)
+
+    def turns_to_core(self, centers: Array) -> Array:
+        """By how many whole turns the angles of these points are away from the equilibrium's."""
+        return np.rint(centers @ self._angle_rows.T / TURN.mid)
+
+    def core_distance(self, sets: Zonotopes) -> Array:
+        """A bound on |w| over each set, once it is moved towards the equilibrium by whole turns."""
+        center = Ball.exact(sets.center)
+        if len(self.angles):
+            center = center - Ball.exact(self.turns_to_core(sets.center)) @ self._turn_in_frame
+        by_box = _length(center.size + sets.radius())
+        by_triangles = _length(center.size) + _length(sets.generators).sum(axis=1)
+        return up(np.minimum(by_box, by_triangles) * (1 + SLACK))
+
+
+def _length(vectors: Array) -> Array:
+    """Underflow here loses less than `up` adds."""
+    return np.sqrt(np.einsum("...n,...n->...", vectors, vectors))

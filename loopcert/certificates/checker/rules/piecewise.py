@@ -1,0 +1,136 @@
+"""The rules on a certificate in pieces: each proves a part of the uncertainty, and the claims hold for all of them."""
+
+from collections.abc import Sequence
+from dataclasses import fields
+from fractions import Fraction
+
+import numpy as np
+
+from loopcert.certificates.cells import LEAF, OPEN
+from loopcert.certificates.certificate import Certificate
+from loopcert.certificates.checker.arithmetic.balls import Ball, down, up
+from loopcert.certificates.checker.arithmetic.definite import positive_floor
+from loopcert.certificates.checker.proof import Proof, Refused, require
+from loopcert.certificates.checker.reach.periodicity import is_periodic
+from loopcert.certificates.checker.reach.tree import Malformed, Tree
+from loopcert.certificates.checker.rules.region import REGION_SHARE
+from loopcert.systems import Loop
+from loopcert.systems.matrices import Array, dense
+
+_CUTS_A_PIECE = 200
+"""Pieces that come from halving need about one cut each. Others get this many before they are refused."""
+_SHOWN = ("center", "memory", "equilibrium", "equilibrium_radius", "bounds", "sector", "slope", "P", "state_box")
+
+
+def one_delay(proof: Proof) -> None:
+    """The circuit has one delay, so a range of delays needs a piece for each."""
+    loop = proof.cert.loop
+    least, most = loop.uncertainty.delay if isinstance(loop, Loop) else (0, 0)
+    require(least == most, "one proof stands for several delays")
+    require(
+        not proof.cert.follows_equilibrium, "only a certificate in pieces has a region that follows the equilibrium"
+    )
+
+
+def coverage(cert: Certificate, parts: Sequence[Certificate]) -> None:
+    """With each delay, the pieces' ranges together hold the whole of the uncertain constants."""
+    assert isinstance(cert.loop, Loop) and cert.pieces is not None
+    require(cert.loop.is_uncertain, "an exact loop takes no pieces")
+    least, most = cert.loop.uncertainty.delay
+    for delay in range(least, most + 1):
+        boxes = [piece.ranges for piece in cert.pieces if piece.delay == delay]
+        is_covered = bool(boxes) and _covers(np.array(boxes), cert.loop.ranges)
+        require(is_covered, f"no piece holds some values of the uncertain constants, with a delay of {delay}")
+
+
+def shown_proof(cert: Certificate, parts: Sequence[Certificate]) -> None:
+    """The proof that stands at the top, which reports show, is the first piece's."""
+    first = parts[0]
+    is_same = all(_is_equal(getattr(cert, name), getattr(first, name)) for name in _SHOWN)
+    for field in fields(first.multipliers):
+        is_same &= _is_equal(getattr(cert.multipliers, field.name), getattr(first.multipliers, field.name))
+    require(is_same and cert.product is None, "the proof at the top is not that of the first piece")
+
+
+def common_claims(cert: Certificate, parts: Sequence[Certificate]) -> None:
+    """No figure is better than the worst piece's."""
+    for name in ("rate", "ultimate_gain", "outer_radius", "residual"):
+        worst = max(getattr(part, name) or 0.0 for part in parts)
+        require((getattr(cert, name) or 0.0) >= worst, f"a piece has a larger {name} than is claimed")
+    for name in ("disturbance", "inner_radius"):
+        require(0 <= getattr(cert, name) <= min(getattr(part, name) for part in parts), f"a piece has a smaller {name}")
+    require(cert.rate < 1, "the decay rate is not below 1")
+    if cert.cover is not None:
+        require([_is_equal(part.cover, cert.cover) for part in parts], "piece {} does not cover the stated box")
+
+
+def common_region(cert: Certificate, parts: Sequence[Certificate]) -> None:
+    """The ellipsoid lies in each piece's; if it follows the equilibrium, when centred on any that the piece has."""
+    M, owners = Ball.exact(dense(cert.matrix)), np.zeros(len(cert.center), dtype=int)
+    require(M.mid == M.mid.T, "the region's matrix is not symmetric")
+    require(cert.is_global or positive_floor(M, owners) is not None, "the region is no ellipsoid")
+    for k, part in enumerate(parts):
+        if part.is_global:
+            continue
+        own, offset = Ball.exact(dense(part.matrix)), Ball.exact(cert.center) - Ball.exact(part.center)
+        away = REGION_SHARE if cert.follows_equilibrium else up(np.sqrt((offset @ (own @ offset)).size))
+        room = down(1 - away)
+        fits = room > 0 and positive_floor(M * Ball.exact(down(room * room)) - own, owners) is not None
+        require(fits, f"the region exceeds that of piece {k}")
+
+
+def common_basin(cert: Certificate, parts: Sequence[Certificate]) -> None:
+    """Each proved cell lies in proved cells of every piece, whose other claims are no weaker."""
+    if (cells := cert.basin) is None:
+        return
+    try:
+        tree = Tree.of(cells)
+    except Malformed as fault:
+        raise Refused(str(fault)) from None
+    is_proved = cells.steps != OPEN
+    nodes, ranks = np.flatnonzero(cells.splits == LEAF)[is_proved], cells.ranks[is_proved]
+    require(0 <= Fraction(cells.share) <= tree.share_of(nodes), "the cells fill less than the stated share of the box")
+    angles = cells.angles.tolist()
+    require(set(angles) <= set(cert.loop.angles), "the basin takes a state modulo 2π that is no angle of the plant")
+    require(cells.envelope[:, cells.angles] == [[-np.inf], [np.inf]], "the envelope bounds an angle")
+    # Cells are closed and far wider than an ulp, so those that cover this much cover the lower faces too.
+    low, high = np.nextafter(tree.low[nodes], np.inf), tree.high[nodes]
+    for k, part in enumerate(parts):
+        own = part.basin
+        require(own is not None and (own.box == cells.box).all(), f"piece {k} has no basin in the stated box")
+        assert own is not None
+        require(Tree.of(own).rank_over(low, high, ranks) <= ranks, f"a cell is not proved in piece {k}, or later")
+        is_inside = (cells.envelope[0] <= own.envelope[0]) & (own.envelope[1] <= cells.envelope[1])
+        require(is_inside, f"piece {k} leaves the envelope")
+        require(np.isin(own.angles, cells.angles), f"piece {k} converges only modulo 2π")
+        require(is_periodic(part.loop.circuit, angles), f"piece {k} is not periodic in the angles")
+        require(k > 0 or _is_equal(own.frame, cells.frame), "the core at the top is not that of the first piece")
+
+
+def _is_equal(one: Array | None, other: Array | None) -> bool:
+    if one is None or other is None:
+        return one is other
+    return np.array_equal(dense(one), dense(other))
+
+
+def _covers(boxes: Array, whole: Array) -> bool:
+    """Cut the whole along the faces of the boxes, until each part lies in one. A box is one (low, high) a row."""
+    waiting = [(whole, boxes)]
+    for _ in range(_CUTS_A_PIECE * len(boxes)):
+        if not waiting:
+            break
+        part, near = waiting.pop()
+        low, high = part.T
+        if ((near[:, :, 0] <= low) & (high <= near[:, :, 1])).all(axis=1).any():
+            continue
+        near = near[((near[:, :, 0] < high) & (low < near[:, :, 1]) | (low == high)).all(axis=1)]
+        is_inside = (low[:, None] < near) & (near < high[:, None])
+        if not is_inside.any():
+            return False
+        axis = is_inside.sum(axis=(0, 2)).argmax()
+        faces = np.sort(near[:, axis][is_inside[:, axis]])
+        for side in range(2):
+            half = part.copy()
+            half[axis, side] = faces[len(faces) // 2]
+            waiting.append((half, near))
+    return not waiting

@@ -1,0 +1,69 @@
+"""What a verdict on an uncertain loop covers, in sentences."""
+
+from loopcert.certificates.certificate import Certificate
+from loopcert.certificates.checker.rules.noise import COMPOUND, COMPOUND_ERROR, FUNCTION_ERROR
+from loopcert.systems import Loop, NonlinearPlant
+
+_DOWN = 1 - 1e-5
+"""A number times this is no larger than before when it is rounded to six digits."""
+
+
+def uncertainties(loop: Loop, certificate: Certificate | None) -> list[str]:
+    """One sentence for each thing that is uncertain."""
+    given, sentences = loop.uncertainty, []
+    if isinstance(loop.plant, NonlinearPlant):
+        for name, (low, high) in loop.plant.ranges.items():
+            sentences.append(_interval(f"The parameter {name}", low, high, name in loop.plant.equations.varying))
+    if given.gain != (1.0, 1.0):
+        sentences.append(_interval("The actuator's gain, after any limit on u,", *given.gain, given.gain_varies))
+    least, most = given.delay
+    if most:
+        steps = f"{most}" if least == most else f"any constant number from {least} to {most}"
+        start = _line_start(certificate)
+        sentences.append(f"The delay of u, in steps, is {steps}. The inputs that are under way start {start}.")
+    if given.unmodelled:
+        sentences.append(
+            f"Each input, about its value at rest, passes through 1 + Δ of its own: any causal Δ of gain at most "
+            f"{given.unmodelled!r} that starts at rest.{'' if certificate is None else _fading(certificate)}"
+        )
+    if certificate is not None and certificate.residual and any(f.name == "varying" for f in loop.circuit.groups):
+        sentences.append("The equilibrium that is meant has each varying factor at the middle of its range.")
+    if given.measurement:
+        bounds = ", ".join(map(repr, given.measurement))
+        sentences.append(f"In each step, each entry of y is off by at most {bounds}.")
+    if given.float32:
+        looser = sorted({f.name for f in loop.circuit.groups} & set(COMPOUND))
+        exception = f", but {' and '.join(looser)} to {COMPOUND_ERROR:g} (1 + |value|)" if looser else ""
+        sentences.append(
+            "The weights are fixed. Each operation of the controller, as listed, rounds to float32, with sums in any "
+            f"order and functions accurate to {FUNCTION_ERROR:g} (1 + |value|){exception}."
+        )
+    if certificate is not None and certificate.follows_equilibrium:
+        sentences.append("The ellipsoid is centred on each plant's own equilibrium, and not on the stated centre.")
+    if certificate is not None and certificate.pieces is not None and certificate.basin is not None:
+        sentences.append("From the basin, each plant reaches an ellipsoid of its own, which may be the larger.")
+    return sentences
+
+
+def _line_start(certificate: Certificate | None) -> str:
+    if certificate is None or not certificate.needs_memory:
+        return "at zero"
+    source = "the certificate" if certificate.pieces is None else "the true plant's own piece of the certificate"
+    start = f"as {source} states, which may NOT be zero"
+    return start if certificate.basin is None else f"at zero for the basin, and for the ellipsoid {start}"
+
+
+def _fading(certificate: Certificate) -> str:
+    """Each piece's figures weigh the past by its own rate, so the fastest one counts."""
+    proofs = [certificate, *(piece.proof for piece in certificate.pieces or ())]
+    rate = f"{_DOWN * min(proof.rate for proof in proofs):.6g}"
+    subject = "Under noise, every claim needs" if certificate.residual else "The rate and the disturbance need"
+    return f" {subject} Δ({rate} z) to be stable with that gain too."
+
+
+def _interval(subject: str, low: float, high: float, varies: bool) -> str:
+    if low == high:
+        return f"{subject} is {low!r}."
+    if varies:
+        return f"{subject} may take any value from {low!r} to {high!r} in each step."
+    return f"{subject} is any constant from {low!r} to {high!r}."
