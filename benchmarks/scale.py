@@ -101,7 +101,7 @@ def one_rank(name, proof):
     from loopcert.threads import blas_threads
     from loopcert.training.learner import Learner
     from loopcert.training.trainer import communicator_for
-    from loopcert.verify.engines.team import Team
+    from loopcert.verify.engines.local.process_group import Team
 
     loop, times = large_loop(name), []
     communicator = communicator_for(loop)

@@ -9,7 +9,9 @@ import pytest
 from support import PENDULUM, assert_converges, pendulum, random_grnn, ring
 
 import loopcert as lc
-from loopcert.verify.engines import candidate, descent, sdp
+from loopcert.verify.engines import candidate
+from loopcert.verify.engines.conic import sdp
+from loopcert.verify.engines.dense import descent
 
 
 @pytest.mark.parametrize("seed", range(24))

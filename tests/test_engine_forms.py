@@ -16,15 +16,15 @@ import loopcert as lc
 from loopcert import verify
 from loopcert.certificates import Multipliers
 from loopcert.systems.matrices import dense
-from loopcert.verify.engines import descent, riccati
-from loopcert.verify.engines.box_rules import GivenBoxes, RelaxedBoxes, SampledBoxes
 from loopcert.verify.engines.candidate import Objective
-from loopcert.verify.engines.landscape import Landscape, Point
-from loopcert.verify.engines.nodewise import Layout, Scaled
-from loopcert.verify.engines.program import Program
+from loopcert.verify.engines.conic.program import Program
+from loopcert.verify.engines.dense import descent, riccati
+from loopcert.verify.engines.dense.barrier import Landscape, Point
+from loopcert.verify.engines.dense.box_rules import GivenBoxes, RelaxedBoxes, SampledBoxes
+from loopcert.verify.engines.network.layout import Layout, Scaled
 from loopcert.verify.instability import nominal_slopes
 from loopcert.verify.theorem.bounds import from_radii
-from loopcert.verify.theorem.local_loop import LocalLoop
+from loopcert.verify.theorem.centred_loop import LocalLoop
 
 RATE = 0.97
 

@@ -16,7 +16,7 @@ from loopcert.certificates.checker.rules import region
 from loopcert.verify import Basin, certification, clock, instability
 from loopcert.verify.basin import answer, proving
 from loopcert.verify.settling import Fate, Target, settle
-from loopcert.verify.theorem.local_loop import LocalLoop
+from loopcert.verify.theorem.centred_loop import LocalLoop
 
 NO_FEEDBACK = {size: lc.Network.mlp([np.ones((1, size)), [[0.0]]]) for size in (1, 2)}
 

@@ -16,10 +16,10 @@ from loopcert.certificates.checker.proof import Proof, Refused
 from loopcert.certificates.checker.rules import homogeneous
 from loopcert.certificates.checker.rules.switching import refuse_switch
 from loopcert.reports import wording
-from loopcert.verify.engines import cone
 from loopcert.verify.engines.candidate import Objective
+from loopcert.verify.engines.homogeneous import cone
 from loopcert.verify.search.assembly import checked
-from loopcert.verify.theorem.local_loop import LocalLoop
+from loopcert.verify.theorem.centred_loop import LocalLoop
 
 
 def flip(gain=2.0):

@@ -19,15 +19,15 @@ from loopcert.certificates.checker.proof import Proof
 from loopcert.certificates.checker.rules.local import shared_squares
 from loopcert.certificates.checker.rules.switching import refuse_switch
 from loopcert.training.messages import Channel
-from loopcert.verify.engines import links
 from loopcert.verify.engines.candidate import Objective
-from loopcert.verify.engines.node_tests import NodeTests
-from loopcert.verify.engines.nodewise import Layout, Scaled
-from loopcert.verify.engines.sharing import Sharer
-from loopcert.verify.engines.small_blocks import positive_inverse
-from loopcert.verify.engines.team import Member, Team, connected_team
+from loopcert.verify.engines.local import links
+from loopcert.verify.engines.local.local_descent import Sharer
+from loopcert.verify.engines.local.node_barrier import NodeTests
+from loopcert.verify.engines.local.process_group import Member, Team, connected_team
+from loopcert.verify.engines.network.layout import Layout, Scaled
+from loopcert.verify.engines.network.small_blocks import positive_inverse
 from loopcert.verify.theorem import augmented_system, lmi, multiplier_matrix
-from loopcert.verify.theorem.local_loop import LocalLoop
+from loopcert.verify.theorem.centred_loop import LocalLoop
 
 
 def certified(loop, **options):

@@ -12,7 +12,7 @@ from support import PENDULUM, jacobian, mesh, pendulum, radius, ring
 
 import loopcert as lc
 from loopcert.systems.matrices import dense
-from loopcert.verify.robust import margins as module
+from loopcert.verify.margins import search as module
 from loopcert.verify.robust.parts import PartSearch
 
 SMALL = lc.Network.mlp([[[2.2, 0.9]], [[-1.0]]])

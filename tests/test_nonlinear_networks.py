@@ -19,9 +19,9 @@ from loopcert.training.changes import network_at
 from loopcert.training.communication import Communicator
 from loopcert.training.gradients import MessagePassing
 from loopcert.training.rows import pack, unpack
-from loopcert.verify.engines.sector_trend import SectorTrend
-from loopcert.verify.engines.team import Team
-from loopcert.verify.theorem.local_loop import LocalLoop
+from loopcert.verify.engines.local.process_group import Team
+from loopcert.verify.engines.network.sector_trend import SectorTrend
+from loopcert.verify.theorem.centred_loop import LocalLoop
 
 V2 = ROOT / "tests" / "stored" / "v2"
 W = np.array([[0, 0.5, 0, 0.2], [0.7, 0, 0, 0], [0.3, 0.4, 0, 0.9], [0, 0, 0.6, 0]])

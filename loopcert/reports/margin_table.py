@@ -7,7 +7,7 @@ from typing import TypeAlias
 from loopcert.reports.wording import Table, at_least, at_most, center_of, corners
 from loopcert.systems import AnyLoop, Loop, NonlinearPlant
 from loopcert.verify import Margins
-from loopcert.verify.robust.intervals import FURTHEST, Axis, Interval
+from loopcert.verify.margins.intervals import FURTHEST, Axis, Interval
 
 Limits: TypeAlias = tuple[float | None, float | None]
 

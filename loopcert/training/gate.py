@@ -29,7 +29,7 @@ from loopcert.verify.robust.parts import require_room
 from loopcert.verify.robust.tracking import UncertainTracker
 from loopcert.verify.search.tracking import Tracker
 from loopcert.verify.source import require_same_plant
-from loopcert.verify.theorem.local_loop import LocalLoop
+from loopcert.verify.theorem.centred_loop import LocalLoop
 
 HALVINGS = 7
 """An update is dropped if a share of 1/128 is still refused."""

@@ -14,7 +14,7 @@ from loopcert.files.decoding import from_arrays
 from loopcert.files.encoding import to_arrays
 from loopcert.systems import AnyLoop, Loop, LureLoop
 from loopcert.systems.matrices import Array
-from loopcert.verify.engines.node_tests import Point
+from loopcert.verify.engines.local.node_barrier import Point
 
 _RECORDS: dict[str, Callable[..., object]] = {
     kind.__name__: kind for kind in (Certificate, Local, Multipliers, Product, Check, Report, Point)

@@ -11,7 +11,7 @@ from loopcert.systems import AnyLoop
 from loopcert.systems.matrices import Array
 from loopcert.verify.equilibria import newton
 from loopcert.verify.equilibria.choice import follow_equilibrium, other_equilibria
-from loopcert.verify.theorem.local_loop import LocalLoop
+from loopcert.verify.theorem.centred_loop import LocalLoop
 
 _MOST_OF_THE_WAY = 0.5
 """An equilibrium is taken for another one once it has gone this share of the way to the nearest other. If its region

@@ -24,7 +24,7 @@ from loopcert.training.learner import NODE_DATA, Backoff, Learner
 from loopcert.training.rows import to_rows
 from loopcert.training.settings import Settings
 from loopcert.training.supervisor import Supervisor, finite_or_none
-from loopcert.verify.engines.sdp import memory_allowed
+from loopcert.verify.engines.conic.sdp import memory_allowed
 from loopcert.verify.robust.parts import require_room
 
 if TYPE_CHECKING:

@@ -4,8 +4,8 @@ from loopcert.certificates.region import Region
 from loopcert.verify.basin.answer import Basin
 from loopcert.verify.certification import certify
 from loopcert.verify.evidence import Tightness, tightness
+from loopcert.verify.margins.search import Margins, margins
 from loopcert.verify.result import Result
-from loopcert.verify.robust.margins import Margins, margins
 from loopcert.verify.theorem import augmented_system, iqc_filter, lmi, multiplier_matrix, printed_lmi
 from loopcert.verify.theorem.bounds import interval_bounds
 from loopcert.verify.theorem.constants import sector_constants, slope_constants

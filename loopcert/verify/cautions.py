@@ -13,7 +13,7 @@ from loopcert.verify import instability, reasons
 from loopcert.verify.equilibria import newton
 from loopcert.verify.equilibria.diagnosis import point
 from loopcert.verify.result import Caution, Undecided
-from loopcert.verify.theorem.local_loop import LocalLoop
+from loopcert.verify.theorem.centred_loop import LocalLoop
 
 _NEARER = 0.999
 """An equilibrium counts as nearer below this share of the distance, and so is not the same one found again."""

@@ -30,7 +30,7 @@ from loopcert.verify.robust.covering import judge_uncertain
 from loopcert.verify.search import budgets
 from loopcert.verify.search.verdict import judge, of_certificate
 from loopcert.verify.source import require_same_plant
-from loopcert.verify.theorem.local_loop import LocalLoop
+from loopcert.verify.theorem.centred_loop import LocalLoop
 from loopcert.verify.theorem.multipliers import ZamesFalb
 
 

@@ -14,7 +14,7 @@ from loopcert.systems import LureLoop
 from loopcert.systems.matrices import Array, Matrix, dense
 from loopcert.verify.result import Mode
 from loopcert.verify.settling import settle
-from loopcert.verify.theorem.local_loop import LocalLoop
+from loopcert.verify.theorem.centred_loop import LocalLoop
 
 _DENSE_EIGENVALUES = 1000
 _EPS = np.finfo(float).eps

@@ -9,13 +9,13 @@ from loopcert.certificates.statements import widths
 from loopcert.certificates.statements.rounding import DEFAULT_RESOLUTION
 from loopcert.systems import AnyLoop, Loop
 from loopcert.systems.matrices import Array
-from loopcert.verify.engines import cone
+from loopcert.verify.engines.homogeneous import cone
 from loopcert.verify.equilibria import diagnosis
 from loopcert.verify.equilibria.diagnosis import point
 from loopcert.verify.instability import leading_nodes, leaves_in_simulation, mode_shares, rests_on_kink
 from loopcert.verify.options import Options
 from loopcert.verify.result import Mode, Result, Undecided
-from loopcert.verify.theorem.local_loop import LocalLoop
+from loopcert.verify.theorem.centred_loop import LocalLoop
 
 _NO_SPREAD = 1e-9
 """Equilibria this near each other, as a share of their size, differ by rounding alone."""

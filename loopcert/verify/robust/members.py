@@ -12,7 +12,7 @@ from loopcert.verify import instability, reasons
 from loopcert.verify.equilibria import newton
 from loopcert.verify.result import Result
 from loopcert.verify.robust.words import in_words
-from loopcert.verify.theorem.local_loop import LocalLoop
+from loopcert.verify.theorem.centred_loop import LocalLoop
 
 _MOST_CORNERS = 32
 """How many corners are tested for instability before the search."""

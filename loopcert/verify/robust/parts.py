@@ -12,16 +12,16 @@ from loopcert.errors import InputError
 from loopcert.systems import AnyLoop, Loop
 from loopcert.systems.matrices import Array, as_box
 from loopcert.verify import instability
-from loopcert.verify.engines import riccati
 from loopcert.verify.engines.candidate import Candidate, Objective
+from loopcert.verify.engines.dense import riccati
 from loopcert.verify.equilibria.choice import follow_equilibrium
 from loopcert.verify.options import Options
 from loopcert.verify.result import Undecided
 from loopcert.verify.robust.members import padded
-from loopcert.verify.search import assembly, budgets, nearby
+from loopcert.verify.search import assembly, budgets, warm_start
 from loopcert.verify.search.verdict import judge
 from loopcert.verify.theorem import bounds
-from loopcert.verify.theorem.local_loop import LocalLoop
+from loopcert.verify.theorem.centred_loop import LocalLoop
 
 _QUICK_RESERVE = 0.1
 """The share of the linear loop's margin that a quick certificate spends on its rate."""
@@ -176,7 +176,7 @@ def _quick_plan(local: LocalLoop, objective: Objective, warm: Certificate | None
     if local.is_scale_free:
         return
     fits = warm is not None and (len(warm.P), len(warm.multipliers.mu)) == (lure.states, lure.neurons)
-    if warm is not None and fits and not nearby.is_stale(warm, rate):
+    if warm is not None and fits and not warm_start.is_stale(warm, rate):
         yield from riccati.solve_warm(local, rate, warm)
     covariance = riccati.linear_ellipsoid(local, instability.nominal_slopes(local), rate)
     if covariance is None:

@@ -13,7 +13,7 @@ from loopcert.verify.progress import Status
 from loopcert.verify.robust.covering import judge_uncertain
 from loopcert.verify.robust.members import extremes, frozen, linearised
 from loopcert.verify.search.tracking import Tracker
-from loopcert.verify.theorem.local_loop import LocalLoop
+from loopcert.verify.theorem.centred_loop import LocalLoop
 
 
 class UncertainTracker(Tracker):

@@ -10,13 +10,13 @@ from loopcert.certificates import Certificate, Multipliers
 from loopcert.systems.matrices import Array, Matrix, block_diagonal, dense, diagonal_blocks
 from loopcert.verify.clock import time_is_up, timing_check
 from loopcert.verify.engines.candidate import Candidate
-from loopcert.verify.engines.riccati import Channels
-from loopcert.verify.engines.team import check_together
+from loopcert.verify.engines.dense.riccati import Channels
+from loopcert.verify.engines.local.process_group import check_together
 from loopcert.verify.equilibria.networks import with_wide_enclosure
 from loopcert.verify.search.noisy import with_noise
 from loopcert.verify.theorem import augmented_system, multiplier_matrix
 from loopcert.verify.theorem.bounds import reach
-from loopcert.verify.theorem.local_loop import LocalLoop
+from loopcert.verify.theorem.centred_loop import LocalLoop
 
 _SLACKS = (1e-8, 1e-5, 1e-2)
 """Room left for the checker's rounding bounds. An ill-conditioned P needs the larger ones."""

@@ -3,12 +3,13 @@
 import numpy as np
 
 from loopcert.errors import InputError
-from loopcert.verify.engines import network, sdp
-from loopcert.verify.engines.program import program_size
+from loopcert.verify.engines import node_wise
+from loopcert.verify.engines.conic import sdp
+from loopcert.verify.engines.conic.program import program_size
 from loopcert.verify.options import NODE_WISE, Options
 from loopcert.verify.result import Undecided
 from loopcert.verify.search import budgets
-from loopcert.verify.theorem.local_loop import LocalLoop
+from loopcert.verify.theorem.centred_loop import LocalLoop
 
 _INTERIOR_BYTES = 40.0
 """Bytes for each entry of the interior-point method's Newton matrix, with its copies."""
@@ -20,7 +21,7 @@ def suits_network_engine(local: LocalLoop, options: Options) -> bool:
         return options.engine in NODE_WISE
     is_quick = options.objective == "feasible" and options.warm_start is None
     limit = budgets.QUICK_NETWORK_STATES if is_quick else budgets.NETWORK_STATES
-    return local.lure.states > limit and local.lure.nodes > 1 and network.obstacle(local) is None
+    return local.lure.states > limit and local.lure.nodes > 1 and node_wise.obstacle(local) is None
 
 
 def require_dense_room(local: LocalLoop) -> None:
@@ -29,7 +30,7 @@ def require_dense_room(local: LocalLoop) -> None:
         start = f"The loop has {local.rows:,} states and neurons, too many for a dense P"
         if local.lure.nodes == 1:
             raise Undecided(f"{start}, and it is no network of nodes; use a smaller controller, or fewer substeps.")
-        if (obstacle := network.obstacle(local)) is None:
+        if (obstacle := node_wise.obstacle(local)) is None:
             raise Undecided(f'{start}; use engine="network" with sector multipliers.')
         raise Undecided(
             f"{start}, and the network engine cannot take it, as {obstacle}; certify a smaller part, or change that."
@@ -40,7 +41,7 @@ def require_fit(local: LocalLoop, options: Options) -> None:
     """Refuse an engine that the user named and that cannot take this loop or this multiplier."""
     if options.engine in ("riccati", *NODE_WISE) and options.family is not None:
         raise InputError(f'The {options.engine} engine has sector multipliers only; use engine="auto".')
-    if options.engine in NODE_WISE and (obstacle := network.obstacle(local)):
+    if options.engine in NODE_WISE and (obstacle := node_wise.obstacle(local)):
         raise InputError(f'The {options.engine} engine cannot take this loop, as {obstacle}; use engine="auto".')
     if suits_network_engine(local, options):
         return

@@ -7,14 +7,16 @@ from itertools import islice
 import numpy as np
 
 from loopcert.certificates import Certificate
-from loopcert.verify.engines import cone, network, riccati
+from loopcert.verify.engines import node_wise
 from loopcert.verify.engines.candidate import Candidate
+from loopcert.verify.engines.dense import riccati
+from loopcert.verify.engines.homogeneous import cone
 from loopcert.verify.instability import is_stable_at_kink_ends, rests_on_kink
 from loopcert.verify.result import Undecided
-from loopcert.verify.search import budgets, fit, nearby, steps
+from loopcert.verify.search import budgets, fit, steps, warm_start
 from loopcert.verify.search.state import Search
 from loopcert.verify.theorem import bounds
-from loopcert.verify.theorem.local_loop import LocalLoop
+from loopcert.verify.theorem.centred_loop import LocalLoop
 
 
 def plan(search: Search) -> Iterator[Candidate]:
@@ -24,7 +26,7 @@ def plan(search: Search) -> Iterator[Candidate]:
     # A large network gets a P with one block a node.
     if fit.suits_network_engine(local, options):
         try:
-            yield from network.candidates(local, options, search.objective, search.radius)
+            yield from node_wise.candidates(local, options, search.objective, search.radius)
             return
         except Undecided:
             if options.engine != "auto" or local.rows > budgets.DENSE_FALLBACK_ROWS:
@@ -93,16 +95,16 @@ def tracking_plan(
     local: LocalLoop, previous: Certificate | None, rate: float, *, is_smooth: bool, may_keep: bool
 ) -> Iterator[Candidate]:
     """The cheap attempts of the gate, from the certificate of the weights before. See `Tracker` for the flags."""
-    is_fresh = previous is not None and not nearby.is_stale(previous, rate)
+    is_fresh = previous is not None and not warm_start.is_stale(previous, rate)
     if previous is not None and is_fresh and may_keep:
-        yield from nearby.unchanged(local, previous, rate)
+        yield from warm_start.unchanged(local, previous, rate)
     boxes = bounds.unbounded(local)
     if np.isfinite(boxes.sector).all() and (found := riccati.solve_fixed(local, boxes, rate)):
         yield found
     if previous is not None and is_smooth:
-        yield from nearby.close_to(local, previous, rate)
+        yield from warm_start.close_to(local, previous, rate)
     if local.is_scale_free:
         return
     if previous is not None and is_fresh and not is_smooth:
         yield from riccati.solve_warm(local, rate, previous)
-    yield from nearby.from_linear_loop(local, rate, is_smooth=is_smooth)
+    yield from warm_start.from_linear_loop(local, rate, is_smooth=is_smooth)

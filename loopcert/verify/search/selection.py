@@ -11,7 +11,7 @@ from loopcert.verify.clock import time_is_up
 from loopcert.verify.engines.candidate import Candidate, Objective
 from loopcert.verify.result import Undecided
 from loopcert.verify.search import assembly, budgets
-from loopcert.verify.theorem.local_loop import LocalLoop
+from loopcert.verify.theorem.centred_loop import LocalLoop
 
 _PRODUCT_BONUS = 1e-9
 """Of two candidates with one ellipsoid, the one that also has a product comes first."""

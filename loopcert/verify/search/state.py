@@ -9,12 +9,12 @@ import numpy as np
 from loopcert.certificates.checker.reach import subdivision
 from loopcert.systems.matrices import Array
 from loopcert.verify.engines.candidate import Candidate, Objective
-from loopcert.verify.engines.program import program_size
+from loopcert.verify.engines.conic.program import program_size
 from loopcert.verify.options import Options
 from loopcert.verify.search import assembly
 from loopcert.verify.theorem import bounds
 from loopcert.verify.theorem.bounds import Boxes
-from loopcert.verify.theorem.local_loop import LocalLoop
+from loopcert.verify.theorem.centred_loop import LocalLoop
 from loopcert.verify.theorem.multipliers import ZamesFalb
 
 

@@ -5,9 +5,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from loopcert.verify.engines import descent, interior_search, riccati, sdp
-from loopcert.verify.engines.box_rules import GivenBoxes, RelaxedBoxes, SampledBoxes
 from loopcert.verify.engines.candidate import Candidate, Objective
+from loopcert.verify.engines.conic import interior_search, sdp
+from loopcert.verify.engines.dense import descent, riccati
+from loopcert.verify.engines.dense.box_rules import GivenBoxes, RelaxedBoxes, SampledBoxes
 from loopcert.verify.instability import may_be_global, nominal_slopes
 from loopcert.verify.search import budgets
 from loopcert.verify.search.state import Search

@@ -10,14 +10,14 @@ from scipy import sparse
 from loopcert.certificates import Certificate
 from loopcert.systems.matrices import Array
 from loopcert.verify import instability
-from loopcert.verify.engines import network
-from loopcert.verify.engines.team import team_at_work
+from loopcert.verify.engines import node_wise
+from loopcert.verify.engines.local.process_group import team_at_work
 from loopcert.verify.options import Options
 from loopcert.verify.result import Result
 from loopcert.verify.search import assembly, budgets
 from loopcert.verify.search.plan import tracking_plan
 from loopcert.verify.search.verdict import judge
-from loopcert.verify.theorem.local_loop import LocalLoop
+from loopcert.verify.theorem.centred_loop import LocalLoop
 
 
 class Tracker:
@@ -69,7 +69,7 @@ class Tracker:
     def _judged(self, options: Options) -> Result:
         """A team starts with the proof that it can divide, and takes a central one only if it finds none."""
         local = self.local
-        if self.is_sparse and self.previous is None and team_at_work(local.loop) and not network.obstacle(local):
+        if self.is_sparse and self.previous is None and team_at_work(local.loop) and not node_wise.obstacle(local):
             result = judge(local, replace(options, engine="local"), radius=self.radius)
             if result.verdict != "undecided":
                 return result

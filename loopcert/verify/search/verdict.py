@@ -14,13 +14,13 @@ from loopcert.verify import instability, reasons
 from loopcert.verify.engines.candidate import Objective
 from loopcert.verify.options import Options
 from loopcert.verify.result import Result
-from loopcert.verify.search import assembly, budgets, fit, nearby
+from loopcert.verify.search import assembly, budgets, fit, warm_start
 from loopcert.verify.search.disturbance import best_share
 from loopcert.verify.search.plan import plan
 from loopcert.verify.search.selection import Selection
 from loopcert.verify.search.state import Search
 from loopcert.verify.theorem import bounds
-from loopcert.verify.theorem.local_loop import LocalLoop
+from loopcert.verify.theorem.centred_loop import LocalLoop
 
 
 def judge(
@@ -104,7 +104,7 @@ def _judged(
 ) -> Result:
     radius, stopped = None, None
     try:
-        selection.consider(nearby.warm_start(local, options, selection.objective.rate))
+        selection.consider(warm_start.warm_start(local, options, selection.objective.rate))
         if selection.certificate is None:
             radius = known_radius or instability.spectral_radius(local.lure, instability.nominal_slopes(local))
             if (mode := instability.find_unstable_mode(local, radius)) is not None:

@@ -11,7 +11,7 @@ from loopcert.errors import InputError
 from loopcert.systems import AnyLoop
 from loopcert.systems.matrices import Array, Matrix, as_box, as_vector, dense, scale_rows
 from loopcert.verify.result import Undecided
-from loopcert.verify.theorem.local_loop import RELATIVE_ROOM, UNDERFLOW_ROOM, LocalLoop
+from loopcert.verify.theorem.centred_loop import RELATIVE_ROOM, UNDERFLOW_ROOM, LocalLoop
 
 SLACK = 1 + 1e-9
 """Room for the checker's outward rounding."""

@@ -9,7 +9,7 @@ from loopcert.certificates import Multipliers
 from loopcert.certificates.checker.arithmetic import nonlinearity
 from loopcert.errors import InputError
 from loopcert.systems.matrices import Array, Matrix
-from loopcert.verify.theorem.local_loop import LocalLoop
+from loopcert.verify.theorem.centred_loop import LocalLoop
 
 _STRUCTURES = ("diagonal", "layer", "all")
 _DIRECTIONS = ("acausal", "causal", "anticausal")

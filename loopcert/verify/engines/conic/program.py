@@ -9,11 +9,11 @@ from scipy.linalg import lapack
 
 from loopcert.systems.matrices import Array, Matrix, dense
 from loopcert.verify.engines.candidate import Candidate, Objective
-from loopcert.verify.engines.doubling import geometric_mean, lyapunov, state_weights
-from loopcert.verify.engines.riccati import SLACK, spread_of
+from loopcert.verify.engines.dense.doubling import geometric_mean, lyapunov, state_weights
+from loopcert.verify.engines.dense.riccati import SLACK, spread_of
 from loopcert.verify.theorem import augmented_system
 from loopcert.verify.theorem.bounds import Boxes, reach
-from loopcert.verify.theorem.local_loop import LocalLoop
+from loopcert.verify.theorem.centred_loop import LocalLoop
 from loopcert.verify.theorem.multipliers import Weights, ZamesFalb, common_slopes, count_weights
 
 _LEAST_WIDTH = 1e-6

@@ -17,13 +17,13 @@ from loopcert.systems import Loop, NonlinearPlant
 from loopcert.threads import blas_threads
 from loopcert.verify.certification import verdict_on
 from loopcert.verify.clock import limited_to
+from loopcert.verify.margins.implementation import Delays, Float32
+from loopcert.verify.margins.intervals import Axis, Interval, Side, proved_interval
+from loopcert.verify.margins.scheduler import Task, take_turns
 from loopcert.verify.options import Options
 from loopcert.verify.progress import Status, showing
 from loopcert.verify.result import Result
-from loopcert.verify.robust.implementation import Delays, Float32
-from loopcert.verify.robust.intervals import Axis, Interval, Side, proved_interval
 from loopcert.verify.robust.parts import PartSearch, require_room
-from loopcert.verify.robust.turns import Task, take_turns
 
 DEFAULT_SECONDS = 60.0
 _DISTURBANCE_TIME = 1 / 3

@@ -7,13 +7,13 @@ import numpy as np
 from scipy import sparse
 
 from loopcert.certificates import Certificate, Multipliers
-from loopcert.verify.engines import descent, riccati
 from loopcert.verify.engines.candidate import Candidate, Objective
+from loopcert.verify.engines.dense import descent, riccati
 from loopcert.verify.instability import nominal_slopes
 from loopcert.verify.options import Options
 from loopcert.verify.search import fit
 from loopcert.verify.theorem import bounds
-from loopcert.verify.theorem.local_loop import LocalLoop
+from loopcert.verify.theorem.centred_loop import LocalLoop
 
 _WIDE = 20.0
 """A box beyond which an activation is as good as unbounded."""

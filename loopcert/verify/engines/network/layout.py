@@ -9,8 +9,8 @@ from scipy.sparse import linalg as sparse_linalg
 
 from loopcert.systems import LureLoop
 from loopcert.systems.matrices import Array, Matrix, block_diagonal, diagonal_blocks
-from loopcert.verify.engines.doubling import NO_ENERGY
-from loopcert.verify.engines.riccati import SLACK, spread_of
+from loopcert.verify.engines.dense.doubling import NO_ENERGY
+from loopcert.verify.engines.dense.riccati import SLACK, spread_of
 
 _PASSED_BACK = 0.1
 """The share of a state's weight that goes to the states that move it."""

@@ -7,7 +7,7 @@ from scipy import linalg
 from scipy.linalg import blas, lapack
 
 from loopcert.systems.matrices import Array, Matrix
-from loopcert.verify.engines.program import Program
+from loopcert.verify.engines.conic.program import Program
 
 _RIDGES = (1e-14, 1e-10)
 """Shares added to the Newton matrix's diagonal, in turn. Near an optimum it is singular to rounding."""

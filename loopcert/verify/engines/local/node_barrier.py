@@ -11,8 +11,8 @@ import numpy as np
 from scipy import sparse
 
 from loopcert.systems.matrices import Array, Matrix
-from loopcert.verify.engines.links import Blocks, Group, Links
-from loopcert.verify.engines.small_blocks import transposed
+from loopcert.verify.engines.local.links import Blocks, Group, Links
+from loopcert.verify.engines.network.small_blocks import transposed
 
 _BID_STEP = 1.0
 """The exponent of a bid's update, times the power. A node's price for a share is as steep as that power."""

@@ -9,12 +9,12 @@ import numpy as np
 
 from loopcert.systems.matrices import Array
 from loopcert.verify.engines.candidate import Objective
-from loopcert.verify.engines.node_descent import Gradient, NodeDescent
-from loopcert.verify.engines.nodewise import Layout, Scaled
-from loopcert.verify.engines.riccati import spread_of
+from loopcert.verify.engines.dense.riccati import spread_of
+from loopcert.verify.engines.network.layout import Layout, Scaled
+from loopcert.verify.engines.network.node_descent import Gradient, NodeDescent
 from loopcert.verify.instability import leading_nodes
 from loopcert.verify.theorem.bounds import Boxes
-from loopcert.verify.theorem.local_loop import LocalLoop
+from loopcert.verify.theorem.centred_loop import LocalLoop
 
 _CHAINS = 6
 _OVERRELAXATION = 0.8

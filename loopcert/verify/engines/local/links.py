@@ -11,7 +11,7 @@ import numpy as np
 from scipy import sparse
 
 from loopcert.systems.matrices import Array, Matrix, scale_rows
-from loopcert.verify.engines.nodewise import Layout
+from loopcert.verify.engines.network.layout import Layout
 from loopcert.verify.result import Undecided
 
 _MOST_PATHS, _MOST_PATHS_A_ROW = 4e7, 500.0

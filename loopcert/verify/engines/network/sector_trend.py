@@ -5,7 +5,7 @@ import numpy as np
 from loopcert.certificates.checker.arithmetic import nonlinearity
 from loopcert.certificates.checker.arithmetic.nonlinearity.smooth import Smooth
 from loopcert.systems.matrices import Array
-from loopcert.verify.theorem.local_loop import LocalLoop
+from loopcert.verify.theorem.centred_loop import LocalLoop
 
 _WIDER = 1.02
 """A sector's derivative is a difference up to a box wider by this factor."""

@@ -11,9 +11,9 @@ from scipy import sparse
 from loopcert.errors import InputError
 from loopcert.systems.matrices import Array
 from loopcert.verify.engines.candidate import FLOOR, Candidate, Objective
-from loopcert.verify.engines.program import Program, is_definite, program_size
+from loopcert.verify.engines.conic.program import Program, is_definite, program_size
 from loopcert.verify.theorem.bounds import Boxes
-from loopcert.verify.theorem.local_loop import LocalLoop
+from loopcert.verify.theorem.centred_loop import LocalLoop
 from loopcert.verify.theorem.multipliers import ZamesFalb
 
 _ATTEMPTS = {

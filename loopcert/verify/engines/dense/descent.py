@@ -12,12 +12,12 @@ from dataclasses import replace
 import numpy as np
 
 from loopcert.systems.matrices import Array, dense
-from loopcert.verify.engines.box_rules import BoxRule, GivenBoxes, RelaxedBoxes, SampledBoxes
 from loopcert.verify.engines.candidate import Candidate, Objective
-from loopcert.verify.engines.landscape import BACK_OFF, Landscape, Point
-from loopcert.verify.engines.riccati import BALANCING_ROUNDS, Channels, balance_of
+from loopcert.verify.engines.dense.barrier import BACK_OFF, Landscape, Point
+from loopcert.verify.engines.dense.box_rules import BoxRule, GivenBoxes, RelaxedBoxes, SampledBoxes
+from loopcert.verify.engines.dense.riccati import BALANCING_ROUNDS, Channels, balance_of
 from loopcert.verify.theorem.bounds import Boxes, bent_neurons, reach
-from loopcert.verify.theorem.local_loop import LocalLoop
+from loopcert.verify.theorem.centred_loop import LocalLoop
 
 PATIENCE = 35.0
 """Seconds that growing a region may take if the user sets no time limit. Only loops of hundreds of states need them."""

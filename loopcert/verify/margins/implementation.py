@@ -5,10 +5,10 @@ from dataclasses import dataclass, field, replace
 
 from loopcert.certificates import Certificate, check
 from loopcert.systems.uncertainty import MOST_DELAY
+from loopcert.verify.margins.scheduler import Task
 from loopcert.verify.robust.joining import joined
 from loopcert.verify.robust.members import linearised
 from loopcert.verify.robust.parts import loop_of
-from loopcert.verify.robust.turns import Task
 from loopcert.verify.search.noisy import with_noise
 
 _MOST_DELAY_STATES = 300

@@ -10,12 +10,12 @@ from scipy import sparse
 from loopcert.certificates.certificate import Local
 from loopcert.systems.matrices import Array
 from loopcert.verify.engines.candidate import FLOOR, Objective
-from loopcert.verify.engines.nodewise import Layout, Scaled
-from loopcert.verify.engines.riccati import LEAST_SLOPE
-from loopcert.verify.engines.sector_trend import SectorTrend
-from loopcert.verify.engines.small_blocks import positive_inverse, transposed
+from loopcert.verify.engines.dense.riccati import LEAST_SLOPE
+from loopcert.verify.engines.network.layout import Layout, Scaled
+from loopcert.verify.engines.network.sector_trend import SectorTrend
+from loopcert.verify.engines.network.small_blocks import positive_inverse, transposed
 from loopcert.verify.theorem.bounds import LARGEST_BOUND, LEAST_SHARE, Boxes, fed_by_state, from_reach
-from loopcert.verify.theorem.local_loop import LocalLoop
+from loopcert.verify.theorem.centred_loop import LocalLoop
 
 _LEAST_SQUARE = 1e-40
 """Keeps the reach of a row of zeros positive, as it is divided by."""

@@ -11,11 +11,11 @@ import numpy as np
 
 from loopcert.systems.matrices import Array
 from loopcert.verify.engines.candidate import Candidate, Objective
-from loopcert.verify.engines.interior import TIGHT, Iterate, solve
-from loopcert.verify.engines.program import Program
+from loopcert.verify.engines.conic.interior import TIGHT, Iterate, solve
+from loopcert.verify.engines.conic.program import Program
 from loopcert.verify.theorem import multiplier_matrix
 from loopcert.verify.theorem.bounds import Boxes, from_radii, reach
-from loopcert.verify.theorem.local_loop import LocalLoop
+from loopcert.verify.theorem.centred_loop import LocalLoop
 from loopcert.verify.theorem.multipliers import ZamesFalb, common_slopes
 
 _LOOSE = 0.04

@@ -13,13 +13,13 @@ from loopcert.certificates.checker.arithmetic.dissection import dissect, neuron_
 from loopcert.systems.matrices import Array
 from loopcert.verify import instability
 from loopcert.verify.engines.candidate import Candidate, Objective
-from loopcert.verify.engines.node_descent import NodeDescent
-from loopcert.verify.engines.nodewise import Layout
-from loopcert.verify.engines.product import find_product
-from loopcert.verify.engines.riccati import spread_of, warm_balance
-from loopcert.verify.engines.sampling import Sampler
-from loopcert.verify.engines.sharing import Sharer
-from loopcert.verify.engines.team import connected_team
+from loopcert.verify.engines.dense.riccati import spread_of, warm_balance
+from loopcert.verify.engines.local.local_descent import Sharer
+from loopcert.verify.engines.local.process_group import connected_team
+from loopcert.verify.engines.network.layout import Layout
+from loopcert.verify.engines.network.node_descent import NodeDescent
+from loopcert.verify.engines.network.product import find_product
+from loopcert.verify.engines.network.sampling import Sampler
 from loopcert.verify.equilibria.networks import with_wide_enclosure
 from loopcert.verify.instability import nominal_slopes
 from loopcert.verify.options import Options
@@ -27,7 +27,7 @@ from loopcert.verify.reasons import node_list
 from loopcert.verify.result import Undecided
 from loopcert.verify.theorem import bounds
 from loopcert.verify.theorem.bounds import Boxes
-from loopcert.verify.theorem.local_loop import LocalLoop
+from loopcert.verify.theorem.centred_loop import LocalLoop
 
 
 class _Round(NamedTuple):

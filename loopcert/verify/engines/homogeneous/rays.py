@@ -7,7 +7,7 @@ from scipy import linalg
 
 from loopcert.systems.matrices import Array
 from loopcert.verify.instability import nominal_slopes
-from loopcert.verify.theorem.local_loop import LocalLoop
+from loopcert.verify.theorem.centred_loop import LocalLoop
 
 _STARTS_A_STATE = 32
 """Each start comes with its mirror image."""

@@ -11,9 +11,9 @@ from loopcert.certificates import Certificate, Check, check
 from loopcert.certificates.checker import by_nodes
 from loopcert.systems import AnyLoop
 from loopcert.systems.matrices import Array, Matrix
-from loopcert.verify.engines.links import Links
-from loopcert.verify.engines.node_tests import NodeTests, Point
-from loopcert.verify.engines.nodewise import Layout
+from loopcert.verify.engines.local.links import Links
+from loopcert.verify.engines.local.node_barrier import NodeTests, Point
+from loopcert.verify.engines.network.layout import Layout
 
 Arguments = ParamSpec("Arguments")
 Answer = TypeVar("Answer")

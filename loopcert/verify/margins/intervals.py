@@ -11,10 +11,10 @@ from loopcert.certificates.certificate import MOST_PIECES
 from loopcert.errors import InputError
 from loopcert.systems import Loop, NonlinearPlant
 from loopcert.systems.matrices import Array
+from loopcert.verify.margins.scheduler import Task
 from loopcert.verify.robust.joining import joined
 from loopcert.verify.robust.members import linearised
 from loopcert.verify.robust.parts import loop_of
-from loopcert.verify.robust.turns import Task
 
 Interval: TypeAlias = tuple[float, float]
 

@@ -13,9 +13,9 @@ from scipy import sparse
 from loopcert.certificates import Product
 from loopcert.systems.matrices import Array, Matrix, scale_rows
 from loopcert.verify.engines.candidate import Candidate, Objective
-from loopcert.verify.engines.nodewise import Layout
-from loopcert.verify.engines.small_blocks import transposed
-from loopcert.verify.theorem.local_loop import LocalLoop
+from loopcert.verify.engines.network.layout import Layout
+from loopcert.verify.engines.network.small_blocks import transposed
+from loopcert.verify.theorem.centred_loop import LocalLoop
 
 _RATE = 0.998
 """The product's own decay rate. Nearly all the margin goes to its size."""

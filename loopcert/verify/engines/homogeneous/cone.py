@@ -10,11 +10,11 @@ from loopcert.certificates import Multipliers
 from loopcert.certificates.certificate import MOST_CONE_STEPS, Cone
 from loopcert.certificates.checker.rules import homogeneous
 from loopcert.systems.matrices import Array
-from loopcert.verify.engines import riccati
 from loopcert.verify.engines.candidate import Candidate, Objective
-from loopcert.verify.engines.rays import Rays
+from loopcert.verify.engines.dense import riccati
+from loopcert.verify.engines.homogeneous.rays import Rays
 from loopcert.verify.theorem.bounds import LEAST_SHARE, Boxes, unbounded
-from loopcert.verify.theorem.local_loop import LocalLoop
+from loopcert.verify.theorem.centred_loop import LocalLoop
 
 _RATE_SHARES = (0.5, 0.1)
 """The shares of the simulated margin, 1 - growth, that the rate takes. Simulation can miss the slowest direction."""

@@ -13,11 +13,11 @@ from scipy.linalg import lapack
 
 from loopcert.certificates import Multipliers
 from loopcert.systems.matrices import Array
-from loopcert.verify.engines.box_rules import BoxRule, Fit, GivenBoxes, SampledBoxes
 from loopcert.verify.engines.candidate import FLOOR, Candidate, Objective
-from loopcert.verify.engines.riccati import spread_of
+from loopcert.verify.engines.dense.box_rules import BoxRule, Fit, GivenBoxes, SampledBoxes
+from loopcert.verify.engines.dense.riccati import spread_of
 from loopcert.verify.theorem.bounds import Boxes, is_flat
-from loopcert.verify.theorem.local_loop import LocalLoop
+from loopcert.verify.theorem.centred_loop import LocalLoop
 
 BACK_OFF = (1.005, 1.01, 1.02, 1.05, 1.1, 1.3, 2.0)
 """The factors by which an ellipsoid is shrunk, one after another, until it is feasible."""

@@ -5,13 +5,13 @@ import numpy as np
 from loopcert.certificates.certificate import Local
 from loopcert.systems.matrices import Array
 from loopcert.verify.engines.candidate import Objective
-from loopcert.verify.engines.node_descent import Gradient, NodeDescent
-from loopcert.verify.engines.node_tests import Point
-from loopcert.verify.engines.nodewise import Layout, Scaled
-from loopcert.verify.engines.riccati import spread_of
-from loopcert.verify.engines.team import Member, Team
+from loopcert.verify.engines.dense.riccati import spread_of
+from loopcert.verify.engines.local.node_barrier import Point
+from loopcert.verify.engines.local.process_group import Member, Team
+from loopcert.verify.engines.network.layout import Layout, Scaled
+from loopcert.verify.engines.network.node_descent import Gradient, NodeDescent
 from loopcert.verify.theorem.bounds import Boxes
-from loopcert.verify.theorem.local_loop import LocalLoop
+from loopcert.verify.theorem.centred_loop import LocalLoop
 
 _POWER_LENGTH = 0.35
 """The power times the length of a step, so that one step changes the barrier by about this exponent."""

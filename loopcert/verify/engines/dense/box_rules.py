@@ -9,9 +9,9 @@ from typing import Protocol
 import numpy as np
 
 from loopcert.systems.matrices import Array, dense
-from loopcert.verify.engines.riccati import around, spread_of
+from loopcert.verify.engines.dense.riccati import around, spread_of
 from loopcert.verify.theorem.bounds import SECTOR_STEP, Boxes, Relaxation, bent_neurons, relax
-from loopcert.verify.theorem.local_loop import LocalLoop
+from loopcert.verify.theorem.centred_loop import LocalLoop
 
 
 @dataclass(frozen=True, eq=False)

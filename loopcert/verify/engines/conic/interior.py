@@ -12,8 +12,8 @@ from scipy import sparse
 
 from loopcert.systems.matrices import Array, Matrix
 from loopcert.verify.engines.candidate import FLOOR, Objective
-from loopcert.verify.engines.newton import Cones, Newton, containment
-from loopcert.verify.engines.program import Program, is_definite
+from loopcert.verify.engines.conic.newton import Cones, Newton, containment
+from loopcert.verify.engines.conic.program import Program, is_definite
 
 TIGHT = 2e-4
 """The relative duality gap of a final answer."""

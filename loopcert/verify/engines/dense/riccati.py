@@ -13,9 +13,9 @@ from scipy.linalg import lapack
 from loopcert.certificates import Certificate, Multipliers
 from loopcert.systems.matrices import Array
 from loopcert.verify.engines.candidate import Candidate, Objective
-from loopcert.verify.engines.doubling import ROUGH, geometric_mean, lyapunov, riccati, state_weights
+from loopcert.verify.engines.dense.doubling import ROUGH, geometric_mean, lyapunov, riccati, state_weights
 from loopcert.verify.theorem.bounds import Boxes, Relaxation, reach, relax, unbounded
-from loopcert.verify.theorem.local_loop import LocalLoop
+from loopcert.verify.theorem.centred_loop import LocalLoop
 
 SLACK = 0.02
 """The slack W, as a share of each state's own weight."""
