@@ -15,9 +15,9 @@ from scipy import linalg, optimize
 
 import loopcert
 from loopcert.threads import blas_threads
-from loopcert.training.communication import Communicator
-from loopcert.training.learner import Learner
-from loopcert.training.rows import from_rows
+from loopcert.training.distributed.communication import Communicator
+from loopcert.training.trainer.learner import Learner
+from loopcert.training.trainer.rows import from_rows
 
 
 def cost_over_lqr(loop):
@@ -96,7 +96,7 @@ def uncertified_epoch(loop, epochs, *, eager=False):
     learner = Learner(loop, loopcert.Settings(), Communicator(loop.nodes))
     times = []
     if eager:
-        from loopcert.training.autodiff import Autodiff, tf
+        from loopcert.training.tensorflow.autodiff import Autodiff, tf
 
         learner.backend = Autodiff(loop, lambda x, u: tf.reduce_sum(x**2, 2) + tf.reduce_sum(u**2, 2), compiled=False)
     with blas_threads():

@@ -99,8 +99,8 @@ def one_rank(name, proof):
     For the `local` proof a rank alone leads a team of one, as several do by themselves.
     """
     from loopcert.threads import blas_threads
-    from loopcert.training.learner import Learner
-    from loopcert.training.trainer import communicator_for
+    from loopcert.training.trainer.epochs import communicator_for
+    from loopcert.training.trainer.learner import Learner
     from loopcert.verify.engines.local.process_group import Team
 
     loop, times = large_loop(name), []

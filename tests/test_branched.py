@@ -17,7 +17,7 @@ from loopcert.files import fingerprint, from_arrays, to_arrays
 from loopcert.files.models import layers
 from loopcert.files.models.tensors import Model
 from loopcert.systems import BranchedNetwork
-from loopcert.training.interpolation import interpolate
+from loopcert.training.gate.interpolation import interpolate
 
 K = np.array([[-2.2, -0.9]])
 NET = lc.Network.mlp([-K, [[-1.0]]])

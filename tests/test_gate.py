@@ -6,7 +6,7 @@ from support import assert_converges, pendulum, radius, ring
 
 import loopcert as lc
 from loopcert.certificates.checker.rules.switching import refuse_switch
-from loopcert.training import gate as gate_module
+from loopcert.training.gate import gate as gate_module
 
 
 def test_an_update_is_taken_shortened_or_dropped():

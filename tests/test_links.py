@@ -15,13 +15,13 @@ from loopcert.files import fingerprint, from_arrays, to_arrays
 from loopcert.reports import wording
 from loopcert.systems import shift_operator
 from loopcert.systems.matrices import dense
-from loopcert.training.changes import network_at
-from loopcert.training.communication import Communicator
-from loopcert.training.consensus import Consensus
-from loopcert.training.gradients import MessagePassing
-from loopcert.training.interpolation import interpolate
-from loopcert.training.learner import Learner
-from loopcert.training.rows import from_rows, to_rows
+from loopcert.training.distributed.communication import Communicator
+from loopcert.training.gate.interpolation import interpolate
+from loopcert.training.trainer.changes import network_at
+from loopcert.training.trainer.consensus import Consensus
+from loopcert.training.trainer.gradients import MessagePassing
+from loopcert.training.trainer.learner import Learner
+from loopcert.training.trainer.rows import from_rows, to_rows
 
 STORED = ROOT / "tests" / "stored" / "v2"
 FORMS = {
@@ -124,8 +124,8 @@ def test_gradients_equal_finite_differences_of_a_simulation(form):
 @pytest.mark.needs("tensorflow")
 @three_forms
 def test_tensorflow_agrees(form):
-    from loopcert.training.autodiff import Autodiff, tf
     from loopcert.training.keras import ClosedLoop
+    from loopcert.training.tensorflow.autodiff import Autodiff, tf
 
     loop = unlike(form)
     x, memory = signals(loop)

@@ -18,7 +18,7 @@ from loopcert.certificates.checker.arithmetic.balls import Ball
 from loopcert.certificates.checker.proof import Proof
 from loopcert.certificates.checker.rules.local import shared_squares
 from loopcert.certificates.checker.rules.switching import refuse_switch
-from loopcert.training.messages import Channel
+from loopcert.training.distributed.messages import Channel
 from loopcert.verify.engines.candidate import Objective
 from loopcert.verify.engines.local import links
 from loopcert.verify.engines.local.local_descent import Sharer

@@ -15,10 +15,10 @@ from loopcert.files import fingerprint
 from loopcert.reports import compare
 from loopcert.systems import shift_operator
 from loopcert.systems.circuit import Affine
-from loopcert.training.changes import network_at
-from loopcert.training.communication import Communicator
-from loopcert.training.gradients import MessagePassing
-from loopcert.training.rows import pack, unpack
+from loopcert.training.distributed.communication import Communicator
+from loopcert.training.trainer.changes import network_at
+from loopcert.training.trainer.gradients import MessagePassing
+from loopcert.training.trainer.rows import pack, unpack
 from loopcert.verify.engines.local.process_group import Team
 from loopcert.verify.engines.network.sector_trend import SectorTrend
 from loopcert.verify.theorem.centred_loop import LocalLoop

@@ -18,7 +18,7 @@ import loopcert as lc
 from loopcert.certificates.storage.writing import certificate_bytes
 from loopcert.files import atomic, fingerprint
 from loopcert.files.packing import pack, unpack
-from loopcert.training.directory import RunDirectory
+from loopcert.training.trainer.directory import RunDirectory
 
 STORED = ROOT / "tests" / "stored"
 QUICK = {"batch": 4, "test_samples": 2}

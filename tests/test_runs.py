@@ -18,7 +18,7 @@ import loopcert as lc
 from loopcert.certificates.storage.writing import certificate_tree
 from loopcert.files import to_arrays
 from loopcert.files.epoch_file import EpochFile
-from loopcert.training.directory import RunDirectory
+from loopcert.training.trainer.directory import RunDirectory
 
 SETTINGS = lc.Settings(
     epochs=4, batch=8, test_samples=4, learning_rate=1.0, changes=[lc.Change(3, "fail", link=(0, 1))]

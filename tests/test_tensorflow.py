@@ -5,9 +5,9 @@ import pytest
 from support import PENDULUM, radius, random_grnn, ring
 
 import loopcert as lc
-from loopcert.training.communication import Communicator
-from loopcert.training.gradients import MessagePassing
-from loopcert.training.rows import pack
+from loopcert.training.distributed.communication import Communicator
+from loopcert.training.trainer.gradients import MessagePassing
+from loopcert.training.trainer.rows import pack
 
 pytestmark = pytest.mark.needs("tensorflow")
 draw = np.random.default_rng(0).standard_normal
@@ -23,7 +23,7 @@ def quadratic(x, u):
     "loop", [random_grnn(0), replace(random_grnn(1, activation="leaky_relu(0.1)"), input_limit=0.2), ring(60)]
 )
 def test_gradients_equal_the_message_passing_ones(loop):
-    from loopcert.training.autodiff import Autodiff
+    from loopcert.training.tensorflow.autodiff import Autodiff
 
     N, (n, _, p) = loop.nodes, loop.controller.sizes
     given = pack(loop.controller.weights), draw((N, n, 5)), draw((N, p, 5)), 0.1 * draw((4, N, n, 5))

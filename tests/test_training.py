@@ -7,13 +7,13 @@ from support import radius, random_grnn, ring
 
 import loopcert as lc
 from loopcert.systems import shift_operator
-from loopcert.training import optimisers
-from loopcert.training.changes import network_at
-from loopcert.training.communication import Communicator
-from loopcert.training.consensus import mixing_matrix
-from loopcert.training.gradients import MessagePassing
-from loopcert.training.learner import Learner
-from loopcert.training.rows import pack, unpack
+from loopcert.training.distributed.communication import Communicator
+from loopcert.training.trainer import optimisers
+from loopcert.training.trainer.changes import network_at
+from loopcert.training.trainer.consensus import mixing_matrix
+from loopcert.training.trainer.gradients import MessagePassing
+from loopcert.training.trainer.learner import Learner
+from loopcert.training.trainer.rows import pack, unpack
 
 draw = np.random.default_rng(0).standard_normal
 

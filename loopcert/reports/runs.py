@@ -8,7 +8,7 @@ import numpy as np
 from loopcert.errors import InputError
 from loopcert.reports.style import BLUE, GREEN, GREY, HUGE, ORANGE, RED, axes, label, log_scale, whole_ticks
 from loopcert.systems.matrices import Array
-from loopcert.training.directory import JsonObject
+from loopcert.training.trainer.directory import JsonObject
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

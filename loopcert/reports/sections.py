@@ -14,8 +14,8 @@ from loopcert.reports.members import about_member, nominal_rest, simulated_membe
 from loopcert.systems import AnyLoop, Loop, NonlinearPlant
 from loopcert.systems.matrices import Array, block_diagonal
 from loopcert.training import Settings
-from loopcert.training.gradients import cost_blocks
-from loopcert.training.samples import by_node
+from loopcert.training.trainer.gradients import cost_blocks
+from loopcert.training.trainer.samples import by_node
 from loopcert.verify import Region, Result, tightness
 from loopcert.verify.equilibria.newton import with_resting_memory
 

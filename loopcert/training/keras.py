@@ -9,8 +9,8 @@ import numpy as np
 from loopcert.errors import InputError
 from loopcert.files import fingerprint, from_keras
 from loopcert.systems import GRNN, AnyLoop, Loop
-from loopcert.training.autodiff import Tensor, controller_step, loop_step, tf
-from loopcert.training.gate import Decision, Gate
+from loopcert.training.gate.gate import Decision, Gate
+from loopcert.training.tensorflow.autodiff import Tensor, controller_step, loop_step, tf
 
 keras: Any = tf.keras
 

@@ -35,8 +35,8 @@ from loopcert.files.schema import as_count
 from loopcert.files.text import reading
 from loopcert.systems import AnyLoop
 from loopcert.systems.matrices import Array
-from loopcert.training.locking import lock_folder
-from loopcert.training.settings import Settings
+from loopcert.training.trainer.locking import lock_folder
+from loopcert.training.trainer.settings import Settings
 
 CHECKPOINT, UNCERTIFIED, WEIGHTS = "checkpoint.npz", "uncertified.npz", "epochs"
 _FINAL_FILES = (CONTROLLER, CERTIFICATE, UNCERTIFIED)

@@ -6,8 +6,8 @@ from scipy import sparse
 from loopcert.systems import GRNN
 from loopcert.systems.graphs import block_pattern
 from loopcert.systems.matrices import Array, Matrix
-from loopcert.training.communication import Communicator
-from loopcert.training.rows import Rows, unpack
+from loopcert.training.distributed.communication import Communicator
+from loopcert.training.trainer.rows import Rows, unpack
 
 
 def mixing_matrix(S: Matrix, rule: str = "metropolis") -> Matrix:

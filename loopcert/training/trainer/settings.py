@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 from loopcert.errors import InputError
 from loopcert.files.text import read_text, reading
 from loopcert.systems.matrices import as_array
-from loopcert.training.changes import Change
+from loopcert.training.trainer.changes import Change
 from loopcert.verify.options import one_of
 
 _CHOICES = {

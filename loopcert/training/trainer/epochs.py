@@ -17,18 +17,18 @@ from loopcert.systems import GRNN, Loop, NonlinearPlant
 from loopcert.systems.graphs import block_pattern
 from loopcert.systems.matrices import Array, as_box, as_vector
 from loopcert.threads import blas_threads
-from loopcert.training.changes import network_at
-from loopcert.training.communication import Communicator
-from loopcert.training.directory import JsonObject, RunDirectory
-from loopcert.training.learner import NODE_DATA, Backoff, Learner
-from loopcert.training.rows import to_rows
-from loopcert.training.settings import Settings
-from loopcert.training.supervisor import Supervisor, finite_or_none
+from loopcert.training.distributed.communication import Communicator
+from loopcert.training.trainer.changes import network_at
+from loopcert.training.trainer.directory import JsonObject, RunDirectory
+from loopcert.training.trainer.learner import NODE_DATA, Backoff, Learner
+from loopcert.training.trainer.rows import to_rows
+from loopcert.training.trainer.settings import Settings
+from loopcert.training.trainer.supervisor import Supervisor, finite_or_none
 from loopcert.verify.engines.conic.sdp import memory_allowed
 from loopcert.verify.robust.parts import require_room
 
 if TYPE_CHECKING:
-    from loopcert.training.autodiff import Cost
+    from loopcert.training.tensorflow.autodiff import Cost
 
 
 @dataclass(frozen=True, eq=False)
@@ -151,7 +151,7 @@ def communicator_for(loop: Loop) -> Communicator:
     if not _is_mpi_job():
         return Communicator(loop.nodes)
     try:
-        from loopcert.training.mpi import MpiCommunicator
+        from loopcert.training.distributed.mpi import MpiCommunicator
     except ImportError as error:
         raise InputError(f"Training on several ranks needs the mpi extra ({error}).") from None
     links = loop.plant.adjacency() + block_pattern(loop.grnn.S, loop.nodes)

@@ -10,7 +10,7 @@ from scipy import sparse
 from loopcert.systems import NonlinearPlant, Plant
 from loopcert.systems.circuit import Affine, Apply, Circuit, Multiply, Pick, Step
 from loopcert.systems.matrices import Array, Matrix
-from loopcert.training.communication import Communicator, Exchange
+from loopcert.training.distributed.communication import Communicator, Exchange
 
 Pullback: TypeAlias = Callable[[Array], list[Array]]
 """From a loss's gradient by a map's result to its gradient by each of the map's arguments."""

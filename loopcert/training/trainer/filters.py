@@ -12,8 +12,8 @@ from loopcert.systems import GRNN
 from loopcert.systems.grnn import powers
 from loopcert.systems.links import carrying
 from loopcert.systems.matrices import Array
-from loopcert.training.communication import Communicator
-from loopcert.training.rows import Rows, from_rows, to_rows
+from loopcert.training.distributed.communication import Communicator
+from loopcert.training.trainer.rows import Rows, from_rows, to_rows
 
 
 class Trace(NamedTuple):

@@ -6,8 +6,8 @@ from numpy.typing import ArrayLike
 from loopcert.errors import InputError
 from loopcert.systems import Loop
 from loopcert.systems.matrices import Array, as_array
-from loopcert.training.communication import Communicator
-from loopcert.training.settings import Settings
+from loopcert.training.distributed.communication import Communicator
+from loopcert.training.trainer.settings import Settings
 
 DIVERGED, DIED_OUT = 25.0, 1e-3
 """A simulated sample starts afresh when a state passes the first multiple of its scale, or all are below the second."""

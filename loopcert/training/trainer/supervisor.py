@@ -12,11 +12,11 @@ from loopcert.errors import InputError
 from loopcert.files import load
 from loopcert.systems import Loop
 from loopcert.systems.matrices import Array, as_vector
-from loopcert.training.directory import JsonObject, RunDirectory
-from loopcert.training.gate import Decision, Gate, GateHistory
-from loopcert.training.monitor import Monitor
-from loopcert.training.rows import from_rows
-from loopcert.training.settings import Settings
+from loopcert.training.gate.gate import Decision, Gate, GateHistory
+from loopcert.training.gate.monitor import Monitor
+from loopcert.training.trainer.directory import JsonObject, RunDirectory
+from loopcert.training.trainer.rows import from_rows
+from loopcert.training.trainer.settings import Settings
 
 _MOST_LISTED = 100
 """A record lists an equilibrium of up to this many states. A longer one is in the reason, and in the certificate."""

@@ -12,8 +12,8 @@ from loopcert.errors import InputError
 from loopcert.systems import GRNN, Activation, Loop
 from loopcert.systems.grnn import powers
 from loopcert.systems.matrices import Array, Matrix, dense
-from loopcert.training.gradients import Rollout
-from loopcert.training.rows import from_rows, to_rows
+from loopcert.training.trainer.gradients import Rollout
+from loopcert.training.trainer.rows import from_rows, to_rows
 
 try:
     import tensorflow as tf

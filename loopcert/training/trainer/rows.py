@@ -12,7 +12,7 @@ from loopcert.systems import GRNN
 from loopcert.systems.grnn import Triple, weight_shapes
 from loopcert.systems.links import collecting
 from loopcert.systems.matrices import Array
-from loopcert.training.communication import Communicator
+from loopcert.training.distributed.communication import Communicator
 
 
 def pack(weights: Sequence[Array]) -> Array:

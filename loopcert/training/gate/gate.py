@@ -17,9 +17,9 @@ from loopcert.errors import InputError
 from loopcert.systems import GRNN, AnyLoop, Loop, LureLoop
 from loopcert.systems.matrices import Array, Matrix, as_box, as_vector
 from loopcert.threads import blas_threads
-from loopcert.training.interpolation import interpolate, require_same_network, with_same_uncertainty
-from loopcert.training.monitor import loop_states
-from loopcert.training.operating_point import OperatingPoint, is_same_equilibrium
+from loopcert.training.gate.interpolation import interpolate, require_same_network, with_same_uncertainty
+from loopcert.training.gate.monitor import loop_states
+from loopcert.training.gate.operating_point import OperatingPoint, is_same_equilibrium
 from loopcert.verify.cautions import coarse_map
 from loopcert.verify.equilibria.diagnosis import point
 from loopcert.verify.options import Options, one_of

@@ -7,16 +7,16 @@ import numpy as np
 
 from loopcert.systems import Loop
 from loopcert.systems.matrices import Array
-from loopcert.training import optimisers
-from loopcert.training.communication import Communicator
-from loopcert.training.consensus import Consensus
-from loopcert.training.gradients import MessagePassing, Rollout
-from loopcert.training.rows import Rows, to_rows
-from loopcert.training.samples import Samples
-from loopcert.training.settings import Settings
+from loopcert.training.distributed.communication import Communicator
+from loopcert.training.trainer import optimisers
+from loopcert.training.trainer.consensus import Consensus
+from loopcert.training.trainer.gradients import MessagePassing, Rollout
+from loopcert.training.trainer.rows import Rows, to_rows
+from loopcert.training.trainer.samples import Samples
+from loopcert.training.trainer.settings import Settings
 
 if TYPE_CHECKING:
-    from loopcert.training.autodiff import Autodiff, Cost
+    from loopcert.training.tensorflow.autodiff import Autodiff, Cost
 
 NODE_DATA = ("weights", "moments", "x", "z")
 """With `backoff`, all that a learner carries from one epoch to the next."""
@@ -81,7 +81,7 @@ class Learner:
         if self.cost is None:
             self.backend: MessagePassing | Autodiff = MessagePassing(loop, self.settings, self.communicator)
         else:
-            from loopcert.training import autodiff  # Loads TensorFlow.
+            from loopcert.training.tensorflow import autodiff  # Loads TensorFlow.
 
             self.backend = autodiff.Autodiff(loop, self.cost)
 

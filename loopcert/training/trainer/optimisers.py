@@ -3,7 +3,7 @@
 import numpy as np
 
 from loopcert.systems.matrices import Array
-from loopcert.training.settings import Settings
+from loopcert.training.trainer.settings import Settings
 
 _BETAS = 0.9, 0.99
 """Adam's memory of the mean and of the square: about ten and a hundred epochs, as a run has only hundreds."""

@@ -12,10 +12,10 @@ from numpy.typing import ArrayLike
 from loopcert.errors import InputError
 from loopcert.systems import Loop
 from loopcert.systems.matrices import Array, as_array
-from loopcert.training.communication import Communicator
-from loopcert.training.filters import Channels, Filters, Trace
-from loopcert.training.plant_passes import Pullback, plant_passes
-from loopcert.training.settings import Settings
+from loopcert.training.distributed.communication import Communicator
+from loopcert.training.trainer.filters import Channels, Filters, Trace
+from loopcert.training.trainer.plant_passes import Pullback, plant_passes
+from loopcert.training.trainer.settings import Settings
 
 _ROUNDING = 1e-12
 """A semidefinite matrix's computed eigenvalues may be below zero by this share of its largest entry."""

@@ -13,8 +13,8 @@ from scipy import sparse
 
 from loopcert.errors import InputError
 from loopcert.systems.matrices import Array, Matrix
-from loopcert.training.communication import Answer, Communicator, Exchange
-from loopcert.training.ranks import Ranks
+from loopcert.training.distributed.communication import Answer, Communicator, Exchange
+from loopcert.training.distributed.ranks import Ranks
 
 _LINKS_A_NODE = 6
 """A node costs about as much time as this many of its links."""

@@ -9,7 +9,7 @@ from mpi4py import MPI
 
 from loopcert.systems import AnyLoop
 from loopcert.systems.matrices import Array
-from loopcert.training.messages import Channel
+from loopcert.training.distributed.messages import Channel
 from loopcert.verify.engines.local.process_group import Answer, Arguments, Member, Team
 from loopcert.verify.result import Undecided
 

@@ -1,0 +1,1 @@
+"""Messages between nodes, in one process or over MPI."""

@@ -1,0 +1,1 @@
+"""The gate, which keeps uncertified weights from the plant."""

@@ -1,0 +1,1 @@
+"""The online distributed trainer of a GRNN, and its run directory."""
