@@ -12,7 +12,8 @@ from support import ring
 
 import loopcert as lc
 from loopcert.certificates.cells import Cells
-from loopcert.reports import basins, plot_basin
+from loopcert.reports import plot_basin
+from loopcert.reports.plots import basins
 from loopcert.verify import Basin
 
 HOSTILE = "<script>$\\x$"

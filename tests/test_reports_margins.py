@@ -12,7 +12,8 @@ from support import ring
 
 import loopcert as lc
 from loopcert import reports
-from loopcert.reports import document, margin_section, margin_table, wording
+from loopcert.reports import document, margin_table, wording
+from loopcert.reports.sections import margins
 from loopcert.verify.robust.joining import joined
 
 
@@ -96,7 +97,7 @@ def test_the_bars_end_at_their_share_of_the_way_to_the_limits(found):
 
 def test_the_trade_stands_beside_the_largest_region(found, page, monkeypatch):
     """No disturbance above the peak of 0.5 tanh(x) - 0.1 x can be held."""
-    monkeypatch.setattr(margin_section, "margins", lambda *_, **__: found)  # A time limit would decide what it finds.
+    monkeypatch.setattr(margins, "margins", lambda *_, **__: found)  # A time limit would decide what it finds.
     result, x = lc.certify(scalar(), multiplier="sector", bound=4.9), np.linspace(0, 5, 5001)
     text = page(result)
     own, tolerant = map(float, re.search(r"Tolerated disturbance (\S+) (\S+)", text).groups())
@@ -111,7 +112,7 @@ def test_the_short_search_is_about_the_certificates_own_equilibrium_and_box(page
     """x⁺ = 0.5 x + tanh(x) settles at ±1.915. If the search proves nothing, the page says so."""
     asked = []
     unproved = lc.verify.Margins(lc.Result("undecided", "", scalar()))
-    monkeypatch.setattr(margin_section, "margins", lambda _, **options: asked.append(options) or unproved)
+    monkeypatch.setattr(margins, "margins", lambda _, **options: asked.append(options) or unproved)
     loop = lc.Loop(lc.Plant([[0.5]], [[1.0]]), lc.Network.mlp([[[1.0]], [[1.0]]]))
     assert "proved none" in page(lc.certify(loop, cover=[[-2.0], [-1.8]], objective="feasible"))
     np.testing.assert_allclose(asked[0]["equilibrium"], -1.915, atol=1e-3)
@@ -119,7 +120,7 @@ def test_the_short_search_is_about_the_certificates_own_equilibrium_and_box(page
 
 
 def test_a_large_loop_gets_a_sentence_in_place_of_margins(found, page, monkeypatch):
-    monkeypatch.setattr(margin_section, "MOST_SIZE", 1)
+    monkeypatch.setattr(margins, "MOST_SIZE", 1)
     text = page(found.nominal)
     assert "Margins They are left out" in text
     assert "Linearised loop" not in text

@@ -9,8 +9,9 @@ from support import radius, ring
 
 import loopcert as lc
 from loopcert.certificates.storage.history import History
-from loopcert.reports import outlines, plot_losses, runs
-from loopcert.reports.ungated import without_gate
+from loopcert.reports import plot_losses
+from loopcert.reports.plots import outlines, runs
+from loopcert.reports.sections.ungated import without_gate
 
 BOLD = {"epochs": 4, "batch": 10, "learning_rate": 2.0}
 

@@ -12,11 +12,11 @@ from loopcert.certificates.storage.writing import certificate_bytes
 from loopcert.errors import InputError
 from loopcert.files.atomic import write_atomically
 from loopcert.reports import wording
-from loopcert.reports.basin_section import proved_part
 from loopcert.reports.document import Page, render
-from loopcert.reports.margin_section import add_margins, first_fault
 from loopcert.reports.run_page import run_page
-from loopcert.reports.sections import add_claims, add_diagnosis
+from loopcert.reports.sections.basin import proved_part
+from loopcert.reports.sections.loop import add_claims, add_diagnosis
+from loopcert.reports.sections.margins import add_margins, first_fault
 from loopcert.systems import AnyLoop
 from loopcert.threads import blas_threads
 from loopcert.training import Run

@@ -9,11 +9,11 @@ import numpy as np
 from loopcert.certificates import Certificate, RunCheck, check_run
 from loopcert.certificates.storage.history import EPOCHS, History
 from loopcert.files import load
-from loopcert.reports import runs
 from loopcert.reports.document import Page
-from loopcert.reports.outlines import Snapshots
-from loopcert.reports.sections import add_claims, add_diagnosis
-from loopcert.reports.training_section import add_training
+from loopcert.reports.plots import runs
+from loopcert.reports.plots.outlines import Snapshots
+from loopcert.reports.sections.loop import add_claims, add_diagnosis
+from loopcert.reports.sections.training import add_training
 from loopcert.systems import AnyLoop
 from loopcert.training import Settings
 from loopcert.verify import Region, certify

@@ -10,7 +10,7 @@ from loopcert.certificates.checker import center_error
 from loopcert.certificates.statements import widths as room
 from loopcert.certificates.statements.coverage import coverage
 from loopcert.certificates.statements.rounding import DEFAULT_RESOLUTION, resolved
-from loopcert.reports.style import node_name, state_name
+from loopcert.reports.plots.style import node_name, state_name
 from loopcert.systems import GRNN, AnyLoop, BranchedNetwork, Loop
 from loopcert.systems.matrices import Array
 from loopcert.verify import Region, Result

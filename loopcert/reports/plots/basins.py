@@ -8,8 +8,8 @@ import numpy as np
 from loopcert.certificates import Certificate
 from loopcert.errors import InputError
 from loopcert.reports.members import simulated_member
-from loopcert.reports.slices import Slice
-from loopcert.reports.style import GREY, RED, axes, certificate_of, label, state_name
+from loopcert.reports.plots.slices import Slice
+from loopcert.reports.plots.style import GREY, RED, axes, certificate_of, label, state_name
 from loopcert.systems.matrices import Array
 from loopcert.threads import blas_threads
 from loopcert.verify import Region, Result

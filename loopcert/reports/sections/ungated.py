@@ -3,7 +3,7 @@
 from loopcert.certificates.storage.history import HEADER, History, path_inside
 from loopcert.errors import InputError
 from loopcert.files import fingerprint, load
-from loopcert.reports.runs import Records, column
+from loopcert.reports.plots.runs import Records, column
 from loopcert.reports.wording import counted
 from loopcert.training import Settings
 

@@ -6,10 +6,10 @@ import numpy as np
 
 from loopcert.certificates import Certificate
 from loopcert.certificates.cells import percent, roughly
-from loopcert.reports.basins import plot_basin
 from loopcert.reports.document import Page, Section, figure
 from loopcert.reports.members import about_member, simulated_member
-from loopcert.reports.style import state_name
+from loopcert.reports.plots.basins import plot_basin
+from loopcert.reports.plots.style import state_name
 from loopcert.reports.wording import Rows, at_least, at_most, converges, memory
 from loopcert.systems import AnyLoop, Loop
 from loopcert.systems.matrices import Array

@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING
 
 from loopcert.errors import InputError
 from loopcert.reports.margin_table import DIGITS, Span, inward, spans
-from loopcert.reports.style import BLUE, GREY, axes
+from loopcert.reports.plots.style import BLUE, GREY, axes
 from loopcert.verify import Margins
 
 if TYPE_CHECKING:

@@ -9,7 +9,7 @@ from loopcert.certificates import Certificate
 from loopcert.certificates.statements.widths import alone
 from loopcert.errors import InputError
 from loopcert.reports.members import simulated_member
-from loopcert.reports.style import (
+from loopcert.reports.plots.style import (
     BLUE,
     GREEN,
     GREY,

@@ -6,11 +6,12 @@ from functools import partial
 import numpy as np
 
 from loopcert.certificates import Certificate
-from loopcert.reports import graphs, regions, responses, wording
-from loopcert.reports.basin_section import add_basin
+from loopcert.reports import wording
 from loopcert.reports.document import Page, Section
-from loopcert.reports.margin_section import add_searched_margins
 from loopcert.reports.members import about_member, nominal_rest, simulated_member
+from loopcert.reports.plots import graphs, regions, responses
+from loopcert.reports.sections.basin import add_basin
+from loopcert.reports.sections.margins import add_searched_margins
 from loopcert.systems import AnyLoop, Loop, NonlinearPlant
 from loopcert.systems.matrices import Array, block_diagonal
 from loopcert.training import Settings

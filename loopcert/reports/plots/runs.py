@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, TypeAlias
 import numpy as np
 
 from loopcert.errors import InputError
-from loopcert.reports.style import BLUE, GREEN, GREY, HUGE, ORANGE, RED, axes, label, log_scale, whole_ticks
+from loopcert.reports.plots.style import BLUE, GREEN, GREY, HUGE, ORANGE, RED, axes, label, log_scale, whole_ticks
 from loopcert.systems.matrices import Array
 from loopcert.training.trainer.directory import JsonObject
 

@@ -8,7 +8,7 @@ import numpy as np
 from loopcert.certificates import Certificate
 from loopcert.certificates.cells import LEAF, OPEN, Cells
 from loopcert.certificates.checker.reach.tree import Tree
-from loopcert.reports.style import HUGE
+from loopcert.reports.plots.style import HUGE
 from loopcert.systems.matrices import Array
 from loopcert.verify import Region
 from loopcert.verify.basin.escapes import escapes_among, periodic_angles

@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from loopcert.errors import InputError
-from loopcert.reports.style import BLUE, GREY, HUGE, ORANGE, axes, label, log_scale
+from loopcert.reports.plots.style import BLUE, GREY, HUGE, ORANGE, axes, label, log_scale
 from loopcert.systems import AnyLoop, Loop, Plant
 from loopcert.systems.matrices import Array, Matrix, as_array
 from loopcert.systems.simulation import advance

@@ -7,9 +7,9 @@ from loopcert.certificates import Certificate, Check, check
 from loopcert.certificates.statements import widths
 from loopcert.reports import margin_table
 from loopcert.reports.document import Page, Section, figure
-from loopcert.reports.margin_plot import plot_margins
-from loopcert.reports.regions import can_share_a_figure, plot_trade
-from loopcert.reports.style import state_name
+from loopcert.reports.plots.margins import plot_margins
+from loopcert.reports.plots.regions import can_share_a_figure, plot_trade
+from loopcert.reports.plots.style import state_name
 from loopcert.reports.wording import at_least, at_most, factor
 from loopcert.systems import Loop, NonlinearPlant
 from loopcert.verify import Margins, Region, Result, certify, margins

@@ -6,10 +6,10 @@ from functools import partial
 import numpy as np
 
 from loopcert.certificates.storage.history import EPOCHS, History
-from loopcert.reports import runs
 from loopcert.reports.document import HALF_WIDTH, Page, Section, figure
-from loopcert.reports.outlines import Snapshots, plot_outlines
-from loopcert.reports.ungated import without_gate
+from loopcert.reports.plots import runs
+from loopcert.reports.plots.outlines import Snapshots, plot_outlines
+from loopcert.reports.sections.ungated import without_gate
 from loopcert.reports.wording import Rows, counted
 from loopcert.training import Settings
 

@@ -1,0 +1,1 @@
+"""The figures. Each draws on matplotlib axes."""
