@@ -14,8 +14,8 @@ import loopcert as lc
 from loopcert.certificates.statements.assumptions import assumptions
 from loopcert.cli import app
 from loopcert.files import fingerprint, from_arrays, to_arrays
-from loopcert.files.models import layers
-from loopcert.files.models.tensors import Model
+from loopcert.importers import layers
+from loopcert.importers.tensors import Model
 from loopcert.systems import BranchedNetwork
 from loopcert.training.gate.interpolation import interpolate
 

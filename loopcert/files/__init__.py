@@ -3,9 +3,9 @@
 from loopcert.files.decoding import from_arrays
 from loopcert.files.encoding import fingerprint, to_arrays
 from loopcert.files.loading import load, load_controller, load_plant, save
-from loopcert.files.models.keras import from_keras
-from loopcert.files.models.sb3 import from_sb3
-from loopcert.files.models.torch import from_torch
+from loopcert.importers.keras import from_keras
+from loopcert.importers.sb3 import from_sb3
+from loopcert.importers.torch import from_torch
 
 __all__ = [
     "fingerprint",

@@ -6,7 +6,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 
 from loopcert.errors import InputError
-from loopcert.files.leftovers import Unread, short_name
+from loopcert.files.unused_entries import Unread, short_name
 
 
 @dataclass(frozen=True)

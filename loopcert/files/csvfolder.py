@@ -10,8 +10,8 @@ import numpy as np
 
 from loopcert.errors import InputError
 from loopcert.files import conversions
-from loopcert.files.leftovers import ACTIVATION_NAME, Unread, names_activations
 from loopcert.files.text import MAX_ARRAYS, read_text, reading, require_size
+from loopcert.files.unused_entries import ACTIVATION_NAME, Unread, names_activations
 from loopcert.systems.matrices import Array
 
 _Row: TypeAlias = tuple[int, list[str]]

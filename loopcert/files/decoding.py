@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from loopcert.errors import InputError
-from loopcert.files import leftovers
+from loopcert.files import unused_entries
 from loopcert.files.equations import equations_from_text
 from loopcert.files.jsonfile import parse_json
 from loopcert.files.schema import (
@@ -64,14 +64,14 @@ def from_arrays(arrays: Mapping[str, object], *, strict: bool = False) -> AnyLoo
     if misplaced := sorted(name for name in left if strict or NAME.fullmatch(name)):
         raise InputError(f"{', '.join(misplaced)} has no place in this {kind} loop; remove or rename it.")
     if isinstance(loop, LureLoop):
-        leftovers.refuse_lure_parts(left, loop)
+        unused_entries.refuse_lure_parts(left, loop)
     else:
-        leftovers.refuse_controller_parts(left, loop.controller)
+        unused_entries.refuse_controller_parts(left, loop.controller)
         if isinstance(loop.plant, Plant):
-            leftovers.refuse_plant_parts(left, loop.plant, loop.plant.outputs)
+            unused_entries.refuse_plant_parts(left, loop.plant, loop.plant.outputs)
     if not left:
         return loop
-    return replace(loop, notes=loop.notes + leftovers.report_ignored(left, "a loop"))
+    return replace(loop, notes=loop.notes + unused_entries.report_ignored(left, "a loop"))
 
 
 def _kind(left: dict[str, Any]) -> str:
@@ -224,7 +224,7 @@ def _read_network(left: dict[str, Any]) -> Network:
     layers = []
     for k, (W, activation) in enumerate(zip(weights, activations, strict=True), 1):
         layers.append(Layer(W, left.pop(f"b{k}", 0.0), activation, left.pop(f"R{k}", None)))
-    if depth > 1 and layers[1].R is not None and leftovers.shape_of(layers[1].R) == (1, 1):
+    if depth > 1 and layers[1].R is not None and unused_entries.shape_of(layers[1].R) == (1, 1):
         notes.append("The number R2 was read as the recurrent weight of layer 2, not as a fit score.")
     scalings = {name: left.pop(name) for name in SCALINGS if name in left}
     return Network(layers, notes=tuple(notes)).scaled(**scalings)

@@ -5,8 +5,8 @@ from collections.abc import Mapping
 
 from loopcert.errors import InputError
 from loopcert.files import naming
-from loopcert.files.leftovers import ACTIVATION_NAME, STRAIGHT, Unread, shape_of, short_name, texts_in
 from loopcert.files.schema import STEPS
+from loopcert.files.unused_entries import ACTIVATION_NAME, STRAIGHT, Unread, shape_of, short_name, texts_in
 
 _MOST_LAYERS = 1000
 _WEIGHTS = re.compile(r"w|weights?", re.IGNORECASE)

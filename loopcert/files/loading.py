@@ -12,20 +12,20 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from loopcert.errors import InputError
-from loopcert.files import conversions, csvfolder, decoding, layer_lists, leftovers, matlab, naming, schema
+from loopcert.files import conversions, csvfolder, decoding, layer_lists, matlab, naming, schema, unused_entries
 from loopcert.files.atomic import write_atomically
 from loopcert.files.encoding import to_arrays
 from loopcert.files.epoch_file import EpochFile
 from loopcert.files.equations import read_equations
 from loopcert.files.jsonfile import read_json, with_infinities, without_infinities
-from loopcert.files.models.finishing import with_entries
-from loopcert.files.models.keras import read_keras
-from loopcert.files.models.onnx import read_onnx
-from loopcert.files.nnet import read_nnet
 from loopcert.files.npz import read_npz, write_npz
 from loopcert.files.packing import PACKED_CERTIFICATE
 from loopcert.files.recognition import Format, recognise
 from loopcert.files.sparse_parts import join_sparse, split_sparse
+from loopcert.importers.finishing import with_entries
+from loopcert.importers.keras import read_keras
+from loopcert.importers.nnet import read_nnet
+from loopcert.importers.onnx import read_onnx
 from loopcert.systems import GRNN, AnyLoop, BranchedNetwork, Network, NonlinearPlant, Plant
 from loopcert.systems.matrices import as_array, dense
 
@@ -80,15 +80,15 @@ def load_plant(
     left = {name: value for name, value in content.arrays.items() if name not in _HEADER}
     plant = decoding.read_nonlinear_plant(left) if "equations" in left else decoding.read_plant(left)
     if isinstance(plant, Plant):
-        leftovers.refuse_plant_parts(left, plant)
+        unused_entries.refuse_plant_parts(left, plant)
     elif both := [name for name in PLANT_NAMES if name in left]:
         raise InputError(f"{path} has both equations and {both[0]}; keep one.")
     else:
-        leftovers.refuse_delays(left)
+        unused_entries.refuse_delays(left)
     of_controller = sorted(name for name in left if schema.NAME.fullmatch(name))
-    notes = content.notes + tuple(leftovers.listing("Not read from the plant's file", of_controller))
+    notes = content.notes + tuple(unused_entries.listing("Not read from the plant's file", of_controller))
     unknown = {name: value for name, value in left.items() if name not in of_controller}
-    notes += leftovers.report_ignored(unknown, "the plant")
+    notes += unused_entries.report_ignored(unknown, "the plant")
     return replace(plant, notes=notes)
 
 
@@ -143,9 +143,9 @@ def _whole_controller(
             f"{theirs} in {path} has no place in this controller; map it to one of our names, "
             f"or leave it out with --name {theirs}=."
         )
-    leftovers.refuse_controller_parts(left, controller)
-    notes = content.notes + tuple(leftovers.listing("Not read from the controller's file", of_plant))
-    notes += leftovers.report_ignored(left, "the controller")
+    unused_entries.refuse_controller_parts(left, controller)
+    notes = content.notes + tuple(unused_entries.listing("Not read from the controller's file", of_plant))
+    notes += unused_entries.report_ignored(left, "the controller")
     return replace(controller, notes=notes + controller.notes)
 
 

@@ -16,8 +16,8 @@ from scipy import sparse
 from loopcert.errors import InputError
 from loopcert.files.atomic import write_atomically
 from loopcert.files.hdf5 import Budget
-from loopcert.files.leftovers import ACTIVATION_NAME, Unread, short_name
 from loopcert.files.text import FLOAT_BYTES, MAX_ARRAYS, MAX_DEPTH, reading, require_size
+from loopcert.files.unused_entries import ACTIVATION_NAME, Unread, short_name
 from loopcert.systems.matrices import Array
 
 if TYPE_CHECKING:

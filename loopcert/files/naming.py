@@ -9,8 +9,8 @@ import numpy as np
 from scipy import sparse
 
 from loopcert.errors import InputError
-from loopcert.files.leftovers import ACTIVATION_NAME, Unread, listing, names_activations, shape_of, short_name
 from loopcert.files.schema import HOPS, LINKS, NAME, STEPS, UNCERTAINTY
+from loopcert.files.unused_entries import ACTIVATION_NAME, Unread, listing, names_activations, shape_of, short_name
 from loopcert.systems.matrices import Matrix, as_array, require_dense_room
 
 _PART = re.compile(r"(.*?)((?:_(?:row|col|data|shape))?)", re.IGNORECASE | re.DOTALL)

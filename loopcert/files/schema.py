@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from loopcert.errors import InputError
-from loopcert.files.leftovers import Unread
+from loopcert.files.unused_entries import Unread
 from loopcert.systems.matrices import as_array
 
 FORMAT_VERSION = 2
