@@ -101,7 +101,7 @@ def one_rank(name, proof):
     from loopcert.threads import blas_threads
     from loopcert.training.trainer.epochs import communicator_for
     from loopcert.training.trainer.learner import Learner
-    from loopcert.verify.engines.local.process_group import Team
+    from loopcert.verify.engines.local.process_group import ProcessGroup
 
     loop, times = large_loop(name), []
     communicator = communicator_for(loop)
@@ -111,7 +111,7 @@ def one_rank(name, proof):
             learner.adopt(learner.propose(epoch)[0], 1.0)
             times.append(time.perf_counter())
     del learner
-    with Team(np.ones(loop.nodes, dtype=bool)).leading() if proof == "local" else nullcontext():
+    with ProcessGroup(np.ones(loop.nodes, dtype=bool)).leading() if proof == "local" else nullcontext():
         figures = [(times[-1] - times[0]) / 3, gated_epoch(name), getattr(communicator, "bytes_sent", 0) / 4]
     if communicator.is_root:
         print(json.dumps(figures))

@@ -15,7 +15,7 @@ from loopcert.certificates import checker
 from loopcert.certificates.cells import LEAF, MOST_RANK, MOST_STEPS, OPEN, Cells, percent
 from loopcert.certificates.checker.proof import Proof, Refused
 from loopcert.certificates.checker.reach import tree
-from loopcert.certificates.checker.reach.cell_images import Flow
+from loopcert.certificates.checker.reach.cell_images import CellImages
 from loopcert.certificates.checker.reach.periodicity import is_periodic
 from loopcert.certificates.checker.rules import basin
 
@@ -247,7 +247,7 @@ def test_one_false_cell_is_found_in_any_batch(place):
     count = 2**13
     steps, splits = np.full(count, 3), [0] * (count - 1) + [LEAF] * count
     cert = claim(box=[[2], [8]], splits=splits, steps=steps, ranks=steps)
-    assert lc.check(cert) and count > 2 * Flow(cert, cert.basin).batch
+    assert lc.check(cert) and count > 2 * CellImages(cert, cert.basin).batch
     ranks = steps - np.eye(1, count, place % count)[0]
     assert lc.check(replace(cert, basin=replace(cert.basin, ranks=ranks))).rule == "order"
 
@@ -266,8 +266,8 @@ def test_a_frame_out_of_range_is_refused(kind, size):
 
 
 def test_a_false_claim_of_long_flows_is_refused_after_few_steps(monkeypatch):
-    steps, step = [], Flow.step
-    monkeypatch.setattr(Flow, "step", lambda self, sets: steps.append(len(sets)) or step(self, sets))
+    steps, step = [], CellImages.step
+    monkeypatch.setattr(CellImages, "step", lambda self, sets: steps.append(len(sets)) or step(self, sets))
     assert lc.check(one_cell("pole", 5.1 - 1e-12, 5.1 + 1e-12, MOST_STEPS)).rule == "flow"
     assert len(steps) < 100
 

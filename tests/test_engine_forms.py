@@ -19,12 +19,12 @@ from loopcert.systems.matrices import dense
 from loopcert.verify.engines.candidate import Objective
 from loopcert.verify.engines.conic.program import Program
 from loopcert.verify.engines.dense import descent, riccati
-from loopcert.verify.engines.dense.barrier import Landscape, Point
+from loopcert.verify.engines.dense.barrier import Barrier, Point
 from loopcert.verify.engines.dense.box_rules import GivenBoxes, RelaxedBoxes, SampledBoxes
 from loopcert.verify.engines.network.layout import Layout, Scaled
 from loopcert.verify.instability import nominal_slopes
 from loopcert.verify.theorem.bounds import from_radii
-from loopcert.verify.theorem.centred_loop import LocalLoop
+from loopcert.verify.theorem.centred_loop import CentredLoop
 
 RATE = 0.97
 
@@ -63,7 +63,7 @@ each_loop = pytest.mark.parametrize("name", LOOPS)
 
 
 def on_random_boxes(name):
-    rng, local = np.random.default_rng(1), LocalLoop.of(LOOPS[name]())
+    rng, local = np.random.default_rng(1), CentredLoop.of(LOOPS[name]())
     return rng, local, from_radii(local, rng.uniform(0.25, 0.4, local.lure.neurons))
 
 
@@ -122,7 +122,7 @@ def test_the_matrix_of_the_descent_is_the_lmi(name, rule):
     rule = {"given": GivenBoxes(local, boxes), "relaxed": RelaxedBoxes(local), "sampled": SampledBoxes(local)}[rule]
     n, q = local.lure.states, local.lure.neurons
     point = Point(5 * random_root(rng, n), rng.standard_normal(q))
-    landscape, inverse = Landscape(local, Objective("volume", RATE), point.R, rule), np.linalg.inv(point.R)
+    landscape, inverse = Barrier(local, Objective("volume", RATE), point.R, rule), np.linalg.inv(point.R)
     fit = rule.fit(inverse)
     G, columns = landscape.scaled_loop(point, inverse, fit), np.append(np.arange(n), n + fit.bent)
     assert sorted(fit.bent) == list(range(q))
@@ -174,7 +174,7 @@ def feasible_start(local):
 @pytest.mark.parametrize("make", [*LOOPS.values(), wide_relu], ids=[*LOOPS, "wide relu"])
 def test_the_candidates_of_the_riccati_engine_satisfy_the_lmi(make):
     """This covers the way back from ν and u to μ, also for the neurons that descent leaves out."""
-    local = LocalLoop.of(make())
+    local = CentredLoop.of(make())
     start = feasible_start(local)
     for found in (start, next(descent.centred(local, start, 5))):
         sector, mu = found.boxes.sector, found.multipliers.mu
@@ -198,7 +198,7 @@ def assert_gradient(landscape, point):
 
 def landscape_and_point(loop, rule, objective):
     """A few steps into the descent, where the sectors are wide enough to pull on the gradient."""
-    local = LocalLoop.of(loop)
+    local = CentredLoop.of(loop)
     start = next(descent.centred(local, feasible_start(local), 20))
     balance = riccati.balance_of(start.multipliers.mu, start.boxes.sector) / RATE**2
     point = Point(np.linalg.cholesky(start.P).T, np.log(balance) / 2).shrunk(1.1)
@@ -209,7 +209,7 @@ def landscape_and_point(loop, rule, objective):
         "first layer given": RelaxedBoxes(local, 0.95 * first),
         "sampled": SampledBoxes(local),
     }
-    return Landscape(local, objective, point.R, rules[rule], barrier=0.7), point
+    return Barrier(local, objective, point.R, rules[rule], barrier=0.7), point
 
 
 @pytest.mark.parametrize("rule", ["given", "relaxed", "first layer given"])

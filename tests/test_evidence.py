@@ -16,7 +16,7 @@ from loopcert.certificates.checker.rules import region
 from loopcert.verify import Basin, certification, clock, instability
 from loopcert.verify.basin import answer, proving
 from loopcert.verify.settling import Fate, Target, settle
-from loopcert.verify.theorem.centred_loop import LocalLoop
+from loopcert.verify.theorem.centred_loop import CentredLoop
 
 NO_FEEDBACK = {size: lc.Network.mlp([np.ones((1, size)), [[0.0]]]) for size in (1, 2)}
 
@@ -203,4 +203,4 @@ def test_rounding_in_terms_that_cancel_is_no_instability():
         A = float(1 - Fraction(1, 10**9) - sum(Fraction(b) * Fraction(c) for b, c in zip(B, C, strict=True)))
         exact = Fraction(A) + sum(Fraction(b) * Fraction(c) for b, c in zip(B, C, strict=True))
         loop = lc.LureLoop([[A]], [B], C[:, None], None, "saturation(-1, 1)")
-        assert exact > 1 or instability.find_unstable_mode(LocalLoop.of(loop), 2.0) is None
+        assert exact > 1 or instability.find_unstable_mode(CentredLoop.of(loop), 2.0) is None

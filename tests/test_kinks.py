@@ -19,7 +19,7 @@ from loopcert.reports import wording
 from loopcert.verify.engines.candidate import Objective
 from loopcert.verify.engines.homogeneous import cone
 from loopcert.verify.search.assembly import checked
-from loopcert.verify.theorem.centred_loop import LocalLoop
+from loopcert.verify.theorem.centred_loop import CentredLoop
 
 
 def flip(gain=2.0):
@@ -110,7 +110,7 @@ def random_loop(seed, growth):
 
 def by_cone(loop):
     """The engine alone, since the LMI would take some of these loops first."""
-    local = LocalLoop.of(loop)
+    local = CentredLoop.of(loop)
     with np.errstate(all="ignore"):
         answers = (checked(local, candidate) for candidate in cone.candidates(local, Objective("feasible")))
         return next((answer for answer in answers if isinstance(answer, lc.Certificate)), None)

@@ -21,13 +21,13 @@ from loopcert.certificates.checker.rules.switching import refuse_switch
 from loopcert.training.distributed.messages import Channel
 from loopcert.verify.engines.candidate import Objective
 from loopcert.verify.engines.local import links
-from loopcert.verify.engines.local.local_descent import Sharer
-from loopcert.verify.engines.local.node_barrier import NodeTests
-from loopcert.verify.engines.local.process_group import Member, Team, connected_team
+from loopcert.verify.engines.local.local_descent import LocalDescent
+from loopcert.verify.engines.local.node_barrier import NodeBarrier
+from loopcert.verify.engines.local.process_group import Member, ProcessGroup, connected_group
 from loopcert.verify.engines.network.layout import Layout, Scaled
 from loopcert.verify.engines.network.small_blocks import positive_inverse
 from loopcert.verify.theorem import augmented_system, lmi, multiplier_matrix
-from loopcert.verify.theorem.centred_loop import LocalLoop
+from loopcert.verify.theorem.centred_loop import CentredLoop
 
 
 def certified(loop, **options):
@@ -146,7 +146,7 @@ def test_the_local_test_implies_the_dense_inequality(seed):
         assert largest_of_lmi(replace(certificate, rate=fast * 0.999)) > 0
 
 
-class Processes(Team):
+class Processes(ProcessGroup):
     """A team in this process, whose other members get and give only bytes."""
 
     def __init__(self, owner):
@@ -165,15 +165,15 @@ class Processes(Team):
 @pytest.mark.parametrize("limit", [None, 0.5])
 def test_the_gradient_against_finite_differences(limit, monkeypatch):
     """Of Σ tr(S_i²) / 2, with S from the dense G. Three processes have the nodes, and the blocks are in many parts."""
-    monkeypatch.setattr(NodeTests, "priced", lambda self, S, squarings, nodes: S)
+    monkeypatch.setattr(NodeBarrier, "priced", lambda self, S, squarings, nodes: S)
     monkeypatch.setattr(links, "_MOST_BLOCKS", 5)
     loop, rng = replace(random_grnn(1, nodes=4), input_limit=limit), np.random.default_rng(0)
-    local = LocalLoop.of(loop)
+    local = CentredLoop.of(loop)
     layout, q = Layout(local.lure), local.lure.neurons
     with Processes(np.array([0, 1, 2, 1])).leading():
-        team = connected_team(loop)
+        team = connected_group(loop)
     P = np.tile(np.eye(layout.size), (4, 1, 1))
-    sharer = Sharer(local, layout, Objective("volume"), None, P, np.zeros(q), 0.2, team, None)
+    sharer = LocalDescent(local, layout, Objective("volume"), None, P, np.zeros(q), 0.2, team, None)
     R = sharer.allowed(P + 0.2 * rng.standard_normal(P.shape))
     point = [np.zeros(P.shape), *rng.uniform(-0.3, 0.3, (2, q)), rng.uniform(0.1, 0.2, q)]
 

@@ -19,9 +19,9 @@ from loopcert.training.distributed.communication import Communicator
 from loopcert.training.trainer.changes import network_at
 from loopcert.training.trainer.gradients import MessagePassing
 from loopcert.training.trainer.rows import pack, unpack
-from loopcert.verify.engines.local.process_group import Team
+from loopcert.verify.engines.local.process_group import ProcessGroup
 from loopcert.verify.engines.network.sector_trend import SectorTrend
-from loopcert.verify.theorem.centred_loop import LocalLoop
+from loopcert.verify.theorem.centred_loop import CentredLoop
 
 V2 = ROOT / "tests" / "stored" / "v2"
 W = np.array([[0, 0.5, 0, 0.2], [0.7, 0, 0, 0], [0.3, 0.4, 0, 0.9], [0, 0, 0.6, 0]])
@@ -374,7 +374,7 @@ def test_what_the_trainer_cannot_do_is_refused_before_it_starts(tmp_path, monkey
 
 
 def test_the_descent_follows_the_true_sectors():
-    local, rng = LocalLoop.of(closed(nx.cycle_graph(6), power=0.1)), np.random.default_rng(0)
+    local, rng = CentredLoop.of(closed(nx.cycle_graph(6), power=0.1)), np.random.default_rng(0)
     trend, widths = SectorTrend(local), rng.uniform(0.1, 2, local.lure.neurons)
     for _ in range(40):
         widths = widths * np.exp(0.02 * rng.standard_normal(len(widths)))
@@ -388,7 +388,7 @@ def test_other_forms_train_under_a_local_proof(form, link_weights):
     loop = closed(nx.cycle_graph(80))
     memory_taps = 1 + form.get("hops", [0])[0]
     controller = lc.GRNN(loop.grnn.S, np.zeros((memory_taps, 1)), *loop.grnn.weights[1:], **form)
-    with Team(np.ones(80, dtype=bool)).leading():
+    with ProcessGroup(np.ones(80, dtype=bool)).leading():
         run = lc.train(lc.Loop(loop.plant, controller), epochs=3, learning_rate=0.005, link_weights=link_weights)
     assert all(record["step"] > 0.9 for record in run.epochs)
     assert run.certificate.local is not None and lc.check(run.certificate, run.loop)

@@ -12,7 +12,7 @@ import loopcert as lc
 from loopcert.certificates.cells import LEAF, OPEN, Cells
 from loopcert.certificates.checker.arithmetic.balls import EPS, TooLarge
 from loopcert.certificates.checker.arithmetic.nonlinearity import ENCLOSURES
-from loopcert.certificates.checker.reach.cell_images import Flow
+from loopcert.certificates.checker.reach.cell_images import CellImages
 from loopcert.certificates.checker.reach.stages import Staged
 from loopcert.certificates.checker.reach.zonotopes import MOST_TERMS, SLACK, Step, Zonotopes
 from loopcert.systems.circuit import Affine, Builder, Multiply, Pick
@@ -188,7 +188,9 @@ def test_unmodelled_dynamics_have_no_image():
 def flow_of(circuit, origin, frame, box):
     """Its first state is an angle."""
     cells = Cells(box, 0.0, box, [0], frame, 4, LEAF, OPEN, OPEN)
-    return Flow(SimpleNamespace(equilibrium=origin, loop=SimpleNamespace(circuit=circuit, is_uncertain=False)), cells)
+    return CellImages(
+        SimpleNamespace(equilibrium=origin, loop=SimpleNamespace(circuit=circuit, is_uncertain=False)), cells
+    )
 
 
 @pytest.mark.parametrize("seed", range(5))

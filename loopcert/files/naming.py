@@ -11,7 +11,7 @@ from scipy import sparse
 from loopcert.errors import InputError
 from loopcert.files.schema import HOPS, LINKS, NAME, STEPS, UNCERTAINTY
 from loopcert.files.unused_entries import ACTIVATION_NAME, Unread, listing, names_activations, shape_of, short_name
-from loopcert.systems.matrices import Matrix, as_array, require_dense_room
+from loopcert.systems.matrices import Matrix, as_array, require_dense_fits
 
 _PART = re.compile(r"(.*?)((?:_(?:row|col|data|shape))?)", re.IGNORECASE | re.DOTALL)
 _TEXTS = ("kind", "activation", "equations", "state_names", "node_names", STEPS, UNCERTAINTY)
@@ -226,7 +226,7 @@ def _restore_thetas(arrays: dict[str, Any], is_stacked: bool) -> None:
         shapes = [(count, *block)] if k == 3 and LINKS in arrays else [block, (N, *block)]
         if theta is None or theta.shape in shapes:
             continue
-        require_dense_room(f"theta{k}", theta)
+        require_dense_fits(f"theta{k}", theta)
         theta = theta.toarray() if sparse.issparse(theta) else theta
         for full in shapes:
             trimmed = theta.shape + (1,) * (len(full) - theta.ndim) == full

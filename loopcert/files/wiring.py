@@ -24,7 +24,7 @@ _STEP_KEYS = {"affine": {"size"}, "pick": {"entries"}, "apply": {"functions"}, "
 _SOURCE_COUNTS = {"apply": 1, "multiply": 2}
 _MAX_CHARACTERS = 100 * MAX_VALUES
 """Enough for a function with two parameters at every value that a network may have."""
-_DENSE_SHARE = 0.1
+_DENSE_FRACTION = 0.1
 """A matrix is made dense if this share of its entries is not zero, since its products are then quicker."""
 
 
@@ -148,7 +148,7 @@ class _Reader:
             raise InputError(f"{WEIGHTS} has a number past the {ends[-1]} columns of {name}; expected zeros there.")
         self.rows, self.columns = self.rows + size, max(self.columns, ends[-1])
         parts = [block[:, start:stop] for start, stop in pairwise(ends)]
-        matrices = [part.toarray() if part.nnz >= _DENSE_SHARE * size * part.shape[1] else part for part in parts]
+        matrices = [part.toarray() if part.nnz >= _DENSE_FRACTION * size * part.shape[1] else part for part in parts]
         self.builder.affine(*zip(matrices, sources, strict=True), bias=block[:, :1].toarray().ravel())
 
 

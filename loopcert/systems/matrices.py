@@ -29,7 +29,7 @@ def set_fields(record: object, **values: object) -> None:
         object.__setattr__(record, name, value)
 
 
-def require_dense_room(name: str, value: Matrix) -> None:
+def require_dense_fits(name: str, value: Matrix) -> None:
     """Refuse a sparse matrix that must be dense but would take over a GiB."""
     if sparse.issparse(value) and np.prod(value.shape, dtype=float) > MAX_DENSE_ENTRIES:
         raise InputError(
@@ -39,7 +39,7 @@ def require_dense_room(name: str, value: Matrix) -> None:
 
 def as_array(name: str, value: MatrixLike, *, infinite: bool = False) -> Array:
     """A read-only float64 copy of `value`, which must be real, and finite unless `infinite`."""
-    require_dense_room(name, value)
+    require_dense_fits(name, value)
     try:
         raw = dense(value)
     except ValueError:
@@ -151,7 +151,7 @@ def as_names(name: str, value: Sequence[str] | None, length: int) -> tuple[str, 
 
 def dense(matrix: Matrix) -> Array:
     """`matrix` as a NumPy array."""
-    require_dense_room("A sparse matrix", matrix)
+    require_dense_fits("A sparse matrix", matrix)
     return matrix.toarray() if sparse.issparse(matrix) else np.asarray(matrix)
 
 

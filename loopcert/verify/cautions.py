@@ -13,7 +13,7 @@ from loopcert.verify import instability, reasons
 from loopcert.verify.equilibria import newton
 from loopcert.verify.equilibria.diagnosis import point
 from loopcert.verify.result import Caution, Undecided
-from loopcert.verify.theorem.centred_loop import LocalLoop
+from loopcert.verify.theorem.centred_loop import CentredLoop
 
 _NEARER = 0.999
 """An equilibrium counts as nearer below this share of the distance, and so is not the same one found again."""
@@ -23,9 +23,9 @@ _PLAIN_MARGIN = 1e-9
 """Two spectral radii disagree on stability if each is at least this far from 1, on opposite sides."""
 
 
-def cautions_on(local: LocalLoop, box: Array | None, *, was_chosen: bool) -> tuple[Caution, ...]:
+def cautions_on(centred: CentredLoop, box: Array | None, *, was_chosen: bool) -> tuple[Caution, ...]:
     """Those on a verdict about this equilibrium. If the user has chosen it, no other one can have been meant."""
-    found = (None if was_chosen else _passed_over(local, box)), coarse_map(local)
+    found = (None if was_chosen else _passed_over(centred, box)), coarse_map(centred)
     return tuple(caution for caution in found if caution is not None)
 
 
@@ -36,27 +36,27 @@ def cautions_on_stored(certificate: Certificate) -> tuple[Caution, ...]:
         box = certificate.basin.box
     try:
         with np.errstate(all="ignore"):
-            return cautions_on(LocalLoop.of(loop.middle, certificate.center), box, was_chosen=certificate.is_global)
+            return cautions_on(CentredLoop.of(loop.middle, certificate.center), box, was_chosen=certificate.is_global)
     except (Undecided, InputError):
         return ()
 
 
-def _passed_over(local: LocalLoop, box: Array | None) -> Caution | None:
+def _passed_over(centred: CentredLoop, box: Array | None) -> Caution | None:
     """An equilibrium that is nearer to the origin, or to the centre of the box, than the one of the verdict."""
-    anchor = np.zeros(len(local.center)) if box is None else box.mean(axis=0)
-    distance = np.linalg.norm(local.center - anchor)
+    anchor = np.zeros(len(centred.center)) if box is None else box.mean(axis=0)
+    distance = np.linalg.norm(centred.center - anchor)
     if distance == 0:
         return None
     try:
-        nearest = LocalLoop.of(local.loop, anchor)
+        nearest = CentredLoop.of(centred.loop, anchor)
     except (Undecided, InputError):
         return None
-    if not np.linalg.norm(nearest.center - anchor) < _NEARER * distance or _are_joined(local, nearest):
+    if not np.linalg.norm(nearest.center - anchor) < _NEARER * distance or _are_joined(centred, nearest):
         return None
     radius = instability.spectral_radius(nearest.lure, instability.nominal_slopes(nearest))
     finding = "is not covered" if instability.find_unstable_mode(nearest, radius) is None else "is unstable"
-    resolution = reasons.resolution_between(nearest.center, local.center)
-    near, far = point(nearest.center, resolution), point(local.center, resolution)
+    resolution = reasons.resolution_between(nearest.center, centred.center)
+    near, far = point(nearest.center, resolution), point(centred.center, resolution)
     subject = f"equilibrium nearest {'the origin' if box is None else 'the centre of the box'}, at {near},"
     return Caution(
         f"only at {far}: the {subject} {finding}",
@@ -64,22 +64,22 @@ def _passed_over(local: LocalLoop, box: Array | None) -> Caution | None:
     )
 
 
-def _are_joined(one: LocalLoop, other: LocalLoop) -> bool:
+def _are_joined(one: CentredLoop, other: CentredLoop) -> bool:
     """Whether they are one point found twice, or lie on a line of equilibria."""
     if one.lure.is_sparse:
         return bool(np.allclose(one.equilibrium.s, other.equilibrium.s))
     return bool(newton.are_joined(one.lure, one.equilibrium.s[None], other.equilibrium.s)[0])
 
 
-def coarse_map(local: LocalLoop) -> Caution | None:
+def coarse_map(centred: CentredLoop) -> Caution | None:
     """Whether the Euler or RK4 map and the exactly sampled differential equation disagree on stability there."""
-    loop, lure = local.loop, local.lure
+    loop, lure = centred.loop, centred.lure
     if not isinstance(loop, Loop) or loop.discretisation is None or lure.states > _MOST_STATES:
         return None
-    if lure.has_class or local.equilibrium.obstacle is not None or instability.rests_on_kink(local):
+    if lure.has_class or centred.equilibrium.obstacle is not None or instability.rests_on_kink(centred):
         return None
-    of_map = dense(lure.linearised(instability.nominal_slopes(local)))
-    exact = _exactly_sampled(loop, local.equilibrium.s, of_map)
+    of_map = dense(lure.linearised(instability.nominal_slopes(centred)))
+    exact = _exactly_sampled(loop, centred.equilibrium.s, of_map)
     if not np.isfinite(exact).all():
         return None
     map_radius, exact_radius = (float(abs(np.linalg.eigvals(matrix)).max()) for matrix in (of_map, exact))
@@ -88,7 +88,7 @@ def coarse_map(local: LocalLoop) -> Caution | None:
     finding = "unstable" if exact_radius > 1 else "stable"
     return Caution(
         f"only as {loop.discretisation}: the differential equation itself is {finding}",
-        f"The differential equation itself is {finding} at {point(local.center)}, unlike {loop.discretisation} that "
+        f"The differential equation itself is {finding} at {point(centred.center)}, unlike {loop.discretisation} that "
         f"this answer is about: linearised and sampled exactly, the loop has spectral radius "
         f'{reasons.radius_text(exact_radius)}. Use method "rk4" with more substeps.',
     )

@@ -30,7 +30,7 @@ from loopcert.verify.robust.covering import judge_uncertain
 from loopcert.verify.search import budgets
 from loopcert.verify.search.verdict import judge, of_certificate
 from loopcert.verify.source import require_same_plant
-from loopcert.verify.theorem.centred_loop import LocalLoop
+from loopcert.verify.theorem.centred_loop import CentredLoop
 from loopcert.verify.theorem.multipliers import ZamesFalb
 
 
@@ -78,14 +78,14 @@ def certify(
     if not isinstance(loop, Loop | LureLoop):
         raise InputError(f"certify takes a Loop or a LureLoop, got {type(loop).__name__}; read a file with load.")
     if isinstance(loop, Loop) and loop.is_uncertain:
-        parts.require_room(loop)
+        parts.require_within_limits(loop)
     _ = loop.circuit  # A loop that has none is refused here, and not in the middle of a search.
     options = Options(
         bound, state_box, objective, multiplier, engine, solver, rate, cover, time_limit, propagation, warm_start
     )
     box = None if within is None else as_box("within", within, loop.plant_states, loop.nodes)
     if box is not None:
-        proving.require_room(loop, options, box)
+        proving.require_within_limits(loop, options, box)
     status = Status("searching for the ellipsoid")
     seconds = options.time_limit or (np.inf if box is None else proving.DEFAULT_SECONDS)
     with np.errstate(all="ignore"), blas_threads(), showing(status, progress), limited_to(seconds) as limit:
@@ -102,18 +102,18 @@ def verdict_on(
     start = time.monotonic()
     guess, named_box = _guess(loop, options, equilibrium), _named_box(loop, options, box)
     try:
-        local = LocalLoop.of(loop.middle, guess, named_box)
+        centred = CentredLoop.of(loop.middle, guess, named_box)
     except Undecided as failure:
         return Result("undecided", str(failure), loop)
-    cautions = cautions_on(local, named_box, was_chosen=guess is not None)
+    cautions = cautions_on(centred, named_box, was_chosen=guess is not None)
     if isinstance(loop, Loop) and loop.is_uncertain:
-        result = judge_uncertain(loop, local, options, status, start, box, takes_interrupt=True)
+        result = judge_uncertain(loop, centred, options, status, start, box, takes_interrupt=True)
     elif box is not None:
-        result = _within(local, options, box, start, status)
+        result = _within(centred, options, box, start, status)
     else:
-        result = judge(local, options, start + (options.time_limit or np.inf), on_interrupt=interrupt.set)
+        result = judge(centred, options, start + (options.time_limit or np.inf), on_interrupt=interrupt.set)
         with _keeping_result(interrupt):
-            result = _with_others(local, options, result)
+            result = _with_others(centred, options, result)
             result = hints.with_basin_hint(result, options)
     if result.certificate is not None:
         try:
@@ -149,14 +149,14 @@ def _guess(loop: AnyLoop, options: Options, equilibrium: ArrayLike | None) -> Ar
     return None if stored is None else stored.center
 
 
-def _within(local: LocalLoop, options: Options, box: Array, start: float, status: Status) -> Result:
+def _within(centred: CentredLoop, options: Options, box: Array, start: float, status: Status) -> Result:
     """A quick ellipsoid, or the stored one, and then the cells around it."""
     seconds, interrupt = options.time_limit or proving.DEFAULT_SECONDS, Event()
-    result = _resumed(local, options, box)
+    result = _resumed(centred, options, box)
     if result is None:
-        result = _core(local, options, start, seconds, interrupt)
+        result = _core(centred, options, start, seconds, interrupt)
     with _keeping_result(interrupt):
-        result = _with_others(local, options, result)
+        result = _with_others(centred, options, result)
     if result.certificate is None:
         return result
     deadline = start + (1 - budgets.AFTER_CELLS) * seconds
@@ -165,11 +165,11 @@ def _within(local: LocalLoop, options: Options, box: Array, start: float, status
     return proving.with_unchecked_cells(result, box)
 
 
-def _core(local: LocalLoop, options: Options, start: float, seconds: float, interrupt: Event) -> Result:
+def _core(centred: CentredLoop, options: Options, start: float, seconds: float, interrupt: Event) -> Result:
     """An ellipsoid in a share of the time if that suffices, and one that cells can enter if the choice is ours."""
 
     def attempt(options: Options, deadline: float) -> Result:
-        return judge(local, options, deadline, effort=budgets.CORE_EFFORT, on_interrupt=interrupt.set)
+        return judge(centred, options, deadline, effort=budgets.CORE_EFFORT, on_interrupt=interrupt.set)
 
     first_deadline = start + budgets.CORE_TIME * seconds
     result = attempt(options, first_deadline)
@@ -193,31 +193,31 @@ def _stored_basin(loop: AnyLoop, options: Options) -> Certificate | None:
     return stored
 
 
-def _resumed(local: LocalLoop, options: Options, box: Array) -> Result | None:
+def _resumed(centred: CentredLoop, options: Options, box: Array) -> Result | None:
     """The result of the warm start, if its basin can be improved. Its cells are checked at the end, with the new."""
     stored = options.warm_start
     if stored is None or stored.basin is None:
         return None
-    core = replace(stored, loop=local.loop, basin=None) if _stored_basin(local.loop, options) else None
+    core = replace(stored, loop=centred.loop, basin=None) if _stored_basin(centred.loop, options) else None
     if core is None:
         obstacle = "is about another loop"
     elif not np.array_equal(stored.basin.box, box):
         obstacle = "is in another box"
     elif not proving.is_sound_start(replace(core, basin=stored.basin)):
         obstacle = "is refused by the checker"
-    elif not Region.of(core).contains(local.center):
+    elif not Region.of(core).contains(centred.center):
         obstacle = "is about another equilibrium"
     elif options.has_boxes or options.cover is not None or core.rate > (options.rate or 1.0):
         obstacle = "has an ellipsoid that was not made for these options"
     else:
-        return of_certificate(local, replace(core, basin=stored.basin))
+        return of_certificate(centred, replace(core, basin=stored.basin))
     warnings.warn(f"The stored basin {obstacle}, so the search starts afresh.", stacklevel=4)
     return None
 
 
-def _with_others(local: LocalLoop, options: Options, result: Result) -> Result:
+def _with_others(centred: CentredLoop, options: Options, result: Result) -> Result:
     """Find the other equilibria, unless there can be none or a large loop asked only for a quick certificate."""
-    is_quick = result.certified and options.objective == "feasible" and local.lure.states > budgets.FEW_STATES
+    is_quick = result.certified and options.objective == "feasible" and centred.lure.states > budgets.FEW_STATES
     if is_quick or (result.region is not None and result.region.is_global):
         return result
-    return replace(result, other_equilibria=other_equilibria(local.loop, local.equilibrium.s))
+    return replace(result, other_equilibria=other_equilibria(centred.loop, centred.equilibrium.s))

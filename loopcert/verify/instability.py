@@ -14,7 +14,7 @@ from loopcert.systems import LureLoop
 from loopcert.systems.matrices import Array, Matrix, dense
 from loopcert.verify.result import Mode
 from loopcert.verify.settling import settle
-from loopcert.verify.theorem.centred_loop import LocalLoop
+from loopcert.verify.theorem.centred_loop import CentredLoop
 
 _DENSE_EIGENVALUES = 1000
 _EPS = np.finfo(float).eps
@@ -42,68 +42,68 @@ def spectral_radius(lure: LureLoop, slopes: Array) -> float:
     return float(np.exp(np.log(growth[150:]).mean()))
 
 
-def may_be_global(local: LocalLoop, rate: float) -> bool:
+def may_be_global(centred: CentredLoop, rate: float) -> bool:
     """Whether the sectors without boxes are finite, and the linear loops at both their ends have this rate."""
-    sector = local.global_sector
-    return bool(np.isfinite(sector).all()) and all(spectral_radius(local.lure, slopes) < rate for slopes in sector)
+    sector = centred.global_sector
+    return bool(np.isfinite(sector).all()) and all(spectral_radius(centred.lure, slopes) < rate for slopes in sector)
 
 
-def is_stable_at_kink_ends(local: LocalLoop) -> bool:
+def is_stable_at_kink_ends(centred: CentredLoop) -> bool:
     """Whether the linear loops with all the least and all the greatest slopes are. Every sector holds both."""
-    return all(spectral_radius(local.lure, slopes) < 1 for slopes in _possible_slopes(local))
+    return all(spectral_radius(centred.lure, slopes) < 1 for slopes in _possible_slopes(centred))
 
 
-def nominal_slopes(local: LocalLoop) -> Array:
+def nominal_slopes(centred: CentredLoop) -> Array:
     """σ'(h*); on a kink or for a class of functions, the middle of the possible slopes."""
-    low, high = _possible_slopes(local)
+    low, high = _possible_slopes(centred)
     return np.where(low == high, low, (low + high) / 2)
 
 
-def find_unstable_mode(local: LocalLoop, radius: float) -> Mode | None:
+def find_unstable_mode(centred: CentredLoop, radius: float) -> Mode | None:
     """An unstable mode, given the spectral radius at the nominal slopes.
 
     For a class of functions it is that of a linear member. On a kink it is a ray along which the loop is linear.
     There is none without an enclosure of the equilibrium, as the slopes there are then not known.
     """
-    lure, (low, high) = local.lure, _possible_slopes(local)
-    if local.equilibrium.obstacle is not None:
+    lure, (low, high) = centred.lure, _possible_slopes(centred)
+    if centred.equilibrium.obstacle is not None:
         return None
-    if rests_on_kink(local):
-        return _unstable_ray(local, _kinked(local))
+    if rests_on_kink(centred):
+        return _unstable_ray(centred, _kinked(centred))
     for share in (0.5,) if (low == high).all() else (1.0, 0.0, 0.5, 0.75, 0.25):
         slopes = low + share * (high - low)
         estimate = radius if share == 0.5 else spectral_radius(lure, slopes)
         if estimate > (1 if lure.states <= _DENSE_EIGENVALUES else 0.98):
-            found = _worst_eigenpair(lure, slopes, _slope_errors(local))
+            found = _worst_eigenpair(lure, slopes, _slope_errors(centred))
             if found is not None:
-                return Mode(*found, slopes, local.equilibrium.s)
+                return Mode(*found, slopes, centred.equilibrium.s)
     return None
 
 
-def rests_on_kink(local: LocalLoop) -> bool:
+def rests_on_kink(centred: CentredLoop) -> bool:
     """Whether the loop has no linearisation: a neuron that matters has two slopes at the equilibrium."""
-    kinked, lure = _kinked(local), local.lure
+    kinked, lure = _kinked(centred), centred.lure
     if not kinked.any():
         return False
-    rng, slopes = np.random.default_rng(0), nominal_slopes(local)
+    rng, slopes = np.random.default_rng(0), nominal_slopes(centred)
     probe, others = rng.standard_normal(lure.states), np.where(kinked, rng.uniform(size=lure.neurons), slopes)
     return bool((_operator(lure, slopes) @ probe != _operator(lure, others) @ probe).any())
 
 
-def leaves_in_simulation(local: LocalLoop) -> bool:
+def leaves_in_simulation(centred: CentredLoop) -> bool:
     """Whether some state very near the equilibrium moves a thousand times as far from it. Evidence, not proof."""
-    rest, lure = local.equilibrium.s, local.lure
+    rest, lure = centred.equilibrium.s, centred.lure
     distance = _NEAR * max(float(abs(rest).max()), 1.0)
     starts = rest + distance * np.random.default_rng(0).standard_normal((32 if lure.states < 2000 else 2, lure.states))
     ends = settle(lure.step, starts, _LEAVING_STEPS).states
     return not abs(ends - rest).max() < _LEAVING_FACTOR * distance
 
 
-def _slope_errors(local: LocalLoop) -> Array:
+def _slope_errors(centred: CentredLoop) -> Array:
     """How far each slope at the true equilibrium may be from that at the computed one."""
-    lure, rest = local.lure, local.equilibrium
+    lure, rest = centred.lure, centred.equilibrium
     errors = np.zeros(lure.neurons)
-    if local.at_origin:
+    if centred.at_origin:
         return errors
     tolerance = rest.tolerance if rest.is_isolated else _DEGENERATE_ERROR * (1 + abs(rest.h))
     for f, index in lure.groups.items():
@@ -122,10 +122,10 @@ def _step_error(lure: LureLoop, slopes: Array, errors: Array, size: Array) -> Ar
     return abs(lure.B) @ in_z
 
 
-def _kinked(local: LocalLoop) -> Array:
-    low, high = _possible_slopes(local)
+def _kinked(centred: CentredLoop) -> Array:
+    low, high = _possible_slopes(centred)
     kinked = low != high
-    for f, index in local.lure.groups.items():
+    for f, index in centred.lure.groups.items():
         kinked[index] &= not f.is_class
     return kinked
 
@@ -143,8 +143,8 @@ def leading_nodes(shares: Array) -> tuple[int, ...]:
     return tuple(int(node) for node in order[: min(count, 10)])
 
 
-def _possible_slopes(local: LocalLoop) -> Array:
-    lure, rest = local.lure, local.equilibrium
+def _possible_slopes(centred: CentredLoop) -> Array:
+    lure, rest = centred.lure, centred.equilibrium
     step = np.maximum(rest.tolerance, 1e-300)
     slopes = np.tile(lure.slopes(rest.h), (2, 1))
     for f, index in lure.groups.items():
@@ -290,10 +290,10 @@ def _sparse_eigenpairs(
             yield complex(value), vector
 
 
-def _unstable_ray(local: LocalLoop, kinked: Array) -> Mode | None:
+def _unstable_ray(centred: CentredLoop, kinked: Array) -> Mode | None:
     """Power iteration on the loop's piecewise linear derivative, which is positively homogeneous."""
-    lure, rest = local.lure, local.equilibrium
-    if not local.at_origin or lure.has_class:
+    lure, rest = centred.lure, centred.equilibrium
+    if not centred.at_origin or lure.has_class:
         return None
     left, right = (lure.slopes(np.full(lure.neurons, side * 1e-300)) for side in (-1, 1))
     s = np.random.default_rng(0).standard_normal((8, lure.states))

@@ -15,7 +15,7 @@ from loopcert.verify.equilibria.diagnosis import point
 from loopcert.verify.instability import leading_nodes, leaves_in_simulation, mode_shares, rests_on_kink
 from loopcert.verify.options import Options
 from loopcert.verify.result import Mode, Result, Undecided
-from loopcert.verify.theorem.centred_loop import LocalLoop
+from loopcert.verify.theorem.centred_loop import CentredLoop
 
 _NO_SPREAD = 1e-9
 """Equilibria this near each other, as a share of their size, differ by rounding alone."""
@@ -27,7 +27,7 @@ _THIN_MARGIN = 1e-5
 """With less margin than this, P is so ill-conditioned that rounding is what most likely blocks a proof."""
 _BARELY_UNSTABLE = 1e-3
 """A mode that grows by less than this a step takes some 700 steps to double."""
-_SHOWN_SHARE = 0.01
+_SHOWN_FRACTION = 0.01
 """Two points are shown to this share of their distance."""
 
 
@@ -107,7 +107,7 @@ def others(result: Result) -> str:
 
 def resolution_between(one: Array, other: Array) -> float:
     """A resolution at which two points are plainly told apart."""
-    return min(_SHOWN_SHARE * float(abs(one - other).max()), DEFAULT_RESOLUTION)
+    return min(_SHOWN_FRACTION * float(abs(one - other).max()), DEFAULT_RESOLUTION)
 
 
 def center_resolution(region: Region) -> Array | float:
@@ -120,38 +120,38 @@ def suggests_wrong_sign(mode: Mode) -> bool:
     return abs(mode.eigenvalue) > 1 + _BARELY_UNSTABLE or not mode.equilibrium.any()
 
 
-def unstable(local: LocalLoop, mode: Mode, radius: float) -> Result:
+def unstable(centred: CentredLoop, mode: Mode, radius: float) -> Result:
     """The result for an unstable mode."""
-    finding, size, nodes = growth(local, mode), abs(mode.eigenvalue), _nodes_of(local, mode)
+    finding, size, nodes = growth(centred, mode), abs(mode.eigenvalue), _nodes_of(centred, mode)
     remedy = "check the feedback sign, or retrain the controller"
     if not suggests_wrong_sign(mode):
         remedy = "give equilibrium if this is not the operating point that you mean, or else add damping to that mode"
-    if (cause := diagnosis.free_mode(local.loop, mode.eigenvalue, mode.equilibrium)) is not None:
+    if (cause := diagnosis.free_mode(centred.loop, mode.eigenvalue, mode.equilibrium)) is not None:
         remedy = f"{cause}, so check the plant and what the controller reads"
     reason = f"{finding[0].upper()}{finding[1:]}; {remedy}."
-    return Result("unstable", reason, local.loop, spectral_radius=max(radius, size), mode=mode, nodes=nodes)
+    return Result("unstable", reason, centred.loop, spectral_radius=max(radius, size), mode=mode, nodes=nodes)
 
 
-def growth(local: LocalLoop, mode: Mode) -> str:
+def growth(centred: CentredLoop, mode: Mode) -> str:
     """A clause on what grows, and how fast."""
-    size, place = abs(mode.eigenvalue), point(local.center)
+    size, place = abs(mode.eigenvalue), point(centred.center)
     factor = radius_text(size)
-    if rests_on_kink(local):
+    if rests_on_kink(centred):
         finding = f"the loop rests on a kink at {place}, and along one ray from there it grows by {factor} a step"
-    elif local.lure.has_class:
+    elif centred.lure.has_class:
         finding = f"with a linear function of the class, the loop has an eigenvalue of modulus {factor} > 1 at {place}"
     else:
         finding = f"linearised at {place}, the loop has an eigenvalue of modulus {factor} > 1"
-    nodes = _nodes_of(local, mode)
-    return f"{finding}, mostly on {node_list(local.loop, nodes[:5])}" if nodes else finding
+    nodes = _nodes_of(centred, mode)
+    return f"{finding}, mostly on {node_list(centred.loop, nodes[:5])}" if nodes else finding
 
 
-def _nodes_of(local: LocalLoop, mode: Mode) -> tuple[int, ...]:
-    return leading_nodes(mode_shares(local.lure, mode.vector)) if local.lure.nodes > 1 else ()
+def _nodes_of(centred: CentredLoop, mode: Mode) -> tuple[int, ...]:
+    return leading_nodes(mode_shares(centred.lure, mode.vector)) if centred.lure.nodes > 1 else ()
 
 
 def undecided(
-    local: LocalLoop,
+    centred: CentredLoop,
     options: Options,
     radius: float | None,
     stopped: str | None,
@@ -159,10 +159,10 @@ def undecided(
     failure: Undecided | None,
 ) -> str:
     """Why there is no certificate, with the likeliest remedy."""
-    place = point(local.center)
+    place = point(centred.center)
     if stopped or radius is None:
         return f"The search about {place} was stopped by {stopped} before any certificate; allow it more time."
-    is_linearised = not rests_on_kink(local)
+    is_linearised = not rests_on_kink(centred)
     if is_linearised and options.rate is not None and options.rate < min(radius, 1.0):
         return (
             f"Linearised at {place}, the loop decays by only {radius_text(radius)} a step, not "
@@ -171,23 +171,23 @@ def undecided(
     if failure is not None:
         return str(failure)
     if is_linearised and radius >= 1 - _NO_MARGIN:
-        return diagnosis.marginal(local.loop, local.equilibrium.s)
+        return diagnosis.marginal(centred.loop, centred.equilibrium.s)
     if options.cover is not None and refusal is not None and "cover" in refusal:
         return f"No region found about {place} holds the box to cover; try a smaller box."
     cause = f"No certificate was found about {place}"
     if refusal is not None:
         cause = f"The checker refused the answer about {place}, as {refusal}"
     if not is_linearised:
-        return f"{cause}. The loop rests on a kink there, so it has no linearisation; {_on_kink(local, options)}."
+        return f"{cause}. The loop rests on a kink there, so it has no linearisation; {_on_kink(centred, options)}."
     shown = f"spectral radius {radius_text(radius)}"
     if radius > 1 - _THIN_MARGIN:
         return (
             f"{cause}. The linearised loop has {shown}, and a margin of {1 - radius:.1g} is below what rounding lets "
             "the proof resolve; damp that mode, or sample less often."
         )
-    if local.lure.has_class:
-        return f"{cause}, although the loop has {shown} at the middle slope of the class; {_step(local, options)}."
-    return f"{cause}, although the linearised loop is stable ({shown}); {_step(local, options)}."
+    if centred.lure.has_class:
+        return f"{cause}, although the loop has {shown} at the middle slope of the class; {_step(centred, options)}."
+    return f"{cause}, although the linearised loop is stable ({shown}); {_step(centred, options)}."
 
 
 def radius_text(radius: float) -> str:
@@ -196,18 +196,18 @@ def radius_text(radius: float) -> str:
     return f"{radius:.{digits}g}"
 
 
-def _on_kink(local: LocalLoop, options: Options) -> str:
-    if leaves_in_simulation(local):
+def _on_kink(centred: CentredLoop, options: Options) -> str:
+    if leaves_in_simulation(centred):
         return "in simulation it leaves that point from very near, so retrain the controller"
-    if (lacking := cone.obstacle(local)) is not None:
-        return f"{_step(local, options)} (a proof that follows the kinks needs {lacking})"
+    if (lacking := cone.obstacle(centred)) is not None:
+        return f"{_step(centred, options)} (a proof that follows the kinks needs {lacking})"
     if options.leaves_proof_open and options.rate is None:
         return "not every direction from it could be proved to decay, so give the loop more damping"
-    return _step(local, options)
+    return _step(centred, options)
 
 
-def _step(local: LocalLoop, options: Options) -> str:
-    if options.has_boxes and not local.is_scale_free:
+def _step(centred: CentredLoop, options: Options) -> str:
+    if options.has_boxes and not centred.is_scale_free:
         name = "state_box" if options.bound is None else "bound"
         step = f"try a smaller {name}, or leave it out to search"
     elif options.rate is not None:

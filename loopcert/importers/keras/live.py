@@ -21,7 +21,7 @@ Live: TypeAlias = Any
 _SAMPLES = 8
 _MOST_TRIAL_ENTRIES = 100_000
 """A model with a larger input is not run."""
-_SHARE, _FLOOR = 5e-3, 1e-5
+_FRACTION, _FLOOR = 5e-3, 1e-5
 """How far u may be off, as a share of its largest value and in itself. A GPU's products are good to about 1e-3."""
 
 
@@ -120,7 +120,7 @@ def check_against_call(model: Live, result: Result) -> list[str]:
     is_finite = np.isfinite(ours).all(axis=1) & np.isfinite(theirs).all(axis=1)
     errors = np.abs(ours - theirs)[is_finite].max(axis=1, initial=0)
     # One row may be off where large weights magnify float32 rounding.
-    if (errors > _SHARE * np.abs(theirs[is_finite]).max(initial=0) + _FLOOR).sum() > 1:
+    if (errors > _FRACTION * np.abs(theirs[is_finite]).max(initial=0) + _FLOOR).sum() > 1:
         raise InputError(
             f"The model's own call differs by up to {errors.max():.3g} from what its layers describe. "
             "It may have a changed call method, one layer twice in a Sequential, or weights so large that rounding "

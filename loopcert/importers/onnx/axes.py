@@ -11,7 +11,7 @@ from loopcert.importers.onnx.calls import Run
 from loopcert.importers.onnx.graph import RECURRENT, WEIGHTED, Graph, Port
 from loopcert.importers.onnx.interpreter import Misfit, evaluate
 from loopcert.importers.onnx.roles import Roles
-from loopcert.importers.onnx.values import require_room
+from loopcert.importers.onnx.values import require_within_limits
 from loopcert.systems.matrices import Array
 
 _MOST_WIDTHS = 64
@@ -51,7 +51,7 @@ def _runs(graph: Graph, output: str, inputs: list[Port]) -> bool:
     """Whether the operators accept inputs of these shapes, with length one for a free axis."""
     shapes = {port.name: [length or 1 for length in stated(port.shape)] for port in inputs}
     for shape in shapes.values():
-        require_room(shape)
+        require_within_limits(shape)
     try:
         evaluate(graph, [output], {name: np.broadcast_to(0.0, shape) for name, shape in shapes.items()}, Run())
     except Misfit:
@@ -66,7 +66,7 @@ def whole_layout(graph: Graph, roles: Roles, notes: list[str]) -> Layout:
         if not port.is_real:
             raise InputError(f"The input {port.name!r} does not hold real numbers; expected continuous measurements.")
         shapes[port.name] = tuple(length or 1 for length in stated(port.shape))
-        require_room(shapes[port.name])
+        require_within_limits(shapes[port.name])
     first = roles.inputs[0]
     if len(shapes) == 1 and stated(first.shape)[-1:] == (None,):
         width = _width(graph, roles, shapes[first.name][:-1])

@@ -14,7 +14,7 @@ from loopcert.importers.onnx.values import (
     divide,
     each,
     multiply,
-    require_room,
+    require_within_limits,
     reshaped,
     scaled,
     subtract,
@@ -60,7 +60,7 @@ def on_constants(operation: Callable[..., Array], cause: str) -> Operator:
     def operator(call: Call) -> Value:
         if any(isinstance(value, Tensor) for value in call.values):
             raise call.refusal(cause)
-        require_room(np.broadcast_shapes(*(value.shape for value in call.values)))
+        require_within_limits(np.broadcast_shapes(*(value.shape for value in call.values)))
         return operation(*call.values)
 
     return operator
@@ -104,7 +104,7 @@ def power(call: Call) -> Value:
     if isinstance(exponents, Tensor):
         raise call.refusal("its exponent depends on y")
     if not isinstance(x, Tensor):
-        require_room(np.broadcast_shapes(x.shape, exponents.shape))
+        require_within_limits(np.broadcast_shapes(x.shape, exponents.shape))
         return np.float_power(x, exponents).astype(x.dtype)
     exponent = float(exponents.flat[0])
     if (exponents != exponent).any() or abs(exponent) > MAX_POWER or (exponent % 1 and abs(exponent) != 0.5):

@@ -9,7 +9,7 @@ from loopcert.importers.onnx.calls import Call, Run
 from loopcert.importers.onnx.graph import MOST_NODES, Graph, Node
 from loopcert.importers.onnx.operators import OPERATORS, unknown
 from loopcert.importers.onnx.patterns import Patterns
-from loopcert.importers.onnx.values import Value, require_room
+from loopcert.importers.onnx.values import Value, require_within_limits
 from loopcert.importers.tensors import Tensor
 
 
@@ -35,7 +35,7 @@ def evaluate(graph: Graph, wanted: Sequence[str], given: Mapping[str, Value], ru
             results = _results(node, values, run) if function is None else [function]
         values.update(zip(node.outputs, results, strict=False))
         elements += sum(result.size for result in results if not isinstance(result, InputError))
-        require_room([elements])
+        require_within_limits([elements])
     outputs = []
     for name in wanted:
         if isinstance(value := values[name], InputError):

@@ -19,7 +19,7 @@ from loopcert.importers.onnx.values import (
     linear,
     moved,
     multiply,
-    require_room,
+    require_within_limits,
     reshaped,
     scaled,
     subtract,
@@ -40,7 +40,7 @@ def matmul(a: Value, b: Value) -> Value:
         return dense(a, b.T)
     rows, columns = a.shape[-2:-1], b.shape[-1:] if len(b.shape) > 1 else ()
     shape = (*np.broadcast_shapes(a.shape[:-2], b.shape[:-2]), *rows, *columns)
-    require_room(shape)
+    require_within_limits(shape)
     if not isinstance(b, Tensor):
         return linear(lambda v: v @ b, a)
     if not isinstance(a, Tensor):
@@ -63,7 +63,7 @@ def gemm(call: Call) -> Value:
     bias = None if bias is None else scaled(bias, beta)
     turn_a, turn_b = (_transposed if call.integer(name) else np.asarray for name in ("transA", "transB"))
     left, right = moved(turn_a, a), moved(turn_b, b)
-    require_room([*left.shape[:-1], right.shape[1]])
+    require_within_limits([*left.shape[:-1], right.shape[1]])
     if isinstance(right, Tensor):
         if isinstance(left, Tensor):
             product = scaled(matmul(left, right), alpha)
@@ -88,7 +88,7 @@ def einsum(call: Call) -> Value:
     signals = [place for place, operand in enumerate(operands) if isinstance(operand, Tensor)]
     if len(signals) > 1:
         raise call.refusal("several of its operands depend on y; write it with products and sums")
-    require_room([operand.size for operand in operands])
+    require_within_limits([operand.size for operand in operands])
     place = signals[0] if signals else 0
     others = [call.fixed(other) for other in range(len(operands)) if other != place]
     return linear(lambda v: np.einsum(equation, *others[:place], v, *others[place:]), operands[place])
@@ -103,8 +103,8 @@ def conv(call: Call) -> Value:
     pads = _padding(call, spans, strides)
     padded = [length + before + after for length, (before, after) in zip(x.shape[2:], pads, strict=True)]
     positions = [max(length - span + 1, 1) for length, span in zip(padded, spans, strict=True)]
-    require_room([*x.shape[:2], *padded])
-    require_room([x.shape[0], *positions, max(len(kernel), x.shape[1] * math.prod(kernel.shape[2:]))])
+    require_within_limits([*x.shape[:2], *padded])
+    require_within_limits([x.shape[0], *positions, max(len(kernel), x.shape[1] * math.prod(kernel.shape[2:]))])
 
     def slide(v: Array) -> Array:
         windows = np.pad(v, [(0, 0), (0, 0), *pads])

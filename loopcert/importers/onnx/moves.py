@@ -6,7 +6,7 @@ import numpy as np
 
 from loopcert.importers.onnx.calls import Call
 from loopcert.importers.onnx.graph import HALF_PRECISION, HALVES
-from loopcert.importers.onnx.values import Value, broadcast, moved, own, placed, require_room, reshaped
+from loopcert.importers.onnx.values import Value, broadcast, moved, own, placed, require_within_limits, reshaped
 from loopcert.importers.tensors import Tensor
 from loopcert.systems.matrices import Array
 
@@ -36,7 +36,7 @@ def shape(call: Call) -> Value:
 
 def arange(call: Call) -> Value:
     start, stop, step = (call.fixed(place).item() for place in range(3))
-    require_room([max(math.ceil((stop - start) / step), 0)])
+    require_within_limits([max(math.ceil((stop - start) / step), 0)])
     return np.arange(start, stop, step)
 
 
@@ -107,12 +107,12 @@ def tile(call: Call) -> Value:
     repeats = call.fixed(1).tolist()
     if len(call.operands) > 2 or len(repeats) != len(call[0].shape):
         raise call.refusal("it does not give one count for each axis")
-    require_room([call[0].size, *repeats])
+    require_within_limits([call[0].size, *repeats])
     return moved(lambda v: np.tile(v, repeats), call[0])
 
 
 def concat(call: Call) -> Value:
-    require_room([sum(value.size for value in call.values)])
+    require_within_limits([sum(value.size for value in call.values)])
     return moved(lambda *parts: np.concatenate(parts, call.integer("axis", 1)), *call.values)
 
 
@@ -142,7 +142,7 @@ def _pieces(x: Value, axis: int, lengths: tuple[int, ...]) -> list[Value]:
 
 
 def _taken(x: Value, index: Array, axis: int) -> Value:
-    require_room([x.size // max(x.shape[axis], 1), index.size])
+    require_within_limits([x.size // max(x.shape[axis], 1), index.size])
     return moved(lambda v: np.take(v, index, axis), x)
 
 
@@ -189,7 +189,7 @@ def scatter(call: Call) -> Value:
 
 
 def where(call: Call) -> Value:
-    require_room(np.broadcast_shapes(*(value.shape for value in call.values)))
+    require_within_limits(np.broadcast_shapes(*(value.shape for value in call.values)))
     condition = call.fixed(0)
 
     def choose(yes: Array, no: Array) -> Array:
@@ -205,7 +205,9 @@ def pad(call: Call) -> Value:
     widths[list(call.integers("axes", 3) or range(len(widths)))] = np.reshape(call.integers("pads", 1), (2, -1)).T
     if (widths < 0).any():
         raise call.refusal("it pads by a negative width")
-    require_room([length + int(before) + int(after) for length, (before, after) in zip(x.shape, widths, strict=True)])
+    require_within_limits(
+        [length + int(before) + int(after) for length, (before, after) in zip(x.shape, widths, strict=True)]
+    )
     if filling is None:
         filling = np.zeros((), dtype=float if isinstance(x, Tensor) else x.dtype)
     return moved(lambda v, fill: np.pad(v, widths, constant_values=fill.item()), x, filling)

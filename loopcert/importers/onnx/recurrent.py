@@ -9,7 +9,7 @@ from loopcert.errors import InputError
 from loopcert.importers import layers
 from loopcert.importers.onnx.calls import Call
 from loopcert.importers.onnx.graph import MOST_NODES
-from loopcert.importers.onnx.values import SamplesMix, Value, moved, own, placed, require_room
+from loopcert.importers.onnx.values import SamplesMix, Value, moved, own, placed, require_within_limits
 from loopcert.importers.tensors import Model, Tensor
 from loopcert.systems.matrices import Array
 
@@ -108,7 +108,7 @@ def _one_step(call: Call, cell: _Cell, x: Value, starts: list[Value]) -> list[Va
 
 
 def _all_steps(cell: _Cell, x: Array, starts: list[Array]) -> list[Value]:
-    require_room([len(x), starts[0].size])
+    require_within_limits([len(x), starts[0].size])
     model = Model(x.shape[-1:])
     states = [model.state(start.shape[-1:]) for start in starts]
     ends = cell(model.y, states)

@@ -10,7 +10,7 @@ from loopcert.importers.onnx.calls import Run
 from loopcert.importers.onnx.graph import Graph
 from loopcert.importers.onnx.interpreter import Misfit, evaluate
 from loopcert.importers.onnx.roles import Roles
-from loopcert.importers.onnx.values import require_room
+from loopcert.importers.onnx.values import require_within_limits
 from loopcert.systems import BranchedNetwork, Network
 from loopcert.systems.matrices import Array
 
@@ -67,7 +67,7 @@ class Trials:
         If the graph also has a fixed `batch`, each of its samples gets the same rows.
         """
         generator, controller = np.random.default_rng(0), self.controller
-        require_room([layout.samples, sum(controller.circuit().sizes)])
+        require_within_limits([layout.samples, sum(controller.circuit().sizes)])
         names = [port.name for port in self.roles.inputs]
         ends = np.cumsum([layout.size(name) for name in names])
         found, apart, stepped = [], [], []

@@ -25,7 +25,7 @@ class SamplesMix(Exception):
     """What was taken for a batch is not one."""
 
 
-def require_room(shape: Sequence[int]) -> None:
+def require_within_limits(shape: Sequence[int]) -> None:
     """Refuse to make an array that is too large."""
     require_size("An array that the model computes", FLOAT_BYTES * abs(math.prod(map(int, shape))))
 
@@ -61,14 +61,14 @@ def reshaped(value: Value, shape: Sequence[int]) -> Value:
 
 
 def broadcast(value: Value, shape: Sequence[int]) -> Value:
-    require_room(shape)
+    require_within_limits(shape)
     return moved(lambda v: np.broadcast_to(v, shape), value)
 
 
 def each(on_numbers: Callable[..., Array], on_tensors: Callable[..., Tensor], *values: Value) -> Value:
     """A function of each element, with broadcasting. `on_tensors` is for when any argument is a tensor."""
     shape = np.broadcast_shapes(*(value.shape for value in values))
-    require_room(shape)
+    require_within_limits(shape)
     tensors = [value for value in values if isinstance(value, Tensor)]
     if not tensors:
         return np.asarray(on_numbers(*values))
@@ -104,7 +104,7 @@ def dense(value: Value, W: Array, b: Array | None = None) -> Value:
     if value.shape[-1:] != W.shape[1:]:
         raise ValueError("the weights have another width")
     shape = (*value.shape[:-1], len(W))
-    require_room(shape)
+    require_within_limits(shape)
     if not isinstance(value, Tensor):
         return value @ W.T + (0 if b is None else b)
     rows = np.asarray(own(value).all(axis=-1))

@@ -28,7 +28,7 @@ _FURTHEST = 0.5
 """The view grows to show the ellipsoid, by up to this many widths of the box on each side."""
 _DOT = 0.05
 """An ellipsoid that spans less than this share of the view along every state gets an inset."""
-_INSET_ROOM, _INSET_ZOOM = 0.55, 1.3
+_INSET_SLACK, _INSET_ZOOM = 0.55, 1.3
 """The inset stands beside the box, in this share of its width, and shows this many times the ellipsoid."""
 _PATH_STEPS, _ONE_STATE_STEPS = 300, 60
 
@@ -138,8 +138,8 @@ def _draw_inset(ax: "Axes", cut: Slice, outline: Array, view: Array) -> None:
     left, right = view[:, 0]
     ax.set_xticks([tick for tick in ax.get_xticks() if left <= tick <= right])
     ax.spines["bottom"].set_bounds(left, right)
-    ax.set_xlim(left, right + _INSET_ROOM * (right - left))
-    room = _INSET_ROOM / (1 + _INSET_ROOM)
+    ax.set_xlim(left, right + _INSET_SLACK * (right - left))
+    room = _INSET_SLACK / (1 + _INSET_SLACK)
     inset = ax.inset_axes((1 - 0.65 * room, 0.3, 0.65 * room, 0.42))
 
     middle, reach = (outline.min(axis=0) + outline.max(axis=0)) / 2, _INSET_ZOOM * np.ptp(outline, axis=0) / 2

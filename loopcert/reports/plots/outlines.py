@@ -18,7 +18,7 @@ _SHADES = (0.8, 0.0)
 """Of viridis, from the first outline to the last: light green to dark violet, which keep their order in print."""
 _ALIKE = 0.02
 """Outlines that differ by less than this share of the frame lie on each other."""
-_ROOM = 1.1
+_SLACK = 1.1
 _POINTS = 200
 
 
@@ -77,6 +77,6 @@ def _draw(ax: "Axes", cuts: dict[int, Region], framed: list[Region]) -> None:
         ax.plot(
             *outline_of(cut, _POINTS).T, color=colour, linewidth=width, label=f"epoch {epoch}" if epoch else "start"
         )
-    corners = np.array([cut.center + side * _ROOM * frame(cut) for cut in framed for side in (-1, 1)])
+    corners = np.array([cut.center + side * _SLACK * frame(cut) for cut in framed for side in (-1, 1)])
     low, high = corners.min(axis=0), corners.max(axis=0)
     ax.set(xlim=(low[0], high[0]), ylim=(low[1], high[1]))

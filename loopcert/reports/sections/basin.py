@@ -22,7 +22,7 @@ _MOST_SLICES = 5
 _MOST_SIDES = 8
 """Of a box: about two lines."""
 _DIGITS = 4
-_LEAST_SHARE = 1e-4
+_LEAST_FRACTION = 1e-4
 """A smaller estimate is shown as “under 0.01%”."""
 
 
@@ -97,7 +97,7 @@ def _split(basin: Basin) -> Rows:
 
 
 def _estimate(share: float) -> str:
-    return "Under 0.01%" if share < _LEAST_SHARE else roughly(share).capitalize()
+    return "Under 0.01%" if share < _LEAST_FRACTION else roughly(share).capitalize()
 
 
 def _guarantees(certificate: Certificate, basin: Basin) -> Rows:

@@ -66,12 +66,12 @@ class Tape:
     def define(self, text: str, operands: list[str]) -> str:
         """The name of an expression in these names."""
         if text not in self.names:
-            self.require_room()
+            self.require_within_limits()
             self.names[text] = name = f"_line{_user_frame().f_lineno}_{len(self.names)}"
             self._operands[name] = operands
         return self.names[text]
 
-    def require_room(self) -> None:
+    def require_within_limits(self) -> None:
         """Refuse a function that has filled the tape."""
         if len(self.names) >= MAX_STEPS:
             raise InputError(f"The function takes more than the limit of {MAX_STEPS:,} operations.")

@@ -115,7 +115,7 @@ def _recorded(
     # Terms go first: a function that keeps its first arguments must not get to keep numbers of ours.
     with suppress(InputError):
         trace(calls[0], tape, names)
-    tape.require_room()
+    tape.require_within_limits()
     chosen = next((candidate for candidate in calls if _works(candidate, sizes)), calls[0])
     recorded = Recorded(chosen, tape, names, *trace(chosen, tape, names))
     _require_no_spare_argument(recorded, arguments)

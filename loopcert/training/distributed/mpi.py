@@ -41,7 +41,7 @@ class MpiCommunicator(Communicator):
         self.bytes_sent = 0
         self.is_root = self.world.rank == 0
         self.owner = self.broadcast(partition(graph, self.world.size)).astype(int)
-        self.team = Ranks(self.owner == self.world.rank)
+        self.group = Ranks(self.owner == self.world.rank)
         self.nodes = np.flatnonzero(self.owner == self.world.rank)
 
     def exchange(self, matrix: Matrix) -> Exchange:
@@ -113,9 +113,9 @@ class MpiCommunicator(Communicator):
     def at_root(self, work: Callable[[], Answer]) -> Answer | None:
         """Each rank searches and checks its own nodes."""
         if not self.is_root:
-            self.team.serve()
+            self.group.serve()
             return None
-        with self.team.leading():
+        with self.group.leading():
             return work()
 
     @contextmanager

@@ -10,14 +10,14 @@ from mpi4py import MPI
 from loopcert.systems import AnyLoop
 from loopcert.systems.matrices import Array
 from loopcert.training.distributed.messages import Channel
-from loopcert.verify.engines.local.process_group import Answer, Arguments, Member, Team
+from loopcert.verify.engines.local.process_group import Answer, Arguments, Member, ProcessGroup
 from loopcert.verify.result import Undecided
 
 _PIECE = 2**30
 """MPI counts in 32 bits, so a longer message goes in pieces."""
 
 
-class Ranks(Team):
+class Ranks(ProcessGroup):
     """The root is `leading` while the others `serve`. They have a communicator of their own."""
 
     def __init__(self, is_held: Array) -> None:

@@ -25,11 +25,11 @@ from loopcert.verify.equilibria.diagnosis import point
 from loopcert.verify.options import Options, one_of
 from loopcert.verify.reasons import center_resolution
 from loopcert.verify.result import Undecided
-from loopcert.verify.robust.parts import require_room
+from loopcert.verify.robust.parts import require_within_limits
 from loopcert.verify.robust.tracking import UncertainTracker
 from loopcert.verify.search.tracking import Tracker
 from loopcert.verify.source import require_same_plant
-from loopcert.verify.theorem.centred_loop import LocalLoop
+from loopcert.verify.theorem.centred_loop import CentredLoop
 
 HALVINGS = 7
 """An update is dropped if a share of 1/128 is still refused."""
@@ -37,7 +37,7 @@ _NODE_WISE_CUT = 4
 """A large network's update is divided by this instead of halved, since each of its attempts costs much more."""
 _LOCAL_ATTEMPTS = 4
 """In this many attempts only the nodes to blame are held back. After that the fault is taken to be widespread."""
-_KEPT_SHARE = 0.25
+_KEPT_FRACTION = 0.25
 """The share of the best region's mean radius, and of the best margin 1 - spectral radius, that an update must keep."""
 _AMPLE_MARGIN = 0.2
 """A best margin counts up to this, so that a very fast loop may still trade speed for cost."""
@@ -45,7 +45,7 @@ _AMPLE_GROWTH = 10
 """A best radius counts up to this multiple of the first, so that one huge region does not bind the rest of the run."""
 _REFRESH_PERIOD = 6
 """P is found anew at least once in this many updates."""
-_RATE_SHARE = {"epoch": 0.1, "live": 0.3}
+_RATE_FRACTION = {"epoch": 0.1, "live": 0.3}
 """The share of the linear loop's margin that is spent on the decay rate instead of the region."""
 
 Update: TypeAlias = AnyLoop | Sequence[Array] | Callable[[float], AnyLoop]
@@ -224,7 +224,7 @@ class Gate:
             return
         if self.level == "live":
             raise InputError('A live gate needs one P for the running plant, and so an exact loop; use level="epoch".')
-        require_room(loop)
+        require_within_limits(loop)
 
     def _live_states(self, loop: AnyLoop, state: ArrayLike | None, steps: int | None) -> Array | None:
         if self.level != "live":
@@ -304,34 +304,34 @@ class Gate:
 
     def _search(self, loop: AnyLoop, old: Certificate | None, states: Array | None, thorough: bool) -> Decision:
         """The verdict at the operating point. A loop that has lost that point gets no certificate at another."""
-        local, before = self._operating_point.of(loop, old), self.decision.equilibrium
-        decision = self._verdict(loop, local, old, states, thorough)
+        centred, before = self._operating_point.of(loop, old), self.decision.equilibrium
+        decision = self._verdict(loop, centred, old, states, thorough)
         new = decision.certificate
-        if before is not None and not is_same_equilibrium(self.decision.loop, before, local.center, old, new):
+        if before is not None and not is_same_equilibrium(self.decision.loop, before, centred.center, old, new):
             reason = (
                 f"The loop has no equilibrium near the operating point, {point(before)}, and the gate does not move to "
-                f"the one at {point(local.center)}; check the controller's bias, or make a gate with that equilibrium."
+                f"the one at {point(centred.center)}; check the controller's bias, or make a gate with that equilibrium."
             )
             return Decision(loop, None, "undecided", reason)
         if new is None:
-            return replace(decision, equilibrium=local.center)
+            return replace(decision, equilibrium=centred.center)
         require_same_plant(new)
-        caution = None if _is_node_wise(new) else coarse_map(local)
+        caution = None if _is_node_wise(new) else coarse_map(centred)
         reason = decision.reason if caution is None else f"{caution.sentence} {decision.reason}"
         return replace(decision, reason=reason, equilibrium=new.center)
 
     def _verdict(
-        self, loop: AnyLoop, local: LocalLoop, old: Certificate | None, states: Array | None, thorough: bool
+        self, loop: AnyLoop, centred: CentredLoop, old: Certificate | None, states: Array | None, thorough: bool
     ) -> Decision:
         may_keep = self.history.adopted % _REFRESH_PERIOD != 0
         tracker: Tracker
         if isinstance(loop, Loop) and loop.is_uncertain:
-            tracker = UncertainTracker(loop, local, old, self.cover, may_keep=may_keep)
+            tracker = UncertainTracker(loop, centred, old, self.cover, may_keep=may_keep)
         else:
             is_smooth = self.level == "live" or self.cover is not None
-            tracker = Tracker(local, old, self.cover, is_smooth=is_smooth, may_keep=may_keep)
+            tracker = Tracker(centred, old, self.cover, is_smooth=is_smooth, may_keep=may_keep)
         radius = tracker.radius
-        least_margin = _KEPT_SHARE * min(self.history.best_margin, _AMPLE_MARGIN)
+        least_margin = _KEPT_FRACTION * min(self.history.best_margin, _AMPLE_MARGIN)
         reason = None
         # With a node-wise P the search goes on even so, to name the nodes to blame.
         if old is not None and not _is_node_wise(old) and 1 - radius <= least_margin:
@@ -340,7 +340,7 @@ class Gate:
             if tracker.rests_on_kink:
                 reason = "The update would leave too little margin at the middle slopes of the loop's kinks."
             return Decision(loop, None, "undecided", reason)
-        rate = min(self.rate or 1.0, 1 - _RATE_SHARE[self.level] * (1 - radius))
+        rate = min(self.rate or 1.0, 1 - _RATE_FRACTION[self.level] * (1 - radius))
         quoted = None if tracker.rests_on_kink else radius
         for certificate in tracker.certificates(rate, self.rate, thorough=thorough):
             objection = self._objection(certificate, old, states)
@@ -356,7 +356,7 @@ class Gate:
     def _objection(self, new: Certificate, old: Certificate | None, states: Array | None) -> str | None:
         history, floor = self.history, self.least_radius
         if floor is None:
-            floor = _KEPT_SHARE * min(history.best_radius, _AMPLE_GROWTH * history.first_radius)
+            floor = _KEPT_FRACTION * min(history.best_radius, _AMPLE_GROWTH * history.first_radius)
         radius = Region.of(new).mean_radius
         if radius < floor:
             return f"The region's mean radius would be {radius:.3g}, below the least allowed, {floor:.3g}."

@@ -11,7 +11,7 @@ from loopcert.systems import AnyLoop
 from loopcert.systems.matrices import Array
 from loopcert.verify.equilibria import newton
 from loopcert.verify.equilibria.choice import follow_equilibrium, other_equilibria
-from loopcert.verify.theorem.centred_loop import LocalLoop
+from loopcert.verify.theorem.centred_loop import CentredLoop
 
 _MOST_OF_THE_WAY = 0.5
 """An equilibrium is taken for another one once it has gone this share of the way to the nearest other. If its region
@@ -25,13 +25,13 @@ class OperatingPoint:
     anchor: Array
     is_demanded: bool
 
-    def of(self, loop: AnyLoop, in_force: Certificate | None) -> LocalLoop:
+    def of(self, loop: AnyLoop, in_force: Certificate | None) -> CentredLoop:
         """The loop about that equilibrium, stable or not. With weights in force, it is the one that theirs moves to."""
         exact = loop.middle
         if in_force is None:
-            return LocalLoop.of(exact, self.anchor)
+            return CentredLoop.of(exact, self.anchor)
         lure = exact.lure()
-        return LocalLoop(exact, lure, follow_equilibrium(exact, in_force.equilibrium[: lure.states]))
+        return CentredLoop(exact, lure, follow_equilibrium(exact, in_force.equilibrium[: lure.states]))
 
 
 def is_same_equilibrium(

@@ -25,7 +25,7 @@ from loopcert.training.trainer.rows import to_rows
 from loopcert.training.trainer.settings import Settings
 from loopcert.training.trainer.supervisor import Supervisor, finite_or_none
 from loopcert.verify.engines.conic.sdp import memory_allowed
-from loopcert.verify.robust.parts import require_room
+from loopcert.verify.robust.parts import require_within_limits
 
 if TYPE_CHECKING:
     from loopcert.training.tensorflow.autodiff import Cost
@@ -122,7 +122,7 @@ def _require_trainable(loop: Loop, settings: Settings, cost: "Cost | None") -> N
     if cost is not None and (_is_mpi_job() or settings.gradient != "exact"):
         raise InputError("A TensorFlow cost trains in one process, with exact gradients.")
     if loop.is_uncertain:
-        require_room(loop)
+        require_within_limits(loop)
     if settings.gate == "live" and loop.is_uncertain:
         raise InputError('A live gate needs one P for the running plant, and so an exact loop; use gate="epoch".')
     if settings.gate == "live" and not loop.lure().rests_at_origin:

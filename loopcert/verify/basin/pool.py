@@ -6,7 +6,7 @@ import numpy as np
 
 from loopcert.certificates.cells import MOST_RANK
 from loopcert.certificates.checker.arithmetic.balls import Ball
-from loopcert.certificates.checker.reach.cell_images import Flow
+from loopcert.certificates.checker.reach.cell_images import CellImages
 from loopcert.certificates.checker.reach.tree import Tree
 from loopcert.certificates.checker.reach.zonotopes import Zonotopes
 from loopcert.systems.matrices import Array
@@ -24,7 +24,7 @@ _UNCERTAIN_BLUR = 5.0
 
 
 @dataclass(eq=False)
-class Flights:
+class ReachSets:
     """One row for each cell. `low` and `high` are a box around its flow so far, in the tree's coordinates.
 
     `pull` sums the lengths that its edges have had. `ranks` is finite once it has landed.
@@ -42,27 +42,31 @@ class Flights:
     has_turned: Array
 
     @staticmethod
-    def starting(flow: Flow, tree: Tree, nodes: Array, limits: Array) -> "Flights":
+    def starting(flow: CellImages, tree: Tree, nodes: Array, limits: Array) -> "ReachSets":
         """Cells that may flow for their `limits` steps. Generators of zero give them the shape of later sets."""
         low, high, count = tree.low[nodes], tree.high[nodes], len(nodes)
         sets = flow.start(low, high)
         generators = np.concatenate([sets.generators, np.zeros((count, flow.kept, flow.n))], axis=1)
         times, ranks, has_turned = np.zeros(count, int), np.full(count, np.inf), np.zeros(count, bool)
-        return Flights(nodes, sets.center, generators, times, limits, np.zeros(low.shape), low, high, ranks, has_turned)
+        return ReachSets(
+            nodes, sets.center, generators, times, limits, np.zeros(low.shape), low, high, ranks, has_turned
+        )
 
     @staticmethod
-    def joined(parts: "list[Flights]") -> "Flights":
+    def joined(parts: "list[ReachSets]") -> "ReachSets":
         """All of them, in order."""
-        return Flights(*(np.concatenate([getattr(part, field.name) for part in parts]) for field in fields(Flights)))
+        return ReachSets(
+            *(np.concatenate([getattr(part, field.name) for part in parts]) for field in fields(ReachSets))
+        )
 
     def __len__(self) -> int:
         return len(self.nodes)
 
-    def __getitem__(self, rows: Array | slice) -> "Flights":
-        return Flights(*(getattr(self, field.name)[rows] for field in fields(self)))
+    def __getitem__(self, rows: Array | slice) -> "ReachSets":
+        return ReachSets(*(getattr(self, field.name)[rows] for field in fields(self)))
 
 
-def advance(flow: Flow, tree: Tree, flights: Flights) -> tuple[Flights, Flights]:
+def advance(flow: CellImages, tree: Tree, flights: ReachSets) -> tuple[ReachSets, ReachSets]:
     """The flights that go on, `STRIDE` steps later, and those that have ended."""
     sets = Zonotopes(flights.centers, flights.generators)
     _land(flow, tree, flights, sets, _noted_hull(flow, flights, sets))
@@ -77,14 +81,14 @@ def advance(flow: Flow, tree: Tree, flights: Flights) -> tuple[Flights, Flights]
     return going, flights[~goes_on]
 
 
-def _noted_hull(flow: Flow, flights: Flights, sets: Zonotopes) -> Ball:
+def _noted_hull(flow: CellImages, flights: ReachSets, sets: Zonotopes) -> Ball:
     hull = flow.hull(sets)
     radius = _MARGIN * hull.rad + _SHIFT * (1 + abs(hull.mid))
     flights.low, flights.high = np.minimum(flights.low, hull.mid - radius), np.maximum(flights.high, hull.mid + radius)
     return Ball(hull.mid, radius)
 
 
-def _land(flow: Flow, tree: Tree, flights: Flights, sets: Zonotopes, hull: Ball) -> None:
+def _land(flow: CellImages, tree: Tree, flights: ReachSets, sets: Zonotopes, hull: Ball) -> None:
     is_in_core = _MARGIN * flow.core_distance(sets) <= 1
     flights.ranks[is_in_core] = flights.times[is_in_core]
     flights.has_turned[is_in_core] = flow.turns_to_core(sets.center[is_in_core]).any(axis=1)
@@ -98,7 +102,7 @@ def _land(flow: Flow, tree: Tree, flights: Flights, sets: Zonotopes, hull: Ball)
     flights.has_turned[covered] = has_moved[covered]
 
 
-def _has_hope(flights: Flights, flow: Flow) -> Array:
+def _has_hope(flights: ReachSets, flow: CellImages) -> Array:
     """Also adds to the `pull` of those that have."""
     lengths = np.sqrt(np.einsum("skn,skn->sk", flights.generators, flights.generators))
     edges, blur = lengths[:, : flow.x], lengths[:, flow.x :].sum(axis=1)

@@ -12,7 +12,7 @@ import numpy as np
 from loopcert.certificates import Certificate, check
 from loopcert.certificates.cells import LEAF, OPEN, Cells, percent, roughly
 from loopcert.certificates.checker.proof import Proof
-from loopcert.certificates.checker.reach.cell_images import Flow
+from loopcert.certificates.checker.reach.cell_images import CellImages
 from loopcert.certificates.checker.reach.tree import Tree
 from loopcert.certificates.checker.rules import basin as rules
 from loopcert.errors import InputError
@@ -31,21 +31,21 @@ FEW_STATES = 8
 """With more plant states, halving a box once along each already makes over 500 cells."""
 _MOST_CELLS, _MOST_CELLS_OF_MANY_STATES = 400_000, 2000
 """New cells in one search. The first keeps a certificate under 10 MB."""
-_CORE_SHARES = (0.999, 0.9, 0.4)
+_CORE_FRACTIONS = (0.999, 0.9, 0.4)
 """The core is the first of these shares of the ellipsoid that fits in it, given the error of the equilibrium."""
 _MOST_LEVEL = 0.9995
 """The rest is room for another machine's rounding."""
-_GLOBAL_ROOM = 1.1
+_GLOBAL_SLACK = 1.1
 """Under a global certificate the core is this much larger than the box needs."""
-_ENVELOPE_ROOM = 1e-3
+_ENVELOPE_SLACK = 1e-3
 """The share by which the envelope exceeds the core's own."""
-_LAST_SHARE = 1e-4
+_LAST_FRACTION = 1e-4
 """Where the whole box cannot converge, a search ends once no more than this share is open."""
 _LARGEST_BOX = 1e30
 """Squares of distances in a larger box, or in one narrower than its inverse, leave the checker's range."""
 
 
-def require_room(loop: AnyLoop, options: Options, box: Array) -> None:
+def require_within_limits(loop: AnyLoop, options: Options, box: Array) -> None:
     """Say at once if there can be no basin, or if the loop is too large for one to be likely."""
     states, neurons = loop.circuit.size("s"), loop.circuit.neurons
     if states > rules.MOST_STATES or neurons > rules.MOST_NEURONS:
@@ -136,7 +136,7 @@ def _no_cells(core: Certificate, box: Array) -> Cells:
     proof = Proof(core)
     is_region = proof.n == proof.x and not core.is_global
     root = np.linalg.cholesky(np.linalg.inv(core.matrix if is_region else core.P[proof.s_index][:, proof.s_index]))
-    for share in _CORE_SHARES:
+    for share in _CORE_FRACTIONS:
         frame = share * root
         if rules.core_level(proof, frame) <= _MOST_LEVEL:
             break
@@ -151,15 +151,15 @@ def _generators(states: int) -> int:
 
 
 def _core_envelope(proof: Proof, level: float) -> Array:
-    around = rules.core_envelope(proof, (1 + _ENVELOPE_ROOM) * level)
+    around = rules.core_envelope(proof, (1 + _ENVELOPE_SLACK) * level)
     return np.array([around.low, around.high])
 
 
 def _whole_box(core: Certificate, cells: Cells) -> Cells:
     """Under a global certificate, a core that holds the box."""
-    flow, proof = Flow(core, cells), Proof(core)
+    flow, proof = CellImages(core, cells), Proof(core)
     distance = flow.core_distance(flow.start(np.zeros((1, flow.x)), np.ones((1, flow.x))))[0]
-    frame = _GLOBAL_ROOM * distance * cells.frame
+    frame = _GLOBAL_SLACK * distance * cells.frame
     envelope = _core_envelope(proof, max(rules.core_level(proof, frame), 1.0 if core.residual else 0.0))
     return replace(cells, share=1.0, envelope=envelope, frame=frame, steps=np.zeros(1), ranks=np.zeros(1))
 
@@ -189,7 +189,7 @@ def find_cells(
     search.is_interrupted = is_interrupted
     status.doing, status.share = "proving cells", lambda: search.share
     with _on_first_interrupt(lambda: setattr(search, "is_interrupted", True)):
-        search.run(_LAST_SHARE if _is_obstructed(others, start.box, angles) else 0.0)
+        search.run(_LAST_FRACTION if _is_obstructed(others, start.box, angles) else 0.0)
 
     cells = search.found()
     if search.has_turned or len(start.angles):
@@ -221,7 +221,7 @@ def _on_first_interrupt(action: Callable[[], None]) -> Iterator[None]:
 
 def _is_obstructed(others: tuple[Array, ...], box: Array, angles: Array) -> bool:
     """A box that holds another equilibrium, or a whole turn of an angle, has states that do not converge."""
-    spans_turn = np.isclose(np.minimum(box[1, angles] - box[0, angles], 2 * np.pi), 2 * np.pi, rtol=_LAST_SHARE)
+    spans_turn = np.isclose(np.minimum(box[1, angles] - box[0, angles], 2 * np.pi), 2 * np.pi, rtol=_LAST_FRACTION)
     return spans_turn.any() or any(((box[0] <= x) & (x <= box[1])).all() for x in others)
 
 

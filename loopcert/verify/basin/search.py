@@ -8,12 +8,12 @@ import numpy as np
 from loopcert.certificates import Certificate
 from loopcert.certificates.cells import MOST_CELLS, MOST_STEPS, OPEN, Cells, rounded_down
 from loopcert.certificates.checker.arithmetic.balls import Ball
-from loopcert.certificates.checker.reach.cell_images import Flow
+from loopcert.certificates.checker.reach.cell_images import CellImages
 from loopcert.systems.matrices import Array
 from loopcert.threads import cores, on_all_cores
 from loopcert.verify.basin.growing import GrowingTree
 from loopcert.verify.basin.points import Arrivals, Points
-from loopcert.verify.basin.pool import STRIDE, Flights, advance
+from loopcert.verify.basin.pool import STRIDE, ReachSets, advance
 
 _HEAD_START = 10
 """Cells next to the core are halved this many more times before the furthest are tried.
@@ -43,7 +43,7 @@ class CellSearch:
 
     def __init__(self, core: Certificate, cells: Cells, radius: float, deadline: float, most_cells: int) -> None:
         self.cells, self.deadline, self.is_interrupted = cells, deadline, False
-        self.flow, self.points = Flow(core, cells), Points(core, cells)
+        self.flow, self.points = CellImages(core, cells), Points(core, cells)
         whole = self.flow.start(np.zeros((1, self.flow.x)), np.ones((1, self.flow.x)))
         edges = np.linalg.norm(whole.generators[0, : self.flow.x], axis=1)
         self.tree = GrowingTree(cells, edges, min(most_cells, MOST_CELLS - len(cells.steps)))
@@ -65,8 +65,8 @@ class CellSearch:
         while len(flights) + len(ready) + len(self.waiting) and 1 - self.share > enough and not self.must_stop():
             room = capacity - len(flights)
             if len(ready) < room:
-                ready = Flights.joined([ready, self._launched(self._next_in_line(capacity, flights.nodes))])
-            flights, ready = Flights.joined([flights, ready[:room]]), ready[room:]
+                ready = ReachSets.joined([ready, self._launched(self._next_in_line(capacity, flights.nodes))])
+            flights, ready = ReachSets.joined([flights, ready[:room]]), ready[room:]
             if len(flights):
                 flights = self._advanced(flights)
 
@@ -103,7 +103,7 @@ class CellSearch:
         self.waiting = np.delete(waiting, chosen)
         return waiting[chosen]
 
-    def _launched(self, nodes: Array) -> Flights:
+    def _launched(self, nodes: Array) -> ReachSets:
         """Flights for the cells whose centres converge in simulation. The others are cut, and wait longer."""
         tree = self.tree
 
@@ -119,13 +119,13 @@ class CellSearch:
         self.horizon = min(max(self.horizon, int(_HORIZON_FACTOR * times[arrives].max(initial=0))), MOST_STEPS)
         self._cut(nodes[~arrives], len(nodes))
         limits = np.minimum(times[arrives] + self.settling, MOST_STEPS - STRIDE)
-        return Flights.starting(self.flow, tree, nodes[arrives], limits)
+        return ReachSets.starting(self.flow, tree, nodes[arrives], limits)
 
-    def _advanced(self, flights: Flights) -> Flights:
+    def _advanced(self, flights: ReachSets) -> ReachSets:
         """One stride on all cores. The tree changes only after all have ended."""
         count, start = self._threads(len(flights)), time.monotonic()
         parts = on_all_cores(lambda k: advance(self.flow, self.tree, flights[k::count]), range(count))
-        going, ended = (Flights.joined(list(group)) for group in zip(*parts, strict=True))
+        going, ended = (ReachSets.joined(list(group)) for group in zip(*parts, strict=True))
         self.flow_seconds += time.monotonic() - start
         self.work += STRIDE * len(going)
 
@@ -146,7 +146,7 @@ class CellSearch:
             halves = self.tree.split(halves)
         self.waiting = np.concatenate([self.waiting, halves])
 
-    def _record(self, landed: Flights) -> None:
+    def _record(self, landed: ReachSets) -> None:
         self.tree.prove(landed.nodes, landed.times, landed.ranks)
         self.proved_work += int(landed.times.sum())
         self.share += float(np.ldexp(1.0, -self.tree.depth[landed.nodes]).sum())

@@ -14,8 +14,8 @@ from loopcert.systems.matrices import Array
 from loopcert.verify import instability
 from loopcert.verify.engines.candidate import Candidate, Objective
 from loopcert.verify.engines.dense.riccati import spread_of, warm_balance
-from loopcert.verify.engines.local.local_descent import Sharer
-from loopcert.verify.engines.local.process_group import connected_team
+from loopcert.verify.engines.local.local_descent import LocalDescent
+from loopcert.verify.engines.local.process_group import connected_group
 from loopcert.verify.engines.network.layout import Layout
 from loopcert.verify.engines.network.node_descent import NodeDescent
 from loopcert.verify.engines.network.product import find_product
@@ -27,7 +27,7 @@ from loopcert.verify.reasons import node_list
 from loopcert.verify.result import Undecided
 from loopcert.verify.theorem import bounds
 from loopcert.verify.theorem.bounds import Boxes
-from loopcert.verify.theorem.centred_loop import LocalLoop
+from loopcert.verify.theorem.centred_loop import CentredLoop
 
 
 class _Round(NamedTuple):
@@ -43,7 +43,7 @@ _WARM_ROUND = _Round(15, 0.02, 0.3, 0.1)
 """A warm start is nearly feasible, so a few short steps come first."""
 _CATCH_UP_ROUNDS = (_Round(20, 0.02, 0.3, 0.18),) * 2
 """Their like for the local test, where an update can throw a few nodes far off and leave the rest nearly feasible."""
-_STALE_ROOM = 0.25
+_STALE_SLACK = 0.25
 """A start with this share of the margin to spare is not kept, since descent will find a larger region."""
 _FIRST_ROUNDS = (
     _Round(50, 0.15, 0.3, 0.1),
@@ -54,7 +54,7 @@ _FIRST_ROUNDS = (
 _GROWING_ROUND = _Round(300, 0.04, 0.15, 0.008)
 _LAST_STEP = 0.04
 """A round's last step as a share of its first, so that the noise of the samples dies down."""
-_NEEDED_ROOM = 0.15
+_NEEDED_SLACK = 0.15
 """The share of a round's room by which ‖G‖ must be below one, since its estimate is from below."""
 _QUICK_MARGIN, _MOST_EFFORT = 0.25, 6
 """Slow modes mix slowly: below this margin, rounds are longer by the root of the ratio, up to this factor."""
@@ -69,16 +69,16 @@ _MOST_NODE_STATES = 200
 """Each step inverts every node's block, which is dense."""
 _MAX_PAIRS, _MAX_PAIRS_PER_ROW, _DENSE_ROWS = 4e7, 1000.0, 3000
 """The most entries of the LMI, about 2 GB while it is checked, unless it has so few a row or so few rows."""
-_FRONT_ROOM = 1.5
+_FRONT_SLACK = 1.5
 """The checker's fronts may be this much wider than those foreseen from the graph."""
 _MOST_FACTORED_ROWS = 200_000
 """Past this, even a mesh's factor grows much faster than the network."""
 
 
-def obstacle(local: LocalLoop) -> str | None:
+def obstacle(centred: CentredLoop) -> str | None:
     """Why this engine cannot take the loop, if it cannot."""
-    lure = local.lure
-    if not local.at_origin and lure.has_uncertain_neurons:
+    lure = centred.lure
+    if not centred.at_origin and lure.has_uncertain_neurons:
         return "it is uncertain, and does not rest at the origin"
     if (lure.partners != np.arange(lure.neurons)).any():
         return "it multiplies two signals"
@@ -87,41 +87,45 @@ def obstacle(local: LocalLoop) -> str | None:
     return None
 
 
-def candidates(local: LocalLoop, options: Options, objective: Objective, radius: float) -> Iterator[Candidate]:
+def candidates(centred: CentredLoop, options: Options, objective: Objective, radius: float) -> Iterator[Candidate]:
     """A robust candidate, and then one with a larger region. `radius` is the linearised loop's spectral radius."""
-    found = _candidates(local, options, objective, radius)
+    found = _candidates(centred, options, objective, radius)
     if options.objective == "feasible" and options.warm_start is None:
         return iter(list(found))  # There is only one. With the search at an end, its memory is free for the checker.
     return found
 
 
-def _candidates(local: LocalLoop, options: Options, objective: Objective, radius: float) -> Iterator[Candidate]:
-    local = (
-        local if local.at_origin else replace(local, equilibrium=with_wide_enclosure(local.lure, local.equilibrium.s))
+def _candidates(centred: CentredLoop, options: Options, objective: Objective, radius: float) -> Iterator[Candidate]:
+    centred = (
+        centred
+        if centred.at_origin
+        else replace(centred, equilibrium=with_wide_enclosure(centred.lure, centred.equilibrium.s))
     )
-    layout, margin = Layout(local.lure), max(objective.rate - radius, _LEAST_MARGIN)
-    warm = options.warm_start if _fits(options.warm_start, local) else None
-    is_local = options.engine == "local" or (_fills_in(local, layout) if warm is None else warm.local is not None)
-    team = connected_team(local.loop) if is_local else None  # This refuses a dense closed loop before it is formed.
+    layout, margin = Layout(centred.lure), max(objective.rate - radius, _LEAST_MARGIN)
+    warm = options.warm_start if _fits(options.warm_start, centred) else None
+    is_local = options.engine == "local" or (_fills_in(centred, layout) if warm is None else warm.local is not None)
+    group = connected_group(centred.loop) if is_local else None  # This refuses a dense closed loop before it is formed.
     if warm is None:
-        P, u = layout.local_lyapunov(nominal_slopes(local), radius), np.zeros(local.lure.neurons)
+        P, u = layout.local_lyapunov(nominal_slopes(centred), radius), np.zeros(centred.lure.neurons)
     else:
         P, u = layout.blocks_of(warm.P), np.log(warm_balance(warm) / warm.rate**2) / 2
 
     def search(boxes: Boxes | None) -> _Search:
-        if team is None:
-            return _Search(Sampler(local, layout, objective, boxes, P, u, margin), is_warm=warm is not None)
-        sharer = Sharer(local, layout, objective, boxes, P, u, margin, team, None if warm is None else warm.local)
+        if group is None:
+            return _Search(Sampler(centred, layout, objective, boxes, P, u, margin), is_warm=warm is not None)
+        sharer = LocalDescent(
+            centred, layout, objective, boxes, P, u, margin, group, None if warm is None else warm.local
+        )
         return _Search(sharer, is_warm=warm is not None)
 
-    boxes = bounds.unbounded(local) if local.is_scale_free else None
+    boxes = bounds.unbounded(centred) if centred.is_scale_free else None
     if options.state_box is not None:
-        boxes = bounds.from_state_box(local, options.state_box, propagate=not local.is_scale_free)
+        boxes = bounds.from_state_box(centred, options.state_box, propagate=not centred.is_scale_free)
     elif options.bound is not None and boxes is None:
-        boxes = bounds.from_bound(local, options.bound)
+        boxes = bounds.from_bound(centred, options.bound)
     may_be_global = boxes is None and (warm.is_global if warm else options.objective != "feasible")
-    if may_be_global and instability.may_be_global(local, objective.rate):
-        yield from search(bounds.unbounded(local)).first()
+    if may_be_global and instability.may_be_global(centred, objective.rate):
+        yield from search(bounds.unbounded(centred)).first()
     bounded = search(boxes)
     yield from bounded.first() if warm is None or warm.local is None else bounded.unchanged()
     if bounded.found is None:
@@ -129,7 +133,7 @@ def _candidates(local: LocalLoop, options: Options, objective: Objective, radius
             raise bounded.failure(options)
     elif options.objective != "feasible" and not bounded.found.boxes.is_global:
         yield from bounded.grown()
-        if (product := find_product(local, layout, bounded.found, objective)) is not None:
+        if (product := find_product(centred, layout, bounded.found, objective)) is not None:
             yield replace(bounded.found, product=product)
 
 
@@ -160,7 +164,7 @@ class _Search:
     def unchanged(self) -> Iterator[Candidate]:
         """The start as it is if that will do, which costs one pass over the nodes. Else `first`."""
         found = self._look(_WARM_ROUND.room)
-        if found is not None and self.norm > 1 - _STALE_ROOM * self.sampler.margin:
+        if found is not None and self.norm > 1 - _STALE_SLACK * self.sampler.margin:
             yield found
             return
         self.found = None
@@ -188,7 +192,7 @@ class _Search:
         """The candidate at the present point, if ‖G‖ is far enough below one."""
         sampler = self.sampler
         G, boxes = sampler.settled()
-        needed = _NEEDED_ROOM * room * sampler.margin
+        needed = _NEEDED_SLACK * room * sampler.margin
         self.norm = sampler.norm(G, 2 * needed)
         if not self.norm < 1 - needed:
             return None
@@ -209,7 +213,7 @@ class _Search:
         nodes = sampler.blamed()
         others = f" and {len(nodes) - _NAMED_NODES:,} more" if len(nodes) > _NAMED_NODES else ""
         step = "try smaller boxes, or leave them to the search" if options.has_boxes else "retrain or retune them"
-        named = node_list(sampler.local.loop, nodes[:_NAMED_NODES])
+        named = node_list(sampler.centred.loop, nodes[:_NAMED_NODES])
         return Undecided(
             f"No certificate with a node-wise P was found: the proof is blocked at "
             f"{named}{others} (scaled norm {self.norm:.4g}, which must be below "
@@ -218,16 +222,16 @@ class _Search:
         )
 
 
-def _fits(warm: Certificate | None, local: LocalLoop) -> bool:
-    lure = local.lure
+def _fits(warm: Certificate | None, centred: CentredLoop) -> bool:
+    lure = centred.lure
     if warm is None or not sparse.issparse(warm.P):
         return False
     return (warm.P.shape[0], len(warm.multipliers.mu), warm.loop.nodes) == (lure.states, lure.neurons, lure.nodes)
 
 
-def _fills_in(local: LocalLoop, layout: Layout) -> bool:
+def _fills_in(centred: CentredLoop, layout: Layout) -> bool:
     """Whether the checker's matrix, or its factor, would be dense or too large on this graph."""
-    lure, N = local.lure, layout.nodes
+    lure, N = centred.lure, layout.nodes
     rows = sparse.block_array([[layout.A, layout.B], [layout.C, layout.D]], format="coo")
     neurons = neuron_nodes(lure.B, lure.D, lure.state_nodes(), len(lure.layers))
     owners: Array = np.concatenate([np.arange(lure.states) // layout.size, neurons])
@@ -239,7 +243,7 @@ def _fills_in(local: LocalLoop, layout: Layout) -> bool:
     if entries > max(_MAX_PAIRS, _MAX_PAIRS_PER_ROW * len(owners)) and N * width > _DENSE_ROWS:
         return True
     try:
-        dissect(sparse.csr_array(hears.T @ hears), np.arange(N), _FRONT_ROOM * width)
+        dissect(sparse.csr_array(hears.T @ hears), np.arange(N), _FRONT_SLACK * width)
     except TooLarge:
         return True
     return False

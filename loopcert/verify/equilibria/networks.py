@@ -11,11 +11,11 @@ from loopcert.verify.result import Undecided
 
 _ITERATIONS = 30
 _KRYLOV_TOLERANCE, _KRYLOV_SIZE, _KRYLOV_RESTARTS = 1e-6, 40, 10
-_STEP_SHARES = (1.0, 0.5, 0.2, 0.05)
+_STEP_FRACTIONS = (1.0, 0.5, 0.2, 0.05)
 """The line search takes the first of these shares of a step that lowers the miss."""
 _ENCLOSURE = 1e-10
 """The stated radius as a share of the state's size, for each root of a state. The checker's own bound grows so."""
-_Z_ROOM = 4.0
+_Z_SLACK = 4.0
 """The radius of z is this many times what the radius of s explains at the present slopes."""
 
 
@@ -37,7 +37,7 @@ def with_wide_enclosure(lure: LureLoop, s: Array) -> Equilibrium:
     """The equilibrium at `s`, with a radius that is far wider than the checker will need and far below any region."""
     h, z = lure.evaluate(s)
     in_s = np.full(lure.states, _ENCLOSURE * np.sqrt(lure.states) * max(abs(s).max(), abs(z).max()))
-    in_z, gains = np.zeros(lure.neurons), _Z_ROOM * np.maximum(abs(lure.slopes(h)), 1.0)
+    in_z, gains = np.zeros(lure.neurons), _Z_SLACK * np.maximum(abs(lure.slopes(h)), 1.0)
     for _ in lure.layers:
         in_z = gains * (abs(lure.C) @ in_s + abs(lure.D) @ in_z) + _ENCLOSURE * abs(z) + 1e-90
     tolerance = 2 * (abs(lure.C) @ in_s + abs(lure.D) @ in_z) + _ENCLOSURE * abs(h) + 1e-90
@@ -57,7 +57,7 @@ def _polished(lure: LureLoop, s: Array) -> Array:
         step, _ = sparse_linalg.gmres(
             operator, miss, rtol=_KRYLOV_TOLERANCE, restart=_KRYLOV_SIZE, maxiter=_KRYLOV_RESTARTS
         )
-        for share in _STEP_SHARES:
+        for share in _STEP_FRACTIONS:
             trial = s + share * step
             trial_miss = lure.step(trial) - trial
             if np.linalg.norm(trial_miss) < (1 - share / 2) * np.linalg.norm(miss):

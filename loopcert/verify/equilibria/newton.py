@@ -12,14 +12,14 @@ from loopcert.verify.settling import settle
 
 _ROUNDING = 2e-15
 """The relative error allowed to a sum: some ten units in the last place."""
-_LEAST_DRIFT, _DRIFT_SHARE = 1e-9, 1e-6
+_LEAST_DRIFT, _DRIFT_FRACTION = 1e-9, 1e-6
 """A move of more than this size, and this share of the terms that make it, is a drift however large the state is."""
 _LARGEST_MOVE = 1e-6
 """Nor is a move of this share of the state a rest, however much rounding the terms could explain."""
 _BETWEEN = 0.382
 """The share of the way between two equilibria that is tested. Halfway may lie a third."""
 _ITERATIONS = 40
-_STEP_SHARES = np.array([1.0, 0.5, 0.2, 0.05, 0.01])
+_STEP_FRACTIONS = np.array([1.0, 0.5, 0.2, 0.05, 0.01])
 """The line search takes the first of these shares of a step that lowers the miss."""
 _WORK = 3e8
 """Multiplications that one Newton step may take over all starts. Large loops get fewer starts."""
@@ -63,7 +63,7 @@ def _drifts(lure: LureLoop, s: Array) -> Array:
     change = dense(lure.A) - np.eye(lure.states)
     move = abs(s @ change.T + (lure.B @ z.T).T + lure.state_bias).max(axis=1)
     terms = abs(s) @ abs(change).T + _forcing(lure, s, z, abs(lure.slopes(h)))
-    is_drift = move > np.maximum(_DRIFT_SHARE * terms.max(axis=1), _LEAST_DRIFT)
+    is_drift = move > np.maximum(_DRIFT_FRACTION * terms.max(axis=1), _LEAST_DRIFT)
     return is_drift | (move > _LARGEST_MOVE * np.maximum(abs(s).max(axis=1), 1.0))
 
 
@@ -103,7 +103,7 @@ def solve(lure: LureLoop, starts: Array) -> Array:
         s, live, miss, slope = s[usable], live[usable], miss[usable], slope[usable]
         if not len(s):
             break
-        trials = s + _STEP_SHARES[:, None, None] * _newton_steps(slope, miss)
+        trials = s + _STEP_FRACTIONS[:, None, None] * _newton_steps(slope, miss)
         misses = lure.step(trials.reshape(-1, lure.states)).reshape(trials.shape) - trials
         is_better = np.linalg.norm(misses, axis=2) < np.linalg.norm(miss, axis=1)
         done = rests_at(lure, s)

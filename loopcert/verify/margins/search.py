@@ -23,7 +23,7 @@ from loopcert.verify.margins.scheduler import Task, take_turns
 from loopcert.verify.options import Options
 from loopcert.verify.progress import Status, showing
 from loopcert.verify.result import Result
-from loopcert.verify.robust.parts import PartSearch, require_room
+from loopcert.verify.robust.parts import PartSearch, require_within_limits
 
 DEFAULT_SECONDS = 60.0
 _DISTURBANCE_TIME = 1 / 3
@@ -108,7 +108,7 @@ def margins(
         raise InputError(f"margins takes a Loop, with a plant and its inputs; got {type(loop).__name__}.")
     options = Options(objective="disturbance", cover=cover, time_limit=time_limit)
     loop, seconds, start = loop.nominal, time_limit or DEFAULT_SECONDS, time.monotonic()
-    require_room(loop)
+    require_within_limits(loop)
     status, interrupt = Status("searching for the largest disturbance"), Event()
     with np.errstate(all="ignore"), blas_threads(), showing(status, progress), limited_to(seconds):
         share = _DISTURBANCE_TIME * seconds

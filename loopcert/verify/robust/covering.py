@@ -24,7 +24,7 @@ from loopcert.verify.robust.members import extremes, frozen, refuted
 from loopcert.verify.robust.parts import PartSearch, loop_of, middle_of, narrowed
 from loopcert.verify.robust.words import in_words
 from loopcert.verify.search import budgets
-from loopcert.verify.theorem.centred_loop import LocalLoop
+from loopcert.verify.theorem.centred_loop import CentredLoop
 
 _PATIENCE = 120.0
 """Seconds for all parts together, if the user sets no time limit."""
@@ -38,7 +38,7 @@ _REFINEMENTS, _WORTHWHILE = 8, 1.15
 
 def judge_uncertain(
     loop: Loop,
-    nominal: LocalLoop,
+    nominal: CentredLoop,
     options: Options,
     status: Status,
     start: float,

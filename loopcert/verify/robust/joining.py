@@ -12,13 +12,13 @@ from loopcert.certificates.certificate import Piece
 from loopcert.certificates.checker.proof import Refused
 from loopcert.certificates.checker.reach.tree import Tree
 from loopcert.certificates.checker.rules.piecewise import common_region
-from loopcert.certificates.checker.rules.region import REGION_SHARE
+from loopcert.certificates.checker.rules.region import REGION_FRACTION
 from loopcert.systems import Loop
 from loopcert.systems.matrices import Array, dense
 from loopcert.verify.clock import timing_check
 from loopcert.verify.robust.parts import loop_of
 
-_ROOMS = (1e-6, 1e-3)
+_SLACKS = (1e-6, 1e-3)
 """The common region is smaller by the first of these shares that the checker's rounding allows."""
 
 
@@ -30,14 +30,14 @@ def joined(loop: Loop, parts: list[Certificate], *, may_follow: bool = False) ->
         certificate = replace(first, loop=loop)
     else:
         offsets = [np.sqrt((first.center - part.center) @ part.matrix @ (first.center - part.center)) for part in parts]
-        follows = max(offsets) >= (REGION_SHARE if may_follow else 1)
+        follows = max(offsets) >= (REGION_FRACTION if may_follow else 1)
         if follows and not may_follow:
             spread = max(np.linalg.norm(part.center - first.center) for part in parts)
             return f"each plant has a region, but their equilibria lie up to {spread:.3g} apart and they share none"
-        rooms = [1 - (REGION_SHARE if follows else offset) for offset in offsets]
+        rooms = [1 - (REGION_FRACTION if follows else offset) for offset in offsets]
         matrix = _inside_all([dense(part.matrix) / room**2 for part, room in zip(parts, rooms, strict=True)])
         common = replace(_with_worst_claims(loop, parts), follows_equilibrium=True if follows else None)
-        for room in _ROOMS:  # This one rule is quick, and the whole check may take as long as the search did.
+        for room in _SLACKS:  # This one rule is quick, and the whole check may take as long as the search did.
             certificate = replace(common, matrix=(1 + room) * matrix)
             with suppress(Refused):
                 common_region(certificate, parts)

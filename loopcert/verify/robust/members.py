@@ -12,7 +12,7 @@ from loopcert.verify import instability, reasons
 from loopcert.verify.equilibria import newton
 from loopcert.verify.result import Result
 from loopcert.verify.robust.words import in_words
-from loopcert.verify.theorem.centred_loop import LocalLoop
+from loopcert.verify.theorem.centred_loop import CentredLoop
 
 _MOST_CORNERS = 32
 """How many corners are tested for instability before the search."""
@@ -43,12 +43,12 @@ def refuted(loop: Loop, members: Iterable[tuple[Array, int]], rest: Array) -> Re
         radius, s = linearised(member, rest)
         if not 1 < radius < np.inf or ((s != rest).any() and _settles(member, rest)):
             continue
-        local = LocalLoop.of(member, s[: loop.plant_states])
-        radius = instability.spectral_radius(local.lure, instability.nominal_slopes(local))
-        if (mode := instability.find_unstable_mode(local, radius)) is not None:
+        centred = CentredLoop.of(member, s[: loop.plant_states])
+        radius = instability.spectral_radius(centred.lure, instability.nominal_slopes(centred))
+        if (mode := instability.find_unstable_mode(centred, radius)) is not None:
             which = in_words(loop, np.column_stack([values, values]), delay) or "all that is uncertain at its middle"
-            reason = f"With {which}, {reasons.growth(local, mode)}; narrow the uncertainty.{reasons.about_map(loop)}"
-            return replace(reasons.unstable(local, mode, radius), reason=reason, equilibrium=local.center)
+            reason = f"With {which}, {reasons.growth(centred, mode)}; narrow the uncertainty.{reasons.about_map(loop)}"
+            return replace(reasons.unstable(centred, mode, radius), reason=reason, equilibrium=centred.center)
     return None
 
 

@@ -21,7 +21,7 @@ from loopcert.verify.robust.members import padded
 from loopcert.verify.search import assembly, budgets, warm_start
 from loopcert.verify.search.verdict import judge
 from loopcert.verify.theorem import bounds
-from loopcert.verify.theorem.centred_loop import LocalLoop
+from loopcert.verify.theorem.centred_loop import CentredLoop
 
 _QUICK_RESERVE = 0.1
 """The share of the linear loop's margin that a quick certificate spends on its rate."""
@@ -29,11 +29,11 @@ _NOISE_RESERVES = (0.1, 0.3, 0.55)
 """Under noise these shares are tried in turn. The first gives the largest region, and the last absorbs about most."""
 _PROBES = (1e-3, 1e-7)
 """A part that fails on these multiples of the linear loop's ellipsoid is too wide, and is not tried on the others."""
-_CHECK_ROOM = 1.3
+_CHECK_SLACK = 1.3
 """The check of all parts gets this many times what one has taken, for each."""
 
 
-def require_room(loop: Loop) -> None:
+def require_within_limits(loop: Loop) -> None:
     """Refuse a loop that is too large for a dense P in each of many parts."""
     states = loop.plant_states + loop.controller.memory + loop.uncertainty.delay[1] * loop.plant.inputs
     if states > budgets.NETWORK_STATES:
@@ -72,7 +72,7 @@ class PartSearch:
     @property
     def check_seconds(self) -> float:
         """What the checker will need for the `parts`, once they are joined."""
-        return _CHECK_ROOM * self._one_check * len(self.parts)
+        return _CHECK_SLACK * self._one_check * len(self.parts)
 
     def keep(self, part: Certificate) -> None:
         """Add to the `parts`. The second is checked again from the start, to see how long that takes."""
@@ -99,15 +99,15 @@ class PartSearch:
         self.reason = reason
         return self.optimised(loop, "feasible") if self._is_hard else None
 
-    def _by_riccati(self, local: LocalLoop, radius: float, warm: Certificate | None = None) -> Certificate | None:
+    def _by_riccati(self, centred: CentredLoop, radius: float, warm: Certificate | None = None) -> Certificate | None:
         """A few Riccati equations, which fail as quickly as they succeed."""
         rate = min(self.options.rate or 1.0, 1 - _QUICK_RESERVE * (1 - radius))
-        self.reason = self._nothing_found(local.loop)
+        self.reason = self._nothing_found(centred.loop)
         given = self.options.cover
-        cover = None if given is None else as_box("cover", given, local.lure.plant_states, local.lure.nodes)
+        cover = None if given is None else as_box("cover", given, centred.lure.plant_states, centred.lure.nodes)
         with suppress(np.linalg.LinAlgError):
-            for candidate in _quick_plan(local, Objective("feasible", rate, self.deadline), warm):
-                if isinstance(answer := assembly.checked(local, candidate, cover), Certificate):
+            for candidate in _quick_plan(centred, Objective("feasible", rate, self.deadline), warm):
+                if isinstance(answer := assembly.checked(centred, candidate, cover), Certificate):
                     return answer
                 self.reason = f"the checker refused what was found ({answer})"
         return None
@@ -116,10 +116,10 @@ class PartSearch:
         """The best certificate that a shortened search finds."""
         if (found := self._about_rest(loop)) is None:
             return None
-        local, radius = found
+        centred, radius = found
         self.reason = self._nothing_found(loop)
         for options in self._tries(loop, objective, radius):
-            result = judge(local, options, self.deadline, effort=budgets.CORE_EFFORT)
+            result = judge(centred, options, self.deadline, effort=budgets.CORE_EFFORT)
             if result.certificate is not None or self.is_late:
                 return result.certificate
         return None
@@ -147,43 +147,45 @@ class PartSearch:
         wanted = " and ".join(words for words, is_demanded in demands.items() if is_demanded)
         return f"no sector certificate was found that {wanted}" if wanted else "no sector certificate was found"
 
-    def _about_rest(self, loop: Loop) -> tuple[LocalLoop, float] | None:
+    def _about_rest(self, loop: Loop) -> tuple[CentredLoop, float] | None:
         """The loop about its equilibrium, and its spectral radius at the middle gains, if that leaves any hope."""
         try:
-            local = LocalLoop(loop, loop.lure(), follow_equilibrium(loop, padded(loop, self.rest)))
+            centred = CentredLoop(loop, loop.lure(), follow_equilibrium(loop, padded(loop, self.rest)))
         except Undecided:
             self.reason = "no equilibrium was found at which the equations have a value"
             return None
-        if local.equilibrium.obstacle is not None:
+        if centred.equilibrium.obstacle is not None:
             self.reason = "the equilibrium could not be enclosed"
             return None
-        radius = instability.spectral_radius(local.lure, instability.nominal_slopes(local))
+        radius = instability.spectral_radius(centred.lure, instability.nominal_slopes(centred))
         if not radius < (self.options.rate or 1.0):
             self.reason = f"the linearised loop has a spectral radius of {radius:.6g}"
             if radius < 1:
                 self.reason += ", which is slower than the given rate"
-            if instability.rests_on_kink(local):
+            if instability.rests_on_kink(centred):
                 self.reason = "the loop rests on kinks whose sectors are too wide for a sector certificate"
             return None
-        return local, radius
+        return centred, radius
 
 
-def _quick_plan(local: LocalLoop, objective: Objective, warm: Certificate | None) -> Iterator[Candidate]:
+def _quick_plan(centred: CentredLoop, objective: Objective, warm: Certificate | None) -> Iterator[Candidate]:
     """A global candidate, then those near the warm start, and then one from the linearised loop's ellipsoid."""
-    lure, rate, boxes = local.lure, objective.rate, bounds.unbounded(local)
-    if np.isfinite(boxes.sector).all() and (found := riccati.solve_fixed(local, boxes, rate)):
+    lure, rate, boxes = centred.lure, objective.rate, bounds.unbounded(centred)
+    if np.isfinite(boxes.sector).all() and (found := riccati.solve_fixed(centred, boxes, rate)):
         yield found
-    if local.is_scale_free:
+    if centred.is_scale_free:
         return
     fits = warm is not None and (len(warm.P), len(warm.multipliers.mu)) == (lure.states, lure.neurons)
     if warm is not None and fits and not warm_start.is_stale(warm, rate):
-        yield from riccati.solve_warm(local, rate, warm)
-    covariance = riccati.linear_ellipsoid(local, instability.nominal_slopes(local), rate)
+        yield from riccati.solve_warm(centred, rate, warm)
+    covariance = riccati.linear_ellipsoid(centred, instability.nominal_slopes(centred), rate)
     if covariance is None:
         return
-    probes = (riccati.solve_fixed(local, riccati.around(local, size**2 * covariance).boxes(), rate) for size in _PROBES)
+    probes = (
+        riccati.solve_fixed(centred, riccati.around(centred, size**2 * covariance).boxes(), rate) for size in _PROBES
+    )
     if (small := next(filter(None, probes), None)) is not None:
-        yield riccati.solve_searched(local, objective, covariance) or small
+        yield riccati.solve_searched(centred, objective, covariance) or small
 
 
 def loop_of(part: Certificate) -> Loop:

@@ -13,7 +13,7 @@ from loopcert.verify.progress import Status
 from loopcert.verify.robust.covering import judge_uncertain
 from loopcert.verify.robust.members import extremes, frozen, linearised
 from loopcert.verify.search.tracking import Tracker
-from loopcert.verify.theorem.centred_loop import LocalLoop
+from loopcert.verify.theorem.centred_loop import CentredLoop
 
 
 class UncertainTracker(Tracker):
@@ -24,12 +24,12 @@ class UncertainTracker(Tracker):
     """
 
     def __init__(
-        self, loop: Loop, middle: LocalLoop, previous: Certificate | None, cover: Array | None, *, may_keep: bool
+        self, loop: Loop, middle: CentredLoop, previous: Certificate | None, cover: Array | None, *, may_keep: bool
     ) -> None:
         super().__init__(middle, previous, cover, is_smooth=False, may_keep=False)
         self.loop, self.starts_anew = loop, previous is None or not may_keep
         if not self.rests_on_kink:
-            constant, rest = frozen(loop), self.local.equilibrium.s
+            constant, rest = frozen(loop), self.centred.equilibrium.s
             radii = [linearised(constant.member(*member), rest)[0] for member in extremes(constant)]
             self.radius = max(filter(np.isfinite, radii), default=self.radius)
 
@@ -44,7 +44,7 @@ class UncertainTracker(Tracker):
             tries.append(("feasible", self.previous))
         for objective, warm in [*tries, ("volume", self.previous)]:
             options = Options(objective=objective, rate=least_rate, cover=self.cover, warm_start=warm)
-            result = judge_uncertain(self.loop, self.local, options, Status("gating"), time.monotonic())
+            result = judge_uncertain(self.loop, self.centred, options, Status("gating"), time.monotonic())
             if result.certificate is None:
                 self.failure = result
                 return

@@ -16,7 +16,7 @@ from loopcert.verify.equilibria.networks import with_wide_enclosure
 from loopcert.verify.search.noisy import with_noise
 from loopcert.verify.theorem import augmented_system, multiplier_matrix
 from loopcert.verify.theorem.bounds import reach
-from loopcert.verify.theorem.centred_loop import LocalLoop
+from loopcert.verify.theorem.centred_loop import CentredLoop
 
 _SLACKS = (1e-8, 1e-5, 1e-2)
 """Room left for the checker's rounding bounds. An ill-conditioned P needs the larger ones."""
@@ -29,23 +29,23 @@ OTHER_START = 1000.0
 """The cost of needing another start for the memory: more than any difference in size."""
 
 
-def checked(local: LocalLoop, candidate: Candidate, cover: Array | None = None) -> Certificate | str:
+def checked(centred: CentredLoop, candidate: Candidate, cover: Array | None = None) -> Certificate | str:
     """The certificate if the checker accepts it, or why not."""
     try:
         is_paced = sparse.issparse(candidate.P) or candidate.cone is not None
-        paced = candidate if is_paced else _fastest(local, candidate)
+        paced = candidate if is_paced else _fastest(centred, candidate)
         if paced is None:
             return "the matrix inequality does not hold strictly"
         for slack in _SLACKS:
-            certificate = _certificate(local, paced, slack, cover)
-            if local.loop.is_noisy:
+            certificate = _certificate(centred, paced, slack, cover)
+            if centred.loop.is_noisy:
                 certificate = with_noise(certificate)
             with timing_check():
                 verdict = check_together(certificate)
             if verdict:
                 return certificate
             if verdict.rule == "product":
-                return checked(local, replace(candidate, product=None), cover)
+                return checked(centred, replace(candidate, product=None), cover)
             if verdict.rule not in _ROOM_HELPS or time_is_up():
                 break
     except (np.linalg.LinAlgError, ValueError):
@@ -53,10 +53,10 @@ def checked(local: LocalLoop, candidate: Candidate, cover: Array | None = None) 
     return verdict.reason.partition(": ")[2].rstrip(".")
 
 
-def memory_penalty(local: LocalLoop, candidate: Candidate) -> float:
+def memory_penalty(centred: CentredLoop, candidate: Candidate) -> float:
     """What a memory that starts at zero, and so off its equilibrium, adds to the candidate's cost."""
-    x = local.lure.plant_states
-    memory = local.equilibrium.s[x:]
+    x = centred.lure.plant_states
+    memory = centred.equilibrium.s[x:]
     if candidate.boxes.is_global or not memory.any():
         return 0.0
     if sparse.issparse(candidate.P):  # Whether it holds that memory hardly depends on the candidate.
@@ -85,27 +85,27 @@ def extent_of(box: Array, center: Array) -> Array:
     return abs(box - center).max(axis=0)
 
 
-def _gap(local: LocalLoop, candidate: Candidate, P: Array) -> Array:
+def _gap(centred: CentredLoop, candidate: Candidate, P: Array) -> Array:
     """The matrix of ρ² V(t) - V(t+1) - qᵀ Q q, over ξ and the part of z that is off the middle of the sector."""
     sector, multipliers, n = candidate.boxes.sector, candidate.multipliers, len(P)
     if multipliers.taps is None:
-        channels = Channels.of(local, sector, 1.0)
+        channels = Channels.of(centred, sector, 1.0)
         following, h = np.hstack([channels.A, channels.B]), np.hstack([channels.C, channels.D])
         weights = 2 * multipliers.mu * channels.spread**2
         terms = h.T @ (weights[:, None] * h) - np.diag(np.append(np.zeros(n), weights))
     else:
-        system = augmented_system(local.loop, sector, candidate.slope, multipliers.order, at_origin=local.at_origin)
-        following, outputs, _ = system.centred(local.lure, sector.mean(axis=0))
+        system = augmented_system(centred.loop, sector, candidate.slope, multipliers.order, at_origin=centred.at_origin)
+        following, outputs, _ = system.centred(centred.lure, sector.mean(axis=0))
         terms = outputs.T @ multiplier_matrix(multipliers) @ outputs
     gap = -following.T @ P @ following - terms
     gap[:n, :n] += candidate.rate**2 * P
     return gap
 
 
-def _fastest(local: LocalLoop, candidate: Candidate) -> Candidate | None:
+def _fastest(centred: CentredLoop, candidate: Candidate) -> Candidate | None:
     """Spend part of a dense LMI's margin on the rate, and raise d to dominate the taps at that rate."""
     P = (candidate.P + candidate.P.T) / 2
-    gap, n = _gap(local, candidate, P), len(P)
+    gap, n = _gap(centred, candidate, P), len(P)
     L, failed = lapack.dpotrf(gap, lower=True)
     if failed or not np.isfinite(L).all():
         return None
@@ -114,7 +114,7 @@ def _fastest(local: LocalLoop, candidate: Candidate) -> Candidate | None:
     for share in _SPENT_ON_RATE * 0.2 ** np.arange(8):
         rate = float(np.sqrt(max(min(candidate.rate**2 - share * margin, 1 - 1e-15), 1e-4 * candidate.rate**2)))
         paced = replace(candidate, P=P, rate=rate, multipliers=_dominant(candidate.multipliers, rate))
-        if paced.multipliers.taps is None or not lapack.dpotrf(_gap(local, paced, P) - 0.05 * gap, lower=True)[1]:
+        if paced.multipliers.taps is None or not lapack.dpotrf(_gap(centred, paced, P) - 0.05 * gap, lower=True)[1]:
             return paced
     return None
 
@@ -134,41 +134,41 @@ def _largest_eigenvalue(matrix: Matrix, nodes: int = 1) -> float:
     return float(linalg.eigvalsh(matrix, subset_by_index=[len(matrix) - 1] * 2, check_finite=False)[0])
 
 
-def _inverse(local: LocalLoop, P: Matrix) -> Matrix:
+def _inverse(centred: CentredLoop, P: Matrix) -> Matrix:
     if not sparse.issparse(P):
         root = lapack.dtrtri(np.linalg.cholesky(P), lower=True)[0]
         return root.T @ root
-    order = np.argsort(local.lure.state_nodes(), kind="stable")
+    order = np.argsort(centred.lure.state_nodes(), kind="stable")
     back = np.argsort(order)
-    return block_diagonal(np.linalg.inv(diagonal_blocks(P[order][:, order], local.lure.nodes)))[back][:, back]
+    return block_diagonal(np.linalg.inv(diagonal_blocks(P[order][:, order], centred.lure.nodes)))[back][:, back]
 
 
-def _scale_for_dynamics(local: LocalLoop, candidate: Candidate) -> float:
+def _scale_for_dynamics(centred: CentredLoop, candidate: Candidate) -> float:
     """Unmodelled dynamics leave their sector by up to 1 / √(2μ), which must fit in what the later boxes allow."""
-    if not len(index := np.flatnonzero(local.overshoot > 1)):
+    if not len(index := np.flatnonzero(centred.overshoot > 1)):
         return 0.0
-    allowed = (local.overshoot - 1) * candidate.boxes.sector[1] * candidate.boxes.bounds[1]
+    allowed = (centred.overshoot - 1) * candidate.boxes.sector[1] * candidate.boxes.bounds[1]
     return float((0.5 / (candidate.multipliers.mu * allowed**2)[index]).max())
 
 
-def _certificate(local: LocalLoop, candidate: Candidate, slack: float, cover: Array | None) -> Certificate:
+def _certificate(centred: CentredLoop, candidate: Candidate, slack: float, cover: Array | None) -> Certificate:
     """Scale P until containment is tight, and read the claims off it."""
-    if sparse.issparse(candidate.P) and not local.at_origin:
-        local = replace(local, equilibrium=with_wide_enclosure(local.lure, local.equilibrium.s))
-    lure, rest, boxes, s = local.lure, local.equilibrium, candidate.boxes, candidate.loop_states
+    if sparse.issparse(candidate.P) and not centred.at_origin:
+        centred = replace(centred, equilibrium=with_wide_enclosure(centred.lure, centred.equilibrium.s))
+    lure, rest, boxes, s = centred.lure, centred.equilibrium, candidate.boxes, candidate.loop_states
     x, n, is_sparse = lure.plant_states, lure.states, sparse.issparse(candidate.P)
-    inverse = _inverse(local, candidate.P)
+    inverse = _inverse(centred, candidate.P)
     if boxes.is_global:
         scale = 1 / candidate.P.diagonal()[:x].max()
     else:
         rows = sparse.csr_array(boxes.rows) if is_sparse else dense(boxes.rows)
         scale = max(((rows @ inverse[s][:, s]) * rows).sum(axis=1).max(), 1e-60) * (1 + slack)
-        scale = max(scale, _scale_for_dynamics(local, candidate) * (1 + slack))
+        scale = max(scale, _scale_for_dynamics(centred, candidate) * (1 + slack))
     P = candidate.P * scale
     P_x, memory = P[:x, :x], np.zeros(n - x)
     if boxes.is_global:
         matrix = sparse.csr_array((x, x)) if is_sparse else np.zeros((x, x))
-    elif local.at_origin:
+    elif centred.at_origin:
         matrix = P_x
     else:
         P_s, radius = P[s][:, s], rest.radius[:n]
@@ -189,7 +189,7 @@ def _certificate(local: LocalLoop, candidate: Candidate, slack: float, cover: Ar
     if cover is not None and not boxes.is_global:
         weights = cover_weights(matrix, extent_of(cover, rest.s[:x]), lure.nodes)
     return Certificate(
-        loop=local.loop,
+        loop=centred.loop,
         matrix=matrix,
         center=rest.s[:x],
         memory=memory,
@@ -200,7 +200,7 @@ def _certificate(local: LocalLoop, candidate: Candidate, slack: float, cover: Ar
         equilibrium_radius=rest.radius,
         bounds=boxes.bounds,
         sector=boxes.sector,
-        slope=local.slope(*boxes.bounds) if candidate.slope is None else candidate.slope,
+        slope=centred.slope(*boxes.bounds) if candidate.slope is None else candidate.slope,
         multipliers=candidate.multipliers.scaled(scale),
         P=P,
         inner_radius=inner,

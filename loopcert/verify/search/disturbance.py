@@ -6,7 +6,7 @@ import numpy as np
 
 from loopcert.certificates import Certificate
 
-_FIRST_SHARES = (0.5, 0.25)
+_FIRST_FRACTIONS = (0.5, 0.25)
 """Shares of the linear loop's margin. A faster rate needs a smaller region, and the product mostly peaks near half."""
 _MORE_TRIES = 3
 _GOLDEN = 0.382
@@ -20,7 +20,7 @@ def best_share(certificate_at: Callable[[float], Certificate | None]) -> tuple[f
         certificate = found[share]
         return -share if certificate is None else certificate.disturbance  # Where all fail, slower rates are easier.
 
-    for share in _FIRST_SHARES:
+    for share in _FIRST_FRACTIONS:
         found[share] = certificate_at(share)
         if tolerated(share) == np.inf:
             return share, found[share]

@@ -9,7 +9,7 @@ from loopcert.certificates.checker.proof import Proof, Refused
 from loopcert.certificates.checker.rules.noise import noise_level
 from loopcert.systems import Loop
 
-_ROOM = 1.001
+_SLACK = 1.001
 """For another machine's rounding."""
 _GLOBAL_LEVEL = 0.1
 """A global certificate has any scale. It gets the one at which the noise takes this share of what the rate absorbs."""
@@ -23,7 +23,7 @@ def with_noise(certificate: Certificate) -> Certificate:
     if certificate.is_global and certificate.loop.uncertainty.float32:
         certificate = _bounded(certificate)
     try:
-        level = _ROOM * noise_level(Proof(certificate))
+        level = _SLACK * noise_level(Proof(certificate))
     except (Refused, AssertionError):
         return certificate
     slack = 1 - certificate.rate
@@ -31,7 +31,7 @@ def with_noise(certificate: Certificate) -> Certificate:
         return certificate
     if certificate.is_global:
         certificate, level = _scaled(certificate, _GLOBAL_LEVEL * slack / level), _GLOBAL_LEVEL * slack
-    disturbance = np.inf if certificate.is_global else max(slack - level, 0.0) * certificate.inner_radius / _ROOM
+    disturbance = np.inf if certificate.is_global else max(slack - level, 0.0) * certificate.inner_radius / _SLACK
     return replace(certificate, disturbance=disturbance, residual=certificate.outer_radius * level / slack)
 
 
@@ -53,5 +53,5 @@ def _bounded(certificate: Certificate) -> Certificate:
         reach = 2 * np.linalg.norm(abs(certificate.cover - certificate.center).max(axis=0))
     certificate = _scaled(certificate, certificate.inner_radius / (2 * reach))
     matrix = 4 * certificate.P[:x, :x]
-    weights = None if certificate.cover is None else np.full(x, _ROOM / reach**2)
+    weights = None if certificate.cover is None else np.full(x, _SLACK / reach**2)
     return replace(certificate, matrix=matrix, cover_weights=weights, disturbance=0.0)

@@ -16,39 +16,39 @@ from loopcert.verify.result import Undecided
 from loopcert.verify.search import budgets, fit, steps, warm_start
 from loopcert.verify.search.state import Search
 from loopcert.verify.theorem import bounds
-from loopcert.verify.theorem.centred_loop import LocalLoop
+from loopcert.verify.theorem.centred_loop import CentredLoop
 
 
 def plan(search: Search) -> Iterator[Candidate]:
     """The attempts of `certify` on a loop that shows no instability."""
-    local, options = search.local, search.options
+    centred, options = search.centred, search.options
 
     # A large network gets a P with one block a node.
-    if fit.suits_network_engine(local, options):
+    if fit.suits_network_engine(centred, options):
         try:
-            yield from node_wise.candidates(local, options, search.objective, search.radius)
+            yield from node_wise.candidates(centred, options, search.objective, search.radius)
             return
         except Undecided:
-            if options.engine != "auto" or local.rows > budgets.DENSE_FALLBACK_ROWS:
+            if options.engine != "auto" or centred.rows > budgets.DENSE_FALLBACK_ROWS:
                 raise
-    fit.require_dense_room(local)
+    fit.require_dense_fits(centred)
 
     # No box narrows the sector of a neuron on its kink. Where that is too wide for the LMI, a cone may do.
-    suits_cone = options.leaves_proof_open and cone.obstacle(local) is None and rests_on_kink(local)
-    if not suits_cone or is_stable_at_kink_ends(local):
+    suits_cone = options.leaves_proof_open and cone.obstacle(centred) is None and rests_on_kink(centred)
+    if not suits_cone or is_stable_at_kink_ends(centred):
         yield from _by_inequality(search)
     if suits_cone and search.best is None:
-        yield from cone.candidates(local, replace(search.objective, rate=search.demanded_rate))
+        yield from cone.candidates(centred, replace(search.objective, rate=search.demanded_rate))
     if search.best is None and (failures := search.objective.solver_failures):
         raise Undecided(f'No certificate was found, and {failures[-1]}; try another solver, or engine="auto".')
 
 
 def _by_inequality(search: Search) -> Iterator[Candidate]:
     """The candidates of the LMI with a dense P."""
-    local, options = search.local, search.options
+    centred, options = search.centred, search.options
 
     # Where no box narrows any sector, a certificate is global or does not exist.
-    if local.is_scale_free and options.state_box is None:
+    if centred.is_scale_free and options.state_box is None:
         yield from steps.without_boxes(search)
         return
 
@@ -92,19 +92,19 @@ def _on_boxes(search: Search) -> Iterator[Candidate]:
 
 
 def tracking_plan(
-    local: LocalLoop, previous: Certificate | None, rate: float, *, is_smooth: bool, may_keep: bool
+    centred: CentredLoop, previous: Certificate | None, rate: float, *, is_smooth: bool, may_keep: bool
 ) -> Iterator[Candidate]:
     """The cheap attempts of the gate, from the certificate of the weights before. See `Tracker` for the flags."""
     is_fresh = previous is not None and not warm_start.is_stale(previous, rate)
     if previous is not None and is_fresh and may_keep:
-        yield from warm_start.unchanged(local, previous, rate)
-    boxes = bounds.unbounded(local)
-    if np.isfinite(boxes.sector).all() and (found := riccati.solve_fixed(local, boxes, rate)):
+        yield from warm_start.unchanged(centred, previous, rate)
+    boxes = bounds.unbounded(centred)
+    if np.isfinite(boxes.sector).all() and (found := riccati.solve_fixed(centred, boxes, rate)):
         yield found
     if previous is not None and is_smooth:
-        yield from warm_start.close_to(local, previous, rate)
-    if local.is_scale_free:
+        yield from warm_start.close_to(centred, previous, rate)
+    if centred.is_scale_free:
         return
     if previous is not None and is_fresh and not is_smooth:
-        yield from riccati.solve_warm(local, rate, previous)
-    yield from warm_start.from_linear_loop(local, rate, is_smooth=is_smooth)
+        yield from riccati.solve_warm(centred, rate, previous)
+    yield from warm_start.from_linear_loop(centred, rate, is_smooth=is_smooth)

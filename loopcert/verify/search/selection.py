@@ -11,7 +11,7 @@ from loopcert.verify.clock import time_is_up
 from loopcert.verify.engines.candidate import Candidate, Objective
 from loopcert.verify.result import Undecided
 from loopcert.verify.search import assembly, budgets
-from loopcert.verify.theorem.centred_loop import LocalLoop
+from loopcert.verify.theorem.centred_loop import CentredLoop
 
 _PRODUCT_BONUS = 1e-9
 """Of two candidates with one ellipsoid, the one that also has a product comes first."""
@@ -21,7 +21,7 @@ _PRODUCT_BONUS = 1e-9
 class Selection:
     """`certificate` is one that the checker has accepted. `refusal` and `failure` say why there may be none."""
 
-    local: LocalLoop
+    centred: CentredLoop
     objective: Objective
     cover: Array | None
     stops_at_first: bool
@@ -34,7 +34,7 @@ class Selection:
         """Check at once what would end the search. Keep the best few of the others, and the first, which is robust."""
         try:
             for candidate in candidates:
-                penalty = assembly.memory_penalty(self.local, candidate)
+                penalty = assembly.memory_penalty(self.centred, candidate)
                 if not candidate.boxes.is_global and not (self.stops_at_first and penalty < assembly.OTHER_START):
                     self._keep(candidate, penalty)
                 elif self._accepts(candidate):
@@ -60,7 +60,7 @@ class Selection:
         return self.certificate
 
     def _keep(self, candidate: Candidate, penalty: float) -> None:
-        lure = self.local.lure
+        lure = self.centred.lure
         cost = candidate.cost(self.objective, lure.plant_states) + penalty
         if candidate.product is not None:
             cost -= _PRODUCT_BONUS
@@ -69,7 +69,7 @@ class Selection:
         self._waiting[1:] = sorted(self._waiting[1:], key=lambda entry: entry[0])[:most]
 
     def _accepts(self, candidate: Candidate) -> bool:
-        answer = assembly.checked(self.local, candidate, self.cover)
+        answer = assembly.checked(self.centred, candidate, self.cover)
         if isinstance(answer, str):
             self.refusal = self.refusal or answer
             return False

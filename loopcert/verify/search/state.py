@@ -14,7 +14,7 @@ from loopcert.verify.options import Options
 from loopcert.verify.search import assembly
 from loopcert.verify.theorem import bounds
 from loopcert.verify.theorem.bounds import Boxes
-from loopcert.verify.theorem.centred_loop import LocalLoop
+from loopcert.verify.theorem.centred_loop import CentredLoop
 from loopcert.verify.theorem.multipliers import ZamesFalb
 
 
@@ -22,7 +22,7 @@ from loopcert.verify.theorem.multipliers import ZamesFalb
 class Search:
     """The problem, and the `best` local candidate so far. `radius` is the linearised loop's spectral radius."""
 
-    local: LocalLoop
+    centred: CentredLoop
     options: Options
     objective: Objective
     radius: float
@@ -39,19 +39,19 @@ class Search:
     def anew(self, *, rate: float | None = None, memory_weight: float = 1.0) -> "Search":
         """A search from nothing, with another objective."""
         objective = replace(self.objective, rate=rate or self.objective.rate, memory_weight=memory_weight)
-        return Search(self.local, self.options, objective, self.radius, self.may_sample)
+        return Search(self.centred, self.options, objective, self.radius, self.may_sample)
 
     def noting(self, candidates: Iterator[Candidate]) -> Iterator[Candidate]:
         """The same candidates, with `best` kept up to date. Past the deadline no step starts, if there is a best."""
         if self.best is not None and self.objective.out_of_time:
             return
         for candidate in candidates:
-            cost = candidate.cost(self.objective, self.local.lure.plant_states)
+            cost = candidate.cost(self.objective, self.centred.lure.plant_states)
             if cost < self.cost:
                 self.best, self.cost = candidate, cost
             if candidate.engine == "riccati":
                 self.best_sector = candidate
-            if assembly.memory_penalty(self.local, candidate) < assembly.OTHER_START:
+            if assembly.memory_penalty(self.centred, candidate) < assembly.OTHER_START:
                 self.starts_at_zero = True
             yield candidate
 
@@ -63,17 +63,17 @@ class Search:
     @cached_property
     def boxes(self) -> Boxes | None:
         """The boxes, if the user's choice fixes all of them."""
-        local, options = self.local, self.options
+        centred, options = self.centred, self.options
         if options.state_box is not None:
-            return bounds.from_state_box(local, options.state_box, propagate=not local.is_scale_free)
-        if options.bound is None or (options.propagation == "linear" and len(local.lure.layers) > 1):
+            return bounds.from_state_box(centred, options.state_box, propagate=not centred.is_scale_free)
+        if options.bound is None or (options.propagation == "linear" and len(centred.lure.layers) > 1):
             return None
-        return bounds.from_bound(local, options.bound)
+        return bounds.from_bound(centred, options.bound)
 
     @cached_property
     def first_layer(self) -> Array | None:
         """The user's half-widths for the first layer."""
-        return None if self.options.bound is None else bounds.first_layer_bound(self.local, self.options.bound)
+        return None if self.options.bound is None else bounds.first_layer_bound(self.centred, self.options.bound)
 
     @property
     def uses_riccati(self) -> bool:
@@ -83,7 +83,7 @@ class Search:
     @property
     def samples_boxes(self) -> bool:
         """Whether boxes may come from samples. With one layer, relaxation is exact already."""
-        lure = self.local.lure
+        lure = self.centred.lure
         is_free = self.uses_riccati and self.first_layer is None and self.may_sample and not lure.has_uncertain_neurons
         return is_free and lure.states <= subdivision.MOST_STATES and len(lure.layers) > 1 and not lure.has_class
 
@@ -93,4 +93,4 @@ class Search:
         if options.engine == "riccati":
             return False
         is_named = family == options.family and (family is not None or options.engine != "auto")
-        return is_named or program_size(self.local, family)[1] <= unknowns
+        return is_named or program_size(self.centred, family)[1] <= unknowns

@@ -26,21 +26,23 @@ _SOLVER_SHRINKS = (0.99, 0.6)
 
 def without_boxes(search: Search) -> Iterator[Candidate]:
     """Global candidates, from the cheapest multiplier up."""
-    local, options, boxes = search.local, search.options, bounds.unbounded(search.local)
+    centred, options, boxes = search.centred, search.options, bounds.unbounded(search.centred)
     objective = replace(search.objective, kind="feasible", rate=search.demanded_rate)
-    if not may_be_global(local, objective.rate):
+    if not may_be_global(centred, objective.rate):
         return
     if options.engine == "sdp":
         for family in _ladder(search, budgets.SOLVER_UNKNOWNS, is_global=True):
-            if next(interior_search.on_fixed_boxes(local, objective, boxes, family), None):  # Else it is a lost cause.
-                yield from sdp.on_fixed_boxes(local, objective, boxes, family, options.solver or "clarabel")
+            if next(
+                interior_search.on_fixed_boxes(centred, objective, boxes, family), None
+            ):  # Else it is a lost cause.
+                yield from sdp.on_fixed_boxes(centred, objective, boxes, family, options.solver or "clarabel")
         return
     if search.uses_riccati:
-        is_last_chance = local.is_scale_free or not search.affords(None, budgets.ONE_SOLVE)
+        is_last_chance = centred.is_scale_free or not search.affords(None, budgets.ONE_SOLVE)
         yield from _first_on(search, boxes, objective, thorough=is_last_chance)
-    for family in _ladder(search, budgets.ONE_SOLVE if local.is_scale_free else budgets.MANY_SOLVES, is_global=True):
+    for family in _ladder(search, budgets.ONE_SOLVE if centred.is_scale_free else budgets.MANY_SOLVES, is_global=True):
         if not objective.out_of_time and search.affords(family, budgets.ONE_SOLVE):
-            yield from interior_search.on_fixed_boxes(local, objective, boxes, family)
+            yield from interior_search.on_fixed_boxes(centred, objective, boxes, family)
 
 
 def sector_on_given_boxes(search: Search, boxes: Boxes) -> Iterator[Candidate]:
@@ -50,7 +52,7 @@ def sector_on_given_boxes(search: Search, boxes: Boxes) -> Iterator[Candidate]:
     is_last_chance = not search.affords(search.options.family, budgets.ONE_SOLVE)
     yield from _first_on(search, boxes, search.objective, thorough=is_last_chance)
     if search.best is not None and is_last_chance:
-        yield from descent.grow(search.local, search.objective, search.best, GivenBoxes(search.local, boxes))
+        yield from descent.grow(search.centred, search.objective, search.best, GivenBoxes(search.centred, boxes))
 
 
 def ladder_on_given_boxes(search: Search, boxes: Boxes) -> Iterator[Candidate]:
@@ -60,7 +62,7 @@ def ladder_on_given_boxes(search: Search, boxes: Boxes) -> Iterator[Candidate]:
     idle = 0
     for family in _ladder(search, budgets.MANY_SOLVES):
         before = search.cost
-        yield from interior_search.on_fixed_boxes(search.local, search.objective, boxes, family)
+        yield from interior_search.on_fixed_boxes(search.centred, search.objective, boxes, family)
         idle = 0 if _has_paid(search, before) else idle + 1
         if idle == 2 or search.objective.out_of_time:
             return
@@ -68,14 +70,14 @@ def ladder_on_given_boxes(search: Search, boxes: Boxes) -> Iterator[Candidate]:
 
 def sector_on_searched_boxes(search: Search) -> Iterator[Candidate]:
     """From an ellipsoid of the linear loop, descent finds good boxes for the sector term."""
-    local, objective, first = search.local, search.objective, search.first_layer
-    search.covariance = riccati.linear_ellipsoid(local, nominal_slopes(local), objective.rate)
+    centred, objective, first = search.centred, search.objective, search.first_layer
+    search.covariance = riccati.linear_ellipsoid(centred, nominal_slopes(centred), objective.rate)
     if search.covariance is None:
         return
-    start = riccati.solve_searched(local, objective, search.covariance, first)
+    start = riccati.solve_searched(centred, objective, search.covariance, first)
     if start is None:  # Neurons on a kink keep their whole sector in any box, so one Riccati solve may not do.
         start = descent.find_feasible(
-            local, objective, riccati.around(local, _KINK_START * search.covariance, first).boxes()
+            centred, objective, riccati.around(centred, _KINK_START * search.covariance, first).boxes()
         )
     if start is None:
         return
@@ -86,7 +88,7 @@ def sector_on_searched_boxes(search: Search) -> Iterator[Candidate]:
         return
     if search.samples_boxes and not _has_ladder(search):
         objective = replace(objective, effort=budgets.LEAD_IN_EFFORT * objective.effort)
-    for grown in descent.grow(local, objective, start, RelaxedBoxes(local, first)):
+    for grown in descent.grow(centred, objective, start, RelaxedBoxes(centred, first)):
         search.covariance = grown.tight_covariance()
         if search.uses_riccati:
             yield grown
@@ -94,19 +96,19 @@ def sector_on_searched_boxes(search: Search) -> Iterator[Candidate]:
 
 def ladder_on_searched_boxes(search: Search) -> Iterator[Candidate]:
     """The interior-point method moves the boxes for each multiplier, until one does not pay."""
-    local, objective, first, covariance = search.local, search.objective, search.first_layer, search.covariance
+    centred, objective, first, covariance = search.centred, search.objective, search.first_layer, search.covariance
     if covariance is None or (search.best is not None and not _has_ladder(search)):
         return
-    fixed = np.arange(0) if first is None else local.lure.layers[0]
+    fixed = np.arange(0) if first is None else centred.lure.layers[0]
     for family in _ladder(search, budgets.MANY_SOLVES):
         if objective.out_of_time or not search.affords(family, budgets.ONE_SOLVE):
             return
         before = search.cost
         trials = budgets.BOX_TRIALS if search.affords(family, budgets.MANY_SOLVES) else budgets.LARGE_BOX_TRIALS
         for shrink in budgets.BOX_SHRINKS:
-            radius = riccati.around(local, shrink**2 * covariance, first).radius
+            radius = riccati.around(centred, shrink**2 * covariance, first).radius
             yield from interior_search.on_searched_boxes(
-                local, objective, radius, family, fixed=fixed, beat=before, trials=trials
+                centred, objective, radius, family, fixed=fixed, beat=before, trials=trials
             )
             if search.best is not None:
                 covariance = search.best.tight_covariance()
@@ -118,7 +120,7 @@ def ladder_on_searched_boxes(search: Search) -> Iterator[Candidate]:
 def sector_on_sampled_boxes(search: Search) -> Iterator[Candidate]:
     """With few states, descent goes on with boxes that hold little more than the true range of each h."""
     if search.samples_boxes and search.best_sector is not None:
-        yield from descent.grow(search.local, search.objective, search.best_sector, SampledBoxes(search.local))
+        yield from descent.grow(search.centred, search.objective, search.best_sector, SampledBoxes(search.centred))
 
 
 def family_on_sampled_boxes(search: Search, family: ZamesFalb) -> Iterator[Candidate]:
@@ -126,15 +128,15 @@ def family_on_sampled_boxes(search: Search, family: ZamesFalb) -> Iterator[Candi
 
     The step is halved after a solve whose region gains less than half of it.
     """
-    local, objective, step = search.local, search.objective, _FIRST_GROWTH
+    centred, objective, step = search.centred, search.objective, _FIRST_GROWTH
     if not search.samples_boxes or search.options.engine != "auto":
         return
     for _ in range(budgets.LARGE_BOX_TRIALS):
         if search.best is None or step < budgets.WORTHWHILE_GAIN or objective.out_of_time:
             return
         before = search.cost
-        boxes = SampledBoxes(local).around(np.exp(step) * np.linalg.cholesky(search.best.tight_covariance()))
-        solved = list(interior_search.on_fixed_boxes(local, objective, boxes, family))
+        boxes = SampledBoxes(centred).around(np.exp(step) * np.linalg.cholesky(search.best.tight_covariance()))
+        solved = list(interior_search.on_fixed_boxes(centred, objective, boxes, family))
         yield from search.noting(iter(solved[-1:]))
         if search.cost > before - step / 2:
             step /= 2
@@ -144,20 +146,20 @@ def _has_ladder(search: Search) -> bool:
     """Whether the interior-point method can add to what descent finds: by name, or with a Zames-Falb term."""
     if not search.uses_riccati:
         return True
-    if search.local.lure.neurons > budgets.LADDER_NEURONS or search.objective.effort < 1:
+    if search.centred.lure.neurons > budgets.LADDER_NEURONS or search.objective.effort < 1:
         return False
-    if search.local.has_gated_memory_off_zero:  # It cannot aim to hold a memory of zero, so its answers would lose.
+    if search.centred.has_gated_memory_off_zero:  # It cannot aim to hold a memory of zero, so its answers would lose.
         return False
-    if search.samples_boxes or len(search.local.lure.layers) > budgets.LADDER_LAYERS:
+    if search.samples_boxes or len(search.centred.lure.layers) > budgets.LADDER_LAYERS:
         return any(family is not None for family in _ladder(search, budgets.MANY_SOLVES))
     return True
 
 
 def by_solver(search: Search, fast_plan: Callable[[Search], Iterator[Candidate]]) -> Iterator[Candidate]:
     """The fast engines choose the boxes and the point at which volume is linearised; the solver finds P."""
-    local, options, objective = search.local, search.options, search.objective
+    centred, options, objective = search.centred, search.options, search.objective
     fast_options = replace(options, engine="auto", solver=None, multiplier=options.family or "sector")
-    guide = Search(local, fast_options, objective, search.radius, may_sample=False)
+    guide = Search(centred, fast_options, objective, search.radius, may_sample=False)
     if search.boxes is None or objective.kind == "volume":
         for _ in fast_plan(guide):
             if objective.kind == "feasible":
@@ -168,11 +170,11 @@ def by_solver(search: Search, fast_plan: Callable[[Search], Iterator[Candidate]]
     elif guide.best is not None:
         covariance = guide.best.tight_covariance()
         choices = [
-            riccati.around(local, share**2 * covariance, search.first_layer).boxes() for share in _SOLVER_SHRINKS
+            riccati.around(centred, share**2 * covariance, search.first_layer).boxes() for share in _SOLVER_SHRINKS
         ]
     for boxes in choices:
         solver = options.solver or "clarabel"
-        yield from search.noting(sdp.on_fixed_boxes(local, objective, boxes, options.family, solver, guide.best))
+        yield from search.noting(sdp.on_fixed_boxes(centred, objective, boxes, options.family, solver, guide.best))
         if search.best is not None:
             return
 
@@ -183,9 +185,9 @@ def _has_paid(search: Search, before: float) -> bool:
 
 
 def _first_on(search: Search, boxes: Boxes, objective: Objective, *, thorough: bool) -> Iterator[Candidate]:
-    found = riccati.solve_fixed(search.local, boxes, objective.rate)
+    found = riccati.solve_fixed(search.centred, boxes, objective.rate)
     if found is None and thorough:
-        found = descent.find_feasible(search.local, objective, boxes)
+        found = descent.find_feasible(search.centred, objective, boxes)
     if found is not None:
         yield found
 
@@ -195,7 +197,7 @@ def _ladder(search: Search, unknowns: float, *, is_global: bool = False) -> Iter
     yield search.options.family
     if search.options.multiplier != "auto":
         return
-    has_repeats = any(len(group) > 1 for group in repeated_groups(search.local, ZamesFalb(0, "all")))
+    has_repeats = any(len(group) > 1 for group in repeated_groups(search.centred, ZamesFalb(0, "all")))
     for order in budgets.GLOBAL_ORDERS if is_global else budgets.LOCAL_ORDERS:
         choices = []
         if has_repeats:

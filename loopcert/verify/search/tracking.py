@@ -11,13 +11,13 @@ from loopcert.certificates import Certificate
 from loopcert.systems.matrices import Array
 from loopcert.verify import instability
 from loopcert.verify.engines import node_wise
-from loopcert.verify.engines.local.process_group import team_at_work
+from loopcert.verify.engines.local.process_group import group_at_work
 from loopcert.verify.options import Options
 from loopcert.verify.result import Result
 from loopcert.verify.search import assembly, budgets
 from loopcert.verify.search.plan import tracking_plan
 from loopcert.verify.search.verdict import judge
-from loopcert.verify.theorem.centred_loop import LocalLoop
+from loopcert.verify.theorem.centred_loop import CentredLoop
 
 
 class Tracker:
@@ -28,20 +28,26 @@ class Tracker:
     """
 
     def __init__(
-        self, local: LocalLoop, previous: Certificate | None, cover: Array | None, *, is_smooth: bool, may_keep: bool
+        self,
+        centred: CentredLoop,
+        previous: Certificate | None,
+        cover: Array | None,
+        *,
+        is_smooth: bool,
+        may_keep: bool,
     ) -> None:
-        self.local, loop, lure = local, local.loop, local.lure
-        team = team_at_work(loop)
-        if team is not None and previous is not None and previous.local is not None:
-            team.prepare(loop)
+        self.centred, loop, lure = centred, centred.loop, centred.lure
+        group = group_at_work(loop)
+        if group is not None and previous is not None and previous.local is not None:
+            group.prepare(loop)
         if previous is None:
             self.is_sparse = lure.nodes > 1 and lure.states > budgets.QUICK_NETWORK_STATES
         else:
             self.is_sparse = sparse.issparse(previous.P)
         self.previous, self.cover, self.is_smooth = previous, cover, is_smooth
-        self.may_keep = may_keep and not is_smooth and self.local.at_origin
-        self.radius = instability.spectral_radius(lure, instability.nominal_slopes(self.local))
-        self.rests_on_kink = instability.rests_on_kink(self.local)
+        self.may_keep = may_keep and not is_smooth and self.centred.at_origin
+        self.radius = instability.spectral_radius(lure, instability.nominal_slopes(self.centred))
+        self.rests_on_kink = instability.rests_on_kink(self.centred)
         """If so, `radius` is only that of the middle slopes, and is not to be quoted."""
         self.failure: Result | None = None
 
@@ -50,12 +56,12 @@ class Tracker:
 
         A `thorough` search ends by optimising the region, which takes a hundred times longer than the rest.
         """
-        local, is_stable = self.local, self.radius < (least_rate or 1.0)
+        centred, is_stable = self.centred, self.radius < (least_rate or 1.0)
         if is_stable and not self.is_sparse:
             with suppress(np.linalg.LinAlgError):
-                cheap = tracking_plan(local, self.previous, rate, is_smooth=self.is_smooth, may_keep=self.may_keep)
+                cheap = tracking_plan(centred, self.previous, rate, is_smooth=self.is_smooth, may_keep=self.may_keep)
                 for candidate in cheap:
-                    if isinstance(answer := assembly.checked(local, candidate, self.cover), Certificate):
+                    if isinstance(answer := assembly.checked(centred, candidate, self.cover), Certificate):
                         yield answer
         for objective in ("feasible", "volume") if thorough else ("feasible",):
             result = self._judged(self._options(objective, rate if is_stable else least_rate, least_rate))
@@ -68,17 +74,17 @@ class Tracker:
 
     def _judged(self, options: Options) -> Result:
         """A team starts with the proof that it can divide, and takes a central one only if it finds none."""
-        local = self.local
-        if self.is_sparse and self.previous is None and team_at_work(local.loop) and not node_wise.obstacle(local):
-            result = judge(local, replace(options, engine="local"), radius=self.radius)
+        centred = self.centred
+        if self.is_sparse and self.previous is None and group_at_work(centred.loop) and not node_wise.obstacle(centred):
+            result = judge(centred, replace(options, engine="local"), radius=self.radius)
             if result.verdict != "undecided":
                 return result
-        return judge(local, options, radius=self.radius)
+        return judge(centred, options, radius=self.radius)
 
     def _options(self, objective: str, rate: float | None, least_rate: float | None) -> Options:
         """Only a dense search over boxes can trade region for the faster rate."""
         engine, warm = "riccati", None
-        if self.is_sparse or self.local.is_scale_free:
+        if self.is_sparse or self.centred.is_scale_free:
             engine, rate = "auto", least_rate
         if self.is_sparse and self.previous is not None:
             engine, warm = "network", self.previous

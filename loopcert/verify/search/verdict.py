@@ -20,11 +20,11 @@ from loopcert.verify.search.plan import plan
 from loopcert.verify.search.selection import Selection
 from loopcert.verify.search.state import Search
 from loopcert.verify.theorem import bounds
-from loopcert.verify.theorem.centred_loop import LocalLoop
+from loopcert.verify.theorem.centred_loop import CentredLoop
 
 
 def judge(
-    local: LocalLoop,
+    centred: CentredLoop,
     options: Options,
     deadline: float = np.inf,
     *,
@@ -37,16 +37,16 @@ def judge(
     `radius` is the spectral radius at the nominal slopes, if the caller has it.
     """
     if options.objective == "disturbance":
-        return _most_tolerant(local, options, deadline, effort, on_interrupt)
-    result = _judged(local, options, _selection(local, options, deadline, effort), on_interrupt, radius)
-    return _placed(local, result)
+        return _most_tolerant(centred, options, deadline, effort, on_interrupt)
+    result = _judged(centred, options, _selection(centred, options, deadline, effort), on_interrupt, radius)
+    return _placed(centred, result)
 
 
 def _most_tolerant(
-    local: LocalLoop, options: Options, deadline: float, effort: float, on_interrupt: Callable[[], None] | None
+    centred: CentredLoop, options: Options, deadline: float, effort: float, on_interrupt: Callable[[], None] | None
 ) -> Result:
     """Shortened searches choose the rate, and a whole one follows at that rate."""
-    radius = instability.spectral_radius(local.lure, instability.nominal_slopes(local))
+    radius = instability.spectral_radius(centred.lure, instability.nominal_slopes(centred))
     results: list[Result] = []
     stopped = Event()
 
@@ -60,11 +60,11 @@ def _most_tolerant(
             return None
         rate = min(options.rate or 1.0, 1 - share * max(1 - radius, 0.0))
         paced = replace(options, objective="trace", rate=rate)
-        selection = _selection(local, paced, deadline, effort)
+        selection = _selection(centred, paced, deadline, effort)
         if options.cover is None:
             selection.objective = replace(selection.objective, power=budgets.SHORTEST_AXIS)
         try:
-            results.append(_judged(local, paced, selection, on_interrupt and interrupted))
+            results.append(_judged(centred, paced, selection, on_interrupt and interrupted))
         except KeyboardInterrupt:
             if on_interrupt is None or not any(results):
                 raise
@@ -78,25 +78,25 @@ def _most_tolerant(
     elif not best.is_global and effort == 1:
         certificate_at(share, effort)
     certified = [(result.certificate.disturbance, k) for k, result in enumerate(results) if result.certificate]
-    return _placed(local, results[max(certified)[1] if certified else -1])
+    return _placed(centred, results[max(certified)[1] if certified else -1])
 
 
-def of_certificate(local: LocalLoop, certificate: Certificate) -> Result:
+def of_certificate(centred: CentredLoop, certificate: Certificate) -> Result:
     """The result for a stored certificate whose ellipsoid the checker has accepted."""
     region = Region.of(certificate)
-    radius = instability.spectral_radius(local.lure, instability.nominal_slopes(local))
+    radius = instability.spectral_radius(centred.lure, instability.nominal_slopes(centred))
     reason = reasons.certified(certificate, region, None)
-    return _placed(local, Result("certified", reason, local.loop, certificate, region, radius))
+    return _placed(centred, Result("certified", reason, centred.loop, certificate, region, radius))
 
 
-def _placed(local: LocalLoop, result: Result) -> Result:
-    radius = None if instability.rests_on_kink(local) else result.spectral_radius
-    reason = result.reason + reasons.about_map(local.loop)
-    return replace(result, reason=reason, spectral_radius=radius, equilibrium=local.center)
+def _placed(centred: CentredLoop, result: Result) -> Result:
+    radius = None if instability.rests_on_kink(centred) else result.spectral_radius
+    reason = result.reason + reasons.about_map(centred.loop)
+    return replace(result, reason=reason, spectral_radius=radius, equilibrium=centred.center)
 
 
 def _judged(
-    local: LocalLoop,
+    centred: CentredLoop,
     options: Options,
     selection: Selection,
     on_interrupt: Callable[[], None] | None,
@@ -104,16 +104,16 @@ def _judged(
 ) -> Result:
     radius, stopped = None, None
     try:
-        selection.consider(warm_start.warm_start(local, options, selection.objective.rate))
+        selection.consider(warm_start.warm_start(centred, options, selection.objective.rate))
         if selection.certificate is None:
-            radius = known_radius or instability.spectral_radius(local.lure, instability.nominal_slopes(local))
-            if (mode := instability.find_unstable_mode(local, radius)) is not None:
-                return reasons.unstable(local, mode, radius)
-            if local.equilibrium.obstacle is not None:
-                return Result("undecided", local.equilibrium.obstacle, local.loop, spectral_radius=radius)
-            fit.require_fit(local, options)
+            radius = known_radius or instability.spectral_radius(centred.lure, instability.nominal_slopes(centred))
+            if (mode := instability.find_unstable_mode(centred, radius)) is not None:
+                return reasons.unstable(centred, mode, radius)
+            if centred.equilibrium.obstacle is not None:
+                return Result("undecided", centred.equilibrium.obstacle, centred.loop, spectral_radius=radius)
+            fit.require_fit(centred, options)
             objective = _with_reserve(selection.objective, options, radius)
-            selection.consider(plan(Search(local, options, objective, radius)))
+            selection.consider(plan(Search(centred, options, objective, radius)))
     except KeyboardInterrupt:
         if on_interrupt is None:
             raise
@@ -125,22 +125,22 @@ def _judged(
     if (certificate := selection.finish()) is not None:
         region = Region.of(certificate)
         reason = reasons.certified(certificate, region, stopped)
-        return Result("certified", reason, local.loop, certificate, region, radius)
-    reason = reasons.undecided(local, options, radius, stopped, selection.refusal, selection.failure)
+        return Result("certified", reason, centred.loop, certificate, region, radius)
+    reason = reasons.undecided(centred, options, radius, stopped, selection.refusal, selection.failure)
     nodes = () if selection.failure is None else selection.failure.nodes
-    return Result("undecided", reason, local.loop, spectral_radius=radius, nodes=nodes)
+    return Result("undecided", reason, centred.loop, spectral_radius=radius, nodes=nodes)
 
 
-def _selection(local: LocalLoop, options: Options, deadline: float, effort: float) -> Selection:
+def _selection(centred: CentredLoop, options: Options, deadline: float, effort: float) -> Selection:
     """With a box to cover, the region is shaped to it."""
-    lure, cover = local.lure, None
+    lure, cover = centred.lure, None
     objective = Objective(options.objective, options.rate or 1.0, deadline, effort=effort)
     if options.bound is not None:
-        bounds.first_layer_bound(local, options.bound)
+        bounds.first_layer_bound(centred, options.bound)
     if options.cover is not None:
         cover = as_box("cover", options.cover, lure.plant_states, lure.nodes)
-        objective = replace(objective, kind="trace", weights=assembly.extent_of(cover, local.center) ** 2)
-    return Selection(local, objective, cover, stops_at_first=options.objective == "feasible")
+        objective = replace(objective, kind="trace", weights=assembly.extent_of(cover, centred.center) ** 2)
+    return Selection(centred, objective, cover, stops_at_first=options.objective == "feasible")
 
 
 def _with_reserve(objective: Objective, options: Options, radius: float) -> Objective:

@@ -13,7 +13,7 @@ from loopcert.verify.instability import nominal_slopes
 from loopcert.verify.options import Options
 from loopcert.verify.search import fit
 from loopcert.verify.theorem import bounds
-from loopcert.verify.theorem.centred_loop import LocalLoop
+from loopcert.verify.theorem.centred_loop import CentredLoop
 
 _WIDE = 20.0
 """A box beyond which an activation is as good as unbounded."""
@@ -23,16 +23,16 @@ _FOLLOWING_STEPS, _FIRST_STEPS = 10, 60
 """Steps of descent from the previous P, and from a new one."""
 
 
-def warm_start(local: LocalLoop, options: Options, rate: float) -> Iterator[Candidate]:
+def warm_start(centred: CentredLoop, options: Options, rate: float) -> Iterator[Candidate]:
     """A quick try near the user's warm start, which needs no eigenvalue."""
-    warm, lure = options.warm_start, local.lure
+    warm, lure = options.warm_start, centred.lure
     if warm is None or options.objective != "feasible" or options.has_boxes or options.family is not None:
         return
     if warm.cone is not None:  # It has no multipliers to start from.
         return
     fits = warm.P.shape[0] == lure.states and len(warm.multipliers.mu) == lure.neurons and not sparse.issparse(warm.P)
-    if fits and options.engine in ("auto", "riccati") and not fit.suits_network_engine(local, options):
-        yield from riccati.solve_warm(local, rate, warm)
+    if fits and options.engine in ("auto", "riccati") and not fit.suits_network_engine(centred, options):
+        yield from riccati.solve_warm(centred, rate, warm)
 
 
 def is_stale(previous: Certificate, rate: float) -> bool:
@@ -40,39 +40,39 @@ def is_stale(previous: Certificate, rate: float) -> bool:
     return 1 - rate > _STALE * (1 - previous.rate)
 
 
-def unchanged(local: LocalLoop, previous: Certificate, rate: float) -> Iterator[Candidate]:
+def unchanged(centred: CentredLoop, previous: Certificate, rate: float) -> Iterator[Candidate]:
     """The previous P and boxes as they are, which costs nothing but the check."""
-    if len(local.lure.layers) > 1:
+    if len(centred.lure.layers) > 1:
         return
-    rows = np.zeros((0, local.lure.states))
+    rows = np.zeros((0, centred.lure.states))
     if not previous.is_global:
-        rows = local.matrices[2] / previous.bounds[1][:, None]
+        rows = centred.matrices[2] / previous.bounds[1][:, None]
     yield _kept(bounds.Boxes(previous.bounds, previous.sector, rows), previous.multipliers, previous, rate)
 
 
-def close_to(local: LocalLoop, previous: Certificate, rate: float) -> Iterator[Candidate]:
+def close_to(centred: CentredLoop, previous: Certificate, rate: float) -> Iterator[Candidate]:
     """Candidates whose P is near the last one, so that a short enough step passes the switching condition."""
     if previous.is_global:
-        yield _kept(bounds.unbounded(local), previous.multipliers, previous, rate)
+        yield _kept(bounds.unbounded(centred), previous.multipliers, previous, rate)
         return
-    boxes = riccati.around(local, np.linalg.inv(previous.P)).boxes()
+    boxes = riccati.around(centred, np.linalg.inv(previous.P)).boxes()
     balance = riccati.balance_of(previous.multipliers.mu, previous.sector)
     kept = _kept(boxes, Multipliers(balance / (2 * riccati.spread_of(boxes.sector))), previous, rate)
     if np.median(previous.bounds[1]) > _WIDE:  # More growth gains nothing, and P must stay within bounds.
         yield kept
     for pace in (rate, kept.rate):
-        yield from descent.centred(local, replace(kept, rate=pace), _FOLLOWING_STEPS)
+        yield from descent.centred(centred, replace(kept, rate=pace), _FOLLOWING_STEPS)
     yield kept
 
 
-def from_linear_loop(local: LocalLoop, rate: float, *, is_smooth: bool) -> Iterator[Candidate]:
+def from_linear_loop(centred: CentredLoop, rate: float, *, is_smooth: bool) -> Iterator[Candidate]:
     """A new start, from an ellipsoid of the linearised loop."""
-    covariance = riccati.linear_ellipsoid(local, nominal_slopes(local), rate)
-    found = None if covariance is None else riccati.solve_searched(local, Objective("feasible", rate), covariance)
+    covariance = riccati.linear_ellipsoid(centred, nominal_slopes(centred), rate)
+    found = None if covariance is None else riccati.solve_searched(centred, Objective("feasible", rate), covariance)
     if found is None:
         return
     if is_smooth:
-        yield from descent.centred(local, found, _FIRST_STEPS)
+        yield from descent.centred(centred, found, _FIRST_STEPS)
     yield found
 
 

@@ -11,7 +11,7 @@ from loopcert.errors import InputError
 from loopcert.systems import AnyLoop
 from loopcert.systems.matrices import Array, Matrix, as_box, as_vector, dense, scale_rows
 from loopcert.verify.result import Undecided
-from loopcert.verify.theorem.centred_loop import RELATIVE_ROOM, UNDERFLOW_ROOM, LocalLoop
+from loopcert.verify.theorem.centred_loop import RELATIVE_SLACK, UNDERFLOW_SLACK, CentredLoop
 
 SLACK = 1 + 1e-9
 """Room for the checker's outward rounding."""
@@ -25,11 +25,11 @@ _FOLDED_FROM = 100
 _SIDES = np.array([[-1.0], [1.0]])
 LEAST_BOUND, LARGEST_BOUND = 1e-30, 1e30
 """Between these, the products of a few half-widths neither underflow nor overflow."""
-LEAST_SHARE = 1e-9
+LEAST_FRACTION = 1e-9
 """A neuron that no state moves gets this share of its layer's widest box, since each row is divided by its radius."""
 _LEAST_WIDEST = 1e-20
 """Stands in for that widest box if no state moves the whole layer."""
-_IMAGE_ROOM = 1e-80
+_IMAGE_SLACK = 1e-80
 """Added to the radius of an image, so that it exceeds the checker's allowance for underflow."""
 _SHRINKING_STEPS, _SETTLED = 200, 1e-9
 """A memory box that shrinks is invariant at every step, so it may stop early, or once it changes by this share."""
@@ -89,61 +89,61 @@ def interval_bounds(loop: AnyLoop, *, bound: ArrayLike | None = None, state_box:
     It starts from a `bound` on the first layer, or from a `state_box` on x and then runs through the recurrence.
     """
     if bound is not None and state_box is None:
-        return from_bound(LocalLoop.of(loop), bound).bounds
+        return from_bound(CentredLoop.of(loop), bound).bounds
     if state_box is None or bound is not None:
         raise InputError("Give either bound or state_box.")
-    local = LocalLoop.of(loop)
+    centred = CentredLoop.of(loop)
     try:
-        return from_state_box(local, state_box).bounds
+        return from_state_box(centred, state_box).bounds
     except Undecided as failure:
         raise InputError(str(failure)) from None
 
 
-def unbounded(local: LocalLoop) -> Boxes:
+def unbounded(centred: CentredLoop) -> Boxes:
     """No boxes: the premise of a global certificate."""
-    lure = local.lure
-    return Boxes(_SIDES * np.full(lure.neurons, np.inf), local.global_sector, np.zeros((0, lure.states)))
+    lure = centred.lure
+    return Boxes(_SIDES * np.full(lure.neurons, np.inf), centred.global_sector, np.zeros((0, lure.states)))
 
 
-def first_layer_bound(local: LocalLoop, bound: ArrayLike) -> Array:
+def first_layer_bound(centred: CentredLoop, bound: ArrayLike) -> Array:
     """The user's `bound` as one positive half-width for each neuron of the first layer."""
-    widths = as_vector("bound", bound, len(local.lure.layers[0]))
+    widths = as_vector("bound", bound, len(centred.lure.layers[0]))
     if not ((widths >= LEAST_BOUND) & (widths <= LARGEST_BOUND)).all():
         raise InputError(f"bound must be positive, between 1e-30 and 1e30, got {bound!s}.")
     return widths
 
 
-def from_bound(local: LocalLoop, bound: ArrayLike) -> Boxes:
+def from_bound(centred: CentredLoop, bound: ArrayLike) -> Boxes:
     """Fix the first layer's boxes; each later layer takes its box from those before.
 
     Where s also feeds a later layer directly, as a stacked RNN's memory does, that part gets the largest `bound`.
     """
-    lure, widths = local.lure, first_layer_bound(local, bound)
+    lure, widths = centred.lure, first_layer_bound(centred, bound)
     radius = np.full(lure.neurons, widths.max())
     radius[lure.layers[0]] = widths
-    return from_reach(local, radius[fed_by_state(local)])
+    return from_reach(centred, radius[fed_by_state(centred)])
 
 
-def fed_by_state(local: LocalLoop) -> Array:
+def fed_by_state(centred: CentredLoop) -> Array:
     """The neurons of the first layer, and the later ones that s feeds directly."""
-    return np.union1d(local.lure.layers[0], np.flatnonzero(abs(local.lure.C).sum(axis=1)))
+    return np.union1d(centred.lure.layers[0], np.flatnonzero(abs(centred.lure.C).sum(axis=1)))
 
 
-def from_reach(local: LocalLoop, reach: Array) -> Boxes:
+def from_reach(centred: CentredLoop, reach: Array) -> Boxes:
     """The boxes that follow from |C s| ≤ `reach` for the neurons that are `fed_by_state`."""
-    lure, fed = local.lure, fed_by_state(local)
+    lure, fed = centred.lure, fed_by_state(centred)
     radius = np.zeros(lure.neurons)
     radius[fed] = reach
-    bounds = _through_layers(local, _SIDES * radius)
-    return Boxes(bounds, local.sector(*bounds), scale_rows(1 / reach, lure.C[fed]))
+    bounds = _through_layers(centred, _SIDES * radius)
+    return Boxes(bounds, centred.sector(*bounds), scale_rows(1 / reach, lure.C[fed]))
 
 
-def from_state_box(local: LocalLoop, state_box: ArrayLike, *, propagate: bool = True) -> Boxes:
+def from_state_box(centred: CentredLoop, state_box: ArrayLike, *, propagate: bool = True) -> Boxes:
     """Propagate a box on x, together with a box on the memory that maps into itself and holds its start.
 
     Where no box narrows any sector there is nothing to `propagate`, and the box only bounds the region.
     """
-    lure, rest = local.lure, local.equilibrium
+    lure, rest = centred.lure, centred.equilibrium
     x, n = lure.plant_states, lure.states
     plant = as_box("state_box", state_box, x, lure.nodes) - rest.s[:x]
     radius = np.minimum(-plant[0], plant[1])
@@ -152,19 +152,19 @@ def from_state_box(local: LocalLoop, state_box: ArrayLike, *, propagate: bool = 
     plant_part = sparse.eye_array(x, n, format="csr") if lure.is_sparse else np.eye(x, n)
     rows = scale_rows(1 / radius, plant_part)
     if not propagate:
-        return replace(unbounded(local), rows=rows, state_box=np.hstack([plant, _SIDES * np.full(n - x, np.inf)]))
+        return replace(unbounded(centred), rows=rows, state_box=np.hstack([plant, _SIDES * np.full(n - x, np.inf)]))
     start = np.stack([np.minimum(-rest.s[x:], 0), np.maximum(-rest.s[x:], 0)])
-    start = SLACK * (start + _SIDES * (2 * rest.radius[x:n] + UNDERFLOW_ROOM))
+    start = SLACK * (start + _SIDES * (2 * rest.radius[x:n] + UNDERFLOW_SLACK))
 
     def one_step(memory: Array) -> tuple[Array, Array]:
         box = np.hstack([plant, memory])
-        bounds = _through_layers(local, _image(lure.C, box))
-        following = _image(lure.A[x:], box) + _image(lure.B[x:], local.outputs(bounds))
+        bounds = _through_layers(centred, _image(lure.C, box))
+        following = _image(lure.A[x:], box) + _image(lure.B[x:], centred.outputs(bounds))
         return bounds, np.stack([np.minimum(following[0], start[0]), np.maximum(following[1], start[1])])
 
     memory = _invariant(lambda box: one_step(box)[1], start)
     bounds = one_step(memory)[0]
-    return Boxes(bounds, local.sector(*bounds), rows, np.hstack([plant, memory]))
+    return Boxes(bounds, centred.sector(*bounds), rows, np.hstack([plant, memory]))
 
 
 def _invariant(step: Callable[[Array], Array], start: Array) -> Array:
@@ -192,14 +192,14 @@ def _image(matrix: Matrix, box: Array) -> Array:
     finite = np.isfinite(box).all(axis=0)
     low, high = np.where(finite, box, 0.0)
     size = abs(matrix)
-    radius = SLACK * (size @ ((high - low) / 2 + RELATIVE_ROOM * abs(high + low))) + _IMAGE_ROOM
+    radius = SLACK * (size @ ((high - low) / 2 + RELATIVE_SLACK * abs(high + low))) + _IMAGE_SLACK
     return matrix @ ((high + low) / 2) + _SIDES * np.where(size @ ~finite > 0, np.inf, radius)
 
 
-def _through_layers(local: LocalLoop, direct: Array) -> Array:
+def _through_layers(centred: CentredLoop, direct: Array) -> Array:
     bounds = direct.copy()
-    for layer in local.lure.layers[1:]:
-        bounds[:, layer] += _image(local.lure.D[layer], local.outputs(bounds))
+    for layer in centred.lure.layers[1:]:
+        bounds[:, layer] += _image(centred.lure.D[layer], centred.outputs(bounds))
     return bounds
 
 
@@ -208,20 +208,22 @@ def is_flat(sector: Array) -> Array:
     return sector[1] - sector[0] < _FLAT
 
 
-def bent_neurons(local: LocalLoop, sector: Array) -> Array:
+def bent_neurons(centred: CentredLoop, sector: Array) -> Array:
     """Those that a search must treat as nonlinear. In a wide ReLU network most are linear on their boxes."""
-    if local.lure.neurons < _FOLDED_FROM:
+    if centred.lure.neurons < _FOLDED_FROM:
         return np.arange(sector.shape[1])
     return np.flatnonzero(~is_flat(sector))
 
 
-def relax(local: LocalLoop, C: Array, radius_of: Callable[[Array, Array], Array], *, folds: bool = False) -> Relaxation:
+def relax(
+    centred: CentredLoop, C: Array, radius_of: Callable[[Array, Array], Array], *, folds: bool = False
+) -> Relaxation:
     """Linear relaxation, layer by layer. It is tighter than intervals, since the linear parts may cancel.
 
     `C` is 𝒞 in any coordinates for s, and `radius_of(rows, neurons)` chooses the radius of a layer's linear rows.
     If it `folds` the neurons that are linear on their boxes, it is quicker, and misses a trace of each box.
     """
-    lure, (q, n) = local.lure, C.shape
+    lure, (q, n) = centred.lure, C.shape
     h, z = np.zeros((2, q, n + q))
     h[:, :n] = C
     bent = np.arange(0)
@@ -232,15 +234,15 @@ def relax(local: LocalLoop, C: Array, radius_of: Callable[[Array, Array], Array]
         if depth:
             h[own, :used] += dense(stage.weights) @ z[stage.reads, :used]
         chosen = radius_of(h[own, :n], layer)
-        width[own] = radius[own] = np.maximum(chosen, LEAST_SHARE * max(chosen.max(), _LEAST_WIDEST))
+        width[own] = radius[own] = np.maximum(chosen, LEAST_FRACTION * max(chosen.max(), _LEAST_WIDEST))
         if depth:
-            residual = (sector[1] - sector[0]) / 2 * width * local.overshoot
+            residual = (sector[1] - sector[0]) / 2 * width * centred.overshoot
             width[own] += SLACK * abs(h[own, n:used]) @ residual[bent]
         near = _NOW_AND_WIDER * width[own]
-        now, wider = local.sector(-near, near, depth).swapaxes(0, 1)
+        now, wider = centred.sector(-near, near, depth).swapaxes(0, 1)
         sector[:, own] = now
         change[:, own] = (wider - now) / (SECTOR_STEP * width[lure.partners[own]])
-        added = layer[bent_neurons(local, now)] if folds else layer
+        added = layer[bent_neurons(centred, now)] if folds else layer
         if depth + 1 < len(lure.layers):
             gain = (now[0] + now[1]) / 2
             z[own, :used] = gain[:, None] * h[own, :used]
@@ -249,9 +251,9 @@ def relax(local: LocalLoop, C: Array, radius_of: Callable[[Array, Array], Array]
     return Relaxation(h[:, : n + len(bent)], bent, radius, width, sector, change)
 
 
-def from_radii(local: LocalLoop, radius: Array) -> Boxes:
+def from_radii(centred: CentredLoop, radius: Array) -> Boxes:
     """The boxes of the linear relaxation with these radii."""
-    return relax(local, local.matrices[2], lambda _, layer: radius[layer]).boxes()
+    return relax(centred, centred.matrices[2], lambda _, layer: radius[layer]).boxes()
 
 
 def reach(rows: Array, covariance: Array) -> Array:

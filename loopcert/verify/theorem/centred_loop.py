@@ -14,14 +14,14 @@ from loopcert.systems.matrices import Array, dense
 from loopcert.verify.equilibria.choice import Equilibrium, find_equilibrium
 from loopcert.verify.theorem.constants import sector_about, slope_constants
 
-RELATIVE_ROOM, UNDERFLOW_ROOM = 1e-12, 1e-90
+RELATIVE_SLACK, UNDERFLOW_SLACK = 1e-12, 1e-90
 """A propagated box is widened by this share and this amount, so that it holds the checker's own enclosure."""
 _DYNAMIC_OVERSHOOT = 20.0
 """Unmodelled dynamics can give back at once what they have stored over some hundreds of steps: about its root."""
 
 
 @dataclass(frozen=True, eq=False)
-class LocalLoop:
+class CentredLoop:
     """A loop, its Lur'e form and its equilibrium. Boxes on h are offsets from h*."""
 
     loop: AnyLoop
@@ -29,7 +29,7 @@ class LocalLoop:
     equilibrium: Equilibrium
 
     @classmethod
-    def of(cls, loop: AnyLoop, guess: Array | None = None, box: Array | None = None) -> "LocalLoop":
+    def of(cls, loop: AnyLoop, guess: Array | None = None, box: Array | None = None) -> "CentredLoop":
         """Find the equilibrium of `loop`, as `find_equilibrium` does."""
         return cls(loop, loop.lure(), find_equilibrium(loop, guess, box))
 
@@ -99,8 +99,8 @@ class LocalLoop:
             for f, index in self.lure.groups.items():
                 z[:, index] = nonlinearity.values(f, *h[:, index])
         z -= rest.z
-        slack = 2 * rest.radius[self.lure.states :] + RELATIVE_ROOM * abs(rest.z) + UNDERFLOW_ROOM
-        return z + np.array([[-1], [1]]) * (RELATIVE_ROOM * abs(z) + slack)
+        slack = 2 * rest.radius[self.lure.states :] + RELATIVE_SLACK * abs(rest.z) + UNDERFLOW_SLACK
+        return z + np.array([[-1], [1]]) * (RELATIVE_SLACK * abs(z) + slack)
 
     @cached_property
     def overshoot(self) -> Array:

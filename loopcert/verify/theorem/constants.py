@@ -14,15 +14,15 @@ from loopcert.certificates.checker.arithmetic.balls import Ball
 from loopcert.systems import Activation
 from loopcert.systems.matrices import Array
 
-_SHARE = 2e-11
+_FRACTION = 2e-11
 """The widening, as a share of each constant: some twenty times the checker's own allowance for rounding."""
-_KINK_ROOM = 1e-9
+_KINK_SLACK = 1e-9
 """A sector beside a kink is at least this wide, since the engines divide by its width."""
-_TOLERANCE_ROOM = 2.4
+_TOLERANCE_SLACK = 2.4
 """The checker's ball for h* is not centred where ours is."""
-_LEAST_ROOM = 1e-100
+_LEAST_SLACK = 1e-100
 """Widens a constant of zero too, past the checker's allowance for underflow."""
-_END_ROOM = 1 + 1e-14
+_END_SLACK = 1 + 1e-14
 """Covers the rounding of a box's ends."""
 
 
@@ -37,9 +37,9 @@ def sector_constants(
 def sector_about(f: Activation, star: Ball, low: Array, high: Array) -> Array:
     """The same for arguments that need no conversion, as in the inner loop of a search."""
     enclosure = nonlinearity.enclosure(f)
-    room: float | Array = _KINK_ROOM if f.kinks else _LEAST_ROOM
+    room: float | Array = _KINK_SLACK if f.kinks else _LEAST_SLACK
     with np.errstate(all="ignore"):
-        least, most = enclosure.chords(Ball(star.mid, _TOLERANCE_ROOM * star.rad), low, high)
+        least, most = enclosure.chords(Ball(star.mid, _TOLERANCE_SLACK * star.rad), low, high)
         if enclosure.looseness:
             room = room + enclosure.looseness * (most - least)
         return _widened(f, least, most, room)
@@ -51,12 +51,12 @@ def slope_constants(
     """[σ̲, σ̄] that holds the chord between any two points of the box."""
     f = Activation.parse(activation)
     star, radius = _floats(center), _floats(tolerance)
-    left = star + _END_ROOM * (_floats(low) - radius)
-    right = star + _END_ROOM * (_floats(high) + radius)
+    left = star + _END_SLACK * (_floats(low) - radius)
+    right = star + _END_SLACK * (_floats(high) + radius)
     with np.errstate(all="ignore"):
         least, most = nonlinearity.slopes(f, *np.broadcast_arrays(left, right))
         is_exact = np.isinf(f.function.bend)
-        return np.stack([least, most]) if is_exact else _widened(f, least, most, _LEAST_ROOM)
+        return np.stack([least, most]) if is_exact else _widened(f, least, most, _LEAST_SLACK)
 
 
 def _floats(value: ArrayLike) -> Array:
@@ -65,7 +65,7 @@ def _floats(value: ArrayLike) -> Array:
 
 def _widened(f: Activation, least: Array, most: Array, room: float | Array) -> Array:
     floor, ceiling = _all_slopes(f)
-    least, most = least - _SHARE * abs(least) - room, most + _SHARE * abs(most) + room
+    least, most = least - _FRACTION * abs(least) - room, most + _FRACTION * abs(most) + room
     return np.array([np.fmax(least, floor), np.fmin(most, ceiling)])
 
 

@@ -9,7 +9,7 @@ from loopcert.certificates import Multipliers
 from loopcert.certificates.checker.arithmetic import nonlinearity
 from loopcert.errors import InputError
 from loopcert.systems.matrices import Array, Matrix
-from loopcert.verify.theorem.centred_loop import LocalLoop
+from loopcert.verify.theorem.centred_loop import CentredLoop
 
 _STRUCTURES = ("diagonal", "layer", "all")
 _DIRECTIONS = ("acausal", "causal", "anticausal")
@@ -65,13 +65,13 @@ class Weights:
     sign: Array
 
     @classmethod
-    def of(cls, local: LocalLoop, family: ZamesFalb | None, bounds: Array) -> "Weights":
+    def of(cls, centred: CentredLoop, family: ZamesFalb | None, bounds: Array) -> "Weights":
         """The weights of `family`, or of the sector term alone."""
-        q, taps = local.lure.neurons, [np.zeros((4, 0), dtype=int)]
+        q, taps = centred.lure.neurons, [np.zeros((4, 0), dtype=int)]
         if family is None:
             return cls(q, None, *taps[0])
-        for group in repeated_groups(local, family):
-            signs = (1, -1) if family.odd and _is_odd(local, group, bounds) else (1,)
+        for group in repeated_groups(centred, family):
+            signs = (1, -1) if family.odd and _is_odd(centred, group, bounds) else (1,)
             grid = np.reshape(np.meshgrid(family.lags, group, group, signs, indexing="ij"), (4, -1))
             lag, row, column, _ = grid
             taps.append(grid[:, (lag != 0) | (row != column)])  # The diagonal of M_0 would only repeat d.
@@ -112,13 +112,13 @@ class Weights:
         return Multipliers(theta[:q], theta[q : 2 * q], taps)
 
 
-def repeated_groups(local: LocalLoop, family: ZamesFalb) -> list[Array]:
+def repeated_groups(centred: CentredLoop, family: ZamesFalb) -> list[Array]:
     """The sets of neurons that taps may join. Only in a loop at the origin do neurons provably share h*."""
-    lure, groups = local.lure, []
+    lure, groups = centred.lure, []
     for f, index in lure.groups.items():
         if f.function.is_paired or f.function.is_uncertain:
             continue
-        if family.structure == "diagonal" or f.is_class or not local.at_origin:
+        if family.structure == "diagonal" or f.is_class or not centred.at_origin:
             groups += list(index[:, None])
         elif family.structure == "all":
             groups.append(index)
@@ -127,26 +127,26 @@ def repeated_groups(local: LocalLoop, family: ZamesFalb) -> list[Array]:
     return [group for group in groups if len(group)]
 
 
-def count_weights(local: LocalLoop, family: ZamesFalb | None) -> int:
+def count_weights(centred: CentredLoop, family: ZamesFalb | None) -> int:
     """An upper bound on the length of θ, without building it."""
     if family is None:
-        return local.lure.neurons
-    pairs = sum(len(group) ** 2 for group in repeated_groups(local, family))
+        return centred.lure.neurons
+    pairs = sum(len(group) ** 2 for group in repeated_groups(centred, family))
     signs = 2 if family.odd else 1
-    return 2 * local.lure.neurons + pairs * len(family.lags) * signs
+    return 2 * centred.lure.neurons + pairs * len(family.lags) * signs
 
 
-def common_slopes(local: LocalLoop, family: ZamesFalb | None, bounds: Array) -> Array:
+def common_slopes(centred: CentredLoop, family: ZamesFalb | None, bounds: Array) -> Array:
     """Slope intervals on the boxes, widened to one for each repeated group, and to a width that keeps Ψ well scaled."""
-    slope = local.slope(*bounds)
+    slope = centred.slope(*bounds)
     if family is not None:
-        for group in repeated_groups(local, family):
+        for group in repeated_groups(centred, family):
             slope[:, group] = [[slope[0, group].min()], [slope[1, group].max()]]
         scale = np.where(slope[1] == 0, 1.0, abs(slope[1]))
         slope[0] = np.minimum(slope[0], slope[1] - _LEAST_SLOPE_WIDTH * scale)
     return slope
 
 
-def _is_odd(local: LocalLoop, group: Array, bounds: Array) -> bool:
-    f = next(f for f, index in local.lure.groups.items() if group[0] in index)
-    return nonlinearity.is_odd(f) and local.at_origin and bool((bounds[0, group] == -bounds[1, group]).all())
+def _is_odd(centred: CentredLoop, group: Array, bounds: Array) -> bool:
+    f = next(f for f, index in centred.lure.groups.items() if group[0] in index)
+    return nonlinearity.is_odd(f) and centred.at_origin and bool((bounds[0, group] == -bounds[1, group]).all())

@@ -9,7 +9,7 @@ from scipy import sparse
 from scipy.linalg import blas
 
 from loopcert.certificates.checker.arithmetic.balls import EPS, TINY, Ball
-from loopcert.certificates.checker.arithmetic.dissection import dissect, require_room, row_entries
+from loopcert.certificates.checker.arithmetic.dissection import dissect, require_within_limits, row_entries
 from loopcert.systems.matrices import Array, Matrix, diagonal_blocks
 
 
@@ -55,7 +55,7 @@ def _node_blocks(M: Matrix, owners: Array) -> tuple[Array, Array] | None:
     order, counts = np.argsort(owners, kind="stable"), np.bincount(owners)
     if counts.min() != counts.max() or (np.repeat(owners, np.diff(M.indptr)) != owners[M.indices]).any():
         return None
-    require_room(counts[0] * max(1.0, len(counts) / 4) ** 0.5)
+    require_within_limits(counts[0] * max(1.0, len(counts) / 4) ** 0.5)
     return order, diagonal_blocks(M[order][:, order], len(counts))
 
 

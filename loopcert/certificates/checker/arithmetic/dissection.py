@@ -32,7 +32,7 @@ def dissect(matrix: Matrix, owners: Array, weight: float = 1.0) -> list[tuple[Ar
         done[own] = True
         touched = np.unique(np.concatenate([_columns(pattern, own), *(borders.pop() for _ in range(children))]))
         borders.append(touched[~done[touched]])
-        require_room(weight * (len(own) + len(borders[-1])))
+        require_within_limits(weight * (len(own) + len(borders[-1])))
         fronts.append((own, borders[-1], children))
     return fronts
 
@@ -66,7 +66,7 @@ def node_order(graph: Matrix, rows_per_node: float) -> list[tuple[Array, int]]:
         nodes, inner = pending.pop()
         sides = _sides(inner) if len(nodes) > max(1, LEAF_ROWS / rows_per_node) else np.zeros(len(nodes))
         parts = [part for part in (np.flatnonzero(sides < 0), np.flatnonzero(sides > 0)) if len(part)]
-        require_room(np.count_nonzero(sides == 0) * rows_per_node)
+        require_within_limits(np.count_nonzero(sides == 0) * rows_per_node)
         order.append((nodes[sides == 0], len(parts)))
         pending += [(nodes[part], inner[part][:, part]) for part in parts]
     return order[::-1]
@@ -101,7 +101,7 @@ def _columns(matrix: Matrix, rows: Array) -> Array:
     return matrix.indices[row_entries(matrix, rows)[1]]
 
 
-def require_room(rows: float) -> None:
+def require_within_limits(rows: float) -> None:
     """Refuse a dense block too wide for memory."""
     if rows > MAX_FRONT_ROWS:
         raise TooLarge(f"factorising on this graph fills in a dense block of {rows:,.0f} rows")

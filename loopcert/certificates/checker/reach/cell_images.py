@@ -20,7 +20,7 @@ _BATCH_NUMBERS = 400_000
 _LEAST_BATCH, _MOST_BATCH = 16, 2048
 
 
-class Flow:
+class CellImages:
     """A certificate's loop, for the box and the frame of `cells`."""
 
     def __init__(self, certificate: Certificate, cells: Cells) -> None:

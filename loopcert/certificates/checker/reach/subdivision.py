@@ -15,7 +15,7 @@ MOST_STATES = 3
 """The number of pieces grows with the power of the states."""
 _MOST_PIECES, _MOST_LEVELS = 30_000, 12
 _BATCH = 512
-_ROOM = 1e-4
+_SLACK = 1e-4
 """The share by which the frame exceeds the ellipsoid, so that this can be proved under rounding."""
 
 
@@ -27,16 +27,16 @@ def stays_in_boxes(proof: Proof) -> bool:
     n, cert = proof.n, proof.cert
     if any(f.function.is_uncertain for f in proof.model.groups):  # Their lines are of the real neurons, noise and all.
         return False
-    frame = (1 + _ROOM) * np.linalg.cholesky(proof.inverse[proof.s_index][:, proof.s_index])
+    frame = (1 + _SLACK) * np.linalg.cholesky(proof.inverse[proof.s_index][:, proof.s_index])
     E, L = proof.basis[proof.s_index][:, : proof.size], Ball.exact(frame)
     schur = Ball.grid([[proof.P, E.T], [E, L @ L.T]])
     if positive_floor(schur, np.zeros(proof.size + n, dtype=int)) is None or proof.q > MOST_TERMS / 2:
         return False
     loop = Staged.of(cert.loop.circuit, cert.equilibrium[:n], frame)
     offset = (loop.inverse @ Ball(np.zeros(n), proof.equilibrium.rad[:n])).size
-    if not offset.sum() < _ROOM:
+    if not offset.sum() < _SLACK:
         return False
-    ball = 1 + 2 * _ROOM  # The ball about the stated point that holds the one about s*.
+    ball = 1 + 2 * _SLACK  # The ball about the stated point that holds the one about s*.
     lowest, highest = up(proof.h_star.high + cert.bounds[0]), down(proof.h_star.low + cert.bounds[1])
 
     corners = np.array(list(product((-1.0, 1.0), repeat=n)))
@@ -44,7 +44,7 @@ def stays_in_boxes(proof: Proof) -> bool:
     for _ in range(_MOST_LEVELS):
         half /= 2
         centers = (centers[:, None] + half * corners).reshape(-1, n)  # These dyadic numbers are exact.
-        centers = centers[(np.maximum(abs(centers) - half, 0.0) ** 2).sum(axis=1) <= (ball + _ROOM) ** 2]
+        centers = centers[(np.maximum(abs(centers) - half, 0.0) ** 2).sum(axis=1) <= (ball + _SLACK) ** 2]
         if (pieces := pieces + len(centers)) > _MOST_PIECES:
             return False
         batches = np.split(centers, range(_BATCH, len(centers), _BATCH))

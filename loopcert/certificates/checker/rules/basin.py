@@ -9,7 +9,7 @@ from loopcert.certificates.cells import LEAF, OPEN, Cells
 from loopcert.certificates.checker.arithmetic.balls import Ball, identity, up
 from loopcert.certificates.checker.arithmetic.definite import positive_floor
 from loopcert.certificates.checker.proof import Proof, Refused, require
-from loopcert.certificates.checker.reach.cell_images import Flow
+from loopcert.certificates.checker.reach.cell_images import CellImages
 from loopcert.certificates.checker.reach.periodicity import is_periodic
 from loopcert.certificates.checker.reach.tree import Malformed, Tree
 from loopcert.systems import Loop
@@ -18,7 +18,7 @@ from loopcert.threads import on_all_cores
 
 MOST_STATES, MOST_NEURONS = 100, 4000
 """The largest loop with a basin. A step of one cell costs about states × weights."""
-_LEVEL_ROOM = 1e-4
+_LEVEL_SLACK = 1e-4
 """The share by which a proved bound on V over the core exceeds the computed one, so that rounding allows it."""
 _RETRIES = 4
 """Which generators get boxed can turn on one rounding, so a cell that fails is tried in halves this many times."""
@@ -88,7 +88,7 @@ def entry(basin: BasinProof) -> None:
 def flow(basin: BasinProof) -> None:
     """After its steps, each proved cell lies in the core or, in a loop with no memory, in proved cells."""
     cells, tree = basin.cells, basin.tree
-    flows, nodes, is_proved = Flow(basin.proof.cert, cells), _proved_nodes(cells), cells.steps != OPEN
+    flows, nodes, is_proved = CellImages(basin.proof.cert, cells), _proved_nodes(cells), cells.steps != OPEN
     steps, ranks = cells.steps[is_proved], cells.ranks[is_proved]
     longest_first = np.argsort(-steps, kind="stable")
     basin.findings = Findings()
@@ -139,13 +139,15 @@ def _reach(M: Ball, frame: Array) -> float:
     form = L.T @ (M @ L)
     if not np.isfinite(form.size).all():
         return np.inf
-    square = (1 + _LEVEL_ROOM) * np.linalg.norm(form.mid, 2)
+    square = (1 + _LEVEL_SLACK) * np.linalg.norm(form.mid, 2)
     if positive_floor(identity(n, False) * Ball.exact(square) - form, np.zeros(n, dtype=int)) is None:
         return np.inf
     return float(up(np.sqrt(square)))
 
 
-def _follow(basin: BasinProof, flows: Flow, low: Array, high: Array, steps: Array, ranks: Array, retries: int) -> None:
+def _follow(
+    basin: BasinProof, flows: CellImages, low: Array, high: Array, steps: Array, ranks: Array, retries: int
+) -> None:
     """Flow a batch of cells, whose `steps` are in falling order, and note in `basin.findings` what fails."""
     found, (least, most) = basin.findings, basin.cells.envelope
     if not found.lands:
@@ -182,7 +184,7 @@ def _follow(basin: BasinProof, flows: Flow, low: Array, high: Array, steps: Arra
         found.stays_inside = False
 
 
-def _landing_rank(tree: Tree, flows: Flow, hull: Ball, enough: Array) -> Array:
+def _landing_rank(tree: Tree, flows: CellImages, hull: Ball, enough: Array) -> Array:
     """Cells are claims for a memory of zero, so a loop with memory cannot land in them."""
     if flows.n > flows.x:
         return np.full(len(enough), np.inf)
@@ -190,7 +192,7 @@ def _landing_rank(tree: Tree, flows: Flow, hull: Ball, enough: Array) -> Array:
     return tree.rank_over(boxes.low, boxes.high, enough)
 
 
-def _halves(flows: Flow, low: Array, high: Array) -> list[tuple[Array, Array]]:
+def _halves(flows: CellImages, low: Array, high: Array) -> list[tuple[Array, Array]]:
     """Each cell is cut across its longest edge, as the core measures it."""
     edges = np.linalg.norm(flows.start(low, high).generators[:, : flows.x], axis=2)
     is_cut = np.arange(flows.x) == edges.argmax(axis=1)[:, None]

@@ -35,9 +35,9 @@ _LEAST_WIDTH = 2.0**-40
 """The ends of cells this wide are still exact."""
 _GENERATORS = 48
 """A sector adds errors at every step, which spread fast once they are boxed. With 12, a pendulum's region is tiny."""
-_ROOM = 1e-4
+_SLACK = 1e-4
 """The share by which the frame exceeds the ellipsoid, so that this can be proved under rounding."""
-_STRETCH = 1 + 2 * _ROOM
+_STRETCH = 1 + 2 * _SLACK
 """|w| ≤ √V ≤ this times |w|."""
 
 
@@ -72,7 +72,7 @@ def cone(proof: Proof) -> None:
 
 def frame_of(P: Array) -> Array:
     """L, such that V is a little above |w|² at s = L w."""
-    return (1 + _ROOM) * np.linalg.inv(np.linalg.cholesky(P)).T
+    return (1 + _SLACK) * np.linalg.inv(np.linalg.cholesky(P)).T
 
 
 def homogeneous(circuit: Circuit, frame: Array, bounds: Array, sector: Array) -> Staged:

@@ -16,7 +16,7 @@ from loopcert.certificates.checker.arithmetic.definite import positive_floor
 from loopcert.certificates.checker.proof import Proof, Refused, require
 from loopcert.systems.matrices import Array, Matrix, block_diagonal, diagonal_blocks
 
-_ROOM = 1e-6
+_SLACK = 1e-6
 """L and R are larger than they need be by this share, so that rounding allows the proof that they are large enough."""
 _NODES_AT_ONCE = 2000
 """This bounds the memory, and keeps the work in the cache."""
@@ -31,8 +31,8 @@ def decrease_node_by_node(proof: Proof, local: Local) -> None:
     require(is_plain, "a local proof needs a sparse P, sector multipliers and no unmodelled dynamics")
     state_nodes = proof.xi_owners
     back, column_nodes = np.argsort(np.argsort(state_nodes, kind="stable")), np.sort(state_nodes)
-    L = Ball.exact(block_diagonal((1 + _ROOM) * local.axes)[back])
-    R = Ball.exact(block_diagonal((1 + _ROOM) * np.linalg.inv(local.axes))[:, back])
+    L = Ball.exact(block_diagonal((1 + _SLACK) * local.axes)[back])
+    R = Ball.exact(block_diagonal((1 + _SLACK) * np.linalg.inv(local.axes))[:, back])
     is_large = positive_floor(L.T @ (proof.P @ L) - identity(n, True), column_nodes) is not None
     require(
         is_large and positive_floor(R.T @ R - proof.P, state_nodes) is not None, "the nodes' axes are not those of P"

@@ -13,7 +13,7 @@ from loopcert.certificates.checker.arithmetic.definite import positive_floor
 from loopcert.certificates.checker.proof import Proof, Refused, require
 from loopcert.certificates.checker.reach.periodicity import is_periodic
 from loopcert.certificates.checker.reach.tree import Malformed, Tree
-from loopcert.certificates.checker.rules.region import REGION_SHARE
+from loopcert.certificates.checker.rules.region import REGION_FRACTION
 from loopcert.systems import Loop
 from loopcert.systems.matrices import Array, dense
 
@@ -73,7 +73,7 @@ def common_region(cert: Certificate, parts: Sequence[Certificate]) -> None:
         if part.is_global:
             continue
         own, offset = Ball.exact(dense(part.matrix)), Ball.exact(cert.center) - Ball.exact(part.center)
-        away = REGION_SHARE if cert.follows_equilibrium else up(np.sqrt((offset @ (own @ offset)).size))
+        away = REGION_FRACTION if cert.follows_equilibrium else up(np.sqrt((offset @ (own @ offset)).size))
         room = down(1 - away)
         fits = room > 0 and positive_floor(M * Ball.exact(down(room * room)) - own, owners) is not None
         require(fits, f"the region exceeds that of piece {k}")

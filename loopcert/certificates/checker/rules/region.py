@@ -16,7 +16,7 @@ _RADIUS_ROUNDINGS = 1e6
 """The same for the stated radius, which a search pads by a factor of up to some hundreds."""
 _SPILL = 1e-3
 """Solving for the point spreads this share of the largest entry's rounding over all others, even exact zeros."""
-REGION_SHARE = 0.5
+REGION_FRACTION = 0.5
 """The centre's error may take this share of the region. It is mostly below 1e-5, but stored certificates of very
 ill-conditioned loops reach some hundredths. `region` allows for the error, and `common_region` for this share."""
 
@@ -47,7 +47,7 @@ def accuracy(proof: Proof) -> None:
     require(is_near, "entry {} of the stated equilibrium is off by more than rounding explains")
     offset = Ball(np.zeros(proof.x), error[: proof.x])
     level = (offset @ (proof.stored(cert.matrix) @ offset)).size
-    require(level <= REGION_SHARE**2, "the region is too small beside the error of its centre")
+    require(level <= REGION_FRACTION**2, "the region is too small beside the error of its centre")
 
 
 def region(proof: Proof) -> None:

@@ -15,7 +15,7 @@ from loopcert.verify.engines.conic.interior import TIGHT, Iterate, solve
 from loopcert.verify.engines.conic.program import Program
 from loopcert.verify.theorem import multiplier_matrix
 from loopcert.verify.theorem.bounds import Boxes, from_radii, reach
-from loopcert.verify.theorem.centred_loop import LocalLoop
+from loopcert.verify.theorem.centred_loop import CentredLoop
 from loopcert.verify.theorem.multipliers import ZamesFalb, common_slopes
 
 _LOOSE = 0.04
@@ -56,10 +56,10 @@ class _Solved:
 
 
 def on_fixed_boxes(
-    local: LocalLoop, objective: Objective, boxes: Boxes, family: ZamesFalb | None
+    centred: CentredLoop, objective: Objective, boxes: Boxes, family: ZamesFalb | None
 ) -> Iterator[Candidate]:
     """Candidates up to the optimum on these boxes."""
-    solved = _cold(local, objective, boxes, family, _LOOSE)
+    solved = _cold(centred, objective, boxes, family, _LOOSE)
     if solved is not None:
         yield solved.candidate()
         if objective.kind != "feasible" and not boxes.is_global:
@@ -67,7 +67,7 @@ def on_fixed_boxes(
 
 
 def on_searched_boxes(
-    local: LocalLoop,
+    centred: CentredLoop,
     objective: Objective,
     radius: Array,
     family: ZamesFalb | None,
@@ -80,16 +80,16 @@ def on_searched_boxes(
 
     The search gives up early if it stays far from the cost to `beat`.
     """
-    solved = _cold(local, objective, from_radii(local, radius), family, _LOOSE)
+    solved = _cold(centred, objective, from_radii(centred, radius), family, _LOOSE)
     if solved is None:
         return
     best = solved
     yield solved.candidate()
     if objective.kind == "feasible":
         return
-    costs = [solved.candidate().cost(objective, local.lure.plant_states)]
+    costs = [solved.candidate().cost(objective, centred.lure.plant_states)]
     steps, last = np.full(len(radius), _FIRST_STEP), np.zeros(len(radius))
-    pull, at_restart = _pull(local, solved, radius, family), np.inf
+    pull, at_restart = _pull(centred, solved, radius, family), np.inf
     for _ in range(trials):
         if _has_stalled(costs, beat) or steps.max() < _SHORTEST_STEP:
             # Steps shrink at each kink of the cost, and can die out early. A search that is winning goes on.
@@ -101,14 +101,14 @@ def on_searched_boxes(
             break
         pull[fixed] = 0
         moved = radius * np.exp(steps * pull)
-        program = Program.of(local, from_radii(local, moved), family, objective.rate, solved.program.root)
+        program = Program.of(centred, from_radii(centred, moved), family, objective.rate, solved.program.root)
         trial = solved.resolved(program, objective, _LOOSE)
-        cost = np.inf if trial is None else trial.candidate().cost(objective, local.lure.plant_states)
+        cost = np.inf if trial is None else trial.candidate().cost(objective, centred.lure.plant_states)
         if trial is None or cost > min(costs) + _SETBACK:
             steps = np.minimum(steps, abs(steps * pull).max()) * _AFTER_FAILURE
             continue
         solved, radius = trial, moved
-        last, pull = pull, _pull(local, solved, radius, family)
+        last, pull = pull, _pull(centred, solved, radius, family)
         steps = np.minimum(steps * np.where(pull * last > 0, _SPEED_UP, _SLOW_DOWN), _LONGEST_STEP)
         if cost < min(costs):
             best = solved
@@ -127,16 +127,16 @@ def _has_stalled(costs: list[float], beat: float) -> bool:
 
 
 def _cold(
-    local: LocalLoop, objective: Objective, boxes: Boxes, family: ZamesFalb | None, tolerance: float
+    centred: CentredLoop, objective: Objective, boxes: Boxes, family: ZamesFalb | None, tolerance: float
 ) -> _Solved | None:
-    program = Program.of(local, boxes, family, objective.rate)
+    program = Program.of(centred, boxes, family, objective.rate)
     if program is None:
         return None
     cost = program.cost(objective)
     iterate = solve(program, objective, cost, tolerance)
     if iterate is None and cost is not None and (inside := solve(program, objective, None)) is not None:
         # Near the edge of feasibility the answer is far from the start, so move the coordinates to a feasible point.
-        program = Program.of(local, boxes, family, objective.rate, program.root_at(inside.P))
+        program = Program.of(centred, boxes, family, objective.rate, program.root_at(inside.P))
         iterate = None if program is None else solve(program, objective, program.cost(objective), tolerance)
     return None if program is None or iterate is None else _Solved(program, iterate)
 
@@ -157,7 +157,7 @@ def _polish(solved: _Solved, objective: Objective) -> Iterator[Candidate]:
                 break
 
 
-def _pull(local: LocalLoop, solved: _Solved, radius: Array, family: ZamesFalb | None) -> Array:
+def _pull(centred: CentredLoop, solved: _Solved, radius: Array, family: ZamesFalb | None) -> Array:
     """(gain - loss) / (gain + loss) of widening each box: between -1 and 1, and 0 at an optimum."""
     q, candidate = len(radius), solved.candidate()
     by_constant, covariance = _by_constants(solved, candidate), candidate.covariance()
@@ -165,10 +165,10 @@ def _pull(local: LocalLoop, solved: _Solved, radius: Array, family: ZamesFalb | 
     gain = 2 * duals * g
 
     def lagrangian(radii: Array) -> float:
-        boxes = from_radii(local, radii)
+        boxes = from_radii(centred, radii)
         value = np.vdot(by_constant[0], boxes.sector)
         if family is not None:
-            value += np.vdot(by_constant[1:].sum(axis=0), common_slopes(local, family, boxes.bounds))
+            value += np.vdot(by_constant[1:].sum(axis=0), common_slopes(centred, family, boxes.bounds))
         return value + gain @ np.log(reach(boxes.rows, covariance) + 1e-30)
 
     factors = np.exp(_DIFFERENCE * np.eye(q))

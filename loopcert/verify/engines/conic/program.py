@@ -13,7 +13,7 @@ from loopcert.verify.engines.dense.doubling import geometric_mean, lyapunov, sta
 from loopcert.verify.engines.dense.riccati import SLACK, spread_of
 from loopcert.verify.theorem import augmented_system
 from loopcert.verify.theorem.bounds import Boxes, reach
-from loopcert.verify.theorem.centred_loop import LocalLoop
+from loopcert.verify.theorem.centred_loop import CentredLoop
 from loopcert.verify.theorem.multipliers import Weights, ZamesFalb, common_slopes, count_weights
 
 _LEAST_WIDTH = 1e-6
@@ -57,7 +57,7 @@ class Program:
     @classmethod
     def of(
         cls,
-        local: LocalLoop,
+        centred: CentredLoop,
         boxes: Boxes,
         family: ZamesFalb | None,
         rate: float,
@@ -72,14 +72,14 @@ class Program:
         """
         if not np.isfinite(boxes.sector).all():  # A box has left its function's domain.
             return None
-        slope, q = common_slopes(local, family, boxes.bounds), local.lure.neurons
+        slope, q = common_slopes(centred, family, boxes.bounds), centred.lure.neurons
         if family is None:
-            system = augmented_system(local.loop, boxes.sector)
+            system = augmented_system(centred.loop, boxes.sector)
         else:
-            system = augmented_system(local.loop, boxes.sector, slope, family.order, at_origin=local.at_origin)
+            system = augmented_system(centred.loop, boxes.sector, slope, family.order, at_origin=centred.at_origin)
         size = len(system.A)
         gain, spread = boxes.sector.mean(axis=0), spread_of(boxes.sector)
-        following, outputs, signals = system.centred(local.lure, gain)
+        following, outputs, signals = system.centred(centred.lure, gain)
         h = signals[size : size + q]
 
         # The coordinates of ξ, and then the scale of each w.
@@ -98,19 +98,19 @@ class Program:
             root = np.linalg.cholesky(P).T * scale
         inverse = linalg.solve_triangular(root, np.eye(size))
         h_size = np.linalg.norm(h[:, :size] @ inverse, axis=1)
-        for layer in local.lure.layers[1:]:  # An input such as cos θ at 0 moves only through other neurons' bends.
+        for layer in centred.lure.layers[1:]:  # An input such as cos θ at 0 moves only through other neurons' bends.
             h_size[layer] = np.maximum(h_size[layer], abs(h[layer, size:]) @ (spread * h_size))
         if plain:
             root, spread = np.diag(np.linalg.norm(root, axis=0)), np.ones(q)
             inverse = np.diag(1 / root.diagonal())
-            following, outputs, signals = system.centred(local.lure, np.zeros(q))
+            following, outputs, signals = system.centred(centred.lure, np.zeros(q))
         back = linalg.block_diag(inverse, np.diag(spread * np.maximum(h_size, _LEAST_INPUT * width)))
         outputs, rows = outputs @ back, rows @ inverse
         rows[np.linalg.norm(rows, axis=1) < _LEAST_REACH, 0] = _IDLE_ROW
 
         # Each θ is scaled by the two outputs that it joins, and each dominance row by its d.
         norms = np.linalg.norm(outputs, axis=1)
-        weights = Weights.of(local, family, boxes.bounds)
+        weights = Weights.of(centred, family, boxes.bounds)
         i, j, sign = weights.pairs()
         theta_scale = 1 / (norms[i] * norms[j])
         dominance = weights.dominance(rate) @ sparse.diags_array(theta_scale)
@@ -123,7 +123,7 @@ class Program:
             dominance=sparse.csr_array(dominance),
             rows=rows,
             root=root,
-            plant_states=local.lure.plant_states,
+            plant_states=centred.lure.plant_states,
             rate=rate,
             theta_scale=theta_scale,
             weights=weights,
@@ -196,7 +196,7 @@ def _balanced_lyapunov(A: Array, B: Array, C: Array) -> Array | None:
     return None if P is None or Q is None else geometric_mean(P, Q)
 
 
-def program_size(local: LocalLoop, family: ZamesFalb | None) -> tuple[int, int]:
+def program_size(centred: CentredLoop, family: ZamesFalb | None) -> tuple[int, int]:
     """Upper bounds on the rows of the LMI and on the number of unknowns."""
-    size = local.lure.states + (0 if family is None else 2 * family.order * local.lure.neurons)
-    return size + local.lure.neurons, size * (size + 1) // 2 + count_weights(local, family)
+    size = centred.lure.states + (0 if family is None else 2 * family.order * centred.lure.neurons)
+    return size + centred.lure.neurons, size * (size + 1) // 2 + count_weights(centred, family)

@@ -13,7 +13,7 @@ from loopcert.systems.matrices import Array
 from loopcert.verify.engines.candidate import FLOOR, Candidate, Objective
 from loopcert.verify.engines.conic.program import Program, is_definite, program_size
 from loopcert.verify.theorem.bounds import Boxes
-from loopcert.verify.theorem.centred_loop import LocalLoop
+from loopcert.verify.theorem.centred_loop import CentredLoop
 from loopcert.verify.theorem.multipliers import ZamesFalb
 
 _ATTEMPTS = {
@@ -30,7 +30,7 @@ _WORTHWHILE_GAIN = 5e-3
 """Reweighting goes on while it widens the region by this share."""
 _LEAST_EIGENVALUE = 1e-2
 """As a share of the largest, when an answer sets the next coordinates. Its small eigenvalues are not to be trusted."""
-_DOMINANCE_ROOM = 10
+_DOMINANCE_SLACK = 10
 """Dominance is demanded by this many tolerances, since a solver may miss a constraint by about one."""
 _LEAST_SECONDS, _MOST_SECONDS = 0.01, 1e9
 """Solvers want a time limit that is positive and finite."""
@@ -79,7 +79,7 @@ def require_solver(solver: str) -> None:
 
 
 def on_fixed_boxes(
-    local: LocalLoop,
+    centred: CentredLoop,
     objective: Objective,
     boxes: Boxes,
     family: ZamesFalb | None,
@@ -90,9 +90,9 @@ def on_fixed_boxes(
 
     An exception of the solver is kept in the objective for the verdict, since the next problem may go well.
     """
-    x = local.lure.plant_states
-    is_plain = program_size(local, family)[0] > _SMALL and solver != "scs"
-    program = Program.of(local, boxes, family, objective.rate, plain=is_plain)
+    x = centred.lure.plant_states
+    is_plain = program_size(centred, family)[0] > _SMALL and solver != "scs"
+    program = Program.of(centred, boxes, family, objective.rate, plain=is_plain)
     P_x, best = (None, np.inf) if near is None else (near.P[:x, :x], near.cost(objective, x))
     attempts = list(_ATTEMPTS[solver])
     for _ in range(_MOST_SOLVES):
@@ -108,7 +108,7 @@ def on_fixed_boxes(
             answer = None
         is_inside = answer is not None and is_definite(program.gap(*answer)) and is_definite(answer[0])
         if is_plain and not is_inside:
-            program, is_plain = Program.of(local, boxes, family, objective.rate), False
+            program, is_plain = Program.of(centred, boxes, family, objective.rate), False
             continue
         if answer is None:
             return
@@ -117,7 +117,7 @@ def on_fixed_boxes(
             values, vectors = np.linalg.eigh(P)
             values = np.maximum(values, max(_LEAST_EIGENVALUE * values[-1], FLOOR))
             root = np.linalg.cholesky((vectors * values) @ vectors.T).T @ program.root
-            program, attempts = Program.of(local, boxes, family, objective.rate, root), attempts[1:]
+            program, attempts = Program.of(centred, boxes, family, objective.rate, root), attempts[1:]
             continue
         candidate = program.candidate(P, theta, "sdp", solver.upper())
         yield candidate
@@ -142,7 +142,7 @@ def _solve(
     gap = now.T @ P @ now - program.following.T @ P @ program.following - half - half.T
     constraints = [(gap + gap.T) / 2 >> (margin if cost is not None else 1.0) * np.eye(size)]
     if program.dominance.shape[0]:
-        constraints.append(program.dominance @ theta >= _DOMINANCE_ROOM * tolerance)
+        constraints.append(program.dominance @ theta >= _DOMINANCE_SLACK * tolerance)
     if cost is None:
         objective = cp.Minimize(0)
         constraints.append(P >> np.eye(n))

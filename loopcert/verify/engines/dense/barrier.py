@@ -17,7 +17,7 @@ from loopcert.verify.engines.candidate import FLOOR, Candidate, Objective
 from loopcert.verify.engines.dense.box_rules import BoxRule, Fit, GivenBoxes, SampledBoxes
 from loopcert.verify.engines.dense.riccati import spread_of
 from loopcert.verify.theorem.bounds import Boxes, is_flat
-from loopcert.verify.theorem.centred_loop import LocalLoop
+from loopcert.verify.theorem.centred_loop import CentredLoop
 
 BACK_OFF = (1.005, 1.01, 1.02, 1.05, 1.1, 1.3, 2.0)
 """The factors by which an ellipsoid is shrunk, one after another, until it is feasible."""
@@ -45,10 +45,10 @@ class Point:
 
 
 @dataclass(frozen=True, eq=False)
-class Landscape:
+class Barrier:
     """The function to minimise."""
 
-    local: LocalLoop
+    centred: CentredLoop
     objective: Objective
     start: Array
     """A square root of the first P."""
@@ -59,7 +59,7 @@ class Landscape:
 
     def scaled_loop(self, point: Point, inverse: Array, fit: Fit) -> Array:
         """G, over s and the bent neurons."""
-        A, B, _, _ = self.local.matrices
+        A, B, _, _ = self.centred.matrices
         bent = fit.bent
         root = np.sqrt(spread_of(fit.sector))[bent]
         balance = np.exp(point.u[bent])
@@ -114,7 +114,7 @@ class Landscape:
         return cost + self.barrier * value, np.concatenate([by_X.ravel(), self.barrier * (by_row - by_column)])
 
     def _cost(self, R: Array, inverse: Array) -> tuple[float, Array]:
-        x = self.local.lure.plant_states
+        x = self.centred.lure.plant_states
         if (power := self.objective.power) > 1:
             axes, lengths, _ = np.linalg.svd(R[:, :x], full_matrices=False)
             shares = (lengths / lengths[0]) ** (2 * power)
@@ -130,7 +130,7 @@ class Landscape:
             basis = R[:, :x] @ lapack.dtrtri(L, lower=True)[0].T
             cost = 2 * np.log(L.diagonal()).sum()
             by_X = 2 * (basis @ basis.T)
-        if (memory := self.local.equilibrium.s[x:]).any():  # Favour ellipsoids that hold a memory of zero.
+        if (memory := self.centred.equilibrium.s[x:]).any():  # Favour ellipsoids that hold a memory of zero.
             away, weight = R[:, x:] @ memory, x * self.objective.memory_weight
             cost += weight * np.log1p(_MEMORY_PULL * away @ away)
             by_X += 2 * _MEMORY_PULL * weight / (1 + _MEMORY_PULL * away @ away) * np.outer(away, away)
@@ -151,7 +151,7 @@ class Landscape:
         if not isinstance(self.rule, SampledBoxes):
             return point, boxes
         for shrink in BACK_OFF:
-            G = self.scaled_loop(point, inverse, GivenBoxes(self.local, boxes).fit(inverse))
+            G = self.scaled_loop(point, inverse, GivenBoxes(self.centred, boxes).fit(inverse))
             if np.isfinite(G).all() and np.linalg.norm(G, 2) < 1:
                 break
             point, inverse = point.shrunk(shrink), inverse / shrink
@@ -166,8 +166,8 @@ class Landscape:
         flat = np.flatnonzero(is_flat(sector))
         if not len(flat):
             return point
-        _, _, C, D = self.local.matrices
-        lure, n, inverse = self.local.lure, len(point.R), np.linalg.inv(point.R)
+        _, _, C, D = self.centred.matrices
+        lure, n, inverse = self.centred.lure, len(point.R), np.linalg.inv(point.R)
         h = lure.through_layers(sector.mean(axis=0), np.hstack([C @ inverse, D]))
         G = self.scaled_loop(point, inverse, Fit(sector, np.arange(lure.neurons), h))
         others = np.setdiff1d(np.arange(len(G)), n + flat)

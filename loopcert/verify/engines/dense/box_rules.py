@@ -11,7 +11,7 @@ import numpy as np
 from loopcert.systems.matrices import Array, dense
 from loopcert.verify.engines.dense.riccati import around, spread_of
 from loopcert.verify.theorem.bounds import SECTOR_STEP, Boxes, Relaxation, bent_neurons, relax
-from loopcert.verify.theorem.centred_loop import LocalLoop
+from loopcert.verify.theorem.centred_loop import CentredLoop
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,17 +41,17 @@ class BoxRule(Protocol):
         """The boxes to hand to the checker."""
 
 
-def _rows_of_h(local: LocalLoop, sector: Array, inverse: Array) -> tuple[Array, Array]:
-    _, _, C, D = local.matrices
-    bent = bent_neurons(local, sector)
-    return bent, local.lure.through_layers(sector.mean(axis=0), np.hstack([C @ inverse, D[:, bent]]))
+def _rows_of_h(centred: CentredLoop, sector: Array, inverse: Array) -> tuple[Array, Array]:
+    _, _, C, D = centred.matrices
+    bent = bent_neurons(centred, sector)
+    return bent, centred.lure.through_layers(sector.mean(axis=0), np.hstack([C @ inverse, D[:, bent]]))
 
 
 @dataclass(frozen=True, eq=False)
 class GivenBoxes:
     """Boxes that stay as they are."""
 
-    local: LocalLoop
+    centred: CentredLoop
     given: Boxes
 
     @property
@@ -59,7 +59,7 @@ class GivenBoxes:
         return dense(self.given.rows)
 
     def fit(self, inverse: Array) -> Fit:
-        return Fit(self.given.sector, *_rows_of_h(self.local, self.given.sector, inverse))
+        return Fit(self.given.sector, *_rows_of_h(self.centred, self.given.sector, inverse))
 
     def boxes(self, inverse: Array) -> Boxes:
         return self.given
@@ -69,31 +69,31 @@ class GivenBoxes:
 class RelaxedBoxes:
     """Each box is as wide as linear relaxation needs, unless `first` fixes those of the first layer."""
 
-    local: LocalLoop
+    centred: CentredLoop
     first: Array | None = None
 
     @property
     def held_rows(self) -> Array | None:
         if self.first is None:
             return None
-        return self.local.matrices[2][self.local.lure.layers[0]] / self.first[:, None]
+        return self.centred.matrices[2][self.centred.lure.layers[0]] / self.first[:, None]
 
     def fit(self, inverse: Array) -> Fit:
         def radius_of(rows: Array, layer: Array) -> Array:
-            if self.first is not None and layer is self.local.lure.layers[0]:
+            if self.first is not None and layer is self.centred.lure.layers[0]:
                 return self.first
             return np.linalg.norm(rows, axis=1)
 
-        relaxed = relax(self.local, self.local.matrices[2] @ inverse, radius_of, folds=True)
+        relaxed = relax(self.centred, self.centred.matrices[2] @ inverse, radius_of, folds=True)
         return Fit(relaxed.sector, relaxed.bent, relaxed.h, lambda *gradients: self._pull_back(relaxed, *gradients))
 
     def boxes(self, inverse: Array) -> Boxes:
-        return around(self.local, inverse @ inverse.T, self.first).boxes()
+        return around(self.centred, inverse @ inverse.T, self.first).boxes()
 
     def _pull_back(self, relaxed: Relaxation, by_gain: Array, by_spread: Array) -> Array:
         """`relax` in reverse. A neuron's residual is the bound spread·width on its w."""
-        lure, linear, leak = self.local.lure, relaxed.linear, relaxed.leak
-        width, bent, spread = relaxed.width, relaxed.bent, spread_of(relaxed.sector) * self.local.overshoot
+        lure, linear, leak = self.centred.lure, relaxed.linear, relaxed.leak
+        width, bent, spread = relaxed.width, relaxed.bent, spread_of(relaxed.sector) * self.centred.overshoot
         lower_change, upper_change = relaxed.sector_change
         gain_change = (upper_change + lower_change) / 2
         spread_change = (upper_change - lower_change) / 2
@@ -138,20 +138,20 @@ class SampledBoxes:
     Behind a few layers that is far narrower than any relaxation. The checker proves it by cutting the ellipsoid up.
     """
 
-    local: LocalLoop
+    centred: CentredLoop
     held_rows = None
 
     def fit(self, inverse: Array) -> Fit:
         points = _ball_points(len(inverse), _COARSE)
         h = self._offsets(points, inverse)
         bounds, weights = self._padded(h)
-        sectors = self.local.sector(np.outer(_STRETCH_LOW, bounds[0]), np.outer(_STRETCH_HIGH, bounds[1]))
-        bent, rows = _rows_of_h(self.local, sectors[:, 0], inverse)
+        sectors = self.centred.sector(np.outer(_STRETCH_LOW, bounds[0]), np.outer(_STRETCH_HIGH, bounds[1]))
+        bent, rows = _rows_of_h(self.centred, sectors[:, 0], inverse)
 
         def pull_back(by_gain: Array, by_spread: Array) -> Array:
             lower_change, upper_change = np.diff(sectors, axis=1)
             by_ends = (by_gain + by_spread) / 2 * upper_change + (by_gain - by_spread) / 2 * lower_change
-            by_ends = by_ends[:, self.local.lure.partners] / (SECTOR_STEP * bounds)
+            by_ends = by_ends[:, self.centred.lure.partners] / (SECTOR_STEP * bounds)
             by_ends += _PADDING / 2 * (by_ends - by_ends[::-1])
             by_h = weights[0] * by_ends[0] + weights[1] * by_ends[1]
             used = np.flatnonzero(by_h.any(axis=1))
@@ -163,11 +163,11 @@ class SampledBoxes:
         """From finer samples. An end that does not affect its sector is moved far out, which spares the checker."""
         h = self._offsets(_ball_points(len(inverse), _FINE), inverse)
         bounds = self._with_room(np.maximum(-h.min(axis=0), 0.0), np.maximum(h.max(axis=0), 0.0))
-        sector, width = self.local.sector(*bounds), bounds[1] - bounds[0]
+        sector, width = self.centred.sector(*bounds), bounds[1] - bounds[0]
         for share, (side, sign) in product(_FREE_WIDENINGS, enumerate((-1, 1))):
             wider = bounds.copy()
             wider[side] += sign * share * width
-            is_free = (self.local.sector(*wider) == sector).all(axis=0)[self.local.lure.partners]
+            is_free = (self.centred.sector(*wider) == sector).all(axis=0)[self.centred.lure.partners]
             bounds = np.where(is_free, wider, bounds)
         return Boxes(bounds, sector, np.linalg.inv(inverse))
 
@@ -178,17 +178,17 @@ class SampledBoxes:
         return replace(self.boxes(inverse), rows=normals @ np.linalg.inv(inverse))
 
     def _offsets(self, points: Array, inverse: Array) -> Array:
-        rest = self.local.equilibrium
-        return self.local.lure.evaluate(rest.s + points @ inverse.T)[0] - rest.h
+        rest = self.centred.equilibrium
+        return self.centred.lure.evaluate(rest.s + points @ inverse.T)[0] - rest.h
 
     def _by_state(self, offsets: Array, by_h: Array) -> Array:
         """A gradient in h at each sample, carried back through the layers to s."""
-        lure = self.local.lure
-        slopes, by_z, by_h = lure.slopes(offsets + self.local.equilibrium.h), np.zeros(by_h.shape), by_h.copy()
+        lure = self.centred.lure
+        slopes, by_z, by_h = lure.slopes(offsets + self.centred.equilibrium.h), np.zeros(by_h.shape), by_h.copy()
         for stage in reversed(lure.stages):
             by_h[:, stage.neurons] += slopes[:, stage.neurons] * by_z[:, stage.neurons]
             by_z[:, stage.reads] += by_h[:, stage.neurons] @ stage.weights
-        return by_h @ self.local.matrices[2]
+        return by_h @ self.centred.matrices[2]
 
     def _padded(self, h: Array) -> tuple[Array, Array]:
         """The boxes, and the derivative of each end by each sample. A norm of high order stands in for the maximum."""
@@ -203,7 +203,7 @@ class SampledBoxes:
         return self._with_room(*(largest * total ** (1 / _NORM_ORDER))), weights
 
     def _with_room(self, left: Array, right: Array) -> Array:
-        rest, width = self.local.equilibrium, left + right
+        rest, width = self.centred.equilibrium, left + right
         room = _PADDING * width / 2 + _LEAST_WIDTH * (abs(rest.h) + np.median(width)) + 4 * rest.tolerance
         return np.array([-left - room, right + room])
 

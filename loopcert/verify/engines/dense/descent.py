@@ -13,11 +13,11 @@ import numpy as np
 
 from loopcert.systems.matrices import Array, dense
 from loopcert.verify.engines.candidate import Candidate, Objective
-from loopcert.verify.engines.dense.barrier import BACK_OFF, Landscape, Point
+from loopcert.verify.engines.dense.barrier import BACK_OFF, Barrier, Point
 from loopcert.verify.engines.dense.box_rules import BoxRule, GivenBoxes, RelaxedBoxes, SampledBoxes
 from loopcert.verify.engines.dense.riccati import BALANCING_ROUNDS, Channels, balance_of
 from loopcert.verify.theorem.bounds import Boxes, bent_neurons, reach
-from loopcert.verify.theorem.centred_loop import LocalLoop
+from loopcert.verify.theorem.centred_loop import CentredLoop
 
 PATIENCE = 35.0
 """Seconds that growing a region may take if the user sets no time limit. Only loops of hundreds of states need them."""
@@ -58,18 +58,18 @@ _CONVERGED = 1e-9
 """The cost is a logarithm, so this gain is a share of the volume."""
 
 
-def grow(local: LocalLoop, objective: Objective, start: Candidate, rule: BoxRule) -> Iterator[Candidate]:
+def grow(centred: CentredLoop, objective: Objective, start: Candidate, rule: BoxRule) -> Iterator[Candidate]:
     """Ever better candidates from a strictly feasible `start`."""
     point = _inside(start)
-    landscape = Landscape(local, objective, point.R, rule)
+    landscape = Barrier(centred, objective, point.R, rule)
     first = 0
     if isinstance(rule, SampledBoxes):
         point, first = _backed_off(landscape, point), _SKIPPED_STAGES
-    size = len(point.R) + len(bent_neurons(local, start.boxes.sector))
+    size = len(point.R) + len(bent_neurons(centred, start.boxes.sector))
     stages, steps = next(effort for largest, effort in _EFFORTS if size <= largest)
-    steps = int(steps * min(1.0, _SHALLOW / len(local.lure.layers)) ** 0.5 * objective.effort)
+    steps = int(steps * min(1.0, _SHALLOW / len(centred.lure.layers)) ** 0.5 * objective.effort)
     if len(point.R) <= _FEW_STATES:
-        steps = int(steps * min(1.0, _NARROW / local.lure.neurons))
+        steps = int(steps * min(1.0, _NARROW / centred.lure.neurons))
     end = objective.deadline if objective.has_deadline else time.monotonic() + PATIENCE
     for stage in range(first, stages):
         now = time.monotonic()
@@ -85,7 +85,7 @@ def grow(local: LocalLoop, objective: Objective, start: Candidate, rule: BoxRule
             return
 
 
-def _backed_off(landscape: Landscape, point: Point) -> Point:
+def _backed_off(landscape: Barrier, point: Point) -> Point:
     """A smaller ellipsoid, if the start's own boxes were narrower than this rule's."""
     for shrink in BACK_OFF:
         if landscape(point) is not None:
@@ -94,10 +94,10 @@ def _backed_off(landscape: Landscape, point: Point) -> Point:
     return point
 
 
-def centred(local: LocalLoop, start: Candidate, steps: int) -> Iterator[Candidate]:
+def centred(centred: CentredLoop, start: Candidate, steps: int) -> Iterator[Candidate]:
     """One candidate, if `start` is feasible: a few steps from it towards a large region with margin to spare."""
     point = _inside(start)
-    landscape = Landscape(local, Objective("volume", start.rate), point.R, RelaxedBoxes(local), _CENTRING_BARRIER)
+    landscape = Barrier(centred, Objective("volume", start.rate), point.R, RelaxedBoxes(centred), _CENTRING_BARRIER)
     if (last := _last_point(landscape, point, steps)) is not None:
         yield landscape.candidate(last)
 
@@ -108,14 +108,14 @@ def _inside(start: Candidate) -> Point:
     return Point(np.linalg.cholesky(scale * start.P).T, np.log(balance) / 2)
 
 
-def find_feasible(local: LocalLoop, objective: Objective, boxes: Boxes) -> Candidate | None:
+def find_feasible(centred: CentredLoop, objective: Objective, boxes: Boxes) -> Candidate | None:
     """A candidate on fixed boxes, by lowering ‖G‖ until it is below one: the method of centres."""
-    channels = Channels.of(local, boxes.sector, objective.rate)
+    channels = Channels.of(centred, boxes.sector, objective.rate)
     weights = channels.balanced(channels.spread, BALANCING_ROUNDS)
     if weights is None or (P := channels.gramian(weights)) is None:
         return None
     point = Point(np.linalg.cholesky(P).T, np.log(weights / channels.spread) / 2)
-    plain = Landscape(local, objective, point.R, GivenBoxes(local, boxes))
+    plain = Barrier(centred, objective, point.R, GivenBoxes(centred, boxes))
     level = np.inf
     for _ in range(_LEVELS if len(P) <= _MANY_STATES else _FEW_LEVELS):
         inverse = np.linalg.inv(point.R)
@@ -130,7 +130,7 @@ def find_feasible(local: LocalLoop, objective: Objective, boxes: Boxes) -> Candi
     return None
 
 
-def _last_point(landscape: Landscape, point: Point, steps: int) -> Point | None:
+def _last_point(landscape: Barrier, point: Point, steps: int) -> Point | None:
     """Where `_minimise` ends, if it takes a step at all."""
     last = None
     for reached in _minimise(landscape, point, steps):
@@ -138,7 +138,7 @@ def _last_point(landscape: Landscape, point: Point, steps: int) -> Point | None:
     return last
 
 
-def _minimise(landscape: Landscape, point: Point, steps: int) -> Iterator[Point]:
+def _minimise(landscape: Barrier, point: Point, steps: int) -> Iterator[Point]:
     """L-BFGS with backtracking. SciPy's cannot step back from outside the domain, nor move its frame."""
     here = landscape(point)
     history: deque[tuple[Array, Array, float]] = deque(maxlen=_HISTORY)

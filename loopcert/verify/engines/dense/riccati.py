@@ -15,13 +15,13 @@ from loopcert.systems.matrices import Array
 from loopcert.verify.engines.candidate import Candidate, Objective
 from loopcert.verify.engines.dense.doubling import ROUGH, geometric_mean, lyapunov, riccati, state_weights
 from loopcert.verify.theorem.bounds import Boxes, Relaxation, reach, relax, unbounded
-from loopcert.verify.theorem.centred_loop import LocalLoop
+from loopcert.verify.theorem.centred_loop import CentredLoop
 
 SLACK = 0.02
 """The slack W, as a share of each state's own weight."""
 BALANCING_ROUNDS = 3
 """Rounds that balance ν from no guess. Each costs two Lyapunov equations."""
-_IDLE_SHARE, _IDLE_ENERGY = 1e-6, 1e-30
+_IDLE_FRACTION, _IDLE_ENERGY = 1e-6, 1e-30
 """Every channel is credited with this share of the mean energy and this amount, so that an idle one has a finite ν."""
 _CHANNEL_SLACK = 1e-6
 """The share of ν² held back, which makes the LMI strict in w as W does in s."""
@@ -51,12 +51,12 @@ class Channels:
     spread: Array
 
     @classmethod
-    def of(cls, local: LocalLoop, sector: Array, rate: float) -> "Channels":
+    def of(cls, centred: CentredLoop, sector: Array, rate: float) -> "Channels":
         """Move the middle of each sector into the linear part."""
-        A, B, C, D = local.matrices
+        A, B, C, D = centred.matrices
         gain, spread = sector.mean(axis=0), spread_of(sector)
         h = np.hstack([C, D])
-        for layer in local.lure.layers[1:]:
+        for layer in centred.lure.layers[1:]:
             h[layer] += (D[layer] * gain) @ h
         following = (np.hstack([A, B]) + (B * gain) @ h) / rate
         n = len(A)
@@ -71,7 +71,7 @@ class Channels:
                 return None
             passes = ((seen @ self.B) * self.B).sum(axis=0) + weights @ self.D**2
             receives = ((self.C @ moved) * self.C).sum(axis=1) + self.D**2 @ (1 / weights)
-            floor = _IDLE_SHARE * (passes / weights).mean() + _IDLE_ENERGY
+            floor = _IDLE_FRACTION * (passes / weights).mean() + _IDLE_ENERGY
             weights = np.sqrt(weights * np.sqrt((passes + floor * weights) / (receives + floor / weights)))
         return weights
 
@@ -104,9 +104,9 @@ def spread_of(sector: Array) -> Array:
     return np.maximum((sector[1] - sector[0]) / 2, _LEAST_SPREAD * np.maximum(abs(sector[1]), LEAST_SLOPE))
 
 
-def solve_fixed(local: LocalLoop, boxes: Boxes, rate: float, balance: Array | None = None) -> Candidate | None:
+def solve_fixed(centred: CentredLoop, boxes: Boxes, rate: float, balance: Array | None = None) -> Candidate | None:
     """A candidate on these boxes, or `None` if the balanced choice of ν gives none. `balance` is a guess at it."""
-    channels = Channels.of(local, boxes.sector, rate)
+    channels = Channels.of(centred, boxes.sector, rate)
     if balance is None:
         weights = channels.balanced(channels.spread, BALANCING_ROUNDS)
     else:
@@ -118,7 +118,7 @@ def solve_fixed(local: LocalLoop, boxes: Boxes, rate: float, balance: Array | No
     if (Q := channels.transposed().riccati(1 / weights)) is not None:
         # Each alone is stretched along slow modes, in opposite ways.
         found.insert(0, replace(found[0], P=geometric_mean(P, Q)))
-    return min(found, key=lambda candidate: candidate.cost(Objective("volume"), local.lure.plant_states))
+    return min(found, key=lambda candidate: candidate.cost(Objective("volume"), centred.lure.plant_states))
 
 
 def balance_of(mu: Array, sector: Array) -> Array:
@@ -131,25 +131,25 @@ def warm_balance(warm: Certificate) -> Array:
     return balance_of(np.maximum(warm.multipliers.mu, _LEAST_MU), warm.sector)
 
 
-def solve_warm(local: LocalLoop, rate: float, warm: Certificate) -> Iterator[Candidate]:
+def solve_warm(centred: CentredLoop, rate: float, warm: Certificate) -> Iterator[Candidate]:
     """Candidates on the boxes of a nearby loop's certificate: a little wider, then narrower.
 
     The first layer's boxes keep their proportions. Fitted to each new ellipsoid in turn, they would collapse.
     """
     balance, covariance = warm_balance(warm), np.linalg.inv(warm.P)
-    first = abs(warm.bounds[:, local.lure.layers[0]]).min(axis=0)
+    first = abs(warm.bounds[:, centred.lure.layers[0]]).min(axis=0)
     for size in (1.0,) if warm.is_global else _WARM_SIZES:
-        boxes = unbounded(local) if warm.is_global else around(local, size**2 * covariance, size * first).boxes()
-        if found := solve_fixed(local, boxes, rate, balance):
+        boxes = unbounded(centred) if warm.is_global else around(centred, size**2 * covariance, size * first).boxes()
+        if found := solve_fixed(centred, boxes, rate, balance):
             yield found
 
 
-def linear_ellipsoid(local: LocalLoop, slopes: Array, rate: float) -> Array | None:
+def linear_ellipsoid(centred: CentredLoop, slopes: Array, rate: float) -> Array | None:
     """The covariance of a Lyapunov ellipsoid of the loop at these `slopes`, on which some neuron starts to bend."""
-    linear = Channels.of(local, np.stack([slopes, slopes]), rate)
-    bends = np.isfinite(local.bend)
-    typical = np.median(local.bend[bends])
-    scale = np.where(bends, np.maximum(local.bend, typical), typical)
+    linear = Channels.of(centred, np.stack([slopes, slopes]), rate)
+    bends = np.isfinite(centred.bend)
+    typical = np.median(centred.bend[bends])
+    scale = np.where(bends, np.maximum(centred.bend, typical), typical)
     P = replace(linear, B=linear.B / linear.spread).gramian(scale**-2.0)
     if P is None:
         return None
@@ -159,12 +159,12 @@ def linear_ellipsoid(local: LocalLoop, slopes: Array, rate: float) -> Array | No
 
 
 def solve_searched(
-    local: LocalLoop, objective: Objective, covariance: Array, first: Array | None = None
+    centred: CentredLoop, objective: Objective, covariance: Array, first: Array | None = None
 ) -> Candidate | None:
     """A candidate around the widest multiple of an ellipsoid that gives one. `first` fixes the first layer."""
     size = _FIRST_SIZE
     for shrink in _SHRINKS:
-        if found := solve_fixed(local, around(local, size**2 * covariance, first).boxes(), objective.rate):
+        if found := solve_fixed(centred, around(centred, size**2 * covariance, first).boxes(), objective.rate):
             return found
         if objective.out_of_time:
             break
@@ -172,10 +172,10 @@ def solve_searched(
     return None
 
 
-def around(local: LocalLoop, covariance: Array, first: Array | None = None) -> Relaxation:
+def around(centred: CentredLoop, covariance: Array, first: Array | None = None) -> Relaxation:
     """The tightest relaxation that holds on the ellipsoid of `covariance`, unless `first` fixes the first layer."""
 
     def radius_of(rows: Array, layer: Array) -> Array:
-        return first if first is not None and layer is local.lure.layers[0] else reach(rows, covariance)
+        return first if first is not None and layer is centred.lure.layers[0] else reach(rows, covariance)
 
-    return relax(local, local.matrices[2], radius_of)
+    return relax(centred, centred.matrices[2], radius_of)

@@ -13,19 +13,19 @@ from loopcert.systems.matrices import Array
 from loopcert.verify.engines.candidate import Candidate, Objective
 from loopcert.verify.engines.dense import riccati
 from loopcert.verify.engines.homogeneous.rays import Rays
-from loopcert.verify.theorem.bounds import LEAST_SHARE, Boxes, unbounded
-from loopcert.verify.theorem.centred_loop import LocalLoop
+from loopcert.verify.theorem.bounds import LEAST_FRACTION, Boxes, unbounded
+from loopcert.verify.theorem.centred_loop import CentredLoop
 
-_RATE_SHARES = (0.5, 0.1)
+_RATE_FRACTIONS = (0.5, 0.1)
 """The shares of the simulated margin, 1 - growth, that the rate takes. Simulation can miss the slowest direction."""
-_TOLERANCE_SHARE = 0.05
+_TOLERANCE_FRACTION = 0.05
 """Disturbances first get about this share of the margin that the rate leaves."""
 _TOLERANCE_FACTOR, _TOLERANCE_TRIALS = 3.0, 6
 _MORE_OVERSHOOT, _MORE_STEPS, _LEAST_STEPS = 2.0, 4, 30
 """A set needs more than the simulated states, by up to these factors."""
-_ROOM, _SPARE_STEPS = 1.002, 1.25
+_SLACK, _SPARE_STEPS = 1.002, 1.25
 """For another machine's rounding."""
-_WORK_SHARE = 0.25
+_WORK_FRACTION = 0.25
 """The share of the checker's limit that the first proof may take."""
 _GROWN_WORK, _LEAST_WORK = 3.0, 5e6
 """A proof on wider boxes may take this many times the first one's work, or else about a second."""
@@ -36,29 +36,29 @@ _LOOSE_FILL, _TIGHT_FILLS = 4.0, (1.1, 1.5)
 """Cells may take this many times their boxes. In the end they are halved until they take only one of the others."""
 
 
-def obstacle(local: LocalLoop) -> str | None:
+def obstacle(centred: CentredLoop) -> str | None:
     """What a cone needs and this loop lacks, if anything."""
-    lure = local.lure
-    if local.loop.is_uncertain or lure.has_uncertain_neurons:
+    lure = centred.lure
+    if centred.loop.is_uncertain or lure.has_uncertain_neurons:
         return "an exactly known loop"
-    if not local.at_origin:
+    if not centred.at_origin:
         return "a loop that rests at the origin with no biases"
     if lure.states > homogeneous.MOST_STATES or lure.neurons > homogeneous.MOST_NEURONS:
         return f"at most {homogeneous.MOST_STATES} states, memory included, and {homogeneous.MOST_NEURONS:,} neurons"
     return None
 
 
-def candidates(local: LocalLoop, objective: Objective) -> Iterator[Candidate]:
+def candidates(centred: CentredLoop, objective: Objective) -> Iterator[Candidate]:
     """A global cone, or else ever wider ones. Where simulation shows no decay at the objective's rate, none."""
-    rays = Rays(local)
+    rays = Rays(centred)
     growth = rays.growth()
     if not growth < objective.rate:
         return
-    for rate in dict.fromkeys(min(1 - share * (1 - growth), objective.rate) for share in _RATE_SHARES):
-        trials = _Trials(local, objective, rays, rate, growth)
-        if trials.is_bounded and np.isfinite(local.global_sector).all() and (found := trials.at(np.inf)) is not None:
+    for rate in dict.fromkeys(min(1 - share * (1 - growth), objective.rate) for share in _RATE_FRACTIONS):
+        trials = _Trials(centred, objective, rays, rate, growth)
+        if trials.is_bounded and np.isfinite(centred.global_sector).all() and (found := trials.at(np.inf)) is not None:
             yield trials.most_tolerant(found)
-        trials.most_work = _WORK_SHARE * homogeneous.MOST_WORK
+        trials.most_work = _WORK_FRACTION * homogeneous.MOST_WORK
         if (first := trials.at(_NARROW)) is None:
             continue
         if not trials.is_bounded:
@@ -80,9 +80,9 @@ class _Found(NamedTuple):
 class _Trials:
     """Covers of the surface of one ellipsoid, at one rate. At a size of 1, some h just reaches its bend."""
 
-    def __init__(self, local: LocalLoop, objective: Objective, rays: Rays, rate: float, growth: float) -> None:
-        self.local, self.objective, self.rate, self.most_work = local, objective, rate, _LEAST_WORK
-        self.straight, bend = _straight_ranges(local)
+    def __init__(self, centred: CentredLoop, objective: Objective, rays: Rays, rate: float, growth: float) -> None:
+        self.centred, self.objective, self.rate, self.most_work = centred, objective, rate, _LEAST_WORK
+        self.straight, bend = _straight_ranges(centred)
         self.is_bounded = bool(np.isfinite(bend).any())
         self.P = rays.fitted(rate, bend)
         runs = rays.runs(self.P, rate)
@@ -90,35 +90,35 @@ class _Trials:
         if (taken := (self.reach / bend).max()) > 0:
             self.P, self.reach = self.P * taken**2, self.reach / taken
         steps = min(max(_MORE_STEPS * runs.steps, _LEAST_STEPS), MOST_CONE_STEPS)
-        tolerance = _TOLERANCE_SHARE * (rate - growth) / runs.overshoot**2
+        tolerance = _TOLERANCE_FRACTION * (rate - growth) / runs.overshoot**2
         self.limits = Cone(_MORE_OVERSHOOT * runs.overshoot, steps, tolerance)
 
     def bounds(self, size: float) -> Array:
         """What the derivative does not move, as it does not a product, gets its box by linear relaxation."""
         if size == np.inf:
-            return unbounded(self.local).bounds
+            return unbounded(self.centred).bounds
         width = size * self.reach
         if not width.all():
             covariance = (size * self.limits.overshoot) ** 2 * np.linalg.inv(self.P)
-            width = np.where(width > 0, width, riccati.around(self.local, covariance).width)
+            width = np.where(width > 0, width, riccati.around(self.centred, covariance).width)
         return np.array([np.minimum(self.straight[0], -width), np.maximum(self.straight[1], width)])
 
     def at(self, size: float, most_fill: float = _LOOSE_FILL, tolerance: float | None = None) -> _Found | None:
         """The cone on boxes of this size, if the checker's cells pass."""
-        local, bounds = self.local, self.bounds(size)
+        centred, bounds = self.centred, self.bounds(size)
         is_global = np.isinf(bounds).all()
-        P, sector = self.P if is_global else self.P / size**2, local.sector(*bounds)
+        P, sector = self.P if is_global else self.P / size**2, centred.sector(*bounds)
         limits = replace(self.limits, tolerance=tolerance or self.limits.tolerance)
-        loop = homogeneous.homogeneous(local.loop.circuit, homogeneous.frame_of(P), bounds, sector)
+        loop = homogeneous.homogeneous(centred.loop.circuit, homogeneous.frame_of(P), bounds, sector)
         surface = homogeneous.Surface(loop, most_fill * bounds, self.rate, limits)
         if not surface.passes(lambda work: work <= self.most_work and not self.objective.out_of_time):
             return None
-        fill = 1.0 if is_global else max(most_fill * surface.fill, LEAST_SHARE)
-        P = P * (_ROOM * fill) ** 2
+        fill = 1.0 if is_global else max(most_fill * surface.fill, LEAST_FRACTION)
+        P = P * (_SLACK * fill) ** 2
         rows = np.zeros((0, len(P))) if is_global else np.linalg.cholesky(P).T  # They keep P at this scale.
         steps = min(int(_SPARE_STEPS * surface.steps) + 1, MOST_CONE_STEPS)
-        cone = Cone(_ROOM * surface.overshoot, steps, limits.tolerance / _ROOM)
-        boxes, unused = Boxes(bounds, sector, rows), Multipliers(np.zeros(local.lure.neurons))
+        cone = Cone(_SLACK * surface.overshoot, steps, limits.tolerance / _SLACK)
+        boxes, unused = Boxes(bounds, sector, rows), Multipliers(np.zeros(centred.lure.neurons))
         return _Found(Candidate(boxes, unused, P, self.rate, "cone", "zonotopes", cone=cone), size, fill, surface.work)
 
     def widened(self, first: _Found) -> Iterator[Candidate]:
@@ -158,10 +158,10 @@ class _Trials:
         return found.candidate
 
 
-def _straight_ranges(local: LocalLoop) -> tuple[Array, Array]:
+def _straight_ranges(centred: CentredLoop) -> tuple[Array, Array]:
     """Boxes in which each neuron is positively homogeneous, and about how far its h can go before it bends."""
-    straight, bend = np.zeros((2, local.lure.neurons)), np.zeros(local.lure.neurons)
-    for f, index in local.lure.groups.items():
+    straight, bend = np.zeros((2, centred.lure.neurons)), np.zeros(centred.lure.neurons)
+    for f, index in centred.lure.groups.items():
         bend[index] = f.function.bend
         if np.isinf(f.function.bend):
             low = max((kink for kink in f.kinks if kink < 0), default=-np.inf)

@@ -7,7 +7,7 @@ from scipy import linalg
 
 from loopcert.systems.matrices import Array
 from loopcert.verify.instability import nominal_slopes
-from loopcert.verify.theorem.centred_loop import LocalLoop
+from loopcert.verify.theorem.centred_loop import CentredLoop
 
 _STARTS_A_STATE = 32
 """Each start comes with its mirror image."""
@@ -40,9 +40,9 @@ class Runs(NamedTuple):
 class Rays:
     """The loop's derivative at the origin, which is positively homogeneous."""
 
-    def __init__(self, local: LocalLoop) -> None:
-        self.lure, (self.A, self.B, self.C, _) = local.lure, local.matrices
-        middle = nominal_slopes(local)
+    def __init__(self, centred: CentredLoop) -> None:
+        self.lure, (self.A, self.B, self.C, _) = centred.lure, centred.matrices
+        middle = nominal_slopes(centred)
         self.left, self.right = middle.copy(), middle.copy()
         for f, index in self.lure.groups.items():
             if f.kinks:

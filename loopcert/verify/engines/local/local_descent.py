@@ -7,11 +7,11 @@ from loopcert.systems.matrices import Array
 from loopcert.verify.engines.candidate import Objective
 from loopcert.verify.engines.dense.riccati import spread_of
 from loopcert.verify.engines.local.node_barrier import Point
-from loopcert.verify.engines.local.process_group import Member, Team
+from loopcert.verify.engines.local.process_group import Member, ProcessGroup
 from loopcert.verify.engines.network.layout import Layout, Scaled
 from loopcert.verify.engines.network.node_descent import Gradient, NodeDescent
 from loopcert.verify.theorem.bounds import Boxes
-from loopcert.verify.theorem.centred_loop import LocalLoop
+from loopcert.verify.theorem.centred_loop import CentredLoop
 
 _POWER_LENGTH = 0.35
 """The power times the length of a step, so that one step changes the barrier by about this exponent."""
@@ -20,7 +20,7 @@ _SQUARINGS = (2, 9)
 _MOST_BLAMED = 1000
 
 
-class Sharer(NodeDescent):
+class LocalDescent(NodeDescent):
     """R keeps the plant's state apart from the memory, so that a link that reads only x has no other columns.
 
     The members of the `team` must be connected to this loop.
@@ -32,23 +32,23 @@ class Sharer(NodeDescent):
 
     def __init__(
         self,
-        local: LocalLoop,
+        centred: CentredLoop,
         layout: Layout,
         objective: Objective,
         boxes: Boxes | None,
         P: Array,
         u: Array,
         margin: float,
-        team: Team,
+        group: ProcessGroup,
         warm: Local | None,
     ) -> None:
         R = self.root_of(P) if warm is None else np.linalg.inv(warm.axes)
         R[:, : layout.own, layout.own :] = 0
-        super().__init__(local, layout, objective, boxes, R, u, margin)
-        self.team, self.norms = team, np.full(layout.nodes, np.inf)
+        super().__init__(centred, layout, objective, boxes, R, u, margin)
+        self.group, self.norms = group, np.full(layout.nodes, np.inf)
         """Each node's norm, at the point where the worst of them was least."""
         G = self.settled()[0]
-        self.totals: Array = np.sum(team.ask(Member.start, _point(G), warm and warm.shares), axis=0)
+        self.totals: Array = np.sum(group.ask(Member.start, _point(G), warm and warm.shares), axis=0)
 
     def root_of(self, P: Array) -> Array:
         """Lower triangular."""
@@ -62,15 +62,15 @@ class Sharer(NodeDescent):
     def gradient(self, G: Scaled, barrier: float, length: float, level: float) -> Gradient:
         """The shares move too."""
         squarings = int(np.clip(np.rint(np.log2(_POWER_LENGTH / length)), *_SQUARINGS))
-        answers = self.team.ask(Member.gradient, _point(G), self.totals, squarings, level)
+        answers = self.group.ask(Member.gradient, _point(G), self.totals, squarings, level)
         sums = (sum(terms[1:], terms[0]) for terms in zip(*answers, strict=True))
         by_X, out, into, by_gain, excess, self.totals = sums
-        by_spread, owners = (out + into) / (2 * spread_of(G.sector)), self.team.member.tests.links.owners
+        by_spread, owners = (out + into) / (2 * spread_of(G.sector)), self.group.member.tests.links.owners
         return Gradient(by_X, out - into, by_gain, by_spread, (excess[:, None, None], excess[owners]))
 
     def norm(self, G: Scaled, tolerance: float) -> float:
         """The worst node's, which is exact."""
-        norms = np.sum(self.team.ask(Member.norms, _point(G), self.totals), axis=0)
+        norms = np.sum(self.group.ask(Member.norms, _point(G), self.totals), axis=0)
         if norms.max() <= self.norms.max():
             self.norms = norms
         return float(norms.max())
@@ -82,7 +82,7 @@ class Sharer(NodeDescent):
 
     def local_proof(self, G: Scaled) -> Local:
         """The axes, and the team's shares."""
-        first, *others = self.team.ask(Member.proof, self.totals)
+        first, *others = self.group.ask(Member.proof, self.totals)
         axes = G.inverse.copy()
         axes[:, : self.layout.own, self.layout.own :] = 0
         return Local(axes, first[0], sum((shares for _, shares in others), first[1]))

@@ -22,7 +22,7 @@ _HUB_PRICE, _FEW_BIDS = 0.5, 3.0
 """With more than so many bids a row, a node's price starts higher by this power of their number, to save steps."""
 _PRICE_RANGE, _STEEPEST = (-3.0, 25.0), 6.0
 """Limits on the logarithms of a price, and of what a node's excess adds to it."""
-_LEAST_SHARE, _ROUNDING = 1e-9, 1e-9
+_LEAST_FRACTION, _ROUNDING = 1e-9, 1e-9
 """Each share is divided by, and the checker adds them up with rounding."""
 _TINY = 1e-300
 
@@ -47,7 +47,7 @@ class _Axes:
         self.transposed = {width: transposed(corner) for width, corner in self.plain.items()}
 
 
-class NodeTests:
+class NodeBarrier:
     """Where a method takes or gives `totals`, they are the sum of the bids on each column, and their number."""
 
     def __init__(self, links: Links) -> None:
@@ -145,8 +145,8 @@ class NodeTests:
         return np.stack([np.bincount(self.columns, self.bids, self.width), self.bidders])
 
     def _shares(self, totals: Array) -> Array:
-        room = (1 - _ROUNDING) / (1 + _LEAST_SHARE * totals[1])
-        return (self.bids / np.maximum(totals[0], _TINY)[self.columns] + _LEAST_SHARE) * room[self.columns]
+        room = (1 - _ROUNDING) / (1 + _LEAST_FRACTION * totals[1])
+        return (self.bids / np.maximum(totals[0], _TINY)[self.columns] + _LEAST_FRACTION) * room[self.columns]
 
     def _scale(self, point: Point, group: Group) -> Array:
         """For each node, the matrix that scales its rows."""

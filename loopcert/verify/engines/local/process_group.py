@@ -12,7 +12,7 @@ from loopcert.certificates.checker import by_nodes
 from loopcert.systems import AnyLoop
 from loopcert.systems.matrices import Array, Matrix
 from loopcert.verify.engines.local.links import Links
-from loopcert.verify.engines.local.node_barrier import NodeTests, Point
+from loopcert.verify.engines.local.node_barrier import NodeBarrier, Point
 from loopcert.verify.engines.network.layout import Layout
 
 Arguments = ParamSpec("Arguments")
@@ -22,7 +22,7 @@ Answer = TypeVar("Answer")
 class Member:
     """One process, with a mark on each node that it holds. Its methods are the jobs."""
 
-    tests: NodeTests
+    tests: NodeBarrier
     """Set by `connect`."""
 
     def __init__(self, is_held: Array) -> None:
@@ -34,18 +34,18 @@ class Member:
 
     def connect(self, loop: AnyLoop) -> None:
         """Search on this loop from now on."""
-        self.tests = NodeTests(Links(Layout(loop.lure()), self.is_held))
+        self.tests = NodeBarrier(Links(Layout(loop.lure()), self.is_held))
 
     def start(self, point: Point, shares: Matrix | None) -> Array:
-        """See `NodeTests`."""
+        """See `NodeBarrier`."""
         return self.tests.start(point, shares)
 
     def gradient(self, point: Point, totals: Array, squarings: int, level: float) -> tuple[Array, ...]:
-        """See `NodeTests`."""
+        """See `NodeBarrier`."""
         return self.tests.gradient(point, totals, squarings, level)
 
     def norms(self, point: Point, totals: Array) -> Array:
-        """See `NodeTests`."""
+        """See `NodeBarrier`."""
         return self.tests.norms(point, totals)
 
     def proof(self, totals: Array) -> tuple[Array, Matrix]:
@@ -57,7 +57,7 @@ class Member:
         return by_nodes.report(certificate, self.is_held)
 
 
-class Team:
+class ProcessGroup:
     """One process that holds every node. `training.ranks.Ranks` spreads them over several."""
 
     def __init__(self, is_held: Array) -> None:
@@ -82,25 +82,25 @@ class Team:
             _at_work.reset(token)
 
 
-_at_work: ContextVar[Team | None] = ContextVar("team", default=None)
+_at_work: ContextVar[ProcessGroup | None] = ContextVar("team", default=None)
 
 
-def team_at_work(loop: AnyLoop) -> Team | None:
+def group_at_work(loop: AnyLoop) -> ProcessGroup | None:
     """The team that the caller leads, if it can take this loop."""
-    team = _at_work.get()
-    return team if team is not None and len(team.member.is_held) == loop.nodes and not loop.is_uncertain else None
+    group = _at_work.get()
+    return group if group is not None and len(group.member.is_held) == loop.nodes and not loop.is_uncertain else None
 
 
-def connected_team(loop: AnyLoop) -> Team:
+def connected_group(loop: AnyLoop) -> ProcessGroup:
     """That team, or else this process alone, ready to search on the loop."""
-    team = team_at_work(loop) or Team(np.ones(loop.nodes, dtype=bool))
-    team.ask(Member.connect, loop)
-    return team
+    group = group_at_work(loop) or ProcessGroup(np.ones(loop.nodes, dtype=bool))
+    group.ask(Member.connect, loop)
+    return group
 
 
 def check_together(certificate: Certificate) -> Check:
     """The checker's verdict, from the team's reports if there is a team and the proof is local."""
-    team = team_at_work(certificate.loop)
-    if team is None or not by_nodes.can_be_divided(certificate):
+    group = group_at_work(certificate.loop)
+    if group is None or not by_nodes.can_be_divided(certificate):
         return check(certificate)
-    return by_nodes.verdict(certificate, team.ask(Member.check, certificate))
+    return by_nodes.verdict(certificate, group.ask(Member.check, certificate))

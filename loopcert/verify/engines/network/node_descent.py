@@ -14,8 +14,8 @@ from loopcert.verify.engines.dense.riccati import LEAST_SLOPE
 from loopcert.verify.engines.network.layout import Layout, Scaled
 from loopcert.verify.engines.network.sector_trend import SectorTrend
 from loopcert.verify.engines.network.small_blocks import positive_inverse, transposed
-from loopcert.verify.theorem.bounds import LARGEST_BOUND, LEAST_SHARE, Boxes, fed_by_state, from_reach
-from loopcert.verify.theorem.centred_loop import LocalLoop
+from loopcert.verify.theorem.bounds import LARGEST_BOUND, LEAST_FRACTION, Boxes, fed_by_state, from_reach
+from loopcert.verify.theorem.centred_loop import CentredLoop
 
 _LEAST_SQUARE = 1e-40
 """Keeps the reach of a row of zeros positive, as it is divided by."""
@@ -50,7 +50,7 @@ class NodeDescent(ABC):
 
     def __init__(
         self,
-        local: LocalLoop,
+        centred: CentredLoop,
         layout: Layout,
         objective: Objective,
         boxes: Boxes | None,
@@ -58,14 +58,14 @@ class NodeDescent(ABC):
         u: Array,
         margin: float,
     ) -> None:
-        self.local, self.layout, self.objective, self.boxes, self.margin = local, layout, objective, boxes, margin
+        self.centred, self.layout, self.objective, self.boxes, self.margin = centred, layout, objective, boxes, margin
         self.R, self.floor = R, FLOOR * transposed(R) @ R
         """The objective has the term tr(floor·P⁻¹), which keeps P from falling far below its start."""
-        self.u, self.fed = u, fed_by_state(local)
+        self.u, self.fed = u, fed_by_state(centred)
         rows = layout.C[self.fed] if boxes is None else sparse.csr_array(boxes.rows)[:, layout.order]
         self.squares = layout.squares(rows) if rows.shape[0] else sparse.csr_array((0, R.size))
         self.mean_squares = [np.zeros((len(R), 1, 1)), np.zeros(len(u))]
-        self.steps, self.trend = 0, SectorTrend(local)
+        self.steps, self.trend = 0, SectorTrend(centred)
 
     @abstractmethod
     def gradient(self, G: Scaled, barrier: float, length: float, level: float) -> Gradient:
@@ -118,8 +118,8 @@ class NodeDescent(ABC):
             by_square = (1 + np.maximum(1 - room / barrier, 0.0)) / np.maximum(room, barrier)
         else:
             by_width = by_gain * change.mean(axis=0) + by_spread * (change[1] - change[0]) / 2
-            slopes = abs(self.local.lure.slopes(self.local.equilibrium.h + widths))
-            for layer in reversed(self.local.lure.layers[1:]):
+            slopes = abs(self.centred.lure.slopes(self.centred.equilibrium.h + widths))
+            for layer in reversed(self.centred.lure.layers[1:]):
                 by_width += (abs(self.layout.D[layer]).T @ by_width[layer]) * slopes
             by_square = by_width[self.fed] / (2 * reach)
         by_covariance = (self.squares.T @ (barrier * by_square)).reshape(P.shape)
@@ -140,10 +140,12 @@ class NodeDescent(ABC):
         """The sector, its derivative by the width if the boxes are searched, and that width."""
         if self.boxes is not None:
             return self._widened(self.boxes.sector), None, self.boxes.bounds[1]
-        lure, widths = self.local.lure, np.zeros(self.local.lure.neurons)
+        lure, widths = self.centred.lure, np.zeros(self.centred.lure.neurons)
         widths[self.fed] = reach
         for layer in lure.layers[1:]:
-            widths[layer] += abs(self.layout.D[layer]) @ abs(self.local.outputs(np.outer([-1, 1], widths))).max(axis=0)
+            widths[layer] += abs(self.layout.D[layer]) @ abs(self.centred.outputs(np.outer([-1, 1], widths))).max(
+                axis=0
+            )
         sector, change = self.trend.at(widths)
         return self._widened(sector), change, widths
 
@@ -154,7 +156,7 @@ class NodeDescent(ABC):
         if self.objective.kind != "trace":
             return columns @ positive_inverse(P[:, :own, :own]) @ rows
         weighted = columns * np.resize(self.objective.weights, (len(P), 1, own))
-        return self.local.lure.plant_states / (weighted * columns).sum() * (weighted @ rows)
+        return self.centred.lure.plant_states / (weighted * columns).sum() * (weighted @ rows)
 
     def _typical(self, slot: int, square: Array) -> Array:
         """The recent size of a gradient. Momentum is left out: with the chains' own lag it makes R oscillate."""
@@ -175,7 +177,7 @@ class NodeDescent(ABC):
         """The present point with containment tight."""
         R, u, inverse = self.R, self.u, np.linalg.inv(self.R)
         reach = self._reach(inverse @ transposed(inverse))
-        boxes = self.boxes or from_reach(self.local, np.clip(reach, LEAST_SHARE * reach.max(), LARGEST_BOUND))
+        boxes = self.boxes or from_reach(self.centred, np.clip(reach, LEAST_FRACTION * reach.max(), LARGEST_BOUND))
         if self.boxes is not None and len(reach):
             R, inverse, u = R * reach.max(), inverse / reach.max(), u + np.log(reach.max())
         boxes = replace(boxes, sector=self._widened(boxes.sector))

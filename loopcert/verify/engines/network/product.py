@@ -15,21 +15,21 @@ from loopcert.systems.matrices import Array, Matrix, scale_rows
 from loopcert.verify.engines.candidate import Candidate, Objective
 from loopcert.verify.engines.network.layout import Layout
 from loopcert.verify.engines.network.small_blocks import transposed
-from loopcert.verify.theorem.centred_loop import LocalLoop
+from loopcert.verify.theorem.centred_loop import CentredLoop
 
 _RATE = 0.998
 """The product's own decay rate. Nearly all the margin goes to its size."""
 _STEPS, _STEPS_PER_TEST = 60, 5
 """Iterations on one set of boxes. The test of invariance takes each node's eigenvalues, so most skip it."""
-_BOX_SHARES = (0.03, 0.1, 0.17, 0.25, 0.35, 0.5, 0.7)
+_BOX_FRACTIONS = (0.03, 0.1, 0.17, 0.25, 0.35, 0.5, 0.7)
 """The ladder of boxes, as shares of the ellipsoid's. All nodes move at once here, so they must be narrower."""
-_FIRST_SHARE, _SOURCE_SHARE = 0.1, 0.02
+_FIRST_FRACTION, _SOURCE_FRACTION = 0.1, 0.02
 """The shares of the ellipsoid's blocks from which Q starts, and that each step adds so that invariance is strict."""
 _WEIGHT_SOURCE = 0.05
 """The share of P that each step adds to W, which keeps it positive definite."""
-_LEAST_SHARE, _LEAST_SIZE = 1e-6, 1e-100
+_LEAST_FRACTION, _LEAST_SIZE = 1e-6, 1e-100
 """Each γ is divided by, so every term gets at least this share, even at a node on which nothing acts."""
-_ROUNDING, _ROOM = 1e-9, 1e-6
+_ROUNDING, _SLACK = 1e-9, 1e-6
 """Room for the checker: in the sectors and the sum of the shares, and in invariance and containment."""
 _TRACE = 1e-30
 """Keeps an entry in a sparse pattern without changing its value."""
@@ -37,17 +37,17 @@ _OVERFLOWING = 30
 """A product that overfills its boxes by this factor is diverging."""
 
 
-def find_product(local: LocalLoop, layout: Layout, candidate: Candidate, objective: Objective) -> Product | None:
+def find_product(centred: CentredLoop, layout: Layout, candidate: Candidate, objective: Objective) -> Product | None:
     """The largest product over a ladder of boxes, from narrow to wide, or `None` if even the narrowest has none."""
-    has_no_boxes = candidate.boxes.state_box is not None and local.is_scale_free
-    if len(local.lure.layers) > 1 or layout.nodes == 1 or has_no_boxes or not local.at_origin:
+    has_no_boxes = candidate.boxes.state_box is not None and centred.is_scale_free
+    if len(centred.lure.layers) > 1 or layout.nodes == 1 or has_no_boxes or not centred.at_origin:
         return None
     P = layout.blocks_of(candidate.P)
     best, volume = None, -np.inf
-    for share in _BOX_SHARES:
+    for share in _BOX_FRACTIONS:
         if objective.out_of_time:
             break
-        product = _on_boxes(local, layout, P, share * candidate.boxes.bounds[1])
+        product = _on_boxes(centred, layout, P, share * candidate.boxes.bounds[1])
         if product is None:
             break
         grown = np.log(product.shapes.diagonal(axis1=1, axis2=2)[:, : layout.own]).sum()
@@ -76,8 +76,8 @@ def _total(index: Array, weights: Array, blocks: Array, count: int) -> Array:
     return (adder @ blocks.reshape(len(blocks), -1)).reshape(count, *blocks.shape[1:])
 
 
-def _on_boxes(local: LocalLoop, layout: Layout, P: Array, widths: Array) -> Product | None:
-    N, size, sector = layout.nodes, layout.size, local.sector(-widths, widths)
+def _on_boxes(centred: CentredLoop, layout: Layout, P: Array, widths: Array) -> Product | None:
+    N, size, sector = layout.nodes, layout.size, centred.sector(-widths, widths)
     residual = ((sector[1] - sector[0]) / 2 + _ROUNDING) * widths
     # The pattern is that of the checker's enclosure, in which nothing cancels.
     pattern = abs(layout.A) + abs(layout.B) @ abs(layout.C)
@@ -97,24 +97,24 @@ def _on_boxes(local: LocalLoop, layout: Layout, P: Array, widths: Array) -> Prod
 
     base = np.linalg.inv(P)
     base /= load(base) ** 2
-    Q, W = _FIRST_SHARE * base, P
+    Q, W = _FIRST_FRACTION * base, P
     for step in range(_STEPS):
         terms = np.concatenate([links.blocks @ Q[links.source] @ backward, pushed])
         sizes = np.sqrt(np.maximum(np.einsum("kab,kab->k", W[target], terms), 0.0))
-        sizes += _LEAST_SHARE * np.bincount(target, sizes, N)[target] + _LEAST_SIZE
+        sizes += _LEAST_FRACTION * np.bincount(target, sizes, N)[target] + _LEAST_SIZE
         shares = sizes / np.bincount(target, sizes, N)[target] * (1 - _ROUNDING)
         image = _total(target, 1 / (shares * _RATE**2), terms, N)
         taken = load(Q)
         is_tested = (step + 1) % _STEPS_PER_TEST == 0
-        if is_tested and taken < 1 and np.linalg.eigvalsh(Q - (1 + _ROOM) * image)[:, 0].min() > 0:
+        if is_tested and taken < 1 and np.linalg.eigvalsh(Q - (1 + _SLACK) * image)[:, 0].min() > 0:
             # A larger multiple of an invariant product is invariant too, so fill the boxes.
-            shapes = np.linalg.cholesky(Q[:, ::-1, ::-1])[:, ::-1, ::-1] * ((1 - _ROOM) / taken)
+            shapes = np.linalg.cholesky(Q[:, ::-1, ::-1])[:, ::-1, ::-1] * ((1 - _SLACK) / taken)
             columns = np.concatenate([links.source, N + pushes.source])
             gamma = sparse.csr_array((shares, (target, columns)), (N, N + len(widths)))
             return Product(shapes, widths, sector, gamma, _RATE)
         if not taken < _OVERFLOWING:
             return None
-        Q = image + _SOURCE_SHARE * base
+        Q = image + _SOURCE_FRACTION * base
         pulled = _total(links.source, 1 / shares[:link_count], backward @ W[links.target] @ links.blocks, N)
         W = (W + pulled + _WEIGHT_SOURCE * P) / 2
     return None

@@ -14,7 +14,7 @@ from loopcert.verify.engines.network.layout import Layout, Scaled
 from loopcert.verify.engines.network.node_descent import Gradient, NodeDescent
 from loopcert.verify.instability import leading_nodes
 from loopcert.verify.theorem.bounds import Boxes
-from loopcert.verify.theorem.centred_loop import LocalLoop
+from loopcert.verify.theorem.centred_loop import CentredLoop
 
 _CHAINS = 6
 _OVERRELAXATION = 0.8
@@ -33,7 +33,7 @@ class Sampler(NodeDescent):
 
     def __init__(
         self,
-        local: LocalLoop,
+        centred: CentredLoop,
         layout: Layout,
         objective: Objective,
         boxes: Boxes | None,
@@ -41,8 +41,8 @@ class Sampler(NodeDescent):
         u: Array,
         margin: float,
     ) -> None:
-        super().__init__(local, layout, objective, boxes, self.root_of(P), u, margin)
-        lure = local.lure
+        super().__init__(centred, layout, objective, boxes, self.root_of(P), u, margin)
+        lure = centred.lure
         self.rng = np.random.default_rng(0)
         self.y, self.v = self.rng.standard_normal((2, lure.states + lure.neurons, _CHAINS))
         self.ceiling = np.ones(len(self.v))
@@ -64,7 +64,7 @@ class Sampler(NodeDescent):
     def gradient(self, G: Scaled, barrier: float, length: float, level: float) -> Gradient:
         """From one sweep of the chains."""
         energy = _ENERGY / (barrier * self.margin)
-        n, shape = self.local.lure.states, (*G.R.shape[:2], _CHAINS)
+        n, shape = self.centred.lure.states, (*G.R.shape[:2], _CHAINS)
         Gv, h = G.forward(self.v)
         self.y = y = self._resampled(self.y, Gv, level, energy)
         Gy, by_z = G.backward(y)
@@ -84,7 +84,7 @@ class Sampler(NodeDescent):
         new *= np.sqrt(12 * (1 - _OVERRELAXATION**2))
         new += (1 + _OVERRELAXATION) / level * image
         new -= _OVERRELAXATION * old
-        n = self.local.lure.states
+        n = self.centred.lure.states
         size = _row_dots(new, new) / (_CHAINS * energy)
         size[:n] = np.repeat(size[:n].reshape(self.layout.nodes, -1).sum(axis=1), self.layout.size)
         size /= self.ceiling

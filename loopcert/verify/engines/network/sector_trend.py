@@ -5,7 +5,7 @@ import numpy as np
 from loopcert.certificates.checker.arithmetic import nonlinearity
 from loopcert.certificates.checker.arithmetic.nonlinearity.smooth import Smooth
 from loopcert.systems.matrices import Array
-from loopcert.verify.theorem.centred_loop import LocalLoop
+from loopcert.verify.theorem.centred_loop import CentredLoop
 
 _WIDER = 1.02
 """A sector's derivative is a difference up to a box wider by this factor."""
@@ -17,10 +17,10 @@ _LEAST_WIDTH = 1e-30
 class SectorTrend:
     """A sector with no closed form takes hundreds of evaluations, so it follows its tangent for short moves."""
 
-    def __init__(self, local: LocalLoop) -> None:
-        self.local, count = local, local.lure.neurons
+    def __init__(self, centred: CentredLoop) -> None:
+        self.centred, count = centred, centred.lure.neurons
         self.drift = np.zeros(count)
-        for f, index in local.lure.groups.items():
+        for f, index in centred.lure.groups.items():
             self.drift[index] = _DRIFT * isinstance(nonlinearity.enclosure(f), Smooth)
         self.widths, self.sector, self.change = np.zeros(count), np.zeros((2, count)), np.zeros((2, count))
 
@@ -29,10 +29,12 @@ class SectorTrend:
         widths = widths + _LEAST_WIDTH
         near = np.outer([1, _WIDER], widths)
         if not self.drift.any():
-            return _with_derivative(self.local.sector(-near, near), near)
+            return _with_derivative(self.centred.sector(-near, near), near)
         moved = np.flatnonzero(~(abs(widths - self.widths) < self.drift * widths))
         near, self.widths[moved] = near[:, moved], widths[moved]
-        self.sector[:, moved], self.change[:, moved] = _with_derivative(self.local.sector_of(moved, -near, near), near)
+        self.sector[:, moved], self.change[:, moved] = _with_derivative(
+            self.centred.sector_of(moved, -near, near), near
+        )
         return self.sector + np.nan_to_num(self.change) * (widths - self.widths), self.change
 
 
