@@ -228,7 +228,7 @@ class Mutations:
 
 def checker_tests(root: Path) -> list[str]:
     """The test files that import a part of the checker, or ask which rule has failed, wherever they lie."""
-    marks = re.compile(r"from loopcert\.certificates(\.checker| import .*\bchecker\b)|\.rule\b")
+    marks = re.compile(r"from loopcert\.certificates(\.checker| import .*\bchecker\b)|helpers\.\w+_proofs|\.rule\b")
     files = sorted((root / "tests").rglob("test_*.py"))
     return [str(path.relative_to(root)) for path in files if marks.search(path.read_text("utf-8"))]
 
