@@ -10,6 +10,7 @@ if TYPE_CHECKING:
     from loopcert.certificates import *  # noqa: F403
     from loopcert.errors import *  # noqa: F403
     from loopcert.files import *  # noqa: F403
+    from loopcert.importers import *  # noqa: F403
     from loopcert.reports import *  # noqa: F403
     from loopcert.systems import *  # noqa: F403
     from loopcert.training import *  # noqa: F403
@@ -20,7 +21,8 @@ __version__ = "0.2.0"
 _HOMES = {
     "errors": ("InputError",),
     "systems": ("GRNN", "Activation", "Layer", "Loop", "LureLoop", "Network", "Plant", "paper_benchmark", "simulate"),
-    "files": ("from_keras", "from_sb3", "from_torch", "load", "load_controller", "load_plant", "save"),
+    "files": ("load", "load_plant", "save"),
+    "importers": ("from_keras", "from_sb3", "from_torch", "load_controller"),
     "certificates": ("Certificate", "check", "check_run", "load_certificate"),
     "verify": ("Region", "Result", "ZamesFalb", "certify", "margins", "tightness"),
     "training": ("Change", "Gate", "Monitor", "Settings", "train"),

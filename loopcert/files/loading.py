@@ -1,10 +1,10 @@
-"""From a path to a loop, a plant or a controller, whatever the format."""
+"""From a path to a loop, a plant or a controller that is stored as named arrays or as equations."""
 
 import json
 import os
 import re
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, TypeAlias
@@ -22,10 +22,6 @@ from loopcert.files.npz import read_npz, write_npz
 from loopcert.files.packing import PACKED_CERTIFICATE
 from loopcert.files.recognition import Format, recognise
 from loopcert.files.sparse_parts import join_sparse, split_sparse
-from loopcert.importers.finishing import with_entries
-from loopcert.importers.keras import read_keras
-from loopcert.importers.nnet import read_nnet
-from loopcert.importers.onnx import read_onnx
 from loopcert.systems import GRNN, AnyLoop, BranchedNetwork, Network, NonlinearPlant, Plant
 from loopcert.systems.matrices import as_array, dense
 
@@ -33,7 +29,6 @@ Location: TypeAlias = str | os.PathLike[str]
 _MODELS = {Format.ONNX: "an ONNX model", Format.KERAS: "a Keras model", Format.NNET: "an .nnet network"}
 PLANT_NAMES = ("A", "B", "C", "D", "equations", "nodes", *schema.LABELS)
 _HEADER = ("kind", "format_version")
-_ONNX_NOTE = "The ONNX file was taken as the whole controller, with no scaling or clipping by the code that calls it."
 _NO_PERIOD = -1
 """MATLAB's Ts for a discrete system whose period is not given."""
 _MAX_SAMPLED_STATES = 5000
@@ -70,7 +65,7 @@ def load_plant(
     """Read a TOML file of equations; or A, B and optionally C, as `load` does. The file may hold a controller too."""
     form = recognise(path)
     if form is Format.TOML:
-        _require_no_renaming(path, names, "equations")
+        require_no_renaming(path, names, "equations")
         return read_equations(path, dt)
     content = _read(path, form, names, for_plant=True)
     _explain_missing(path, content.arrays, plant=True, controller=False)
@@ -92,42 +87,8 @@ def load_plant(
     return replace(plant, notes=notes)
 
 
-def load_controller(
-    path: Location,
-    *,
-    names: Mapping[str, str] | None = None,
-    stateful: bool = False,
-    output: str | int | None = None,
-    entries: Sequence[int] | None = None,
-) -> Network | BranchedNetwork | GRNN:
-    """Read a controller from an ONNX, Keras or `.nnet` file, or named arrays. No sign is added: u = controller(y).
-
-    stateful: says that a model's recurrent layers keep their state between plant steps, as in `from_keras`.
-    output: the name or the index of the output that is u, for an ONNX or Keras model with several.
-    entries: the indices of u within that output, such as those of the mean in a policy's (mean, log std).
-    """
-    controller = _whole_controller(path, names, stateful, output)
-    if entries is None:
-        return controller
-    if isinstance(controller, GRNN):
-        raise InputError(f"entries chooses among the outputs of a layered network; {path} holds a GRNN.")
-    return with_entries(controller, entries)
-
-
-def _whole_controller(
-    path: Location, names: Mapping[str, str] | None, stateful: bool, output: str | int | None
-) -> Network | BranchedNetwork | GRNN:
-    form = recognise(path)
-    if form is Format.ONNX:
-        network = read_onnx(path, stateful=stateful, output=output)
-        return replace(network, notes=(*network.notes, _ONNX_NOTE))
-    if form is Format.KERAS:
-        return read_keras(path, stateful=stateful, output=output)
-    if output is not None:
-        raise InputError(f"output chooses among the outputs of an ONNX or Keras model; {path} is neither.")
-    if form is Format.NNET:
-        _require_no_renaming(path, names, "a whole network")
-        return read_nnet(path)
+def read_controller(path: Location, form: Format, names: Mapping[str, str] | None) -> Network | BranchedNetwork | GRNN:
+    """The controller in a file of named arrays, which may hold a plant too."""
     content = _read(path, form, names)
     _explain_missing(path, content.arrays, plant=False, controller=True)
     left = {name: value for name, value in content.arrays.items() if name not in _HEADER}
@@ -162,7 +123,7 @@ def save(loop: AnyLoop, path: Location) -> None:
         write_npz(path, arrays)
 
 
-def _require_no_renaming(path: Location, names: Mapping[str, str] | None, held: str) -> None:
+def require_no_renaming(path: Location, names: Mapping[str, str] | None, held: str) -> None:
     if renamed := [ours for ours, theirs in (names or {}).items() if ours and theirs]:
         raise InputError(f"{path} holds {held}, and no array to be read as {renamed[0]}.")
 

@@ -19,8 +19,8 @@ from typing import IO
 from loopcert.errors import InputError
 from loopcert.files import conversions, pickles
 from loopcert.files.conversions import Conversion, quoted
+from loopcert.files.nnet_lines import starts_as_nnet
 from loopcert.files.text import encoding_of, reading
-from loopcert.importers.nnet import starts_as_nnet
 
 
 class Format(Enum):

@@ -2,12 +2,12 @@
 
 import os
 import re
-from collections.abc import Iterator
 from itertools import chain, islice, pairwise
 
 import numpy as np
 
 from loopcert.errors import InputError
+from loopcert.files.nnet_lines import data_lines
 from loopcert.files.text import read_text, require_size
 from loopcert.importers.layers import clip
 from loopcert.importers.tensors import Model, Tensor
@@ -23,7 +23,6 @@ _CELL_BYTES = 64
 _SHOWN = 40
 """The most characters of a value that a message repeats."""
 _NUMBER = re.compile(r"[+-]?((\d+(\.\d*)?|\.\d+)(e[+-]?\d+)?|inf|infinity)", re.IGNORECASE | re.ASCII)
-_BLANK = " \t,\0\x1a\ufeff\u00a0"
 
 
 def read_nnet(path: str | os.PathLike[str]) -> Network | BranchedNetwork:
@@ -51,15 +50,6 @@ def read_nnet(path: str | os.PathLike[str]) -> Network | BranchedNetwork:
     if mean or scale != 1:
         x = x.dense(scale * np.eye(outputs), mean)
     return model.controller(x)
-
-
-def starts_as_nnet(text: str) -> bool:
-    """Whether a text has the header: four counts, the widths of as many layers as the first says, and a flag."""
-    rows = [cells for _, cells in islice(_data_lines(text), 3)]
-    if len(rows) < 3 or not all(cell.isdecimal() for cells in rows for cell in cells):
-        return False
-    counts, widths, flag = rows
-    return len(counts) == 4 and counts[0] in (str(len(widths) - 1), str(len(widths) - 2)) and len(flag) == 1
 
 
 def _normalised(model: Model, lines: "_Lines") -> tuple[Tensor, float, float]:
@@ -104,7 +94,7 @@ class _Lines:
         require_size(f"{path}, once parsed,", _CELL_BYTES * sum(text.count(mark) for mark in ",\r\n"))
         self.path = path
         self.line = 0
-        self.rest = _data_lines(text)
+        self.rest = data_lines(text)
 
     def fault(self, what: str) -> InputError:
         return InputError(f"Line {self.line} of {self.path} {what}.")
@@ -136,13 +126,3 @@ class _Lines:
         self.line, cells = next(self.rest, (0, []))
         if cells:
             raise self.fault("comes after the last of the layers that the header declares")
-
-
-def _data_lines(text: str) -> Iterator[tuple[int, list[str]]]:
-    """The number and the cells of each line that is not blank, a comment, or a title above the header."""
-    is_above_header = True
-    for k, whole in enumerate(re.split(r"\r*\n|\r", text), 1):
-        line = whole.partition("//")[0].rstrip(_BLANK).replace("\u2212", "-")
-        is_above_header &= not line.lstrip(_BLANK)[:1].isdigit()
-        if line and not is_above_header:
-            yield k, [cell.strip(_BLANK) for cell in line.split(",")]

@@ -22,7 +22,7 @@ from loopcert.threads import blas_threads
 from loopcert.training import Run
 from loopcert.verify import Margins, Result
 from loopcert.verify.cautions import cautions_on_stored
-from loopcert.verify.result import Caution
+from loopcert.verify.findings import Caution
 
 Source: TypeAlias = Result | Certificate | Margins | Run | str | os.PathLike[str]
 

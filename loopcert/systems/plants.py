@@ -1,7 +1,7 @@
 """Linear discrete-time plants, and the ways to make a plant of either kind."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -17,17 +17,15 @@ from loopcert.systems.equations.plant import NonlinearPlant, warn_of_ignored_inp
 from loopcert.systems.equations.python_control import trace_system
 from loopcert.systems.equations.tracing import trace_plant
 from loopcert.systems.graphs import GraphLike, adjacency, block_pattern, node_labels
+from loopcert.systems.linear_model import LinearModel, as_period
 from loopcert.systems.matrices import (
     Array,
     Matrix,
     MatrixLike,
     as_array,
     as_matrix,
-    as_names,
-    as_square,
     block_diagonal,
     dense,
-    set_fields,
 )
 from loopcert.systems.state_space import LinearSystem, state_space
 
@@ -40,69 +38,12 @@ _REALISED = "The plant was a transfer function, so x is the state of a realisati
 
 
 @dataclass(frozen=True, eq=False, init=False)
-class Plant:
+class Plant(LinearModel):
     """x(t+1) = A x(t) + B u(t), y(t) = C x(t). Without `C` the controller sees the whole state.
 
     A networked plant has `nodes` subsystems of equal size, whose states and inputs are stacked node by node.
     `dt` is the sampling period, if known. It and the names are labels only.
     """
-
-    A: Matrix
-    B: Matrix
-    C: Matrix | None
-    nodes: int
-    dt: float | None
-    state_names: tuple[str, ...] | None
-    node_names: tuple[str, ...] | None
-    notes: tuple[str, ...] = field(kw_only=True)
-
-    def __init__(
-        self,
-        A: MatrixLike,
-        B: MatrixLike,
-        C: MatrixLike | None = None,
-        nodes: int = 1,
-        dt: float | None = None,
-        state_names: Sequence[str] | None = None,
-        node_names: Sequence[str] | None = None,
-        *,
-        notes: tuple[str, ...] = (),
-    ) -> None:
-        set_fields(self, A=as_square("A", A))
-        set_fields(
-            self,
-            B=as_matrix("B", B, (self.states, None)),
-            C=None if C is None else as_matrix("C", C, (None, self.states)),
-        )
-        if nodes < 1:
-            raise InputError(f"A plant needs at least one node, got {nodes}.")
-        if self.states % nodes:
-            raise InputError(f"A has {self.states} rows; expected a multiple of the {nodes} nodes.")
-        if self.inputs % nodes:
-            raise InputError(f"B has {self.inputs} columns; expected a multiple of the {nodes} nodes.")
-        set_fields(
-            self,
-            nodes=nodes,
-            dt=None if dt is None else _period(dt),
-            state_names=as_names("state_names", state_names, self.states),
-            node_names=as_names("node_names", node_names, nodes),
-            notes=notes,
-        )
-
-    @property
-    def states(self) -> int:
-        """The length of x."""
-        return self.A.shape[0]
-
-    @property
-    def inputs(self) -> int:
-        """The length of u."""
-        return self.B.shape[1]
-
-    @property
-    def outputs(self) -> int:
-        """The length of y."""
-        return self.states if self.C is None else self.C.shape[0]
 
     def measure(self, x: Array) -> Array:
         """y for each row of x."""
@@ -242,7 +183,7 @@ class Plant:
         size = given.states + given.inputs
         generator = np.zeros((size, size))
         generator[: given.states] = np.hstack([dense(given.A), dense(given.B)])
-        step = linalg.expm(_period(dt) * generator)[: given.states]
+        step = linalg.expm(as_period(dt) * generator)[: given.states]
         note = f"A and B were taken as continuous, and sampled with a zero-order hold of period {given.dt:g}."
         return cls(step[:, : given.states], step[:, given.states :], C, nodes, dt, notes=(note,))
 
@@ -348,10 +289,3 @@ class Plant:
         except (ValueError, ArithmeticError) as error:
             raise InputError(f"The plant has no LQR solution ({error}); check that it is stabilisable.") from None
         return np.asarray(K), np.asarray(X)
-
-
-def _period(dt: float) -> float:
-    period = as_array("dt", dt)
-    if isinstance(dt, bool) or period.size != 1 or period.item() <= 0:
-        raise InputError(f"dt must be one positive number, got {dt}.")
-    return period.item()

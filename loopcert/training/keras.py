@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 
 from loopcert.errors import InputError
-from loopcert.files import fingerprint, from_keras
+from loopcert.files import fingerprint
+from loopcert.importers import from_keras
 from loopcert.systems import GRNN, AnyLoop, Loop
 from loopcert.training.gate.gate import Decision, Gate
 from loopcert.training.tensorflow.autodiff import Tensor, controller_step, loop_step, tf

@@ -12,7 +12,7 @@ from loopcert.systems.matrices import Array, dense
 from loopcert.verify import instability, reasons
 from loopcert.verify.equilibria import newton
 from loopcert.verify.equilibria.diagnosis import point
-from loopcert.verify.result import Caution, Undecided
+from loopcert.verify.findings import Caution, Undecided
 from loopcert.verify.theorem.centred_loop import CentredLoop
 
 _NEARER = 0.999

@@ -22,9 +22,10 @@ from loopcert.verify.basin import hints, proving
 from loopcert.verify.cautions import cautions_on
 from loopcert.verify.clock import limited_to
 from loopcert.verify.equilibria.choice import other_equilibria
+from loopcert.verify.findings import Undecided
 from loopcert.verify.options import Options
 from loopcert.verify.progress import Status, showing
-from loopcert.verify.result import Result, Undecided
+from loopcert.verify.result import Result
 from loopcert.verify.robust import parts
 from loopcert.verify.robust.covering import judge_uncertain
 from loopcert.verify.search import budgets

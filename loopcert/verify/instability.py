@@ -12,7 +12,7 @@ from loopcert.certificates.checker.arithmetic.nonlinearity import enclosure
 from loopcert.certificates.checker.arithmetic.nonlinearity.piecewise import Piecewise
 from loopcert.systems import LureLoop
 from loopcert.systems.matrices import Array, Matrix, dense
-from loopcert.verify.result import Mode
+from loopcert.verify.findings import Mode
 from loopcert.verify.settling import settle
 from loopcert.verify.theorem.centred_loop import CentredLoop
 

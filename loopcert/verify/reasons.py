@@ -12,9 +12,10 @@ from loopcert.systems.matrices import Array
 from loopcert.verify.engines.homogeneous import cone
 from loopcert.verify.equilibria import diagnosis
 from loopcert.verify.equilibria.diagnosis import point
+from loopcert.verify.findings import Mode, Undecided
 from loopcert.verify.instability import leading_nodes, leaves_in_simulation, mode_shares, rests_on_kink
 from loopcert.verify.options import Options
-from loopcert.verify.result import Mode, Result, Undecided
+from loopcert.verify.result import Result
 from loopcert.verify.theorem.centred_loop import CentredLoop
 
 _NO_SPREAD = 1e-9

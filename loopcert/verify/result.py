@@ -13,38 +13,10 @@ from loopcert.printable import Printable
 from loopcert.systems import AnyLoop
 from loopcert.systems.matrices import Array
 from loopcert.verify.basin.answer import Basin
+from loopcert.verify.findings import Caution, Mode
 
 _MOST_LISTED = 100
 """A summary lists the entries of an equilibrium up to this many states."""
-
-
-class Undecided(Exception):
-    """A search ends without a proof. The message is one sentence with a next step."""
-
-    def __init__(self, reason: str, nodes: tuple[int, ...] = ()) -> None:
-        super().__init__(reason)
-        self.nodes = nodes
-
-
-@dataclass(frozen=True, eq=False)
-class Mode:
-    """Evidence of instability: an eigenvalue outside the unit circle, and its eigenvector over s.
-
-    It belongs to the loop with z - z* = slopes·(h - h*), near the `equilibrium` s*.
-    """
-
-    eigenvalue: complex
-    vector: Array
-    slopes: Array
-    equilibrium: Array
-
-
-@dataclass(frozen=True)
-class Caution:
-    """Why a true verdict may not be about what its reader means: as a `clause` for a headline, and as a `sentence`."""
-
-    clause: str
-    sentence: str
 
 
 @dataclass(frozen=True, eq=False)

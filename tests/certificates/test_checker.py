@@ -172,5 +172,6 @@ def test_checking_loads_no_solver_and_nothing_from_verify(tmp_path):
     done = subprocess.run(command, capture_output=True, text=True, check=True)
     loaded = {line.split("|")[-1].strip() for line in done.stderr.splitlines()}
     assert "loopcert.certificates.checker.rules.lyapunov" in loaded
+    assert not any(name.startswith("loopcert.importers") for name in loaded)
     heavy = ("cvxpy", "clarabel", "scs", "matplotlib", "tensorflow", "control", "loopcert.verify")
     assert not [name for name in loaded if name.startswith(heavy)]

@@ -2,7 +2,6 @@
 
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from contextlib import suppress
-from typing import TYPE_CHECKING
 
 import numpy as np
 from scipy import sparse
@@ -12,10 +11,8 @@ from loopcert.systems.equations.description import MAX_NAMES, Equations, Paramet
 from loopcert.systems.equations.lowering import MAX_STEPS
 from loopcert.systems.equations.plant import NonlinearPlant
 from loopcert.systems.equations.syntax import require_name, shortened
+from loopcert.systems.linear_model import LinearModel
 from loopcert.systems.matrices import Matrix, MatrixLike, as_matrix
-
-if TYPE_CHECKING:
-    from loopcert.systems.plants import Plant
 
 MOST_ENTRIES = MAX_STEPS // 4
 """Each entry takes a product and a sum, and the other half of the operations is room for the parameters' own."""
@@ -27,7 +24,7 @@ _RENAMED = "The states are called {}, and so on, as equations cannot use the nam
 
 
 def with_terms(
-    plant: "Plant",
+    plant: LinearModel,
     parameters: Mapping[str, Parameter],
     A: Mapping[str, MatrixLike],
     B: Mapping[str, MatrixLike],
@@ -56,7 +53,7 @@ def with_terms(
     return writer.plant(rows, None if C is None else writer.rows(C), parameters, varying)
 
 
-def between_corners(plants: "Sequence[Plant]", *, varying: bool) -> NonlinearPlant:
+def between_corners(plants: Sequence[LinearModel], *, varying: bool) -> NonlinearPlant:
     """See `Plant.from_corners`."""
     if not 2 <= len(plants) <= MOST_CORNERS:
         raise InputError(f"from_corners takes 2 to {MOST_CORNERS} plants, got {len(plants):,}.")
@@ -94,7 +91,7 @@ def _split(corners: list[sparse.csr_array]) -> list[sparse.csr_array]:
 class _Writer:
     """Writes rows of matrices over (x, u), each as a list of the terms of a sum."""
 
-    def __init__(self, plant: "Plant", parameters: Collection[str], entries: int) -> None:
+    def __init__(self, plant: LinearModel, parameters: Collection[str], entries: int) -> None:
         if max(plant.states, plant.inputs, plant.outputs) > MAX_NAMES or entries > MOST_ENTRIES:
             raise InputError(
                 f"An uncertain linear plant may have {MAX_NAMES:,} states, inputs or outputs, and {MOST_ENTRIES:,} "

@@ -5,14 +5,14 @@ import warnings
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import TYPE_CHECKING
+from typing import Protocol
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from loopcert.errors import InputError
 from loopcert.systems.circuit import Affine, Builder, Circuit, Pick, Signal
-from loopcert.systems.equations.description import METHODS, Equations
+from loopcert.systems.equations.description import METHODS, Equations, Parameter
 from loopcert.systems.equations.lowering import MAX_STEPS, MAX_VALUES, Lowering, Value, Variable, names_needed
 from loopcert.systems.equations.network import lowered_on_graph, names_at_ends, parsed_links, switched_off
 from loopcert.systems.equations.ranges import Range
@@ -20,8 +20,12 @@ from loopcert.systems.equations.syntax import Expression, parse, shortened
 from loopcert.systems.graphs import block_pattern
 from loopcert.systems.matrices import Array, Matrix, as_names, identity
 
-if TYPE_CHECKING:
-    from loopcert.systems.equations.source import Source
+
+class Source(Protocol):
+    """The Python functions from which a plant was traced."""
+
+    def compare(self, parameters: Mapping[str, Parameter], states: Array, inputs: Array) -> None:
+        """See `NonlinearPlant.compare_with_source`."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,7 +39,7 @@ class NonlinearPlant:
     nodes: int = 1
     node_names: Sequence[str] | None = None
     notes: tuple[str, ...] = field(default=(), kw_only=True)
-    source: "Source | None" = field(default=None, kw_only=True, repr=False)
+    source: Source | None = field(default=None, kw_only=True, repr=False)
     """The Python functions from which it was traced. They are not saved with it."""
 
     def __post_init__(self) -> None:

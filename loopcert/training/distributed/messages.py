@@ -1,4 +1,4 @@
-"""A team's jobs and answers as bytes: a JSON outline, and then the arrays as they are. Nothing is pickled."""
+"""A process group's jobs and answers as bytes: a JSON outline, and then the arrays as they are. Nothing is pickled."""
 
 import json
 from collections.abc import Callable

@@ -1,4 +1,4 @@
-"""The ranks of an MPI job as the gate's team. The root decides all, so their rounding cannot make them part ways."""
+"""The ranks of an MPI job as the gate's process group. The root decides all, so rounding cannot divide them."""
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -11,7 +11,7 @@ from loopcert.systems import AnyLoop
 from loopcert.systems.matrices import Array
 from loopcert.training.distributed.messages import Channel
 from loopcert.verify.engines.local.process_group import Answer, Arguments, Member, ProcessGroup
-from loopcert.verify.result import Undecided
+from loopcert.verify.findings import Undecided
 
 _PIECE = 2**30
 """MPI counts in 32 bits, so a longer message goes in pieces."""

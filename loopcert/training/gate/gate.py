@@ -22,9 +22,9 @@ from loopcert.training.gate.monitor import loop_states
 from loopcert.training.gate.operating_point import OperatingPoint, is_same_equilibrium
 from loopcert.verify.cautions import coarse_map
 from loopcert.verify.equilibria.diagnosis import point
+from loopcert.verify.findings import Undecided
 from loopcert.verify.options import Options, one_of
 from loopcert.verify.reasons import center_resolution
-from loopcert.verify.result import Undecided
 from loopcert.verify.robust.parts import require_within_limits
 from loopcert.verify.robust.tracking import UncertainTracker
 from loopcert.verify.search.tracking import Tracker
@@ -310,7 +310,7 @@ class Gate:
         if before is not None and not is_same_equilibrium(self.decision.loop, before, centred.center, old, new):
             reason = (
                 f"The loop has no equilibrium near the operating point, {point(before)}, and the gate does not move to "
-                f"the one at {point(centred.center)}; check the controller's bias, or make a gate with that equilibrium."
+                f"the one at {point(centred.center)}; check the controller's bias, or give that equilibrium."
             )
             return Decision(loop, None, "undecided", reason)
         if new is None:

@@ -21,10 +21,10 @@ from loopcert.verify.engines.network.node_descent import NodeDescent
 from loopcert.verify.engines.network.product import find_product
 from loopcert.verify.engines.network.sampling import Sampler
 from loopcert.verify.equilibria.networks import with_wide_enclosure
+from loopcert.verify.findings import Undecided
 from loopcert.verify.instability import nominal_slopes
 from loopcert.verify.options import Options
 from loopcert.verify.reasons import node_list
-from loopcert.verify.result import Undecided
 from loopcert.verify.theorem import bounds
 from loopcert.verify.theorem.bounds import Boxes
 from loopcert.verify.theorem.centred_loop import CentredLoop

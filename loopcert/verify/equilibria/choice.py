@@ -8,7 +8,7 @@ from loopcert.verify.clock import time_is_up
 from loopcert.verify.equilibria import diagnosis, newton
 from loopcert.verify.equilibria.enclosure import Equilibrium, enclosed
 from loopcert.verify.equilibria.networks import resting_network
-from loopcert.verify.result import Undecided
+from loopcert.verify.findings import Undecided
 
 MAX_UNKNOWNS = 4000
 """Newton's method and the proof of the enclosure are dense."""

@@ -7,7 +7,7 @@ from loopcert.systems import AnyLoop, LureLoop
 from loopcert.systems.matrices import Array
 from loopcert.verify.equilibria import newton
 from loopcert.verify.equilibria.enclosure import Equilibrium
-from loopcert.verify.result import Undecided
+from loopcert.verify.findings import Undecided
 
 _ITERATIONS = 30
 _KRYLOV_TOLERANCE, _KRYLOV_SIZE, _KRYLOV_RESTARTS = 1e-6, 40, 10

@@ -15,9 +15,10 @@ from loopcert.systems import Loop
 from loopcert.systems.matrices import Array
 from loopcert.verify import instability, reasons
 from loopcert.verify.basin import proving
+from loopcert.verify.findings import Undecided
 from loopcert.verify.options import NODE_WISE, Options
 from loopcert.verify.progress import Status
-from loopcert.verify.result import Result, Undecided
+from loopcert.verify.result import Result
 from loopcert.verify.robust import basins
 from loopcert.verify.robust.joining import joined
 from loopcert.verify.robust.members import extremes, frozen, refuted

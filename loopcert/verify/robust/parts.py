@@ -15,8 +15,8 @@ from loopcert.verify import instability
 from loopcert.verify.engines.candidate import Candidate, Objective
 from loopcert.verify.engines.dense import riccati
 from loopcert.verify.equilibria.choice import follow_equilibrium
+from loopcert.verify.findings import Undecided
 from loopcert.verify.options import Options
-from loopcert.verify.result import Undecided
 from loopcert.verify.robust.members import padded
 from loopcert.verify.search import assembly, budgets, warm_start
 from loopcert.verify.search.verdict import judge

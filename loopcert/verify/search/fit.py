@@ -6,8 +6,8 @@ from loopcert.errors import InputError
 from loopcert.verify.engines import node_wise
 from loopcert.verify.engines.conic import sdp
 from loopcert.verify.engines.conic.program import program_size
+from loopcert.verify.findings import Undecided
 from loopcert.verify.options import NODE_WISE, Options
-from loopcert.verify.result import Undecided
 from loopcert.verify.search import budgets
 from loopcert.verify.theorem.centred_loop import CentredLoop
 

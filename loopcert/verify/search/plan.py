@@ -11,8 +11,8 @@ from loopcert.verify.engines import node_wise
 from loopcert.verify.engines.candidate import Candidate
 from loopcert.verify.engines.dense import riccati
 from loopcert.verify.engines.homogeneous import cone
+from loopcert.verify.findings import Undecided
 from loopcert.verify.instability import is_stable_at_kink_ends, rests_on_kink
-from loopcert.verify.result import Undecided
 from loopcert.verify.search import budgets, fit, steps, warm_start
 from loopcert.verify.search.state import Search
 from loopcert.verify.theorem import bounds

@@ -9,7 +9,7 @@ from loopcert.certificates import Certificate
 from loopcert.systems.matrices import Array
 from loopcert.verify.clock import time_is_up
 from loopcert.verify.engines.candidate import Candidate, Objective
-from loopcert.verify.result import Undecided
+from loopcert.verify.findings import Undecided
 from loopcert.verify.search import assembly, budgets
 from loopcert.verify.theorem.centred_loop import CentredLoop
 

@@ -73,7 +73,7 @@ class Tracker:
                 return
 
     def _judged(self, options: Options) -> Result:
-        """A team starts with the proof that it can divide, and takes a central one only if it finds none."""
+        """A process group starts with the proof that it can divide, and takes a central one only if it finds none."""
         centred = self.centred
         if self.is_sparse and self.previous is None and group_at_work(centred.loop) and not node_wise.obstacle(centred):
             result = judge(centred, replace(options, engine="local"), radius=self.radius)

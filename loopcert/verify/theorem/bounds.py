@@ -10,7 +10,7 @@ from scipy import sparse
 from loopcert.errors import InputError
 from loopcert.systems import AnyLoop
 from loopcert.systems.matrices import Array, Matrix, as_box, as_vector, dense, scale_rows
-from loopcert.verify.result import Undecided
+from loopcert.verify.findings import Undecided
 from loopcert.verify.theorem.centred_loop import RELATIVE_SLACK, UNDERFLOW_SLACK, CentredLoop
 
 SLACK = 1 + 1e-9

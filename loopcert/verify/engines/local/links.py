@@ -12,7 +12,7 @@ from scipy import sparse
 
 from loopcert.systems.matrices import Array, Matrix, scale_rows
 from loopcert.verify.engines.network.layout import Layout
-from loopcert.verify.result import Undecided
+from loopcert.verify.findings import Undecided
 
 _MOST_PATHS, _MOST_PATHS_A_ROW = 4e7, 500.0
 """The most paths through neurons, about 2 GB, unless there are so few for each state and neuron."""

@@ -1,4 +1,4 @@
-"""Descent on the checker's local test. The team works out each node's part, and this adds the parts up."""
+"""Descent on the checker's local test. The process group works out each node's part, and this adds the parts up."""
 
 import numpy as np
 
@@ -23,7 +23,7 @@ _MOST_BLAMED = 1000
 class LocalDescent(NodeDescent):
     """R keeps the plant's state apart from the memory, so that a link that reads only x has no other columns.
 
-    The members of the `team` must be connected to this loop.
+    The members of the `group` must be connected to this loop.
     """
 
     solver = "sharing"
@@ -81,7 +81,7 @@ class LocalDescent(NodeDescent):
         return tuple(np.argsort(-self.norms, kind="stable")[:count].tolist())
 
     def local_proof(self, G: Scaled) -> Local:
-        """The axes, and the team's shares."""
+        """The axes, and the process group's shares."""
         first, *others = self.group.ask(Member.proof, self.totals)
         axes = G.inverse.copy()
         axes[:, : self.layout.own, self.layout.own :] = 0

@@ -74,7 +74,7 @@ class ProcessGroup:
 
     @contextmanager
     def leading(self) -> Iterator[None]:
-        """A scope in which this team does the work on local proofs."""
+        """A scope in which this process group does the work on local proofs."""
         token = _at_work.set(self)
         try:
             yield
@@ -82,24 +82,24 @@ class ProcessGroup:
             _at_work.reset(token)
 
 
-_at_work: ContextVar[ProcessGroup | None] = ContextVar("team", default=None)
+_at_work: ContextVar[ProcessGroup | None] = ContextVar("process group", default=None)
 
 
 def group_at_work(loop: AnyLoop) -> ProcessGroup | None:
-    """The team that the caller leads, if it can take this loop."""
+    """The process group that the caller leads, if it can take this loop."""
     group = _at_work.get()
     return group if group is not None and len(group.member.is_held) == loop.nodes and not loop.is_uncertain else None
 
 
 def connected_group(loop: AnyLoop) -> ProcessGroup:
-    """That team, or else this process alone, ready to search on the loop."""
+    """That process group, or else this process alone, ready to search on the loop."""
     group = group_at_work(loop) or ProcessGroup(np.ones(loop.nodes, dtype=bool))
     group.ask(Member.connect, loop)
     return group
 
 
 def check_together(certificate: Certificate) -> Check:
-    """The checker's verdict, from the team's reports if there is a team and the proof is local."""
+    """The checker's verdict, from the group's reports if there is a process group and the proof is local."""
     group = group_at_work(certificate.loop)
     if group is None or not by_nodes.can_be_divided(certificate):
         return check(certificate)

@@ -1,0 +1,34 @@
+"""What the parts of a search hand back, other than certificates."""
+
+from dataclasses import dataclass
+
+from loopcert.systems.matrices import Array
+
+
+class Undecided(Exception):
+    """A search ends without a proof. The message is one sentence with a next step."""
+
+    def __init__(self, reason: str, nodes: tuple[int, ...] = ()) -> None:
+        super().__init__(reason)
+        self.nodes = nodes
+
+
+@dataclass(frozen=True, eq=False)
+class Mode:
+    """Evidence of instability: an eigenvalue outside the unit circle, and its eigenvector over s.
+
+    It belongs to the loop with z - z* = slopes·(h - h*), near the `equilibrium` s*.
+    """
+
+    eigenvalue: complex
+    vector: Array
+    slopes: Array
+    equilibrium: Array
+
+
+@dataclass(frozen=True)
+class Caution:
+    """Why a true verdict may not be about what its reader means: as a `clause` for a headline, and as a `sentence`."""
+
+    clause: str
+    sentence: str
