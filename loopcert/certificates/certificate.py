@@ -2,6 +2,9 @@
 
 import os
 from dataclasses import dataclass, replace
+from enum import Enum
+
+from scipy import sparse
 
 from loopcert.certificates.cells import Cells
 from loopcert.certificates.storage.writing import certificate_bytes
@@ -14,6 +17,21 @@ from loopcert.systems.matrices import Array, Matrix, as_array, as_matrix, as_squ
 MOST_PIECES = 1000
 """Each takes a check of its own."""
 MOST_CONE_STEPS = 10_000
+
+
+class Kind(Enum):
+    """How a certificate proves that the loop converges. The checker has one list of rules for each kind."""
+
+    DENSE = "the LMI, with a dense Lyapunov matrix P"
+    NODE_WISE = "the LMI, with a sparse P"
+    LOCAL = "one small inequality at each node"
+    HOMOGENEOUS = "reach sets of a positively homogeneous loop"
+    PIECEWISE = "one proof for each sub-interval of the uncertain constants"
+
+    @property
+    def has_sparse_p(self) -> bool:
+        """Whether P is sparse, as that of a large network is."""
+        return self in (Kind.NODE_WISE, Kind.LOCAL)
 
 
 def _shape(owner: object, name: str, shape: tuple[int, ...], *, infinite: bool = False, optional: bool = False) -> None:
@@ -202,6 +220,17 @@ class Certificate:
             object.__setattr__(local, "shares", as_matrix("shares", local.shares, (N, n + q)))
         if not isinstance(self.engine, str) or not isinstance(self.solver, str):
             raise InputError("engine and solver must be text.")
+
+    @property
+    def kind(self) -> Kind:
+        """The kind of its proof. This is the one place where that is decided."""
+        if self.pieces is not None:
+            return Kind.PIECEWISE
+        if self.cone is not None:
+            return Kind.HOMOGENEOUS
+        if self.local is not None:
+            return Kind.LOCAL
+        return Kind.NODE_WISE if sparse.issparse(self.P) else Kind.DENSE
 
     @property
     def is_global(self) -> bool:
