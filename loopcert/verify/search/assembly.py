@@ -14,7 +14,7 @@ from loopcert.verify.engines.dense.riccati import Channels
 from loopcert.verify.engines.local.process_group import check_together
 from loopcert.verify.equilibria.networks import with_wide_enclosure
 from loopcert.verify.search.noisy import with_noise
-from loopcert.verify.theorem import augmented_system, multiplier_matrix
+from loopcert.verify.theorem import augmented_system, lmi, multiplier_matrix
 from loopcert.verify.theorem.bounds import reach
 from loopcert.verify.theorem.centred_loop import CentredLoop
 
@@ -87,16 +87,17 @@ def extent_of(box: Array, center: Array) -> Array:
 
 def _gap(centred: CentredLoop, candidate: Candidate, P: Array) -> Array:
     """The matrix of ρ² V(t) - V(t+1) - qᵀ Q q, over ξ and the part of z that is off the middle of the sector."""
-    sector, multipliers, n = candidate.boxes.sector, candidate.multipliers, len(P)
-    if multipliers.taps is None:
-        channels = Channels.of(centred, sector, 1.0)
-        following, h = np.hstack([channels.A, channels.B]), np.hstack([channels.C, channels.D])
-        weights = 2 * multipliers.mu * channels.spread**2
-        terms = h.T @ (weights[:, None] * h) - np.diag(np.append(np.zeros(n), weights))
-    else:
+    sector, multipliers = candidate.boxes.sector, candidate.multipliers
+    if multipliers.taps is not None:
         system = augmented_system(centred.loop, sector, candidate.slope, multipliers.order, at_origin=centred.at_origin)
-        following, outputs, _ = system.centred(centred.lure, sector.mean(axis=0))
-        terms = outputs.T @ multiplier_matrix(multipliers) @ outputs
+        return -lmi(
+            system.centred(centred.lure, sector.mean(axis=0)), P, multiplier_matrix(multipliers), candidate.rate
+        )
+    # The sector term alone is diagonal here, which spares a large loop the products with a dense Q.
+    channels, n = Channels.of(centred, sector, 1.0), len(P)
+    following, h = np.hstack([channels.A, channels.B]), np.hstack([channels.C, channels.D])
+    weights = 2 * multipliers.mu * channels.spread**2
+    terms = h.T @ (weights[:, None] * h) - np.diag(np.append(np.zeros(n), weights))
     gap = -following.T @ P @ following - terms
     gap[:n, :n] += candidate.rate**2 * P
     return gap

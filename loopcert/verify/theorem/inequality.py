@@ -4,7 +4,8 @@ If P ≻ 0, `lmi(...)` ≺ 0 and the ellipsoid ξᵀ P ξ ≤ 1 keeps every h in
 loop converges from that ellipsoid. docs/theory.md has the proof.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 from scipy.linalg import block_diag
@@ -15,36 +16,54 @@ from loopcert.systems.matrices import Array, dense
 
 
 @dataclass(frozen=True, eq=False)
-class Filter:
-    """Ψ: ψ(t+1) = A ψ + B [h; z], q = C ψ + D [h; z], from ψ(0) = 0."""
+class StateSpace:
+    """The matrices of a linear system in discrete time: x(t+1) = A x + B u, y = C x + D u."""
 
     A: Array
     B: Array
     C: Array
     D: Array
+
+
+class Filter(StateSpace):
+    """Ψ: ψ(t+1) = A ψ + B [h; z], q = C ψ + D [h; z], from ψ(0) = 0."""
 
 
 @dataclass(frozen=True, eq=False)
-class Augmented:
-    """ξ(t+1) = A_Ξ ξ + B_Ξ [h; z], q = C_Ξ ξ + D_Ξ [h; z].
+class Augmented(StateSpace):
+    """ξ(t+1) = A_Ξ ξ + B_Ξ [h; z], q = C_Ξ ξ + D_Ξ [h; z]."""
 
-    `tie` maps (ξ, z) to (ξ, h, z) by the loop's own equation for h, and `loop_states` lists where s lies in ξ.
-    """
-
-    A: Array
-    B: Array
-    C: Array
-    D: Array
     tie: Array
+    """The state and the inputs, (ξ, h, z), as rows over the LMI's variables (ξ, z), by the loop's equation for h."""
     loop_states: Array
+    """Where s lies in ξ."""
 
-    def centred(self, lure: LureLoop, gain: Array) -> tuple[Array, Array, Array]:
-        """ξ(t+1), q and (ξ, h, z) as rows over (ξ, w), for z = gain·h + w. A narrow sector is well scaled in w."""
+    @cached_property
+    def following(self) -> Array:
+        """ξ(t+1), as rows over the LMI's variables."""
+        return np.hstack([self.A, self.B]) @ self.tie
+
+    @cached_property
+    def outputs(self) -> Array:
+        """q, as rows over the LMI's variables."""
+        return np.hstack([self.C, self.D]) @ self.tie
+
+    def centred(self, lure: LureLoop, gain: Array) -> "Augmented":
+        """The loop transformation z = gain·h + w. The variables become (ξ, w), where a narrow sector is well scaled."""
         size, q = len(self.A), len(gain)
         change = np.eye(size + q)
         change[size:] += gain[:, None] * lure.through_layers(gain, self.tie[size : size + q])
-        signals = self.tie @ change
-        return np.hstack([self.A, self.B]) @ signals, np.hstack([self.C, self.D]) @ signals, signals
+        return replace(self, tie=self.tie @ change)
+
+    def scaled(self, root: Array, back: Array, output_norms: Array) -> "Augmented":
+        """The same system with the state root·ξ and the outputs q / `output_norms`, and with h eliminated.
+
+        `back` maps the new variables to the old ones, so its first block must be root⁻¹. The new LMI is congruent to
+        the old one, for the Lyapunov matrix rootᵀ P root and for Q divided by the norms on both sides.
+        """
+        A, B = np.hsplit(root @ self.following @ back, [len(root)])
+        C, D = np.hsplit(self.outputs @ back / output_norms[:, None], [len(root)])
+        return Augmented(A, B, C, D, np.eye(len(back)), self.loop_states)
 
 
 def iqc_filter(sector: Array, slope: Array | None = None, order: int = 1) -> Filter:
@@ -121,8 +140,14 @@ def printed_lmi(system: Augmented, P: Array, Q: Array, rate: float = 1.0) -> Arr
 
 
 def lmi(system: Augmented, P: Array, Q: Array, rate: float = 1.0) -> Array:
-    """The matrix of V(t+1) - ρ² V(t) + qᵀ Q q over (ξ, z): the paper's, restricted to h = 𝒞 s + 𝒟 z."""
-    return system.tie.T @ printed_lmi(system, P, Q, rate) @ system.tie
+    """The matrix of V(t+1) - ρ² V(t) + qᵀ Q q over (ξ, z): the paper's, restricted to h = 𝒞 s + 𝒟 z.
+
+    It is linear in P and Q, which may also be cvxpy expressions.
+    """
+    now = system.tie[: len(system.A)]
+    V_now = now.T @ P @ now
+    V_next = system.following.T @ P @ system.following
+    return V_next + system.outputs.T @ Q @ system.outputs - rate**2 * V_now
 
 
 def _factors(interval: Array) -> Array:

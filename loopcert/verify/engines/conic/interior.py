@@ -54,7 +54,7 @@ def solve(
     """
     if cost is None:
         return _feasible(replace(program, rows=program.rows[:0]), objective)
-    n, size = program.following.shape
+    n, size = program.system.following.shape
     linear = _linear(program)
     if start is None:
         P, theta, X, S = _start(program)
@@ -116,7 +116,7 @@ def _linear(program: Program) -> Matrix:
 
 
 def _start(program: Program) -> tuple[Array, Array, Cones, Cones]:
-    n, size = program.following.shape
+    n, size = program.system.following.shape
     P, theta = _START * np.eye(n), _inside(program)
     scalars = np.append(_linear(program) @ theta, containment(program, P)[0] - 1)
     S = Cones(_START * np.eye(size), P - FLOOR * np.eye(n), scalars)

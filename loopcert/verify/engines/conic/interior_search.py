@@ -183,7 +183,7 @@ def _by_constants(solved: _Solved, candidate: Candidate) -> Array:
     q_k = ±(constant·h_k - z_k), so the derivative by that constant is ±2 (Q q)_k · h_k under X.
     """
     program, size, q = solved.program, len(solved.iterate.P), solved.program.weights.neurons
-    outputs = program.outputs * program.output_norms[:, None]
+    outputs = program.system.outputs * program.output_norms[:, None]
     weighted = multiplier_matrix(candidate.multipliers) @ outputs @ solved.iterate.X.lmi
     blocks = weighted.reshape(-1, 2, q, weighted.shape[1])
     now = program.signals[size : size + q]

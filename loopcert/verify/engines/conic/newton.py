@@ -77,7 +77,7 @@ class Newton:
         """The gradient of ⟨dual, constraints⟩ - objective, in P and in θ."""
         program, n, split = self.program, len(self.P), self.linear.shape[0]
         i, j, sign = program.pairs
-        G, H = program.following, program.outputs
+        G, H = program.system.following, program.system.outputs
         by_P = program.rate**2 * dual.lmi[:n, :n] - G @ dual.lmi @ G.T + dual.lyapunov - self.cost
         by_theta = self.linear.T @ dual.scalars[:split] - 2 * sign * (H @ dual.lmi @ H.T)[i, j]
         return by_P + self.v.T @ (dual.scalars[split:, None] * self.v), by_theta
@@ -106,7 +106,7 @@ class Newton:
         matrix = np.zeros((p + len(program.theta_scale),) * 2, order="F")
 
         # P enters the LMI as Σ s Fᵀ P F over these (F, s).
-        sides = [(program.rate * np.eye(n, len(X)), 1.0), (program.following, -1.0)]
+        sides = [(program.rate * np.eye(n, len(X)), 1.0), (program.system.following, -1.0)]
         terms = [(s * t * F @ X @ G.T, F @ W @ G.T) for F, s in sides for G, t in sides]
         terms.append((self.X.lyapunov, self.inverses[1]))
         terms.append((2 * self.v.T @ (duals[:, None] * self.v), self.P_inverse))
@@ -125,7 +125,7 @@ class Newton:
         i, j, which = self.program.distinct_pairs
         sign = self.program.pairs[2]
         k, m = self.upper
-        H, left, right = self.program.outputs, [], []
+        H, left, right = self.program.system.outputs, [], []
         for F, s in sides:
             U, V = H @ self.X.lmi @ F.T, H @ self.inverses[0] @ F.T
             factors = np.stack([U[i], U[j], V[i], V[j]], axis=1)
@@ -140,7 +140,7 @@ class Newton:
         """The block over θ, for this `ratio` X / S of its linear constraints."""
         i, j, which = self.program.distinct_pairs
         sign = self.program.pairs[2]
-        H = self.program.outputs
+        H = self.program.system.outputs
         U, V = H @ self.X.lmi @ H.T, H @ self.inverses[0] @ H.T
         Ui, Uj, Vi, Vj = U[i], U[j], V[i], V[j]
         mixed = Ui.take(j, 1) * Vj.take(i, 1)

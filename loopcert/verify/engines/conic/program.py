@@ -11,9 +11,10 @@ from loopcert.systems.matrices import Array, Matrix, dense
 from loopcert.verify.engines.candidate import Candidate, Objective
 from loopcert.verify.engines.dense.doubling import geometric_mean, lyapunov, state_weights
 from loopcert.verify.engines.dense.riccati import SLACK, spread_of
-from loopcert.verify.theorem import augmented_system
+from loopcert.verify.theorem import augmented_system, lmi
 from loopcert.verify.theorem.bounds import Boxes, reach
 from loopcert.verify.theorem.centred_loop import CentredLoop
+from loopcert.verify.theorem.inequality import Augmented
 from loopcert.verify.theorem.multipliers import Weights, ZamesFalb, common_slopes, count_weights
 
 _LEAST_WIDTH = 1e-6
@@ -35,11 +36,10 @@ class Program:
     The true Lyapunov matrix is rootᵀ P root, so P = I is a Lyapunov matrix of the loop's linear part.
     """
 
-    following: Array
-    """ξ(t+1) as rows over (ξ, w)."""
-    outputs: Array
-    """The outputs q of Ψ, each scaled to norm one."""
+    system: Augmented
+    """The theorem's augmented system in these coordinates. Each of its outputs q has norm one."""
     output_norms: Array
+    """What each output was divided by."""
     pairs: tuple[Array, Array, Array]
     dominance: Matrix
     rows: Array
@@ -50,7 +50,6 @@ class Program:
     weights: Weights
     boxes: Boxes
     slope: Array
-    loop_states: Array
     signals: Array
     """The true (ξ, h, z) as rows over (ξ, w)."""
 
@@ -73,14 +72,11 @@ class Program:
         if not np.isfinite(boxes.sector).all():  # A box has left its function's domain.
             return None
         slope, q = common_slopes(centred, family, boxes.bounds), centred.lure.neurons
-        if family is None:
-            system = augmented_system(centred.loop, boxes.sector)
-        else:
-            system = augmented_system(centred.loop, boxes.sector, slope, family.order, at_origin=centred.at_origin)
-        size = len(system.A)
-        gain, spread = boxes.sector.mean(axis=0), spread_of(boxes.sector)
-        following, outputs, signals = system.centred(centred.lure, gain)
-        h = signals[size : size + q]
+        filtered = () if family is None else (slope, family.order)
+        augmented = augmented_system(centred.loop, boxes.sector, *filtered, at_origin=centred.at_origin)
+        system = augmented.centred(centred.lure, boxes.sector.mean(axis=0))
+        size, spread = len(system.A), spread_of(boxes.sector)
+        h = system.tie[size : size + q]
 
         # The coordinates of ξ, and then the scale of each w.
         width = abs(boxes.bounds).min(axis=0)
@@ -88,10 +84,10 @@ class Program:
         rows = np.zeros((boxes.rows.shape[0], size))
         rows[:, system.loop_states] = dense(boxes.rows)
         if root is None:
-            past = outputs[4 * q :, :size]
+            past = system.outputs[4 * q :, :size]
             past = past / np.resize(width * (slope[1] - slope[0]), len(past))[:, None]
             seen = np.vstack([h[:, :size] / width[:, None], rows, past / _PAST_DISCOUNT])
-            P = _balanced_lyapunov(following[:, :size] / rate, following[:, size:] * width, seen)
+            P = _balanced_lyapunov(system.following[:, :size] / rate, system.following[:, size:] * width, seen)
             if P is None:
                 return None
             scale = max(reach(rows, np.linalg.inv(P)).max(), _LEAST_REACH) if len(rows) else 1.0
@@ -103,21 +99,20 @@ class Program:
         if plain:
             root, spread = np.diag(np.linalg.norm(root, axis=0)), np.ones(q)
             inverse = np.diag(1 / root.diagonal())
-            following, outputs, signals = system.centred(centred.lure, np.zeros(q))
+            system = augmented
         back = linalg.block_diag(inverse, np.diag(spread * np.maximum(h_size, _LEAST_INPUT * width)))
-        outputs, rows = outputs @ back, rows @ inverse
+        rows = rows @ inverse
         rows[np.linalg.norm(rows, axis=1) < _LEAST_REACH, 0] = _IDLE_ROW
 
         # Each θ is scaled by the two outputs that it joins, and each dominance row by its d.
-        norms = np.linalg.norm(outputs, axis=1)
+        norms = np.linalg.norm(system.outputs @ back, axis=1)
         weights = Weights.of(centred, family, boxes.bounds)
         i, j, sign = weights.pairs()
         theta_scale = 1 / (norms[i] * norms[j])
         dominance = weights.dominance(rate) @ sparse.diags_array(theta_scale)
         dominance = sparse.diags_array(np.resize(1 / theta_scale[q : 2 * q], dominance.shape[0])) @ dominance
         return cls(
-            following=root @ following @ back,
-            outputs=outputs / norms[:, None],
+            system=system.scaled(root, back, norms),
             output_norms=norms,
             pairs=(i, j, sign),
             dominance=sparse.csr_array(dominance),
@@ -129,16 +124,15 @@ class Program:
             weights=weights,
             boxes=boxes,
             slope=slope,
-            loop_states=system.loop_states,
-            signals=signals @ back,
+            signals=system.tie @ back,
         )
 
     @cached_property
     def distinct_pairs(self) -> tuple[Array, Array, Array]:
         """Each (i, j) of `pairs` once, and which of them each θ has. The two signs of a tap share one."""
         i, j, _ = self.pairs
-        distinct, which = np.unique(i * len(self.outputs) + j, return_inverse=True)
-        return distinct // len(self.outputs), distinct % len(self.outputs), which
+        distinct, which = np.unique(i * len(self.output_norms) + j, return_inverse=True)
+        return distinct // len(self.output_norms), distinct % len(self.output_norms), which
 
     def cost(self, objective: Objective, P: Array | None = None, P_x: Array | None = None) -> Array | None:
         """W such that minimising trace(W P) serves the objective, or `None` if any feasible point will do.
@@ -162,19 +156,18 @@ class Program:
         return scale * np.linalg.cholesky(P).T @ self.root
 
     def gap(self, P: Array, theta: Array) -> Array:
-        """The matrix of ρ² V(t) - V(t+1) - qᵀ Q q."""
+        """Minus the theorem's LMI: the matrix of ρ² V(t) - V(t+1) - qᵀ Q q."""
         i, j, sign = self.pairs
-        half = np.zeros((len(self.outputs),) * 2)
+        half = np.zeros((len(self.output_norms),) * 2)
         np.add.at(half, (i, j), sign * theta)
-        gap = -self.following.T @ P @ self.following - self.outputs.T @ (half + half.T) @ self.outputs
-        gap[: len(P), : len(P)] += self.rate**2 * P
+        gap = -lmi(self.system, P, half + half.T, self.rate)
         return (gap + gap.T) / 2
 
     def candidate(self, P: Array, theta: Array, engine: str, solver: str) -> Candidate:
         """Back to the loop's own coordinates."""
         multipliers = self.weights.multipliers(theta * self.theta_scale)
         P = self.root.T @ P @ self.root
-        return Candidate(self.boxes, multipliers, P, self.rate, engine, solver, self.slope, self.loop_states)
+        return Candidate(self.boxes, multipliers, P, self.rate, engine, solver, self.slope, self.system.loop_states)
 
 
 def is_definite(matrix: Array) -> bool:

@@ -1,4 +1,7 @@
-"""The reference engine: the LMI in cvxpy, for Clarabel, SCS or MOSEK. No solver's status is trusted."""
+"""The reference engine: the theorem's `lmi` with cvxpy unknowns, for Clarabel, SCS or MOSEK.
+
+`Program` supplies the `augmented_system` in well-scaled coordinates. No solver's status is trusted.
+"""
 
 import os
 import time
@@ -9,9 +12,10 @@ import numpy as np
 from scipy import sparse
 
 from loopcert.errors import InputError
-from loopcert.systems.matrices import Array
+from loopcert.systems.matrices import Array, Matrix
 from loopcert.verify.engines.candidate import FLOOR, Candidate, Objective
 from loopcert.verify.engines.conic.program import Program, is_definite, program_size
+from loopcert.verify.theorem import lmi, multiplier_matrix
 from loopcert.verify.theorem.bounds import Boxes
 from loopcert.verify.theorem.centred_loop import CentredLoop
 from loopcert.verify.theorem.multipliers import ZamesFalb
@@ -127,19 +131,23 @@ def on_fixed_boxes(
         best = cost
 
 
+def _multiplier_basis(program: Program) -> Matrix:
+    """The theorem's Q is linear in the weights θ. Column k is that of the k-th unit vector, scaled and flattened."""
+    scale = np.outer(program.output_norms, program.output_norms)
+    basis = (scale * multiplier_matrix(program.weights.multipliers(unit)) for unit in np.diag(program.theta_scale))
+    return sparse.vstack([sparse.csr_array(Q.reshape(1, -1)) for Q in basis]).T
+
+
 def _solve(
     program: Program, cost: Array | None, solver: str, margin: float, tolerance: float, seconds: float
 ) -> tuple[Array, Array] | None:
     import cvxpy as cp
 
-    n, size = program.following.shape
-    i, j, sign = program.pairs
-    H = program.outputs
-    P, theta = cp.Variable((n, n), symmetric=True), cp.Variable(len(i), nonneg=True)
-    terms = (sign[:, None, None] * H[i][:, :, None] * H[j][:, None, :]).reshape(len(i), -1)
-    half = cp.reshape(sparse.csr_array(terms.T) @ theta, (size, size), order="C")
-    now = program.rate * np.eye(n, size)
-    gap = now.T @ P @ now - program.following.T @ P @ program.following - half - half.T
+    n, size = program.system.following.shape
+    P = cp.Variable((n, n), symmetric=True)
+    theta = cp.Variable(len(program.theta_scale), nonneg=True)
+    Q = cp.reshape(_multiplier_basis(program) @ theta, (len(program.output_norms),) * 2, order="C")
+    gap = -lmi(program.system, P, Q, program.rate)
     constraints = [(gap + gap.T) / 2 >> (margin if cost is not None else 1.0) * np.eye(size)]
     if program.dominance.shape[0]:
         constraints.append(program.dominance @ theta >= _DOMINANCE_SLACK * tolerance)
