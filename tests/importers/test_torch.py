@@ -18,7 +18,7 @@ pytestmark = [pytest.mark.needs("torch"), pytest.mark.filterwarnings("ignore::Fu
 def _imports():
     """Late, so that a missing torch skips the tests."""
     global torch, nn, m
-    torch, m = importlib.import_module("torch"), importlib.import_module("torch_models")
+    torch, m = importlib.import_module("torch"), importlib.import_module("helpers.torch_models")
     nn = torch.nn
     torch.manual_seed(0)
 

@@ -4,8 +4,8 @@ from collections.abc import Callable
 
 from loopcert.errors import InputError
 from loopcert.importers import layers
+from loopcert.importers.keras.calls import Reading
 from loopcert.importers.keras.config import Data, Layer, decoded, is_keras
-from loopcert.importers.keras.reading import Reading
 from loopcert.importers.tensors import Tensor, unsupported
 from loopcert.systems import Activation
 

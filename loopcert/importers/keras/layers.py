@@ -12,10 +12,10 @@ from loopcert.errors import InputError
 from loopcert.files.text import FLOAT_BYTES, require_size
 from loopcert.importers import layers
 from loopcert.importers.keras import activations
+from loopcert.importers.keras.calls import Call, Reading
 from loopcert.importers.keras.config import CELLS, MODELS, Data, Layer, decoded, leaves
 from loopcert.importers.keras.graph import Graph
 from loopcert.importers.keras.operations import concatenate, operation, stack
-from loopcert.importers.keras.reading import Call, Reading
 from loopcert.importers.keras.recurrent import bare_cell, dropout, recurrent_layer
 from loopcert.importers.keras.values import Mixing, Value, combined, mapped, rearranged
 from loopcert.importers.tensors import MOST_STEPS, Tensor, unsupported

@@ -7,10 +7,10 @@ from functools import partial
 import numpy as np
 
 from loopcert.errors import InputError
+from loopcert.importers.keras.calls import Reading
 from loopcert.importers.keras.config import CELLS, MODELS, Data, Layer, Source, decoded, leaves
 from loopcert.importers.keras.graph import Graph
 from loopcert.importers.keras.layers import AcrossSteps, call_layer, declared_shape, require_understood
-from loopcert.importers.keras.reading import Reading
 from loopcert.importers.keras.values import TRIAL_SAMPLES, TRIAL_STEPS, Value
 from loopcert.importers.tensors import Model, Tensor, unsupported
 from loopcert.systems import BranchedNetwork, Network

@@ -7,8 +7,8 @@ import numpy as np
 from loopcert.errors import InputError
 from loopcert.importers import layers
 from loopcert.importers.keras.activations import activation
+from loopcert.importers.keras.calls import Call, Handover
 from loopcert.importers.keras.config import CELLS, Layer, leaves
-from loopcert.importers.keras.reading import Call, Handover
 from loopcert.importers.keras.values import Mixing, Value
 from loopcert.importers.tensors import Tensor, unsupported
 
