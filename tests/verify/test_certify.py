@@ -169,7 +169,7 @@ def test_a_solvers_wrong_answer_is_retried_and_then_undecided(monkeypatch):
 
     def lying(program, *_):
         calls.append(program)
-        return np.eye(len(program.root)), np.zeros(len(program.pairs[0]))
+        return np.eye(len(program.root)), np.zeros(len(program.theta_scale))
 
     monkeypatch.setattr(sdp, "_solve", lying)
     assert lc.certify(ring(2), bound=1.0, solver="scs").verdict == "undecided"

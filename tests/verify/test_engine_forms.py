@@ -17,12 +17,15 @@ from loopcert import verify
 from loopcert.certificates import Multipliers
 from loopcert.systems.matrices import dense
 from loopcert.verify.engines.candidate import Objective
+from loopcert.verify.engines.conic import sdp
 from loopcert.verify.engines.conic.program import Program
 from loopcert.verify.engines.dense import descent, riccati
 from loopcert.verify.engines.dense.barrier import Barrier, Point
 from loopcert.verify.engines.dense.box_rules import GivenBoxes, RelaxedBoxes, SampledBoxes
+from loopcert.verify.engines.interface import Problem
 from loopcert.verify.engines.network.layout import Layout, Scaled
 from loopcert.verify.instability import nominal_slopes
+from loopcert.verify.options import Options
 from loopcert.verify.theorem.bounds import from_radii
 from loopcert.verify.theorem.centred_loop import CentredLoop
 
@@ -151,7 +154,7 @@ def test_the_operator_of_the_network_engine_is_the_lmi(name):
 def test_the_gap_of_the_program_is_the_lmi(name, family, plain):
     """For the P and multipliers of the candidate that it hands back, and over (ξ, z) = T (its own unknowns)."""
     rng, local, boxes = on_random_boxes(name)
-    program = Program.of(local, boxes, family, RATE, plain=plain)
+    program = Program.of(Problem(local, Options(), Objective("volume", RATE), 0.0, boxes, family), plain=plain)
     size, q = len(program.root), local.lure.neurons
     R, theta = random_root(rng, size), rng.uniform(0.5, 2, len(program.theta_scale))
     found = program.candidate(R.T @ R, theta, "interior", "kronecker")
@@ -164,6 +167,8 @@ def test_the_gap_of_the_program_is_the_lmi(name, family, plain):
     assert_same(program.root @ T[:size], np.eye(size, size + q))
     assert np.linalg.matrix_rank(T[size:, size:] / np.linalg.norm(T[size:, size:], axis=0)) == q
     assert_same(-program.gap(R.T @ R, theta), T.T @ M @ T)
+    Q = (sdp._multiplier_basis(program) @ theta).reshape(len(program.output_norms), -1)
+    assert_same(verify.lmi(program.system, R.T @ R, Q, RATE), T.T @ M @ T)
 
 
 def feasible_start(local):

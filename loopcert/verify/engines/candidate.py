@@ -7,7 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from loopcert.certificates import Multipliers, Product
-from loopcert.certificates.certificate import Cone, Local
+from loopcert.certificates.certificate import Cone, Kind, Local
 from loopcert.systems.matrices import Array, Matrix, dense, diagonal_blocks
 from loopcert.verify.theorem.bounds import Boxes, reach
 
@@ -66,6 +66,15 @@ class Candidate:
     cone: Cone | None = None
     local: Local | None = None
 
+    @property
+    def kind(self) -> Kind:
+        """The kind of the proof that it proposes."""
+        if self.cone is not None:
+            return Kind.HOMOGENEOUS
+        if self.local is not None:
+            return Kind.LOCAL
+        return Kind.NODE_WISE if sparse.issparse(self.P) else Kind.DENSE
+
     def covariance(self) -> Array:
         """The block of a dense P⁻¹ over s."""
         return np.linalg.inv(self.P)[self.loop_states][:, self.loop_states]
@@ -80,11 +89,11 @@ class Candidate:
         if self.boxes.is_global:
             return -np.inf
         P_x = self.P[:plant_states, :plant_states]
-        if not sparse.issparse(P_x):
+        if not self.kind.has_sparse_p:
             P_x = P_x * reach(dense(self.boxes.rows), self.covariance()).max() ** 2
-        if objective.power > 1 and not sparse.issparse(P_x):
-            return float(np.log(np.linalg.eigvalsh(P_x)[-1]) / 2)
+            if objective.power > 1:
+                return float(np.log(np.linalg.eigvalsh(P_x)[-1]) / 2)
         if objective.kind == "trace":
             return float(np.log((objective.weights * P_x.diagonal()).sum()) / 2)
-        blocks = diagonal_blocks(P_x, self.nodes) if sparse.issparse(P_x) else P_x
+        blocks = diagonal_blocks(P_x, self.nodes) if self.kind.has_sparse_p else P_x
         return float(np.sum(np.linalg.slogdet(blocks)[1]) / (2 * plant_states))

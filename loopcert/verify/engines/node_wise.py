@@ -1,4 +1,7 @@
-"""The engine for large networks: one block of P a node, and nothing denser than the graph."""
+"""The engines for large networks, `network` and `local`: one block of P a node, and nothing denser than the graph.
+
+They share this search, and differ in the test that it descends on. Unless `local` is named, the graph decides.
+"""
 
 from collections.abc import Iterator
 from dataclasses import replace
@@ -8,12 +11,14 @@ import numpy as np
 from scipy import sparse
 
 from loopcert.certificates import Certificate, Multipliers
+from loopcert.certificates.certificate import Kind
 from loopcert.certificates.checker.arithmetic.balls import TooLarge
 from loopcert.certificates.checker.arithmetic.dissection import dissect, neuron_nodes
 from loopcert.systems.matrices import Array
 from loopcert.verify import instability
-from loopcert.verify.engines.candidate import Candidate, Objective
+from loopcert.verify.engines.candidate import Candidate
 from loopcert.verify.engines.dense.riccati import spread_of, warm_balance
+from loopcert.verify.engines.interface import Engine, Problem, sector_only
 from loopcert.verify.engines.local.local_descent import LocalDescent
 from loopcert.verify.engines.local.process_group import connected_group
 from loopcert.verify.engines.network.layout import Layout
@@ -87,36 +92,42 @@ def obstacle(centred: CentredLoop) -> str | None:
     return None
 
 
-def candidates(centred: CentredLoop, options: Options, objective: Objective, radius: float) -> Iterator[Candidate]:
-    """A robust candidate, and then one with a larger region. `radius` is the linearised loop's spectral radius."""
-    found = _candidates(centred, options, objective, radius)
-    if options.objective == "feasible" and options.warm_start is None:
-        return iter(list(found))  # There is only one. With the search at an end, its memory is free for the checker.
-    return found
+def _refusal(centred: CentredLoop, options: Options) -> str | None:
+    why = obstacle(centred)
+    sentence = f'The {options.engine} engine cannot take this loop, as {why}; use engine="auto".'
+    return sector_only(options) or (why and sentence)
 
 
-def _candidates(centred: CentredLoop, options: Options, objective: Objective, radius: float) -> Iterator[Candidate]:
-    centred = (
-        centred
-        if centred.at_origin
-        else replace(centred, equilibrium=with_wide_enclosure(centred.lure, centred.equilibrium.s))
-    )
-    layout, margin = Layout(centred.lure), max(objective.rate - radius, _LEAST_MARGIN)
+def _candidates(problem: Problem) -> Iterator[Candidate]:
+    """A robust candidate, and then one with a larger region."""
+    if problem.options.objective == "feasible" and problem.options.warm_start is None:
+        return iter(list(_searched(problem)))  # There is only one, and the checker gets the search's memory.
+    return _searched(problem)
+
+
+ENGINE = Engine(_refusal, _candidates)
+
+
+def _searched(problem: Problem) -> Iterator[Candidate]:
+    centred = problem.centred
+    options, objective = problem.options, problem.objective
+    if not centred.at_origin:
+        centred = replace(centred, equilibrium=with_wide_enclosure(centred.lure, centred.equilibrium.s))
+    layout, margin = Layout(centred.lure), max(objective.rate - problem.radius, _LEAST_MARGIN)
     warm = options.warm_start if _fits(options.warm_start, centred) else None
-    is_local = options.engine == "local" or (_fills_in(centred, layout) if warm is None else warm.local is not None)
+    was_local = warm is not None and warm.kind is Kind.LOCAL
+    is_local = options.engine == "local" or was_local or (warm is None and _fills_in(centred, layout))
     group = connected_group(centred.loop) if is_local else None  # This refuses a dense closed loop before it is formed.
     if warm is None:
-        P, u = layout.local_lyapunov(nominal_slopes(centred), radius), np.zeros(centred.lure.neurons)
+        P, u = layout.local_lyapunov(nominal_slopes(centred), problem.radius), np.zeros(centred.lure.neurons)
     else:
         P, u = layout.blocks_of(warm.P), np.log(warm_balance(warm) / warm.rate**2) / 2
 
     def search(boxes: Boxes | None) -> _Search:
         if group is None:
             return _Search(Sampler(centred, layout, objective, boxes, P, u, margin), is_warm=warm is not None)
-        sharer = LocalDescent(
-            centred, layout, objective, boxes, P, u, margin, group, None if warm is None else warm.local
-        )
-        return _Search(sharer, is_warm=warm is not None)
+        descent = LocalDescent(centred, layout, objective, boxes, P, u, margin, group, warm.local if warm else None)
+        return _Search(descent, is_warm=warm is not None)
 
     boxes = bounds.unbounded(centred) if centred.is_scale_free else None
     if options.state_box is not None:
@@ -127,7 +138,7 @@ def _candidates(centred: CentredLoop, options: Options, objective: Objective, ra
     if may_be_global and instability.may_be_global(centred, objective.rate):
         yield from search(bounds.unbounded(centred)).first()
     bounded = search(boxes)
-    yield from bounded.first() if warm is None or warm.local is None else bounded.unchanged()
+    yield from bounded.unchanged() if was_local else bounded.first()
     if bounded.found is None:
         if not objective.out_of_time:
             raise bounded.failure(options)
@@ -224,7 +235,7 @@ class _Search:
 
 def _fits(warm: Certificate | None, centred: CentredLoop) -> bool:
     lure = centred.lure
-    if warm is None or not sparse.issparse(warm.P):
+    if warm is None or not warm.kind.has_sparse_p:
         return False
     return (warm.P.shape[0], len(warm.multipliers.mu), warm.loop.nodes) == (lure.states, lure.neurons, lure.nodes)
 

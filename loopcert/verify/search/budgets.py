@@ -1,11 +1,11 @@
 """How much each step of the plan may spend. Sizes stand in for times, so that answers do not depend on the clock."""
 
-NETWORK_STATES = 640
-"""Past this many states, memory included, a dense descent takes minutes, and `auto` prefers the network engine."""
+from loopcert.verify.engines.memory import DENSE_STATES
+
+NETWORK_STATES = DENSE_STATES
+"""Past this many states `auto` prefers the network engine."""
 QUICK_NETWORK_STATES = NETWORK_STATES / 3
 """From here on the network engine is already the quicker to a first certificate."""
-DENSE_ROWS = 6000
-"""The most states and neurons for a dense P: about 5 GB."""
 DENSE_FALLBACK_ROWS = 2000
 """Up to here a dense P is still tried when the network engine finds nothing."""
 

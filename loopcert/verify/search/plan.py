@@ -10,10 +10,11 @@ from loopcert.certificates import Certificate
 from loopcert.verify.engines import node_wise
 from loopcert.verify.engines.candidate import Candidate
 from loopcert.verify.engines.dense import riccati
-from loopcert.verify.engines.homogeneous import cone
+from loopcert.verify.engines.memory import DENSE_ROWS
 from loopcert.verify.findings import Undecided
 from loopcert.verify.instability import is_stable_at_kink_ends, rests_on_kink
-from loopcert.verify.search import budgets, fit, steps, warm_start
+from loopcert.verify.search import budgets, steps, warm_start
+from loopcert.verify.search.choice import ENGINES, node_wise_engine
 from loopcert.verify.search.state import Search
 from loopcert.verify.theorem import bounds
 from loopcert.verify.theorem.centred_loop import CentredLoop
@@ -24,23 +25,33 @@ def plan(search: Search) -> Iterator[Candidate]:
     centred, options = search.centred, search.options
 
     # A large network gets a P with one block a node.
-    if fit.suits_network_engine(centred, options):
+    if name := node_wise_engine(centred, options):
         try:
-            yield from node_wise.candidates(centred, options, search.objective, search.radius)
+            yield from ENGINES[name].candidates(search.problem())
             return
         except Undecided:
             if options.engine != "auto" or centred.rows > budgets.DENSE_FALLBACK_ROWS:
                 raise
-    fit.require_dense_fits(centred)
+    if centred.rows > DENSE_ROWS:
+        raise Undecided(f"The loop has {centred.rows:,} states and neurons, too many for a dense P{_advice(centred)}.")
 
     # No box narrows the sector of a neuron on its kink. Where that is too wide for the LMI, a cone may do.
-    suits_cone = options.leaves_proof_open and cone.obstacle(centred) is None and rests_on_kink(centred)
+    suits_cone = not ENGINES["cone"].refusal(centred, options) and rests_on_kink(centred)
     if not suits_cone or is_stable_at_kink_ends(centred):
         yield from _by_inequality(search)
     if suits_cone and search.best is None:
-        yield from cone.candidates(centred, replace(search.objective, rate=search.demanded_rate))
+        yield from ENGINES["cone"].candidates(search.anew(rate=search.demanded_rate).problem())
     if search.best is None and (failures := search.objective.solver_failures):
         raise Undecided(f'No certificate was found, and {failures[-1]}; try another solver, or engine="auto".')
+
+
+def _advice(centred: CentredLoop) -> str:
+    """What can be done about a loop that is too large for a dense P."""
+    if centred.lure.nodes == 1:
+        return ", and it is no network of nodes; use a smaller controller, or fewer substeps"
+    if (obstacle := node_wise.obstacle(centred)) is None:
+        return '; use engine="network" with sector multipliers'
+    return f", and the network engine cannot take it, as {obstacle}; certify a smaller part, or change that"
 
 
 def _by_inequality(search: Search) -> Iterator[Candidate]:

@@ -9,13 +9,13 @@ import numpy as np
 from loopcert.certificates.checker.reach import subdivision
 from loopcert.systems.matrices import Array
 from loopcert.verify.engines.candidate import Candidate, Objective
-from loopcert.verify.engines.conic.program import program_size
+from loopcert.verify.engines.interface import Problem
 from loopcert.verify.options import Options
 from loopcert.verify.search import assembly
 from loopcert.verify.theorem import bounds
 from loopcert.verify.theorem.bounds import Boxes
 from loopcert.verify.theorem.centred_loop import CentredLoop
-from loopcert.verify.theorem.multipliers import ZamesFalb
+from loopcert.verify.theorem.multipliers import ZamesFalb, lmi_unknowns
 
 
 @dataclass(eq=False)
@@ -40,6 +40,10 @@ class Search:
         """A search from nothing, with another objective."""
         objective = replace(self.objective, rate=rate or self.objective.rate, memory_weight=memory_weight)
         return Search(self.centred, self.options, objective, self.radius, self.may_sample)
+
+    def problem(self, boxes: Boxes | None = None, family: ZamesFalb | None = None) -> Problem:
+        """The question to put to an engine."""
+        return Problem(self.centred, self.options, self.objective, self.radius, boxes, family)
 
     def noting(self, candidates: Iterator[Candidate]) -> Iterator[Candidate]:
         """The same candidates, with `best` kept up to date. Past the deadline no step starts, if there is a best."""
@@ -93,4 +97,4 @@ class Search:
         if options.engine == "riccati":
             return False
         is_named = family == options.family and (family is not None or options.engine != "auto")
-        return is_named or program_size(self.centred, family)[1] <= unknowns
+        return is_named or lmi_unknowns(self.centred, family) <= unknowns

@@ -5,14 +5,15 @@ from dataclasses import replace
 
 import numpy as np
 
-from loopcert.verify.engines.candidate import Candidate, Objective
-from loopcert.verify.engines.conic import interior_search, sdp
+from loopcert.verify.engines.candidate import Candidate
+from loopcert.verify.engines.conic import interior_search
 from loopcert.verify.engines.dense import descent, riccati
 from loopcert.verify.engines.dense.box_rules import GivenBoxes, RelaxedBoxes, SampledBoxes
+from loopcert.verify.engines.interface import Problem
 from loopcert.verify.instability import may_be_global, nominal_slopes
 from loopcert.verify.search import budgets
+from loopcert.verify.search.choice import ENGINES
 from loopcert.verify.search.state import Search
-from loopcert.verify.theorem import bounds
 from loopcert.verify.theorem.bounds import Boxes
 from loopcert.verify.theorem.multipliers import ZamesFalb, repeated_groups
 
@@ -26,23 +27,21 @@ _SOLVER_SHRINKS = (0.99, 0.6)
 
 def without_boxes(search: Search) -> Iterator[Candidate]:
     """Global candidates, from the cheapest multiplier up."""
-    centred, options, boxes = search.centred, search.options, bounds.unbounded(search.centred)
+    centred = search.centred
     objective = replace(search.objective, kind="feasible", rate=search.demanded_rate)
     if not may_be_global(centred, objective.rate):
         return
-    if options.engine == "sdp":
+    problem = replace(search.problem(), objective=objective)
+    if search.options.engine == "sdp":
         for family in _ladder(search, budgets.SOLVER_UNKNOWNS, is_global=True):
-            if next(
-                interior_search.on_fixed_boxes(centred, objective, boxes, family), None
-            ):  # Else it is a lost cause.
-                yield from sdp.on_fixed_boxes(centred, objective, boxes, family, options.solver or "clarabel")
+            if next(ENGINES["interior"].candidates(replace(problem, family=family)), None):  # Else it is a lost cause.
+                yield from ENGINES["sdp"].candidates(replace(problem, family=family))
         return
     if search.uses_riccati:
-        is_last_chance = centred.is_scale_free or not search.affords(None, budgets.ONE_SOLVE)
-        yield from _first_on(search, boxes, objective, thorough=is_last_chance)
+        yield from _first(problem, thorough=centred.is_scale_free or not search.affords(None, budgets.ONE_SOLVE))
     for family in _ladder(search, budgets.ONE_SOLVE if centred.is_scale_free else budgets.MANY_SOLVES, is_global=True):
         if not objective.out_of_time and search.affords(family, budgets.ONE_SOLVE):
-            yield from interior_search.on_fixed_boxes(centred, objective, boxes, family)
+            yield from ENGINES["interior"].candidates(replace(problem, family=family))
 
 
 def sector_on_given_boxes(search: Search, boxes: Boxes) -> Iterator[Candidate]:
@@ -50,7 +49,7 @@ def sector_on_given_boxes(search: Search, boxes: Boxes) -> Iterator[Candidate]:
     if not search.uses_riccati:
         return
     is_last_chance = not search.affords(search.options.family, budgets.ONE_SOLVE)
-    yield from _first_on(search, boxes, search.objective, thorough=is_last_chance)
+    yield from _first(search.problem(boxes), thorough=is_last_chance)
     if search.best is not None and is_last_chance:
         yield from descent.grow(search.centred, search.objective, search.best, GivenBoxes(search.centred, boxes))
 
@@ -62,7 +61,7 @@ def ladder_on_given_boxes(search: Search, boxes: Boxes) -> Iterator[Candidate]:
     idle = 0
     for family in _ladder(search, budgets.MANY_SOLVES):
         before = search.cost
-        yield from interior_search.on_fixed_boxes(search.centred, search.objective, boxes, family)
+        yield from ENGINES["interior"].candidates(search.problem(boxes, family))
         idle = 0 if _has_paid(search, before) else idle + 1
         if idle == 2 or search.objective.out_of_time:
             return
@@ -70,15 +69,14 @@ def ladder_on_given_boxes(search: Search, boxes: Boxes) -> Iterator[Candidate]:
 
 def sector_on_searched_boxes(search: Search) -> Iterator[Candidate]:
     """From an ellipsoid of the linear loop, descent finds good boxes for the sector term."""
-    centred, objective, first = search.centred, search.objective, search.first_layer
+    centred, objective = search.centred, search.objective
     search.covariance = riccati.linear_ellipsoid(centred, nominal_slopes(centred), objective.rate)
     if search.covariance is None:
         return
-    start = riccati.solve_searched(centred, objective, search.covariance, first)
+    start = riccati.solve_searched(centred, objective, search.covariance, search.first_layer)
     if start is None:  # Neurons on a kink keep their whole sector in any box, so one Riccati solve may not do.
-        start = descent.find_feasible(
-            centred, objective, riccati.around(centred, _KINK_START * search.covariance, first).boxes()
-        )
+        boxes = riccati.around(centred, _KINK_START * search.covariance, search.first_layer).boxes()
+        start = descent.find_feasible(centred, objective, boxes)
     if start is None:
         return
     search.covariance = start.tight_covariance()
@@ -88,7 +86,7 @@ def sector_on_searched_boxes(search: Search) -> Iterator[Candidate]:
         return
     if search.samples_boxes and not _has_ladder(search):
         objective = replace(objective, effort=budgets.LEAD_IN_EFFORT * objective.effort)
-    for grown in descent.grow(centred, objective, start, RelaxedBoxes(centred, first)):
+    for grown in descent.grow(centred, objective, start, RelaxedBoxes(centred, search.first_layer)):
         search.covariance = grown.tight_covariance()
         if search.uses_riccati:
             yield grown
@@ -96,20 +94,19 @@ def sector_on_searched_boxes(search: Search) -> Iterator[Candidate]:
 
 def ladder_on_searched_boxes(search: Search) -> Iterator[Candidate]:
     """The interior-point method moves the boxes for each multiplier, until one does not pay."""
-    centred, objective, first, covariance = search.centred, search.objective, search.first_layer, search.covariance
+    covariance = search.covariance
     if covariance is None or (search.best is not None and not _has_ladder(search)):
         return
-    fixed = np.arange(0) if first is None else centred.lure.layers[0]
+    fixed = np.arange(0) if search.first_layer is None else search.centred.lure.layers[0]
     for family in _ladder(search, budgets.MANY_SOLVES):
-        if objective.out_of_time or not search.affords(family, budgets.ONE_SOLVE):
+        if search.objective.out_of_time or not search.affords(family, budgets.ONE_SOLVE):
             return
         before = search.cost
         trials = budgets.BOX_TRIALS if search.affords(family, budgets.MANY_SOLVES) else budgets.LARGE_BOX_TRIALS
         for shrink in budgets.BOX_SHRINKS:
-            radius = riccati.around(centred, shrink**2 * covariance, first).radius
-            yield from interior_search.on_searched_boxes(
-                centred, objective, radius, family, fixed=fixed, beat=before, trials=trials
-            )
+            radius = riccati.around(search.centred, shrink**2 * covariance, search.first_layer).radius
+            problem = search.problem(family=family)
+            yield from interior_search.on_searched_boxes(problem, radius, fixed=fixed, beat=before, trials=trials)
             if search.best is not None:
                 covariance = search.best.tight_covariance()
                 break
@@ -128,15 +125,15 @@ def family_on_sampled_boxes(search: Search, family: ZamesFalb) -> Iterator[Candi
 
     The step is halved after a solve whose region gains less than half of it.
     """
-    centred, objective, step = search.centred, search.objective, _FIRST_GROWTH
+    step = _FIRST_GROWTH
     if not search.samples_boxes or search.options.engine != "auto":
         return
     for _ in range(budgets.LARGE_BOX_TRIALS):
-        if search.best is None or step < budgets.WORTHWHILE_GAIN or objective.out_of_time:
+        if search.best is None or step < budgets.WORTHWHILE_GAIN or search.objective.out_of_time:
             return
         before = search.cost
-        boxes = SampledBoxes(centred).around(np.exp(step) * np.linalg.cholesky(search.best.tight_covariance()))
-        solved = list(interior_search.on_fixed_boxes(centred, objective, boxes, family))
+        boxes = SampledBoxes(search.centred).around(np.exp(step) * np.linalg.cholesky(search.best.tight_covariance()))
+        solved = list(ENGINES["interior"].candidates(search.problem(boxes, family)))
         yield from search.noting(iter(solved[-1:]))
         if search.cost > before - step / 2:
             step /= 2
@@ -157,24 +154,20 @@ def _has_ladder(search: Search) -> bool:
 
 def by_solver(search: Search, fast_plan: Callable[[Search], Iterator[Candidate]]) -> Iterator[Candidate]:
     """The fast engines choose the boxes and the point at which volume is linearised; the solver finds P."""
-    centred, options, objective = search.centred, search.options, search.objective
-    fast_options = replace(options, engine="auto", solver=None, multiplier=options.family or "sector")
-    guide = Search(centred, fast_options, objective, search.radius, may_sample=False)
-    if search.boxes is None or objective.kind == "volume":
+    fast_options = replace(search.options, engine="auto", solver=None, multiplier=search.options.family or "sector")
+    guide = replace(search, options=fast_options, may_sample=False)
+    if search.boxes is None or search.objective.kind == "volume":
         for _ in fast_plan(guide):
-            if objective.kind == "feasible":
+            if search.objective.kind == "feasible":
                 break
-    choices: list[Boxes] = []
-    if search.boxes is not None:
-        choices = [search.boxes]
-    elif guide.best is not None:
-        covariance = guide.best.tight_covariance()
-        choices = [
-            riccati.around(centred, share**2 * covariance, search.first_layer).boxes() for share in _SOLVER_SHRINKS
-        ]
+    choices = [] if search.boxes is None else [search.boxes]
+    if search.boxes is None and guide.best is not None:
+        for shrink in _SOLVER_SHRINKS:
+            covariance = shrink**2 * guide.best.tight_covariance()
+            choices.append(riccati.around(search.centred, covariance, search.first_layer).boxes())
     for boxes in choices:
-        solver = options.solver or "clarabel"
-        yield from search.noting(sdp.on_fixed_boxes(centred, objective, boxes, options.family, solver, guide.best))
+        problem = replace(search.problem(boxes, search.options.family), near=guide.best)
+        yield from search.noting(ENGINES["sdp"].candidates(problem))
         if search.best is not None:
             return
 
@@ -184,10 +177,11 @@ def _has_paid(search: Search, before: float) -> bool:
     return search.best is None or search.cost <= before - budgets.WORTHWHILE_GAIN
 
 
-def _first_on(search: Search, boxes: Boxes, objective: Objective, *, thorough: bool) -> Iterator[Candidate]:
-    found = riccati.solve_fixed(search.centred, boxes, objective.rate)
+def _first(problem: Problem, *, thorough: bool) -> Iterator[Candidate]:
+    """The riccati engine's candidate, or if it has none and the search is `thorough`, one by the method of centres."""
+    found = next(ENGINES["riccati"].candidates(problem), None)
     if found is None and thorough:
-        found = descent.find_feasible(search.centred, objective, boxes)
+        found = descent.find_feasible(problem.centred, problem.objective, problem.boxes)
     if found is not None:
         yield found
 

@@ -4,14 +4,14 @@ from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
-from scipy import sparse
 
 from loopcert.certificates import Certificate, Multipliers
+from loopcert.certificates.certificate import Kind
 from loopcert.verify.engines.candidate import Candidate, Objective
 from loopcert.verify.engines.dense import descent, riccati
 from loopcert.verify.instability import nominal_slopes
 from loopcert.verify.options import Options
-from loopcert.verify.search import fit
+from loopcert.verify.search.choice import node_wise_engine
 from loopcert.verify.theorem import bounds
 from loopcert.verify.theorem.centred_loop import CentredLoop
 
@@ -28,10 +28,9 @@ def warm_start(centred: CentredLoop, options: Options, rate: float) -> Iterator[
     warm, lure = options.warm_start, centred.lure
     if warm is None or options.objective != "feasible" or options.has_boxes or options.family is not None:
         return
-    if warm.cone is not None:  # It has no multipliers to start from.
-        return
-    fits = warm.P.shape[0] == lure.states and len(warm.multipliers.mu) == lure.neurons and not sparse.issparse(warm.P)
-    if fits and options.engine in ("auto", "riccati") and not fit.suits_network_engine(centred, options):
+    first_proof = warm.pieces[0].proof if warm.pieces else warm
+    fits = first_proof.kind is Kind.DENSE and (warm.P.shape[0], len(warm.multipliers.mu)) == (lure.states, lure.neurons)
+    if fits and options.engine in ("auto", "riccati") and not node_wise_engine(centred, options):
         yield from riccati.solve_warm(centred, rate, warm)
 
 

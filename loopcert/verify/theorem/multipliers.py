@@ -1,6 +1,8 @@
 """Families of multipliers, and the free weights that each has on a given loop."""
 
 from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -53,6 +55,14 @@ PAPER = ZamesFalb(order=1, odd=False)
 """The paper's Q_slop: d = η0, M_1 = diag(η̄), M_-1 = diag(η̲)."""
 
 
+class Pairs(NamedTuple):
+    """The two outputs q of Ψ that each weight joins: qᵀ Q q = Σ 2 sign θ q_first q_second."""
+
+    first: Array
+    second: Array
+    sign: Array
+
+
 @dataclass(frozen=True, eq=False)
 class Weights:
     """The free weights θ ≥ 0: μ, then d, then one for each tap, which adds sign·θ to M_lag[row, column]."""
@@ -77,20 +87,17 @@ class Weights:
             taps.append(grid[:, (lag != 0) | (row != column)])  # The diagonal of M_0 would only repeat d.
         return cls(q, family.order, *np.hstack(taps))
 
-    def pairs(self) -> tuple[Array, Array, Array]:
-        """(i, j, c) with qᵀ Q q = Σ 2 c θ q_i q_j, for the outputs q of Ψ."""
+    @cached_property
+    def pairs(self) -> Pairs:
+        """Where each weight stands in Q."""
         q, own = self.neurons, np.arange(self.neurons)
         if self.order is None:
-            return own, q + own, np.ones(q)
+            return Pairs(own, q + own, np.ones(q))
         # q lists a(t), b(t), -a(t-1), -b(t-1), … after the sector's two blocks.
         i = 2 * q * (1 + np.maximum(-self.lag, 0)) + self.row
         j = 2 * q * (1 + np.maximum(self.lag, 0)) + q + self.column
-        c = np.where(self.lag == 0, -self.sign, self.sign)
-        return (
-            np.concatenate([own, 2 * q + own, i]),
-            np.concatenate([q + own, 3 * q + own, j]),
-            np.append(np.ones(2 * q), c),
-        )
+        sign = np.where(self.lag == 0, -self.sign, self.sign)
+        return Pairs(np.r_[own, 2 * q + own, i], np.r_[q + own, 3 * q + own, j], np.r_[np.ones(2 * q), sign])
 
     def dominance(self, rate: float) -> Matrix:
         """L with L θ ≥ 0 if the taps' row sums and column sums, weighted by ρ^(-2|k|), are at most d."""
@@ -127,13 +134,20 @@ def repeated_groups(centred: CentredLoop, family: ZamesFalb) -> list[Array]:
     return [group for group in groups if len(group)]
 
 
-def count_weights(centred: CentredLoop, family: ZamesFalb | None) -> int:
-    """An upper bound on the length of θ, without building it."""
+def lmi_rows(centred: CentredLoop, family: ZamesFalb | None) -> int:
+    """An upper bound on the size of the LMI: the states of the loop and of Ψ, and the neurons."""
+    return centred.rows + (0 if family is None else 2 * family.order * centred.lure.neurons)
+
+
+def lmi_unknowns(centred: CentredLoop, family: ZamesFalb | None) -> int:
+    """An upper bound on the number of free entries in P and θ, without building them."""
+    q = centred.lure.neurons
+    states = lmi_rows(centred, family) - q
+    unknowns = states * (states + 1) // 2 + q
     if family is None:
-        return centred.lure.neurons
+        return unknowns
     pairs = sum(len(group) ** 2 for group in repeated_groups(centred, family))
-    signs = 2 if family.odd else 1
-    return 2 * centred.lure.neurons + pairs * len(family.lags) * signs
+    return unknowns + q + pairs * len(family.lags) * (2 if family.odd else 1)
 
 
 def common_slopes(centred: CentredLoop, family: ZamesFalb | None, bounds: Array) -> Array:

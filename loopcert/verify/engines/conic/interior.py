@@ -5,14 +5,13 @@ solver factors a system several times as wide. Each containment is one concave c
 direction is HKM with Mehrotra's correction, from an infeasible start.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
-from scipy import sparse
 
-from loopcert.systems.matrices import Array, Matrix
-from loopcert.verify.engines.candidate import FLOOR, Objective
-from loopcert.verify.engines.conic.newton import Cones, Newton, containment
+from loopcert.systems.matrices import Array
+from loopcert.verify.engines.candidate import FLOOR
+from loopcert.verify.engines.conic.newton import Cones, Iterate, Newton, containment
 from loopcert.verify.engines.conic.program import Program, is_definite
 
 TIGHT = 2e-4
@@ -32,20 +31,8 @@ _START = 4
 """The first P and S are this multiple of the identity, which is well inside the containments."""
 
 
-@dataclass(frozen=True, eq=False)
-class Iterate:
-    """A strictly feasible P and θ, with the dual point X and the slack S."""
-
-    P: Array
-    theta: Array
-    X: Cones
-    S: Cones
-    scale: float
-    """The value of the objective, in the units of X. The last scalars of X belong to the containments."""
-
-
 def solve(
-    program: Program, objective: Objective, cost: Array | None, tolerance: float = TIGHT, start: Iterate | None = None
+    program: Program, cost: Array | None, tolerance: float = TIGHT, start: Iterate | None = None
 ) -> Iterate | None:
     """Minimise trace(cost P) to a relative `tolerance`, or stop at the first feasible point if `cost` is `None`.
 
@@ -53,74 +40,64 @@ def solve(
     `start` for a program with slightly different data.
     """
     if cost is None:
-        return _feasible(replace(program, rows=program.rows[:0]), objective)
-    n, size = program.system.following.shape
-    linear = _linear(program)
-    if start is None:
-        P, theta, X, S = _start(program)
-        scale, iterations, most_short_steps = float(n), _COLD_ITERATIONS, _COLD_SHORT_STEPS
-    else:
-        P, theta, X, S = start.P, start.theta, start.X, start.S
-        scale, iterations, most_short_steps = start.scale, _WARM_ITERATIONS, _WARM_SHORT_STEPS
-    weight = cost * (scale / np.vdot(cost, P))
+        return _feasible(replace(program, rows=program.rows[:0]))
+    point = start or _start(program)
+    most_short_steps = _COLD_SHORT_STEPS if start is None else _WARM_SHORT_STEPS
+    weight = cost * (point.scale / np.vdot(cost, point.P))
     best, short_steps = None, 0
-    for iteration in range(iterations):
+    for iteration in range(_COLD_ITERATIONS if start is None else _WARM_ITERATIONS):
         try:
-            newton = Newton(program, weight, linear, P, X, S)
-            gap, value = program.gap(P, theta), float(np.vdot(weight, P))
-            scalars = np.append(linear @ theta, newton.g - 1)
-            target = Cones(gap - _MARGIN * np.eye(size), P - FLOOR * np.eye(n), scalars)
-            miss = target.plus(-1, S)
-            if is_definite(gap - _MARGIN / 2 * np.eye(size)) and (linear @ theta >= 0).all():
-                best = Iterate(P, theta, X, S, value)
-                if iteration and X.dot(S) + abs(X.dot(miss)) + newton.dual_miss(theta) < tolerance * value:
+            newton = Newton(program, weight, point)
+            gap, linear = program.gap(point.P, point.theta), program.linear @ point.theta
+            value, eye = float(np.vdot(weight, point.P)), np.eye(len(gap))
+            target = Cones(gap - _MARGIN * eye, point.P - FLOOR * np.eye(len(point.P)), np.append(linear, newton.g - 1))
+            miss = target.plus(-1, point.S)
+            if is_definite(gap - _MARGIN / 2 * eye) and (linear >= 0).all():
+                best = replace(point, scale=value)
+                duality_gap = point.X.dot(point.S) + abs(point.X.dot(miss))
+                if iteration and duality_gap + newton.dual_miss(point.theta) < tolerance * value:
                     break
-            has_diverged = max(P.trace(), X.lmi.trace()) > _DIVERGED
-            if objective.out_of_time or short_steps > most_short_steps or has_diverged:
+            has_diverged = max(point.P.trace(), point.X.lmi.trace()) > _DIVERGED
+            if program.problem.objective.out_of_time or short_steps > most_short_steps or has_diverged:
                 break
-            step, dP, dtheta, dX, dS = newton.step(miss, _GAP_AIM * tolerance * value)
+            length, direction = newton.step(miss, _GAP_AIM * tolerance * value)
         except np.linalg.LinAlgError:
             break
-        short_steps = short_steps + 1 if step < _SHORT_STEP else 0
-        P, theta, X, S = P + step * dP, theta + step * dtheta, X.plus(step, dX), S.plus(step, dS)
+        short_steps = short_steps + 1 if length < _SHORT_STEP else 0
+        point = point.plus(length, direction)
     return best
 
 
-def _feasible(program: Program, objective: Objective) -> Iterate | None:
+def _feasible(program: Program) -> Iterate | None:
     """With no objective and no margin the problem is homogeneous, so the iterates stay bounded.
 
     They tend to the centre of the feasible cone if it has one, and else to its apex.
     """
-    P, theta, X, S = _start(program)
-    linear, best = _linear(program), None
+    point, best = replace(_start(program), scale=1.0), None
     for _ in range(_FEASIBILITY_ITERATIONS):
-        target = Cones(program.gap(P, theta), P, linear @ theta)
-        if is_definite(target.lmi) and is_definite(P) and (target.scalars >= 0).all():
-            best = Iterate(P, theta, X, S, 1.0)
-            if is_definite(target.lmi - S.lmi / 2):
+        target = Cones(program.gap(point.P, point.theta), point.P, program.linear @ point.theta)
+        if is_definite(target.lmi) and is_definite(point.P) and (target.scalars >= 0).all():
+            best = point
+            if is_definite(target.lmi - point.S.lmi / 2):
                 break
-        if objective.out_of_time or X.dot(S) < _APEX_GAP or P.trace() < _APEX_TRACE:
+        if program.problem.objective.out_of_time or point.X.dot(point.S) < _APEX_GAP or point.P.trace() < _APEX_TRACE:
             break
         try:
-            step, dP, dtheta, dX, dS = Newton(program, 0 * P, linear, P, X, S).step(target.plus(-1, S), 0.0)
+            length, direction = Newton(program, 0 * point.P, point).step(target.plus(-1, point.S), 0.0)
         except np.linalg.LinAlgError:
             break
-        if step < _STUCK_STEP:
+        if length < _STUCK_STEP:
             break
-        P, theta, X, S = P + step * dP, theta + step * dtheta, X.plus(step, dX), S.plus(step, dS)
+        point = point.plus(length, direction)
     return best
 
 
-def _linear(program: Program) -> Matrix:
-    return sparse.vstack([sparse.eye_array(len(program.theta_scale)), program.dominance], format="csr")
-
-
-def _start(program: Program) -> tuple[Array, Array, Cones, Cones]:
+def _start(program: Program) -> Iterate:
     n, size = program.system.following.shape
     P, theta = _START * np.eye(n), _inside(program)
-    scalars = np.append(_linear(program) @ theta, containment(program, P)[0] - 1)
+    scalars = np.append(program.linear @ theta, containment(program, np.eye(n) / _START) - 1)
     S = Cones(_START * np.eye(size), P - FLOOR * np.eye(n), scalars)
-    return P, theta, Cones(np.eye(size) / _START, np.eye(n) / _START, 1 / scalars), S
+    return Iterate(P, theta, Cones(np.eye(size) / _START, np.eye(n) / _START, 1 / scalars), S, scale=n)
 
 
 def _inside(program: Program) -> Array:

@@ -5,18 +5,22 @@ Each trial starts from the last one's point on the central path, so it takes a f
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from loopcert.systems.matrices import Array
-from loopcert.verify.engines.candidate import Candidate, Objective
-from loopcert.verify.engines.conic.interior import TIGHT, Iterate, solve
+from loopcert.verify.engines.candidate import Candidate
+from loopcert.verify.engines.conic.interior import TIGHT, solve
+from loopcert.verify.engines.conic.newton import Iterate
 from loopcert.verify.engines.conic.program import Program
+from loopcert.verify.engines.interface import Engine, Problem
+from loopcert.verify.engines.memory import too_large
+from loopcert.verify.options import Options
 from loopcert.verify.theorem import multiplier_matrix
-from loopcert.verify.theorem.bounds import Boxes, from_radii, reach
+from loopcert.verify.theorem.bounds import from_radii, reach
 from loopcert.verify.theorem.centred_loop import CentredLoop
-from loopcert.verify.theorem.multipliers import ZamesFalb, common_slopes
+from loopcert.verify.theorem.multipliers import common_slopes, lmi_unknowns
 
 _LOOSE = 0.04
 """The duality gap while the boxes move. It smooths the duals, and leaves room to follow the data."""
@@ -38,6 +42,8 @@ _REWEIGHTINGS_PER_GAP = 20
 """Reweighting stops once this many more, at the last one's gain, would not make up the duality gap."""
 _DIFFERENCE = 0.01
 """The step in the logarithm of a radius for the Lagrangian's derivative."""
+_BYTES_PER_ENTRY = 40.0
+"""Of the Newton matrix, with its copies."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,48 +54,53 @@ class _Solved:
     def candidate(self) -> Candidate:
         return self.program.candidate(self.iterate.P, self.iterate.theta, "interior", "kronecker")
 
-    def resolved(self, program: Program | None, objective: Objective, tolerance: float) -> "_Solved | None":
+    def cost(self) -> float:
+        return self.candidate().cost(self.program.problem.objective, self.program.problem.centred.lure.plant_states)
+
+    def resolved(self, program: Program | None, tolerance: float) -> "_Solved | None":
+        """The solution of a program with slightly different data, from this one."""
         if program is None:
             return None
-        iterate = solve(program, objective, program.cost(objective, self.iterate.P), tolerance, self.iterate)
+        iterate = solve(program, program.cost(self.iterate.P), tolerance, self.iterate)
         return None if iterate is None else _Solved(program, iterate)
 
 
-def on_fixed_boxes(
-    centred: CentredLoop, objective: Objective, boxes: Boxes, family: ZamesFalb | None
-) -> Iterator[Candidate]:
-    """Candidates up to the optimum on these boxes."""
-    solved = _cold(centred, objective, boxes, family, _LOOSE)
-    if solved is not None:
+def _refusal(centred: CentredLoop, options: Options) -> str | None:
+    return too_large(centred, options.family, _BYTES_PER_ENTRY * lmi_unknowns(centred, options.family) ** 2)
+
+
+def _candidates(problem: Problem) -> Iterator[Candidate]:
+    """Candidates up to the optimum on the problem's activation bounds."""
+    if (solved := _cold(problem)) is not None:
         yield solved.candidate()
-        if objective.kind != "feasible" and not boxes.is_global:
-            yield from _polish(solved, objective)
+        if problem.objective.kind != "feasible" and not problem.boxes.is_global:
+            yield from _polish(solved)
+
+
+ENGINE = Engine(_refusal, _candidates)
 
 
 def on_searched_boxes(
-    centred: CentredLoop,
-    objective: Objective,
-    radius: Array,
-    family: ZamesFalb | None,
-    *,
-    fixed: Array,
-    beat: float,
-    trials: int,
+    problem: Problem, radius: Array, *, fixed: Array, beat: float, trials: int
 ) -> Iterator[Candidate]:
     """Candidates as the boxes move from `radius`, except those of the `fixed` neurons.
 
     The search gives up early if it stays far from the cost to `beat`.
     """
-    solved = _cold(centred, objective, from_radii(centred, radius), family, _LOOSE)
+
+    def on_radii(radii: Array) -> Problem:
+        return replace(problem, fixed_boxes=from_radii(problem.centred, radii))
+
+    solved = _cold(on_radii(radius))
     if solved is None:
         return
     best = solved
     yield solved.candidate()
-    if objective.kind == "feasible":
+    if problem.objective.kind == "feasible":
         return
-    costs = [solved.candidate().cost(objective, centred.lure.plant_states)]
+    costs = [solved.cost()]
     steps, last = np.full(len(radius), _FIRST_STEP), np.zeros(len(radius))
-    pull, at_restart = _pull(centred, solved, radius, family), np.inf
+    pull, at_restart = _pull(solved, radius), np.inf
     for _ in range(trials):
         if _has_stalled(costs, beat) or steps.max() < _SHORTEST_STEP:
             # Steps shrink at each kink of the cost, and can die out early. A search that is winning goes on.
@@ -97,24 +108,22 @@ def on_searched_boxes(
                 break
             at_restart, costs = min(costs), [min(costs)]
             steps = np.full(len(radius), _RESTART_STEP)
-        if objective.out_of_time:
+        if problem.objective.out_of_time:
             break
         pull[fixed] = 0
         moved = radius * np.exp(steps * pull)
-        program = Program.of(centred, from_radii(centred, moved), family, objective.rate, solved.program.root)
-        trial = solved.resolved(program, objective, _LOOSE)
-        cost = np.inf if trial is None else trial.candidate().cost(objective, centred.lure.plant_states)
-        if trial is None or cost > min(costs) + _SETBACK:
+        trial = solved.resolved(Program.of(on_radii(moved), solved.program.root), _LOOSE)
+        if trial is None or (cost := trial.cost()) > min(costs) + _SETBACK:
             steps = np.minimum(steps, abs(steps * pull).max()) * _AFTER_FAILURE
             continue
         solved, radius = trial, moved
-        last, pull = pull, _pull(centred, solved, radius, family)
+        last, pull = pull, _pull(solved, radius)
         steps = np.minimum(steps * np.where(pull * last > 0, _SPEED_UP, _SLOW_DOWN), _LONGEST_STEP)
         if cost < min(costs):
             best = solved
             yield best.candidate()
         costs.append(cost)
-    yield from _polish(best, objective)
+    yield from _polish(best)
 
 
 def _has_stalled(costs: list[float], beat: float) -> bool:
@@ -126,43 +135,41 @@ def _has_stalled(costs: list[float], beat: float) -> bool:
     return gain < _STALL_GAIN + missing
 
 
-def _cold(
-    centred: CentredLoop, objective: Objective, boxes: Boxes, family: ZamesFalb | None, tolerance: float
-) -> _Solved | None:
-    program = Program.of(centred, boxes, family, objective.rate)
+def _cold(problem: Problem) -> _Solved | None:
+    """A first solution, to a loose duality gap."""
+    program = Program.of(problem)
     if program is None:
         return None
-    cost = program.cost(objective)
-    iterate = solve(program, objective, cost, tolerance)
-    if iterate is None and cost is not None and (inside := solve(program, objective, None)) is not None:
+    cost = program.cost()
+    iterate = solve(program, cost, _LOOSE)
+    if iterate is None and cost is not None and (inside := solve(program, None)) is not None:
         # Near the edge of feasibility the answer is far from the start, so move the coordinates to a feasible point.
-        program = Program.of(centred, boxes, family, objective.rate, program.root_at(inside.P))
-        iterate = None if program is None else solve(program, objective, program.cost(objective), tolerance)
+        program = Program.of(problem, program.root_at(inside.P))
+        iterate = None if program is None else solve(program, program.cost(), _LOOSE)
     return None if program is None or iterate is None else _Solved(program, iterate)
 
 
-def _polish(solved: _Solved, objective: Objective) -> Iterator[Candidate]:
+def _polish(solved: _Solved) -> Iterator[Candidate]:
     """Close the duality gap, after reweighting for as long as the volume grows."""
-    x = solved.program.plant_states
-    stages = _VOLUME_POLISH if objective.kind == "volume" else ((TIGHT, 1),)
-    for tolerance, reweightings in stages:
+    objective = solved.program.problem.objective
+    for tolerance, reweightings in _VOLUME_POLISH if objective.kind == "volume" else ((TIGHT, 1),):
         for _ in range(reweightings):
-            before = solved.candidate().cost(objective, x)
-            trial = solved.resolved(solved.program, objective, tolerance)
+            before = solved.cost()
+            trial = solved.resolved(solved.program, tolerance)
             if trial is None or objective.out_of_time:
                 break
             solved = trial
             yield solved.candidate()
-            if before - solved.candidate().cost(objective, x) < tolerance / _REWEIGHTINGS_PER_GAP:
+            if before - solved.cost() < tolerance / _REWEIGHTINGS_PER_GAP:
                 break
 
 
-def _pull(centred: CentredLoop, solved: _Solved, radius: Array, family: ZamesFalb | None) -> Array:
+def _pull(solved: _Solved, radius: Array) -> Array:
     """(gain - loss) / (gain + loss) of widening each box: between -1 and 1, and 0 at an optimum."""
+    centred, family = solved.program.problem.centred, solved.program.problem.family
     q, candidate = len(radius), solved.candidate()
     by_constant, covariance = _by_constants(solved, candidate), candidate.covariance()
-    duals, g = solved.iterate.X.scalars[-q:], solved.iterate.S.scalars[-q:] + 1
-    gain = 2 * duals * g
+    gain = 2 * solved.iterate.X.scalars[-q:] * (solved.iterate.S.scalars[-q:] + 1)
 
     def lagrangian(radii: Array) -> float:
         boxes = from_radii(centred, radii)
@@ -182,12 +189,13 @@ def _by_constants(solved: _Solved, candidate: Candidate) -> Array:
 
     q_k = ±(constant·h_k - z_k), so the derivative by that constant is ±2 (Q q)_k · h_k under X.
     """
-    program, size, q = solved.program, len(solved.iterate.P), solved.program.weights.neurons
+    program = solved.program
+    x, q = program.problem.centred.lure.plant_states, program.weights.neurons
     outputs = program.system.outputs * program.output_norms[:, None]
     weighted = multiplier_matrix(candidate.multipliers) @ outputs @ solved.iterate.X.lmi
     blocks = weighted.reshape(-1, 2, q, weighted.shape[1])
-    now = program.signals[size : size + q]
-    past = [-program.signals[program.plant_states + 2 * q * k :][:q] for k in range(candidate.multipliers.order)]
+    now = program.signals[len(program.root) :][:q]
+    past = [-program.signals[x + 2 * q * k :][:q] for k in range(candidate.multipliers.order)]
     h = np.array([now, now, *past][: len(blocks)])
     upper_then_lower = 2 * np.einsum("ksqv,kqv->ksq", blocks, h)
     return upper_then_lower[:, ::-1] * [[-1], [1]]

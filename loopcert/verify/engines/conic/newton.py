@@ -6,7 +6,7 @@ import numpy as np
 from scipy import linalg
 from scipy.linalg import blas, lapack
 
-from loopcert.systems.matrices import Array, Matrix
+from loopcert.systems.matrices import Array
 from loopcert.verify.engines.conic.program import Program
 
 _RIDGES = (1e-14, 1e-10)
@@ -27,11 +27,9 @@ class Cones:
     lyapunov: Array
     scalars: Array
 
-    def plus(self, share: float, other: "Cones") -> "Cones":
-        """self + share·other."""
-        return Cones(
-            self.lmi + share * other.lmi, self.lyapunov + share * other.lyapunov, self.scalars + share * other.scalars
-        )
+    def plus(self, t: float, other: "Cones") -> "Cones":
+        """self + t·other."""
+        return Cones(self.lmi + t * other.lmi, self.lyapunov + t * other.lyapunov, self.scalars + t * other.scalars)
 
     def times(self, other: "Cones") -> "Cones":
         """The product in each cone."""
@@ -54,32 +52,54 @@ class Cones:
         return -1 / min(least, (direction.scalars / self.scalars).min(), -_SLOWEST_APPROACH)
 
 
-def containment(program: Program, P: Array) -> tuple[Array, Array, Array]:
-    """g = 1 / (t P⁻¹ tᵀ), the vectors v with dg = vᵀ dP v, and P⁻¹."""
-    inverse = np.linalg.inv(P)
-    solved = program.rows @ inverse
-    g = 1 / (solved * program.rows).sum(axis=1)
-    return g, solved * g[:, None], inverse
+@dataclass(frozen=True, eq=False)
+class Iterate:
+    """A point, or a direction: the unknowns P and θ, the dual point X and the slack S.
+
+    The last scalars of X and S belong to the containments.
+    """
+
+    P: Array
+    theta: Array
+    X: Cones
+    S: Cones
+    scale: float = 1.0
+    """The value of the objective, in the units of X."""
+
+    def plus(self, length: float, direction: "Iterate") -> "Iterate":
+        """The point after a step of this length."""
+        X, S = self.X.plus(length, direction.X), self.S.plus(length, direction.S)
+        return Iterate(self.P + length * direction.P, self.theta + length * direction.theta, X, S)
+
+
+def containment(program: Program, P_inverse: Array) -> Array:
+    """g = 1 / (t P⁻¹ tᵀ) for each row t. The ellipsoid keeps every h within its bounds if g ≥ 1."""
+    return 1 / ((program.rows @ P_inverse) * program.rows).sum(axis=1)
 
 
 class Newton:
     """The Newton system at one iterate. The unknowns are θ and the upper triangle y of dP = Y + Yᵀ."""
 
-    def __init__(self, program: Program, cost: Array, linear: Matrix, P: Array, X: Cones, S: Cones) -> None:
-        self.program, self.cost, self.linear = program, cost, linear
-        self.P, self.X, self.S = P, X, S
-        self.upper = np.triu_indices(len(P))
-        self.g, self.v, self.P_inverse = containment(program, P)
-        self.S_roots, self.X_roots = S.inverse_roots(), X.inverse_roots()
+    def __init__(self, program: Program, cost: Array, point: Iterate) -> None:
+        self.program, self.cost = program, cost
+        self.P, self.X, self.S = point.P, point.X, point.S
+        self.upper = np.triu_indices(len(point.P))
+        self.P_inverse = np.linalg.inv(point.P)
+        self.g = containment(program, self.P_inverse)
+        self.v = (program.rows @ self.P_inverse) * self.g[:, None]
+        """The vectors with dg = vᵀ dP v."""
+        self.S_roots, self.X_roots = point.S.inverse_roots(), point.X.inverse_roots()
         self.inverses = [root.T @ root for root in self.S_roots]
 
     def adjoint(self, dual: Cones) -> tuple[Array, Array]:
         """The gradient of ⟨dual, constraints⟩ - objective, in P and in θ."""
-        program, n, split = self.program, len(self.P), self.linear.shape[0]
-        i, j, sign = program.pairs
-        G, H = program.system.following, program.system.outputs
-        by_P = program.rate**2 * dual.lmi[:n, :n] - G @ dual.lmi @ G.T + dual.lyapunov - self.cost
-        by_theta = self.linear.T @ dual.scalars[:split] - 2 * sign * (H @ dual.lmi @ H.T)[i, j]
+        n, split = len(self.P), self.program.linear.shape[0]
+        i, j, sign = self.program.weights.pairs
+        G, H = self.program.system.following, self.program.system.outputs
+        by_P = (
+            self.program.problem.objective.rate**2 * dual.lmi[:n, :n] - G @ dual.lmi @ G.T + dual.lyapunov - self.cost
+        )
+        by_theta = self.program.linear.T @ dual.scalars[:split] - 2 * sign * (H @ dual.lmi @ H.T)[i, j]
         return by_P + self.v.T @ (dual.scalars[split:, None] * self.v), by_theta
 
     def dual_miss(self, theta: Array) -> float:
@@ -99,14 +119,14 @@ class Newton:
 
     def _matrix(self) -> Array:
         """The lower triangle, over y and then θ."""
-        program, n, split = self.program, len(self.P), self.linear.shape[0]
+        n, split = len(self.P), self.program.linear.shape[0]
         k, m = self.upper
         p, X, W = len(k), self.X.lmi, self.inverses[0]
         duals, ratio = self.X.scalars[split:], self.X.scalars / self.S.scalars
-        matrix = np.zeros((p + len(program.theta_scale),) * 2, order="F")
+        matrix = np.zeros((p + len(self.program.theta_scale),) * 2, order="F")
 
         # P enters the LMI as Σ s Fᵀ P F over these (F, s).
-        sides = [(program.rate * np.eye(n, len(X)), 1.0), (program.system.following, -1.0)]
+        sides = [(self.program.problem.objective.rate * np.eye(n, len(X)), 1.0), (self.program.system.following, -1.0)]
         terms = [(s * t * F @ X @ G.T, F @ W @ G.T) for F, s in sides for G, t in sides]
         terms.append((self.X.lyapunov, self.inverses[1]))
         terms.append((2 * self.v.T @ (duals[:, None] * self.v), self.P_inverse))
@@ -123,9 +143,9 @@ class Newton:
     def _mixed_block(self, sides: list[tuple[Array, float]]) -> Array:
         """The block with a row for each θ and a column for each y."""
         i, j, which = self.program.distinct_pairs
-        sign = self.program.pairs[2]
         k, m = self.upper
-        H, left, right = self.program.system.outputs, [], []
+        H = self.program.system.outputs
+        left, right = [], []
         for F, s in sides:
             U, V = H @ self.X.lmi @ F.T, H @ self.inverses[0] @ F.T
             factors = np.stack([U[i], U[j], V[i], V[j]], axis=1)
@@ -133,36 +153,33 @@ class Newton:
             right.append(factors[:, ::-1])
         squares = np.concatenate(left, axis=1).swapaxes(1, 2) @ np.concatenate(right, axis=1)
         block = squares.reshape(len(i), -1).take(k * len(self.P) + m, 1)[which]
-        block *= sign[:, None]
+        block *= self.program.weights.pairs.sign[:, None]
         return block
 
     def _theta_block(self, ratio: Array) -> Array:
         """The block over θ, for this `ratio` X / S of its linear constraints."""
         i, j, which = self.program.distinct_pairs
-        sign = self.program.pairs[2]
         H = self.program.system.outputs
         U, V = H @ self.X.lmi @ H.T, H @ self.inverses[0] @ H.T
         Ui, Uj, Vi, Vj = U[i], U[j], V[i], V[j]
         mixed = Ui.take(j, 1) * Vj.take(i, 1)
         block = mixed + mixed.T + Ui.take(i, 1) * Vj.take(j, 1) + Uj.take(j, 1) * Vi.take(i, 1)
         block = block.take(which, 1)
-        block *= sign
+        block *= self.program.weights.pairs.sign
         block = block[which]
-        block *= sign[:, None]
-        linear = ((self.linear.T * ratio) @ self.linear).tocoo()
+        block *= self.program.weights.pairs.sign[:, None]
+        linear = ((self.program.linear.T * ratio) @ self.program.linear).tocoo()
         block[linear.row, linear.col] += linear.data
         return block
 
-    def direction(
-        self, miss: Cones, centre: float, predicted: tuple[Cones, Cones] | None
-    ) -> tuple[Array, Array, Cones, Cones]:
-        """dP, dθ, dX and dS towards X S = centre·I, corrected by the `predicted` direction."""
+    def direction(self, miss: Cones, centre: float, predicted: Iterate | None) -> Iterate:
+        """The direction towards X S = centre·I, corrected by the `predicted` one."""
 
         def response(dS: Cones) -> Cones:
             """X + dX."""
             products = self.X.times(dS)
             if predicted is not None:
-                products = products.plus(1, predicted[0].times(predicted[1]))
+                products = products.plus(1, predicted.X.times(predicted.S))
             lmi_inverse, lyapunov_inverse = self.inverses
             lmi = centre * lmi_inverse - products.lmi @ lmi_inverse
             lyapunov = centre * lyapunov_inverse - products.lyapunov @ lyapunov_inverse
@@ -175,25 +192,24 @@ class Newton:
         dP = np.zeros_like(self.P)
         dP[self.upper] = y
         dP = dP + dP.T
-        scalars = np.append(self.linear @ dtheta, ((self.v @ dP) * self.v).sum(axis=1))
+        scalars = np.append(self.program.linear @ dtheta, ((self.v @ dP) * self.v).sum(axis=1))
         dS = miss.plus(1, Cones(self.program.gap(dP, dtheta), dP, scalars))
-        return dP, dtheta, response(dS).plus(-1, self.X), dS
+        return Iterate(dP, dtheta, response(dS).plus(-1, self.X), dS)
 
-    def step(self, miss: Cones, least_gap: float) -> tuple[float, Array, Array, Cones, Cones]:
+    def step(self, miss: Cones, least_gap: float) -> tuple[float, Iterate]:
         """The length and the direction of one predictor-corrector step, aiming no lower than `least_gap`."""
         self.factor()
         X, S = self.X, self.S
         degree = len(X.lmi) + len(X.lyapunov) + len(X.scalars)
-        _, _, dX, dS = self.direction(miss, 0.0, None)
-        length = min(1.0, self._longest(dX, dS))
-        gap, predicted_gap = X.dot(S), X.plus(length, dX).dot(S.plus(length, dS))
+        predicted = self.direction(miss, 0.0, None)
+        length = min(1.0, self._longest(predicted))
+        gap, predicted_gap = X.dot(S), X.plus(length, predicted.X).dot(S.plus(length, predicted.S))
         aim = gap * min(max((predicted_gap / gap) ** 2, _LEAST_CENTRING), 1.0)
-        predicted = (dX, dS) if aim > least_gap else None
-        dP, dtheta, dX, dS = self.direction(miss, max(aim, least_gap) / degree, predicted)
-        return min(1.0, _TO_THE_EDGE * self._longest(dX, dS)), dP, dtheta, dX, dS
+        corrected = self.direction(miss, max(aim, least_gap) / degree, predicted if aim > least_gap else None)
+        return min(1.0, _TO_THE_EDGE * self._longest(corrected)), corrected
 
-    def _longest(self, dX: Cones, dS: Cones) -> float:
-        return min(self.X.longest_step(self.X_roots, dX), self.S.longest_step(self.S_roots, dS))
+    def _longest(self, direction: Iterate) -> float:
+        return min(self.X.longest_step(self.X_roots, direction.X), self.S.longest_step(self.S_roots, direction.S))
 
 
 def _add_kronecker(matrix: Array, terms: list[tuple[Array, Array]]) -> None:

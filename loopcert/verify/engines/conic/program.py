@@ -8,14 +8,14 @@ from scipy import linalg, sparse
 from scipy.linalg import lapack
 
 from loopcert.systems.matrices import Array, Matrix, dense
-from loopcert.verify.engines.candidate import Candidate, Objective
+from loopcert.verify.engines.candidate import Candidate
 from loopcert.verify.engines.dense.doubling import geometric_mean, lyapunov, state_weights
 from loopcert.verify.engines.dense.riccati import SLACK, spread_of
+from loopcert.verify.engines.interface import Problem
 from loopcert.verify.theorem import augmented_system, lmi
-from loopcert.verify.theorem.bounds import Boxes, reach
-from loopcert.verify.theorem.centred_loop import CentredLoop
+from loopcert.verify.theorem.bounds import reach
 from loopcert.verify.theorem.inequality import Augmented
-from loopcert.verify.theorem.multipliers import Weights, ZamesFalb, common_slopes, count_weights
+from loopcert.verify.theorem.multipliers import Weights, common_slopes
 
 _LEAST_WIDTH = 1e-6
 """As a share of the widest box, or of 1 if that is less. A narrower box would set the scale of every state."""
@@ -36,43 +36,30 @@ class Program:
     The true Lyapunov matrix is rootᵀ P root, so P = I is a Lyapunov matrix of the loop's linear part.
     """
 
+    problem: Problem
     system: Augmented
     """The theorem's augmented system in these coordinates. Each of its outputs q has norm one."""
     output_norms: Array
     """What each output was divided by."""
-    pairs: tuple[Array, Array, Array]
-    dominance: Matrix
     rows: Array
     root: Array
-    plant_states: int
-    rate: float
-    theta_scale: Array
     weights: Weights
-    boxes: Boxes
     slope: Array
     signals: Array
     """The true (ξ, h, z) as rows over (ξ, w)."""
 
     @classmethod
-    def of(
-        cls,
-        centred: CentredLoop,
-        boxes: Boxes,
-        family: ZamesFalb | None,
-        rate: float,
-        root: Array | None = None,
-        *,
-        plain: bool = False,
-    ) -> "Program | None":
+    def of(cls, problem: Problem, root: Array | None = None, *, plain: bool = False) -> "Program | None":
         """The program, or `None` if even the linear loop in the middle of the sectors is unstable.
 
         `root` chooses the coordinates. The best are those in which the answer is near the identity. `plain`
         only rescales ξ and z: worse conditioned, but as sparse as the loop, which a general solver needs to be quick.
         """
+        centred, boxes = problem.centred, problem.boxes
         if not np.isfinite(boxes.sector).all():  # A box has left its function's domain.
             return None
-        slope, q = common_slopes(centred, family, boxes.bounds), centred.lure.neurons
-        filtered = () if family is None else (slope, family.order)
+        slope, q = common_slopes(centred, problem.family, boxes.bounds), centred.lure.neurons
+        filtered = () if problem.family is None else (slope, problem.family.order)
         augmented = augmented_system(centred.loop, boxes.sector, *filtered, at_origin=centred.at_origin)
         system = augmented.centred(centred.lure, boxes.sector.mean(axis=0))
         size, spread = len(system.A), spread_of(boxes.sector)
@@ -87,7 +74,8 @@ class Program:
             past = system.outputs[4 * q :, :size]
             past = past / np.resize(width * (slope[1] - slope[0]), len(past))[:, None]
             seen = np.vstack([h[:, :size] / width[:, None], rows, past / _PAST_DISCOUNT])
-            P = _balanced_lyapunov(system.following[:, :size] / rate, system.following[:, size:] * width, seen)
+            A, B = np.hsplit(system.following, [size])
+            P = _balanced_lyapunov(A / problem.objective.rate, B * width, seen)
             if P is None:
                 return None
             scale = max(reach(rows, np.linalg.inv(P)).max(), _LEAST_REACH) if len(rows) else 1.0
@@ -104,45 +92,44 @@ class Program:
         rows = rows @ inverse
         rows[np.linalg.norm(rows, axis=1) < _LEAST_REACH, 0] = _IDLE_ROW
 
-        # Each θ is scaled by the two outputs that it joins, and each dominance row by its d.
         norms = np.linalg.norm(system.outputs @ back, axis=1)
-        weights = Weights.of(centred, family, boxes.bounds)
-        i, j, sign = weights.pairs()
-        theta_scale = 1 / (norms[i] * norms[j])
-        dominance = weights.dominance(rate) @ sparse.diags_array(theta_scale)
-        dominance = sparse.diags_array(np.resize(1 / theta_scale[q : 2 * q], dominance.shape[0])) @ dominance
-        return cls(
-            system=system.scaled(root, back, norms),
-            output_norms=norms,
-            pairs=(i, j, sign),
-            dominance=sparse.csr_array(dominance),
-            rows=rows,
-            root=root,
-            plant_states=centred.lure.plant_states,
-            rate=rate,
-            theta_scale=theta_scale,
-            weights=weights,
-            boxes=boxes,
-            slope=slope,
-            signals=system.tie @ back,
-        )
+        weights = Weights.of(centred, problem.family, boxes.bounds)
+        return cls(problem, system.scaled(root, back, norms), norms, rows, root, weights, slope, system.tie @ back)
+
+    @cached_property
+    def theta_scale(self) -> Array:
+        """The true weights are θ times this, which undoes the scaling of the two outputs that each joins."""
+        return 1 / (self.output_norms[self.weights.pairs.first] * self.output_norms[self.weights.pairs.second])
+
+    @cached_property
+    def dominance(self) -> Matrix:
+        """The side conditions of the Zames-Falb term as rows over θ, each scaled by its d."""
+        q = self.weights.neurons
+        rows = self.weights.dominance(self.problem.objective.rate) @ sparse.diags_array(self.theta_scale)
+        return sparse.csr_array(sparse.diags_array(np.resize(1 / self.theta_scale[q : 2 * q], rows.shape[0])) @ rows)
+
+    @cached_property
+    def linear(self) -> Matrix:
+        """All linear constraints as rows over θ: its signs, and then `dominance`."""
+        return sparse.vstack([sparse.eye_array(len(self.theta_scale)), self.dominance], format="csr")
 
     @cached_property
     def distinct_pairs(self) -> tuple[Array, Array, Array]:
         """Each (i, j) of `pairs` once, and which of them each θ has. The two signs of a tap share one."""
-        i, j, _ = self.pairs
+        i, j, _ = self.weights.pairs
         distinct, which = np.unique(i * len(self.output_norms) + j, return_inverse=True)
         return distinct // len(self.output_norms), distinct % len(self.output_norms), which
 
-    def cost(self, objective: Objective, P: Array | None = None, P_x: Array | None = None) -> Array | None:
+    def cost(self, P: Array | None = None, P_x: Array | None = None) -> Array | None:
         """W such that minimising trace(W P) serves the objective, or `None` if any feasible point will do.
 
         log det P_x is concave, so its tangent at P bounds it from above, and each solve with that W lowers it. The
         point of tangency may also be given as `P_x`, in the loop's own coordinates.
         """
-        if objective.kind == "feasible" or self.boxes.is_global:
+        objective = self.problem.objective
+        if objective.kind == "feasible" or self.problem.boxes.is_global:
             return None
-        E = self.root[:, : self.plant_states]
+        E = self.root[:, : self.problem.centred.lure.plant_states]
         if objective.kind == "trace":
             return (E * objective.weights) @ E.T
         if P_x is not None:
@@ -157,17 +144,18 @@ class Program:
 
     def gap(self, P: Array, theta: Array) -> Array:
         """Minus the theorem's LMI: the matrix of ρ² V(t) - V(t+1) - qᵀ Q q."""
-        i, j, sign = self.pairs
+        i, j, sign = self.weights.pairs
         half = np.zeros((len(self.output_norms),) * 2)
         np.add.at(half, (i, j), sign * theta)
-        gap = -lmi(self.system, P, half + half.T, self.rate)
+        gap = -lmi(self.system, P, half + half.T, self.problem.objective.rate)
         return (gap + gap.T) / 2
 
     def candidate(self, P: Array, theta: Array, engine: str, solver: str) -> Candidate:
         """Back to the loop's own coordinates."""
         multipliers = self.weights.multipliers(theta * self.theta_scale)
         P = self.root.T @ P @ self.root
-        return Candidate(self.boxes, multipliers, P, self.rate, engine, solver, self.slope, self.system.loop_states)
+        rate = self.problem.objective.rate
+        return Candidate(self.problem.boxes, multipliers, P, rate, engine, solver, self.slope, self.system.loop_states)
 
 
 def is_definite(matrix: Array) -> bool:
@@ -187,9 +175,3 @@ def _balanced_lyapunov(A: Array, B: Array, C: Array) -> Array | None:
     seen = C.T @ C + np.diag(SLACK / 10 * diagonal)
     P, Q = lyapunov(A, seen), lyapunov(A.T, np.linalg.inv(seen))
     return None if P is None or Q is None else geometric_mean(P, Q)
-
-
-def program_size(centred: CentredLoop, family: ZamesFalb | None) -> tuple[int, int]:
-    """Upper bounds on the rows of the LMI and on the number of unknowns."""
-    size = centred.lure.states + (0 if family is None else 2 * family.order * centred.lure.neurons)
-    return size + centred.lure.neurons, size * (size + 1) // 2 + count_weights(centred, family)

@@ -3,7 +3,6 @@
 `Program` supplies the `augmented_system` in well-scaled coordinates. No solver's status is trusted.
 """
 
-import os
 import time
 import warnings
 from collections.abc import Iterator
@@ -11,14 +10,15 @@ from collections.abc import Iterator
 import numpy as np
 from scipy import sparse
 
-from loopcert.errors import InputError
 from loopcert.systems.matrices import Array, Matrix
-from loopcert.verify.engines.candidate import FLOOR, Candidate, Objective
-from loopcert.verify.engines.conic.program import Program, is_definite, program_size
+from loopcert.verify.engines.candidate import FLOOR, Candidate
+from loopcert.verify.engines.conic.program import Program, is_definite
+from loopcert.verify.engines.interface import Engine, Problem
+from loopcert.verify.engines.memory import too_large
+from loopcert.verify.options import Options
 from loopcert.verify.theorem import lmi, multiplier_matrix
-from loopcert.verify.theorem.bounds import Boxes
 from loopcert.verify.theorem.centred_loop import CentredLoop
-from loopcert.verify.theorem.multipliers import ZamesFalb
+from loopcert.verify.theorem.multipliers import lmi_rows, lmi_unknowns
 
 _ATTEMPTS = {
     "clarabel": ((2e-7, 1e-8), (1e-5, 1e-8), (1e-3, 1e-8)),
@@ -40,36 +40,27 @@ _LEAST_SECONDS, _MOST_SECONDS = 0.01, 1e9
 """Solvers want a time limit that is positive and finite."""
 _SCS_ITERATIONS = 5000
 _BYTES_PER_ENTRY = 100
-_ASSUMED_MEMORY = 4e9
-"""The bytes allowed where the system does not say how many it has."""
+"""A solver stores dense blocks over the entries of each cone."""
 
 
 class _SolverFailure(Exception):
     """A solver raised an exception. The message names both."""
 
 
-def memory_needed(rows: int, unknowns: int) -> float:
-    """Bytes, roughly, for an LMI of this many rows: a solver stores dense blocks over the entries of each cone."""
+def _refusal(centred: CentredLoop, options: Options) -> str | None:
+    if options.solver == "mosek" and (refusal := _mosek_refusal()):
+        return refusal
+    rows = lmi_rows(centred, options.family)
     entries = rows * (rows + 1) / 2
-    return _BYTES_PER_ENTRY * entries * (entries + unknowns)
+    needed = _BYTES_PER_ENTRY * entries * (entries + lmi_unknowns(centred, options.family))
+    return too_large(centred, options.family, needed)
 
 
-def memory_allowed() -> float:
-    """Half of the machine's memory, in bytes."""
-    try:
-        return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES") / 2
-    except (AttributeError, ValueError, OSError):
-        return _ASSUMED_MEMORY
-
-
-def require_solver(solver: str) -> None:
-    """Say in one sentence if MOSEK cannot run."""
-    if solver != "mosek":
-        return
+def _mosek_refusal() -> str | None:
     try:
         import mosek
     except ImportError:
-        raise InputError("MOSEK is not installed; install the mosek extra and a licence, or use Clarabel.") from None
+        return "MOSEK is not installed; install the mosek extra and a licence, or use Clarabel."
     feature = "pts"
     try:
         with mosek.Env() as environment:
@@ -77,42 +68,35 @@ def require_solver(solver: str) -> None:
                 environment.checkoutlicense(getattr(mosek.feature, feature))
     except mosek.Error:
         lacking = "" if feature == "pts" else " for conic programs (PTON)"
-        raise InputError(
-            f"MOSEK has no valid licence{lacking}; install one, or use the default solver, Clarabel."
-        ) from None
+        return f"MOSEK has no valid licence{lacking}; install one, or use the default solver, Clarabel."
+    return None
 
 
-def on_fixed_boxes(
-    centred: CentredLoop,
-    objective: Objective,
-    boxes: Boxes,
-    family: ZamesFalb | None,
-    solver: str,
-    near: Candidate | None = None,
-) -> Iterator[Candidate]:
-    """Candidates that satisfy the LMI in floating point. Volume is linearised at the region of `near`, if given.
+def _candidates(problem: Problem) -> Iterator[Candidate]:
+    """Candidates that satisfy the LMI in floating point.
 
     An exception of the solver is kept in the objective for the verdict, since the next problem may go well.
     """
-    x = centred.lure.plant_states
-    is_plain = program_size(centred, family)[0] > _SMALL and solver != "scs"
-    program = Program.of(centred, boxes, family, objective.rate, plain=is_plain)
+    objective, near = problem.objective, problem.near
+    solver = problem.options.solver or "clarabel"
+    x = problem.centred.lure.plant_states
+    is_plain = lmi_rows(problem.centred, problem.family) > _SMALL and solver != "scs"
+    program = Program.of(problem, plain=is_plain)
     P_x, best = (None, np.inf) if near is None else (near.P[:x, :x], near.cost(objective, x))
     attempts = list(_ATTEMPTS[solver])
     for _ in range(_MOST_SOLVES):
         if program is None or not attempts or objective.out_of_time:
             return
         margin, tolerance = attempts[0]
-        seconds = objective.deadline - time.monotonic()
         try:
-            answer = _solve(program, program.cost(objective, P_x=P_x), solver, margin, tolerance, seconds)
+            answer = _solve(program, program.cost(P_x=P_x), solver, margin, tolerance)
         except _SolverFailure as failure:
             if not is_plain:  # Else better coordinates are still to be tried.
                 objective.solver_failures.append(str(failure))
             answer = None
         is_inside = answer is not None and is_definite(program.gap(*answer)) and is_definite(answer[0])
         if is_plain and not is_inside:
-            program, is_plain = Program.of(centred, boxes, family, objective.rate), False
+            program, is_plain = Program.of(problem), False
             continue
         if answer is None:
             return
@@ -121,14 +105,17 @@ def on_fixed_boxes(
             values, vectors = np.linalg.eigh(P)
             values = np.maximum(values, max(_LEAST_EIGENVALUE * values[-1], FLOOR))
             root = np.linalg.cholesky((vectors * values) @ vectors.T).T @ program.root
-            program, attempts = Program.of(centred, boxes, family, objective.rate, root), attempts[1:]
+            program, attempts = Program.of(problem, root), attempts[1:]
             continue
         candidate = program.candidate(P, theta, "sdp", solver.upper())
         yield candidate
         cost, P_x = candidate.cost(objective, x), candidate.P[:x, :x]
-        if objective.kind != "volume" or boxes.is_global or cost > best - _WORTHWHILE_GAIN:
+        if objective.kind != "volume" or problem.boxes.is_global or cost > best - _WORTHWHILE_GAIN:
             return
         best = cost
+
+
+ENGINE = Engine(_refusal, _candidates)
 
 
 def _multiplier_basis(program: Program) -> Matrix:
@@ -139,7 +126,7 @@ def _multiplier_basis(program: Program) -> Matrix:
 
 
 def _solve(
-    program: Program, cost: Array | None, solver: str, margin: float, tolerance: float, seconds: float
+    program: Program, cost: Array | None, solver: str, margin: float, tolerance: float
 ) -> tuple[Array, Array] | None:
     import cvxpy as cp
 
@@ -147,7 +134,7 @@ def _solve(
     P = cp.Variable((n, n), symmetric=True)
     theta = cp.Variable(len(program.theta_scale), nonneg=True)
     Q = cp.reshape(_multiplier_basis(program) @ theta, (len(program.output_norms),) * 2, order="C")
-    gap = -lmi(program.system, P, Q, program.rate)
+    gap = -lmi(program.system, P, Q, program.problem.objective.rate)
     constraints = [(gap + gap.T) / 2 >> (margin if cost is not None else 1.0) * np.eye(size)]
     if program.dominance.shape[0]:
         constraints.append(program.dominance @ theta >= _DOMINANCE_SLACK * tolerance)
@@ -158,7 +145,7 @@ def _solve(
         objective = cp.Minimize(cp.sum(cp.multiply(cost * (n / cost.trace()), P)))
         Y = cp.Variable((len(program.rows),) * 2, symmetric=True)
         constraints += [cp.bmat([[Y, program.rows], [program.rows.T, P - FLOOR * np.eye(n)]]) >> 0, cp.diag(Y) <= 1]
-    seconds = min(max(seconds, _LEAST_SECONDS), _MOST_SECONDS)
+    seconds = min(max(program.problem.objective.deadline - time.monotonic(), _LEAST_SECONDS), _MOST_SECONDS)
     settings: dict[str, dict[str, float | dict[str, float]]] = {
         "clarabel": {"time_limit": seconds},
         "scs": {"eps_abs": tolerance, "eps_rel": tolerance, "max_iters": _SCS_ITERATIONS, "time_limit_secs": seconds},

@@ -14,8 +14,12 @@ from loopcert.certificates import Certificate, Multipliers
 from loopcert.systems.matrices import Array
 from loopcert.verify.engines.candidate import Candidate, Objective
 from loopcert.verify.engines.dense.doubling import ROUGH, geometric_mean, lyapunov, riccati, state_weights
+from loopcert.verify.engines.interface import Engine, Problem, sector_only
+from loopcert.verify.engines.memory import DENSE_ROWS, too_large
+from loopcert.verify.options import Options
 from loopcert.verify.theorem.bounds import Boxes, Relaxation, reach, relax, unbounded
 from loopcert.verify.theorem.centred_loop import CentredLoop
+from loopcert.verify.theorem.inequality import StateSpace
 
 SLACK = 0.02
 """The slack W, as a share of each state's own weight."""
@@ -40,14 +44,22 @@ _SHRINKS = (0.7,) * 6 + (0.4,) * 18
 """An ellipsoid is shrunk gently near the size at which neurons bend, and then fast, to about 1e-8 of it."""
 
 
+def _refusal(centred: CentredLoop, options: Options) -> str | None:
+    return sector_only(options) or too_large(centred, None, np.inf if centred.rows > DENSE_ROWS else 0.0)
+
+
+def _candidates(problem: Problem) -> Iterator[Candidate]:
+    if found := solve_fixed(problem.centred, problem.boxes, problem.objective.rate):
+        yield found
+
+
+ENGINE = Engine(_refusal, _candidates)
+
+
 @dataclass(frozen=True, eq=False)
-class Channels:
+class Channels(StateSpace):
     """s(t+1) / ρ = A s + B w, h = C s + D w, with the sector as |w| ≤ |h|."""
 
-    A: Array
-    B: Array
-    C: Array
-    D: Array
     spread: Array
 
     @classmethod

@@ -13,6 +13,8 @@ from loopcert.systems.matrices import Array
 from loopcert.verify.engines.candidate import Candidate, Objective
 from loopcert.verify.engines.dense import riccati
 from loopcert.verify.engines.homogeneous.rays import Rays
+from loopcert.verify.engines.interface import Engine
+from loopcert.verify.options import Options
 from loopcert.verify.theorem.bounds import LEAST_FRACTION, Boxes, unbounded
 from loopcert.verify.theorem.centred_loop import CentredLoop
 
@@ -66,6 +68,14 @@ def candidates(centred: CentredLoop, objective: Objective) -> Iterator[Candidate
             continue
         yield from trials.widened(first)
         return
+
+
+def _refusal(centred: CentredLoop, options: Options) -> str | None:
+    lacking = obstacle(centred) if options.leaves_proof_open else "a free choice of the multiplier and the bounds"
+    return lacking and f"The cone engine needs {lacking}."
+
+
+ENGINE = Engine(_refusal, lambda problem: candidates(problem.centred, problem.objective))
 
 
 class _Found(NamedTuple):
