@@ -24,7 +24,7 @@ from loopcert.training.trainer.learner import NODE_DATA, Backoff, Learner
 from loopcert.training.trainer.rows import to_rows
 from loopcert.training.trainer.settings import Settings
 from loopcert.training.trainer.supervisor import Supervisor, finite_or_none
-from loopcert.verify.engines.conic.sdp import memory_allowed
+from loopcert.verify.engines.memory import memory_allowed
 from loopcert.verify.robust.parts import require_within_limits
 
 if TYPE_CHECKING:
