@@ -14,7 +14,7 @@ from loopcert.verify import instability, reasons
 from loopcert.verify.engines.candidate import Objective
 from loopcert.verify.options import Options
 from loopcert.verify.result import Result
-from loopcert.verify.search import assembly, budgets, fit, warm_start
+from loopcert.verify.search import assembly, budgets, choice, warm_start
 from loopcert.verify.search.disturbance import best_share
 from loopcert.verify.search.plan import plan
 from loopcert.verify.search.selection import Selection
@@ -111,7 +111,7 @@ def _judged(
                 return reasons.unstable(centred, mode, radius)
             if centred.equilibrium.obstacle is not None:
                 return Result("undecided", centred.equilibrium.obstacle, centred.loop, spectral_radius=radius)
-            fit.require_fit(centred, options)
+            choice.require_engine(centred, options)
             objective = _with_reserve(selection.objective, options, radius)
             selection.consider(plan(Search(centred, options, objective, radius)))
     except KeyboardInterrupt:
