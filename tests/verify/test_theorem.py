@@ -43,6 +43,22 @@ def test_interval_bounds_hold_through_the_recurrence(loop):
         assert ((low <= h) & (h <= high)).all()
 
 
+def test_the_printed_lmi_is_the_papers_block_matrix_and_the_lmi_is_its_restriction():
+    rng, loop = np.random.default_rng(0), random_grnn(0)
+    sector = np.outer([0.2, 1.0], np.ones(loop.lure().neurons))
+    system = verify.augmented_system(loop, sector, sector)
+    A, B, C, D = system.A, system.B, system.C, system.D
+    P, Q = (M + M.T for M in (rng.standard_normal((len(rows), len(rows))) for rows in (A, C)))
+    printed = np.block(
+        [
+            [A.T @ P @ A - 0.81 * P + C.T @ Q @ C, A.T @ P @ B + C.T @ Q @ D],
+            [B.T @ P @ A + D.T @ Q @ C, B.T @ P @ B + D.T @ Q @ D],
+        ]
+    )
+    np.testing.assert_allclose(verify.printed_lmi(system, P, Q, 0.9), printed, atol=1e-10)
+    np.testing.assert_allclose(verify.lmi(system, P, Q, 0.9), system.tie.T @ printed @ system.tie, atol=1e-10)
+
+
 def test_the_printed_lmi_is_positive_on_an_explicit_vector():
     """At ξ = 0, z ≠ 0 and h = z/α inside the sector, V rises from zero and no multiplier term is negative."""
     loop, rng, q = random_grnn(0, 0.3), np.random.default_rng(0), 9

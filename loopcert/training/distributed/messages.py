@@ -14,10 +14,10 @@ from loopcert.files.decoding import from_arrays
 from loopcert.files.encoding import to_arrays
 from loopcert.systems import AnyLoop, Loop, LureLoop
 from loopcert.systems.matrices import Array
-from loopcert.verify.engines.local.node_barrier import Point
+from loopcert.verify.engines.local.node_barrier import BarrierGradient, Point
 
 _RECORDS: dict[str, Callable[..., object]] = {
-    kind.__name__: kind for kind in (Certificate, Local, Multipliers, Product, Check, Report, Point)
+    kind.__name__: kind for kind in (Certificate, Local, Multipliers, Product, Check, Report, Point, BarrierGradient)
 }
 _WORD = 8
 """Each array starts at a multiple of this many bytes. The first word is the outline's length."""

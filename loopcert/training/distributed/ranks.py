@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from functools import partial
 from typing import Concatenate, cast
 
 import numpy as np
@@ -28,9 +29,10 @@ class Ranks(ProcessGroup):
         self, job: Callable[Concatenate[Member, Arguments], Answer], *given: Arguments.args, **named: Arguments.kwargs
     ) -> list[Answer]:
         """If any rank fails, the search does, once all have answered."""
-        self._broadcast(self.channel.pack([job.__name__, given, named]))
+        _transfer(self.world.Bcast, self.channel.pack([job.__name__, given, named]))
         outcomes = [_attempt(lambda: job(self.member, *given, **named))]
-        outcomes += [cast(_Outcome, self.channel.unpack(self._receive(rank))) for rank in range(1, self.world.size)]
+        for rank in range(1, self.world.size):
+            outcomes.append(cast(_Outcome, self.channel.unpack(_transfer(partial(self.world.Recv, source=rank)))))
         for _, failure, nodes in outcomes:
             if failure is not None:
                 raise Undecided(failure, tuple(nodes))
@@ -38,42 +40,22 @@ class Ranks(ProcessGroup):
 
     def prepare(self, loop: AnyLoop) -> None:
         """They build the loop while the root is busy with it."""
-        self._broadcast(self.channel.pack([Member.prepare.__name__, [loop], {}]))
+        _transfer(self.world.Bcast, self.channel.pack([Member.prepare.__name__, [loop], {}]))
 
     @contextmanager
     def leading(self) -> Iterator[None]:
         """At its end the others stop serving."""
         with super().leading():
             yield
-        self._broadcast(self.channel.pack(None))
+        _transfer(self.world.Bcast, self.channel.pack(None))
 
     def serve(self) -> None:
         """Do the root's jobs until it has no more."""
-        while isinstance(order := self.channel.unpack(self._broadcast(np.empty(0, np.uint8))), list):
+        while isinstance(order := self.channel.unpack(_transfer(self.world.Bcast)), list):
             name, given, named = order
             outcome = _attempt(lambda: getattr(self.member, name)(*given, **named))  # noqa: B023  (It runs at once.)
             if name != Member.prepare.__name__:
-                self._send(self.channel.pack(outcome))
-
-    def _broadcast(self, content: Array) -> Array:
-        length = np.array([len(content)], dtype=np.int64)
-        self.world.Bcast(length)
-        content = content if self.world.rank == 0 else np.empty(length[0], np.uint8)
-        for piece in _pieces(content):
-            self.world.Bcast(piece)
-        return content
-
-    def _send(self, content: Array) -> None:
-        for piece in (np.array([len(content)], dtype=np.int64), *_pieces(content)):
-            self.world.Send(piece, 0)
-
-    def _receive(self, rank: int) -> Array:
-        length = np.empty(1, dtype=np.int64)
-        self.world.Recv(length, rank)
-        content = np.empty(length[0], np.uint8)
-        for piece in _pieces(content):
-            self.world.Recv(piece, rank)
-        return content
+                _transfer(partial(self.world.Send, dest=0), self.channel.pack(outcome))
 
 
 _Outcome = tuple[object, str | None, tuple[int, ...]]
@@ -89,5 +71,11 @@ def _attempt(work: Callable[[], object]) -> _Outcome:
         return None, f"The search failed ({type(error).__name__}: {error}).", ()
 
 
-def _pieces(content: Array) -> list[Array]:
-    return [content[start : start + _PIECE] for start in range(0, len(content), _PIECE)]
+def _transfer(move: Callable[[Array], object], content: Array | None = None) -> Array:
+    """Pass a message by the MPI call `move`: its length, and then its bytes. The receiving end gives no `content`."""
+    length = np.array([0 if content is None else len(content)], dtype=np.int64)
+    move(length)
+    content = np.empty(length[0], np.uint8) if content is None else content
+    for start in range(0, len(content), _PIECE):
+        move(content[start : start + _PIECE])
+    return content

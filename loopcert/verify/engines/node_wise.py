@@ -124,9 +124,8 @@ def _searched(problem: Problem) -> Iterator[Candidate]:
         P, u = layout.blocks_of(warm.P), np.log(warm_balance(warm) / warm.rate**2) / 2
 
     def search(boxes: Boxes | None) -> _Search:
-        if group is None:
-            return _Search(Sampler(centred, layout, objective, boxes, P, u, margin), is_warm=warm is not None)
-        descent = LocalDescent(centred, layout, objective, boxes, P, u, margin, group, warm.local if warm else None)
+        start = (centred, layout, objective, boxes, P, u, margin)
+        descent = Sampler(*start) if group is None else LocalDescent(*start, group, warm.local if warm else None)
         return _Search(descent, is_warm=warm is not None)
 
     boxes = bounds.unbounded(centred) if centred.is_scale_free else None
@@ -151,23 +150,23 @@ def _searched(problem: Problem) -> Iterator[Candidate]:
 class _Search:
     """Rounds of stochastic descent, each with a falling step, and a look at ‖G‖ after each."""
 
-    def __init__(self, sampler: NodeDescent, *, is_warm: bool) -> None:
-        self.sampler, self.is_warm = sampler, is_warm
-        self.effort = float(np.clip(np.sqrt(_QUICK_MARGIN / sampler.margin), 1, _MOST_EFFORT))
+    def __init__(self, descent: NodeDescent, *, is_warm: bool) -> None:
+        self.descent, self.is_warm = descent, is_warm
+        self.effort = float(np.clip(np.sqrt(_QUICK_MARGIN / descent.margin), 1, _MOST_EFFORT))
         self.found: Candidate | None = None
         self.norm = np.inf
 
     def first(self) -> Iterator[Candidate]:
         """Aim well inside the feasible set, then ever closer to its edge, until ‖G‖ is below one or stalls."""
         best = np.inf
-        short = _CATCH_UP_ROUNDS if self.sampler.is_exact else (_WARM_ROUND,)
+        short = _CATCH_UP_ROUNDS if self.descent.is_exact else (_WARM_ROUND,)
         for run in (*short, *_FIRST_ROUNDS) if self.is_warm else _FIRST_ROUNDS:
             self._descend(run)
             if found := self._look(run.room):
                 yield found
                 return
-            has_stalled = self.norm - 1 > max(_PROGRESS * (best - 1), _NEAR_MISS * self.sampler.margin)
-            if self.sampler.objective.out_of_time or has_stalled:
+            has_stalled = self.norm - 1 > max(_PROGRESS * (best - 1), _NEAR_MISS * self.descent.margin)
+            if self.descent.objective.out_of_time or has_stalled:
                 return
             if run not in _CATCH_UP_ROUNDS:  # Long steps first undo their gain.
                 best = self.norm
@@ -175,7 +174,7 @@ class _Search:
     def unchanged(self) -> Iterator[Candidate]:
         """The start as it is if that will do, which costs one pass over the nodes. Else `first`."""
         found = self._look(_WARM_ROUND.room)
-        if found is not None and self.norm > 1 - _STALE_SLACK * self.sampler.margin:
+        if found is not None and self.norm > 1 - _STALE_SLACK * self.descent.margin:
             yield found
             return
         self.found = None
@@ -183,48 +182,45 @@ class _Search:
 
     def grown(self) -> Iterator[Candidate]:
         """Go to the edge of the feasible set, and back off until ‖G‖ is below one."""
-        inside = self.sampler.R, self.sampler.u
+        inside = self.descent.R, self.descent.u
         self._descend(_GROWING_ROUND)
         for attempt in range(_RETREATS):
             if found := self._look(_GROWING_ROUND.room):
                 yield found
                 return
-            excess = min(self.norm - 1, 1.0) / self.sampler.margin + _LEAST_RETREAT
-            self.sampler.retreat(min(2 * excess * _RETREAT_GROWTH**attempt, _LONGEST_RETREAT), *inside)
+            excess = min(self.norm - 1, 1.0) / self.descent.margin + _LEAST_RETREAT
+            self.descent.retreat(min(2 * excess * _RETREAT_GROWTH**attempt, _LONGEST_RETREAT), *inside)
 
     def _descend(self, run: _Round) -> None:
-        level = 1 - run.room * self.sampler.margin
-        for share in np.linspace(0, 1, int(run.steps * self.effort * self.sampler.pace)):
-            if not self.sampler.objective.out_of_time:
+        level = 1 - run.room * self.descent.margin
+        for share in np.linspace(0, 1, int(run.steps * self.effort * self.descent.pace)):
+            if not self.descent.objective.out_of_time:
                 length = run.length * _LAST_STEP ** (share**2)
-                self.sampler.step(run.barrier, length, level, catches_up=run in _CATCH_UP_ROUNDS)
+                self.descent.step(run.barrier, length, level, catches_up=run in _CATCH_UP_ROUNDS)
 
     def _look(self, room: float) -> Candidate | None:
         """The candidate at the present point, if ‖G‖ is far enough below one."""
-        sampler = self.sampler
-        G, boxes = sampler.settled()
-        needed = _NEEDED_SLACK * room * sampler.margin
-        self.norm = sampler.norm(G, 2 * needed)
+        descent = self.descent
+        G, boxes = descent.settled()
+        needed = _NEEDED_SLACK * room * descent.margin
+        self.norm = descent.norm(G, 2 * needed)
         if not self.norm < 1 - needed:
             return None
         rate = G.rate * (1 + self.norm) / 2
         mu = np.exp(2 * G.u) * rate**2 / (2 * spread_of(G.sector))
         P = G.R.swapaxes(1, 2) @ G.R
         P = G.layout.to_loop_order((P + P.swapaxes(1, 2)) / 2)
-        proof = sampler.local_proof(G)
+        proof = descent.local_proof(G)
         engine = "network" if proof is None else "local"
-        self.found = Candidate(
-            boxes, Multipliers(mu), P, rate, engine, sampler.solver, nodes=G.layout.nodes, local=proof
-        )
+        self.found = Candidate(boxes, Multipliers(mu), P, rate, engine, descent.solver, nodes=len(G.R), local=proof)
         return self.found
 
     def failure(self, options: Options) -> Undecided:
         """The refusal, with the nodes that block the proof."""
-        sampler = self.sampler
-        nodes = sampler.blamed()
+        nodes = self.descent.blamed()
         others = f" and {len(nodes) - _NAMED_NODES:,} more" if len(nodes) > _NAMED_NODES else ""
         step = "try smaller boxes, or leave them to the search" if options.has_boxes else "retrain or retune them"
-        named = node_list(sampler.centred.loop, nodes[:_NAMED_NODES])
+        named = node_list(self.descent.centred.loop, nodes[:_NAMED_NODES])
         return Undecided(
             f"No certificate with a node-wise P was found: the proof is blocked at "
             f"{named}{others} (scaled norm {self.norm:.4g}, which must be below "

@@ -198,6 +198,4 @@ def _ladder(search: Search, unknowns: float, *, is_global: bool = False) -> Iter
             choices.append(ZamesFalb(order, "all"))
         if order > 0 and (is_global or not has_repeats):
             choices.append(ZamesFalb(order))
-        affordable = [family for family in choices if search.affords(family, unknowns)]
-        if affordable:
-            yield affordable[0]
+        yield from [family for family in choices if search.affords(family, unknowns)][:1]

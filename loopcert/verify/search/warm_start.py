@@ -45,7 +45,7 @@ def unchanged(centred: CentredLoop, previous: Certificate, rate: float) -> Itera
         return
     rows = np.zeros((0, centred.lure.states))
     if not previous.is_global:
-        rows = centred.matrices[2] / previous.bounds[1][:, None]
+        rows = centred.matrices.C / previous.bounds[1][:, None]
     yield _kept(bounds.Boxes(previous.bounds, previous.sector, rows), previous.multipliers, previous, rate)
 
 

@@ -22,6 +22,7 @@ _FLAT = 3e-9
 """A neuron with a narrower sector is linear, up to the room that the constants leave beside a kink."""
 _FOLDED_FROM = 100
 """With fewer neurons, leaving out the linear ones saves no time."""
+_RadiusRule = Callable[[Array, Array], Array]
 _SIDES = np.array([[-1.0], [1.0]])
 LEAST_BOUND, LARGEST_BOUND = 1e-30, 1e30
 """Between these, the products of a few half-widths neither underflow nor overflow."""
@@ -216,12 +217,13 @@ def bent_neurons(centred: CentredLoop, sector: Array) -> Array:
 
 
 def relax(
-    centred: CentredLoop, C: Array, radius_of: Callable[[Array, Array], Array], *, folds: bool = False
+    centred: CentredLoop, C: Array, radius_of: _RadiusRule, first: Array | None = None, *, folds: bool = False
 ) -> Relaxation:
     """Linear relaxation, layer by layer. It is tighter than intervals, since the linear parts may cancel.
 
-    `C` is 𝒞 in any coordinates for s, and `radius_of(rows, neurons)` chooses the radius of a layer's linear rows.
-    If it `folds` the neurons that are linear on their boxes, it is quicker, and misses a trace of each box.
+    `C` is 𝒞 in any coordinates for s, and `radius_of(rows, neurons)` chooses the radius of a layer's linear rows,
+    unless `first` fixes those of the first layer. If it `folds` the neurons that are linear on their boxes, it is
+    quicker, and misses a trace of each box.
     """
     lure, (q, n) = centred.lure, C.shape
     h, z = np.zeros((2, q, n + q))
@@ -233,7 +235,7 @@ def relax(
         own, used = stage.neurons, n + len(bent)
         if depth:
             h[own, :used] += dense(stage.weights) @ z[stage.reads, :used]
-        chosen = radius_of(h[own, :n], layer)
+        chosen = radius_of(h[own, :n], layer) if depth or first is None else first
         width[own] = radius[own] = np.maximum(chosen, LEAST_FRACTION * max(chosen.max(), _LEAST_WIDEST))
         if depth:
             residual = (sector[1] - sector[0]) / 2 * width * centred.overshoot
@@ -253,7 +255,7 @@ def relax(
 
 def from_radii(centred: CentredLoop, radius: Array) -> Boxes:
     """The boxes of the linear relaxation with these radii."""
-    return relax(centred, centred.matrices[2], lambda _, layer: radius[layer]).boxes()
+    return relax(centred, centred.matrices.C, lambda _, layer: radius[layer]).boxes()
 
 
 def reach(rows: Array, covariance: Array) -> Array:

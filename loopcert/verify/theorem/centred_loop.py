@@ -13,6 +13,7 @@ from loopcert.systems.activations import PRODUCT
 from loopcert.systems.matrices import Array, dense
 from loopcert.verify.equilibria.choice import Equilibrium, find_equilibrium
 from loopcert.verify.theorem.constants import sector_about, slope_constants
+from loopcert.verify.theorem.inequality import StateSpace
 
 RELATIVE_SLACK, UNDERFLOW_SLACK = 1e-12, 1e-90
 """A propagated box is widened by this share and this amount, so that it holds the checker's own enclosure."""
@@ -55,9 +56,9 @@ class CentredLoop:
         return bool(self.equilibrium.s[x:].any() and abs(self.lure.B[x:][:, products]).sum())
 
     @cached_property
-    def matrices(self) -> tuple[Array, Array, Array, Array]:
+    def matrices(self) -> StateSpace:
         """𝒜, ℬ, 𝒞 and 𝒟, dense."""
-        return dense(self.lure.A), dense(self.lure.B), dense(self.lure.C), dense(self.lure.D)
+        return StateSpace(dense(self.lure.A), dense(self.lure.B), dense(self.lure.C), dense(self.lure.D))
 
     @cached_property
     def _everyone(self) -> list["_Group"]:

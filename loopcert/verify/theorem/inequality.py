@@ -129,14 +129,12 @@ def augmented_system(
 
 
 def printed_lmi(system: Augmented, P: Array, Q: Array, rate: float = 1.0) -> Array:
-    """The matrix of the paper's Theorem 1, over (ξ, h, z). It is never negative: nothing in it ties h to ξ."""
-    A, B, C, D = system.A, system.B, system.C, system.D
-    return np.block(
-        [
-            [A.T @ P @ A - rate**2 * P + C.T @ Q @ C, A.T @ P @ B + C.T @ Q @ D],
-            [B.T @ P @ A + D.T @ Q @ C, B.T @ P @ B + D.T @ Q @ D],
-        ]
-    )
+    """The matrix of the paper's Theorem 1, over (ξ, h, z). It is never negative: nothing in it ties h to ξ.
+
+    [ Aᵀ P A - ρ² P + Cᵀ Q C    Aᵀ P B + Cᵀ Q D ]
+    [ Bᵀ P A + Dᵀ Q C           Bᵀ P B + Dᵀ Q D ]
+    """
+    return lmi(replace(system, tie=np.eye(len(system.tie))), P, Q, rate)
 
 
 def lmi(system: Augmented, P: Array, Q: Array, rate: float = 1.0) -> Array:

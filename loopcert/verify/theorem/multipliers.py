@@ -13,8 +13,7 @@ from loopcert.errors import InputError
 from loopcert.systems.matrices import Array, Matrix
 from loopcert.verify.theorem.centred_loop import CentredLoop
 
-_STRUCTURES = ("diagonal", "layer", "all")
-_DIRECTIONS = ("acausal", "causal", "anticausal")
+_CHOICES = {"structure": ("diagonal", "layer", "all"), "direction": ("acausal", "causal", "anticausal")}
 _LEAST_SLOPE_WIDTH = 1e-3
 """As a share of the upper slope. In a narrower interval, Ψ's two outputs a and b are all but parallel."""
 
@@ -36,11 +35,8 @@ class ZamesFalb:
     def __post_init__(self) -> None:
         if not isinstance(self.order, int | np.integer) or self.order < 0:
             raise InputError(f"order must be a nonnegative whole number, got {self.order!r}.")
-        for name, value, choices in (
-            ("structure", self.structure, _STRUCTURES),
-            ("direction", self.direction, _DIRECTIONS),
-        ):
-            if value not in choices:
+        for name, choices in _CHOICES.items():
+            if (value := getattr(self, name)) not in choices:
                 raise InputError(f"{name} must be one of {', '.join(choices)}, got {value!r}.")
 
     @property

@@ -5,6 +5,7 @@ solver factors a system several times as wide. Each containment is one concave c
 direction is HKM with Mehrotra's correction, from an infeasible start.
 """
 
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
@@ -45,8 +46,8 @@ def solve(
     most_short_steps = _COLD_SHORT_STEPS if start is None else _WARM_SHORT_STEPS
     weight = cost * (point.scale / np.vdot(cost, point.P))
     best, short_steps = None, 0
-    for iteration in range(_COLD_ITERATIONS if start is None else _WARM_ITERATIONS):
-        try:
+    with suppress(np.linalg.LinAlgError):
+        for iteration in range(_COLD_ITERATIONS if start is None else _WARM_ITERATIONS):
             newton = Newton(program, weight, point)
             gap, linear = program.gap(point.P, point.theta), program.linear @ point.theta
             value, eye = float(np.vdot(weight, point.P)), np.eye(len(gap))
@@ -61,10 +62,8 @@ def solve(
             if program.problem.objective.out_of_time or short_steps > most_short_steps or has_diverged:
                 break
             length, direction = newton.step(miss, _GAP_AIM * tolerance * value)
-        except np.linalg.LinAlgError:
-            break
-        short_steps = short_steps + 1 if length < _SHORT_STEP else 0
-        point = point.plus(length, direction)
+            short_steps = short_steps + 1 if length < _SHORT_STEP else 0
+            point = point.plus(length, direction)
     return best
 
 

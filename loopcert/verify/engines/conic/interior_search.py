@@ -57,12 +57,12 @@ class _Solved:
     def cost(self) -> float:
         return self.candidate().cost(self.program.problem.objective, self.program.problem.centred.lure.plant_states)
 
-    def resolved(self, program: Program | None, tolerance: float) -> "_Solved | None":
-        """The solution of a program with slightly different data, from this one."""
-        if program is None:
-            return None
-        iterate = solve(program, program.cost(self.iterate.P), tolerance, self.iterate)
-        return None if iterate is None else _Solved(program, iterate)
+
+def _solved(program: Program | None, tolerance: float, start: Iterate | None = None) -> _Solved | None:
+    """The solution to this duality gap. `start` is that of a program with slightly different data."""
+    if program and (iterate := solve(program, program.cost(None if start is None else start.P), tolerance, start)):
+        return _Solved(program, iterate)
+    return None
 
 
 def _refusal(centred: CentredLoop, options: Options) -> str | None:
@@ -112,7 +112,7 @@ def on_searched_boxes(
             break
         pull[fixed] = 0
         moved = radius * np.exp(steps * pull)
-        trial = solved.resolved(Program.of(on_radii(moved), solved.program.root), _LOOSE)
+        trial = _solved(Program.of(on_radii(moved), solved.program.root), _LOOSE, solved.iterate)
         if trial is None or (cost := trial.cost()) > min(costs) + _SETBACK:
             steps = np.minimum(steps, abs(steps * pull).max()) * _AFTER_FAILURE
             continue
@@ -138,15 +138,11 @@ def _has_stalled(costs: list[float], beat: float) -> bool:
 def _cold(problem: Problem) -> _Solved | None:
     """A first solution, to a loose duality gap."""
     program = Program.of(problem)
-    if program is None:
-        return None
-    cost = program.cost()
-    iterate = solve(program, cost, _LOOSE)
-    if iterate is None and cost is not None and (inside := solve(program, None)) is not None:
+    solved = _solved(program, _LOOSE)
+    if solved is None and program and program.cost() is not None and (inside := solve(program, None)):
         # Near the edge of feasibility the answer is far from the start, so move the coordinates to a feasible point.
-        program = Program.of(problem, program.root_at(inside.P))
-        iterate = None if program is None else solve(program, program.cost(), _LOOSE)
-    return None if program is None or iterate is None else _Solved(program, iterate)
+        return _solved(Program.of(problem, program.root_at(inside.P)), _LOOSE)
+    return solved
 
 
 def _polish(solved: _Solved) -> Iterator[Candidate]:
@@ -155,7 +151,7 @@ def _polish(solved: _Solved) -> Iterator[Candidate]:
     for tolerance, reweightings in _VOLUME_POLISH if objective.kind == "volume" else ((TIGHT, 1),):
         for _ in range(reweightings):
             before = solved.cost()
-            trial = solved.resolved(solved.program, tolerance)
+            trial = _solved(solved.program, tolerance, solved.iterate)
             if trial is None or objective.out_of_time:
                 break
             solved = trial

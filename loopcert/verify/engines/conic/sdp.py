@@ -43,10 +43,6 @@ _BYTES_PER_ENTRY = 100
 """A solver stores dense blocks over the entries of each cone."""
 
 
-class _SolverFailure(Exception):
-    """A solver raised an exception. The message names both."""
-
-
 def _refusal(centred: CentredLoop, options: Options) -> str | None:
     if options.solver == "mosek" and (refusal := _mosek_refusal()):
         return refusal
@@ -87,13 +83,8 @@ def _candidates(problem: Problem) -> Iterator[Candidate]:
     for _ in range(_MOST_SOLVES):
         if program is None or not attempts or objective.out_of_time:
             return
-        margin, tolerance = attempts[0]
-        try:
-            answer = _solve(program, program.cost(P_x=P_x), solver, margin, tolerance)
-        except _SolverFailure as failure:
-            if not is_plain:  # Else better coordinates are still to be tried.
-                objective.solver_failures.append(str(failure))
-            answer = None
+        failures = [] if is_plain else objective.solver_failures  # If plain, better coordinates are still to be tried.
+        answer = _solve(program, program.cost(P_x=P_x), solver, *attempts[0], failures)
         is_inside = answer is not None and is_definite(program.gap(*answer)) and is_definite(answer[0])
         if is_plain and not is_inside:
             program, is_plain = Program.of(problem), False
@@ -126,8 +117,9 @@ def _multiplier_basis(program: Program) -> Matrix:
 
 
 def _solve(
-    program: Program, cost: Array | None, solver: str, margin: float, tolerance: float
+    program: Program, cost: Array | None, solver: str, margin: float, tolerance: float, failures: list[str]
 ) -> tuple[Array, Array] | None:
+    """P and θ as the solver gives them, if it does. An exception that it raises is added to the `failures`."""
     import cvxpy as cp
 
     n, size = program.system.following.shape
@@ -159,7 +151,8 @@ def _solve(
         if isinstance(error, KeyboardInterrupt | SystemExit):
             raise
         detail = " ".join(str(error).split()).rstrip(".")
-        raise _SolverFailure(f"{solver.upper()} raised {type(error).__name__} ({detail})") from error
+        failures.append(f"{solver.upper()} raised {type(error).__name__} ({detail})")
+        return None
     if P.value is None or not np.isfinite(P.value).all():
         return None
     return P.value, np.maximum(theta.value, 0.0)

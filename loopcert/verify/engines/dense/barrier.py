@@ -14,7 +14,7 @@ from scipy.linalg import lapack
 from loopcert.certificates import Multipliers
 from loopcert.systems.matrices import Array
 from loopcert.verify.engines.candidate import FLOOR, Candidate, Objective
-from loopcert.verify.engines.dense.box_rules import BoxRule, Fit, GivenBoxes, SampledBoxes
+from loopcert.verify.engines.dense.box_rules import BoxRule, Fit, SampledBoxes, fit_on
 from loopcert.verify.engines.dense.riccati import spread_of
 from loopcert.verify.theorem.bounds import Boxes, is_flat
 from loopcert.verify.theorem.centred_loop import CentredLoop
@@ -59,11 +59,10 @@ class Barrier:
 
     def scaled_loop(self, point: Point, inverse: Array, fit: Fit) -> Array:
         """G, over s and the bent neurons."""
-        A, B, _, _ = self.centred.matrices
-        bent = fit.bent
+        loop, bent = self.centred.matrices, fit.bent
         root = np.sqrt(spread_of(fit.sector))[bent]
         balance = np.exp(point.u[bent])
-        following = np.hstack([A @ inverse, B[:, bent]]) + (B * fit.sector.mean(axis=0)) @ fit.h
+        following = np.hstack([loop.A @ inverse, loop.B[:, bent]]) + (loop.B * fit.sector.mean(axis=0)) @ fit.h
         G = np.vstack([point.R @ following / self.objective.rate, (root * balance)[:, None] * fit.h[bent]])
         G[:, len(inverse) :] *= root / balance
         return G / self.level
@@ -151,7 +150,7 @@ class Barrier:
         if not isinstance(self.rule, SampledBoxes):
             return point, boxes
         for shrink in BACK_OFF:
-            G = self.scaled_loop(point, inverse, GivenBoxes(self.centred, boxes).fit(inverse))
+            G = self.scaled_loop(point, inverse, fit_on(self.centred, boxes.sector, inverse))
             if np.isfinite(G).all() and np.linalg.norm(G, 2) < 1:
                 break
             point, inverse = point.shrunk(shrink), inverse / shrink
@@ -166,10 +165,8 @@ class Barrier:
         flat = np.flatnonzero(is_flat(sector))
         if not len(flat):
             return point
-        _, _, C, D = self.centred.matrices
-        lure, n, inverse = self.centred.lure, len(point.R), np.linalg.inv(point.R)
-        h = lure.through_layers(sector.mean(axis=0), np.hstack([C @ inverse, D]))
-        G = self.scaled_loop(point, inverse, Fit(sector, np.arange(lure.neurons), h))
+        n, inverse = len(point.R), np.linalg.inv(point.R)
+        G = self.scaled_loop(point, inverse, fit_on(self.centred, sector, inverse, np.arange(len(point.u))))
         others = np.setdiff1d(np.arange(len(G)), n + flat)
         core = G[others][:, others]
         rows = G[n + flat][:, others]

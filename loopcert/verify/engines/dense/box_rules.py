@@ -1,10 +1,10 @@
 """How the boxes follow the ellipsoid {R⁻¹ u : |u| ≤ 1} during descent: not at all, by relaxation, or by samples."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cache
+from functools import cache, partial
 from itertools import product
-from typing import Protocol
 
 import numpy as np
 
@@ -28,30 +28,37 @@ class Fit:
     pull_back: Callable[[Array, Array], Array] | None = None
 
 
-class BoxRule(Protocol):
-    """`held_rows` are rows t over s for which the ellipsoid must keep |t s| < 1."""
+@dataclass(frozen=True, eq=False)
+class BoxRule(ABC):
+    """A way to choose the activation bounds for an ellipsoid."""
+
+    centred: CentredLoop
 
     @property
-    def held_rows(self) -> Array | None: ...
+    def held_rows(self) -> Array | None:
+        """Rows t over s for which the ellipsoid must keep |t s| < 1, if any bounds are fixed."""
+        return None
 
+    @abstractmethod
     def fit(self, inverse: Array) -> Fit:
         """The sectors for R⁻¹ = `inverse`."""
 
+    @abstractmethod
     def boxes(self, inverse: Array) -> Boxes:
         """The boxes to hand to the checker."""
 
 
-def _rows_of_h(centred: CentredLoop, sector: Array, inverse: Array) -> tuple[Array, Array]:
-    _, _, C, D = centred.matrices
-    bent = bent_neurons(centred, sector)
-    return bent, centred.lure.through_layers(sector.mean(axis=0), np.hstack([C @ inverse, D[:, bent]]))
+def fit_on(centred: CentredLoop, sector: Array, inverse: Array, bent: Array | None = None) -> Fit:
+    """The fit for sectors that are known. By default only the neurons that are nonlinear on their bounds are `bent`."""
+    bent = bent_neurons(centred, sector) if bent is None else bent
+    direct = np.hstack([centred.matrices.C @ inverse, centred.matrices.D[:, bent]])
+    return Fit(sector, bent, centred.lure.through_layers(sector.mean(axis=0), direct))
 
 
 @dataclass(frozen=True, eq=False)
-class GivenBoxes:
+class GivenBoxes(BoxRule):
     """Boxes that stay as they are."""
 
-    centred: CentredLoop
     given: Boxes
 
     @property
@@ -59,41 +66,37 @@ class GivenBoxes:
         return dense(self.given.rows)
 
     def fit(self, inverse: Array) -> Fit:
-        return Fit(self.given.sector, *_rows_of_h(self.centred, self.given.sector, inverse))
+        return fit_on(self.centred, self.given.sector, inverse)
 
     def boxes(self, inverse: Array) -> Boxes:
         return self.given
 
 
 @dataclass(frozen=True, eq=False)
-class RelaxedBoxes:
+class RelaxedBoxes(BoxRule):
     """Each box is as wide as linear relaxation needs, unless `first` fixes those of the first layer."""
 
-    centred: CentredLoop
     first: Array | None = None
 
     @property
     def held_rows(self) -> Array | None:
         if self.first is None:
             return None
-        return self.centred.matrices[2][self.centred.lure.layers[0]] / self.first[:, None]
+        return self.centred.matrices.C[self.centred.lure.layers[0]] / self.first[:, None]
 
     def fit(self, inverse: Array) -> Fit:
-        def radius_of(rows: Array, layer: Array) -> Array:
-            if self.first is not None and layer is self.centred.lure.layers[0]:
-                return self.first
-            return np.linalg.norm(rows, axis=1)
-
-        relaxed = relax(self.centred, self.centred.matrices[2] @ inverse, radius_of, folds=True)
-        return Fit(relaxed.sector, relaxed.bent, relaxed.h, lambda *gradients: self._pull_back(relaxed, *gradients))
+        C = self.centred.matrices.C @ inverse
+        relaxed = relax(self.centred, C, lambda rows, _: np.linalg.norm(rows, axis=1), self.first, folds=True)
+        return Fit(relaxed.sector, relaxed.bent, relaxed.h, partial(self._pull_back, relaxed))
 
     def boxes(self, inverse: Array) -> Boxes:
         return around(self.centred, inverse @ inverse.T, self.first).boxes()
 
     def _pull_back(self, relaxed: Relaxation, by_gain: Array, by_spread: Array) -> Array:
         """`relax` in reverse. A neuron's residual is the bound spread·width on its w."""
-        lure, linear, leak = self.centred.lure, relaxed.linear, relaxed.leak
-        width, bent, spread = relaxed.width, relaxed.bent, spread_of(relaxed.sector) * self.centred.overshoot
+        lure, bent = self.centred.lure, relaxed.bent
+        linear, leak = relaxed.linear, relaxed.leak
+        width, spread = relaxed.width, spread_of(relaxed.sector) * self.centred.overshoot
         lower_change, upper_change = relaxed.sector_change
         gain_change = (upper_change + lower_change) / 2
         spread_change = (upper_change - lower_change) / 2
@@ -131,22 +134,17 @@ _FREE_WIDENINGS = (0.05, 0.3)
 """The shares of its box by which an end is moved out, in turn, if the sector stays the same."""
 
 
-@dataclass(frozen=True, eq=False)
-class SampledBoxes:
+class SampledBoxes(BoxRule):
     """Each box holds the values of h on samples of the ellipsoid.
 
     Behind a few layers that is far narrower than any relaxation. The checker proves it by cutting the ellipsoid up.
     """
-
-    centred: CentredLoop
-    held_rows = None
 
     def fit(self, inverse: Array) -> Fit:
         points = _ball_points(len(inverse), _COARSE)
         h = self._offsets(points, inverse)
         bounds, weights = self._padded(h)
         sectors = self.centred.sector(np.outer(_STRETCH_LOW, bounds[0]), np.outer(_STRETCH_HIGH, bounds[1]))
-        bent, rows = _rows_of_h(self.centred, sectors[:, 0], inverse)
 
         def pull_back(by_gain: Array, by_spread: Array) -> Array:
             lower_change, upper_change = np.diff(sectors, axis=1)
@@ -157,7 +155,7 @@ class SampledBoxes:
             used = np.flatnonzero(by_h.any(axis=1))
             return -(self._by_state(h[used], by_h[used]) @ inverse).T @ points[used]
 
-        return Fit(sectors[:, 0], bent, rows, pull_back)
+        return replace(fit_on(self.centred, sectors[:, 0], inverse), pull_back=pull_back)
 
     def boxes(self, inverse: Array) -> Boxes:
         """From finer samples. An end that does not affect its sector is moved far out, which spares the checker."""
@@ -184,11 +182,12 @@ class SampledBoxes:
     def _by_state(self, offsets: Array, by_h: Array) -> Array:
         """A gradient in h at each sample, carried back through the layers to s."""
         lure = self.centred.lure
-        slopes, by_z, by_h = lure.slopes(offsets + self.centred.equilibrium.h), np.zeros(by_h.shape), by_h.copy()
+        slopes = lure.slopes(offsets + self.centred.equilibrium.h)
+        by_z, by_h = np.zeros(by_h.shape), by_h.copy()
         for stage in reversed(lure.stages):
             by_h[:, stage.neurons] += slopes[:, stage.neurons] * by_z[:, stage.neurons]
             by_z[:, stage.reads] += by_h[:, stage.neurons] @ stage.weights
-        return by_h @ self.centred.matrices[2]
+        return by_h @ self.centred.matrices.C
 
     def _padded(self, h: Array) -> tuple[Array, Array]:
         """The boxes, and the derivative of each end by each sample. A norm of high order stands in for the maximum."""

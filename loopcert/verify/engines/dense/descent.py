@@ -1,6 +1,6 @@
 """Growing the region of a sector certificate by descent over P, the multipliers and the boxes at once.
 
-L-BFGS minimises the function of `landscape` for a falling barrier. A step costs a few products of matrices the size of
+L-BFGS minimises the function of `barrier` for a falling barrier. A step costs a few products of matrices the size of
 G, and every iterate is a certificate.
 """
 
@@ -15,7 +15,7 @@ from loopcert.systems.matrices import Array, dense
 from loopcert.verify.engines.candidate import Candidate, Objective
 from loopcert.verify.engines.dense.barrier import BACK_OFF, Barrier, Point
 from loopcert.verify.engines.dense.box_rules import BoxRule, GivenBoxes, RelaxedBoxes, SampledBoxes
-from loopcert.verify.engines.dense.riccati import BALANCING_ROUNDS, Channels, balance_of
+from loopcert.verify.engines.dense.riccati import Channels, balance_of
 from loopcert.verify.theorem.bounds import Boxes, bent_neurons, reach
 from loopcert.verify.theorem.centred_loop import CentredLoop
 
@@ -61,10 +61,10 @@ _CONVERGED = 1e-9
 def grow(centred: CentredLoop, objective: Objective, start: Candidate, rule: BoxRule) -> Iterator[Candidate]:
     """Ever better candidates from a strictly feasible `start`."""
     point = _inside(start)
-    landscape = Barrier(centred, objective, point.R, rule)
+    function = Barrier(centred, objective, point.R, rule)
     first = 0
     if isinstance(rule, SampledBoxes):
-        point, first = _backed_off(landscape, point), _SKIPPED_STAGES
+        point, first = _backed_off(function, point), _SKIPPED_STAGES
     size = len(point.R) + len(bent_neurons(centred, start.boxes.sector))
     stages, steps = next(effort for largest, effort in _EFFORTS if size <= largest)
     steps = int(steps * min(1.0, _SHALLOW / len(centred.lure.layers)) ** 0.5 * objective.effort)
@@ -74,21 +74,21 @@ def grow(centred: CentredLoop, objective: Objective, start: Candidate, rule: Box
     for stage in range(first, stages):
         now = time.monotonic()
         paced = replace(objective, deadline=now + (end - now) / (stages - stage))
-        landscape = replace(landscape, objective=paced, barrier=_FIRST_BARRIER * _BARRIER_FALL**stage)
-        point = landscape.with_flat_balanced(point, rule.fit(np.linalg.inv(point.R)).sector)
-        for count, reached in enumerate(_minimise(landscape, point, steps), 1):
+        function = replace(function, objective=paced, barrier=_FIRST_BARRIER * _BARRIER_FALL**stage)
+        point = function.with_flat_balanced(point, rule.fit(np.linalg.inv(point.R)).sector)
+        for count, reached in enumerate(_minimise(function, point, steps), 1):
             point = reached
             if size > _LARGE and count % _STEPS_PER_CANDIDATE == 0:
-                yield landscape.candidate(point)
-        yield landscape.candidate(point)
+                yield function.candidate(point)
+        yield function.candidate(point)
         if objective.out_of_time:
             return
 
 
-def _backed_off(landscape: Barrier, point: Point) -> Point:
+def _backed_off(function: Barrier, point: Point) -> Point:
     """A smaller ellipsoid, if the start's own boxes were narrower than this rule's."""
     for shrink in BACK_OFF:
-        if landscape(point) is not None:
+        if function(point) is not None:
             break
         point = point.shrunk(shrink)
     return point
@@ -97,9 +97,9 @@ def _backed_off(landscape: Barrier, point: Point) -> Point:
 def centred(centred: CentredLoop, start: Candidate, steps: int) -> Iterator[Candidate]:
     """One candidate, if `start` is feasible: a few steps from it towards a large region with margin to spare."""
     point = _inside(start)
-    landscape = Barrier(centred, Objective("volume", start.rate), point.R, RelaxedBoxes(centred), _CENTRING_BARRIER)
-    if (last := _last_point(landscape, point, steps)) is not None:
-        yield landscape.candidate(last)
+    function = Barrier(centred, Objective("volume", start.rate), point.R, RelaxedBoxes(centred), _CENTRING_BARRIER)
+    if (last := _last_point(function, point, steps)) is not None:
+        yield function.candidate(last)
 
 
 def _inside(start: Candidate) -> Point:
@@ -111,7 +111,7 @@ def _inside(start: Candidate) -> Point:
 def find_feasible(centred: CentredLoop, objective: Objective, boxes: Boxes) -> Candidate | None:
     """A candidate on fixed boxes, by lowering ‖G‖ until it is below one: the method of centres."""
     channels = Channels.of(centred, boxes.sector, objective.rate)
-    weights = channels.balanced(channels.spread, BALANCING_ROUNDS)
+    weights = channels.balanced()
     if weights is None or (P := channels.gramian(weights)) is None:
         return None
     point = Point(np.linalg.cholesky(P).T, np.log(weights / channels.spread) / 2)
@@ -130,26 +130,23 @@ def find_feasible(centred: CentredLoop, objective: Objective, boxes: Boxes) -> C
     return None
 
 
-def _last_point(landscape: Barrier, point: Point, steps: int) -> Point | None:
+def _last_point(function: Barrier, point: Point, steps: int) -> Point | None:
     """Where `_minimise` ends, if it takes a step at all."""
-    last = None
-    for reached in _minimise(landscape, point, steps):
-        last = reached
-    return last
+    return next(iter(deque(_minimise(function, point, steps), maxlen=1)), None)
 
 
-def _minimise(landscape: Barrier, point: Point, steps: int) -> Iterator[Point]:
+def _minimise(function: Barrier, point: Point, steps: int) -> Iterator[Point]:
     """L-BFGS with backtracking. SciPy's cannot step back from outside the domain, nor move its frame."""
-    here = landscape(point)
+    here = function(point)
     history: deque[tuple[Array, Array, float]] = deque(maxlen=_HISTORY)
     for _ in range(steps):
-        if here is None or landscape.objective.out_of_time:
+        if here is None or function.objective.out_of_time:
             return
         value, gradient = here
         direction = _direction(gradient, history)
         for _ in range(_BACKTRACKS):
             trial = point.moved(direction)
-            here = landscape(trial)
+            here = function(trial)
             if here is not None and here[0] <= value + _ARMIJO * (gradient @ direction):
                 break
             direction *= _BACKTRACK

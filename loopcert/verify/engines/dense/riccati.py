@@ -23,7 +23,7 @@ from loopcert.verify.theorem.inequality import StateSpace
 
 SLACK = 0.02
 """The slack W, as a share of each state's own weight."""
-BALANCING_ROUNDS = 3
+_BALANCING_ROUNDS = 3
 """Rounds that balance ν from no guess. Each costs two Lyapunov equations."""
 _IDLE_FRACTION, _IDLE_ENERGY = 1e-6, 1e-30
 """Every channel is credited with this share of the mean energy and this amount, so that an idle one has a finite ν."""
@@ -65,18 +65,21 @@ class Channels(StateSpace):
     @classmethod
     def of(cls, centred: CentredLoop, sector: Array, rate: float) -> "Channels":
         """Move the middle of each sector into the linear part."""
-        A, B, C, D = centred.matrices
+        loop, n = centred.matrices, centred.lure.states
         gain, spread = sector.mean(axis=0), spread_of(sector)
-        h = np.hstack([C, D])
+        h = np.hstack([loop.C, loop.D])
         for layer in centred.lure.layers[1:]:
-            h[layer] += (D[layer] * gain) @ h
-        following = (np.hstack([A, B]) + (B * gain) @ h) / rate
-        n = len(A)
+            h[layer] += (loop.D[layer] * gain) @ h
+        following = (np.hstack([loop.A, loop.B]) + (loop.B * gain) @ h) / rate
         return cls(following[:, :n], following[:, n:] * spread, h[:, :n], h[:, n:] * spread, spread)
 
-    def balanced(self, weights: Array, rounds: int) -> Array | None:
-        """ν² at which each channel passes on as much energy as it receives; `None` if the linear part is unstable."""
-        for _ in range(rounds):
+    def balanced(self, guess: Array | None = None) -> Array | None:
+        """ν² at which each channel passes on as much energy as it receives; `None` if the linear part is unstable.
+
+        From a `guess` at ν² / spread, one round will do.
+        """
+        weights = self.spread if guess is None else guess * self.spread
+        for _ in range(_BALANCING_ROUNDS if guess is None else 1):
             seen = lyapunov(self.A, self.C.T @ (weights[:, None] * self.C), ROUGH)
             moved = lyapunov(self.A.T, (self.B / weights) @ self.B.T, ROUGH)
             if seen is None or moved is None:
@@ -93,16 +96,16 @@ class Channels(StateSpace):
 
     def riccati(self, weights: Array) -> Array | None:
         """The least P that satisfies the LMI with ν² = `weights` and the slack W, if there is one."""
-        A, B, C, D = self.A, self.B, self.C, self.D
-        H = C.T @ (weights[:, None] * C)
-        room = np.diag(weights) - D.T @ (weights[:, None] * D)
-        diagonal = state_weights(A, H, (B / weights) @ B.T)
-        root, failed = lapack.dpotrf(room * (1 - _CHANNEL_SLACK), lower=True)
+        H = self.C.T @ (weights[:, None] * self.C)
+        slack = np.diag(weights) - self.D.T @ (weights[:, None] * self.D)
+        diagonal = state_weights(self.A, H, (self.B / weights) @ self.B.T)
+        root, failed = lapack.dpotrf(slack * (1 - _CHANNEL_SLACK), lower=True)
         if diagonal is None or failed:
             return None
         root = lapack.dtrtri(root, lower=True)[0]
-        B, cross = B @ root.T, root @ (D.T * weights) @ C
-        return riccati(A + B @ cross, B @ B.T, H + cross.T @ cross + np.diag(SLACK * diagonal))
+        B = self.B @ root.T
+        cross = root @ (self.D.T * weights) @ self.C
+        return riccati(self.A + B @ cross, B @ B.T, H + cross.T @ cross + np.diag(SLACK * diagonal))
 
     def gramian(self, weights: Array) -> Array | None:
         """A Lyapunov matrix of the linear part, from the weighted energy of h and a share for every state."""
@@ -119,10 +122,7 @@ def spread_of(sector: Array) -> Array:
 def solve_fixed(centred: CentredLoop, boxes: Boxes, rate: float, balance: Array | None = None) -> Candidate | None:
     """A candidate on these boxes, or `None` if the balanced choice of ν gives none. `balance` is a guess at it."""
     channels = Channels.of(centred, boxes.sector, rate)
-    if balance is None:
-        weights = channels.balanced(channels.spread, BALANCING_ROUNDS)
-    else:
-        weights = channels.balanced(balance * channels.spread, 1)
+    weights = channels.balanced(balance)
     if weights is None or (P := channels.riccati(weights)) is None:
         return None
     mu = weights * rate**2 / (2 * channels.spread**2)
@@ -186,8 +186,4 @@ def solve_searched(
 
 def around(centred: CentredLoop, covariance: Array, first: Array | None = None) -> Relaxation:
     """The tightest relaxation that holds on the ellipsoid of `covariance`, unless `first` fixes the first layer."""
-
-    def radius_of(rows: Array, layer: Array) -> Array:
-        return first if first is not None and layer is centred.lure.layers[0] else reach(rows, covariance)
-
-    return relax(centred, centred.matrices[2], radius_of)
+    return relax(centred, centred.matrices.C, lambda rows, _: reach(rows, covariance), first)

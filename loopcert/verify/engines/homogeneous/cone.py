@@ -91,7 +91,8 @@ class _Trials:
     """Covers of the surface of one ellipsoid, at one rate. At a size of 1, some h just reaches its bend."""
 
     def __init__(self, centred: CentredLoop, objective: Objective, rays: Rays, rate: float, growth: float) -> None:
-        self.centred, self.objective, self.rate, self.most_work = centred, objective, rate, _LEAST_WORK
+        self.centred, self.objective = centred, objective
+        self.rate, self.most_work = rate, _LEAST_WORK
         self.straight, bend = _straight_ranges(centred)
         self.is_bounded = bool(np.isfinite(bend).any())
         self.P = rays.fitted(rate, bend)
@@ -139,7 +140,7 @@ class _Trials:
         best, low, high = first, _NARROW, _WIDE
         for _ in range(_SIZE_TRIALS):
             size = float(np.sqrt(low * high))
-            if self._has_same_bends(best, size):
+            if np.array_equal(self.bounds(size), best.candidate.boxes.bounds):
                 low = size
             elif (found := self.at(size)) is None:
                 high = size
@@ -152,9 +153,6 @@ class _Trials:
             if best.fill * low / best.size > most_fill and (found := self.at(low, most_fill)) is not None:
                 yield found.candidate
                 break
-
-    def _has_same_bends(self, found: _Found, size: float) -> bool:
-        return np.array_equal(self.bounds(size), found.candidate.boxes.bounds)
 
     def most_tolerant(self, found: _Found) -> Candidate:
         """A global cone loses nothing by a larger tolerance, so that is raised while proofs stay quick."""

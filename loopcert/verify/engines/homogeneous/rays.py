@@ -41,7 +41,7 @@ class Rays:
     """The loop's derivative at the origin, which is positively homogeneous."""
 
     def __init__(self, centred: CentredLoop) -> None:
-        self.lure, (self.A, self.B, self.C, _) = centred.lure, centred.matrices
+        self.lure, self.matrices = centred.lure, centred.matrices
         middle = nominal_slopes(centred)
         self.left, self.right = middle.copy(), middle.copy()
         for f, index in self.lure.groups.items():
@@ -49,18 +49,19 @@ class Rays:
                 self.left[index], self.right[index] = f.derivative(np.array([-_NEAR_ZERO, _NEAR_ZERO]))
         half = np.random.default_rng(0).standard_normal((_STARTS_A_STATE * self.lure.states, self.lure.states))
         self.sphere = np.vstack([half, -half]) / np.tile(np.linalg.norm(half, axis=1), 2)[:, None]
-        links = abs(self.A) + abs(self.B) @ abs(self.lure.through_layers(np.ones(len(middle)), self.C))
+        reads = self.lure.through_layers(np.ones(len(middle)), self.matrices.C)
+        links = abs(self.matrices.A) + abs(self.matrices.B) @ abs(reads)
         self.units = linalg.matrix_balance(links, permute=False, separate=True)[1][0]
 
     def step(self, s: Array) -> tuple[Array, Array]:
         """h and the next state, for each row."""
-        h = s @ self.C.T
+        h = s @ self.matrices.C.T
         z = np.zeros(h.shape)
         for stage in self.lure.stages:
             own = stage.neurons
             h[:, own] += (stage.weights @ z[:, stage.reads].T).T
             z[:, own] = np.where(h[:, own] > 0, self.right[own], self.left[own]) * h[:, own]
-        return h, s @ self.A.T + z @ self.B.T
+        return h, s @ self.matrices.A.T + z @ self.matrices.B.T
 
     def growth(self) -> float:
         """The factor a step by which the farthest state moves out in the long run."""

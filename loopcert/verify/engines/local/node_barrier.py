@@ -1,17 +1,20 @@
 """The checker's local test and a barrier on it, for the nodes that one process holds.
 
-Node i has S_i = Σ_c g_ic g_icᵀ / γ_ic, which must stay below I. The barrier's gradient in S_i is a high power of it,
-times a price that rises while the node fails. Each node bids for more of the columns that it pays most for, and its
-share γ is its part of all bids. Every answer here is a term of a sum over the processes.
+Each node checks one small matrix inequality, S_i = Σ_c g_ic g_icᵀ / γ_ic ≺ I, and neighbours agree on the weights γ
+that divide each column c of G. The barrier's gradient in S_i is a high power of S_i times a dual variable, the node's
+`price`, which rises while the node fails. γ_ic is the node's unnormalised weight, its `bid`, over the sum of the bids
+on that column. A bid grows with the barrier's sensitivity to it. Every answer is a term of a sum over the processes.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 
 import numpy as np
 from scipy import sparse
 
+from loopcert.systems import AnyLoop
 from loopcert.systems.matrices import Array, Matrix
 from loopcert.verify.engines.local.links import Blocks, Group, Links
+from loopcert.verify.engines.network.layout import Layout
 from loopcert.verify.engines.network.small_blocks import transposed
 
 _BID_STEP = 1.0
@@ -29,13 +32,39 @@ _TINY = 1e-300
 
 @dataclass(frozen=True, eq=False)
 class Point:
-    """What makes G of the loop: each node's R / ρ and R⁻¹, and each neuron's gain and the scales of its channels."""
+    """The scalings that turn the loop into G."""
 
     rows: Array
+    """R / ρ, with one block a node."""
     inverse: Array
+    """R⁻¹, likewise."""
     gain: Array
+    """The middle of each neuron's sector."""
     into: Array
+    """The scale of each neuron's column of G."""
     out: Array
+    """The scale of its row."""
+
+
+@dataclass(frozen=True, eq=False)
+class BarrierGradient:
+    """One process's term of the gradient of the node-wise barrier."""
+
+    by_X: Array
+    """For a step R ← (I + X) R, in the shape (nodes, size, size)."""
+    by_out: Array
+    """In the logarithm of each neuron's `out`."""
+    by_into: Array
+    """In the logarithm of each neuron's `into`."""
+    by_gain: Array
+    """In each neuron's `gain`."""
+    excess: Array
+    """For each node, the logarithm of the factor by which it fails its test, or zero."""
+    totals: Array
+    """Those of the new bids, in the shape (2, columns of G)."""
+
+    def __add__(self, other: "BarrierGradient") -> "BarrierGradient":
+        return BarrierGradient(*(getattr(self, field.name) + getattr(other, field.name) for field in fields(self)))
 
 
 class _Axes:
@@ -48,22 +77,26 @@ class _Axes:
 
 
 class NodeBarrier:
-    """Where a method takes or gives `totals`, they are the sum of the bids on each column, and their number."""
+    """The barrier on the nodes that `is_held` marks. `totals` are the sum and the number of each column's bids."""
 
-    def __init__(self, links: Links) -> None:
-        self.links, self.size, self.states = links, links.layout.size, links.layout.lure.states
-        self.columns, self.targets = links.columns, links.targets
-        self.counts = 1.0 * links.is_tested[self.targets]
+    def __init__(self, is_held: Array) -> None:
+        self.is_held = is_held
+
+    def connect(self, loop: AnyLoop) -> None:
+        """Work on this loop from now on. All other methods need one."""
+        self.links = links = Links(Layout(loop.lure()), self.is_held)
+        self.size, self.states = links.layout.size, links.layout.lure.states
+        self.counts = 1.0 * links.is_tested[self.links.targets]
         """1 for a bid that counts, and 0 for that of a node which another process tests."""
         self.width = self.states + links.layout.lure.neurons
-        self.bidders = np.bincount(self.columns, self.counts, self.width)
-        self.bids, self.prices = np.zeros(len(self.columns)), np.zeros(len(links.nodes))
+        self.bidders = np.bincount(self.links.columns, self.counts, self.width)
+        self.bids, self.prices = np.zeros(len(self.links.columns)), np.zeros(len(links.nodes))
         self.excess = np.zeros(len(links.nodes))
         """About the logarithm of each node's norm over the level, at the last gradient."""
 
     def start(self, point: Point, shares: Matrix | None) -> Array:
         """Bid these earlier shares, or else the length of each g_ic. Returns the totals."""
-        bids = np.bincount(self.targets, minlength=len(self.prices)) / self.links.rows
+        bids = np.bincount(self.links.targets, minlength=len(self.prices)) / self.links.rows
         self.prices = _HUB_PRICE * np.log(np.maximum(bids / _FEW_BIDS, 1.0))
         data, axes = self.links.closed(point.gain), _Axes(point, self.links)
         for group in self.links.groups:
@@ -72,17 +105,18 @@ class NodeBarrier:
                 lengths = np.linalg.norm(self._terms(point, axes, part, data) @ scale[part.target], axis=2)
                 self.bids[part.entries] = lengths.ravel()
         if shares is not None and len(self.bids):
-            self.bids = sparse.csr_array(shares)[self.links.nodes[self.targets], self.columns]
+            self.bids = sparse.csr_array(shares)[self.links.nodes[self.links.targets], self.links.columns]
         return self._totals()
 
     def shares(self, totals: Array) -> Matrix:
         """γ, with a row for each node of the loop."""
-        places = (self.links.nodes[self.targets], self.columns)
+        places = (self.links.nodes[self.links.targets], self.links.columns)
         return sparse.csr_array((self._shares(totals) * self.counts, places), (self.links.layout.nodes, self.width))
 
     def norms(self, point: Point, totals: Array) -> Array:
         """√‖S_i‖ for each node of the loop."""
-        links, shares, norms = self.links, self._shares(totals), np.zeros(self.links.layout.nodes)
+        links, shares = self.links, self._shares(totals)
+        norms = np.zeros(links.layout.nodes)
         data, axes = links.closed(point.gain), _Axes(point, links)
         for group in links.groups:
             is_tested = links.is_tested[group.nodes]
@@ -93,12 +127,10 @@ class NodeBarrier:
             norms[links.nodes[group.nodes][is_tested]] = np.sqrt(largest)
         return norms
 
-    def gradient(self, point: Point, totals: Array, squarings: int, level: float) -> tuple[Array, ...]:
-        """That in X, in the logarithms of each neuron's two scales, and in its gain.
-
-        Then each node's excess where it is positive, and last the totals of the new bids.
-        """
-        links, size, shares = self.links, self.size, self._shares(totals)
+    def gradient(self, point: Point, totals: Array, squarings: int, level: float) -> BarrierGradient:
+        """The gradient of the barrier on S_i ≺ level²·I, with the power 2^squarings. Prices and bids move too."""
+        links, size = self.links, self.size
+        shares = self._shares(totals)
         data, axes = links.closed(point.gain), _Axes(point, links)
         by_X, by_out = np.zeros(point.rows.shape), np.zeros(len(point.out))
         by_data, payments = np.empty(data.shape), np.empty(len(shares))
@@ -122,10 +154,10 @@ class NodeBarrier:
                     np.matmul(axes.plain[width].take(part.source, axis=0), by_T, out=part.of(by_data))
                     places = part.columns[:, :, None] * size + np.arange(width)
                     np.subtract.at(by_X.ravel(), places.ravel(), by_columns.ravel())
-        by_into = np.bincount(self.columns, payments, self.width)[self.states :]
+        by_into = np.bincount(self.links.columns, payments, self.width)[self.states :]
         self.bids = shares * (np.maximum(payments, _TINY) / shares) ** min(_BID_STEP / 2**squarings, 0.5)
         excess = np.bincount(links.nodes, np.maximum(self.excess, 0) * links.is_tested, len(by_X))
-        return by_X, by_out, by_into, links.by_gain(data, by_data), excess, self._totals()
+        return BarrierGradient(by_X, by_out, by_into, links.by_gain(data, by_data), excess, self._totals())
 
     def priced(self, S: Array, squarings: int, nodes: slice) -> Array:
         """price·S^power for these nodes, with its size kept in a logarithm and cut off. The prices move too."""
@@ -142,11 +174,13 @@ class NodeBarrier:
 
     def _totals(self) -> Array:
         self.bids = (self.bids + _TINY) * self.counts
-        return np.stack([np.bincount(self.columns, self.bids, self.width), self.bidders])
+        return np.stack([np.bincount(self.links.columns, self.bids, self.width), self.bidders])
 
     def _shares(self, totals: Array) -> Array:
         room = (1 - _ROUNDING) / (1 + _LEAST_FRACTION * totals[1])
-        return (self.bids / np.maximum(totals[0], _TINY)[self.columns] + _LEAST_FRACTION) * room[self.columns]
+        return (self.bids / np.maximum(totals[0], _TINY)[self.links.columns] + _LEAST_FRACTION) * room[
+            self.links.columns
+        ]
 
     def _scale(self, point: Point, group: Group) -> Array:
         """For each node, the matrix that scales its rows."""

@@ -10,47 +10,19 @@ import numpy as np
 from loopcert.certificates import Certificate, Check, check
 from loopcert.certificates.checker import by_nodes
 from loopcert.systems import AnyLoop
-from loopcert.systems.matrices import Array, Matrix
-from loopcert.verify.engines.local.links import Links
-from loopcert.verify.engines.local.node_barrier import NodeBarrier, Point
-from loopcert.verify.engines.network.layout import Layout
+from loopcert.systems.matrices import Array
+from loopcert.verify.engines.local.node_barrier import NodeBarrier
 
 Arguments = ParamSpec("Arguments")
 Answer = TypeVar("Answer")
 
 
-class Member:
+class Member(NodeBarrier):
     """One process, with a mark on each node that it holds. Its methods are the jobs."""
-
-    tests: NodeBarrier
-    """Set by `connect`."""
-
-    def __init__(self, is_held: Array) -> None:
-        self.is_held = is_held
 
     def prepare(self, loop: AnyLoop) -> None:
         """Do ahead what all jobs on this loop need."""
         loop.lure()
-
-    def connect(self, loop: AnyLoop) -> None:
-        """Search on this loop from now on."""
-        self.tests = NodeBarrier(Links(Layout(loop.lure()), self.is_held))
-
-    def start(self, point: Point, shares: Matrix | None) -> Array:
-        """See `NodeBarrier`."""
-        return self.tests.start(point, shares)
-
-    def gradient(self, point: Point, totals: Array, squarings: int, level: float) -> tuple[Array, ...]:
-        """See `NodeBarrier`."""
-        return self.tests.gradient(point, totals, squarings, level)
-
-    def norms(self, point: Point, totals: Array) -> Array:
-        """See `NodeBarrier`."""
-        return self.tests.norms(point, totals)
-
-    def proof(self, totals: Array) -> tuple[Array, Matrix]:
-        """The owners of all neurons, and the shares of the held nodes."""
-        return self.tests.links.owners, self.tests.shares(totals)
 
     def check(self, certificate: Certificate) -> by_nodes.Report:
         """The checker's report on the held nodes."""
@@ -58,7 +30,7 @@ class Member:
 
 
 class ProcessGroup:
-    """One process that holds every node. `training.ranks.Ranks` spreads them over several."""
+    """One process that holds every node. `training.distributed.ranks.Ranks` spreads them over several."""
 
     def __init__(self, is_held: Array) -> None:
         self.member = Member(is_held)

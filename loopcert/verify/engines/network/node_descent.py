@@ -1,8 +1,8 @@
 """The descent of `descent` for a node-wise P, at a cost linear in the network. Each node takes its own step."""
 
 from abc import ABC, abstractmethod
-from dataclasses import replace
-from typing import NamedTuple
+from dataclasses import dataclass, replace
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -30,42 +30,54 @@ _RETREAT_ON_FIXED_BOXES = 4
 
 
 class Gradient(NamedTuple):
-    """That of a barrier on ‖G‖: in X for a step R ← (I + X) R, in u, and in each sector's middle and spread."""
+    """The gradient of a barrier on ‖G‖."""
 
     by_X: Array
+    """For a step R ← (I + X) R, with one block a node."""
     by_u: Array
     by_gain: Array
+    """In the middle of each neuron's sector."""
     by_spread: Array
-    excess: tuple[Array | float, Array | float] = (0.0, 0.0)
-    """Where it is known: the logarithm of the factor by which each node, and each neuron's, misses the level."""
+    """In its half-width."""
+    node_excess: Array | float = 0.0
+    """The logarithm of the factor by which each node misses the bound on ‖G‖, if that is known."""
+    neuron_excess: Array | float = 0.0
+    """The same for the node that owns each neuron."""
 
 
+@dataclass(eq=False)
 class NodeDescent(ABC):
-    """Descent over R, u and, unless `boxes` fixes them, the boxes. `margin` is 1 - spectral radius."""
+    """Descent over P = Rᵀ R, the multipliers' logarithms u and, unless `boxes` fixes them, the activation bounds."""
 
-    solver: str
+    centred: CentredLoop
+    layout: Layout
+    objective: Objective
+    boxes: Boxes | None
+    start: Array
+    """The blocks of the first P."""
+    u: Array
+    margin: float
+    """The demanded rate less the spectral radius."""
+    solver: ClassVar[str]
     pace = 1.0
-    """The share of a round's steps that it needs. Exact gradients need fewer than sampled ones."""
+    """The fraction of a round's steps that it needs. Exact gradients need fewer than sampled ones."""
     is_exact = False
 
-    def __init__(
-        self,
-        centred: CentredLoop,
-        layout: Layout,
-        objective: Objective,
-        boxes: Boxes | None,
-        R: Array,
-        u: Array,
-        margin: float,
-    ) -> None:
-        self.centred, self.layout, self.objective, self.boxes, self.margin = centred, layout, objective, boxes, margin
-        self.R, self.floor = R, FLOOR * transposed(R) @ R
+    def __post_init__(self) -> None:
+        self.R = self.first_root()
+        self.floor = FLOOR * transposed(self.R) @ self.R
         """The objective has the term tr(floor·P⁻¹), which keeps P from falling far below its start."""
-        self.u, self.fed = u, fed_by_state(centred)
-        rows = layout.C[self.fed] if boxes is None else sparse.csr_array(boxes.rows)[:, layout.order]
-        self.squares = layout.squares(rows) if rows.shape[0] else sparse.csr_array((0, R.size))
-        self.mean_squares = [np.zeros((len(R), 1, 1)), np.zeros(len(u))]
-        self.steps, self.trend = 0, SectorTrend(centred)
+        self.fed = fed_by_state(self.centred)
+        rows = (
+            self.layout.C[self.fed] if self.boxes is None else sparse.csr_array(self.boxes.rows)[:, self.layout.order]
+        )
+        self.squares = self.layout.squares(rows) if rows.shape[0] else sparse.csr_array((0, self.R.size))
+        self.mean_squares = [np.zeros((len(self.R), 1, 1)), np.zeros(len(self.u))]
+        self.steps, self.trend = 0, SectorTrend(self.centred)
+
+    def first_root(self) -> Array:
+        """The R at which descent starts."""
+        return self.root_of(self.start)
 
     @abstractmethod
     def gradient(self, G: Scaled, barrier: float, length: float, level: float) -> Gradient:
@@ -112,18 +124,18 @@ class NodeDescent(ABC):
         inverse, reach = covariance @ Rt, self._reach(covariance)
         sector, change, widths = self._sector(reach)
         G = Scaled(self.layout, self.R, inverse, self.u, sector, self.objective.rate)
-        by_X, by_u, by_gain, by_spread, excess = self.gradient(G, barrier, length, level)
+        gradient = self.gradient(G, barrier, length, level)
         if change is None:
             room = 1 - reach**2
             by_square = (1 + np.maximum(1 - room / barrier, 0.0)) / np.maximum(room, barrier)
         else:
-            by_width = by_gain * change.mean(axis=0) + by_spread * (change[1] - change[0]) / 2
+            by_width = gradient.by_gain * change.mean(axis=0) + gradient.by_spread * (change[1] - change[0]) / 2
             slopes = abs(self.centred.lure.slopes(self.centred.equilibrium.h + widths))
             for layer in reversed(self.centred.lure.layers[1:]):
                 by_width += (abs(self.layout.D[layer]).T @ by_width[layer]) * slopes
             by_square = by_width[self.fed] / (2 * reach)
         by_covariance = (self.squares.T @ (barrier * by_square)).reshape(P.shape)
-        by_X *= barrier
+        by_X = barrier * gradient.by_X
         if self.boxes is None or not self.boxes.is_global:
             by_covariance += self.floor
             by_X += 2 * self._objective(P, Rt)
@@ -131,21 +143,21 @@ class NodeDescent(ABC):
         by_X = self.allowed(by_X)
         self.steps += 1
         longest = max(length, _LONGEST_CATCH_UP) if catches_up else length
-        for_R, for_u = (np.clip(_CATCH_UP * part, length, longest) for part in excess)
+        for_R = np.clip(_CATCH_UP * gradient.node_excess, length, longest)
+        for_u = np.clip(_CATCH_UP * gradient.neuron_excess, length, longest)
         squares = np.einsum("ijk,ijk->i", by_X, by_X)[:, None, None]
         self.R = self.R - for_R / self._typical(0, squares) * by_X @ self.R
-        self.u = self.u - for_u * by_u / self._typical(1, by_u**2)
+        self.u = self.u - for_u * gradient.by_u / self._typical(1, gradient.by_u**2)
 
     def _sector(self, reach: Array) -> tuple[Array, Array | None, Array]:
         """The sector, its derivative by the width if the boxes are searched, and that width."""
         if self.boxes is not None:
             return self._widened(self.boxes.sector), None, self.boxes.bounds[1]
-        lure, widths = self.centred.lure, np.zeros(self.centred.lure.neurons)
+        widths = np.zeros(self.centred.lure.neurons)
         widths[self.fed] = reach
-        for layer in lure.layers[1:]:
-            widths[layer] += abs(self.layout.D[layer]) @ abs(self.centred.outputs(np.outer([-1, 1], widths))).max(
-                axis=0
-            )
+        for layer in self.centred.lure.layers[1:]:
+            largest_z = abs(self.centred.outputs(np.outer([-1, 1], widths))).max(axis=0)
+            widths[layer] += abs(self.layout.D[layer]) @ largest_z
         sector, change = self.trend.at(widths)
         return self._widened(sector), change, widths
 
@@ -175,10 +187,10 @@ class NodeDescent(ABC):
 
     def settled(self) -> tuple[Scaled, Boxes]:
         """The present point with containment tight."""
-        R, u, inverse = self.R, self.u, np.linalg.inv(self.R)
+        inverse = np.linalg.inv(self.R)
         reach = self._reach(inverse @ transposed(inverse))
         boxes = self.boxes or from_reach(self.centred, np.clip(reach, LEAST_FRACTION * reach.max(), LARGEST_BOUND))
-        if self.boxes is not None and len(reach):
-            R, inverse, u = R * reach.max(), inverse / reach.max(), u + np.log(reach.max())
         boxes = replace(boxes, sector=self._widened(boxes.sector))
-        return Scaled(self.layout, R, inverse, u, boxes.sector, self.objective.rate), boxes
+        scale = reach.max() if self.boxes is not None and len(reach) else 1.0
+        R, u = self.R * scale, self.u + np.log(scale)
+        return Scaled(self.layout, R, inverse / scale, u, boxes.sector, self.objective.rate), boxes

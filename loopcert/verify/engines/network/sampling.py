@@ -8,13 +8,10 @@ chains grow, and push back on those nodes alone; the start need not be feasible.
 import numpy as np
 
 from loopcert.systems.matrices import Array
-from loopcert.verify.engines.candidate import Objective
 from loopcert.verify.engines.dense.riccati import spread_of
-from loopcert.verify.engines.network.layout import Layout, Scaled
+from loopcert.verify.engines.network.layout import Scaled
 from loopcert.verify.engines.network.node_descent import Gradient, NodeDescent
 from loopcert.verify.instability import leading_nodes
-from loopcert.verify.theorem.bounds import Boxes
-from loopcert.verify.theorem.centred_loop import CentredLoop
 
 _CHAINS = 6
 _OVERRELAXATION = 0.8
@@ -31,20 +28,10 @@ class Sampler(NodeDescent):
 
     solver = "sampling"
 
-    def __init__(
-        self,
-        centred: CentredLoop,
-        layout: Layout,
-        objective: Objective,
-        boxes: Boxes | None,
-        P: Array,
-        u: Array,
-        margin: float,
-    ) -> None:
-        super().__init__(centred, layout, objective, boxes, self.root_of(P), u, margin)
-        lure = centred.lure
+    def __post_init__(self) -> None:
+        super().__post_init__()
         self.rng = np.random.default_rng(0)
-        self.y, self.v = self.rng.standard_normal((2, lure.states + lure.neurons, _CHAINS))
+        self.y, self.v = self.rng.standard_normal((2, self.centred.rows, _CHAINS))
         self.ceiling = np.ones(len(self.v))
         """A factor on each row's energy limit. It rises where the chains keep being cut back."""
         self.direction = self.v[:, 0]

@@ -32,9 +32,8 @@ class SectorTrend:
             return _with_derivative(self.centred.sector(-near, near), near)
         moved = np.flatnonzero(~(abs(widths - self.widths) < self.drift * widths))
         near, self.widths[moved] = near[:, moved], widths[moved]
-        self.sector[:, moved], self.change[:, moved] = _with_derivative(
-            self.centred.sector_of(moved, -near, near), near
-        )
+        sectors = self.centred.sector_of(moved, -near, near)
+        self.sector[:, moved], self.change[:, moved] = _with_derivative(sectors, near)
         return self.sector + np.nan_to_num(self.change) * (widths - self.widths), self.change
 
 
