@@ -9,7 +9,7 @@ import numpy as np
 from loopcert.errors import InputError
 from loopcert.files.nnet_lines import data_lines
 from loopcert.files.text import read_text, require_size
-from loopcert.importers.layers import clip
+from loopcert.importers.operators import OPERATORS
 from loopcert.importers.tensors import Model, Tensor
 from loopcert.systems import BranchedNetwork, Network
 from loopcert.systems.matrices import Array
@@ -83,7 +83,7 @@ def _limited(model: Model, lines: "_Lines") -> Tensor:
     if np.isfinite(limits[is_open]).any():
         model.notes.append(f"Input limits of ±{_NO_LIMIT:g} or beyond, the largest float32, were taken as no limits.")
     limits[is_open] *= np.inf
-    return model.y if is_open.all() else clip(model.y, *limits)
+    return model.y if is_open.all() else OPERATORS["clip"](model.y, *limits)
 
 
 class _Lines:

@@ -38,7 +38,8 @@ class Model:
 
     def state(self, shape: Sequence[int]) -> "Tensor":
         """A new part of the memory, which starts at zero. `keep` must give its next value."""
-        start, size = self.builder.sizes[1], math.prod(shape)
+        start = self.builder.sizes[1]
+        size = math.prod(shape)
         self.builder.sizes[1] += size
         signal = self.builder.copy(Pick((1,), start + np.arange(size)), [1], size)
         self._next_states[signal] = None
@@ -92,7 +93,8 @@ class Model:
         circuit = without_dead_steps(with_memory_of(self.builder.finish(u=output, memory=memory), states))
         if unused := self.builder.sizes[1] - circuit.size("memory"):
             self.notes.append(f"Recurrent state that u never depends on was left out: {unused:,} of its values.")
-        notes, layers = tuple(dict.fromkeys(self.notes)), as_layers(circuit)
+        notes = tuple(dict.fromkeys(self.notes))
+        layers = as_layers(circuit)
         return BranchedNetwork(circuit, notes=notes) if layers is None else Network(layers, notes=notes)
 
 
@@ -112,6 +114,10 @@ class Tensor:
     @property
     def size(self) -> int:
         return self.entries.size
+
+    def has_elements_of(self, other: "Tensor") -> bool:
+        """Whether both hold the same entries of one signal, in the same order."""
+        return self.signal == other.signal and np.array_equal(self.entries.ravel(), other.entries.ravel())
 
     def whole(self) -> Signal:
         """A signal of just these elements, in row-major order."""
@@ -170,10 +176,8 @@ class Tensor:
         factors = as_array("A factor", other)
         return self.mapped(lambda v: v * factors)
 
-    def __truediv__(self, other: "Tensor | ArrayLike") -> "Tensor":
-        """The reciprocal of a constant is rounded to a double."""
-        if isinstance(other, Tensor):
-            return self * other.apply(Activation("power", -1))
+    def __truediv__(self, other: ArrayLike) -> "Tensor":
+        """By a constant, whose reciprocal is rounded to a double."""
         divisors = as_array("A divisor", other)
         if not divisors.all():
             raise InputError("The model divides by a constant of zero.")

@@ -14,7 +14,8 @@ import loopcert as lc
 from loopcert.certificates.statements.assumptions import assumptions
 from loopcert.cli import app
 from loopcert.files import fingerprint, from_arrays, to_arrays
-from loopcert.importers import layers
+from loopcert.importers.operators import OPERATORS
+from loopcert.importers.operators.cells import Cell, Gate
 from loopcert.importers.tensors import Model
 from loopcert.systems import BranchedNetwork
 from loopcert.training.gate.interpolation import interpolate
@@ -67,21 +68,24 @@ def random_operation(rng, model, shape):
         both(lambda x, other: x[..., order[:2]]),
         (lambda x, other: x.moved(np.transpose), lambda x, other: x.T),
         (lambda x, other: x.mapped(lambda v: v.cumsum(0)), lambda x, other: x.cumsum(0)),
-        (lambda x, other: layers.clip(x, -row, 0.7), lambda x, other: np.clip(x, -row, 0.7)),
-        (lambda x, other: layers.prelu(x, row), lambda x, other: np.where(x > 0, x, row * x)),
-        (lambda x, other: layers.prelu(x, c), lambda x, other: np.where(x > 0, x, c * x)),
-        (lambda x, other: layers.elu(x, 0.3), lambda x, other: np.where(x > 0, x, 0.3 * np.expm1(-abs(x)))),
-        (lambda x, other: layers.maximum(x, row), lambda x, other: np.maximum(x, row)),
+        (lambda x, other: OPERATORS["clip"](x, -row, 0.7), lambda x, other: np.clip(x, -row, 0.7)),
+        (lambda x, other: OPERATORS["leaky_relu"](x, row), lambda x, other: np.where(x > 0, x, row * x)),
+        (lambda x, other: OPERATORS["leaky_relu"](x, c), lambda x, other: np.where(x > 0, x, c * x)),
+        (lambda x, other: OPERATORS["elu"](x, 0.3), lambda x, other: np.where(x > 0, x, 0.3 * np.expm1(-abs(x)))),
+        (lambda x, other: OPERATORS["maximum"](x, row), lambda x, other: np.maximum(x, row)),
         (
-            lambda x, other: layers.normalised(x, c, row, 0.1, 2, 3),
+            lambda x, other: OPERATORS["batch_norm"](x, c, row, 0.1, 2, 3),
             lambda x, other: 2 * (x - c) / (row + 0.1) ** 0.5 + 3,
         ),
         (lambda x, other: model.concatenate([x, c, x], 0), lambda x, other: np.concatenate([x, c, x])),
         both(lambda x, other: x - other[:1]),
         both(lambda x, other: other[-1:] * x),
-        both(lambda x, other: x / (other[:1] * other[:1] + 1.0)),
-        (lambda x, other: layers.minimum(x, other[:1]), lambda x, other: np.minimum(x, other[:1])),
-        (lambda x, other: layers.maximum(x, other[-1:]), lambda x, other: np.maximum(x, other[-1:])),
+        (
+            lambda x, other: OPERATORS["divide"](x, other[:1] * other[:1] + 1.0),
+            lambda x, other: x / (other[:1] * other[:1] + 1.0),
+        ),
+        (lambda x, other: OPERATORS["minimum"](x, other[:1]), lambda x, other: np.minimum(x, other[:1])),
+        (lambda x, other: OPERATORS["maximum"](x, other[-1:]), lambda x, other: np.maximum(x, other[-1:])),
     ]
     return choices[rng.integers(len(choices))]
 
@@ -114,7 +118,7 @@ def test_a_chain_becomes_the_network_of_its_layers():
     rng, model = np.random.default_rng(0), Model([2])
     W, R, b, V = (rng.standard_normal(shape) for shape in ((3, 2), (3, 3), 3, (1, 3)))
     h = model.state([3])
-    following = layers.rnn_cell(model.y, h, W, R, b, "tanh")
+    (following,) = OPERATORS["rnn"](Cell([Gate(W, R, b, 0.0)], OPERATORS["tanh"]), model.y, h)
     model.keep(h, following)
     following.apply("relu")  # A dead branch.
     net = model.controller(following.dense(V) + 0.5)
@@ -137,7 +141,7 @@ def test_a_state_is_kept_only_if_u_depends_on_it_at_some_time():
 def test_a_state_that_is_not_the_layer_s_output_makes_no_chain():
     model = Model([1])
     h = model.state([1])
-    total = layers.rnn_cell(model.y, h, [[1.0]], [[0.5]], 0.0, "linear")
+    (total,) = OPERATORS["rnn"](Cell([Gate([[1.0]], [[0.5]], 0.0, 0.0)], lambda x: x), model.y, h)
     model.keep(h, total)
     np.testing.assert_allclose(run(model.controller(total.apply("tanh")), [2, 2]).ravel(), np.tanh([2, 3]))
 
@@ -150,12 +154,13 @@ def gated(kind, units, seed=0, bias=1.0):
         for shape in ((gates, units, 2), (gates, units, units), (1, units), (gates, units), (gates, units))
     )
     V, b, c, h = 0.3 * V, bias * b, bias * c, model.state([units])
+    weights = Cell(list(map(Gate, W, R, b, c)), OPERATORS["tanh"], resets_after=kind == "gru")
     if kind == "lstm":
         cell = model.state([units])
-        following, next_cell = layers.lstm_cell(model.y, h, cell, W, R, b, c)
+        following, next_cell = OPERATORS["lstm"](weights, model.y, h, cell)
         model.keep(cell, next_cell)
     else:
-        following = layers.gru_cell(model.y, h, W, R, b, c, resets_after=kind == "gru")
+        (following,) = OPERATORS["gru"](weights, model.y, h)
     model.keep(h, following)
 
     def step(y, memory):

@@ -73,10 +73,10 @@ def test_functions_of_tensorflow_and_of_keras_ops_as_activations(keras, tmp_path
 
 def test_one_of_several_outputs_is_chosen(keras, tmp_path):
     L, start = keras.layers, keras.Input((3,))
-    mean, odds = L.Dense(2, name="mean")(start), L.Dense(2, "softmax", name="odds")(start)
+    mean, odds = L.Dense(2, name="mean")(start), L.Dense(2, "log_softmax", name="odds")(start)
     model = keras.Model(start, [odds, mean])
     assert_refused(model, "2 outputs .0: 'odds', 1: 'mean'", tmp_path)
-    assert_refused(model, "softmax", tmp_path, output=0)
+    assert_refused(model, "log_softmax", tmp_path, output=0)
     assert_refused(model, "no single output 2", tmp_path, ways=["memory"], output=2)
     for output in ("mean", 1, "1"):
         assert_reads(model, model(Y)[1], tmp_path, output=output)
@@ -129,7 +129,15 @@ def test_refusals_name_their_cause(keras, tmp_path):
     noisy, kept = keras.Sequential([L.Dropout(0.5)]), L.GRU(3, stateful=True, return_sequences=True)
     for cause, start, end in [
         ("Lambda .*code", y, L.Lambda(lambda x: 2 * x)(y)),
-        ("activation softmax", y, L.Dense(2, "softmax")(y)),
+        ("activation log_softmax", y, L.Dense(2, "log_softmax")(y)),
+        ("across the samples", y, L.Softmax(axis=0)(y)),
+        ("across the samples", y, y - keras.ops.max(y)),
+        ("Softmax .*axis", y, keras.ops.softmax(y, axis=None)),
+        ("norm of a vector", y, keras.ops.norm(L.Reshape((1, 3))(y), 2, axis=(1, 2))),
+        ("exponent", y, y**1.25),
+        ("last axes", y, L.RMSNormalization(axis=1)(L.Reshape((3, 3))(L.Dense(9)(y)))),
+        ("window", run, L.Activation("softmax")(run[:, :, 0])),
+        ("window", run, keras.ops.cumsum(run, axis=1)),
         ("threshold", y, L.ReLU(threshold=0.5)(y)),
         ("Dropout .*training=True", y, noisy(y, training=True)),
         ("BatchNormalization .*training=True", y, L.BatchNormalization()(y, training=True)),

@@ -58,6 +58,28 @@ def test_tensorflow_functions_and_slices(tmp_path):
         lc.load_controller(h5(tmp_path / "net.h5", model, {}))
 
 
+@pytest.mark.parametrize(
+    ("function", "arguments", "expected"),
+    [
+        ("nn.softmax", {}, np.exp(Y) / np.exp(Y).sum(1, keepdims=True)),
+        ("math.reduce_max", {"axis": 1, "keepdims": True}, Y.max(1, keepdims=True)),
+        ("math.reduce_variance", {"axis": [-1], "keepdims": True}, Y.var(1, keepdims=True)),
+        ("math.cumsum", {"axis": 1}, Y.cumsum(1)),
+        ("math.cumsum", {"axis": 1, "reverse": True}, "reverse"),
+        ("math.cumsum", {}, "axis"),
+        ("nn.softmax", {"axis": 0}, "across the samples"),
+    ],
+)
+def test_tensorflow_functions_along_an_axis(function, arguments, expected, tmp_path):
+    call = layer("TFOpLambda", "a", ["net_y", 0, 0, arguments], function=function)
+    path = h5(tmp_path / "net.h5", functional("net", [call], ["a", 0, 0]), {})
+    if isinstance(expected, str):
+        with pytest.raises(lc.InputError, match=expected):
+            lc.load_controller(path)
+    else:
+        np.testing.assert_allclose(outputs(lc.load_controller(path), Y), expected)
+
+
 def test_a_nested_model_that_is_called_twice_and_lists_its_frozen_weights_last(tmp_path):
     layers = [
         layer("Dense", "a", [["inner_y", 0, 0, {}]], activation="tanh", use_bias=False, trainable=False),

@@ -1,10 +1,12 @@
 """from_torch against PyTorch's own forward pass."""
 
+import ast
 import copy
 import importlib
 import inspect
 import random
 from collections import deque, namedtuple
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -21,6 +23,18 @@ def _imports():
     torch, m = importlib.import_module("torch"), importlib.import_module("helpers.torch_models")
     nn = torch.nn
     torch.manual_seed(0)
+
+
+def test_only_one_module_uses_the_private_parts_of_pytorch():
+    of_sb3, found = {"_predict", "_last_original_obs"}, {}
+    for path in (Path(lc.__file__).parent / "importers/torch").glob("*.py"):
+        nodes = list(ast.walk(ast.parse(path.read_text(encoding="utf-8"))))
+        names = [node.attr for node in nodes if isinstance(node, ast.Attribute) and ast.unparse(node.value) != "self"]
+        for node in nodes:
+            if isinstance(node, ast.Import | ast.ImportFrom):
+                names += ast.unparse(node).replace(".", " ").split()
+        found[path.stem] = {name for name in names if name[0] == "_" and name[1] != "_"} - of_sb3 - {"_fields"}
+    assert [name for name, private in found.items() if private] == ["internals"]
 
 
 def test_each_block():
@@ -224,6 +238,9 @@ def test_what_cannot_be_followed_is_refused_with_its_cause_and_line():
         ("operation round", lambda s, x: x + 1e-9 * x.round()),
         ("Rounding", lambda s, x: x.div(2, rounding_mode="floor")),
         ("never fills", lambda s, x: torch.cat([x, torch.empty(1, 1).fill_(0), torch.empty(1, 1)], 1)),
+        ("indices of max", lambda s, x: x.gather(1, x.max(1, keepdim=True).indices)),
+        ("indices of min", lambda s, x: x + 1e-9 * x.min(1).indices),
+        ("exponent", lambda s, x: x.abs() ** 1.25),
         ("threshold of 2", lambda s, x: torch.nn.functional.softplus(x, threshold=2)),
     ]
     for cause, function in causes:

@@ -5,13 +5,14 @@ import warnings
 from dataclasses import replace
 
 from loopcert.files.text import reading
-from loopcert.importers.keras.activations import LEAKY_CAUTION
 from loopcert.importers.keras.live import Live, check_against_call, read_live
+from loopcert.importers.keras.operations import LEAKY_SLOPE
 from loopcert.importers.keras.ports import read_model
 from loopcert.importers.keras.stored import read_stored
 from loopcert.systems import BranchedNetwork, Network
 
 _NAMESAKES = "Layers and activations were taken by name as Keras's own; a file may not show a custom namesake."
+_LEAKY = f"leaky_relu was read with Keras's slope {LEAKY_SLOPE}; if it is your own function, use a LeakyReLU layer."
 
 
 def from_keras(model: Live, *, stateful: bool = False, output: str | int | None = None) -> Network | BranchedNetwork:
@@ -22,9 +23,7 @@ def from_keras(model: Live, *, stateful: bool = False, output: str | int | None 
     output: the name or the index of the output that is u, for a model with several.
     """
     result = read_model(*read_live(model), stateful, output)
-    notes = check_against_call(model, result)
-    # In memory, leaky_relu is known to be Keras's own.
-    return _noted(result.controller, notes, [note for note in result.reading.cautions if note != LEAKY_CAUTION])
+    return _noted(result.controller, check_against_call(model, result), result.reading.cautions)
 
 
 def read_keras(
@@ -33,7 +32,7 @@ def read_keras(
     """The controller in a `.keras` archive or an `.h5` file."""
     with reading(path, "a Keras model"):
         result = read_model(*read_stored(path), stateful, output)
-    return _noted(result.controller, [_NAMESAKES], result.reading.cautions)
+    return _noted(result.controller, [_NAMESAKES], [_LEAKY] * result.reading.names_leaky_relu + result.reading.cautions)
 
 
 def _noted(controller: Network | BranchedNetwork, notes: list[str], cautions: list[str]) -> Network | BranchedNetwork:

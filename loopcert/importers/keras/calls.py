@@ -25,6 +25,8 @@ class Reading:
     calls: int = 0
     cautions: list[str] = field(default_factory=list)
     """The notes that are also warnings."""
+    names_leaky_relu: bool = False
+    """Whether an activation is given by this bare name, which in a file may be the user's own function."""
     keeping: list[Layer] = field(default_factory=list)
     """The recurrent layers with stateful=True."""
     forgetting: list[Layer] = field(default_factory=list)

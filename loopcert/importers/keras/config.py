@@ -82,7 +82,7 @@ class Layer:
             return learned + ["moving_mean", "moving_variance"] * (self.kind == "BatchNormalization")
         if self.kind == "Normalization" and config.get("mean") is None:
             return ["mean", "variance", "count"]
-        return ["alpha"] * (self.kind == "PReLU")
+        return {"PReLU": ["alpha"], "RMSNormalization": ["scale"]}.get(self.kind, [])
 
     def named_weights(self) -> dict[str, Array]:
         """Its weights, which must be all that its kind has and no others."""

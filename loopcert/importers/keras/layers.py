@@ -1,7 +1,6 @@
 """The table of Keras's layers, and the call of any one of them."""
 
 import math
-import operator
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial, reduce
@@ -10,14 +9,14 @@ import numpy as np
 
 from loopcert.errors import InputError
 from loopcert.files.text import FLOAT_BYTES, require_size
-from loopcert.importers import layers
 from loopcert.importers.keras import activations
 from loopcert.importers.keras.calls import Call, Reading
 from loopcert.importers.keras.config import CELLS, MODELS, Data, Layer, decoded, leaves
 from loopcert.importers.keras.graph import Graph
 from loopcert.importers.keras.operations import concatenate, operation, stack
 from loopcert.importers.keras.recurrent import bare_cell, dropout, recurrent_layer
-from loopcert.importers.keras.values import Mixing, Value, combined, mapped, rearranged
+from loopcert.importers.keras.values import Mixing, Value, combined, rearranged
+from loopcert.importers.operators import OPERATORS
 from loopcert.importers.tensors import MOST_STEPS, Tensor, unsupported
 from loopcert.systems.matrices import as_array
 
@@ -30,20 +29,20 @@ class AcrossSteps(InputError):
 
 
 def _dense(call: Call) -> Value:
-    weights, x = call.layer.named_weights(), call.inputs
-    x.own_axes(-1)
+    weights = call.layer.named_weights()
+    call.inputs.own_axes(-1)
     function = activations.activation(call.reading, call.layer)
-    return x.each(lambda tensor: function(tensor.dense(weights["kernel"].T, weights.get("bias"))))
+    return function(call.inputs.each(Tensor.dense, weights["kernel"].T, weights.get("bias")))
 
 
 def _activation(call: Call) -> Value:
     if call.config.get("activation") == "linear":
-        return call.inputs.each(lambda tensor: tensor.apply("linear"))
-    return call.inputs.each(activations.of_layer(call.reading, call.layer))
+        return call.inputs.each(Tensor.apply, "linear")
+    return activations.of_layer(call.reading, call.layer)(call.inputs)
 
 
 def _prelu(call: Call) -> Value:
-    return combined(layers.prelu, call.inputs, call.layer.named_weights()["alpha"])
+    return combined(OPERATORS["leaky_relu"], call.inputs, call.layer.named_weights()["alpha"])
 
 
 def _unchanged(call: Call) -> Value:
@@ -88,19 +87,23 @@ def _batch_normalization(call: Call) -> Value:
     weights = {name: x.along(axes, _trimmed(array)) for name, array in call.layer.named_weights().items()}
     statistics = weights["moving_mean"], weights["moving_variance"], call.config["epsilon"]
     call.reading.model.notes.append("BatchNormalization was taken with its moving statistics, as outside training.")
-    return x.each(
-        lambda tensor: layers.normalised(tensor, *statistics, weights.get("gamma", 1), weights.get("beta", 0))
-    )
+    return x.each(OPERATORS["batch_norm"], *statistics, weights.get("gamma", 1), weights.get("beta", 0))
 
 
 def _layer_normalization(call: Call) -> Value:
     x = call.inputs
-    axes = tuple(x.own_axes(decoded(call.config["axis"])))
+    axes = x.own_axes(decoded(call.config["axis"]))
     weights = {name: x.along(axes, array) for name, array in call.layer.named_weights().items()}
-    centred = mapped(lambda a: a - a.mean(axes, keepdims=True), x).tensor
-    variance = centred.apply("power(2)").mapped(lambda a: a.mean(axes, keepdims=True))
-    scaled = centred / (variance + call.config["epsilon"]).apply("sqrt")
-    return replace(x, tensor=scaled * weights.get("gamma", 1.0) + weights.get("beta", 0.0))
+    return x.each(OPERATORS["layer_norm"], axes, call.config["epsilon"], weights.get("gamma"), weights.get("beta"))
+
+
+def _rms_normalization(call: Call) -> Value:
+    """Keras broadcasts the scale from the last axis, whichever axes it normalises."""
+    x = call.inputs
+    axes = x.own_axes(decoded(call.config["axis"]))
+    if axes != tuple(range(axes[0], len(x.shape))):
+        raise TypeError("it must act on the last axes")
+    return x.each(OPERATORS["rms_norm"], axes, call.config["epsilon"], call.layer.named_weights()["scale"])
 
 
 def _reshape(call: Call) -> Value:
@@ -117,16 +120,16 @@ def _permute(call: Call) -> Value:
     return rearranged(lambda a: a.transpose(0, *decoded(call.config["dims"])), call.inputs)
 
 
-def _merge(function: Callable[[Tensor, Tensor], Tensor], call: Call) -> Value:
+def _merge(name: str, call: Call) -> Value:
     """Keras gives an input of lower rank new axes after the batch."""
     given = leaves(call.inputs)
     rank = max(len(x.shape) for x in given)
     widened = [rearranged(lambda a: np.expand_dims(a, tuple(range(1, 1 + rank - a.ndim))), x) for x in given]
-    return combined(lambda *tensors: reduce(function, tensors), *widened)
+    return combined(lambda *tensors: reduce(OPERATORS[name], tensors), *widened)
 
 
 def _average(call: Call) -> Value:
-    return _merge(operator.add, call).each(lambda total: total / len(leaves(call.inputs)))
+    return _merge("add", call).each(OPERATORS["divide"], len(leaves(call.inputs)))
 
 
 def _time_distributed(call: Call) -> Value:
@@ -175,19 +178,17 @@ LAYERS = {
     "ReLU": Kind(_activation, "negative_slope max_value threshold"),
     "LeakyReLU": Kind(_activation, "negative_slope alpha"),
     "ELU": Kind(_activation, "alpha"),
+    "Softmax": Kind(_activation, "axis"),
     "PReLU": Kind(_prelu, "shared_axes"),
     "Rescaling": Kind(_rescaling, "scale offset"),
     "Normalization": Kind(_normalization, "axis mean variance invert"),
     "BatchNormalization": Kind(_batch_normalization, "axis epsilon center scale momentum renorm_momentum synchronized"),
     "LayerNormalization": Kind(_layer_normalization, "axis epsilon center scale"),
+    "RMSNormalization": Kind(_rms_normalization, "axis epsilon"),
     "Reshape": Kind(_reshape, "target_shape"),
     "Flatten": Kind(_flatten, "data_format"),
     "Permute": Kind(_permute, "dims"),
-    "Add": Kind(partial(_merge, operator.add)),
-    "Subtract": Kind(partial(_merge, operator.sub)),
-    "Multiply": Kind(partial(_merge, operator.mul)),
-    "Maximum": Kind(partial(_merge, layers.maximum)),
-    "Minimum": Kind(partial(_merge, layers.minimum)),
+    **{kind: Kind(partial(_merge, kind.lower())) for kind in ("Add", "Subtract", "Multiply", "Maximum", "Minimum")},
     "Average": Kind(_average),
     "Concatenate": Kind(lambda call: concatenate(leaves(call.inputs), call.config["axis"]), "axis"),
     "TimeDistributed": Kind(_time_distributed, "layer"),

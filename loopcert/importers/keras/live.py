@@ -12,6 +12,7 @@ from loopcert.errors import InputError
 from loopcert.importers.keras.config import MODELS, Layer, is_keras, leaves, substituted
 from loopcert.importers.keras.ports import Result
 from loopcert.importers.keras.values import TRIAL_STEPS
+from loopcert.importers.stepping import run_steps
 from loopcert.importers.tensors import unsupported
 from loopcert.systems.matrices import Array
 
@@ -22,7 +23,7 @@ _SAMPLES = 8
 _MOST_TRIAL_ENTRIES = 100_000
 """A model with a larger input is not run."""
 _FRACTION, _FLOOR = 5e-3, 1e-5
-"""How far u may be off, as a share of its largest value and in itself. A GPU's products are good to about 1e-3."""
+"""How far u may be off, as a fraction of its largest value and in itself. A GPU's products are good to about 1e-3."""
 
 
 def read_live(model: Live) -> tuple[Layer, str]:
@@ -148,14 +149,14 @@ def _run_both(model: Live, result: Result, shapes: list[list[int]]) -> tuple[Arr
             if ours and (result.reading.keeping or ports.states):
                 break
             memory = np.zeros_like(memory)
-        rows = []
+        ys = []
         for t in range(steps):
             parts = [arrays[k][:, t] if ports.inputs[k].has_time else arrays[k] for k in measured]
-            u, memory = controller.step(np.hstack([part.reshape(samples, -1) for part in parts]).astype(float), memory)
-            rows.append(u)
+            ys.append(np.hstack([part.reshape(samples, -1) for part in parts]).astype(float))
+        rows, memory = run_steps(controller, ys, memory)
         given = _array(outputs[ports.action]).reshape(samples, -1, controller.outputs)
         theirs += list(given.swapaxes(0, 1))
-        ours += rows[-given.shape[1] :]
+        ours += list(rows[-given.shape[1] :])
         for k, place in ports.states.items():
             arrays[k] = _array(outputs[place])
     return np.vstack(ours), np.vstack(theirs)

@@ -1,57 +1,72 @@
 """Bare functions of tensors: Keras 3's operations, and the TensorFlow functions that Keras 2 wraps in layers."""
 
-import operator
 from collections.abc import Callable, Sequence
 from functools import partial
 from itertools import pairwise
+from typing import Any
 
 import numpy as np
 
-from loopcert.importers import layers
-from loopcert.importers.keras.activations import FUNCTIONS, LEAKY_SLOPE, Function, leaky, rectifier
 from loopcert.importers.keras.config import Data, Layer, decoded, leaves
-from loopcert.importers.keras.values import TRIAL_STEPS, Operand, Value, combined, mapped, rearranged
-from loopcert.importers.tensors import Tensor, unsupported
-from loopcert.systems import Activation
-from loopcert.systems.matrices import Array, as_array
+from loopcert.importers.keras.values import TRIAL_STEPS, Operand, Value, combined, rearranged, reduction
+from loopcert.importers.operators import OPERATORS
+from loopcert.importers.tensors import unsupported
+from loopcert.systems.matrices import as_array
+
+LEAKY_SLOPE = 0.2
+"""The default of leaky_relu, in both Keras and TensorFlow."""
 
 
-def _each(function: Function | str) -> Callable[[Value], Value]:
-    return lambda x: x.each((lambda tensor: tensor.apply(function)) if isinstance(function, str) else function)
+def _unary(name: str, *parameters: float) -> Callable[[Value], Value]:
+    return lambda x: x.each(OPERATORS[name], *parameters)
 
 
-def _pair(function: Callable[..., Tensor]) -> Callable[[Operand, Operand], Value]:
-    return lambda x, y: combined(function, x, y)
+def _binary(name: str) -> Callable[[Operand, Operand], Value]:
+    return lambda x, y: combined(OPERATORS[name], x, y)
 
 
-def _either_way(function: Callable[..., Tensor]) -> Callable[[Operand, Operand], Value]:
-    return lambda x, y: combined(function, *((x, y) if isinstance(x, Value) else (y, x)))
+def _leaky(x: Value, alpha: float = LEAKY_SLOPE) -> Value:
+    return x.each(OPERATORS["leaky_relu"], alpha) if alpha else x.each(OPERATORS["relu"])
 
 
-def _divide(x: Tensor | Array, y: Tensor | Array) -> Tensor:
-    return x / y if isinstance(x, Tensor) else _power(y, -1) * x  # type: ignore[arg-type]
-
-
-def _power(x: Tensor, exponent: float) -> Tensor:
-    if exponent == 0.5:
-        return x.apply("sqrt")
-    return x if exponent == 1 else x.apply(Activation("power", exponent))
+def rectifier(name: str, x: Value, alpha: float = 0.0, max_value: float | None = None, threshold: float = 0.0) -> Value:
+    """Keras's ReLU with all its options, which a layer and an operation share. `name` is for a refusal."""
+    if threshold:
+        raise unsupported(f"{name} with a threshold, at which it jumps,", "a continuous function")
+    if max_value is None:
+        return _leaky(x, alpha)
+    if not alpha:
+        return x.each(OPERATORS["clip"], 0.0, max_value)
+    if alpha < 0 or max_value < 0:
+        raise unsupported(f"{name} with a negative slope or limit", "values of zero or more")
+    return _leaky(x, alpha).each(OPERATORS["clip"], None, max_value)
 
 
 def _clip(x: Value, low: Operand, high: Operand) -> Value:
+    """Limits that are signals may cross, and Keras's backends differ on which one then holds."""
     if isinstance(low, Value) or isinstance(high, Value):
         raise TypeError("its limits must be constants")
-    return combined(layers.clip, x, low, high)
+    return combined(OPERATORS["clip"], x, low, high)
 
 
-def _matmul(x: Value, y: Operand, transpose_b: bool = False) -> Value:
+def _softmax(x: Value, axis: int | list[int]) -> Value:
+    """`axis` has no default, since to `keras.ops` an axis of `None` means all of them."""
+    return x.each(OPERATORS["softmax"], x.own_axes(axis))
+
+
+def _dot(x: Value, y: Operand, transpose_b: bool = False) -> Value:
     if not isinstance(x, Value) or isinstance(y, Value) or np.ndim(y) not in (1, 2):
         raise TypeError("it must multiply a tensor by a constant matrix on its right")
     matrix = as_array("A constant", y)
     x.own_axes(-1)
-    if matrix.ndim == 1:
-        return x.each(lambda tensor: tensor.dense(matrix[None])[..., 0])
-    return x.each(lambda tensor: tensor.dense(matrix if transpose_b else matrix.T))
+    return x.each(OPERATORS["matmul"], matrix.T if transpose_b else matrix)
+
+
+def _matmul(x: Value, y: Operand, transpose_b: bool = False) -> Value:
+    if isinstance(x, Value) and isinstance(y, Value) and (x.lead, len(x.shape)) == (y.lead, len(y.shape)):
+        axes = x.own_axes([-2, -1])
+        return x.each(OPERATORS["matmul"], y.tensor.moved(lambda v: v.swapaxes(*axes) if transpose_b else v))
+    return _dot(x, y, transpose_b)
 
 
 def _index(x: Value, key: Data) -> Value:
@@ -84,12 +99,18 @@ def _unstack(x: Value, num: int | None = None, axis: int = 0) -> list[Value]:
     return [rearranged(partial(np.take, indices=k, axis=axis), x) for k in range(x.shape[x.own_axes(axis)[0]])]
 
 
-def _axes(axis: int | list[int] | None) -> int | tuple[int, ...] | None:
-    return tuple(axis) if isinstance(axis, list) else axis
+def _axes(axis: int | list[int] | None) -> tuple[int, ...] | None:
+    return None if axis is None else tuple(leaves(axis))
 
 
-def _reduction(function: Callable[..., Array]) -> Callable[..., Value]:
-    return lambda x, axis=None, keepdims=False: mapped(lambda a: function(a, _axes(axis), keepdims=keepdims), x)
+def _reduction(name: str) -> Callable[..., Value]:
+    return lambda x, axis=None, keepdims=False: reduction(name, x, _axes(axis), keepdims)
+
+
+def _norm(x: Value, axis: int, ord: float = 2, keepdims: bool = False) -> Value:
+    if np.size(axis) != 1:
+        raise TypeError("it must be the norm of a vector, along one axis")
+    return reduction("norm", x, _axes(axis), keepdims, order=ord)
 
 
 def _squeeze(x: Value, axis: int | list[int] | None = None) -> Value:
@@ -104,10 +125,6 @@ def _cast(x: Value, dtype: str) -> Value:
     return x
 
 
-def _rectifier(x: Value, alpha: float = 0.0, max_value: float | None = None, threshold: float = 0.0) -> Value:
-    return x.each(rectifier("keras.activations.relu", alpha, max_value, threshold))
-
-
 def concatenate(xs: list[Operand], axis: int = 0) -> Value:
     """As `numpy.concatenate`."""
     return rearranged(lambda *parts: np.concatenate(parts, axis), *xs)
@@ -118,33 +135,33 @@ def stack(xs: list[Operand], axis: int = 0) -> Value:
     return rearranged(lambda *parts: np.stack(parts, axis), *xs)
 
 
-_SAME_NAME = ("tanh", "sigmoid", "relu", "relu6", "selu", "silu", "softplus", "softsign", "log_sigmoid")
+_UNARY = "tanh sigmoid relu selu silu mish softplus softsign log_sigmoid negative square reciprocal sqrt rsqrt abs"
+_UNARY += " sin cos tan sinh cosh exp expm1 log log1p"
+_BINARY = "add subtract multiply divide maximum minimum"
 
-OPERATIONS: dict[str, Callable[..., Value | list[Value]]] = {
-    "add": _pair(operator.add),
-    "subtract": _pair(operator.sub),
-    "multiply": _pair(operator.mul),
-    "divide": _pair(_divide),
-    "true_divide": _pair(_divide),
-    "maximum": _either_way(layers.maximum),
-    "minimum": _either_way(layers.minimum),
-    "negative": _each(operator.neg),
-    "square": _each("power(2)"),
-    "reciprocal": _each("power(-1)"),
-    "power": lambda x, y: x.each(lambda tensor: _power(tensor, float(y))),
+OPERATIONS: dict[str, Callable[..., Any]] = {
+    **{name: _unary(name) for name in (*_UNARY.split(), "hard_sigmoid", "hard_silu")},
+    **{name: _binary(name) for name in (*_BINARY.split(), "power")},
+    **{name: _reduction(name) for name in ("sum", "mean", "prod", "max", "min", "var", "std")},
+    "true_divide": _binary("divide"),
+    "absolute": _unary("abs"),
+    "arctan": _unary("atan"),
     "clip": _clip,
+    "relu6": _unary("clip", 0, 6),
+    "hard_tanh": _unary("clip", -1, 1),
+    "re_lu": partial(rectifier, "keras.activations.relu"),
+    "leaky_relu": _leaky,
+    "elu": lambda x, alpha=1.0: x.each(OPERATORS["elu"], alpha),
+    "celu": lambda x, alpha=1.0: x.each(OPERATORS["celu"], alpha),
+    "gelu": lambda x, approximate=False: x.each(OPERATORS["gelu_tanh" if approximate else "gelu"]),
+    "soft_shrink": lambda x, threshold=0.5: x.each(OPERATORS["soft_shrink"], threshold),
+    "softmax": _softmax,
+    "softmax_of_last": partial(_softmax, axis=-1),
+    "glu": lambda x, axis: x.each(OPERATORS["glu"], *x.own_axes(axis)),
+    "cumsum": lambda x, axis: x.each(OPERATORS["cumsum"], *x.own_axes(axis)),
+    "norm": _norm,
     "matmul": _matmul,
-    "dot": _matmul,
-    "sum": _reduction(np.sum),
-    "mean": _reduction(np.mean),
-    **{name: _each(name) for name in ("sin", "cos", "tan", "exp", "log", "sqrt", "abs")},
-    "absolute": _each("abs"),
-    "arctan": _each("atan"),
-    **{name: _each(FUNCTIONS[name]) for name in (*_SAME_NAME, "hard_sigmoid", "hard_silu", "hard_tanh")},
-    "re_lu": _rectifier,
-    "leaky_relu": lambda x, alpha=LEAKY_SLOPE: x.each(lambda tensor: leaky(tensor, alpha)),
-    "elu": lambda x, alpha=1.0: x.each(lambda tensor: layers.elu(tensor, alpha)),
-    "gelu": lambda x, approximate=False: _each("gelu_tanh" if approximate else "gelu")(x),
+    "dot": _dot,
     "get_item": _index,
     "take": lambda x, indices, axis: rearranged(lambda a: np.take(a, indices, axis), x),
     "concatenate": concatenate,
@@ -166,15 +183,15 @@ OPERATIONS: dict[str, Callable[..., Value | list[Value]]] = {
 """By their names in `keras.ops` and `keras.activations`. An argument that a function here does not take is refused."""
 
 _OF_TENSORFLOW = {
-    **{name: name for name in (*_SAME_NAME, "add", "subtract", "multiply", "divide", "maximum", "minimum", "negative")},
-    **{name: name for name in ("square", "reciprocal", "sin", "cos", "tan", "exp", "log", "sqrt", "abs", "matmul")},
-    **{name: name for name in ("leaky_relu", "elu", "gelu", "stack", "unstack", "reshape", "squeeze", "expand_dims")},
-    **{name: name for name in ("transpose", "cast", "stop_gradient")},
+    **{name: name for name in (*_UNARY.split(), *_BINARY.split(), "relu6", "leaky_relu", "elu", "gelu", "matmul")},
+    **{name: name for name in ("cumsum", "stack", "unstack", "reshape", "squeeze", "expand_dims", "transpose")},
+    **{name: name for name in ("cast", "stop_gradient")},
+    **{f"reduce_{name}": name for name in ("sum", "mean", "prod", "max", "min", "std")},
+    "reduce_variance": "var",
+    "softmax": "softmax_of_last",
     "truediv": "divide",
     "pow": "power",
     "clip_by_value": "clip",
-    "reduce_sum": "sum",
-    "reduce_mean": "mean",
     "atan": "arctan",
     "swish": "silu",
     "getitem": "get_item",

@@ -12,7 +12,7 @@ from loopcert.importers.keras.config import CELLS, MODELS, Data, Layer, Source, 
 from loopcert.importers.keras.graph import Graph
 from loopcert.importers.keras.layers import AcrossSteps, call_layer, declared_shape, require_understood
 from loopcert.importers.keras.values import TRIAL_SAMPLES, TRIAL_STEPS, Value
-from loopcert.importers.tensors import Model, Tensor, unsupported
+from loopcert.importers.tensors import Model, unsupported
 from loopcert.systems import BranchedNetwork, Network
 
 _ACTIONS = ("u", "action", "actions", "control")
@@ -93,7 +93,7 @@ def _read(graph: Graph, inputs: list[Input], version: str, stateful: bool, outpu
         note = f"The output {names[place]!r} was taken to come back as the input {inputs[k].name!r} at the next step."
         (reading.cautions if is_paired_by_order else reading.model.notes).append(note)
     for handover in reading.handovers:
-        is_kept = any(_is_same(old, handover.given) and _is_same(new, handover.made) for old, new in kept)
+        is_kept = any(old.has_elements_of(handover.given) and new.has_elements_of(handover.made) for old, new in kept)
         if not is_kept and not (is_paired_by_order or handover.layer.kind in CELLS and not reading.has_time):
             raise unsupported(
                 f"{handover.layer}, whose initial state is not an input that the model also returns renewed,",
@@ -138,7 +138,7 @@ def _names(structure: Data) -> list[str]:
 
 
 def _start(graph: Graph, inputs: list[Input], states: dict[int, int], version: str) -> tuple[Reading, list[Value]]:
-    """A new reading and the value of each input. Those that are not states share y between them, in order."""
+    """A new reading and the value of each input. Those that are not states divide y between them, in order."""
     sizes = [0 if k in states else math.prod(x.step_shape) for k, x in enumerate(inputs)]
     reading = Reading(Model([sum(sizes)]), version, any(x.has_time for x in inputs))
     for layer in graph.model.parts:
@@ -151,10 +151,6 @@ def _start(graph: Graph, inputs: list[Input], states: dict[int, int], version: s
         tensor = model.state(shape) if k in states else model.y[end - sizes[k] : end].reshaped(shape)
         values.append(Value(tensor, (samples, TRIAL_STEPS) if x.has_time else (samples,)))
     return reading, values
-
-
-def _is_same(one: Tensor, other: Tensor) -> bool:
-    return one.signal == other.signal and np.array_equal(one.entries.ravel(), other.entries.ravel())
 
 
 def _handed_states(graph: Graph, inputs: list[Input], version: str, is_chosen: bool) -> dict[int, int]:
@@ -171,9 +167,9 @@ def _handed_states(graph: Graph, inputs: list[Input], version: str, is_chosen: b
         k: place
         for k, x in enumerate(values)
         for handover in reading.handovers
-        if _is_same(x.tensor, handover.given)
+        if x.tensor.has_elements_of(handover.given)
         for place, output in outputs.items()
-        if not output.is_sequence and output.shape == x.shape and _is_same(output.tensor, handover.made)
+        if not output.is_sequence and output.shape == x.shape and output.tensor.has_elements_of(handover.made)
     }
 
 

@@ -1,15 +1,17 @@
 """Recurrent layers and their cells, one step at a time."""
 
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
 
 from loopcert.errors import InputError
-from loopcert.importers import layers
 from loopcert.importers.keras.activations import activation
 from loopcert.importers.keras.calls import Call, Handover
 from loopcert.importers.keras.config import CELLS, Layer, leaves
 from loopcert.importers.keras.values import Mixing, Value
+from loopcert.importers.operators import OPERATORS
+from loopcert.importers.operators.cells import Cell, split_gates
 from loopcert.importers.tensors import Tensor, unsupported
 
 _GATES = {"SimpleRNN": 1, "GRU": 3, "LSTM": 4}
@@ -87,19 +89,23 @@ def _step(call: Call, cells: list[Layer], x: Value, given: list[Value]) -> tuple
 
 def _advance(call: Call, cell: Layer, x: Tensor, states: list[Tensor]) -> list[Tensor]:
     """The next states of one cell. The first is also its output."""
-    kind, weights = cell.kind.removesuffix("Cell"), cell.named_weights()
-    gates, width = _GATES[kind], weights["kernel"].shape[1]
+    kind = cell.kind.removesuffix("Cell")
+    weights = cell.named_weights()
+    width = weights["kernel"].shape[1]
     resets_after = bool(cell.config.get("reset_after"))
     shape = (2, width) if resets_after else (width,)
     bias = weights.get("bias", np.zeros(shape))
-    if bias.shape != shape or weights["recurrent_kernel"].shape != (width / gates, width):
+    if bias.shape != shape or weights["recurrent_kernel"].shape != (width / _GATES[kind], width):
         raise InputError(f"The weights of {cell} do not have the shapes of a {kind}.")
-    W, R = np.split(weights["kernel"].T, gates), np.split(weights["recurrent_kernel"].T, gates)
-    b, c = (np.split(row, gates) for row in (bias if resets_after else (bias, np.zeros(width))))
-    function = activation(call.reading, cell)
+    b, c = bias if resets_after else (bias, np.zeros(width))
+    gates = split_gates(range(_GATES[kind]), weights["kernel"].T, weights["recurrent_kernel"].T, b, c)
     if kind == "SimpleRNN":
-        return [function(x.model.affine((W[0], x), (R[0], states[0]), bias=b[0]))]
-    gate = activation(call.reading, cell, "recurrent_activation")
-    if kind == "GRU":
-        return [layers.gru_cell(x, states[0], W, R, b, c, resets_after=resets_after, gate=gate, activation=function)]
-    return list(layers.lstm_cell(x, states[0], states[1], W, R, b, c, gate=gate, activation=function))
+        return OPERATORS["rnn"](Cell(gates, _on_vectors(call, cell, "activation")), x, *states)
+    inner, outer = (_on_vectors(call, cell, option) for option in ("activation", "recurrent_activation"))
+    return OPERATORS[kind.lower()](Cell(gates, inner, outer, resets_after), x, *states)
+
+
+def _on_vectors(call: Call, cell: Layer, option: str) -> Callable[[Tensor], Tensor]:
+    """The activation that an option names. In Keras it gets a batch of vectors."""
+    function = activation(call.reading, cell, option)
+    return lambda vector: function(Value(vector[None], (1,))).tensor[0]

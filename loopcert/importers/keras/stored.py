@@ -48,7 +48,7 @@ def read_stored(path: str | os.PathLike[str]) -> tuple[Layer, str]:
             if any(part.weight_names for part in layer.walk()):
                 group = budget.child(file, f"model_weights/{layer.name}")
                 names = [_text(name) for name in group.attrs["weight_names"]]
-                _share_out(layer, names, [budget.read(budget.child(group, name)) for name in names])
+                _distribute(layer, names, [budget.read(budget.child(group, name)) for name in names])
         return model, _text(file.attrs.get("keras_version", ""))
 
 
@@ -131,7 +131,7 @@ class _Archive:
                 ours.weights = theirs.weights
 
 
-def _share_out(layer: Layer, names: list[str], arrays: list[Array]) -> None:
+def _distribute(layer: Layer, names: list[str], arrays: list[Array]) -> None:
     """An .h5 file has one list for a layer and all its parts: first the trainable weights, and then the others.
 
     If the list does not fit, the parts get no weights, and are refused when they are called.

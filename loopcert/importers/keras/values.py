@@ -7,13 +7,15 @@ each one that could is first tried on an array with several samples and steps.
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import TypeAlias
+from typing import TypeAlias, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from loopcert.errors import InputError
 from loopcert.files.text import FLOAT_BYTES, require_size
+from loopcert.importers.operators.reductions import reduced
+from loopcert.importers.operators.values import moved
 from loopcert.importers.tensors import Tensor
 from loopcert.systems.matrices import Array, as_array
 
@@ -43,16 +45,16 @@ class Value:
     def shape(self) -> tuple[int, ...]:
         return self.tensor.shape
 
-    def each(self, function: Callable[[Tensor], Tensor]) -> "Value":
-        """The result of a function that treats every sample and step alike."""
-        return replace(self, tensor=function(self.tensor))
+    def each(self, function: Callable[..., Tensor], *parameters: object) -> "Value":
+        """The result of function(tensor, *parameters), which treats every sample and step alike."""
+        return replace(self, tensor=function(self.tensor, *parameters))
 
-    def own_axes(self, axes: int | Sequence[int]) -> list[int]:
+    def own_axes(self, axes: int | Sequence[int]) -> tuple[int, ...]:
         """These axes, counted from the front and in order. None may be the batch or time."""
         found = sorted(range(len(self.shape))[axis] for axis in np.ravel(axes))
         if found and found[0] < len(self.lead):
             raise Mixing
-        return found
+        return tuple(found)
 
     def along(self, axes: int | Sequence[int], values: ArrayLike) -> Array:
         """Numbers for the entries along some axes, shaped to broadcast against this tensor."""
@@ -79,21 +81,13 @@ def rearranged(function: Callable[..., Array], *operands: Operand, steps: int = 
     """The result of a NumPy function that only moves, repeats or drops elements."""
     given = [x if isinstance(x, Value) else as_array("A constant", x) for x in operands]
     lead = _lead_after(function, given, steps)
-    model = next(x for x in given if isinstance(x, Value)).tensor.model
-    flat = model.concatenate([x.tensor.reshaped([-1]) if isinstance(x, Value) else x.ravel() for x in given])
-    ends = np.cumsum([math.prod(x.shape) for x in given])
-
-    def move(entries: Array) -> Array:
-        pieces = np.split(entries, ends[:-1])
-        return function(*(piece.reshape(x.shape) for piece, x in zip(pieces, given, strict=True)))
-
-    return Value(flat.moved(move), lead)
+    return Value(cast(Tensor, moved(function, *(x.tensor if isinstance(x, Value) else x for x in given))), lead)
 
 
-def mapped(function: Callable[[Array], Array], x: Value) -> Value:
-    """The result of a linear NumPy function."""
-    lead = _lead_after(function, [x], TRIAL_STEPS)
-    return Value(x.tensor.mapped(function), lead)
+def reduction(name: str, x: Value, axes: tuple[int, ...] | None, keeps_axes: bool, **parameters: float) -> Value:
+    """A reduction of the table. It mixes steps or samples if a sum along the same axes does."""
+    lead = _lead_after(lambda a: a.sum(axes, keepdims=keeps_axes), [x], TRIAL_STEPS)
+    return Value(cast(Tensor, reduced(name, x.tensor, axes, keeps_axes, **parameters)), lead)
 
 
 def _shared_lead(operands: Sequence[Value | Array]) -> tuple[int, ...]:

@@ -7,32 +7,26 @@ from dataclasses import replace
 import numpy as np
 
 from loopcert.errors import InputError
-from loopcert.importers.onnx.axes import (
-    Layout,
-    batch_layout,
-    refuse_written_out_window,
-    stated,
-    whole_layout,
-    with_traced_batch,
-)
-from loopcert.importers.onnx.calls import Run
+from loopcert.importers.onnx import axes
+from loopcert.importers.onnx.calls import Run, SamplesMix
 from loopcert.importers.onnx.graph import HALF_PRECISION, Graph, Node
 from loopcert.importers.onnx.interpreter import evaluate
 from loopcert.importers.onnx.roles import Roles, find_roles
 from loopcert.importers.onnx.trials import Meaning, Trials
-from loopcert.importers.onnx.values import SamplesMix, Value, own, placed
+from loopcert.importers.operators.values import Value, own, placed
 from loopcert.importers.tensors import Model, Tensor
 from loopcert.systems import BranchedNetwork, Network
 
 
 def as_controller(graph: Graph, output: str | int | None, stateful: bool) -> Network | BranchedNetwork:
     """As `read_onnx`."""
-    roles = with_traced_batch(graph, find_roles(graph, output))
-    notes, first = list(roles.notes), roles.inputs[0]
+    roles = axes.with_traced_batch(graph, find_roles(graph, output))
+    notes = list(roles.notes)
+    first = roles.inputs[0]
     if graph.has_halves:
         notes.append(HALF_PRECISION)
-    whole = whole_layout(graph, roles, notes)
-    layout = batch_layout(graph, roles, whole) or whole
+    whole = axes.whole_layout(graph, roles, notes)
+    layout = axes.batch_layout(graph, roles, whole) or whole
     try:
         controller, run = _traced(graph, roles, layout)
     except SamplesMix:
@@ -42,13 +36,13 @@ def as_controller(graph: Graph, output: str | int | None, stateful: bool) -> Net
     if layout.samples > 1:
         notes.append(f"The input {first.name!r} was taken as a batch of {layout.samples} samples, which do not mix.")
     if math.prod(shape[:-1]) > 1:
-        refuse_written_out_window(graph, roles)
+        axes.refuse_written_out_window(graph, roles)
         notes.append(
             f"All of the input {first.name!r}, of shape {shape}, is measured at one plant step, in row-major order; "
             "it was not taken as a batch or as a window of past steps."
         )
     trials = Trials(graph, roles, controller)
-    free = [axis for axis, length in enumerate(stated(first.shape)) if length is None and shape[axis] == 1]
+    free = [axis for axis, length in enumerate(axes.stated(first.shape)) if length is None and shape[axis] == 1]
     meanings = {axis: trials.meaning(layout, axis) for axis in free}
     for axis, meaning in meanings.items():
         if meaning is Meaning.MIXING:
@@ -63,7 +57,7 @@ def as_controller(graph: Graph, output: str | int | None, stateful: bool) -> Net
     return replace(controller, notes=tuple(dict.fromkeys([*notes, *run.notes])))
 
 
-def _traced(graph: Graph, roles: Roles, layout: Layout) -> tuple[Network | BranchedNetwork, Run]:
+def _traced(graph: Graph, roles: Roles, layout: axes.Layout) -> tuple[Network | BranchedNetwork, Run]:
     """The controller that the first sample sees."""
     model = Model([sum(layout.size(port.name) for port in roles.measured)])
     run = Run(model, layout.samples)

@@ -11,7 +11,7 @@ from loopcert.importers.onnx.calls import Run
 from loopcert.importers.onnx.graph import RECURRENT, WEIGHTED, Graph, Port
 from loopcert.importers.onnx.interpreter import Misfit, evaluate
 from loopcert.importers.onnx.roles import Roles
-from loopcert.importers.onnx.values import require_within_limits
+from loopcert.importers.operators.values import require_within_limits
 from loopcert.systems.matrices import Array
 
 _MOST_WIDTHS = 64

@@ -8,12 +8,20 @@ import numpy as np
 
 from loopcert.errors import InputError
 from loopcert.importers.onnx.graph import Attribute, Graph, Node
-from loopcert.importers.onnx.values import Value, placed
+from loopcert.importers.operators.values import Value, placed
 from loopcert.importers.tensors import Model, Tensor
 from loopcert.systems.matrices import Array
 
 _WITHOUT_IS_TEST = 7
 """The first opset in which Dropout and BatchNormalization have no such attribute."""
+
+
+class SamplesMix(Exception):
+    """What was taken for a batch is not one."""
+
+
+class Refusal(InputError):
+    """A refusal that names its operator."""
 
 
 @dataclass
@@ -44,7 +52,7 @@ class Call:
     def __getitem__(self, place: int) -> Value:
         value = self.optional(place)
         if value is None:
-            raise InputError(f"The operator {self.node} lacks its input {place}.")
+            raise Refusal(f"The operator {self.node} lacks its input {place}.")
         return value
 
     def optional(self, place: int) -> Value | None:
@@ -109,7 +117,7 @@ class Call:
         self.asked.update(names)
 
     def refusal(self, cause: str) -> InputError:
-        return InputError(f"The operator {self.node} is not supported: {cause}.")
+        return Refusal(f"The operator {self.node} is not supported: {cause}.")
 
     def carried(self, start: Array, where: Array) -> tuple[Tensor, Callable[[Tensor], None]]:
         """A state in place of the elements `where` of a constant, and the function that takes its next value."""

@@ -5,15 +5,15 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from loopcert.errors import InputError
-from loopcert.importers.onnx.calls import Call, Run
+from loopcert.importers.onnx.calls import Call, Refusal, Run
 from loopcert.importers.onnx.graph import MOST_NODES, Graph, Node
-from loopcert.importers.onnx.operators import OPERATORS, unknown
+from loopcert.importers.onnx.operators import READERS, unknown
 from loopcert.importers.onnx.patterns import Patterns
-from loopcert.importers.onnx.values import Value, require_within_limits
+from loopcert.importers.operators.values import Value, require_within_limits
 from loopcert.importers.tensors import Tensor
 
 
-class Misfit(InputError):
+class Misfit(Refusal):
     """An operator cannot take operands of these shapes."""
 
 
@@ -55,7 +55,7 @@ def _results(node: Node, values: Mapping[str, Value | InputError], run: Run) -> 
         made = _operate(node, sources, run)
     except InputError as refusal:
         return [refusal] * len(node.outputs)
-    surplus = InputError(f"The operator {node} is not supported: one of its optional outputs is used.")
+    surplus = Refusal(f"The operator {node} is not supported: one of its optional outputs is used.")
     return [*made, *[surplus] * (len(node.outputs) - len(made))]
 
 
@@ -64,15 +64,15 @@ def _operate(node: Node, sources: Mapping[str, Value], run: Run) -> list[Value]:
         given = {port.name: value for port, value in zip(graph.inputs, inputs, strict=True)}
         return evaluate(graph, [port.name for port in graph.outputs], {**sources, **given}, run)
 
-    if node.kind not in OPERATORS:
+    if node.kind not in READERS:
         raise unknown(node)
     call = Call(node, [sources.get(name) for name in node.inputs], run, inner)
     call.ignore("consumed_inputs")
     try:
-        result = OPERATORS[node.kind](call)
+        result = READERS[node.kind](call)
+    except Refusal:
+        raise
     except InputError as refusal:
-        if str(refusal).startswith("The operator "):
-            raise
         raise InputError(f"In the operator {node}: {refusal}") from None
     except (ValueError, IndexError, TypeError, ArithmeticError):
         shapes = ", ".join(str(value.shape) for value in call.operands if value is not None)

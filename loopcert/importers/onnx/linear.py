@@ -1,29 +1,15 @@
-"""Operators that combine elements: products with weights, sums and normalisations."""
+"""The attributes of ONNX's operators that combine elements: products with weights, sums and normalisations."""
 
 import math
-from collections.abc import Callable
-from functools import reduce
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from loopcert.importers import layers
 from loopcert.importers.onnx.calls import Call, Operator
-from loopcert.importers.onnx.values import (
-    Value,
-    add,
-    apply,
-    dense,
-    divide,
-    each,
-    linear,
-    moved,
-    multiply,
-    require_within_limits,
-    reshaped,
-    scaled,
-    subtract,
-)
+from loopcert.importers.operators import OPERATORS
+from loopcert.importers.operators.elementwise import add, scaled
+from loopcert.importers.operators.reductions import layer_norm, matmul, per_channel, reduced
+from loopcert.importers.operators.values import Value, dense, linear, moved, require_within_limits, reshaped
 from loopcert.importers.tensors import Tensor
 from loopcert.systems.matrices import Array, as_array
 
@@ -35,22 +21,6 @@ _GEMM_OF_ANY_RANK = 29
 """From this opset on, Gemm keeps the leading axes of its first operand, as MatMul does."""
 
 
-def matmul(a: Value, b: Value) -> Value:
-    if not isinstance(b, Tensor) and b.ndim == 2:
-        return dense(a, b.T)
-    rows, columns = a.shape[-2:-1], b.shape[-1:] if len(b.shape) > 1 else ()
-    shape = (*np.broadcast_shapes(a.shape[:-2], b.shape[:-2]), *rows, *columns)
-    require_within_limits(shape)
-    if not isinstance(b, Tensor):
-        return linear(lambda v: v @ b, a)
-    if not isinstance(a, Tensor):
-        return linear(lambda v: a @ v, b)
-    left, right = a if rows else a[None], b if columns else b[:, None]
-    if left.shape[-1] != right.shape[-2]:
-        raise ValueError("the inner lengths differ")
-    return reshaped(linear(lambda v: v.sum(axis=-2), multiply(left[..., None], right[..., None, :, :])), shape)
-
-
 def gemm(call: Call) -> Value:
     """Older opsets allow only matrices. MATLAB gives them an image, whose axes after the first count as one."""
     call.ignore("broadcast")
@@ -59,8 +29,9 @@ def gemm(call: Call) -> Value:
         a, b = (x if len(x.shape) == 2 else reshaped(x, [x.shape[0], -1]) for x in (a, b))
     elif len(b.shape) != 2:
         raise ValueError("the second operand is no matrix")
-    alpha, beta, bias = call.number("alpha", 1.0), call.number("beta", 1.0), call.optional(2)
-    bias = None if bias is None else scaled(bias, beta)
+    alpha = call.number("alpha", 1.0)
+    beta = call.number("beta", 1.0)
+    bias = None if call.optional(2) is None else scaled(call[2], beta)
     turn_a, turn_b = (_transposed if call.integer(name) else np.asarray for name in ("transA", "transB"))
     left, right = moved(turn_a, a), moved(turn_b, b)
     require_within_limits([*left.shape[:-1], right.shape[1]])
@@ -116,7 +87,7 @@ def conv(call: Call) -> Value:
         return np.moveaxis(np.concatenate([np.tensordot(*pair, summed) for pair in pairs], axis=-1), -1, 1)
 
     result = linear(slide, x)
-    return result if call.optional(2) is None else add(result, _per_channel(call.fixed(2), x))
+    return result if call.optional(2) is None else add(result, per_channel(call.fixed(2), x))
 
 
 def _padding(call: Call, spans: list[int], strides: tuple[int, ...]) -> list[tuple[int, int]]:
@@ -133,10 +104,6 @@ def _padding(call: Call, spans: list[int], strides: tuple[int, ...]) -> list[tup
     return pads
 
 
-def _per_channel(values: Array, x: Value) -> Array:
-    return values.reshape(values.shape + (1,) * (len(x.shape) - 1 - values.ndim))
-
-
 def linear_regressor(call: Call) -> Value:
     call.choice("post_transform", "NONE")
     W = as_array("The coefficients", np.asarray(call.array("coefficients"))).reshape(call.integer("targets", 1), -1)
@@ -146,84 +113,43 @@ def linear_regressor(call: Call) -> Value:
 def cumsum(call: Call) -> Value:
     if call.integer("exclusive") or call.integer("reverse"):
         raise call.refusal("it is exclusive or runs in reverse")
-    return linear(lambda v: v.cumsum(int(call.fixed(1).item())), call[0])
+    return OPERATORS["cumsum"](call[0], int(call.fixed(1).item()))
 
 
-Reduction = Callable[[Value, tuple[int, ...]], Value]
-"""From a value and some of its axes to a value in which these have length one."""
-
-
-def reduction(operation: Reduction) -> Operator:
+def reduction(name: str, **parameters: float) -> Operator:
     def operator(call: Call) -> Value:
-        x, axes = call[0], call.integers("axes", 1)
-        keeps_axes, may_skip = call.integer("keepdims", 1), call.integer("noop_with_empty_axes")
-        if not axes and not may_skip:
-            axes = tuple(range(len(x.shape)))
-        result = operation(x, axes)
-        return result if keeps_axes else moved(lambda v: v.squeeze(axes), result)
+        if_empty = () if call.integer("noop_with_empty_axes") else None
+        axes = call.integers("axes", 1) or if_empty
+        return reduced(name, call[0], axes, bool(call.integer("keepdims", 1)), **parameters)
 
     return operator
 
 
-def total(x: Value, axes: tuple[int, ...]) -> Value:
-    return linear(lambda v: v.sum(axes, keepdims=True), x)
-
-
-def mean(x: Value, axes: tuple[int, ...]) -> Value:
-    return linear(lambda v: v.mean(axes, keepdims=True).astype(v.dtype), x)
-
-
-def squares(x: Value, axes: tuple[int, ...]) -> Value:
-    return total(multiply(x, x), axes)
-
-
-def pairwise(operation: Callable[[Value, Value], Value]) -> Reduction:
-    def along(x: Value, axis: int) -> Value:
-        parts = [moved(lambda v, k=k: np.take(v, [k], axis), x) for k in range(x.shape[axis])]
-        return reduce(operation, parts)
-
-    return lambda x, axes: reduce(along, axes, x)
+def _axes_from(call: Call, default: int) -> tuple[int, ...]:
+    """The attribute `axis`, and all later axes."""
+    return tuple(range(len(call[0].shape))[call.integer("axis", default) :])
 
 
 def softmax(call: Call) -> Value:
-    x, axes = call[0], range(len(call[0].shape))
     is_old = call.node.opset < _SOFTMAX_ON_ONE_AXIS
-    summed = tuple(axes[call.integer("axis", 1) :]) if is_old else (call.integer("axis", -1),)
-    weights = apply("exp", x)
-    return divide(weights, total(weights, summed))
+    return OPERATORS["softmax"](call[0], _axes_from(call, 1) if is_old else (call.integer("axis", -1),))
 
 
 def batch_normalization(call: Call) -> Value:
     call.ignore("momentum", "spatial")
     if call.integer("training_mode") or call.is_training() or any(call.node.outputs[1:]):
         raise call.refusal("it is in training mode, and takes its statistics from the batch; export after eval()")
-    x, epsilon = call[0], call.number("epsilon", _EPSILON)
-    statistics = [_per_channel(call.fixed(place), x) for place in range(1, 5)]
-    return each(
-        lambda v, scale, offset, centre, variance: scale * (v - centre) / np.sqrt(variance + epsilon) + offset,
-        lambda v, scale, offset, centre, variance: layers.normalised(v, centre, variance, epsilon, scale, offset),
-        x,
-        *statistics,
-    )
-
-
-def _to_unit_size(call: Call, x: Value, axes: tuple[int, ...]) -> Value:
-    spread = add(mean(multiply(x, x), axes), np.array(call.number("epsilon", _EPSILON)))
-    return divide(x, apply("sqrt", spread))
+    scale, offset, mean, variance = (per_channel(call.fixed(place), call[0]) for place in range(1, 5))
+    return OPERATORS["batch_norm"](call[0], mean, variance, call.number("epsilon", _EPSILON), scale, offset)
 
 
 def layer_normalization(call: Call) -> Value:
-    """RMSNormalization is the same without the mean."""
     call.ignore("stash_type")
-    x, bias = call[0], call.optional(2)
-    axes = tuple(range(len(x.shape))[call.integer("axis", -1) :])
-    centred = x if call.node.kind == "RMSNormalization" else subtract(x, mean(x, axes))
-    result = multiply(_to_unit_size(call, centred, axes), call[1])
-    return result if bias is None else add(result, bias)
+    normalise = OPERATORS["rms_norm" if call.node.kind == "RMSNormalization" else "layer_norm"]
+    return normalise(call[0], _axes_from(call, -1), call.number("epsilon", _EPSILON), call[1], call.optional(2))
 
 
 def instance_normalization(call: Call) -> Value:
     x = call[0]
-    axes = tuple(range(2, len(x.shape)))
-    unit = _to_unit_size(call, subtract(x, mean(x, axes)), axes)
-    return add(multiply(unit, _per_channel(call.fixed(1), x)), _per_channel(call.fixed(2), x))
+    scale, offset = (per_channel(call.fixed(place), x) for place in (1, 2))
+    return layer_norm(x, tuple(range(2, len(x.shape))), call.number("epsilon", _EPSILON), scale, offset)

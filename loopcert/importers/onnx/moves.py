@@ -6,7 +6,7 @@ import numpy as np
 
 from loopcert.importers.onnx.calls import Call
 from loopcert.importers.onnx.graph import HALF_PRECISION, HALVES
-from loopcert.importers.onnx.values import Value, broadcast, moved, own, placed, require_within_limits, reshaped
+from loopcert.importers.operators.values import Value, broadcast, moved, own, placed, require_within_limits, reshaped
 from loopcert.importers.tensors import Tensor
 from loopcert.systems.matrices import Array
 

@@ -1,4 +1,4 @@
-"""The table of operators. A new one is one row here."""
+"""ONNX's names for the operators of the table, and for those that only it has."""
 
 from functools import reduce
 
@@ -7,12 +7,11 @@ from scipy import special
 
 from loopcert.errors import InputError
 from loopcert.importers.onnx import elementwise, linear, moves, recurrent
-from loopcert.importers.onnx.calls import Operator
-from loopcert.importers.onnx.elementwise import binary, folded, function, on_constants
+from loopcert.importers.onnx.calls import Operator, Refusal
+from loopcert.importers.onnx.elementwise import binary, folded, on_constants, unary
 from loopcert.importers.onnx.graph import Node
-from loopcert.importers.onnx.linear import pairwise, reduction
-from loopcert.importers.onnx.values import add, apply, divide, multiply, scaled, subtract
-from loopcert.systems import Activation
+from loopcert.importers.onnx.linear import reduction
+from loopcert.importers.operators.elementwise import SELU_ALPHA, SELU_SCALE, add, scaled
 
 _JUMPS = "it switches on a signal, so the controller may jump; write limits with Clip, Min or Max"
 _ONLY_GELU = "the error function is read only as part of GELU"
@@ -30,9 +29,9 @@ _SWITCHES: dict[str, np.ufunc] = {
     "Ceil": np.ceil,
     "Round": np.rint,
 }
-_SAME_NAME = ("Relu", "Tanh", "Sigmoid", "Softplus", "Sin", "Cos", "Tan", "Atan", "Exp", "Log", "Sqrt")
+_SAME_NAME = "Relu Tanh Sigmoid Softplus Softsign Mish Sin Cos Tan Atan Sinh Cosh Exp Log Sqrt Abs Reciprocal"
 
-OPERATORS: dict[str, Operator] = {
+READERS: dict[str, Operator] = {
     # Constants and shapes
     "Constant": moves.constant,
     "ConstantOfShape": moves.constant_of_shape,
@@ -67,46 +66,39 @@ OPERATORS: dict[str, Operator] = {
     "Where": moves.where,
     "Pad": moves.pad,
     # Arithmetic
-    "Add": binary(add),
-    "Sub": binary(subtract),
-    "Mul": binary(multiply),
-    "Div": binary(divide),
-    "Neg": lambda call: scaled(call[0], -1),
-    "Reciprocal": function(Activation("power", -1)),
+    "Add": binary("add"),
+    "Sub": binary("subtract"),
+    "Mul": binary("multiply"),
+    "Div": elementwise.divide,
+    "Neg": unary("negative"),
     "Pow": elementwise.power,
-    "Sum": folded(add),
+    "Sum": folded("add"),
     "Mean": lambda call: scaled(reduce(add, call.values), 1 / len(call.values)),
-    "Max": folded(elementwise.larger),
-    "Min": folded(elementwise.smaller),
+    "Max": folded("maximum"),
+    "Min": folded("minimum"),
     "Clip": elementwise.clip,
-    "Abs": elementwise.absolute,
-    # Activations
-    **{kind: function(kind.lower()) for kind in _SAME_NAME},
-    "LeakyRelu": lambda call: elementwise.leaky(call[0], call.number("alpha", 0.01)),
+    # Functions
+    **{kind: unary(kind.lower()) for kind in _SAME_NAME.split()},
+    "LeakyRelu": unary("leaky_relu", alpha=0.01),
     "PRelu": elementwise.prelu,
-    "Elu": lambda call: elementwise.elu(call[0], call.number("alpha", 1.0)),
-    "Selu": elementwise.selu,
-    "Celu": elementwise.celu,
+    "Elu": unary("elu", alpha=1.0),
+    "Selu": unary("selu", alpha=SELU_ALPHA, gamma=SELU_SCALE),
+    "Celu": unary("celu", alpha=1.0),
     "Gelu": elementwise.gelu,
-    "Swish": elementwise.swish,
-    "Mish": elementwise.mish,
-    "Softsign": elementwise.softsign,
-    "HardSigmoid": lambda call: elementwise.hard_sigmoid(call[0], call.number("alpha", 0.2), call.number("beta", 0.5)),
-    "HardSwish": lambda call: multiply(call[0], elementwise.hard_sigmoid(call[0], 1 / 6, 0.5)),
+    "Swish": unary("silu", alpha=1.0),
+    "HardSigmoid": unary("hard_sigmoid", alpha=0.2, beta=0.5),
+    "HardSwish": unary("hard_silu"),
+    "Shrink": elementwise.shrink,
     # Weights, sums and normalisations
     "Gemm": linear.gemm,
-    "MatMul": binary(linear.matmul),
+    "MatMul": binary("matmul"),
     "Einsum": linear.einsum,
     "Conv": linear.conv,
     "CumSum": linear.cumsum,
-    "ReduceSum": reduction(linear.total),
-    "ReduceMean": reduction(linear.mean),
-    "ReduceSumSquare": reduction(linear.squares),
-    "ReduceL1": reduction(lambda x, axes: linear.total(apply("abs", x), axes)),
-    "ReduceL2": reduction(lambda x, axes: apply("sqrt", linear.squares(x, axes))),
-    "ReduceProd": reduction(pairwise(multiply)),
-    "ReduceMax": reduction(pairwise(elementwise.larger)),
-    "ReduceMin": reduction(pairwise(elementwise.smaller)),
+    **{f"Reduce{kind}": reduction(kind.lower()) for kind in ("Sum", "Mean", "Prod", "Max", "Min")},
+    "ReduceSumSquare": reduction("sum_of_squares"),
+    "ReduceL1": reduction("norm", order=1),
+    "ReduceL2": reduction("norm", order=2),
     "Softmax": linear.softmax,
     "BatchNormalization": linear.batch_normalization,
     "LayerNormalization": linear.layer_normalization,
@@ -142,4 +134,4 @@ def unknown(node: Node) -> InputError:
     """The refusal of an operator that is not in the table."""
     causes = (cause for parts, cause in _CAUSES.items() if any(part in node.kind for part in parts))
     cause = next(causes, "it is not among the operators that docs/models.md lists, and none is skipped")
-    return InputError(f"The operator {node} is not supported: {cause}.")
+    return Refusal(f"The operator {node} is not supported: {cause}.")

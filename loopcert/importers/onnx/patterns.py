@@ -14,9 +14,9 @@ from typing import TypeAlias
 import numpy as np
 
 from loopcert.errors import InputError
-from loopcert.importers.onnx.elementwise import elu, leaky
 from loopcert.importers.onnx.graph import Graph, Node
-from loopcert.importers.onnx.values import Value, apply
+from loopcert.importers.operators.elementwise import apply, elu, leaky_relu
+from loopcert.importers.operators.values import Value
 from loopcert.importers.tensors import Tensor
 from loopcert.systems.matrices import Array
 
@@ -153,7 +153,7 @@ class Patterns:
         is_continuous = any(_same(at_zero, form) for form in (below, above, _number(0.0)))
         if not is_continuous or not (_same(above, _X) or _same(above, _ELU)):
             return None
-        for template, function in ((_X, leaky), (_EXPM1, elu), (_ELU, elu)):
+        for template, function in ((_X, leaky_relu), (_EXPM1, elu), (_ELU, elu)):
             alpha = _coefficient(below, template[-1:])
             if _same(below, _times(alpha, template)):
                 return function(x, alpha)

@@ -1,24 +1,27 @@
 """Operators that run over time: RNN, GRU, LSTM and Loop. On tensors they take one step, and on numbers several."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
+from functools import partial
 from typing import TypeAlias
 
 import numpy as np
 
 from loopcert.errors import InputError
-from loopcert.importers import layers
-from loopcert.importers.onnx.calls import Call
+from loopcert.importers.onnx.calls import Call, SamplesMix
 from loopcert.importers.onnx.graph import MOST_NODES
-from loopcert.importers.onnx.values import SamplesMix, Value, moved, own, placed, require_within_limits
+from loopcert.importers.operators import OPERATORS
+from loopcert.importers.operators.cells import Cell, split_gates
+from loopcert.importers.operators.values import Value, moved, own, placed, require_within_limits
+from loopcert.importers.stepping import run_steps
 from loopcert.importers.tensors import Model, Tensor
 from loopcert.systems.matrices import Array
 
-_Cell: TypeAlias = Callable[[Tensor, Sequence[Tensor]], Sequence[Tensor]]
+_Cell: TypeAlias = Callable[..., list[Tensor]]
 """From the input and the states, h first, to the next states."""
 
 _DEFAULT_FUNCTIONS = {"RNN": ("tanh",), "GRU": ("sigmoid", "tanh"), "LSTM": ("sigmoid", "tanh", "tanh")}
 _GATES = {"RNN": (0,), "GRU": (0, 1, 2), "LSTM": (0, 2, 3, 1)}
-"""Where ONNX keeps the gates, in the order in which `layers` takes them."""
+"""Where ONNX keeps the gates, in the order in which a `Cell` lists them."""
 _LENGTHS, _FIRST_STATE, _PEEPHOLES = 4, 5, 7
 """Places among the operands."""
 _MOST_STEPS = 100
@@ -61,20 +64,14 @@ def _cell(call: Call) -> _Cell:
         raise call.refusal("it clips or couples its gates")
     if call.optional(_PEEPHOLES) is not None and call.fixed(_PEEPHOLES).any():
         raise call.refusal("it has peepholes")
-    functions = _functions(call)
+    functions = [OPERATORS[name] for name in _functions(call)]
     rows = call[1].shape[1]
     biases = np.zeros((2, rows)) if call.optional(3) is None else call.fixed(3).reshape(2, rows)
     (inward,), (backward,) = call.fixed(1), call.fixed(2)
-    W, R, b, c = ([np.split(part, len(_GATES[kind]))[k] for k in _GATES[kind]] for part in (inward, backward, *biases))
-    if kind == "RNN":
-        return lambda x, states: [layers.rnn_cell(x, states[0], W[0], R[0], b[0] + c[0], functions[0])]
-    gate, activation = functions[:2]
-    if kind == "LSTM":
-        return lambda x, states: layers.lstm_cell(x, states[0], states[1], W, R, b, c, gate=gate, activation=activation)
-    after = bool(call.integer("linear_before_reset"))
-    return lambda x, states: [
-        layers.gru_cell(x, states[0], W, R, b, c, resets_after=after, gate=gate, activation=activation)
-    ]
+    gates = split_gates(_GATES[kind], inward, backward, *biases)
+    resets_after = kind == "GRU" and bool(call.integer("linear_before_reset"))
+    cell = Cell(gates, functions[0 if kind == "RNN" else 1], functions[0], resets_after)
+    return partial(OPERATORS[kind.lower()], cell)
 
 
 def _functions(call: Call) -> list[str]:
@@ -100,7 +97,7 @@ def _one_step(call: Call, cell: _Cell, x: Value, starts: list[Value]) -> list[Va
         raise call.refusal("it runs on several sequences that are not a batch")
     where = np.broadcast_to(rows[..., None], starts[0].shape)
     states = [(start, None) if isinstance(start, Tensor) else call.carried(start, where) for start in starts]
-    ends = cell(x[rows], [state[where] for state, _ in states])
+    ends = cell(x[rows], *(state[where] for state, _ in states))
     for (_, keep), end in zip(states, ends, strict=True):
         if keep is not None:
             keep(end)
@@ -111,14 +108,11 @@ def _all_steps(cell: _Cell, x: Array, starts: list[Array]) -> list[Value]:
     require_within_limits([len(x), starts[0].size])
     model = Model(x.shape[-1:])
     states = [model.state(start.shape[-1:]) for start in starts]
-    ends = cell(model.y, states)
+    ends = cell(model.y, *states)
     for state, end in zip(states, ends, strict=True):
         model.keep(state, end)
-    controller, memory, history = model.controller(ends[0]), np.hstack([start[0] for start in starts]), []
-    for rows in x:
-        h, memory = controller.step(rows, memory)
-        history.append(h)
-    return [np.array(history), *np.split(memory[None], len(starts), axis=-1)]
+    history, memory = run_steps(model.controller(ends[0]), x, np.hstack([start[0] for start in starts]))
+    return [history, *np.split(memory[None], len(starts), axis=-1)]
 
 
 def _window(call: Call, steps: int) -> InputError:

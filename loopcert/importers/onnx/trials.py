@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from enum import Enum, auto
+from functools import partial
 
 import numpy as np
 
@@ -10,7 +11,8 @@ from loopcert.importers.onnx.calls import Run
 from loopcert.importers.onnx.graph import Graph
 from loopcert.importers.onnx.interpreter import Misfit, evaluate
 from loopcert.importers.onnx.roles import Roles
-from loopcert.importers.onnx.values import require_within_limits
+from loopcert.importers.operators.values import require_within_limits
+from loopcert.importers.stepping import run_steps
 from loopcert.systems import BranchedNetwork, Network
 from loopcert.systems.matrices import Array
 
@@ -33,6 +35,18 @@ class Meaning(Enum):
 
 
 @dataclass(frozen=True)
+class _Outputs:
+    """u for each scale of the trial inputs."""
+
+    of_graph: Array
+    """Flat."""
+    as_samples: Array
+    """The controller's, by row and entry, if the rows are separate samples."""
+    as_steps: Array
+    """The same if they are steps in time."""
+
+
+@dataclass(frozen=True)
 class Trials:
     graph: Graph
     roles: Roles
@@ -40,33 +54,31 @@ class Trials:
 
     def agree(self, layout: Layout) -> bool:
         """Whether the graph gives the controller's output for each sample of one call."""
-        found, apart, _ = self._outputs(layout, Run())
-        return _holds(found, apart)
+        outputs = self._outputs(layout, Run())
+        return _holds(outputs.of_graph, outputs.as_samples)
 
     def meaning(self, layout: Layout, axis: int) -> Meaning:
         """Of a free axis of the measured inputs. A graph that takes only length one there takes one sample."""
         names = [port.name for port in self.roles.measured if stated(port.shape)[axis : axis + 1] == (None,)]
         if len(names) < len(layout.shapes):
             return Meaning.SAMPLES
-        run, longer = Run(), Layout(layout.shapes, dict.fromkeys(names, axis), _FREE_LENGTH)
+        run = Run()
         try:
-            found, apart, stepped = self._outputs(longer, run, layout)
+            outputs = self._outputs(Layout(layout.shapes, dict.fromkeys(names, axis), _FREE_LENGTH), run, layout)
         except Misfit:
             return Meaning.SAMPLES
-        may_step = self.controller.memory and not run.takes_tail and np.isfinite(found).all(axis=1).any()
-        if may_step and _holds(found, stepped, layout.samples):
+        is_output = partial(_holds, outputs.of_graph, copies=layout.samples)
+        may_step = self.controller.memory and not run.takes_tail and np.isfinite(outputs.of_graph).all(axis=1).any()
+        if may_step and is_output(outputs.as_steps):
             return Meaning.STEPS
-        if any(_holds(found, rows, layout.samples) for rows in (apart, apart[:, :1], apart[:, -1:])):
+        if any(is_output(outputs.as_samples[:, rows]) for rows in (slice(None), [0], [-1])):
             return Meaning.SAMPLES
-        is_last = may_step and _holds(found, stepped[:, -1:], layout.samples)
-        return Meaning.LAST_STEP if is_last else Meaning.MIXING
+        return Meaning.LAST_STEP if may_step and is_output(outputs.as_steps[:, -1:]) else Meaning.MIXING
 
-    def _outputs(self, layout: Layout, run: Run, batch: Layout | None = None) -> tuple[Array, Array, Array]:
-        """For each scale: the graph's output, and the controller's with the rows as samples and as steps.
-
-        If the graph also has a fixed `batch`, each of its samples gets the same rows.
-        """
-        generator, controller = np.random.default_rng(0), self.controller
+    def _outputs(self, layout: Layout, run: Run, batch: Layout | None = None) -> _Outputs:
+        """If the graph also has a fixed `batch`, each of its samples gets the same rows."""
+        generator = np.random.default_rng(0)
+        controller = self.controller
         require_within_limits([layout.samples, sum(controller.circuit().sizes)])
         names = [port.name for port in self.roles.inputs]
         ends = np.cumsum([layout.size(name) for name in names])
@@ -82,17 +94,9 @@ class Trials:
             run.operators = 0
             y, memory = np.split(rows, [controller.inputs], axis=1)
             memory = memory if memory.any() else np.zeros((len(y), controller.memory))
-            with np.errstate(all="ignore"):
-                apart.append(controller.step(y, memory)[0])
-                stepped.append(self._in_sequence(y[:_FREE_LENGTH], memory[:1]))
-        return np.array(found), np.array(apart), np.array(stepped)
-
-    def _in_sequence(self, ys: Array, memory: Array) -> Array:
-        us = []
-        for y in ys:
-            u, memory = self.controller.step(y[None], memory)
-            us.append(u[0])
-        return np.array(us)
+            apart.append(run_steps(controller, [y], memory)[0][0])
+            stepped.append(run_steps(controller, y[:_FREE_LENGTH, None], memory[:1])[0][:, 0])
+        return _Outputs(np.array(found), np.array(apart), np.array(stepped))
 
 
 def _holds(found: Array, expected: Array, copies: int = 1) -> bool:

@@ -1,17 +1,17 @@
 """PyTorch modules, read by running their forward pass. torch is imported only once it is needed."""
 
-from typing import TYPE_CHECKING, TypeAlias
+from typing import TYPE_CHECKING
 
 from loopcert.systems import BranchedNetwork, Network
 
 if TYPE_CHECKING:
     import torch
 
-Inputs: TypeAlias = "int | torch.Tensor | tuple[object, ...] | None"
+    from loopcert.importers.torch.rows import Inputs
 
 
 def from_torch(
-    *modules: "torch.nn.Module", inputs: Inputs = None, output: str | int | None = None
+    *modules: "torch.nn.Module", inputs: "Inputs" = None, output: str | int | None = None
 ) -> Network | BranchedNetwork:
     """The controller that these modules compute in a row, such as any one module, or an `LSTM` and its read-out.
 

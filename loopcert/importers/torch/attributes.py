@@ -6,18 +6,17 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from functools import partial
 from types import FunctionType, MethodType, ModuleType
-from typing import NoReturn
+from typing import NamedTuple, NoReturn
 
 import numpy as np
 import torch
+
+from loopcert.importers.torch.internals import TABLES, WEIGHT_CACHES
 
 _DEPTH = 3
 """How many objects deep we look behind a module's attribute. Deeper lie environments and loggers."""
 _MOST_ITEMS = 10_000
 """A longer list or array is data, such as a replay buffer, and its items are not watched."""
-_TABLES = ("_parameters", "_buffers", "_modules")
-_CACHES = ("_flat_weights", "_flat_weight_refs")
-"""A recurrent layer's own copy of the list of its weights."""
 _CODE = (type, FunctionType, MethodType, ModuleType)
 _MISSING = object()
 
@@ -35,14 +34,22 @@ class Unreadable:
         raise TypeError("the attribute is read")
 
 
+class _Watched(NamedTuple):
+    """Something that a forward pass may change in place."""
+
+    name: str
+    is_same: Callable[[], bool]
+    put_back: Callable[[], object]
+
+
 class Snapshot:
     """The attributes of some modules, and the state of the global random generators."""
 
     def __init__(self, modules: Sequence[torch.nn.Module]) -> None:
         self._seen: set[int] = set()
         self._tables: list[tuple[str, dict[object, object], dict[object, object]]] = []
-        self._values: list[tuple[str, Callable[[], bool], Callable[[], object]]] = []
-        self._generators: list[tuple[str, Callable[[], bool], Callable[[], object]]] = []
+        self._values: list[_Watched] = []
+        self._generators: list[_Watched] = []
         self._torch_state = torch.get_rng_state()
         self._watch_generator("Python's random", random.getstate, random.setstate)
         self._watch_generator("numpy.random", np.random.get_state, np.random.set_state)  # noqa: NPY002
@@ -59,7 +66,8 @@ class Snapshot:
 
     def altered(self) -> list[str]:
         """The tensors, arrays and lists that were changed in place."""
-        return [name for name, is_same, _ in self._values if not is_same()]
+        names = [name for name, is_same, _ in self._values if not is_same()]
+        return [name for name in names if not any(f".{cache}" in name for cache in WEIGHT_CACHES)]
 
     def assigned(self) -> dict[str, Slot]:
         """The attributes that were given another value."""
@@ -67,7 +75,7 @@ class Snapshot:
             f"{name}.{key}": (table, key)
             for name, table, saved in self._tables
             for key in _differences(table, saved)
-            if key not in _CACHES
+            if key not in WEIGHT_CACHES
         }
 
     def restore(self) -> None:
@@ -89,8 +97,9 @@ class Snapshot:
             self._watch_tensor(name, value)
         elif isinstance(value, np.ndarray):
             if value.size <= _MOST_ITEMS:
-                saved = value.copy()
-                self._values.append((name, lambda: value.tobytes() == saved.tobytes(), lambda: np.copyto(value, saved)))
+                old = value.copy()
+                watched = _Watched(name, lambda: value.tobytes() == old.tobytes(), partial(np.copyto, value, old))
+                self._values.append(watched)
         elif isinstance(value, np.random.Generator):
             bits = value.bit_generator
             self._watch_generator(name, lambda: bits.state, partial(setattr, bits, "state"))
@@ -100,7 +109,7 @@ class Snapshot:
             with suppress(NotImplementedError):  # The system's generator has no state.
                 self._watch_generator(name, value.getstate, value.setstate)
         else:
-            inner = _DEPTH if isinstance(value, torch.nn.Module) else depth - (not name.endswith(_TABLES))
+            inner = _DEPTH if isinstance(value, torch.nn.Module) else depth - (not name.endswith(TABLES))
             for part_name, part in self._parts(name, value) if inner >= 0 else ():
                 if not isinstance(part, bool | int | float | str | None):
                     self._watch(part_name, part, inner)
@@ -110,13 +119,13 @@ class Snapshot:
         if isinstance(value, list | deque | tuple):
             items = list(value)
             if not isinstance(value, tuple):
-                self._values.append((name, partial(_has_items, value, items), partial(_refill, value, items)))
+                self._values.append(_Watched(name, partial(_has_items, value, items), partial(_refill, value, items)))
             if len(items) <= _MOST_ITEMS:
                 yield from ((f"{name}[{k}]", item) for k, item in enumerate(items))
             return
         table = value if isinstance(value, dict) else getattr(value, "__dict__", None)
         if isinstance(table, dict):
-            owner = name.rpartition(".")[0] if name.endswith(_TABLES) else name
+            owner = name.rpartition(".")[0] if name.endswith(TABLES) else name
             self._tables.append((owner, table, dict(table)))
             if len(table) <= _MOST_ITEMS:
                 yield from ((f"{owner}.{key}", item) for key, item in table.items())
@@ -134,11 +143,11 @@ class Snapshot:
         def put_back() -> None:
             tensor.data = data.copy_(saved)
 
-        self._values.append((name, is_same, put_back))
+        self._values.append(_Watched(name, is_same, put_back))
 
     def _watch_generator(self, name: str, get: Callable[[], object], put: Callable[..., object]) -> None:
         saved = get()
-        self._generators.append((name, lambda: _is_equal(get(), saved), lambda: put(saved)))
+        self._generators.append(_Watched(name, lambda: _is_equal(get(), saved), lambda: put(saved)))
 
 
 def _differences(table: dict[object, object], saved: dict[object, object]) -> list[object]:

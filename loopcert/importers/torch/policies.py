@@ -15,9 +15,8 @@ from stable_baselines3.common.policies import BasePolicy
 from stable_baselines3.common.vec_env import DummyVecEnv, VecEnv, VecEnvWrapper, VecFrameStack, VecNormalize
 
 from loopcert.errors import InputError
-from loopcert.importers.torch import from_torch
+from loopcert.importers.torch import reading
 from loopcert.importers.torch.attributes import Snapshot
-from loopcert.importers.torch.reading import FLOAT32_TOLERANCE, relative_gap
 from loopcert.systems import BranchedNetwork, Network
 
 Environment: TypeAlias = VecEnv | gymnasium.Env
@@ -71,7 +70,7 @@ def read(model: BaseAlgorithm, env: Environment | None) -> Network | BranchedNet
     try:
         model.policy.set_training_mode(False)
         example = torch.zeros(1, *shape, dtype=torch.float64)
-        controller = from_torch(Prediction(model.policy, normalisers).eval(), inputs=example)
+        controller = reading.read([Prediction(model.policy, normalisers).eval()], example, None)
         _compare(controller, model, normalisers)
     finally:
         snapshot.restore()
@@ -203,8 +202,8 @@ def _compare(controller: Network | BranchedNetwork, model: BaseAlgorithm, normal
     ours = controller.step(y.astype(float).reshape(_TRIALS, -1), np.zeros((_TRIALS, 0)))[0]
     # predict rounds on the scale of the limits, however small the action is.
     limits = np.array([model.action_space.low.ravel(), model.action_space.high.ravel()])
-    gap = relative_gap(np.vstack([ours, limits]), np.vstack([actions, limits]))
-    if gap > FLOAT32_TOLERANCE:
+    gap = reading.relative_gap(np.vstack([ours, limits]), np.vstack([actions, limits]))
+    if gap > reading.FLOAT32_TOLERANCE:
         raise InputError(
             f"What was read differs from predict() by {gap:.1g} of the size of the actions. The policy or its "
             "VecNormalize may be a subclass that does more."

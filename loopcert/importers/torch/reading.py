@@ -1,24 +1,22 @@
 """From modules to a controller: find how they are called, follow one call, and compare the result with their own."""
 
 import math
-import sys
 import warnings
 from collections.abc import Iterator, Sequence
-from contextlib import AbstractContextManager, contextmanager, nullcontext
+from contextlib import contextmanager
 from dataclasses import replace
 
 import numpy as np
 import torch
 from torch import nn
-from torch.distributions import Distribution
-from torch.utils._pytree import tree_leaves, tree_map
 
 from loopcert.errors import InputError
+from loopcert.importers.stepping import run_steps
 from loopcert.importers.tensors import Model, Tensor
-from loopcert.importers.torch import Inputs
+from loopcert.importers.torch import internals
 from loopcert.importers.torch.attributes import Snapshot, Unreadable
 from loopcert.importers.torch.places import described, place_of
-from loopcert.importers.torch.rows import Row, Search, unpacked
+from loopcert.importers.torch.rows import Inputs, Row, Search, unpacked
 from loopcert.importers.torch.stages import State, like
 from loopcert.importers.torch.tracing import Tracer
 from loopcert.systems import BranchedNetwork, Network
@@ -27,9 +25,9 @@ from loopcert.systems.matrices import Array
 _SCALES = (1.0, 0.1, 1.0, 0.0, 10.0, 0.3, 3.0, 1.0)
 """The sizes of the inputs, one after another, on which the result is compared with the module."""
 FLOAT32_TOLERANCE = 1e-4
-"""The share of an output's largest value that float32's rounding explains in an ordinary network."""
+"""The fraction of an output's largest value that float32's rounding explains in an ordinary network."""
 _DOUBLE_TOLERANCE = 1e-6
-"""The same for doubles, with room for the threshold of Softplus."""
+"""The same for doubles, with slack for the threshold of Softplus."""
 _PASS_THE_STATE = "Let forward take the state as an argument and return it."
 _SCRIPT_FAULTS = {
     "prim::SetAttr": "keeps a state of its own: it sets an attribute",
@@ -49,7 +47,7 @@ def read(modules: Sequence[nn.Module], inputs: Inputs, output: str | int | None)
         snapshot.restore()
         _require_no_hidden_state(row, snapshot)
         model.notes += [note for stage in row.stages for note in stage.notes]
-        if any(isinstance(layer, nn.modules.dropout._DropoutNd) for module in modules for layer in module.modules()):
+        if any(isinstance(layer, internals.Dropout) for module in modules for layer in module.modules()):
             model.notes.append("Dropout was taken as switched off, as it is after eval().")
         controller = model.controller(u)
         note = _compare(row, controller)
@@ -65,7 +63,7 @@ def _training_note(modules: Sequence[nn.Module]) -> str | None:
 
 
 def relative_gap(ours: Array, theirs: Array) -> float:
-    """The largest difference as a share of each output's largest value, with one sample a row."""
+    """The largest difference as a fraction of each output's largest value, with one sample a row."""
     is_defined = np.isfinite(theirs)
     size = np.where(is_defined, abs(theirs), 0).max(axis=0)
     with np.errstate(all="ignore"):
@@ -93,7 +91,7 @@ def _require_readable(modules: Sequence[nn.Module]) -> None:
 
 def _require_readable_layer(layer: nn.Module) -> None:
     name = type(layer).__name__
-    if isinstance(layer, nn.modules.batchnorm._BatchNorm) and (layer.training or layer.running_mean is None):
+    if isinstance(layer, internals.BatchNorm) and (layer.training or layer.running_mean is None):
         raise InputError(f"{name} uses the statistics of its batch; expected running statistics, after eval().")
     graph = getattr(layer, "inlined_graph", None) if isinstance(layer, torch.jit.ScriptModule) else None
     for node, cause in _SCRIPT_FAULTS.items():
@@ -103,21 +101,13 @@ def _require_readable_layer(layer: nn.Module) -> None:
 
 @contextmanager
 def _quietly(snapshot: Snapshot) -> Iterator[None]:
-    """Leave no trace. A distribution's test of its arguments would be a branch, and fused code cannot be followed."""
-    validates = Distribution._validate_args
-    Distribution.set_default_validate_args(False)
-    try:
-        with torch.no_grad(), torch.jit.optimized_execution(False), _uncompiled(), warnings.catch_warnings():
-            warnings.simplefilter("ignore")
-            yield
-    finally:
-        Distribution.set_default_validate_args(validates)
-        snapshot.restore()
-
-
-def _uncompiled() -> AbstractContextManager[object]:
-    """Run the Python source of whatever torch.compile wraps. Its compiler takes seconds to import if nothing does."""
-    return torch.compiler.set_stance("force_eager") if "torch._dynamo" in sys.modules else nullcontext()
+    """Leave no trace. Code that TorchScript has fused cannot be followed."""
+    with torch.no_grad(), torch.jit.optimized_execution(False), warnings.catch_warnings(action="ignore"):
+        try:
+            with internals.uncompiled(), internals.unvalidated_distributions():
+                yield
+        finally:
+            snapshot.restore()
 
 
 def _tracer(row: Row, model: Model) -> Tracer:
@@ -127,14 +117,14 @@ def _tracer(row: Row, model: Model) -> Tracer:
 def _traced(row: Row, model: Model) -> Tensor:
     """Add one call to the model, and return u."""
     tracer = _tracer(row, model)
-    shadows = tracer.shadows
+    provenance = tracer.provenance
     y = row.sample(np.ones(row.shape))
-    shadows.write(y, model.y)
-    states = [tree_map(torch.clone, stage.zeros) for stage in row.stages]
+    provenance.write(y, model.y)
+    states = row.zeros()
     memory = []
     for vector in _vectors(states):
         memory.append(model.state(vector.shape))
-        shadows.write(vector, memory[-1])
+        provenance.write(vector, memory[-1])
     try:
         with tracer.following():
             u, following = row(y, states)
@@ -144,7 +134,7 @@ def _traced(row: Row, model: Model) -> Tensor:
         raise InputError(f"The forward pass cannot be followed: it raises {described(error)}.") from error
 
     def meaning(tensor: torch.Tensor) -> Tensor:
-        value = shadows.read(tensor)
+        value = provenance.read(tensor)
         return value if isinstance(value, Tensor) else model.constant(value)
 
     with torch.inference_mode():
@@ -156,7 +146,7 @@ def _traced(row: Row, model: Model) -> Tensor:
 
 def _vectors(states: Sequence[State]) -> list[torch.Tensor]:
     """Views of the states along their last axes. So each layer of a recurrent stack has its own part of the memory."""
-    return [part[index] for part in tree_leaves(list(states)) for index in np.ndindex(*part.shape[:-1])]
+    return [part[index] for part in internals.tree_leaves(list(states)) for index in np.ndindex(*part.shape[:-1])]
 
 
 def _require_no_hidden_state(row: Row, snapshot: Snapshot) -> None:
@@ -167,7 +157,7 @@ def _require_no_hidden_state(row: Row, snapshot: Snapshot) -> None:
     while True:
         if drawn := snapshot.drawn():
             raise InputError(f"The module draws random numbers from {drawn[0]}; expected a function of its input.")
-        if altered := [name for name in snapshot.altered() if "._flat_weight" not in name]:
+        if altered := snapshot.altered():
             raise InputError(f"The module keeps a state of its own: each call changes {altered[0]}. {_PASS_THE_STATE}")
         assigned = snapshot.assigned()
         if set(assigned) <= known:
@@ -189,12 +179,7 @@ def _compare(row: Row, controller: Network | BranchedNetwork) -> str | None:
     """Refuse a controller that differs from the modules. Returns a note if their own rounding is large."""
     noise = np.random.default_rng(0).standard_normal((len(_SCALES), math.prod(row.shape)))
     samples = [row.sample(scale * values) for scale, values in zip(_SCALES, noise, strict=True)]
-    memory, outputs = np.zeros((1, controller.memory)), []
-    for sample in samples:
-        with np.errstate(all="ignore"):
-            u, memory = controller.step(sample.cpu().double().numpy().reshape(1, -1), memory)
-        outputs.append(u[0])
-    ours = np.array(outputs)
+    ours = run_steps(controller, _table(samples)[:, None], np.zeros((1, controller.memory)))[0][:, 0]
     gap = relative_gap(ours, _table(_outputs(row, samples, row.start())))
     if gap <= FLOAT32_TOLERANCE:
         return None
@@ -202,8 +187,7 @@ def _compare(row: Row, controller: Network | BranchedNetwork) -> str | None:
         return (
             f"The module's own rounding moved u by {gap:.1g} of its size in a trial; the proof is of exact arithmetic."
         )
-    zeros = [tree_map(torch.clone, stage.zeros) for stage in row.stages]
-    if controller.memory and relative_gap(ours, _in_doubles(row, samples, zeros)) <= _DOUBLE_TOLERANCE:
+    if controller.memory and relative_gap(ours, _in_doubles(row, samples, row.zeros())) <= _DOUBLE_TOLERANCE:
         raise InputError(
             "Given no state, the module does not act as from a state of zero, where a controller's memory starts. "
             "To read it from zero, give inputs=(y, state) with an example of each."
@@ -230,13 +214,13 @@ def _outputs(row: Row, samples: Sequence[torch.Tensor], states: Sequence[State])
 def _in_doubles(row: Row, samples: Sequence[torch.Tensor], states: Sequence[State]) -> Array:
     """To a tracer these inputs are constants, so torch works each operation out in doubles."""
     tracer = _tracer(row, Model(row.shape))
-    for part in tree_leaves(list(states)):
+    for part in internals.tree_leaves(list(states)):
         if part is not None:
-            tracer.shadows.own(part)
+            tracer.provenance.own(part)
     with tracer.following():
         outputs = _outputs(row, samples, states)
     with torch.inference_mode():
-        return _table([tracer.shadows.constant(u) for u in outputs])
+        return _table([tracer.provenance.constant(u) for u in outputs])
 
 
 def _table(outputs: Sequence[torch.Tensor]) -> Array:

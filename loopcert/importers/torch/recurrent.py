@@ -7,15 +7,17 @@ from typing import TypeAlias
 import numpy as np
 
 from loopcert.errors import InputError
-from loopcert.importers import layers
+from loopcert.importers.operators import OPERATORS
+from loopcert.importers.operators.cells import Cell, split_gates
+from loopcert.importers.operators.values import require_constant
 from loopcert.importers.tensors import Tensor
 from loopcert.importers.torch.tensor_provenance import narrowed
 from loopcert.systems.matrices import Array
 
 State: TypeAlias = Tensor | Array | Sequence[Tensor | Array]
 
-_GRU_ORDER = (1, 0, 2)
-"""PyTorch has the reset gate before the update gate."""
+_GATES = {"rnn_tanh": (0,), "rnn_relu": (0,), "gru": (1, 0, 2), "lstm": (0, 1, 2, 3)}
+"""Where PyTorch keeps the gates, in the order in which a `Cell` lists them."""
 
 
 def _cell(
@@ -26,16 +28,12 @@ def _cell(
     model = parts[0].model
     x = x if isinstance(x, Tensor) else model.constant(x)
     b, c = (np.zeros(W.shape[0]) if bias is None else bias for bias in (b, c))
-    if any(isinstance(weight, Tensor) for weight in (W, R, b, c)):
-        raise InputError("Its weights depend on the input; expected constants.")
+    require_constant(W, R, b, c)
     if x.size != W.shape[1]:
         raise InputError("It runs on a sequence or a batch; expected one time step of one sample in each call.")
-    if kind == "lstm":
-        return layers.lstm_cell(x, parts[0], parts[1], *(np.split(weight, 4) for weight in (W, R, b, c)))
-    if kind == "gru":
-        gates = ([np.split(weight, 3)[k] for k in _GRU_ORDER] for weight in (W, R, b, c))
-        return (layers.gru_cell(x, parts[0], *gates, resets_after=True),)
-    return (layers.rnn_cell(x, parts[0], W, R, b + c, kind.removeprefix("rnn_")),)
+    name, _, activation = kind.partition("_")
+    cell = Cell(split_gates(_GATES[kind], W, R, b, c), OPERATORS[activation or "tanh"])
+    return tuple(OPERATORS[name](cell, x, *parts))
 
 
 def _layers(
@@ -74,9 +72,7 @@ def _parts(state: State) -> list[Tensor]:
     return known
 
 
-_KINDS = ("rnn_tanh", "rnn_relu", "gru", "lstm")
-
 RECURRENT: dict[str, Callable[..., tuple[Tensor, ...]]] = {
-    **{kind: partial(_layers, kind) for kind in _KINDS},
-    **{f"{kind}_cell": partial(_cell, kind) for kind in _KINDS},
+    **{kind: partial(_layers, kind) for kind in _GATES},
+    **{f"{kind}_cell": partial(_cell, kind) for kind in _GATES},
 }

@@ -4,6 +4,7 @@ import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from numbers import Integral
+from typing import TypeAlias
 
 import numpy as np
 import torch
@@ -11,7 +12,7 @@ from torch import nn
 
 from loopcert.errors import InputError
 from loopcert.files.text import FLOAT_BYTES, require_size
-from loopcert.importers.torch import Inputs
+from loopcert.importers.torch import internals
 from loopcert.importers.torch.attributes import Snapshot
 from loopcert.importers.torch.places import described
 from loopcert.importers.torch.stages import RECURRENT_LAYERS, Stage, State, like, needs_state
@@ -19,10 +20,11 @@ from loopcert.importers.torch.stages import RECURRENT_LAYERS, Stage, State, like
 _SMALL_WIDTHS = range(2, 17)
 """Numbers of inputs that are tried even if no weight has that size, since a module may slice or extend its input."""
 _SAME = 1e-3
-"""Two shapes of one input agree if their outputs do to this share."""
+"""Two shapes of one input agree if their outputs do to this fraction."""
 _EXAMPLE = "inputs=torch.zeros(1, n), in the shape that forward gets for one sample"
 
 Shape = tuple[int, ...]
+Inputs: TypeAlias = int | torch.Tensor | tuple[object, ...] | None
 
 
 class _Failure(Exception):
@@ -48,6 +50,10 @@ class Row:
         """The states of the first call."""
         return [stage.start() for stage in self.stages]
 
+    def zeros(self) -> list[State]:
+        """A fresh state of zeros for each stage."""
+        return [internals.tree_map(torch.clone, stage.zeros) for stage in self.stages]
+
     def sample(self, values: np.ndarray) -> torch.Tensor:
         """These numbers as the first module takes them."""
         return torch.tensor(values).reshape(self.shape).to(like(self.stages[0].module))
@@ -55,9 +61,8 @@ class Row:
 
 def unpacked(module: nn.Module) -> list[nn.Module]:
     """A `Sequential` passes no state on, so one with recurrent layers is taken as the row of its layers."""
-    module = dict(module.named_children()).get("_orig_mod", module)  # What torch.compile wraps.
-    has_hooks = module._forward_hooks or module._forward_pre_hooks or "forward" in vars(module)
-    if type(module) is not nn.Sequential or has_hooks:
+    module = internals.source_of(module)
+    if type(module) is not nn.Sequential or internals.has_hooks(module) or "forward" in vars(module):
         return [module]
     parts = [part for child in module for part in unpacked(child)]
     return parts if any(isinstance(part, RECURRENT_LAYERS) for part in parts) else [module]

@@ -9,9 +9,9 @@ from typing import TypeAlias
 
 import torch
 from torch import nn
-from torch.utils._pytree import tree_leaves, tree_map
 
 from loopcert.errors import InputError
+from loopcert.importers.torch.internals import tree_leaves, tree_map
 
 State: TypeAlias = tuple[object, ...]
 """The arguments of `forward` after the first: tensors, or tuples of them."""

@@ -1,8 +1,8 @@
 """What each element of each tensor of a forward pass stands for.
 
-Each storage has a shadow of complex numbers. The real part is a constant's value, as a double. The imaginary part is
-zero for a constant, and else the element's number among all that were made from the input. So views share their
-meanings as they share their memory, and torch itself can carry out whatever only moves elements.
+Each storage has a twin of complex numbers, its tags. The real part of a tag is a constant's value, as a double. The
+imaginary part is zero for a constant, and else the element's number among all that were made from the input. So views
+have the same tags as they have the same memory, and torch itself can carry out whatever only moves elements.
 """
 
 from bisect import bisect_right
@@ -16,13 +16,13 @@ from loopcert.systems.circuit import Pick
 from loopcert.systems.matrices import Array
 
 
-class Shadows:
+class Provenance:
     """An element may also stand for a refusal, which is raised only if something reads it."""
 
     def __init__(self, model: Model) -> None:
         self.model = model
         self._storages: dict[int, torch.UntypedStorage] = {}
-        self._shadows: dict[int, torch.Tensor] = {}
+        self._tags: dict[int, torch.Tensor] = {}
         self._made: list[Tensor | InputError] = []
         self._starts = [1]
 
@@ -37,31 +37,31 @@ class Shadows:
 
     def varies(self, tensor: torch.Tensor) -> bool:
         """Whether any element is more than a constant."""
-        return _address(tensor) in self._shadows and bool(self.get(tensor).numpy().imag.any())
+        return _address(tensor) in self._tags and bool(self.get(tensor).numpy().imag.any())
 
     def get(self, tensor: torch.Tensor) -> torch.Tensor:
-        """The shadow of a tensor, in its shape."""
-        shadow = self._shadows.get(_address(tensor))
-        if shadow is None:
+        """The tags of a tensor, in its shape."""
+        tags = self._tags.get(_address(tensor))
+        if tags is None:
             return tensor.to_dense().detach().to("cpu", torch.complex128)
-        return shadow.as_strided(tensor.shape, tensor.stride(), tensor.storage_offset())
+        return tags.as_strided(tensor.shape, tensor.stride(), tensor.storage_offset())
 
-    def put(self, tensor: torch.Tensor, shadow: torch.Tensor) -> None:
-        """Give a tensor this shadow."""
+    def put(self, tensor: torch.Tensor, tags: torch.Tensor) -> None:
+        """Give a tensor these tags."""
         address = _address(tensor)
         if not address:
             return
-        if address not in self._shadows:
+        if address not in self._tags:
             self.own(tensor)
             stored = tensor.as_strided((tensor.untyped_storage().nbytes() // tensor.element_size(),), (1,), 0)
-            self._shadows[address] = stored.to("cpu", torch.complex128, copy=True)
-        self.get(tensor).copy_(shadow)
+            self._tags[address] = stored.to("cpu", torch.complex128, copy=True)
+        self.get(tensor).copy_(tags)
 
     def constant(self, tensor: torch.Tensor) -> torch.Tensor:
         """A copy of a tensor that does not vary, on the CPU, and in doubles if it holds floats."""
         if not tensor.is_floating_point():
             return tensor.detach().to("cpu", copy=True)
-        values = self.get(tensor).real if _address(tensor) in self._shadows else tensor.detach()
+        values = self.get(tensor).real if _address(tensor) in self._tags else tensor.detach()
         return values.to("cpu").to(torch.float64, copy=True)
 
     def write(self, tensor: torch.Tensor, value: Tensor | InputError) -> None:
@@ -76,8 +76,8 @@ class Shadows:
         """What a tensor stands for."""
         if not self.varies(tensor):
             return self.constant(tensor).to_dense().numpy()
-        shadow = self.get(tensor).numpy().ravel()
-        numbers = shadow.imag.astype(np.int64)
+        tags = self.get(tensor).numpy().ravel()
+        numbers = tags.imag.astype(np.int64)
         owners = np.array([bisect_right(self._starts, number) - 1 for number in numbers.tolist()])
         parts: list[Tensor | Array] = []
         for owner in np.unique(owners):
@@ -86,7 +86,7 @@ class Shadows:
                 raise made
             chosen = owners == owner
             if made is None:
-                parts.append(shadow.real[chosen])
+                parts.append(tags.real[chosen])
             else:
                 parts.append(narrowed(made.reshaped([-1])[numbers[chosen] - self._starts[owner]]))
         joined = parts[0] if len(parts) == 1 else self.model.concatenate(parts)

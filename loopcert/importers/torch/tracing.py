@@ -3,28 +3,25 @@
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from functools import cache
-from typing import NoReturn
+from typing import NamedTuple, NoReturn
 
 import torch
-from torch._ops import OpOverload
 from torch.overrides import TorchFunctionMode
-from torch.utils._python_dispatch import TorchDispatchMode
-from torch.utils._pytree import tree_map_only
 
 from loopcert.errors import InputError
 from loopcert.importers.tensors import Model
+from loopcert.importers.torch import internals
+from loopcert.importers.torch.internals import OpOverload, bound, tree_map_only
 from loopcert.importers.torch.operations import RULES, WHOLE, computed
 from loopcert.importers.torch.places import here
-from loopcert.importers.torch.tensor_provenance import Shadows
+from loopcert.importers.torch.tensor_provenance import Provenance
 
 _MOVES = {
-    *("cat", "stack", "clone", "_to_copy", "copy", "fill", "zero", "flip", "roll", "repeat", "constant_pad_nd"),
+    *("cat", "stack", "clone", internals.CAST, "copy", "fill", "zero", "flip", "roll", "repeat"),
     *("index", "index_select", "index_put", "index_copy", "gather", "take", "where", "masked_fill"),
-    *("tril", "triu", "diag_embed"),
+    *("tril", "triu", "diag_embed", "constant_pad_nd"),
 }
 """Operations that only move elements, once their indices and masks are constant."""
-_VIEWS = {"_unsafe_view", "unsafe_split", "unsafe_split_with_sizes"}
-"""Views that PyTorch does not declare as such."""
 _FILLED = {"zeros_like", "ones_like", "full_like", "new_zeros", "new_ones", "new_full"}
 _EMPTY = {"empty", "empty_like", "empty_strided", "new_empty", "new_empty_strided"}
 _COMPARISONS = {"gt", "ge", "lt", "le", "eq", "ne", "sign", "sgn", "heaviside", "argmax", "argmin"}
@@ -38,7 +35,7 @@ Arguments = Sequence[object]
 Keywords = Mapping[str, object]
 
 
-class Tracer(TorchDispatchMode):
+class Tracer(internals.DispatchMode):
     """Builds a model from the operations that run inside `following()`. Constants are worked out in doubles.
 
     An operation that is not understood is refused only if u or the state depends on it. `dtypes` are the module's own.
@@ -46,13 +43,9 @@ class Tracer(TorchDispatchMode):
 
     def __init__(self, model: Model, dtypes: set[torch.dtype]) -> None:
         super().__init__()
-        self.shadows = Shadows(model)
+        self.provenance = Provenance(model)
         self.dtypes = dtypes | {torch.float32, torch.float64}
         self.refusal: InputError | None = None
-
-    @classmethod
-    def _should_skip_dynamo(cls) -> bool:
-        return False  # Skipping it would import it, which takes seconds.
 
     @contextmanager
     def following(self) -> Iterator[None]:
@@ -71,14 +64,14 @@ class Tracer(TorchDispatchMode):
 
     def refuse_exit(self, tensors: Sequence[torch.Tensor], cause: str, advice: str) -> None:
         """Stop if the values of these tensors are more than constants."""
-        if any(map(self.shadows.varies, tensors)):
+        if any(map(self.provenance.varies, tensors)):
             self.refuse(cause, advice)
 
     def __torch_dispatch__(
         self, func: OpOverload, types: object, args: Arguments = (), kwargs: Keywords | None = None
     ) -> object:
         name, is_composite, is_view = _kind(func)
-        with torch._C.DisableTorchFunction():  # Our own look at a tensor is no way out of it.
+        with internals.without_function_modes():  # Our own look at a tensor is no way out of it.
             if is_composite and name not in WHOLE:
                 with self:
                     return func.decompose(*args, **(kwargs or {}))
@@ -86,24 +79,26 @@ class Tracer(TorchDispatchMode):
 
     def _run(self, func: OpOverload, name: str, args: Arguments, kwargs: Keywords) -> object:
         """Carry out an operation, and record what its results stand for."""
-        changed = [tensor for argument, value in _bound(func, args, kwargs) for tensor in _written(argument, value)]
-        if not all(map(self.shadows.owns, changed)):
+        changed = [tensor for argument, value in bound(func, args, kwargs) for tensor in _written(argument, value)]
+        if not all(map(self.provenance.owns, changed)):
             self.refuse(
                 f"keeps a state of its own: it changes a tensor in place, by {func.overloadpacket.__name__}",
                 "Call eval() first, or let forward take the state as an argument and return it.",
             )
         given = {key: value for key, value in kwargs.items() if key != "out"}
         sources = [] if name in _FILLED | _EMPTY else tensors_in([args, list(given.values())])
-        varies = any(map(self.shadows.varies, sources))
+        varies = any(map(self.provenance.varies, sources))
         self._require_fixed_shapes(func, name, sources)
         # The arguments are read before an operation in place overwrites them.
-        constants = None if varies else self._constants((args, kwargs))
+        constants: tuple[Arguments, Keywords] | None = None
+        if not varies:
+            constants = tree_map_only(torch.Tensor, self.provenance.constant, (args, kwargs))
         result = func(*args, **kwargs)
         if isinstance(result, bool | int | float):
             self.refuse_exit(sources, "branches on a value, or takes it as a number", _WITHOUT_BRANCHES)
         results = list({id(tensor): tensor for tensor in (*tensors_in(result), *changed)}.values())
         for tensor in results:
-            self.shadows.own(tensor)
+            self.provenance.own(tensor)
         try:
             if torch.Tag.nondeterministic_seeded in func.tags and not _is_switched_off(func, args, kwargs):
                 raise _refusal(f"draws random numbers, by {name}", "Call eval() first, or return the mean action.")
@@ -118,13 +113,13 @@ class Tracer(TorchDispatchMode):
                 self._compute(name, args, given, results)
         except InputError as refusal:
             for tensor in results:
-                self.shadows.write(tensor, refusal)
+                self.provenance.write(tensor, refusal)
         return result
 
     def _view(self, func: OpOverload, args: Arguments, kwargs: Keywords) -> object:
         result = func(*args, **kwargs)
         if func is torch.ops.aten.lift_fresh.default:
-            self.shadows.own(result)
+            self.provenance.own(result)
         sources = tensors_in(args)
         if any(tensor.dtype != sources[0].dtype for tensor in tensors_in(result)):
             self.refuse_exit(sources, "reads a tensor's bits as another type", "Keep to floats.")
@@ -136,9 +131,6 @@ class Tracer(TorchDispatchMode):
             masks = [tensor for tensor in sources if not tensor.is_floating_point()]
             self.refuse_exit(masks if name == "index" else sources, "selects by a value", _WITHOUT_BRANCHES)
 
-    def _constants(self, arguments: tuple[Arguments, Keywords]) -> tuple[Arguments, Keywords]:
-        return tree_map_only(torch.Tensor, self.shadows.constant, arguments)
-
     def _widen(self, func: OpOverload, args: Arguments, kwargs: Keywords, results: list[torch.Tensor]) -> None:
         """Where torch cannot do an operation in doubles, the module's own result stands."""
         try:
@@ -147,25 +139,25 @@ class Tracer(TorchDispatchMode):
             wide = []
         for tensor, value in zip(results, [*wide, *results[len(wide) :]], strict=False):
             if tensor.is_floating_point():
-                self.shadows.put(tensor, value)
+                self.provenance.put(tensor, value)
 
     def _move(self, func: OpOverload, args: Arguments, kwargs: Keywords, result: torch.Tensor) -> None:
-        def shadow(tensor: torch.Tensor) -> torch.Tensor:
+        def tags(tensor: torch.Tensor) -> torch.Tensor:
             if tensor.is_floating_point():
-                return self.shadows.get(tensor).clone()
-            self.shadows.read(tensor)  # An index or a mask that varies stands for a refusal.
+                return self.provenance.get(tensor).clone()
+            self.provenance.read(tensor)  # An index or a mask that varies stands for a refusal.
             return tensor.cpu()
 
-        moved_args, moved_kwargs = tree_map_only(torch.Tensor, shadow, (args, kwargs))
+        moved_args, moved_kwargs = tree_map_only(torch.Tensor, tags, (args, kwargs))
         self._require_floats(result)
-        if any(argument.name == "accumulate" and value for argument, value in _bound(func, args, kwargs)):
+        if any(argument.name == "accumulate" and value for argument, value in bound(func, args, kwargs)):
             raise _unsupported("index_put with accumulate")
-        is_cast = func is torch.ops.aten._to_copy.default
-        mover = getattr(func.overloadpacket, "default", func) if func._overloadname == "out" else func
-        self.shadows.put(result, moved_args[0] if is_cast else mover(*moved_args, **moved_kwargs))
+        is_cast = _kind(func).name == internals.CAST
+        moved = moved_args[0] if is_cast else internals.without_out(func)(*moved_args, **moved_kwargs)
+        self.provenance.put(result, moved)
 
     def _compute(self, name: str, args: Arguments, kwargs: Keywords, results: list[torch.Tensor]) -> None:
-        values, options = tree_map_only(torch.Tensor, self.shadows.read, (args, kwargs))
+        values, options = tree_map_only(torch.Tensor, self.provenance.read, (args, kwargs))
         if name in _COMPARISONS:
             raise _refusal(f"compares values, by {name}, which may make it jump", _WITHOUT_BRANCHES)
         if name not in RULES:
@@ -175,8 +167,10 @@ class Tracer(TorchDispatchMode):
             made = computed(name, values, options)
         except InputError as error:
             raise _refusal(f"cannot be read at its operation {name}", str(error)) from None
+        if name in ("max", "min") and len(results) == 2:  # Along one axis, the place of the extreme comes with it.
+            made.append(_refusal(f"uses the indices of {name}, which jump", _WITHOUT_BRANCHES))
         for tensor, value in zip(results, made, strict=True):
-            self.shadows.write(tensor, value)
+            self.provenance.write(tensor, value)
 
     def _require_floats(self, tensor: torch.Tensor) -> None:
         if tensor.dtype not in self.dtypes:
@@ -203,7 +197,7 @@ class _Exits(TorchFunctionMode):
         return func(*args, **kwargs)
 
     def _refuse(self, values: object, cause: str, advice: str) -> None:
-        with torch._C._DisableTorchDispatch():
+        with internals.without_dispatch_modes():
             self.tracer.refuse_exit(tensors_in(values), cause, advice)
 
 
@@ -214,19 +208,19 @@ def tensors_in(value: object) -> list[torch.Tensor]:
     return [value] if isinstance(value, torch.Tensor) else []
 
 
+class _Kind(NamedTuple):
+    name: str
+    """The same for an operation in place."""
+    is_composite: bool
+    is_view: bool
+
+
 @cache
-def _kind(func: OpOverload) -> tuple[str, bool, bool]:
-    """An operation's name, the same in place or not; whether it is made of others; and whether it gives a view."""
+def _kind(func: OpOverload) -> _Kind:
     name = func.overloadpacket.__name__.removesuffix("_") if func.namespace == "aten" else func.name()
-    is_composite = func.has_kernel_for_dispatch_key(torch._C.DispatchKey.CompositeImplicitAutograd)
-    return name, is_composite, func.is_view or name in _VIEWS or torch.Tag.inplace_view in func.tags
-
-
-def _bound(func: OpOverload, args: Arguments, kwargs: Keywords) -> list[tuple[torch.Argument, object]]:
-    """Each parameter of an operation with its value."""
-    parameters = func._schema.arguments
-    by_name = [(argument, kwargs.get(argument.name, argument.default_value)) for argument in parameters[len(args) :]]
-    return [*zip(parameters, args, strict=False), *by_name]
+    is_composite = func.has_kernel_for_dispatch_key(internals.COMPOSITE)
+    is_view = func.is_view or name in internals.UNDECLARED_VIEWS or torch.Tag.inplace_view in func.tags
+    return _Kind(name, is_composite, is_view)
 
 
 def _written(argument: torch.Argument, value: object) -> list[torch.Tensor]:
@@ -236,7 +230,7 @@ def _written(argument: torch.Argument, value: object) -> list[torch.Tensor]:
 def _is_switched_off(func: OpOverload, args: Arguments, kwargs: Keywords) -> bool:
     """Whether an operation that can be random is not."""
     switches = ("train", "training", "dropout", "dropout_p")
-    return any(argument.name in switches and value == 0 for argument, value in _bound(func, args, kwargs))
+    return any(argument.name in switches and value == 0 for argument, value in bound(func, args, kwargs))
 
 
 def _refusal(cause: str, advice: str) -> InputError:

@@ -6,23 +6,27 @@ are marked `FOREIGN`, and so is all that is computed from one. A result without 
 
 import math
 from collections.abc import Callable, Sequence
-from typing import TypeAlias
+from functools import partial
+from typing import TypeAlias, cast
 
 import numpy as np
 
+from loopcert.errors import InputError
 from loopcert.files.text import FLOAT_BYTES, require_size
 from loopcert.importers.tensors import Tensor
-from loopcert.systems import Activation
 from loopcert.systems.matrices import Array
 
 Value: TypeAlias = Array | Tensor
+Operand: TypeAlias = Value | float
 
 FOREIGN = -1
 """In the entries of a tensor, an element that depends on another sample."""
 
 
-class SamplesMix(Exception):
-    """What was taken for a batch is not one."""
+def require_constant(*parameters: object) -> None:
+    """Refuse a signal in the place of a weight."""
+    if any(isinstance(parameter, Tensor) for parameter in parameters):
+        raise InputError("Its parameters depend on the input; expected constants.")
 
 
 def require_within_limits(shape: Sequence[int]) -> None:
@@ -65,19 +69,25 @@ def broadcast(value: Value, shape: Sequence[int]) -> Value:
     return moved(lambda v: np.broadcast_to(v, shape), value)
 
 
-def each(on_numbers: Callable[..., Array], on_tensors: Callable[..., Tensor], *values: Value) -> Value:
-    """A function of each element, with broadcasting. `on_tensors` is for when any argument is a tensor."""
+def each(function: Callable[..., Value], *operands: Operand) -> Value:
+    """A function of each element, with broadcasting. It gets arrays, and tensors without their foreign elements."""
+    values = [operand if isinstance(operand, Tensor) else np.asarray(operand) for operand in operands]
     shape = np.broadcast_shapes(*(value.shape for value in values))
     require_within_limits(shape)
     tensors = [value for value in values if isinstance(value, Tensor)]
     if not tensors:
-        return np.asarray(on_numbers(*values))
+        return np.asarray(function(*values))
     where = np.all([np.broadcast_to(own(tensor), shape) for tensor in tensors], axis=0)
     if not where.any():
         return _all_foreign(tensors[0], shape)
     if where.all():
-        return on_tensors(*values)
-    return placed(on_tensors(*(broadcast(value, shape)[where] for value in values)), where)
+        return function(*values)
+    return placed(cast(Tensor, function(*(broadcast(value, shape)[where] for value in values))), where)
+
+
+def elementwise(function: Callable[..., Value]) -> Callable[..., Value]:
+    """The operator that is `each` of this function."""
+    return partial(each, function)
 
 
 def linear(function: Callable[[Array], Array], value: Value) -> Value:
@@ -85,9 +95,9 @@ def linear(function: Callable[[Array], Array], value: Value) -> Value:
     if not isinstance(value, Tensor):
         return np.asarray(function(value))
     inside = own(value)
-    where = ~np.isnan(function(np.where(inside, 0.0, np.nan)))
     if inside.all():
         return value.mapped(lambda v: np.asarray(function(v)))
+    where = ~np.isnan(function(np.where(inside, 0.0, np.nan)))
     if not (inside.any() and where.any()):
         return _all_foreign(value, where.shape)
 
@@ -115,36 +125,3 @@ def dense(value: Value, W: Array, b: Array | None = None) -> Value:
 
 def _all_foreign(like: Tensor, shape: Sequence[int]) -> Tensor:
     return Tensor(like.model, like.signal, np.full(shape, FOREIGN))
-
-
-def apply(function: Activation | str, value: Value) -> Value:
-    activation = Activation.parse(function)
-    return each(activation, lambda x: x.apply(activation), value)
-
-
-def add(left: Value, right: Value) -> Value:
-    return each(np.add, lambda a, b: a + b, left, right)
-
-
-def subtract(left: Value, right: Value) -> Value:
-    return each(np.subtract, lambda a, b: a - b, left, right)
-
-
-def multiply(left: Value, right: Value) -> Value:
-    """A square is one function, which has tighter bounds than a product."""
-    if left is right and isinstance(left, Tensor):
-        return apply(Activation("power", 2), left)
-    return each(np.multiply, lambda a, b: a * b, left, right)
-
-
-def divide(left: Value, right: Value) -> Value:
-    """Whole numbers are divided toward zero."""
-    if isinstance(right, Tensor):
-        return multiply(left, apply(Activation("power", -1), right))
-    if not isinstance(left, Tensor) and left.dtype.kind in "iu":
-        return np.asarray((left - np.fmod(left, right)) // right)
-    return each(np.divide, lambda a, b: a / b, left, right)
-
-
-def scaled(value: Value, factor: float) -> Value:
-    return value if factor == 1 else multiply(value, np.array(factor))
