@@ -12,7 +12,7 @@ from loopcert.systems.matrices import Array, Matrix, dense, diagonal_blocks
 from loopcert.verify.theorem.bounds import Boxes, reach
 
 FLOOR = 1e-6
-"""P stays above about this share of its start. Along a state that the controller never sees it would fall for ever."""
+"""P stays above about this fraction of its start. Along an unobserved state it would fall for ever."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,7 +29,7 @@ class Objective:
     memory_weight: float = 1.0
     """How much it counts that the ellipsoid holds a memory of zero."""
     effort: float = 1.0
-    """The share of the usual steps that descent takes."""
+    """The fraction of the usual steps that descent takes."""
     power: float = 1.0
     """For `"trace"`, descent minimises the trace of this power of P_x."""
     solver_failures: list[str] = field(default_factory=list)
@@ -80,7 +80,7 @@ class Candidate:
         return np.linalg.inv(self.P)[self.loop_states][:, self.loop_states]
 
     def tight_covariance(self) -> Array:
-        """The same, scaled so that the ellipsoid just keeps every h in its box."""
+        """The same, scaled so that the ellipsoid just keeps every h within its bounds."""
         covariance = self.covariance()
         return covariance / reach(dense(self.boxes.rows), covariance).max() ** 2
 

@@ -36,12 +36,12 @@ from loopcert.verify.theorem.centred_loop import CentredLoop
 
 
 class _Round(NamedTuple):
-    """A run of descent. It aims at ‖G‖ = 1 - room·margin, and `length` is that of its first step."""
+    """A run of descent. It aims at ‖G‖ = 1 - slack·margin, and `length` is that of its first step."""
 
     steps: int
     length: float
     barrier: float
-    room: float
+    slack: float
 
 
 _WARM_ROUND = _Round(15, 0.02, 0.3, 0.1)
@@ -49,7 +49,7 @@ _WARM_ROUND = _Round(15, 0.02, 0.3, 0.1)
 _CATCH_UP_ROUNDS = (_Round(20, 0.02, 0.3, 0.18),) * 2
 """Their like for the local test, where an update can throw a few nodes far off and leave the rest nearly feasible."""
 _STALE_SLACK = 0.25
-"""A start with this share of the margin to spare is not kept, since descent will find a larger region."""
+"""A start with this fraction of the margin to spare is not kept, since descent will find a larger region."""
 _FIRST_ROUNDS = (
     _Round(50, 0.15, 0.3, 0.1),
     _Round(80, 0.08, 0.3, 0.05),
@@ -58,15 +58,15 @@ _FIRST_ROUNDS = (
 )
 _GROWING_ROUND = _Round(300, 0.04, 0.15, 0.008)
 _LAST_STEP = 0.04
-"""A round's last step as a share of its first, so that the noise of the samples dies down."""
+"""A round's last step as a fraction of its first, so that the noise of the samples dies down."""
 _NEEDED_SLACK = 0.15
-"""The share of a round's room by which ‖G‖ must be below one, since its estimate is from below."""
+"""The fraction of a round's slack by which ‖G‖ must be below one, since its estimate is from below."""
 _QUICK_MARGIN, _MOST_EFFORT = 0.25, 6
 """Slow modes mix slowly: below this margin, rounds are longer by the root of the ratio, up to this factor."""
 _LEAST_MARGIN = 1e-4
-"""The margin scales rooms and energies, so it must be positive."""
+"""The margin scales slacks and energies, so it must be positive."""
 _PROGRESS, _NEAR_MISS = 0.8, 0.1
-"""Another round follows if ‖G‖ - 1 fell to the first share of what it was, or to the second of the margin."""
+"""Another round follows if ‖G‖ - 1 fell to the first fraction of what it was, or to the second of the margin."""
 _RETREATS, _LEAST_RETREAT, _RETREAT_GROWTH, _LONGEST_RETREAT = 8, 0.003, 1.6, 0.5
 """A retreat is twice the excess of ‖G‖ in margins, plus a little, and grows with each that was not enough."""
 _NAMED_NODES = 5
@@ -162,7 +162,7 @@ class _Search:
         short = _CATCH_UP_ROUNDS if self.descent.is_exact else (_WARM_ROUND,)
         for run in (*short, *_FIRST_ROUNDS) if self.is_warm else _FIRST_ROUNDS:
             self._descend(run)
-            if found := self._look(run.room):
+            if found := self._look(run.slack):
                 yield found
                 return
             has_stalled = self.norm - 1 > max(_PROGRESS * (best - 1), _NEAR_MISS * self.descent.margin)
@@ -173,7 +173,7 @@ class _Search:
 
     def unchanged(self) -> Iterator[Candidate]:
         """The start as it is if that will do, which costs one pass over the nodes. Else `first`."""
-        found = self._look(_WARM_ROUND.room)
+        found = self._look(_WARM_ROUND.slack)
         if found is not None and self.norm > 1 - _STALE_SLACK * self.descent.margin:
             yield found
             return
@@ -185,24 +185,24 @@ class _Search:
         inside = self.descent.R, self.descent.u
         self._descend(_GROWING_ROUND)
         for attempt in range(_RETREATS):
-            if found := self._look(_GROWING_ROUND.room):
+            if found := self._look(_GROWING_ROUND.slack):
                 yield found
                 return
             excess = min(self.norm - 1, 1.0) / self.descent.margin + _LEAST_RETREAT
             self.descent.retreat(min(2 * excess * _RETREAT_GROWTH**attempt, _LONGEST_RETREAT), *inside)
 
     def _descend(self, run: _Round) -> None:
-        level = 1 - run.room * self.descent.margin
-        for share in np.linspace(0, 1, int(run.steps * self.effort * self.descent.pace)):
+        level = 1 - run.slack * self.descent.margin
+        for fraction in np.linspace(0, 1, int(run.steps * self.effort * self.descent.pace)):
             if not self.descent.objective.out_of_time:
-                length = run.length * _LAST_STEP ** (share**2)
+                length = run.length * _LAST_STEP ** (fraction**2)
                 self.descent.step(run.barrier, length, level, catches_up=run in _CATCH_UP_ROUNDS)
 
-    def _look(self, room: float) -> Candidate | None:
+    def _look(self, slack: float) -> Candidate | None:
         """The candidate at the present point, if ‖G‖ is far enough below one."""
         descent = self.descent
         G, boxes = descent.settled()
-        needed = _NEEDED_SLACK * room * descent.margin
+        needed = _NEEDED_SLACK * slack * descent.margin
         self.norm = descent.norm(G, 2 * needed)
         if not self.norm < 1 - needed:
             return None

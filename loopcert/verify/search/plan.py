@@ -35,7 +35,7 @@ def plan(search: Search) -> Iterator[Candidate]:
     if centred.rows > DENSE_ROWS:
         raise Undecided(f"The loop has {centred.rows:,} states and neurons, too many for a dense P{_advice(centred)}.")
 
-    # No box narrows the sector of a neuron on its kink. Where that is too wide for the LMI, a cone may do.
+    # No bound narrows the sector of a neuron on its kink. Where that is too wide for the LMI, a cone may do.
     suits_cone = not ENGINES["cone"].refusal(centred, options) and rests_on_kink(centred)
     if not suits_cone or is_stable_at_kink_ends(centred):
         yield from _by_inequality(search)
@@ -58,7 +58,7 @@ def _by_inequality(search: Search) -> Iterator[Candidate]:
     """The candidates of the LMI with a dense P."""
     centred, options = search.centred, search.options
 
-    # Where no box narrows any sector, a certificate is global or does not exist.
+    # Where no bound narrows any sector, a certificate is global or does not exist.
     if centred.is_scale_free and options.state_box is None:
         yield from steps.without_boxes(search)
         return
@@ -70,7 +70,7 @@ def _by_inequality(search: Search) -> Iterator[Candidate]:
             yield from islice(_on_boxes(search), 1)
         yield from steps.without_boxes(search)
 
-    # A Zames-Falb family includes the sector multiplier, but its search for boxes may end in a worse local optimum.
+    # A Zames-Falb family includes the sector multiplier, but its search for bounds may end in a worse local optimum.
     if options.family is not None and search.boxes is None and not is_hurried:
         sector = replace(search, options=replace(options, multiplier="sector"))
         yield from _with_second_chances(sector)

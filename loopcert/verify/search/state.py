@@ -34,7 +34,7 @@ class Search:
     starts_at_zero: bool = field(default=False, init=False)
     """Whether some candidate holds a memory of zero."""
     covariance: Array | None = field(default=None, init=False)
-    """The ellipsoid around which the next step lays its boxes."""
+    """The ellipsoid around which the next step lays its activation bounds."""
 
     def anew(self, *, rate: float | None = None, memory_weight: float = 1.0) -> "Search":
         """A search from nothing, with another objective."""
@@ -66,7 +66,7 @@ class Search:
 
     @cached_property
     def boxes(self) -> Boxes | None:
-        """The boxes, if the user's choice fixes all of them."""
+        """The activation bounds, if the user's choice fixes all of them."""
         centred, options = self.centred, self.options
         if options.state_box is not None:
             return bounds.from_state_box(centred, options.state_box, propagate=not centred.is_scale_free)
@@ -86,7 +86,7 @@ class Search:
 
     @property
     def samples_boxes(self) -> bool:
-        """Whether boxes may come from samples. With one layer, relaxation is exact already."""
+        """Whether activation bounds may come from samples. With one layer, relaxation is exact already."""
         lure = self.centred.lure
         is_free = self.uses_riccati and self.first_layer is None and self.may_sample and not lure.has_uncertain_neurons
         return is_free and lure.states <= subdivision.MOST_STATES and len(lure.layers) > 1 and not lure.has_class

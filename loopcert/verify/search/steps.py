@@ -18,11 +18,11 @@ from loopcert.verify.theorem.bounds import Boxes
 from loopcert.verify.theorem.multipliers import ZamesFalb, repeated_groups
 
 _KINK_START = 1e-4
-"""The share of the linear loop's covariance on which a loop with neurons on a kink is tried."""
+"""The fraction of the linear loop's covariance on which a loop with neurons on a kink is tried."""
 _FIRST_GROWTH = 0.05
-"""The logarithm of the factor by which sampled boxes first reach beyond the best ellipsoid: five worthwhile gains."""
+"""The logarithm of the factor by which sampled bounds first reach beyond the best ellipsoid: five worthwhile gains."""
 _SOLVER_SHRINKS = (0.99, 0.6)
-"""A general solver gets boxes just inside the guide's, and narrower ones if it fails there."""
+"""A general solver gets activation bounds just inside the guide's, and narrower ones if it fails there."""
 
 
 def without_boxes(search: Search) -> Iterator[Candidate]:
@@ -68,13 +68,13 @@ def ladder_on_given_boxes(search: Search, boxes: Boxes) -> Iterator[Candidate]:
 
 
 def sector_on_searched_boxes(search: Search) -> Iterator[Candidate]:
-    """From an ellipsoid of the linear loop, descent finds good boxes for the sector term."""
+    """From an ellipsoid of the linear loop, descent finds good activation bounds for the sector term."""
     centred, objective = search.centred, search.objective
     search.covariance = riccati.linear_ellipsoid(centred, nominal_slopes(centred), objective.rate)
     if search.covariance is None:
         return
     start = riccati.solve_searched(centred, objective, search.covariance, search.first_layer)
-    if start is None:  # Neurons on a kink keep their whole sector in any box, so one Riccati solve may not do.
+    if start is None:  # Neurons on a kink keep their whole sector within any bounds, so one Riccati solve may not do.
         boxes = riccati.around(centred, _KINK_START * search.covariance, search.first_layer).boxes()
         start = descent.find_feasible(centred, objective, boxes)
     if start is None:
@@ -93,7 +93,7 @@ def sector_on_searched_boxes(search: Search) -> Iterator[Candidate]:
 
 
 def ladder_on_searched_boxes(search: Search) -> Iterator[Candidate]:
-    """The interior-point method moves the boxes for each multiplier, until one does not pay."""
+    """The interior-point method moves the activation bounds for each multiplier, until one does not pay."""
     covariance = search.covariance
     if covariance is None or (search.best is not None and not _has_ladder(search)):
         return
@@ -115,7 +115,7 @@ def ladder_on_searched_boxes(search: Search) -> Iterator[Candidate]:
 
 
 def sector_on_sampled_boxes(search: Search) -> Iterator[Candidate]:
-    """With few states, descent goes on with boxes that hold little more than the true range of each h."""
+    """With few states, descent goes on with activation bounds that hold little more than the true range of each h."""
     if search.samples_boxes and search.best_sector is not None:
         yield from descent.grow(search.centred, search.objective, search.best_sector, SampledBoxes(search.centred))
 
@@ -153,7 +153,7 @@ def _has_ladder(search: Search) -> bool:
 
 
 def by_solver(search: Search, fast_plan: Callable[[Search], Iterator[Candidate]]) -> Iterator[Candidate]:
-    """The fast engines choose the boxes and the point at which volume is linearised; the solver finds P."""
+    """The fast engines choose the activation bounds and the point at which volume is linearised; the solver finds P."""
     fast_options = replace(search.options, engine="auto", solver=None, multiplier=search.options.family or "sector")
     guide = replace(search, options=fast_options, may_sample=False)
     if search.boxes is None or search.objective.kind == "volume":

@@ -16,7 +16,7 @@ from loopcert.verify.theorem import bounds
 from loopcert.verify.theorem.centred_loop import CentredLoop
 
 _WIDE = 20.0
-"""A box beyond which an activation is as good as unbounded."""
+"""A bound beyond which an activation is as good as unbounded."""
 _STALE = 2.5
 """A certificate is stale once the loop could have this many times its margin."""
 _FOLLOWING_STEPS, _FIRST_STEPS = 10, 60
@@ -40,7 +40,7 @@ def is_stale(previous: Certificate, rate: float) -> bool:
 
 
 def unchanged(centred: CentredLoop, previous: Certificate, rate: float) -> Iterator[Candidate]:
-    """The previous P and boxes as they are, which costs nothing but the check."""
+    """The previous P and activation bounds as they are, which costs nothing but the check."""
     if len(centred.lure.layers) > 1:
         return
     rows = np.zeros((0, centred.lure.states))

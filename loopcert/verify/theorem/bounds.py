@@ -1,4 +1,7 @@
-"""Boxes [h̲, h̄] on the activation inputs, and what the ellipsoid must satisfy to keep every h in its box."""
+"""Activation bounds [h̲, h̄], and what the ellipsoid must satisfy to keep every h within them.
+
+They come from interval bound propagation (IBP) or from linear relaxation. In names they are `boxes`.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -14,12 +17,12 @@ from loopcert.verify.findings import Undecided
 from loopcert.verify.theorem.centred_loop import RELATIVE_SLACK, UNDERFLOW_SLACK, CentredLoop
 
 SLACK = 1 + 1e-9
-"""Room for the checker's outward rounding."""
+"""Slack for the checker's outward rounding."""
 SECTOR_STEP = 1e-4
-"""A sector's derivative is a difference over this share of the box."""
+"""A sector's derivative is a difference over this fraction of the interval."""
 _NOW_AND_WIDER = np.array([[1.0], [1 + SECTOR_STEP]])
 _FLAT = 3e-9
-"""A neuron with a narrower sector is linear, up to the room that the constants leave beside a kink."""
+"""A neuron with a narrower sector is linear, up to the slack that the constants leave beside a kink."""
 _FOLDED_FROM = 100
 """With fewer neurons, leaving out the linear ones saves no time."""
 _RadiusRule = Callable[[Array, Array], Array]
@@ -27,15 +30,15 @@ _SIDES = np.array([[-1.0], [1.0]])
 LEAST_BOUND, LARGEST_BOUND = 1e-30, 1e30
 """Between these, the products of a few half-widths neither underflow nor overflow."""
 LEAST_FRACTION = 1e-9
-"""A neuron that no state moves gets this share of its layer's widest box, since each row is divided by its radius."""
+"""A neuron that no state moves gets this fraction of its layer's widest bound, as its row is divided by that."""
 _LEAST_WIDEST = 1e-20
-"""Stands in for that widest box if no state moves the whole layer."""
+"""Stands in for that widest bound if no state moves the whole layer."""
 _IMAGE_SLACK = 1e-80
 """Added to the radius of an image, so that it exceeds the checker's allowance for underflow."""
 _SHRINKING_STEPS, _SETTLED = 200, 1e-9
-"""A memory box that shrinks is invariant at every step, so it may stop early, or once it changes by this share."""
+"""A shrinking box on the controller's state is always invariant, so it may stop early, or at this relative change."""
 _GROWING_STEPS, _OVERSHOOT, _DIVERGED = 5000, 1e-4, 1e100
-"""One that grows would only approach invariance from inside, so each step overshoots by this share."""
+"""One that grows would only approach invariance from inside, so each step overshoots by this fraction."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,9 +58,10 @@ class Boxes:
 
 @dataclass(frozen=True, eq=False)
 class Relaxation:
-    """Every neuron as z = gain·h + w with |w| ≤ spread·|h|, on the box |h| ≤ width.
+    """Every neuron as z = gain·h + w with |w| ≤ spread·|h|, for |h| ≤ width.
 
-    Then h = linear·s + leak·w, so |linear·s| ≤ radius keeps h in its box. Only the w of the `bent` neurons count.
+    Then h = linear·s + leak·w, so |linear·s| ≤ radius keeps h within its bounds. Only the w of the `bent` neurons
+    count.
     """
 
     h: Array
@@ -80,7 +84,7 @@ class Relaxation:
         return self.h[:, self.h.shape[1] - len(self.bent) :]
 
     def boxes(self) -> Boxes:
-        """The boxes, if `linear` is over s itself."""
+        """The activation bounds, if `linear` is over s itself."""
         return Boxes(_SIDES * self.width, self.sector, self.linear / self.radius[:, None])
 
 
@@ -101,7 +105,7 @@ def interval_bounds(loop: AnyLoop, *, bound: ArrayLike | None = None, state_box:
 
 
 def unbounded(centred: CentredLoop) -> Boxes:
-    """No boxes: the premise of a global certificate."""
+    """No activation bounds: the premise of a global certificate."""
     lure = centred.lure
     return Boxes(_SIDES * np.full(lure.neurons, np.inf), centred.global_sector, np.zeros((0, lure.states)))
 
@@ -115,7 +119,7 @@ def first_layer_bound(centred: CentredLoop, bound: ArrayLike) -> Array:
 
 
 def from_bound(centred: CentredLoop, bound: ArrayLike) -> Boxes:
-    """Fix the first layer's boxes; each later layer takes its box from those before.
+    """Fix the first layer's activation bounds; each later layer takes its own from those before.
 
     Where s also feeds a later layer directly, as a stacked RNN's memory does, that part gets the largest `bound`.
     """
@@ -131,7 +135,7 @@ def fed_by_state(centred: CentredLoop) -> Array:
 
 
 def from_reach(centred: CentredLoop, reach: Array) -> Boxes:
-    """The boxes that follow from |C s| ≤ `reach` for the neurons that are `fed_by_state`."""
+    """The activation bounds that follow from |C s| ≤ `reach` for the neurons that are `fed_by_state`."""
     lure, fed = centred.lure, fed_by_state(centred)
     radius = np.zeros(lure.neurons)
     radius[fed] = reach
@@ -140,9 +144,9 @@ def from_reach(centred: CentredLoop, reach: Array) -> Boxes:
 
 
 def from_state_box(centred: CentredLoop, state_box: ArrayLike, *, propagate: bool = True) -> Boxes:
-    """Propagate a box on x, together with a box on the memory that maps into itself and holds its start.
+    """Propagate a box on x, together with a box on the controller's state that is invariant and holds its start.
 
-    Where no box narrows any sector there is nothing to `propagate`, and the box only bounds the region.
+    Where no bound narrows any sector there is nothing to `propagate`, and the box only bounds the region.
     """
     lure, rest = centred.lure, centred.equilibrium
     x, n = lure.plant_states, lure.states
@@ -205,12 +209,12 @@ def _through_layers(centred: CentredLoop, direct: Array) -> Array:
 
 
 def is_flat(sector: Array) -> Array:
-    """Whether each neuron is linear on its box."""
+    """Whether each neuron is linear within its bounds."""
     return sector[1] - sector[0] < _FLAT
 
 
 def bent_neurons(centred: CentredLoop, sector: Array) -> Array:
-    """Those that a search must treat as nonlinear. In a wide ReLU network most are linear on their boxes."""
+    """Those that a search must treat as nonlinear. In a wide ReLU network most are linear within their bounds."""
     if centred.lure.neurons < _FOLDED_FROM:
         return np.arange(sector.shape[1])
     return np.flatnonzero(~is_flat(sector))
@@ -222,8 +226,8 @@ def relax(
     """Linear relaxation, layer by layer. It is tighter than intervals, since the linear parts may cancel.
 
     `C` is 𝒞 in any coordinates for s, and `radius_of(rows, neurons)` chooses the radius of a layer's linear rows,
-    unless `first` fixes those of the first layer. If it `folds` the neurons that are linear on their boxes, it is
-    quicker, and misses a trace of each box.
+    unless `first` fixes those of the first layer. If it `folds` the neurons that are linear within their bounds, it is
+    quicker, and misses a trace of each interval.
     """
     lure, (q, n) = centred.lure, C.shape
     h, z = np.zeros((2, q, n + q))
@@ -254,7 +258,7 @@ def relax(
 
 
 def from_radii(centred: CentredLoop, radius: Array) -> Boxes:
-    """The boxes of the linear relaxation with these radii."""
+    """The activation bounds of the linear relaxation with these radii."""
     return relax(centred, centred.matrices.C, lambda _, layer: radius[layer]).boxes()
 
 

@@ -16,14 +16,14 @@ from loopcert.verify.theorem.constants import sector_about, slope_constants
 from loopcert.verify.theorem.inequality import StateSpace
 
 RELATIVE_SLACK, UNDERFLOW_SLACK = 1e-12, 1e-90
-"""A propagated box is widened by this share and this amount, so that it holds the checker's own enclosure."""
+"""A propagated interval is widened by this fraction and this amount, so that it holds the checker's own enclosure."""
 _DYNAMIC_OVERSHOOT = 20.0
 """Unmodelled dynamics can give back at once what they have stored over some hundreds of steps: about its root."""
 
 
 @dataclass(frozen=True, eq=False)
 class CentredLoop:
-    """A loop, its Lur'e form and its equilibrium. Boxes on h are offsets from h*."""
+    """A loop, its Lur'e form and its equilibrium. Bounds on h are offsets from h*."""
 
     loop: AnyLoop
     lure: LureLoop
@@ -92,7 +92,7 @@ class CentredLoop:
         return constants
 
     def outputs(self, bounds: Array) -> Array:
-        """A box on z - z* that holds σ of the box `bounds`, widened a little."""
+        """Bounds on z - z* for h - h* within `bounds`, widened a little."""
         rest = self.equilibrium
         h = rest.h + bounds + np.outer([-1, 1], rest.tolerance)
         z = np.empty(bounds.shape)
@@ -120,7 +120,7 @@ class CentredLoop:
 
     @cached_property
     def bend(self) -> Array:
-        """How far each h can move before its sector widens much. Infinite if the sector never depends on the box."""
+        """How far each h can move before its sector widens much. Infinite if the sector never depends on the bounds."""
         reach = np.full(self.lure.neurons, np.inf)
         for f, index in self.lure.groups.items():
             distances = abs(np.subtract.outer(np.array(f.kinks), self.equilibrium.h[index]))
@@ -131,7 +131,7 @@ class CentredLoop:
 
     @property
     def is_scale_free(self) -> bool:
-        """Whether no box narrows any sector, so that a certificate is global or does not exist."""
+        """Whether no bound narrows any sector, so that a certificate is global or does not exist."""
         return bool(np.isinf(self.bend).all())
 
 

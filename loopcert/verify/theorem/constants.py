@@ -1,4 +1,4 @@
-"""Local sector and slope constants of an activation on a box [h* + low, h* + high].
+"""Local sector and slope constants of an activation on an interval [h* + low, h* + high].
 
 For tanh on [-h̄, h̄] they are [tanh(h̄)/h̄, 1] and [1 - tanh²(h̄), 1]. They are the checker's own enclosures, widened a
 little so that what it finds on another machine falls inside them.
@@ -15,7 +15,7 @@ from loopcert.systems import Activation
 from loopcert.systems.matrices import Array
 
 _FRACTION = 2e-11
-"""The widening, as a share of each constant: some twenty times the checker's own allowance for rounding."""
+"""The widening, as a fraction of each constant: some twenty times the checker's own allowance for rounding."""
 _KINK_SLACK = 1e-9
 """A sector beside a kink is at least this wide, since the engines divide by its width."""
 _TOLERANCE_SLACK = 2.4
@@ -23,7 +23,7 @@ _TOLERANCE_SLACK = 2.4
 _LEAST_SLACK = 1e-100
 """Widens a constant of zero too, past the checker's allowance for underflow."""
 _END_SLACK = 1 + 1e-14
-"""Covers the rounding of a box's ends."""
+"""Covers the rounding of an interval's ends."""
 
 
 def sector_constants(
@@ -37,18 +37,18 @@ def sector_constants(
 def sector_about(f: Activation, star: Ball, low: Array, high: Array) -> Array:
     """The same for arguments that need no conversion, as in the inner loop of a search."""
     enclosure = nonlinearity.enclosure(f)
-    room: float | Array = _KINK_SLACK if f.kinks else _LEAST_SLACK
+    slack: float | Array = _KINK_SLACK if f.kinks else _LEAST_SLACK
     with np.errstate(all="ignore"):
         least, most = enclosure.chords(Ball(star.mid, _TOLERANCE_SLACK * star.rad), low, high)
         if enclosure.looseness:
-            room = room + enclosure.looseness * (most - least)
-        return _widened(f, least, most, room)
+            slack = slack + enclosure.looseness * (most - least)
+        return _widened(f, least, most, slack)
 
 
 def slope_constants(
     activation: str | Activation, low: ArrayLike, high: ArrayLike, center: ArrayLike = 0.0, tolerance: ArrayLike = 0.0
 ) -> Array:
-    """[σ̲, σ̄] that holds the chord between any two points of the box."""
+    """[σ̲, σ̄] that holds the chord between any two points of the interval."""
     f = Activation.parse(activation)
     star, radius = _floats(center), _floats(tolerance)
     left = star + _END_SLACK * (_floats(low) - radius)
@@ -63,9 +63,9 @@ def _floats(value: ArrayLike) -> Array:
     return np.asarray(value, dtype=np.float64)
 
 
-def _widened(f: Activation, least: Array, most: Array, room: float | Array) -> Array:
+def _widened(f: Activation, least: Array, most: Array, slack: float | Array) -> Array:
     floor, ceiling = _all_slopes(f)
-    least, most = least - _FRACTION * abs(least) - room, most + _FRACTION * abs(most) + room
+    least, most = least - _FRACTION * abs(least) - slack, most + _FRACTION * abs(most) + slack
     return np.array([np.fmax(least, floor), np.fmin(most, ceiling)])
 
 

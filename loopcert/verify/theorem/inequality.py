@@ -1,7 +1,7 @@
 """The paper's theorem, in the paper's symbols: Ψ, Q, the augmented system and the LMI.
 
-If P ≻ 0, `lmi(...)` ≺ 0 and the ellipsoid ξᵀ P ξ ≤ 1 keeps every h in the box on which the constants hold, then the
-loop converges from that ellipsoid. docs/theory.md has the proof.
+If P ≻ 0, `lmi(...)` ≺ 0 and the ellipsoid ξᵀ P ξ ≤ 1 keeps every h within the bounds on which the constants hold, then
+the loop converges from that ellipsoid. docs/theory.md has the proof.
 """
 
 from dataclasses import dataclass, replace
@@ -89,7 +89,8 @@ def multiplier_matrix(multipliers: Multipliers) -> Array:
     Q_sec = _off(np.diag(multipliers.mu), np.diag(multipliers.mu))
     if multipliers.d is None or multipliers.taps is None:
         return Q_sec
-    K, M, width = multipliers.order, multipliers.taps, len(Q_sec)
+    K, M = multipliers.order, multipliers.taps
+    width = len(Q_sec)
     now = np.diag(multipliers.d) - M[K]
     past = np.hstack([np.zeros((width, 0)), *(_off(M[K + k], M[K - k].T) for k in range(1, K + 1))])
     Q_slop = np.block([[_off(now, now.T), past], [past.T, np.zeros((K * width, K * width))]])
@@ -149,8 +150,8 @@ def lmi(system: Augmented, P: Array, Q: Array, rate: float = 1.0) -> Array:
 
 
 def _factors(interval: Array) -> Array:
-    low, high, eye = np.diag(interval[0]), np.diag(interval[1]), np.eye(len(interval[0]))
-    return np.block([[high, -eye], [-low, eye]])
+    eye = np.eye(len(interval[0]))
+    return np.block([[np.diag(interval[1]), -eye], [-np.diag(interval[0]), eye]])
 
 
 def _off(upper: Array, lower: Array) -> Array:

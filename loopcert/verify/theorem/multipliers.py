@@ -15,7 +15,7 @@ from loopcert.verify.theorem.centred_loop import CentredLoop
 
 _CHOICES = {"structure": ("diagonal", "layer", "all"), "direction": ("acausal", "causal", "anticausal")}
 _LEAST_SLOPE_WIDTH = 1e-3
-"""As a share of the upper slope. In a narrower interval, Ψ's two outputs a and b are all but parallel."""
+"""As a fraction of the upper slope. In a narrower interval, Ψ's two outputs a and b are all but parallel."""
 
 
 @dataclass(frozen=True)
@@ -147,7 +147,7 @@ def lmi_unknowns(centred: CentredLoop, family: ZamesFalb | None) -> int:
 
 
 def common_slopes(centred: CentredLoop, family: ZamesFalb | None, bounds: Array) -> Array:
-    """Slope intervals on the boxes, widened to one for each repeated group, and to a width that keeps Ψ well scaled."""
+    """Slope intervals on `bounds`, widened to one for each repeated group, and to a width that keeps Ψ well scaled."""
     slope = centred.slope(*bounds)
     if family is not None:
         for group in repeated_groups(centred, family):

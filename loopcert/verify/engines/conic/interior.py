@@ -18,14 +18,14 @@ from loopcert.verify.engines.conic.program import Program, is_definite
 TIGHT = 2e-4
 """The relative duality gap of a final answer."""
 _MARGIN = 1e-7
-"""By how much the LMI is to hold, which leaves the checker room for rounding. Half of it counts as feasible."""
+"""By how much the LMI is to hold, which leaves the checker slack for rounding. Half of it counts as feasible."""
 _COLD_ITERATIONS, _WARM_ITERATIONS, _FEASIBILITY_ITERATIONS = 80, 25, 60
 _SHORT_STEP, _COLD_SHORT_STEPS, _WARM_SHORT_STEPS = 0.02, 4, 1
-"""More steps in a row than these, each below this share of Newton's, mean a stall. A warm start gives up sooner."""
+"""More steps in a row than these, each below this fraction of Newton's, mean a stall. A warm start gives up sooner."""
 _DIVERGED = 1e13
 """P and X start near the identity, and grow without bound if the program is infeasible."""
 _GAP_AIM = 0.6
-"""Steps aim at this share of the tolerance and no lower, so that the last iterate is still central."""
+"""Steps aim at this fraction of the tolerance and no lower, so that the last iterate is still central."""
 _APEX_GAP, _APEX_TRACE, _STUCK_STEP = 1e-11, 1e-8, 1e-3
 """Below any of these, the search for a feasible point is heading for the apex of the cone."""
 _START = 4
@@ -73,21 +73,20 @@ def _feasible(program: Program) -> Iterate | None:
     They tend to the centre of the feasible cone if it has one, and else to its apex.
     """
     point, best = replace(_start(program), scale=1.0), None
-    for _ in range(_FEASIBILITY_ITERATIONS):
-        target = Cones(program.gap(point.P, point.theta), point.P, program.linear @ point.theta)
-        if is_definite(target.lmi) and is_definite(point.P) and (target.scalars >= 0).all():
-            best = point
-            if is_definite(target.lmi - point.S.lmi / 2):
+    with suppress(np.linalg.LinAlgError):
+        for _ in range(_FEASIBILITY_ITERATIONS):
+            target = Cones(program.gap(point.P, point.theta), point.P, program.linear @ point.theta)
+            if is_definite(target.lmi) and is_definite(point.P) and (target.scalars >= 0).all():
+                best = point
+                if is_definite(target.lmi - point.S.lmi / 2):
+                    break
+            is_at_apex = point.X.dot(point.S) < _APEX_GAP or point.P.trace() < _APEX_TRACE
+            if program.problem.objective.out_of_time or is_at_apex:
                 break
-        if program.problem.objective.out_of_time or point.X.dot(point.S) < _APEX_GAP or point.P.trace() < _APEX_TRACE:
-            break
-        try:
             length, direction = Newton(program, 0 * point.P, point).step(target.plus(-1, point.S), 0.0)
-        except np.linalg.LinAlgError:
-            break
-        if length < _STUCK_STEP:
-            break
-        point = point.plus(length, direction)
+            if length < _STUCK_STEP:
+                break
+            point = point.plus(length, direction)
     return best
 
 

@@ -1,6 +1,6 @@
-"""The interior-point engine's outer loop: reweighting for volume, and moving the boxes along the duals.
+"""The interior-point engine's outer loop: reweighting for volume, and moving the activation bounds along the duals.
 
-At an optimum the duals say, for each neuron, what a wider box gains in containment and loses in sector and slope.
+At an optimum the duals say, for each neuron, what a wider interval gains in containment and loses in sector and slope.
 Each trial starts from the last one's point on the central path, so it takes a few Newton steps.
 """
 
@@ -23,17 +23,17 @@ from loopcert.verify.theorem.centred_loop import CentredLoop
 from loopcert.verify.theorem.multipliers import common_slopes, lmi_unknowns
 
 _LOOSE = 0.04
-"""The duality gap while the boxes move. It smooths the duals, and leaves room to follow the data."""
+"""The duality gap while the activation bounds move. It smooths the duals, and leaves slack to follow the data."""
 _RESTART_GAIN, _RESTART_STEP = 0.01, 0.1
-"""A stalled search starts again with steps of this share, as long as each round widens the region by the first."""
+"""A stalled search starts again with steps of this fraction, as long as each round widens the region by the first."""
 _FIRST_STEP, _LONGEST_STEP, _SHORTEST_STEP = 0.15, 0.5, 2e-3
 """Steps are in the logarithm of each radius."""
 _SPEED_UP, _SLOW_DOWN, _AFTER_FAILURE = 1.35, 0.55, 0.4
-"""The factors on a box's step if its pull keeps its sign, if that turns, and on all steps if the trial fails."""
+"""The factors on an interval's step if its pull keeps its sign, if that turns, and on all steps if the trial fails."""
 _SETBACK = 0.02
-"""A trial fails if its radius is smaller than the best by this share. Less may be the duality gap's doing."""
+"""A trial fails if its radius is smaller than the best by this fraction. Less may be the duality gap's doing."""
 _STALL_TRIALS, _STALL_GAIN = 5, 2e-3
-"""A search has stalled if this many trials widen the region by less than this share."""
+"""A search has stalled if this many trials widen the region by less than this fraction."""
 _POLISH_GAIN = _LOOSE / 3
 """About what closing the duality gap will add to the radius."""
 _VOLUME_POLISH = ((_LOOSE, 8), (4e-3, 8), (TIGHT, 1))
@@ -83,7 +83,7 @@ ENGINE = Engine(_refusal, _candidates)
 def on_searched_boxes(
     problem: Problem, radius: Array, *, fixed: Array, beat: float, trials: int
 ) -> Iterator[Candidate]:
-    """Candidates as the boxes move from `radius`, except those of the `fixed` neurons.
+    """Candidates as the activation bounds move from `radius`, except those of the `fixed` neurons.
 
     The search gives up early if it stays far from the cost to `beat`.
     """
@@ -161,7 +161,7 @@ def _polish(solved: _Solved) -> Iterator[Candidate]:
 
 
 def _pull(solved: _Solved, radius: Array) -> Array:
-    """(gain - loss) / (gain + loss) of widening each box: between -1 and 1, and 0 at an optimum."""
+    """(gain - loss) / (gain + loss) of widening each interval: between -1 and 1, and 0 at an optimum."""
     centred, family = solved.program.problem.centred, solved.program.problem.family
     q, candidate = len(radius), solved.candidate()
     by_constant, covariance = _by_constants(solved, candidate), candidate.covariance()

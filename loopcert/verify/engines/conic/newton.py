@@ -10,11 +10,11 @@ from loopcert.systems.matrices import Array
 from loopcert.verify.engines.conic.program import Program
 
 _RIDGES = (1e-14, 1e-10)
-"""Shares added to the Newton matrix's diagonal, in turn. Near an optimum it is singular to rounding."""
+"""Fractions added to the Newton matrix's diagonal, in turn. Near an optimum it is singular to rounding."""
 _LEAST_CENTRING = 0.02
-"""A step aims at no less than this share of the present duality gap."""
+"""A step aims at no less than this fraction of the present duality gap."""
 _TO_THE_EDGE = 0.93
-"""The share of the way to the edge of the cones that a step may go."""
+"""The fraction of the way to the edge of the cones that a step may go."""
 _SLOWEST_APPROACH = 1e-3
 """Keeps the longest step finite along a direction that never leaves the cones."""
 
@@ -82,7 +82,8 @@ class Newton:
 
     def __init__(self, program: Program, cost: Array, point: Iterate) -> None:
         self.program, self.cost = program, cost
-        self.P, self.X, self.S = point.P, point.X, point.S
+        self.P = point.P
+        self.X, self.S = point.X, point.S
         self.upper = np.triu_indices(len(point.P))
         self.P_inverse = np.linalg.inv(point.P)
         self.g = containment(program, self.P_inverse)
@@ -121,7 +122,8 @@ class Newton:
         """The lower triangle, over y and then θ."""
         n, split = len(self.P), self.program.linear.shape[0]
         k, m = self.upper
-        p, X, W = len(k), self.X.lmi, self.inverses[0]
+        p = len(k)
+        X, W = self.X.lmi, self.inverses[0]
         duals, ratio = self.X.scalars[split:], self.X.scalars / self.S.scalars
         matrix = np.zeros((p + len(self.program.theta_scale),) * 2, order="F")
 

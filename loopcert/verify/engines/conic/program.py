@@ -1,4 +1,4 @@
-"""The theorem's LMI on fixed boxes as a semidefinite program, in coordinates that do not depend on the loop's units."""
+"""The theorem's LMI on fixed bounds as a semidefinite program, in coordinates free of the loop's units."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -18,15 +18,15 @@ from loopcert.verify.theorem.inequality import Augmented
 from loopcert.verify.theorem.multipliers import Weights, common_slopes
 
 _LEAST_WIDTH = 1e-6
-"""As a share of the widest box, or of 1 if that is less. A narrower box would set the scale of every state."""
+"""As a fraction of the widest bound, or of 1 if that is less. A narrower one would set the scale of every state."""
 _PAST_DISCOUNT = 3
-"""In the first P, the filter's stored signals count this many times less than the boxes."""
+"""In the first P, the filter's stored signals count this many times less than the activation bounds."""
 _LEAST_REACH = 1e-6
 """A row that reaches less far than this belongs to a neuron that no state moves."""
 _IDLE_ROW = 1e-5
 """Such a row gets this entry, so that 1 / (t P⁻¹ tᵀ) is finite and never binds."""
 _LEAST_INPUT = 1e-3
-"""The size of h, which scales its w, counts as at least this share of its box."""
+"""The size of h, which scales its w, counts as at least this fraction of its interval."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,7 +56,7 @@ class Program:
         only rescales ξ and z: worse conditioned, but as sparse as the loop, which a general solver needs to be quick.
         """
         centred, boxes = problem.centred, problem.boxes
-        if not np.isfinite(boxes.sector).all():  # A box has left its function's domain.
+        if not np.isfinite(boxes.sector).all():  # An interval has left its function's domain.
             return None
         slope, q = common_slopes(centred, problem.family, boxes.bounds), centred.lure.neurons
         filtered = () if problem.family is None else (slope, problem.family.order)

@@ -31,9 +31,9 @@ _SMALL = 40
 _MOST_SOLVES = 8
 """Attempts and reweightings for volume together."""
 _WORTHWHILE_GAIN = 5e-3
-"""Reweighting goes on while it widens the region by this share."""
+"""Reweighting goes on while it widens the region by this fraction."""
 _LEAST_EIGENVALUE = 1e-2
-"""As a share of the largest, when an answer sets the next coordinates. Its small eigenvalues are not to be trusted."""
+"""As a fraction of the largest, when an answer sets the next coordinates. Its small eigenvalues are unreliable."""
 _DOMINANCE_SLACK = 10
 """Dominance is demanded by this many tolerances, since a solver may miss a constraint by about one."""
 _LEAST_SECONDS, _MOST_SECONDS = 0.01, 1e9

@@ -1,7 +1,7 @@
 """The function that `descent` minimises, and its gradient.
 
-Write P = Rᵀ R. The sector LMI is ‖G‖ < 1 for G = diag(R, ν) [A B; C D] diag(R, ν)⁻¹, in the notation of `riccati`.
-A searched box is exactly as wide as the ellipsoid needs, so it is a function of R and no constraint. The function is
+Write P = Rᵀ R. The sector LMI is ‖G‖ < 1 for G = diag(R, ν) [A B; C D] diag(R, ν)⁻¹, in the notation of `riccati`. A
+searched interval is exactly as wide as the ellipsoid needs, so it is a function of R and no constraint. The function is
 objective - t·log det(I - Gᵀ G). Steps are taken as R ← (I + X) R, so they do not depend on the units or coordinates of
 s. A name `by_y` is the gradient in y.
 """
@@ -40,7 +40,7 @@ class Point:
         return Point(self.R + step[: n * n].reshape(n, n) @ self.R, self.u + step[n * n :])
 
     def shrunk(self, factor: float) -> "Point":
-        """The point whose ellipsoid is smaller by this factor, with G the same on the same boxes."""
+        """The point whose ellipsoid is smaller by this factor, with G the same on the same activation bounds."""
         return Point(factor * self.R, self.u + np.log(factor))
 
 
@@ -101,14 +101,14 @@ class Barrier:
 
         if (held := self.rule.held_rows) is not None:
             rows = held @ inverse
-            room = 1 - (rows**2).sum(axis=1)
-            if not (room > 0).all():
+            row_slack = 1 - (rows**2).sum(axis=1)
+            if not (row_slack > 0).all():
                 return None
-            value -= np.log(room).sum()
-            by_X -= 2 * rows.T @ (rows / room[:, None])
+            value -= np.log(row_slack).sum()
+            by_X -= 2 * rows.T @ (rows / row_slack[:, None])
         cost, cost_by_X = self._cost(point.R, inverse)
         by_X = cost_by_X + self.barrier * (by_X + by_X.T) / 2
-        if not np.isfinite(by_X).all():  # A box is at the edge of its function's domain.
+        if not np.isfinite(by_X).all():  # An interval is at the edge of its function's domain.
             return None
         return cost + self.barrier * value, np.concatenate([by_X.ravel(), self.barrier * (by_row - by_column)])
 
@@ -116,9 +116,9 @@ class Barrier:
         x = self.centred.lure.plant_states
         if (power := self.objective.power) > 1:
             axes, lengths, _ = np.linalg.svd(R[:, :x], full_matrices=False)
-            shares = (lengths / lengths[0]) ** (2 * power)
-            cost = x * (2 * np.log(lengths[0]) + np.log(shares.sum()) / power)
-            by_X = 2 * x * (axes * shares / shares.sum()) @ axes.T
+            weights = (lengths / lengths[0]) ** (2 * power)
+            cost = x * (2 * np.log(lengths[0]) + np.log(weights.sum()) / power)
+            by_X = 2 * x * (axes * weights / weights.sum()) @ axes.T
         elif self.objective.kind == "trace":
             columns = R[:, :x] * np.sqrt(self.objective.weights)
             total = (columns**2).sum()
@@ -144,7 +144,7 @@ class Barrier:
         return Candidate(boxes, Multipliers(mu), point.R.T @ point.R, self.objective.rate, "riccati", "descent")
 
     def _with_final_boxes(self, point: Point) -> tuple[Point, Boxes]:
-        """The boxes for the checker. Finer samples may need wider ones, and then the ellipsoid has to shrink."""
+        """The bounds for the checker. Finer samples may need wider ones, and then the ellipsoid has to shrink."""
         inverse = np.linalg.inv(point.R)
         boxes = self.rule.boxes(inverse)
         if not isinstance(self.rule, SampledBoxes):
@@ -158,7 +158,7 @@ class Barrier:
         return point, boxes
 
     def with_flat_balanced(self, point: Point, sector: Array) -> Point:
-        """The point with the best u for each neuron that is linear on its box.
+        """The point with the best u for each neuron that is linear within its bounds.
 
         Descent feels no pull on those. Left as they are, they make a wall as soon as their neuron starts to bend.
         """

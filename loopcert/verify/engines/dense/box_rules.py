@@ -1,4 +1,4 @@
-"""How the boxes follow the ellipsoid {R⁻¹ u : |u| ≤ 1} during descent: not at all, by relaxation, or by samples."""
+"""How activation bounds follow the ellipsoid {R⁻¹ u : |u| ≤ 1} in descent: not at all, by relaxation, or by samples."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
@@ -18,8 +18,8 @@ from loopcert.verify.theorem.centred_loop import CentredLoop
 class Fit:
     """The sectors on one ellipsoid. With z = gain·h + w, `h` is rows over u and the w of the `bent` neurons.
 
-    The other neurons are linear on their boxes. `pull_back` carries the gradient in each sector's middle and spread
-    to that in X, for a step R ← (I + X) R.
+    The other neurons are linear within their bounds. `pull_back` carries the gradient in each sector's middle and
+    spread to that in X, for a step R ← (I + X) R.
     """
 
     sector: Array
@@ -45,7 +45,7 @@ class BoxRule(ABC):
 
     @abstractmethod
     def boxes(self, inverse: Array) -> Boxes:
-        """The boxes to hand to the checker."""
+        """The activation bounds to hand to the checker."""
 
 
 def fit_on(centred: CentredLoop, sector: Array, inverse: Array, bent: Array | None = None) -> Fit:
@@ -57,7 +57,7 @@ def fit_on(centred: CentredLoop, sector: Array, inverse: Array, bent: Array | No
 
 @dataclass(frozen=True, eq=False)
 class GivenBoxes(BoxRule):
-    """Boxes that stay as they are."""
+    """Activation bounds that stay as they are."""
 
     given: Boxes
 
@@ -74,7 +74,7 @@ class GivenBoxes(BoxRule):
 
 @dataclass(frozen=True, eq=False)
 class RelaxedBoxes(BoxRule):
-    """Each box is as wide as linear relaxation needs, unless `first` fixes those of the first layer."""
+    """Each interval is as wide as linear relaxation needs, unless `first` fixes those of the first layer."""
 
     first: Array | None = None
 
@@ -116,26 +116,26 @@ class RelaxedBoxes(BoxRule):
 
 
 _NORM_ORDER = 200
-"""The maximum itself has a corner at each sample, where descent would stall. This adds about 1% to a box."""
+"""The maximum itself has a corner at each sample, where descent would stall. This adds about 1% to an interval."""
 _PADDING = 0.01
-"""A sampled box is widened by this share of its half-width, for what lies between the samples."""
+"""A sampled interval is widened by this fraction of its half-width, for what lies between the samples."""
 _COARSE, _FINE = 14, 64
-"""Samples across the ellipsoid during descent, and for the boxes that the checker gets."""
+"""Samples across the ellipsoid during descent, and for the activation bounds that the checker gets."""
 _LEAST_WIDTH = 1e-7
-"""A neuron that hardly moves still gets a box of this share of |h*| and the median width."""
+"""A neuron that hardly moves still gets an interval of this fraction of |h*| and the median width."""
 _NEAR_THE_END = 1 - 20 / _NORM_ORDER
-"""A sample below this share of the largest adds less than exp(-20) to the norm, and is left out."""
+"""A sample below this fraction of the largest adds less than exp(-20) to the norm, and is left out."""
 _LEAST_END = 1e-200
 """Is divided by, where no sample lies on one side of h*."""
 _STRETCH_LOW = 1 + SECTOR_STEP * np.array([0, 1, 1])
 _STRETCH_HIGH = 1 + SECTOR_STEP * np.array([0, 0, 1])
-"""The ends of a box as they are, then with the lower one moved, then with both."""
+"""The ends of an interval as they are, then with the lower one moved, then with both."""
 _FREE_WIDENINGS = (0.05, 0.3)
-"""The shares of its box by which an end is moved out, in turn, if the sector stays the same."""
+"""The fractions of its interval by which an end is moved out, in turn, if the sector stays the same."""
 
 
 class SampledBoxes(BoxRule):
-    """Each box holds the values of h on samples of the ellipsoid.
+    """Each interval holds the values of h on samples of the ellipsoid.
 
     Behind a few layers that is far narrower than any relaxation. The checker proves it by cutting the ellipsoid up.
     """
@@ -160,17 +160,17 @@ class SampledBoxes(BoxRule):
     def boxes(self, inverse: Array) -> Boxes:
         """From finer samples. An end that does not affect its sector is moved far out, which spares the checker."""
         h = self._offsets(_ball_points(len(inverse), _FINE), inverse)
-        bounds = self._with_room(np.maximum(-h.min(axis=0), 0.0), np.maximum(h.max(axis=0), 0.0))
+        bounds = self._with_slack(np.maximum(-h.min(axis=0), 0.0), np.maximum(h.max(axis=0), 0.0))
         sector, width = self.centred.sector(*bounds), bounds[1] - bounds[0]
-        for share, (side, sign) in product(_FREE_WIDENINGS, enumerate((-1, 1))):
+        for fraction, (side, sign) in product(_FREE_WIDENINGS, enumerate((-1, 1))):
             wider = bounds.copy()
-            wider[side] += sign * share * width
+            wider[side] += sign * fraction * width
             is_free = (self.centred.sector(*wider) == sector).all(axis=0)[self.centred.lure.partners]
             bounds = np.where(is_free, wider, bounds)
         return Boxes(bounds, sector, np.linalg.inv(inverse))
 
     def around(self, inverse: Array) -> Boxes:
-        """The same boxes for any other ellipsoid inside this one, which its tangent planes keep there."""
+        """The same activation bounds for any other ellipsoid inside this one, which its tangent planes keep there."""
         points = _ball_points(len(inverse), _COARSE)
         normals = points[np.isclose(np.linalg.norm(points, axis=1), 1)]
         return replace(self.boxes(inverse), rows=normals @ np.linalg.inv(inverse))
@@ -190,21 +190,21 @@ class SampledBoxes(BoxRule):
         return by_h @ self.centred.matrices.C
 
     def _padded(self, h: Array) -> tuple[Array, Array]:
-        """The boxes, and the derivative of each end by each sample. A norm of high order stands in for the maximum."""
+        """The bounds, and the derivative of each end by each sample. A norm of high order stands in for the maximum."""
         largest = np.maximum([-h.min(axis=0), h.max(axis=0)], _LEAST_END)
         weights, total = np.zeros((2, *h.shape)), np.ones(largest.shape)
         for side, sign in enumerate((-1, 1)):
             samples, neurons = np.nonzero(sign * h > _NEAR_THE_END * largest[side])
-            shares = sign * h[samples, neurons] / largest[side, neurons]
-            powers = shares ** (_NORM_ORDER - 1)
-            total[side] = np.maximum(np.bincount(neurons, powers * shares, h.shape[1]), 1.0)
+            ratios = sign * h[samples, neurons] / largest[side, neurons]
+            powers = ratios ** (_NORM_ORDER - 1)
+            total[side] = np.maximum(np.bincount(neurons, powers * ratios, h.shape[1]), 1.0)
             weights[side, samples, neurons] = powers * (total[side] ** (1 / _NORM_ORDER - 1))[neurons]
-        return self._with_room(*(largest * total ** (1 / _NORM_ORDER))), weights
+        return self._with_slack(*(largest * total ** (1 / _NORM_ORDER))), weights
 
-    def _with_room(self, left: Array, right: Array) -> Array:
+    def _with_slack(self, left: Array, right: Array) -> Array:
         rest, width = self.centred.equilibrium, left + right
-        room = _PADDING * width / 2 + _LEAST_WIDTH * (abs(rest.h) + np.median(width)) + 4 * rest.tolerance
-        return np.array([-left - room, right + room])
+        slack = _PADDING * width / 2 + _LEAST_WIDTH * (abs(rest.h) + np.median(width)) + 4 * rest.tolerance
+        return np.array([-left - slack, right + slack])
 
 
 @cache

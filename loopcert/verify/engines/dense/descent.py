@@ -1,4 +1,4 @@
-"""Growing the region of a sector certificate by descent over P, the multipliers and the boxes at once.
+"""Growing the region of a sector certificate by descent over P, the multipliers and the activation bounds at once.
 
 L-BFGS minimises the function of `barrier` for a falling barrier. A step costs a few products of matrices the size of
 G, and every iterate is a certificate.
@@ -32,7 +32,7 @@ _FEW_STATES, _NARROW = 6, 200
 """So does a wider one if it has this few states, as its ellipsoid then has little to learn."""
 _FIRST_BARRIER, _BARRIER_FALL, _CENTRING_BARRIER = 0.5, 0.35, 0.2
 _SKIPPED_STAGES = 2
-"""Sampled boxes go on from a good ellipsoid, which a high barrier would only throw away."""
+"""Sampled activation bounds go on from a good ellipsoid, which a high barrier would only throw away."""
 _INSIDE = 1.02
 """A start's P is this multiple of the one with tight containment, where the barrier would be infinite."""
 
@@ -40,22 +40,22 @@ _LEVELS, _FEW_LEVELS, _MANY_STATES = 40, 12, 200
 """The rounds of the method of centres, up to `_MANY_STATES` and past it, where each is costly."""
 _STEPS_PER_LEVEL = 15
 _LEVEL_KEPT, _WIDEST_LEVEL = 0.35, 0.5
-"""Each level keeps the first share of the last one's lead over ‖G‖. That lead counts as at most the second of ‖G‖."""
+"""Each level keeps the first fraction of the last one's lead over ‖G‖. That lead is capped at the second of ‖G‖."""
 _STALLED = 1e-3
-"""A round that gains less than this share of the way to ‖G‖ = 1 would need a thousand more."""
+"""A round that gains less than this fraction of the way to ‖G‖ = 1 would need a thousand more."""
 _BELOW_ONE = 1 - 1e-9
 """A norm below one by more than its rounding error."""
 
 _FIRST_STEP, _LONGEST_STEP = 0.02, 0.5
-"""As shares of R. A longer step could make it singular."""
+"""As fractions of R. A longer step could make it singular."""
 _HISTORY = 12
 """The past steps that L-BFGS remembers."""
 _BACKTRACKS, _BACKTRACK, _ARMIJO = 12, 0.35, 1e-4
-"""A step is cut this often, to this share, until it gains that share of what the gradient promises."""
+"""A step is cut this often, to this fraction, until it gains that fraction of what the gradient promises."""
 _LEAST_CURVATURE = 1e-14
 """A step with less says nothing but rounding error about the Hessian."""
 _CONVERGED = 1e-9
-"""The cost is a logarithm, so this gain is a share of the volume."""
+"""The cost is a logarithm, so this gain is a fraction of the volume."""
 
 
 def grow(centred: CentredLoop, objective: Objective, start: Candidate, rule: BoxRule) -> Iterator[Candidate]:
@@ -86,7 +86,7 @@ def grow(centred: CentredLoop, objective: Objective, start: Candidate, rule: Box
 
 
 def _backed_off(function: Barrier, point: Point) -> Point:
-    """A smaller ellipsoid, if the start's own boxes were narrower than this rule's."""
+    """A smaller ellipsoid, if the start's own activation bounds were narrower than this rule's."""
     for shrink in BACK_OFF:
         if function(point) is not None:
             break
@@ -109,7 +109,7 @@ def _inside(start: Candidate) -> Point:
 
 
 def find_feasible(centred: CentredLoop, objective: Objective, boxes: Boxes) -> Candidate | None:
-    """A candidate on fixed boxes, by lowering ‖G‖ until it is below one: the method of centres."""
+    """A candidate on fixed activation bounds, by lowering ‖G‖ until it is below one: the method of centres."""
     channels = Channels.of(centred, boxes.sector, objective.rate)
     weights = channels.balanced()
     if weights is None or (P := channels.gramian(weights)) is None:
@@ -167,15 +167,15 @@ def _minimise(function: Barrier, point: Point, steps: int) -> Iterator[Point]:
 def _direction(gradient: Array, history: deque[tuple[Array, Array, float]]) -> Array:
     """The two-loop recursion, over past steps with their changes of gradient."""
     direction = -gradient
-    shares: list[float] = []
+    alphas: list[float] = []
     for step, change, curvature in reversed(history):
-        shares.append(step @ direction / curvature)
-        direction = direction - shares[-1] * change
+        alphas.append(step @ direction / curvature)
+        direction = direction - alphas[-1] * change
     if history:
         _, change, curvature = history[-1]
         direction *= curvature / (change @ change)
     else:
         direction *= _FIRST_STEP / (abs(gradient).max() + 1e-9)
     for step, change, curvature in history:
-        direction += (shares.pop() - change @ direction / curvature) * step
+        direction += (alphas.pop() - change @ direction / curvature) * step
     return direction * min(1.0, _LONGEST_STEP / (abs(direction).max() + 1e-30))

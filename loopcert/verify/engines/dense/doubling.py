@@ -13,7 +13,7 @@ _STEPS = 48
 _DIVERGED = 1e200
 """A sum past this is about to overflow."""
 _RICCATI_TOLERANCE = 1e-7
-"""The last step adds at most this share, far less than the slack in H."""
+"""The last step adds at most this fraction, far less than the slack in H."""
 ROUGH = 1e-2
 """The tolerance for a Gramian that only sets scales."""
 NO_ENERGY = 1e-80
@@ -21,7 +21,7 @@ NO_ENERGY = 1e-80
 _DISCOUNT = 0.9
 """Keeps a slow mode from taking all the weight."""
 _LEAST_EIGENVALUE = 1e-14
-"""As a share of the largest. A smaller one is rounding error, and may be negative."""
+"""As a fraction of the largest. A smaller one is rounding error, and may be negative."""
 
 
 def lyapunov(A: Array, Q: Array, tolerance: float = 1e-9) -> Array | None:

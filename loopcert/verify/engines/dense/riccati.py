@@ -22,21 +22,21 @@ from loopcert.verify.theorem.centred_loop import CentredLoop
 from loopcert.verify.theorem.inequality import StateSpace
 
 SLACK = 0.02
-"""The slack W, as a share of each state's own weight."""
+"""The slack W, as a fraction of each state's own weight."""
 _BALANCING_ROUNDS = 3
 """Rounds that balance ν from no guess. Each costs two Lyapunov equations."""
 _IDLE_FRACTION, _IDLE_ENERGY = 1e-6, 1e-30
-"""Every channel is credited with this share of the mean energy and this amount, so that an idle one has a finite ν."""
+"""Every channel is credited with this fraction of the mean energy and this amount, so an idle one has a finite ν."""
 _CHANNEL_SLACK = 1e-6
-"""The share of ν² held back, which makes the LMI strict in w as W does in s."""
+"""The fraction of ν² held back, which makes the LMI strict in w as W does in s."""
 _LEAST_SPREAD = 1e-13
-"""As a share of the upper slope. The multiplier of a linear neuron is divided by its spread."""
+"""As a fraction of the upper slope. The multiplier of a linear neuron is divided by its spread."""
 LEAST_SLOPE = 1e-3
-"""Stands in for a smaller upper slope, where a width is a share of that."""
+"""Stands in for a smaller upper slope, where a width is a fraction of that."""
 _LEAST_MU = 1e-100
 """A stored multiplier may be zero, and its logarithm is needed."""
 _WARM_SIZES = (1.1, 0.85)
-"""The multiples of a nearby certificate's boxes. The wider comes first, so that a region can grow back."""
+"""The multiples of a nearby certificate's activation bounds. The wider comes first, so that a region can grow back."""
 _LEAST_REACH = 1e-6
 """Keeps the ellipsoid finite if no state moves a neuron that bends."""
 _FIRST_SIZE = 2.0
@@ -108,7 +108,7 @@ class Channels(StateSpace):
         return riccati(self.A + B @ cross, B @ B.T, H + cross.T @ cross + np.diag(SLACK * diagonal))
 
     def gramian(self, weights: Array) -> Array | None:
-        """A Lyapunov matrix of the linear part, from the weighted energy of h and a share for every state."""
+        """A Lyapunov matrix of the linear part, from the weighted energy of h and a fraction for every state."""
         seen = self.C.T @ (weights[:, None] * self.C)
         diagonal = state_weights(self.A, seen, (self.B / weights) @ self.B.T)
         return None if diagonal is None else lyapunov(self.A, seen + np.diag(SLACK * diagonal))
@@ -120,7 +120,7 @@ def spread_of(sector: Array) -> Array:
 
 
 def solve_fixed(centred: CentredLoop, boxes: Boxes, rate: float, balance: Array | None = None) -> Candidate | None:
-    """A candidate on these boxes, or `None` if the balanced choice of ν gives none. `balance` is a guess at it."""
+    """A candidate on these bounds, or `None` if the balanced choice of ν gives none. `balance` is a guess at it."""
     channels = Channels.of(centred, boxes.sector, rate)
     weights = channels.balanced(balance)
     if weights is None or (P := channels.riccati(weights)) is None:
@@ -134,7 +134,7 @@ def solve_fixed(centred: CentredLoop, boxes: Boxes, rate: float, balance: Array 
 
 
 def balance_of(mu: Array, sector: Array) -> Array:
-    """ν² / spread for the sector multiplier μ: the form that changes least when the boxes do."""
+    """ν² / spread for the sector multiplier μ: the form that changes least when the activation bounds do."""
     return 2 * mu * spread_of(sector)
 
 
@@ -144,9 +144,9 @@ def warm_balance(warm: Certificate) -> Array:
 
 
 def solve_warm(centred: CentredLoop, rate: float, warm: Certificate) -> Iterator[Candidate]:
-    """Candidates on the boxes of a nearby loop's certificate: a little wider, then narrower.
+    """Candidates on the activation bounds of a nearby loop's certificate: a little wider, then narrower.
 
-    The first layer's boxes keep their proportions. Fitted to each new ellipsoid in turn, they would collapse.
+    The first layer's bounds keep their proportions. Fitted to each new ellipsoid in turn, they would collapse.
     """
     balance, covariance = warm_balance(warm), np.linalg.inv(warm.P)
     first = abs(warm.bounds[:, centred.lure.layers[0]]).min(axis=0)

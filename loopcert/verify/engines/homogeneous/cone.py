@@ -1,4 +1,7 @@
-"""Cones for a small loop that rests on a kink. Simulation chooses P and the rate, and the checker's cells the rest."""
+"""Certificates for a small loop whose equilibrium lies where an activation is not differentiable.
+
+Simulation chooses P and the rate. The checker's reach sets then give the overshoot and the activation bounds.
+"""
 
 from collections.abc import Iterator
 from dataclasses import replace
@@ -19,23 +22,24 @@ from loopcert.verify.theorem.bounds import LEAST_FRACTION, Boxes, unbounded
 from loopcert.verify.theorem.centred_loop import CentredLoop
 
 _RATE_FRACTIONS = (0.5, 0.1)
-"""The shares of the simulated margin, 1 - growth, that the rate takes. Simulation can miss the slowest direction."""
+"""The fractions of the simulated margin, 1 - growth, that the rate takes. Simulation can miss the slowest direction."""
 _TOLERANCE_FRACTION = 0.05
-"""Disturbances first get about this share of the margin that the rate leaves."""
+"""Disturbances first get about this fraction of the margin that the rate leaves."""
 _TOLERANCE_FACTOR, _TOLERANCE_TRIALS = 3.0, 6
 _MORE_OVERSHOOT, _MORE_STEPS, _LEAST_STEPS = 2.0, 4, 30
 """A set needs more than the simulated states, by up to these factors."""
 _SLACK, _SPARE_STEPS = 1.002, 1.25
 """For another machine's rounding."""
 _WORK_FRACTION = 0.25
-"""The share of the checker's limit that the first proof may take."""
+"""The fraction of the checker's limit that the first proof may take."""
 _GROWN_WORK, _LEAST_WORK = 3.0, 5e6
-"""A proof on wider boxes may take this many times the first one's work, or else about a second."""
+"""A proof on wider activation bounds may take this many times the first one's work, or else about a second."""
 _NARROW, _WIDE, _SIZE_TRIALS = 1e-4, 100.0, 7
-"""Boxes reach from this share of the way to the nearest bend, where neurons are as good as linear, to this many times
-that way. The size between is bisected this often."""
+"""Bounds reach from this fraction of the way to the nearest bend, where neurons are as good as linear, to this many
+times that way. The size between is bisected this often.
+"""
 _LOOSE_FILL, _TIGHT_FILLS = 4.0, (1.1, 1.5)
-"""Cells may take this many times their boxes. In the end they are halved until they take only one of the others."""
+"""Cells may take this many times their bounds. In the end they are halved until they take only one of the others."""
 
 
 def obstacle(centred: CentredLoop) -> str | None:
@@ -56,7 +60,7 @@ def candidates(centred: CentredLoop, objective: Objective) -> Iterator[Candidate
     growth = rays.growth()
     if not growth < objective.rate:
         return
-    for rate in dict.fromkeys(min(1 - share * (1 - growth), objective.rate) for share in _RATE_FRACTIONS):
+    for rate in dict.fromkeys(min(1 - fraction * (1 - growth), objective.rate) for fraction in _RATE_FRACTIONS):
         trials = _Trials(centred, objective, rays, rate, growth)
         if trials.is_bounded and np.isfinite(centred.global_sector).all() and (found := trials.at(np.inf)) is not None:
             yield trials.most_tolerant(found)
@@ -79,7 +83,7 @@ ENGINE = Engine(_refusal, lambda problem: candidates(problem.centred, problem.ob
 
 
 class _Found(NamedTuple):
-    """A candidate, with the trial that gave it. Its h took `fill` times the boxes before P was scaled to them."""
+    """A candidate, with the trial that gave it. Its h took `fill` times the bounds before P was scaled to them."""
 
     candidate: Candidate
     size: float
@@ -105,7 +109,7 @@ class _Trials:
         self.limits = Cone(_MORE_OVERSHOOT * runs.overshoot, steps, tolerance)
 
     def bounds(self, size: float) -> Array:
-        """What the derivative does not move, as it does not a product, gets its box by linear relaxation."""
+        """A neuron that the derivative does not move, such as a product, is bounded by relaxation."""
         if size == np.inf:
             return unbounded(self.centred).bounds
         width = size * self.reach
@@ -115,7 +119,7 @@ class _Trials:
         return np.array([np.minimum(self.straight[0], -width), np.maximum(self.straight[1], width)])
 
     def at(self, size: float, most_fill: float = _LOOSE_FILL, tolerance: float | None = None) -> _Found | None:
-        """The cone on boxes of this size, if the checker's cells pass."""
+        """The cone on activation bounds of this size, if the checker's cells pass."""
         centred, bounds = self.centred, self.bounds(size)
         is_global = np.isinf(bounds).all()
         P, sector = self.P if is_global else self.P / size**2, centred.sector(*bounds)
@@ -137,7 +141,8 @@ class _Trials:
         self.most_work = min(max(_GROWN_WORK * first.work, _LEAST_WORK), self.most_work)
         if self.objective.kind != "feasible":
             yield first.candidate
-        best, low, high = first, _NARROW, _WIDE
+        best = first
+        low, high = _NARROW, _WIDE
         for _ in range(_SIZE_TRIALS):
             size = float(np.sqrt(low * high))
             if np.array_equal(self.bounds(size), best.candidate.boxes.bounds):
@@ -167,7 +172,7 @@ class _Trials:
 
 
 def _straight_ranges(centred: CentredLoop) -> tuple[Array, Array]:
-    """Boxes in which each neuron is positively homogeneous, and about how far its h can go before it bends."""
+    """Bounds in which each neuron is positively homogeneous, and about how far its h can go before it bends."""
     straight, bend = np.zeros((2, centred.lure.neurons)), np.zeros(centred.lure.neurons)
     for f, index in centred.lure.groups.items():
         bend[index] = f.function.bend

@@ -79,7 +79,8 @@ class Rays:
         root = np.linalg.cholesky(P)
         s = starts = self.sphere @ np.linalg.inv(root)
         energy, least = ((s / self.units) ** 2).sum(axis=1), np.ones(len(s))
-        reach, overshoot, steps = np.zeros((len(s), self.lure.neurons)), 1.0, 1
+        reach = np.zeros((len(s), self.lure.neurons))
+        overshoot, steps = 1.0, 1
         for time in range(_MOST_STEPS):
             h, s = self.step(s)
             s /= rate
@@ -93,13 +94,13 @@ class Rays:
                 break
         return Runs(starts, energy, reach, overshoot, steps)
 
-    def fitted(self, rate: float, room: Array) -> Array:
-        """P for the states whose runs just keep each |h| in its `room`; with no such limit, that have one energy."""
+    def fitted(self, rate: float, limit: Array) -> Array:
+        """P for the states whose runs just keep each |h| within its `limit`; with none, that have one energy."""
         P = np.diag(self.units**-2.0)
         for _ in range(_FITS):
             runs = self.runs(P, rate)
             size = np.sqrt(runs.energy)
-            if (taken := (runs.reach / room).max(axis=1)).any():
+            if (taken := (runs.reach / limit).max(axis=1)).any():
                 size = np.maximum(taken / taken.max(), _ROUNDNESS * size / size.max())
             surface = runs.starts / size[:, None]
             P = np.linalg.inv(surface.T @ surface)

@@ -75,7 +75,7 @@ class LocalDescent(NodeDescent):
 
     def local_proof(self, G: Scaled) -> Local:
         """The axes, and the weights γ that the processes have agreed on."""
-        first, *others = self.group.ask(Member.shares, self.totals)
+        first, *others = self.group.ask(Member.weights, self.totals)
         return Local(self.allowed(G.inverse.copy()), self.group.member.links.owners, sum(others, first))
 
 

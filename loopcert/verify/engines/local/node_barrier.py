@@ -18,7 +18,7 @@ from loopcert.verify.engines.network.layout import Layout
 from loopcert.verify.engines.network.small_blocks import transposed
 
 _BID_STEP = 1.0
-"""The exponent of a bid's update, times the power. A node's price for a share is as steep as that power."""
+"""The exponent of a bid's update, times the power. A node's price for a weight is as steep as that power."""
 _FIRST_PRICE, _PRICE_STEP = 5.0, 0.1
 """A price starts near where most end, and its logarithm moves by at most this a step. A hub's ends far higher."""
 _HUB_PRICE, _FEW_BIDS = 0.5, 3.0
@@ -26,7 +26,7 @@ _HUB_PRICE, _FEW_BIDS = 0.5, 3.0
 _PRICE_RANGE, _STEEPEST = (-3.0, 25.0), 6.0
 """Limits on the logarithms of a price, and of what a node's excess adds to it."""
 _LEAST_FRACTION, _ROUNDING = 1e-9, 1e-9
-"""Each share is divided by, and the checker adds them up with rounding."""
+"""Each weight γ is divided by, and the checker adds them up with rounding."""
 _TINY = 1e-300
 
 
@@ -94,8 +94,8 @@ class NodeBarrier:
         self.excess = np.zeros(len(links.nodes))
         """About the logarithm of each node's norm over the level, at the last gradient."""
 
-    def start(self, point: Point, shares: Matrix | None) -> Array:
-        """Bid these earlier shares, or else the length of each g_ic. Returns the totals."""
+    def start(self, point: Point, gamma: Matrix | None) -> Array:
+        """Bid these earlier weights γ, or else the length of each g_ic. Returns the totals."""
         bids = np.bincount(self.links.targets, minlength=len(self.prices)) / self.links.rows
         self.prices = _HUB_PRICE * np.log(np.maximum(bids / _FEW_BIDS, 1.0))
         data, axes = self.links.closed(point.gain), _Axes(point, self.links)
@@ -104,23 +104,23 @@ class NodeBarrier:
             for part in group.parts:
                 lengths = np.linalg.norm(self._terms(point, axes, part, data) @ scale[part.target], axis=2)
                 self.bids[part.entries] = lengths.ravel()
-        if shares is not None and len(self.bids):
-            self.bids = sparse.csr_array(shares)[self.links.nodes[self.links.targets], self.links.columns]
+        if gamma is not None and len(self.bids):
+            self.bids = sparse.csr_array(gamma)[self.links.nodes[self.links.targets], self.links.columns]
         return self._totals()
 
-    def shares(self, totals: Array) -> Matrix:
+    def weights(self, totals: Array) -> Matrix:
         """γ, with a row for each node of the loop."""
         places = (self.links.nodes[self.links.targets], self.links.columns)
-        return sparse.csr_array((self._shares(totals) * self.counts, places), (self.links.layout.nodes, self.width))
+        return sparse.csr_array((self._gamma(totals) * self.counts, places), (self.links.layout.nodes, self.width))
 
     def norms(self, point: Point, totals: Array) -> Array:
         """√‖S_i‖ for each node of the loop."""
-        links, shares = self.links, self._shares(totals)
+        links, gamma = self.links, self._gamma(totals)
         norms = np.zeros(links.layout.nodes)
         data, axes = links.closed(point.gain), _Axes(point, links)
         for group in links.groups:
             is_tested = links.is_tested[group.nodes]
-            S = self._sums(point, axes, group, data, shares)[-1][is_tested]
+            S = self._sums(point, axes, group, data, gamma)[-1][is_tested]
             is_finite = np.isfinite(S).all(axis=(1, 2))
             S[~is_finite] = 0
             largest = np.where(is_finite, abs(np.linalg.eigvalsh(S)[:, -1]), np.inf)
@@ -130,12 +130,12 @@ class NodeBarrier:
     def gradient(self, point: Point, totals: Array, squarings: int, level: float) -> BarrierGradient:
         """The gradient of the barrier on S_i ≺ level²·I, with the power 2^squarings. Prices and bids move too."""
         links, size = self.links, self.size
-        shares = self._shares(totals)
+        gamma = self._gamma(totals)
         data, axes = links.closed(point.gain), _Axes(point, links)
         by_X, by_out = np.zeros(point.rows.shape), np.zeros(len(point.out))
-        by_data, payments = np.empty(data.shape), np.empty(len(shares))
+        by_data, payments = np.empty(data.shape), np.empty(len(gamma))
         for group in links.groups:
-            terms, scale, S = self._sums(point, axes, group, data, shares)
+            terms, scale, S = self._sums(point, axes, group, data, gamma)
             X = self.priced(S / level**2, squarings, group.nodes) * links.is_tested[group.nodes, None, None]
             by_rows = 2 * X @ S
             by_X[links.nodes[group.nodes]] += by_rows[:, :size, :size]
@@ -145,7 +145,7 @@ class NodeBarrier:
             for part, T in zip(group.parts, terms, strict=True):
                 width = T.shape[1]
                 by_T = T @ X.take(part.target, axis=0)
-                by_T *= 2 / shares[part.entries].reshape(-1, width, 1)
+                by_T *= 2 / gamma[part.entries].reshape(-1, width, 1)
                 by_columns = T @ transposed(by_T)
                 payments[part.entries] = by_columns.diagonal(axis1=1, axis2=2).ravel()
                 if part.source is None:
@@ -155,7 +155,7 @@ class NodeBarrier:
                     places = part.columns[:, :, None] * size + np.arange(width)
                     np.subtract.at(by_X.ravel(), places.ravel(), by_columns.ravel())
         by_into = np.bincount(self.links.columns, payments, self.width)[self.states :]
-        self.bids = shares * (np.maximum(payments, _TINY) / shares) ** min(_BID_STEP / 2**squarings, 0.5)
+        self.bids = gamma * (np.maximum(payments, _TINY) / gamma) ** min(_BID_STEP / 2**squarings, 0.5)
         excess = np.bincount(links.nodes, np.maximum(self.excess, 0) * links.is_tested, len(by_X))
         return BarrierGradient(by_X, by_out, by_into, links.by_gain(data, by_data), excess, self._totals())
 
@@ -176,11 +176,11 @@ class NodeBarrier:
         self.bids = (self.bids + _TINY) * self.counts
         return np.stack([np.bincount(self.links.columns, self.bids, self.width), self.bidders])
 
-    def _shares(self, totals: Array) -> Array:
-        room = (1 - _ROUNDING) / (1 + _LEAST_FRACTION * totals[1])
-        return (self.bids / np.maximum(totals[0], _TINY)[self.links.columns] + _LEAST_FRACTION) * room[
-            self.links.columns
-        ]
+    def _gamma(self, totals: Array) -> Array:
+        """γ for each entry of the blocks: positive, and with a sum below one in each column."""
+        sums, counts = totals
+        fraction = self.bids / np.maximum(sums, _TINY)[self.links.columns] + _LEAST_FRACTION
+        return fraction * ((1 - _ROUNDING) / (1 + _LEAST_FRACTION * counts))[self.links.columns]
 
     def _scale(self, point: Point, group: Group) -> Array:
         """For each node, the matrix that scales its rows."""
@@ -197,12 +197,12 @@ class NodeBarrier:
         return axes.transposed[part.columns.shape[1]].take(part.source, axis=0) @ part.of(data)
 
     def _sums(
-        self, point: Point, axes: _Axes, group: Group, data: Array, shares: Array
+        self, point: Point, axes: _Axes, group: Group, data: Array, gamma: Array
     ) -> tuple[list[Array], Array, Array]:
         """The terms of each part, the scale, and S."""
         terms, scale = [self._terms(point, axes, part, data) for part in group.parts], self._scale(point, group)
         total = np.zeros((len(scale), self.links.rows**2))
         for part, T in zip(group.parts, terms, strict=True):
-            squares = (T / shares[part.entries].reshape(len(T), -1, 1)).swapaxes(1, 2) @ T
+            squares = (T / gamma[part.entries].reshape(len(T), -1, 1)).swapaxes(1, 2) @ T
             total += part.to_targets @ squares.reshape(len(T), -1)
         return terms, scale, scale @ total.reshape(scale.shape) @ transposed(scale)

@@ -1,4 +1,4 @@
-"""A sparse loop with its states sorted by node, and the scaled loop G of `landscape` as an operator on it."""
+"""A sparse loop with its states sorted by node, and the scaled loop G of `dense.barrier` as an operator on it."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -13,7 +13,7 @@ from loopcert.verify.engines.dense.doubling import NO_ENERGY
 from loopcert.verify.engines.dense.riccati import SLACK, spread_of
 
 _PASSED_BACK = 0.1
-"""The share of a state's weight that goes to the states that move it."""
+"""The fraction of a state's weight that goes to the states that move it."""
 _SLOWEST = 0.999
 """A node that is unstable alone is damped to the loop's spectral radius, and at least to this."""
 _DOUBLINGS = 12
@@ -30,8 +30,10 @@ class Layout:
         self.lure, self.order = lure, np.argsort(lure.state_nodes(), kind="stable")
         self.nodes = lure.nodes
         self.size, self.own = lure.states // lure.nodes, lure.plant_states // lure.nodes
-        A, B, C, self.D = (sparse.csr_array(matrix) for matrix in (lure.A, lure.B, lure.C, lure.D))
-        self.A, self.B, self.C = A[self.order][:, self.order], B[self.order], C[:, self.order]
+        self.A = sparse.csr_array(lure.A)[self.order][:, self.order]
+        self.B = sparse.csr_array(lure.B)[self.order]
+        self.C = sparse.csr_array(lure.C)[:, self.order]
+        self.D = sparse.csr_array(lure.D)
 
     @cached_property
     def transposes(self) -> tuple[Matrix, ...]:

@@ -20,13 +20,13 @@ from loopcert.verify.theorem.centred_loop import CentredLoop
 _LEAST_SQUARE = 1e-40
 """Keeps the reach of a row of zeros positive, as it is divided by."""
 _WIDTH_PER_MARGIN, _LEAST_WIDTH = 0.01, 1e-5
-"""A sector's least width, as a share of its upper slope: little of the loop's margin, but enough for the checker."""
+"""A sector's least width, as a fraction of its upper slope: little of the loop's margin, but enough for the checker."""
 _FORGETTING = 0.1
 """The weight of the latest gradient in the mean of their squares."""
 _CATCH_UP, _LONGEST_CATCH_UP = 0.5, 0.2
-"""A node that catches up steps by this share of its excess, up to this length. More than either oscillates."""
+"""A node that catches up steps by this fraction of its excess, up to this length. More than either oscillates."""
 _RETREAT_ON_FIXED_BOXES = 4
-"""On fixed boxes, a retreat goes this many times its share of the way back."""
+"""On fixed activation bounds, a retreat goes this many times its fraction of the way back."""
 
 
 class Gradient(NamedTuple):
@@ -126,8 +126,8 @@ class NodeDescent(ABC):
         G = Scaled(self.layout, self.R, inverse, self.u, sector, self.objective.rate)
         gradient = self.gradient(G, barrier, length, level)
         if change is None:
-            room = 1 - reach**2
-            by_square = (1 + np.maximum(1 - room / barrier, 0.0)) / np.maximum(room, barrier)
+            slack = 1 - reach**2
+            by_square = (1 + np.maximum(1 - slack / barrier, 0.0)) / np.maximum(slack, barrier)
         else:
             by_width = gradient.by_gain * change.mean(axis=0) + gradient.by_spread * (change[1] - change[0]) / 2
             slopes = abs(self.centred.lure.slopes(self.centred.equilibrium.h + widths))
@@ -150,7 +150,7 @@ class NodeDescent(ABC):
         self.u = self.u - for_u * gradient.by_u / self._typical(1, gradient.by_u**2)
 
     def _sector(self, reach: Array) -> tuple[Array, Array | None, Array]:
-        """The sector, its derivative by the width if the boxes are searched, and that width."""
+        """The sector, its derivative by the width if the activation bounds are searched, and that width."""
         if self.boxes is not None:
             return self._widened(self.boxes.sector), None, self.boxes.bounds[1]
         widths = np.zeros(self.centred.lure.neurons)
@@ -175,15 +175,15 @@ class NodeDescent(ABC):
         self.mean_squares[slot] += max(_FORGETTING, 1 / self.steps) * (square - self.mean_squares[slot])
         return np.sqrt(self.mean_squares[slot] + 1e-30)
 
-    def retreat(self, share: float, R: Array, u: Array) -> None:
-        """Lower ‖G‖: narrow searched boxes by `share`, or on fixed ones move that far to a feasible point (R, u)."""
+    def retreat(self, fraction: float, R: Array, u: Array) -> None:
+        """Lower ‖G‖: narrow searched bounds by `fraction`, or on fixed ones move that far to a feasible (R, u)."""
         if self.boxes is None:
-            self.R, self.u = self.R * (1 + share), self.u + np.log1p(share)
+            self.R, self.u = self.R * (1 + fraction), self.u + np.log1p(fraction)
             return
-        share = min(_RETREAT_ON_FIXED_BOXES * share, 1.0)
-        P = (1 - share) * self.R.swapaxes(1, 2) @ self.R + share * R.swapaxes(1, 2) @ R
+        fraction = min(_RETREAT_ON_FIXED_BOXES * fraction, 1.0)
+        P = (1 - fraction) * self.R.swapaxes(1, 2) @ self.R + fraction * R.swapaxes(1, 2) @ R
         self.R = self.root_of(P)
-        self.u = np.log((1 - share) * np.exp(2 * self.u) + share * np.exp(2 * u)) / 2
+        self.u = np.log((1 - fraction) * np.exp(2 * self.u) + fraction * np.exp(2 * u)) / 2
 
     def settled(self) -> tuple[Scaled, Boxes]:
         """The present point with containment tight."""

@@ -43,10 +43,10 @@ class Sampler(NodeDescent):
     def blamed(self) -> tuple[int, ...]:
         """Those of the worst direction, and those whose chains keep growing."""
         layout = self.layout
-        shares = (self.direction[: layout.lure.states].reshape(layout.nodes, -1) ** 2).sum(axis=1)
+        energies = (self.direction[: layout.lure.states].reshape(layout.nodes, -1) ** 2).sum(axis=1)
         ceiling = self.ceiling[: layout.lure.states : layout.size]
         stuck = np.argsort(-ceiling, kind="stable")[: np.count_nonzero(ceiling > _STUCK_CEILING)]
-        return tuple(dict.fromkeys([*leading_nodes(shares), *stuck.tolist()]))
+        return tuple(dict.fromkeys([*leading_nodes(energies), *stuck.tolist()]))
 
     def gradient(self, G: Scaled, barrier: float, length: float, level: float) -> Gradient:
         """From one sweep of the chains."""

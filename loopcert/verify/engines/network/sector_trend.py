@@ -1,4 +1,4 @@
-"""Each neuron's sector as a function of its box's half-width, for a descent that asks for it at every step."""
+"""Each neuron's sector as a function of its interval's half-width, for a descent that asks for it at every step."""
 
 import numpy as np
 
@@ -8,7 +8,7 @@ from loopcert.systems.matrices import Array
 from loopcert.verify.theorem.centred_loop import CentredLoop
 
 _WIDER = 1.02
-"""A sector's derivative is a difference up to a box wider by this factor."""
+"""A sector's derivative is a difference up to an interval wider by this factor."""
 _DRIFT = 0.04
 """Up to this change of a width, its tangent is off by about 0.1% of the sector's own width."""
 _LEAST_WIDTH = 1e-30
@@ -22,7 +22,8 @@ class SectorTrend:
         self.drift = np.zeros(count)
         for f, index in centred.lure.groups.items():
             self.drift[index] = _DRIFT * isinstance(nonlinearity.enclosure(f), Smooth)
-        self.widths, self.sector, self.change = np.zeros(count), np.zeros((2, count)), np.zeros((2, count))
+        self.widths = np.zeros(count)
+        self.sector, self.change = np.zeros((2, 2, count))
 
     def at(self, widths: Array) -> tuple[Array, Array]:
         """The sectors, and their derivatives by the widths."""
