@@ -76,6 +76,11 @@ def test_gemm_keeps_the_leading_axes_from_opset_29(shape, turned, tmp_path):
     assert_gives(controller, np.tanh(0.5 * INPUTS @ W + b))
 
 
+def test_a_softmax_with_a_mask_does_not_overflow(tmp_path):
+    s = Sketch(x=["n", 3])
+    read_and_compare(s.save(tmp_path, u=s.Softmax(s.Add("x", [0.0, 0.0, -1e9]))))
+
+
 def test_a_newer_opset_is_refused(tmp_path):
     from onnx import helper
 

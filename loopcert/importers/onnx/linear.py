@@ -35,11 +35,10 @@ def gemm(call: Call) -> Value:
     turn_a, turn_b = (_transposed if call.integer(name) else np.asarray for name in ("transA", "transB"))
     left, right = moved(turn_a, a), moved(turn_b, b)
     require_within_limits([*left.shape[:-1], right.shape[1]])
-    if isinstance(right, Tensor):
-        if isinstance(left, Tensor):
-            product = scaled(matmul(left, right), alpha)
-        else:
-            product = linear(lambda v: alpha * (left @ turn_b(v)), b)
+    if isinstance(left, Tensor) and isinstance(right, Tensor):
+        product = scaled(matmul(left, right), alpha)
+    elif isinstance(right, Tensor):
+        product = linear(lambda v: alpha * (left @ turn_b(v)), b)
     elif turn_a is _transposed:
         product = linear(lambda v: alpha * (_transposed(v) @ right), a)
     elif isinstance(bias, np.ndarray) and bias.size == math.prod(bias.shape[-1:]):
@@ -69,7 +68,8 @@ def conv(call: Call) -> Value:
     x, kernel = call[0], call.fixed(1)
     call.ignore("kernel_shape")
     count, groups = kernel.ndim - 2, call.integer("group", 1)
-    strides, dilations = call.integers("strides") or (1,) * count, call.integers("dilations") or (1,) * count
+    strides = call.integers("strides") or (1,) * count
+    dilations = call.integers("dilations") or (1,) * count
     spans = [(length - 1) * step + 1 for length, step in zip(kernel.shape[2:], dilations, strict=True)]
     pads = _padding(call, spans, strides)
     padded = [length + before + after for length, (before, after) in zip(x.shape[2:], pads, strict=True)]
@@ -132,7 +132,8 @@ def _axes_from(call: Call, default: int) -> tuple[int, ...]:
 
 def softmax(call: Call) -> Value:
     is_old = call.node.opset < _SOFTMAX_ON_ONE_AXIS
-    return OPERATORS["softmax"](call[0], _axes_from(call, 1) if is_old else (call.integer("axis", -1),))
+    axes = _axes_from(call, 1) if is_old else (call.integer("axis", -1),)
+    return OPERATORS["softmax"](call[0], axes, is_centred=False)
 
 
 def batch_normalization(call: Call) -> Value:

@@ -5,7 +5,6 @@ from functools import partial, reduce
 from typing import TypeAlias
 
 import numpy as np
-from scipy import special
 
 from loopcert.errors import InputError
 from loopcert.importers.operators.elementwise import add, apply, divide, maximum, minimum, multiply, power
@@ -81,11 +80,9 @@ REDUCTIONS: dict[str, Callable[..., Value]] = {
 """Each takes a value and some of its axes, and gives a value in which these have length one."""
 
 
-def softmax(x: Value, axes: Axes) -> Value:
-    """The mean is taken out first. That changes nothing, and keeps the bounds on the exponentials small."""
-    if not isinstance(x, Tensor):
-        return special.softmax(x, axes)
-    weights = apply("exp", _centred(x, axes))
+def softmax(x: Value, axes: Axes, *, is_centred: bool = True) -> Value:
+    """Taking the mean out of x changes no value. It tightens the bounds, but overflows if a mask has added -1e9."""
+    weights = apply("exp", _centred(x, axes) if is_centred else x)
     return divide(weights, _sum(weights, axes))
 
 
