@@ -1,6 +1,5 @@
 """From named arrays to a loop, a plant or a controller. Each reader takes what it uses out of `left`."""
 
-import json
 import re
 from collections.abc import Mapping
 from dataclasses import fields, replace
@@ -11,7 +10,7 @@ import numpy as np
 from loopcert.errors import InputError
 from loopcert.files import unused_entries
 from loopcert.files.equations import equations_from_text
-from loopcert.files.jsonfile import parse_json
+from loopcert.files.jsonfile import object_in
 from loopcert.files.schema import (
     HOPS,
     KINDS,
@@ -151,11 +150,8 @@ def _uncertainty(left: dict[str, Any]) -> Uncertainty:
     if UNCERTAINTY not in left:
         return EXACT
     keys = [field.name for field in fields(Uncertainty)]
-    try:
-        given = parse_json("".join(as_texts(UNCERTAINTY, left.pop(UNCERTAINTY))), UNCERTAINTY)
-    except json.JSONDecodeError:
-        given = None
-    if not isinstance(given, dict) or not given.keys() <= set(keys):
+    given = object_in("".join(as_texts(UNCERTAINTY, left.pop(UNCERTAINTY))), UNCERTAINTY)
+    if given is None or not given.keys() <= set(keys):
         raise InputError(f"{UNCERTAINTY} must hold one JSON object with some of the keys {', '.join(keys)}.")
     return Uncertainty(**given)
 

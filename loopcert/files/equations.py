@@ -11,7 +11,7 @@ from functools import lru_cache
 from typing import Any
 
 from loopcert.errors import InputError
-from loopcert.files.jsonfile import parse_json
+from loopcert.files.jsonfile import object_in
 from loopcert.files.text import read_text
 from loopcert.systems.equations.description import MAX_CHARACTERS, Equations
 from loopcert.systems.equations.graph import Graph
@@ -21,7 +21,7 @@ from loopcert.systems.equations.syntax import shortened
 _KEYS = [field.name for field in fields(Equations)]
 _GRAPH_KEYS = [field.name for field in fields(Graph)]
 _MOST_BYTES = 8 * MAX_CHARACTERS
-"""Room for the longest equations in UTF-32, with their comments."""
+"""The size limit of a file. It holds the longest equations in UTF-32, with their comments."""
 _KEPT_TEXTS = 4
 """A run asks for its plant's text several times an epoch, and a large graph takes long to write."""
 
@@ -63,11 +63,8 @@ def equations_text(equations: Equations) -> str:
 
 def equations_from_text(text: str) -> Equations:
     """The inverse of `equations_text`."""
-    try:
-        document = parse_json(text, "equations")
-    except json.JSONDecodeError:
-        document = None
-    if not isinstance(document, dict):
+    document = object_in(text, "equations")
+    if document is None:
         raise InputError("equations must hold one JSON object with the keys of a plant file.")
     return _equations(document)
 

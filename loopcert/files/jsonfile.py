@@ -38,6 +38,15 @@ def parse_json(text: str, source: str, limit: int = MAX_BYTES) -> Any:
     return value
 
 
+def object_in(text: str, source: str) -> dict[str, Any] | None:
+    """The JSON object in a text from `source`, or `None` if the text is anything else."""
+    try:
+        value = parse_json(text, source)
+    except json.JSONDecodeError:
+        return None
+    return value if isinstance(value, dict) else None
+
+
 def without_infinities(value: object) -> object:
     """A value for JSON, which has no infinity: it is written as the text "inf" or "-inf"."""
     if isinstance(value, np.ndarray | float) and np.isinf(value).any():

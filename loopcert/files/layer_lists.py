@@ -208,7 +208,7 @@ def _activations(layers: list[dict[str, str]], fields: Mapping[str, object]) -> 
         name = layer.get("activation")
         value = fields[name] if name else "linear"
         if isinstance(value, Unread):
-            raise InputError(f"{name} is {value.what}, which is not read; {value.advice}.")
+            raise InputError(f"{name} is {value}.")
         if len(texts := texts_in(value)) != 1:
             raise InputError(f"{name} must be the name of one activation, such as 'tanh'.")
         words.append("linear" if texts[0].lower() in STRAIGHT else texts[0])

@@ -54,9 +54,7 @@ def sources(found: Mapping[str, object], names: Mapping[str, str]) -> tuple[dict
             taken["activation"] = taken.pop(lists[0])
     for ours, theirs in taken.items():
         if isinstance(value := found[theirs], Unread) and NAME.fullmatch(ours):
-            raise InputError(
-                f"{theirs} is {value.what}, which is not read; {value.advice}, or leave it out with --name {theirs}=."
-            )
+            raise InputError(f"{theirs} is {value}, or leave it out with --name {theirs}=.")
     notes = listing("Read", (f"{theirs} as {ours}" for ours, theirs in taken.items() if ours != theirs))
     notes += listing("Left out by the name mapping", dropped)
     return taken, notes + spellings.notes

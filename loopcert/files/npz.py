@@ -58,10 +58,9 @@ def _header(archive: zipfile.ZipFile, member: zipfile.ZipInfo) -> tuple[tuple[in
     """The shape and the type that a member declares."""
     with archive.open(member) as stream:
         start = io.BytesIO(stream.read(_HEADER_BYTES))
-    if np.lib.format.read_magic(start) == (1, 0):
-        shape, _, kind = np.lib.format.read_array_header_1_0(start)
-    else:
-        shape, _, kind = np.lib.format.read_array_header_2_0(start)
+    is_first_version = np.lib.format.read_magic(start) == (1, 0)
+    read = np.lib.format.read_array_header_1_0 if is_first_version else np.lib.format.read_array_header_2_0
+    shape, _, kind = read(start)
     return shape, kind
 
 

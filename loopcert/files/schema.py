@@ -44,10 +44,7 @@ def take(left: dict[str, Any], name: str, what: str) -> Any:
     if name not in left:
         others = [other for other in left if not NAME.fullmatch(other)][:_SUGGESTED]
         hint = f" If it is one of {', '.join(others)}, map that name to {name}." if others else ""
-        for other in others:
-            if isinstance(value := left[other], Unread):
-                hint += f" {other} is {value.what}, which is not read; {value.advice}."
-                break
+        hint += next((f" {other} is {left[other]}." for other in others if isinstance(left[other], Unread)), "")
         raise InputError(f"The array {name} is missing; a {what} needs it.{hint}")
     return left.pop(name)
 

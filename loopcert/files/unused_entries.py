@@ -44,6 +44,9 @@ class Unread:
     advice: str
     matlab_class: str = ""
 
+    def __str__(self) -> str:
+        return f"{self.what}, which is not read; {self.advice}"
+
 
 def short_name(name: str) -> str:
     """A field's name without the structs around it."""
@@ -83,10 +86,7 @@ def listing(start: str, entries: Iterable[str]) -> list[str]:
 
 def report_ignored(left: Mapping[str, object], whole: str) -> tuple[str, ...]:
     """Warn of the arrays that are no part of `whole`, and return the same as notes."""
-    shown = []
-    for name in sorted(left):
-        value = left[name]
-        shown.append(f"{name} ({value.what})" if isinstance(value, Unread) else name)
+    shown = [f"{name} ({value.what})" if isinstance(value := left[name], Unread) else name for name in sorted(left)]
     if shown:
         warnings.warn(f"Ignored arrays that are no part of {whole}: {', '.join(shown)}.", stacklevel=3)
     return tuple(listing(f"Ignored as no part of {whole}", shown))

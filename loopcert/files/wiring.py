@@ -25,7 +25,7 @@ _SOURCE_COUNTS = {"apply": 1, "multiply": 2}
 _MAX_CHARACTERS = 100 * MAX_VALUES
 """Enough for a function with two parameters at every value that a network may have."""
 _DENSE_FRACTION = 0.1
-"""A matrix is made dense if this share of its entries is not zero, since its products are then quicker."""
+"""A matrix is made dense if this fraction of its entries is not zero, since its products are then quicker."""
 
 
 def wiring_arrays(controller: BranchedNetwork) -> dict[str, object]:
@@ -133,7 +133,8 @@ class _Reader:
             raise InputError(f"{WEIGHTS} has shape {self.weights.shape}; the steps need {(self.rows, self.columns)}.")
 
     def _count(self, values: int, sources: int = 0) -> None:
-        self.values, self.links = self.values + values, self.links + sources
+        self.values += values
+        self.links += sources
         require_within_limits(self.values, self.links)
 
     def _affine(self, name: str, sources: list[int], size: int) -> None:
@@ -146,7 +147,8 @@ class _Reader:
         block = self.weights[self.rows : self.rows + size]
         if block.indices.max(initial=0) >= ends[-1]:
             raise InputError(f"{WEIGHTS} has a number past the {ends[-1]} columns of {name}; expected zeros there.")
-        self.rows, self.columns = self.rows + size, max(self.columns, ends[-1])
+        self.rows += size
+        self.columns = max(self.columns, ends[-1])
         parts = [block[:, start:stop] for start, stop in pairwise(ends)]
         matrices = [part.toarray() if part.nnz >= _DENSE_FRACTION * size * part.shape[1] else part for part in parts]
         self.builder.affine(*zip(matrices, sources, strict=True), bias=block[:, :1].toarray().ravel())

@@ -70,7 +70,9 @@ def as_layers(circuit: Circuit) -> list[Layer] | None:
     layers: list[Layer] = []
     ends: list[Signal] = []
     states: dict[Signal, Array] = {}
-    used, tip, kept = 0, _Y, [circuit.outputs["memory"]]
+    used = 0
+    tip = _Y
+    kept = [circuit.outputs["memory"]]
     stacked = dict(circuit.numbered_steps()).get(kept[0])
     remembered = {*kept, *(stacked.sources if isinstance(stacked, Pick) else ())}
     for signal, step in circuit.numbered_steps():

@@ -75,8 +75,8 @@ def with_weights(layer, x, *weights):
 
 
 CASES = {
-    **{name: named(name.title(), name) for name in ["tanh", "sigmoid", "relu", "sin", "cos", "tan", "sinh", "cosh", "exp", "abs"]},
-    **{name: named(name.title(), name) for name in ["selu", "softplus", "softsign"]},
+    **{name: named(name.title(), name) for name in ("tanh", "sigmoid", "relu", "sin", "cos", "tan", "sinh", "cosh")},
+    **{name: named(name.title(), name) for name in ("exp", "abs", "selu", "softplus", "softsign")},
     **{name: named(name.title(), name, is_positive=True) for name in ("log", "sqrt", "reciprocal")},
     "atan": named("Atan", "atan", "arctan"),
     "negative": named("Neg", "negative"),

@@ -65,7 +65,9 @@ def _named(layer: Layer, name: Data) -> Function:
 
 def _of_function(layer: Layer, value: dict[str, Data]) -> Function:
     """A function that is stored with its module, such as tf.nn.tanh or keras.ops.tanh."""
-    module, kind, name = value.get("module") or "", value.get("class_name"), value.get("config")
+    module = value.get("module") or ""
+    kind = value.get("class_name")
+    name = value.get("config")
     if kind != "function":
         shown = "lambda" if kind == "__lambda__" else kind
         raise unsupported(f"The activation {shown} of {layer}", "a named activation, or a layer of its own")

@@ -60,8 +60,12 @@ class Layer:
         """Whether it is a bare function of tensors. Keras 3 has both a layer and an operation named Add."""
         if self.kind in ("TFOpLambda", "SlicingOpLambda"):
             return True
-        is_from_keras_3 = any(isinstance(node, dict) and "args" in node for node in self.entry.get("inbound_nodes", ()))
-        return is_from_keras_3 and "trainable" not in self.config and self.kind not in MODELS
+        return self.is_called_by_keras_3 and "trainable" not in self.config and self.kind not in MODELS
+
+    @property
+    def is_called_by_keras_3(self) -> bool:
+        """Whether its calls are stored in the form of that version."""
+        return any(isinstance(node, dict) and "args" in node for node in self.entry.get("inbound_nodes", ()))
 
     @property
     def folder(self) -> str:
@@ -83,6 +87,11 @@ class Layer:
         if self.kind == "Normalization" and config.get("mean") is None:
             return ["mean", "variance", "count"]
         return {"PReLU": ["alpha"], "RMSNormalization": ["scale"]}.get(self.kind, [])
+
+    def take_weights(self, names: list[str], arrays: list[Array]) -> None:
+        """Keras 2 lists a frozen weight last, so each is taken by its name where they have the usual ones."""
+        is_named = sorted(names) == sorted(self.weight_names)
+        self.weights = [arrays[names.index(name)] for name in self.weight_names] if is_named else arrays
 
     def named_weights(self) -> dict[str, Array]:
         """Its weights, which must be all that its kind has and no others."""

@@ -18,7 +18,8 @@ class Graph:
     def __init__(self, model: Layer) -> None:
         self.model = model
         self.layers: dict[str, Layer] = {}
-        self.nodes: dict[str, list[tuple[list[Data], dict[str, Data]]]] = defaultdict(list)
+        self.nodes: dict[str, list[list[Data]]] = defaultdict(list)
+        """For each call of each layer, its positional and its named arguments."""
         self.inputs: Data
         self.outputs: Data
         if model.kind == "Sequential":
@@ -28,7 +29,7 @@ class Graph:
         if len(self.layers) < len(model.parts):
             raise InputError(f"Two layers of {model} have one name.")
         for layer in model.parts:
-            self.nodes[layer.name] = [arguments(node) for node in layer.entry["inbound_nodes"]]
+            self.nodes[layer.name] = [list(arguments(node)) for node in layer.entry["inbound_nodes"]]
         self.inputs, self.outputs = (decoded(model.config[end]) for end in ("input_layers", "output_layers"))
         self._count_nodes_from_zero()
 
@@ -40,7 +41,7 @@ class Graph:
             if key in known:
                 waiting.pop()
                 continue
-            node = list(self.nodes[key[0]][key[1]])
+            node = self.nodes[key[0]][key[1]]
             missing = [source for source in _sources(node) if (source.layer, source.node) not in known]
             if missing and key in opened:
                 raise InputError(f"{self.layers[key[0]]} depends on its own output.")
@@ -61,16 +62,14 @@ class Graph:
             if layer.kind != "InputLayer":
                 if self.layers.setdefault(layer.name, layer).kind != layer.kind or not layer.name:
                     raise InputError(f"The layers of {self.model} do not each have a name of their own.")
-                self.nodes[layer.name].append(([self.outputs], {}))
+                self.nodes[layer.name].append([[self.outputs], {}])
                 self.outputs = Source(layer.name, len(self.nodes[layer.name]) - 1, 0)
                 if layer.config.get("return_state"):
                     raise InputError(f"{layer} returns its state, which a Sequential cannot pass on.")
 
     def _count_nodes_from_zero(self) -> None:
         """Keras 2 counts the calls of most nested models from 1. Keras 3 does so only in a model's own outputs."""
-        if any(
-            isinstance(node, dict) and "args" in node for x in self.model.parts for node in x.entry["inbound_nodes"]
-        ):
+        if any(layer.is_called_by_keras_3 for layer in self.model.parts):
             self.outputs = substituted(
                 self.outputs, lambda x: replace(x, node=x.node - (self.layers[x.layer].kind == "Functional"))
             )
@@ -89,10 +88,7 @@ class Graph:
             return replace(source, node=source.node - min(used[source.layer]))
 
         self.outputs = substituted(self.outputs, renumbered)
-        for name, nodes in self.nodes.items():
-            self.nodes[name] = [
-                (substituted(args, renumbered), substituted(named, renumbered)) for args, named in nodes
-            ]
+        self.nodes.update(substituted(self.nodes, renumbered))
 
 
 def _sources(structure: Data) -> list[Source]:

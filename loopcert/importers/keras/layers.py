@@ -150,10 +150,10 @@ def _nested_model(call: Call) -> list[Value]:
     if call.layer.kind != "Sequential":
         for source, x in zip(leaves(graph.inputs), values, strict=True):
             if len(declared_shape(graph.layers[source.layer]) or x.shape) != len(x.shape):
-                raise unsupported(
-                    f"{call.layer}, called on a tensor of another rank than its input's,", "the same rank"
-                )
-    known, caller = graph.given(values), partial(call_layer, call.reading, is_training=call.is_training)
+                what = f"{call.layer}, called on a tensor of another rank than its input's,"
+                raise unsupported(what, "the same rank")
+    known = graph.given(values)
+    caller = partial(call_layer, call.reading, is_training=call.is_training)
     return [graph.run(source, known, caller) for source in leaves(graph.outputs)]
 
 

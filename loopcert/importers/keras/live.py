@@ -72,7 +72,8 @@ def _require_own(layer: Live) -> None:
 
 def _fill(layer: Layer, live: Live) -> None:
     if layer.weight_names:
-        layer.weights = _own_weights(layer, live)
+        names = [weight.name.rpartition("/")[2].partition(":")[0] for weight in live.weights]
+        layer.take_weights(names, live.get_weights())
     elif layer.kind in MODELS:
         by_name = {part.name: part for part in live.layers}
         for part in layer.parts:
@@ -85,14 +86,6 @@ def _fill(layer: Layer, live: Live) -> None:
     elif layer.parts:
         for part, inner in zip(layer.parts, _parts(live), strict=True):
             _fill(part, inner)
-
-
-def _own_weights(layer: Layer, live: Live) -> list[Array]:
-    """Keras 2 lists a frozen weight last, so each is taken by its name where it has the usual one."""
-    arrays = live.get_weights()
-    names = [weight.name.rpartition("/")[2].partition(":")[0] for weight in live.weights]
-    is_named = sorted(names) == sorted(layer.weight_names)
-    return [arrays[names.index(name)] for name in layer.weight_names] if is_named else arrays
 
 
 def check_against_call(model: Live, result: Result) -> list[str]:

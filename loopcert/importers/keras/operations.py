@@ -220,9 +220,12 @@ def operation(layer: Layer, args: list[Data], named: dict[str, Data]) -> list[Va
     """The outputs of one call."""
     if "function" in layer.config:
         namespace, _, last = layer.config["function"].rpartition(".")
-        shown, name = f"tf.{layer.config['function']}", _OF_TENSORFLOW.get(last) if namespace in _NAMESPACES else None
+        shown = f"tf.{layer.config['function']}"
+        name = _OF_TENSORFLOW.get(last) if namespace in _NAMESPACES else None
     else:
-        shown, name, named = layer.kind, layer.folder, decoded(layer.config) | named
+        shown = layer.kind
+        name = layer.folder
+        named = decoded(layer.config) | named
     if name not in OPERATIONS:
         raise unsupported(
             f"The operation {shown} ({layer.name!r})", "arithmetic, an activation, or a rearrangement of entries"

@@ -31,9 +31,8 @@ def read_stored(path: str | os.PathLike[str]) -> tuple[Layer, str]:
     if zipfile.is_zipfile(path):
         with zipfile.ZipFile(path) as archive:
             require_size(f"{path}, expanded,", sum(member.file_size for member in archive.infolist()))
-            members = {
-                name: archive.read(name) for name in (_CONFIG, _METADATA, _WEIGHTS) if name in archive.namelist()
-            }
+            present = {_CONFIG, _METADATA, _WEIGHTS}.intersection(archive.namelist())
+            members = {name: archive.read(name) for name in present}
         if missing := [name for name in (_CONFIG, _WEIGHTS) if name not in members]:
             raise InputError(f"{path} is an archive with no {missing[0]}; expected what Keras's model.save writes.")
         model = Layer.parse(parse_json(members[_CONFIG].decode(), str(path)))
@@ -43,7 +42,8 @@ def read_stored(path: str | os.PathLike[str]) -> tuple[Layer, str]:
     with h5py.File(path, "r") as file:
         if "model_config" not in file.attrs:
             raise InputError(f"{path} has no model_config, so its layers are unknown; save the whole model.")
-        model, budget = Layer.parse(parse_json(_text(file.attrs["model_config"]), str(path))), Budget(path)
+        model = Layer.parse(parse_json(_text(file.attrs["model_config"]), str(path)))
+        budget = Budget(path)
         for layer in model.parts:
             if any(part.weight_names for part in layer.walk()):
                 group = budget.child(file, f"model_weights/{layer.name}")
@@ -115,7 +115,8 @@ class _Archive:
                     "Sequential that holds one layer twice in this way; build it as a functional model."
                 )
         for part in parts:
-            names, left[part.folder] = free[part.folder], left[part.folder] - 1
+            names = free[part.folder]
+            left[part.folder] -= 1
             if len(names) <= left[part.folder] and any(map(part.is_twin_of, self.filled)):
                 self._fill_from_twin(part)
             elif names:
@@ -139,9 +140,7 @@ def _distribute(layer: Layer, names: list[str], arrays: list[Array]) -> None:
     owners = [part for part in layer.walk() if part.weight_names]
     endings = [re.sub(r"(_\d+)?(:\d+)?$", "", name.rpartition("/")[2]) for name in names]
     if len(owners) == 1:
-        wanted = owners[0].weight_names
-        is_named = sorted(endings) == sorted(wanted)
-        owners[0].weights = [arrays[endings.index(name)] for name in wanted] if is_named else arrays
+        owners[0].take_weights(endings, arrays)
         return
     stored = owners
     if len(names) < sum(len(owner.weight_names) for owner in owners):  # A shared layer is there once.

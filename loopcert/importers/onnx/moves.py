@@ -147,10 +147,12 @@ def _taken(x: Value, index: Array, axis: int) -> Value:
 
 
 def sliced(call: Call) -> Value:
-    x, starts, ends = call[0], call.integers("starts", 1), call.integers("ends", 2)
-    axes, steps = call.integers("axes", 3) or range(len(starts)), call.integers("steps", 4) or (1,) * len(starts)
+    x = call[0]
+    starts = call.integers("starts", 1)
+    axes = call.integers("axes", 3) or range(len(starts))
+    steps = call.integers("steps", 4) or (1,) * len(starts)
     index = [slice(None)] * len(x.shape)
-    for axis, start, end, step in zip(axes, starts, ends, steps, strict=True):
+    for axis, start, end, step in zip(axes, starts, call.integers("ends", 2), steps, strict=True):
         call.run.takes_tail |= -_ENDLESS < start < -x.shape[axis]
         index[axis] = slice(max(start, -x.shape[axis]), end, step)
     return moved(lambda v: v[tuple(index)], x)
@@ -205,9 +207,7 @@ def pad(call: Call) -> Value:
     widths[list(call.integers("axes", 3) or range(len(widths)))] = np.reshape(call.integers("pads", 1), (2, -1)).T
     if (widths < 0).any():
         raise call.refusal("it pads by a negative width")
-    require_within_limits(
-        [length + int(before) + int(after) for length, (before, after) in zip(x.shape, widths, strict=True)]
-    )
+    require_within_limits([length + sum(ends) for length, ends in zip(x.shape, widths.tolist(), strict=True)])
     if filling is None:
         filling = np.zeros((), dtype=float if isinstance(x, Tensor) else x.dtype)
     return moved(lambda v, fill: np.pad(v, widths, constant_values=fill.item()), x, filling)

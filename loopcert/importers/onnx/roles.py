@@ -58,7 +58,8 @@ def find_roles(graph: Graph, output: str | int | None) -> Roles:
         )
     u = actions[0]
     used = [port for port in graph.inputs if port.name in needed]
-    measured, states = [port for port in used if port not in pairs], {p: pairs[p] for p in used if p in pairs}
+    measured = [port for port in used if port not in pairs]
+    states = {p: pairs[p] for p in used if p in pairs}
     if not measured:
         raise InputError(f"The output {u!r} does not depend on the model's input.")
     if unused := [port.name for port in graph.inputs if port not in used]:

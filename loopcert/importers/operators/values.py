@@ -77,11 +77,11 @@ def each(function: Callable[..., Value], *operands: Operand) -> Value:
     tensors = [value for value in values if isinstance(value, Tensor)]
     if not tensors:
         return np.asarray(function(*values))
+    if math.prod(shape) and all(own(tensor).all() for tensor in tensors):
+        return function(*values)
     where = np.all([np.broadcast_to(own(tensor), shape) for tensor in tensors], axis=0)
     if not where.any():
         return _all_foreign(tensors[0], shape)
-    if where.all():
-        return function(*values)
     return placed(cast(Tensor, function(*(broadcast(value, shape)[where] for value in values))), where)
 
 

@@ -53,7 +53,8 @@ class Stage:
         """Try it on one input, and return its output. The state is like `examples`, or else inferred."""
         required, optional = _parameters(self.module)
         count = len(required) + len(self._optional_state(required, optional)) if examples is None else len(examples)
-        state, self.starts_itself = (None,) * count if examples is None else examples, examples is None
+        self.starts_itself = examples is None
+        state = (None,) * count if examples is None else examples
         try:
             results = self._results(x, state)
         except Exception:
