@@ -155,5 +155,9 @@ def _factors(interval: Array) -> Array:
 
 
 def _off(upper: Array, lower: Array) -> Array:
-    """The paper's Q_off."""
-    return np.block([[np.zeros_like(upper), upper], [lower, np.zeros_like(upper)]])
+    """The paper's Q_off = [0, upper; lower, 0]."""
+    q = len(upper)
+    Q = np.zeros((2 * q, 2 * q))
+    Q[:q, q:] = upper
+    Q[q:, :q] = lower
+    return Q

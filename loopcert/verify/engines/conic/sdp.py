@@ -113,7 +113,10 @@ def _multiplier_basis(program: Program) -> Matrix:
     """The theorem's Q is linear in the weights θ. Column k is that of the k-th unit vector, scaled and flattened."""
     scale = np.outer(program.output_norms, program.output_norms)
     basis = (scale * multiplier_matrix(program.weights.multipliers(unit)) for unit in np.diag(program.theta_scale))
-    return sparse.vstack([sparse.csr_array(Q.reshape(1, -1)) for Q in basis]).T
+    columns = [(np.flatnonzero(Q), Q[Q != 0]) for Q in basis]
+    places, values = map(np.concatenate, zip(*columns, strict=True))
+    starts = np.cumsum([0, *(len(column) for column, _ in columns)])
+    return sparse.csc_array((values, places, starts), (scale.size, len(columns)))
 
 
 def _solve(
@@ -126,8 +129,8 @@ def _solve(
     P = cp.Variable((n, n), symmetric=True)
     theta = cp.Variable(len(program.theta_scale), nonneg=True)
     Q = cp.reshape(_multiplier_basis(program) @ theta, (len(program.output_norms),) * 2, order="C")
-    gap = -lmi(program.system, P, Q, program.problem.objective.rate)
-    constraints = [(gap + gap.T) / 2 >> (margin if cost is not None else 1.0) * np.eye(size)]
+    strictly = (1.0 if cost is None else margin) * np.eye(size)
+    constraints = [lmi(program.system, P, Q, program.problem.objective.rate) << -strictly]
     if program.dominance.shape[0]:
         constraints.append(program.dominance @ theta >= _DOMINANCE_SLACK * tolerance)
     if cost is None:
