@@ -10,7 +10,7 @@ import simulators
 from harness import available, isolated, print_machine, row, table, timed
 
 import loopcert
-from loopcert.certificates.cells import percent
+from loopcert.certificates.statements.rounding import percent
 
 
 class Case(NamedTuple):

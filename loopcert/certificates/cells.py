@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass
 from fractions import Fraction
-from math import floor
 
 import numpy as np
 
@@ -76,18 +75,12 @@ class Cells:
         """The volume of the claimed share of the box."""
         return self.share * float(np.prod(self.box[1] - self.box[0]))
 
-    def claims(self, *, is_in_pieces: bool = False) -> dict[str, object]:
-        """What is claimed, as plain values. An unbounded side of the envelope is `None`.
-
-        `steps_to` says where the `steps` lead: into the stated `"region"`, or only into the `"sublevel set"` V ≤ 1,
-        which is over the controller's state too, or is that of the plant's own piece.
-        """
+    def claims(self) -> dict[str, object]:
+        """What is claimed, as plain values. An unbounded side of the envelope is `None`."""
         figures: dict[str, object] = {"box": self.box.tolist(), "share": self.share, "volume": self.volume}
         if self.share:
             figures["envelope"] = [[float(end) if np.isfinite(end) else None for end in row] for row in self.envelope]
             figures |= {"steps": int(self.ranks.max()), "angles": self.angles.tolist()}
-            is_region = len(self.frame) == self.box.shape[1] and not is_in_pieces
-            figures["steps_to"] = "region" if is_region else "sublevel set"
         return figures
 
     def require_fit(self, plant_states: int, states: int) -> None:
@@ -103,18 +96,6 @@ def rounded_down(depths: Array) -> float:
     """The share of a box that cells of these depths fill, as a float that is no larger."""
     exact = sum((Fraction(int(count), 2**depth) for depth, count in enumerate(np.bincount(depths))), Fraction(0))
     return float(exact) if float(exact) <= exact else float(np.nextafter(float(exact), 0))
-
-
-def percent(share: float) -> str:
-    """A proved share, rounded down so that it never says more than was proved."""
-    if 0 < share < 1e-4:
-        return "under 0.01%"
-    return f"{floor(Fraction(share) * 10_000) / 100:g}%"
-
-
-def roughly(share: float) -> str:
-    """A share that simulation has estimated, to two digits."""
-    return f"about {float(f'{100 * share:.2g}'):g}%"
 
 
 def _whole(name: str, value: object, least: int, most: int) -> Array:

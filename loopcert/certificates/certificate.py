@@ -286,6 +286,16 @@ class Piece:
     proof: Certificate
 
 
+RECORDS: dict[str, type] = {
+    "multipliers": Multipliers,
+    "product": Product,
+    "local": Local,
+    "basin": Cells,
+    "cone": Cone,
+}
+"""The fields of a certificate that are records of their own."""
+
+
 def _require_pieces(loop: AnyLoop, pieces: tuple[Piece, ...]) -> None:
     if not isinstance(loop, Loop) or not 0 < len(pieces) <= MOST_PIECES:
         raise InputError(f"A certificate in pieces needs a plant and a controller, and 1 to {MOST_PIECES} pieces.")

@@ -10,6 +10,7 @@ from loopcert.certificates.certificate import Certificate
 from loopcert.certificates.checker import check
 from loopcert.certificates.checker.rules.region import holds_point
 from loopcert.certificates.checker.rules.switching import refuse_switch
+from loopcert.certificates.statements.caveats import memory_start
 from loopcert.certificates.statements.coverage import difference
 from loopcert.certificates.storage.history import CERTIFICATE, CONTROLLER, EPOCHS, History, Record
 from loopcert.certificates.storage.reading import load_certificate
@@ -79,8 +80,8 @@ def check_run(
     sentences = _coverage(history, certified)
     if walk.loop is not None and walk.loop.is_uncertain:
         sentences.append("Each certificate covers all of its loop's uncertainty.")
-    if walk.needs_memory:
-        sentences.append("Some certificates need the controller's memory to start at their own value, not at zero.")
+    if walk.memory_caveat:
+        sentences.append(walk.memory_caveat)
     if history.settings.get("gate") != "live":
         valid, level = True, "epoch"
         sentences.append("Each is for its weights frozen; nothing is claimed about the switches between them.")
@@ -127,7 +128,7 @@ class _Walk:
         self.first_outer = np.inf
         self.faults: list[str] = []
         self.bad_switch: str | None = None
-        self.needs_memory = False
+        self.memory_caveat = ""
 
     def advance(self, epoch: int, changed: bool, record: Record) -> None:
         when = f"after the network changed in epoch {epoch + 1}" if changed else f"at epoch {epoch}"
@@ -152,8 +153,7 @@ class _Walk:
             self.faults.append(f"The certificate {when} is invalid. {answer.reason}")
             return
         self.certificate = new
-        if new.needs_memory:
-            self.needs_memory = True
+        self.memory_caveat = self.memory_caveat or memory_start(new, "each certificate")
         if old_loop is not None and not changed and not _same_network(old_loop, self.loop):
             self.faults.append(f"The plant or the graph differs {when}, and no change is recorded.")
         if isinstance(old_loop, Loop) and old_loop.uncertainty != getattr(self.loop, "uncertainty", None):

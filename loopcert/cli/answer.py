@@ -1,7 +1,6 @@
 """The answer of `certify` as a control engineer reads it: where the loop rests, and how far each state may go."""
 
 from collections.abc import Mapping
-from math import floor, log10
 from typing import TYPE_CHECKING
 
 from loopcert.cli.printing import print_assumptions, print_basin, print_columns, print_fields
@@ -24,7 +23,7 @@ def print_answer(result: "Result", figures: Mapping[str, object], *, verbose: bo
         print("the ellipsoid, about the equilibrium:")
         _print_states(result, region)
     if isinstance(basin := figures.get("basin"), Mapping):
-        print_basin(basin)
+        print_basin(basin, result.certificate)
     print_assumptions(result.assumptions)
     if shown := {key: value for key, value in figures.items() if verbose or key in _WRITTEN}:
         print("figures:" if verbose else "also:")
@@ -34,34 +33,23 @@ def print_answer(result: "Result", figures: Mapping[str, object], *, verbose: bo
 
 
 def _print_states(result: "Result", region: "Region") -> None:
-    import numpy as np
+    from loopcert.certificates.statements import rounding, widths
+    from loopcert.certificates.statements.words import state_name
 
-    from loopcert.certificates.statements import widths
-    from loopcert.certificates.statements.rounding import resolved
-
-    alone, together = widths.shown_width(widths.alone(region)), widths.shown_width(widths.together(region))
+    alone, together = widths.alone(region), widths.together(region)
     resolution = widths.resolution(region)
-    names = result.loop.state_names or [f"x[{k}]" for k in range(len(alone))]
-    center = np.where(
-        abs(region.center) < np.minimum(_NOISE * abs(region.center).max(), resolution), 0.0, region.center
-    )
     shown = widths.named_states(region)
     rows = [["state", "rests at", "may start alone at", "or all together at"]]
     for k in shown:
-        at = resolved(center[k], resolution[k])
-        rows.append([names[k], at, f"± {_inward(alone[k])}", f"± {_inward(together[k])}"])
+        is_rounding = abs(region.center[k]) < min(_NOISE * abs(region.center).max(), resolution[k])
+        at = "0" if is_rounding else rounding.resolved(region.center[k], resolution[k])
+        rows.append([state_name(result.loop, k), at, f"± {widths.shown(alone[k])}", f"± {widths.shown(together[k])}"])
     print_columns(rows)
     if len(shown) < len(alone):
         print(f"  Those are the {len(shown)} with the least room, of {len(alone):,} states.")
     if result.loop.nodes > 1:
-        one, every = _inward(region.node_radii().min()), _inward(region.common_radius())
+        one, every = rounding.at_least(region.node_radii().min()), rounding.at_least(region.common_radius())
         print(f"  In any direction, one node may start {one} away, or all nodes {every} each.")
-
-
-def _inward(distance: float) -> str:
-    """Three digits, rounded down, so that what is shown is proved."""
-    unit = 10.0 ** (floor(log10(distance)) - 2)
-    return f"{floor(distance / unit) * unit:.3g}"
 
 
 def _next_step(result: "Result", figures: Mapping[str, object]) -> str | None:
@@ -71,7 +59,7 @@ def _next_step(result: "Result", figures: Mapping[str, object]) -> str | None:
     loop, basin = result.loop, result.basin
     if result.certificate is None:
         return None
-    if basin is not None and basin.open_share > 0 and "stopped by" in result.reason and not loop.is_uncertain:
+    if basin is not None and basin.open_share > 0 and result.stopped and not loop.is_uncertain:
         return "prove more of the box with a longer --time-limit, or with --resume and a certificate saved by --out."
     if basin is None and not result.certificate.is_global and loop.plant_states <= _FEW_STATES:
         return "prove your whole operating range with --within BOX."

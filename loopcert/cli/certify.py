@@ -145,7 +145,7 @@ def _write_certificate(result: "Result", out: Path | None, mat: Path | None) -> 
     if mat is not None:
         result.certificate.export_mat(mat)
         written["mat"] = str(mat)
-        if result.certificate.pieces is not None:
+        if result.certificate.pieces:
             warnings.warn(f"In {mat}, P and the bounds are those of the first piece only.", stacklevel=1)
     return written
 

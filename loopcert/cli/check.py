@@ -41,19 +41,19 @@ def check(
     answer = loopcert.check(certificate, given)
     figures = _figures(answer)
     if answer.valid:
-        if certificate.pieces is not None:
+        if certificate.pieces:
             figures["pieces"] = len(certificate.pieces)
         if certificate.residual:
             figures["residual"] = certificate.residual
         if certificate.basin is not None:
-            figures["basin"] = certificate.basin.claims(is_in_pieces=certificate.pieces is not None)
+            figures["basin"] = certificate.basin.claims()
         figures["assumptions"] = list(assumptions(given or certificate.loop, certificate))
-        if sentence := shortfall(0.0 if certificate.basin is None else certificate.basin.share, least_share):
-            figures["reason"] = answer.reason + sentence
-            finish(figures, as_json=as_json, is_good=False)
-    finish(figures, as_json=as_json, is_good=answer.valid)
+        missing = shortfall(0.0 if certificate.basin is None else certificate.basin.share, least_share)
+        figures["reason"] = answer.reason + missing
+        finish(figures, as_json=as_json, is_good=not missing, certificate=certificate)
+    finish(figures, as_json=as_json, is_good=False)
 
 
 def _figures(answer: "Check | RunCheck") -> dict[str, object]:
     verdict = "certified" if answer.valid else "invalid"
-    return {"verdict": verdict, **asdict(answer)}
+    return {"verdict": verdict} | {name: value for name, value in asdict(answer).items() if name != "finding"}

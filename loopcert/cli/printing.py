@@ -2,31 +2,34 @@
 
 import json
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, NoReturn
+from typing import TYPE_CHECKING, Any, NoReturn
 
 import typer
 
+if TYPE_CHECKING:
+    from loopcert.certificates import Certificate
+
 _SHOWN_ENTRIES = 8
 """The most entries of a list that the terminal shows, to fit a line. --json has them all."""
-_OUTWARD = 5.1e-4
-"""More than rounding to four digits can take off, so that a shown bound is still a bound."""
 _NOT_IN_TABLE = ("verdict", "reason", "valid", "assumptions", "basin", "cautions")
 
 
-def finish(figures: Mapping[str, object], *, as_json: bool, is_good: bool) -> NoReturn:
-    """Print the figures, which have at least a verdict and a reason, and exit."""
+def finish(
+    figures: Mapping[str, object], *, as_json: bool, is_good: bool, certificate: "Certificate | None" = None
+) -> NoReturn:
+    """Print the figures, which have at least a verdict and a reason, and exit. A basin needs its `certificate`."""
     if as_json:
         print(json.dumps(figures))
     else:
-        _print_table(figures)
+        _print_table(figures, certificate)
     raise typer.Exit(0 if is_good else 1)
 
 
-def _print_table(figures: Mapping[str, object]) -> None:
+def _print_table(figures: Mapping[str, object], certificate: "Certificate | None") -> None:
     print(f"{figures['verdict']}: {figures['reason']}")
     print_fields(figures)
     if isinstance(basin := figures.get("basin"), Mapping):
-        print_basin(basin)
+        print_basin(basin, certificate)
     assumptions = figures.get("assumptions")
     if isinstance(assumptions, list | tuple) and assumptions:
         print_assumptions(assumptions)
@@ -54,40 +57,28 @@ def print_columns(rows: Sequence[Sequence[str]]) -> None:
         print(f"  {'   '.join(cells)}".rstrip())
 
 
-def print_basin(basin: Mapping[str, Any]) -> None:
+def print_basin(basin: Mapping[str, Any], certificate: "Certificate | None") -> None:
     """The three parts of the box, and what else is proved of the first."""
-    from loopcert.certificates.cells import percent, roughly
+    from loopcert.certificates.statements.claims import basin_arrival
+    from loopcert.certificates.statements.rounding import at_least, exactly, outward, percent, roughly
 
-    print(f"basin in the box {_box(basin['box'], _as_given)}:")
-    print(f"  proved              {percent(basin['share'])}, a volume of {basin['volume']:.4g}")
+    print(f"basin in the box {_box(basin['box'], lambda low, high: f'[{exactly(low)}, {exactly(high)}]')}:")
+    print(f"  proved              {percent(basin['share'])}, a volume of {at_least(basin['volume'], 4)}")
     if basin["share"] < 1 and "failing_share" in basin:
         failing = roughly(basin["failing_share"]) if basin["escapes"] else "none"
         print(f"  seen to fail        {failing} (simulation, not proof)")
         for escape in basin["escapes"]:
             print(f"                      {escape['text']}")
         print(f"  open                {roughly(basin['open_share'])}")
-    if "envelope" in basin:
-        print(f"  stays within        {_box(basin['envelope'], _outward)}")
-        steps = f"after at most {basin['steps']:,} steps"
-        if basin["steps_to"] == "region":
-            print(f"  in the ellipsoid    {steps}")
-        else:
-            print(f"  where V ≤ 1         {steps}; x alone may then still be outside the ellipsoid of plant states")
+    if "envelope" in basin and certificate is not None:
+        print(f"  stays within        {_box(basin['envelope'], outward)}")
+        print(f"  how soon            it {basin_arrival(certificate)}")
 
 
 def _box(rows: list[list[float | None]], side: Callable[[float, float], str]) -> str:
     """A box, state by state."""
     sides = ["any" if low is None or high is None else side(low, high) for low, high in zip(*rows, strict=True)]
     return " × ".join(sides[:_SHOWN_ENTRIES]) + (" × …" if len(sides) > _SHOWN_ENTRIES else "")
-
-
-def _as_given(low: float, high: float) -> str:
-    """With every digit, since a rounded box would not be the one that is proved."""
-    return f"[{repr(low).removesuffix('.0')}, {repr(high).removesuffix('.0')}]"
-
-
-def _outward(low: float, high: float) -> str:
-    return f"[{low - _OUTWARD * abs(low):.4g}, {high + _OUTWARD * abs(high):.4g}]"
 
 
 def _shown(value: object) -> str:

@@ -1,18 +1,20 @@
 """The margins in words, for the terminal and the report. Each proved figure is rounded to its safe side."""
 
 from dataclasses import dataclass
-from decimal import ROUND_CEILING, ROUND_FLOOR, Context
 from typing import TypeAlias
 
-from loopcert.reports.wording import Table, at_least, at_most, center_of, corners
+from loopcert.certificates.checker import center_error
+from loopcert.certificates.statements.answers import center
+from loopcert.certificates.statements.caveats import memory_start
+from loopcert.certificates.statements.rounding import DIGITS, at_least, at_most, inward
+from loopcert.certificates.statements.words import corners
+from loopcert.reports.wording import Table
 from loopcert.systems import AnyLoop, Loop, NonlinearPlant
 from loopcert.verify import Margins
 from loopcert.verify.margins.intervals import FURTHEST, Axis, Interval
 
 Limits: TypeAlias = tuple[float | None, float | None]
 
-DIGITS = 4
-_ALL_DIGITS = 17
 _NOTHING = "not proved"
 _NOT_REACHED = "no answer in the time allowed"
 
@@ -55,20 +57,6 @@ def spans(margins: Margins) -> list[Span]:
         key = keys[name]
         found.append(Span(f"{key} = {value:.6g}", value, margins.parameters.get(name), exact.get(key), key))
     return found
-
-
-def inward(low: float, high: float) -> tuple[str, str]:
-    """Ends that read back as floats inside the interval, with more digits if it is narrow."""
-    for digits in range(DIGITS, _ALL_DIGITS + 1):
-        above = float(Context(digits, ROUND_CEILING).create_decimal(repr(float(low))))
-        below = float(Context(digits, ROUND_FLOOR).create_decimal(repr(float(high))))
-        if above < below or (above, below) == (low, high):
-            break
-    return _shortest(above), _shortest(below)
-
-
-def _shortest(value: float) -> str:
-    return repr(value + 0.0).removesuffix(".0")  # Adding zero turns -0 into 0.
 
 
 def interval(ends: Interval | None) -> str:
@@ -123,7 +111,9 @@ def subject(margins: Margins) -> str:
     certificate = margins.nominal.certificate
     assert certificate is not None
     cautions = [caution.sentence for caution in margins.nominal.cautions]
-    return " ".join([*cautions, f"These are the margins of the equilibrium at {center_of(certificate)}."])
+    return " ".join(
+        [*cautions, f"These are the margins of the equilibrium at {center(certificate, center_error(certificate))}."]
+    )
 
 
 def meaning(margins: Margins) -> list[str]:
@@ -141,10 +131,9 @@ def meaning(margins: Margins) -> list[str]:
             "For each constant in an interval, the loop converges to that plant's own equilibrium from the box "
             f"{corners(certificate.cover)}."
         )
-    if any(proof.needs_memory for proof in margins.certificates.values()):
-        sentences.append(
-            "The controller's memory and any delayed inputs must start as each certificate says, not at 0."
-        )
+    sentences += [
+        memory_start(proof, "each certificate") for proof in margins.certificates.values() if proof.needs_memory
+    ][:1]
     sentences.append(
         "The disturbance is a bound on the norm of what is added to x in each step. With it, and in float32, "
         "“ends within” is a distance from the equilibrium, for a start in that certificate's region."

@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from loopcert.certificates import Certificate
+from loopcert.certificates.certificate import Kind
 from loopcert.systems import AnyLoop, Loop
 from loopcert.systems.matrices import Array
 from loopcert.verify.equilibria import newton
@@ -15,7 +16,7 @@ _MOST_VALUES = 6
 
 def simulated_member(certificate: Certificate) -> Certificate:
     """The claims of the whole, on the first piece's loop: the one whose equilibrium is the stated centre."""
-    if certificate.pieces is None:
+    if certificate.kind is not Kind.PIECEWISE:
         return certificate
     return replace(certificate.parts()[0], matrix=certificate.matrix, basin=certificate.basin)
 

@@ -8,13 +8,13 @@ from pathlib import Path
 from typing import TypeAlias
 
 from loopcert.certificates import Certificate, Check, check, load_certificate
+from loopcert.certificates.statements import answers
 from loopcert.certificates.storage.writing import certificate_bytes
 from loopcert.errors import InputError
 from loopcert.files.atomic import write_atomically
 from loopcert.reports import wording
 from loopcert.reports.document import Page, render
 from loopcert.reports.run_page import run_page
-from loopcert.reports.sections.basin import proved_part
 from loopcert.reports.sections.loop import add_claims, add_diagnosis
 from loopcert.reports.sections.margins import add_margins, first_fault
 from loopcert.systems import AnyLoop
@@ -76,28 +76,14 @@ def _certificate_page(
     if answer := check(certificate):
         if cautions is None:
             cautions = cautions_on_stored(certificate)
-        subject = "Whatever is uncertain, the loop" if loop.is_uncertain else "The loop"
-        claim = f"{subject} {wording.converges(certificate)} from {_start(certificate)}."
-        lead = " ".join([*(caution.sentence for caution in cautions), claim, answer.reason])
-        page = Page("certified", _headline(certificate, cautions), lead, loop, _check_command(name))
+        lead = " ".join([*(caution.sentence for caution in cautions), answers.lead(certificate), answer.reason])
+        headline = answers.headline(certificate, [caution.clause for caution in cautions])
+        page = Page("certified", headline, lead, loop, _check_command(name))
         add_claims(page, certificate, None, margins=margins)
     else:
         page = _invalid_page(answer, loop, name)
     page.provenance.append(("Certificate SHA-256", hashlib.sha256(content).hexdigest()))
     return page
-
-
-def _headline(certificate: Certificate, cautions: Sequence[Caution]) -> str:
-    clauses = [caution.clause for caution in cautions]
-    if certificate.basin is not None and not certificate.basin.share:
-        clauses.append("near the equilibrium only: nothing of the box is proved")
-    elif certificate.basin is not None and certificate.basin.share < 1:
-        clauses.append(f"from {proved_part(certificate.basin.share)}")
-    if certificate.residual:
-        clauses.append("up to its noise")
-    is_narrowed = bool(cautions) or (certificate.basin is not None and certificate.basin.share < 1)
-    start = "Certified" if is_narrowed else "Certified stable"
-    return f"{start}, {'; '.join(clauses)}" if clauses else start
 
 
 def _margins_page(found: Margins, name: str) -> Page:
@@ -120,14 +106,6 @@ def _invalid_page(answer: Check, loop: AnyLoop, name: str) -> Page:
 
 def _check_command(name: str) -> str:
     return f"loopcert check {shlex.quote(name)}"
-
-
-def _start(certificate: Certificate) -> str:
-    if certificate.is_global:
-        return "every initial state"
-    if certificate.basin is None or not certificate.basin.share:
-        return "near each plant's own equilibrium" if certificate.follows_equilibrium else "the region below"
-    return f"{proved_part(certificate.basin.share)} below, and from an ellipsoid"
 
 
 def _refusal_page(result: Result) -> Page:

@@ -12,6 +12,10 @@ from loopcert.systems.matrices import as_array, identity, set_fields
 
 MOST_DELAY = 100
 """Each step of delay adds a state for every input, and needs a proof of its own."""
+FUNCTION_ERROR = 1e-6
+"""A function in float32 is taken to be off by at most this times 1 + |z|: five times the worst measured."""
+COMPOUND_ERROR, COMPOUND = 1e-5, ("gelu", "gelu_tanh", "power")
+"""The same for functions that libraries compute in several steps. PyTorch's GELU is off by 1e-6."""
 
 
 @dataclass(frozen=True, init=False)

@@ -6,12 +6,13 @@ import numpy as np
 from scipy import linalg
 
 from loopcert.certificates import Certificate
+from loopcert.certificates.statements.rounding import radius_text
+from loopcert.certificates.statements.words import point, resolution_between
 from loopcert.errors import InputError
 from loopcert.systems import GRNN, Loop, NonlinearPlant
 from loopcert.systems.matrices import Array, dense
-from loopcert.verify import instability, reasons
+from loopcert.verify import instability
 from loopcert.verify.equilibria import newton
-from loopcert.verify.equilibria.diagnosis import point
 from loopcert.verify.findings import Caution, Undecided
 from loopcert.verify.theorem.centred_loop import CentredLoop
 
@@ -55,7 +56,7 @@ def _passed_over(centred: CentredLoop, box: Array | None) -> Caution | None:
         return None
     radius = instability.spectral_radius(nearest.lure, instability.nominal_slopes(nearest))
     finding = "is not covered" if instability.find_unstable_mode(nearest, radius) is None else "is unstable"
-    resolution = reasons.resolution_between(nearest.center, centred.center)
+    resolution = resolution_between(nearest.center, centred.center)
     near, far = point(nearest.center, resolution), point(centred.center, resolution)
     subject = f"equilibrium nearest {'the origin' if box is None else 'the centre of the box'}, at {near},"
     return Caution(
@@ -90,7 +91,7 @@ def coarse_map(centred: CentredLoop) -> Caution | None:
         f"only as {loop.discretisation}: the differential equation itself is {finding}",
         f"The differential equation itself is {finding} at {point(centred.center)}, unlike {loop.discretisation} that "
         f"this answer is about: linearised and sampled exactly, the loop has spectral radius "
-        f'{reasons.radius_text(exact_radius)}. Use method "rk4" with more substeps.',
+        f'{radius_text(exact_radius)}. Use method "rk4" with more substeps.',
     )
 
 

@@ -21,6 +21,7 @@ from loopcert.verify import reasons
 from loopcert.verify.basin import hints, proving
 from loopcert.verify.cautions import cautions_on
 from loopcert.verify.clock import limited_to
+from loopcert.verify.combinations import Feature, require_compatible
 from loopcert.verify.equilibria.choice import other_equilibria
 from loopcert.verify.findings import Undecided
 from loopcert.verify.options import Options
@@ -85,8 +86,9 @@ def certify(
         bound, state_box, objective, multiplier, engine, solver, rate, cover, time_limit, propagation, warm_start
     )
     box = None if within is None else as_box("within", within, loop.plant_states, loop.nodes)
+    require_compatible(options.features | {Feature.WITHIN: box is not None}, loop)
     if box is not None:
-        proving.require_within_limits(loop, options, box)
+        proving.require_within_limits(loop, box)
     status = Status("searching for the ellipsoid")
     seconds = options.time_limit or (np.inf if box is None else proving.DEFAULT_SECONDS)
     with np.errstate(all="ignore"), blas_threads(), showing(status, progress), limited_to(seconds) as limit:

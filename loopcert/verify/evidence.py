@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from loopcert.certificates import Certificate
+from loopcert.certificates.certificate import Kind
 from loopcert.certificates.region import Region
 from loopcert.certificates.statements import widths
 from loopcert.errors import InputError
@@ -47,7 +48,7 @@ def tightness(certified: Result | Certificate, *, seed: int = 0) -> Tightness:
     certificate = certified.certificate if isinstance(certified, Result) else certified
     if certificate is None:
         raise InputError("There is no region to compare with, since the loop is not certified.")
-    if certificate.pieces is not None:  # Of many plants, the one to simulate is that whose equilibrium is stated.
+    if certificate.kind is Kind.PIECEWISE:  # Of many plants, the one to simulate is that whose equilibrium is stated.
         certificate = replace(certificate.parts()[0], matrix=certificate.matrix)
     region, lure, rng = Region.of(certificate), certificate.loop.lure(), np.random.default_rng(seed)
     if region.is_global:

@@ -1,8 +1,18 @@
 """What the parts of a search hand back, other than certificates."""
 
 from dataclasses import dataclass
+from enum import StrEnum
 
 from loopcert.systems.matrices import Array
+
+
+class Stop(StrEnum):
+    """What has cut a search short, in the words that a verdict uses."""
+
+    TIME_LIMIT = "the time limit"
+    INTERRUPT = "Ctrl-C"
+    CELL_LIMIT = "the limit on cells"
+    REFUSAL = "the checker, which refused its new cells"
 
 
 class Undecided(Exception):

@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 
 from loopcert.certificates import Certificate
 from loopcert.errors import InputError
+from loopcert.verify.combinations import Feature, require_compatible
 from loopcert.verify.theorem.multipliers import PAPER, ZamesFalb
 
 OBJECTIVES = ("volume", "trace", "disturbance", "feasible")
@@ -39,12 +40,9 @@ class Options:
         for name, choices in (named if self.solver is None else named | {"solver": SOLVERS}).items():
             object.__setattr__(self, name, one_of(name, getattr(self, name), choices))
         object.__setattr__(self, "multiplier", _multiplier(self.multiplier))
-        if self.bound is not None and self.state_box is not None:
-            raise InputError("Give bound or state_box, not both.")
+        require_compatible(self.features)
         if self.propagation == "interval" and not self.has_boxes:
             raise InputError("Interval propagation starts from a bound or a state_box; give one.")
-        if self.propagation == "linear" and self.state_box is not None:
-            raise InputError("A state_box is propagated by intervals; leave out propagation, or use cover instead.")
         if self.rate is not None and not (_is_positive(self.rate) and self.rate <= 1):
             raise InputError(f"rate must be a number above 0 and at most 1, got {self.rate!r}.")
         if self.time_limit is not None and not _is_positive(self.time_limit):
@@ -55,6 +53,18 @@ class Options:
             object.__setattr__(self, "engine", "sdp")
         elif self.solver is not None and self.engine != "sdp":
             warnings.warn(f"The {self.engine} engine uses no SDP solver, so solver is ignored.", stacklevel=4)
+
+    @property
+    def features(self) -> dict[Feature, bool]:
+        """Those that may conflict with others."""
+        return {
+            Feature.BOUND: self.bound is not None,
+            Feature.STATE_BOX: self.state_box is not None,
+            Feature.LINEAR_PROPAGATION: self.propagation == "linear",
+            Feature.ZAMES_FALB: self.family is not None,
+            Feature.RICCATI: self.engine == "riccati",
+            Feature.NODE_WISE: self.engine in NODE_WISE,
+        }
 
     @property
     def has_boxes(self) -> bool:

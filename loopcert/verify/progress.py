@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from functools import partial
 from threading import Event, Thread
 
-from loopcert.certificates.cells import percent
+from loopcert.certificates.statements.rounding import percent
 
 _QUIET_SECONDS = 2.0
 """A quicker search shows nothing."""

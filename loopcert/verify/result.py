@@ -13,7 +13,7 @@ from loopcert.printable import Printable
 from loopcert.systems import AnyLoop
 from loopcert.systems.matrices import Array
 from loopcert.verify.basin.answer import Basin
-from loopcert.verify.findings import Caution, Mode
+from loopcert.verify.findings import Caution, Mode, Stop
 
 _MOST_LISTED = 100
 """A summary lists the entries of an equilibrium up to this many states."""
@@ -41,6 +41,8 @@ class Result:
     other_equilibria: tuple[Array, ...] = ()
     basin: Basin | None = None
     cautions: tuple[Caution, ...] = ()
+    stopped: Stop | None = None
+    """What has cut short the last search, which is that for the basin if there is one."""
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "reason", Printable(self.reason))

@@ -41,7 +41,10 @@ def test_a_far_centre_is_shown_in_full(misleading):
 
 
 def test_steps_with_memory_do_not_lead_into_the_ellipsoid(misleading):
-    assert "in the ellipsoid  " not in cli("certify", misleading / "steps_with_memory.npz", "--within", 1.06).stdout
+    assert (
+        "x alone may then still be outside"
+        in cli("certify", misleading / "steps_with_memory.npz", "--within", 1.06).stdout
+    )
 
 
 def test_an_empty_basin_is_valid_and_fails_any_least_share(misleading):

@@ -9,13 +9,13 @@ import pytest
 from helpers.basin_proofs import claim, core, two_wells
 
 import loopcert as lc
-from loopcert.certificates import checker
-from loopcert.certificates.cells import LEAF, MOST_RANK, MOST_STEPS, OPEN, Cells, percent
+from loopcert.certificates.cells import LEAF, MOST_RANK, MOST_STEPS, OPEN, Cells
 from loopcert.certificates.checker.proof import Proof, Refused
 from loopcert.certificates.checker.reach import tree
 from loopcert.certificates.checker.reach.cell_images import CellImages
 from loopcert.certificates.checker.reach.periodicity import is_periodic
 from loopcert.certificates.checker.rules import basin
+from loopcert.certificates.statements.rounding import percent
 
 ANY = [[-np.inf], [np.inf]]
 
@@ -46,9 +46,9 @@ def broken_rules(certificate):
     assert lc.check(replace(certificate, basin=None))
     broken = []
     with np.errstate(all="ignore"):
-        proof = basin.BasinProof(Proof(certificate), certificate.basin)
+        proof = basin.BasinProof(Proof(certificate))
         proof.level = 0.0
-        for rule in checker.BASIN_RULES:
+        for rule in basin.RULES:
             try:
                 if hasattr(proof, needs.get(rule.__name__, "cells")):
                     rule(proof)
@@ -159,7 +159,7 @@ def test_true_claims_are_accepted(name):
     assert answer, answer.reason
 
 
-@pytest.mark.parametrize("rule", sorted({*FALSE, *(rule.__name__ for rule in checker.BASIN_RULES)}))
+@pytest.mark.parametrize("rule", sorted({*FALSE, *(rule.__name__ for rule in basin.RULES)}))
 def test_each_condition_of_each_rule_alone_refuses(rule):
     # A cell that lands nowhere has no rank to rest on, and one that becomes undefined is in no box.
     also = {"flow": {"order", "envelope"}}.get(rule, set())

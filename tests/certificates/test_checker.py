@@ -3,7 +3,7 @@
 import json
 import subprocess
 import sys
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pytest
@@ -12,7 +12,10 @@ from helpers.support import assert_converges, ring
 from scipy import sparse
 
 import loopcert as lc
-from loopcert.certificates import Multipliers, Product, checker
+from loopcert.certificates import Multipliers, Product
+from loopcert.certificates.certificate import Kind
+from loopcert.certificates.checker import rulebook
+from loopcert.certificates.checker.proof import require
 
 
 def tapped(kind, index, value, d=1.0, **fields):
@@ -87,7 +90,38 @@ BREAKS = {
 }
 
 
-@pytest.mark.parametrize("rule", sorted({*BREAKS, *(rule.__name__ for rule in checker.RULES)}))
+ONE_PROOF = [rules for kind, rules in rulebook.RULES.items() if kind is not Kind.PIECEWISE]
+ONE_PROOF += [claim.rules for claim in rulebook.CLAIMS if "basin" not in claim.fields]
+
+
+def test_every_kind_has_its_rules():
+    assert set(rulebook.RULES) == set(Kind)
+
+
+@dataclass(frozen=True, eq=False)
+class Extended(lc.Certificate):
+    deadline: float | None = None
+
+
+@pytest.mark.parametrize("lacking", ["everything", "rules", "join", "sentence", "nothing"])
+def test_a_claim_is_refused_without_its_rule_its_join_and_its_sentence(monkeypatch, lacking):
+    def deadline(proof):
+        require(proof.cert.deadline > 1, "the deadline is too early")
+
+    parts = {"rules": (deadline,), "join": lambda *_: None, "sentence": lambda _: "It is in time."}
+    if lacking != "everything":
+        claim = rulebook.Claim(("deadline",), **{name: None if name == lacking else parts[name] for name in parts})
+        monkeypatch.setattr(rulebook, "CLAIMS", (*rulebook.CLAIMS, claim))
+    plain = Extended(**vars(valid("plain")))
+    answer = lc.check(replace(plain, deadline=2.0))
+    assert lc.check(plain)
+    if lacking == "nothing":
+        assert "It is in time." in answer.reason and lc.check(replace(plain, deadline=0.5)).rule == "deadline"
+    else:
+        assert answer.rule == "known_claims"
+
+
+@pytest.mark.parametrize("rule", sorted({*BREAKS, *(rule.__name__ for rules in ONE_PROOF for rule in rules)}))
 def test_each_rule_alone_refuses(rule):
     certificate = BREAKS[rule]()
     assert lc.check(certificate).rule == rule

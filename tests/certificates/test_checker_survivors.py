@@ -118,8 +118,9 @@ def test_contraction_takes_no_product_and_nothing_uncertain(loop):
 
 def test_a_rounding_that_overflows_explains_nothing():
     proof = Proof(valid("offset"))
+    premises.equilibrium(proof)
     region.accuracy(proof)
-    proof.enclosure = replace(proof.enclosure, rounding=np.full(2, np.inf))
+    proof.distances = replace(proof.distances, rounding=np.full(2, np.inf))
     with pytest.raises(Refused, match="out of the range"):
         region.accuracy(proof)
 

@@ -6,12 +6,12 @@ from functools import cache
 
 import numpy as np
 import pytest
-from helpers.support import pendulum, ring
+from helpers.support import answers_of, pendulum, ring
 from scipy import sparse
 
 import loopcert as lc
 from loopcert.certificates.checker import center_error
-from loopcert.reports import wording
+from loopcert.certificates.statements.words import point
 
 STEPS = 120
 NUMBER = r"(-?[\d.]*\d(?:e[-+]\d+)?)"
@@ -64,7 +64,7 @@ def figure(text, before):
 
 def assert_shown_figures_hold(cert):
     loop, lure, region, rng = cert.loop, cert.loop.lure(), lc.Region.of(cert), np.random.default_rng(0)
-    rows, x = dict(wording.answers(cert)), len(cert.center)
+    rows, x = answers_of(cert), len(cert.center)
     summary = lc.Result("certified", "", loop, cert, region).summary()
     rest = lc.simulate(loop, cert.center, STEPS, memory=cert.memory).x[-1].ravel()
 
@@ -137,8 +137,8 @@ def test_an_edited_certificate_is_refused_or_shows_only_true_figures(kind):
 def test_check_and_the_report_say_when_the_memory_must_not_start_at_zero():
     cert = genuine("memory")
     assert cert.memory == pytest.approx([20])
-    assert "nothing is proved from zero" in lc.check(cert).reason
-    assert "nothing is proved from zero" in dict(wording.answers(cert))["From where?"]
+    assert "a start at zero is not covered" in lc.check(cert).reason
+    assert "a start at zero is not covered" in answers_of(cert)["From where?"]
     assert "memory" not in lc.check(genuine("product")).reason
 
 
@@ -155,8 +155,8 @@ def test_ill_conditioned_equilibria_still_check_and_are_within_their_error(slown
 
 
 def test_a_point_shows_no_digit_in_doubt():
-    assert wording.point(np.array([0.24917, -3e-17, 1234.5]), np.array([1e-15, 1e-15, 30])) == "(0.2492, 0, 1200)"
-    assert wording.point(np.zeros(3)) == "the origin"
+    assert point(np.array([0.24917, -3e-17, 1234.5]), error=np.array([1e-15, 1e-15, 30])) == "x = (0.2492, 0, 1200)"
+    assert point(np.zeros(3)) == "the origin"
 
 
 def test_the_least_radius_of_a_very_flat_region_is_not_overstated():

@@ -1,6 +1,7 @@
 """Each condition of the rules on uncertainty refuses a certificate that breaks it alone."""
 
 import json
+import re
 from dataclasses import replace
 from itertools import product
 
@@ -12,12 +13,13 @@ from helpers.uncertain_loops import certified, members, pendulum, plant, step
 from scipy import sparse
 
 import loopcert as lc
-from loopcert.certificates import Multipliers, Product, checker
+from loopcert.certificates import Multipliers, Product
 from loopcert.certificates.cells import LEAF, OPEN
-from loopcert.certificates.certificate import Piece
+from loopcert.certificates.certificate import Kind, Piece
+from loopcert.certificates.checker import rulebook
 from loopcert.certificates.checker.proof import Proof
 from loopcert.certificates.checker.reach import subdivision
-from loopcert.certificates.checker.rules import basin, lyapunov, noise, piecewise, premises, region
+from loopcert.certificates.checker.rules import basin, cover, lyapunov, noise, piecewise, premises, region
 from loopcert.certificates.checker.rules import product as product_rule
 from loopcert.certificates.checker.rules.switching import refuse_switch
 from loopcert.certificates.statements.assumptions import assumptions
@@ -241,7 +243,7 @@ def broken_conditions(certificate, monkeypatch):
         if not np.all(holds):
             broken.append(message)
 
-    for module in (premises, lyapunov, region, noise, product_rule, basin, piecewise):
+    for module in (premises, lyapunov, region, cover, noise, product_rule, basin, piecewise):
         monkeypatch.setattr(module, "require", note)
     try:
         if not (answer := lc.check(certificate)):
@@ -264,7 +266,9 @@ def test_each_condition_alone_refuses(rule, words, make, monkeypatch):
 
 
 def test_every_rule_on_pieces_is_broken_above():
-    assert {rule.__name__ for rule in checker.PIECE_RULES} <= set(CONDITIONS)
+    assert {
+        rule.__name__ for rule in (*rulebook.RULES[Kind.PIECEWISE], *(claim.join for claim in rulebook.CLAIMS))
+    } <= set(CONDITIONS)
 
 
 def test_a_piece_is_checked_for_its_part_of_this_very_loop():
@@ -327,7 +331,7 @@ def test_the_start_of_the_memory_is_told_from_every_piece():
     cert = with_piece(cert, 1, memory=[1e-3, 0.0], matrix=1.5 * cert.pieces[1].proof.matrix)
     answer = lc.check(cert)
     assert answer and "own piece" in answer.reason
-    assert not [sentence for sentence in assumptions(loop, cert) if "at zero" in sentence]
+    assert not [sentence for sentence in assumptions(loop, cert) if re.search("starts? at zero(?! is not)", sentence)]
 
 
 @pytest.mark.parametrize(

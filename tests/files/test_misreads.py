@@ -182,7 +182,7 @@ def test_assumptions_describe_the_loop_and_the_memorys_start():
     cert = lc.certify(ring(2), objective="feasible").certificate
     assert "starts at zero" in " ".join(assumptions(cert.loop, cert))
     moved = replace(cert, memory=cert.memory + 0.25)
-    assert "NOT start at zero, but at the certificate's memory: 0.25" in " ".join(assumptions(cert.loop, moved))
+    assert "a start at zero is not covered. It states 0.25" in " ".join(assumptions(cert.loop, moved))
 
 
 @pytest.mark.parametrize(

@@ -7,7 +7,7 @@ import numpy as np
 
 import loopcert as lc
 from helpers.support import PENDULUM, pendulum, ring
-from loopcert.certificates import checker
+from loopcert.certificates.checker import rulebook
 from loopcert.certificates.checker.proof import Proof, Refused
 
 
@@ -43,12 +43,14 @@ def valid(kind):
 
 
 def broken_rules(certificate):
-    broken = []
+    """Of its kind and of its claims, but for a basin's. No rule stops the others."""
+    broken, claims = [], [claim for claim in rulebook.claims_of(certificate) if "basin" not in claim.fields]
     with np.errstate(all="ignore"):
         proof = Proof(certificate)
-        for rule in checker.RULES:
+        for rule in (*rulebook.RULES[certificate.kind], *(rule for claim in claims for rule in claim.rules)):
             try:
-                rule(proof)
+                if rule.__name__ != "accuracy" or proof.at_origin or hasattr(proof, "distances"):
+                    rule(proof)
             except Refused:
                 broken.append(rule.__name__)
     return broken

@@ -8,6 +8,8 @@ import networkx as nx
 import numpy as np
 
 import loopcert as lc
+from loopcert.certificates.checker import center_error
+from loopcert.certificates.statements.answers import answers
 from loopcert.systems import shift_operator
 from loopcert.systems.simulation import advance
 
@@ -126,3 +128,8 @@ def cli(*arguments, **options):
     done = subprocess.run(command, capture_output=True, text=True, timeout=280, **options)
     assert "Traceback" not in done.stderr, done.stderr
     return done
+
+
+def answers_of(certificate):
+    """What its report says, by question."""
+    return dict(answers(certificate, center_error(certificate)))

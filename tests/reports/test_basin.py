@@ -185,7 +185,7 @@ def test_a_forged_basin_shows_no_picture_and_no_claim(partly, tmp_path):
 def test_a_basin_with_no_cell_claims_nothing(tmp_path):
     certificate = with_cells(decoupled(1), [[-9], [9]], [-1], [False])
     text = text_of(certificate, tmp_path)
-    assert "No cell of it is proved" in text
+    assert "No cell of the box is proved" in text
     assert not re.search("Stays where|How soon|the box below", text)
 
 
@@ -219,7 +219,7 @@ def test_a_path_that_goes_round_is_drawn_in_the_box_and_parted_at_each_turn():
 
 def test_a_loop_with_memory_is_told_its_start_and_gets_a_slice_for_each_pair(tmp_path):
     text = html.unescape(text_of(lc.certify(ring(2), within=0.5, bound=0.5, multiplier="sector"), tmp_path))
-    assert "the whole box, if the controller's memory starts at zero" in text
+    assert "the whole box, if the controller's memory starts there at zero" in text
     assert "over the state and the memory together" in text
     assert text.count("<figcaption>The slice along") == 1
 

@@ -7,12 +7,13 @@ from itertools import pairwise
 
 import numpy as np
 import pytest
-from helpers.support import ring
+from helpers.support import answers_of, ring
 from matplotlib.figure import Figure
 
 import loopcert as lc
 from loopcert import reports
-from loopcert.reports import document, margin_table, wording
+from loopcert.certificates.statements.rounding import inward
+from loopcert.reports import document, margin_table
 from loopcert.reports.sections import margins
 from loopcert.verify.robust.joining import joined
 
@@ -47,10 +48,10 @@ def test_intervals_are_rounded_inward_however_narrow():
     for _ in range(500):
         low = rng.standard_normal() * 10.0 ** rng.integers(-8, 8)
         high = low + abs(low) * 10.0 ** rng.integers(-17, 2)
-        above, below = map(float, margin_table.inward(low, high))
+        above, below = map(float, inward(low, high))
         assert low <= above <= below <= high
         assert below > above or high == low
-    assert margin_table.inward(0.15, 2.99999) == ("0.15", "2.999")
+    assert inward(0.15, 2.99999) == ("0.15", "2.999")
 
 
 def test_the_report_of_margins_shows_their_table(found, page):
@@ -133,10 +134,10 @@ def test_a_noisy_loop_in_pieces_is_not_said_to_converge(page):
     assert not re.search("loop converges|Margins|Tolerant", text)
     assert float(re.search(r"ends within (\S+) of its equilibrium", text)[1]) >= certificate.residual
     assert "that noise leaves" in text
-    assert "It holds the box" not in text
+    assert "region holds the box" not in text
     assert f"first of {len(certificate.pieces)} pieces" in text
     assert "the nominal loop, with no uncertainty and no delay" in text
-    spread, center = map(float, re.search(r"all of those are within (\S+) of \((\S+)\)", text).groups())
+    spread, center = map(float, re.search(r"in each state is within (\S+) of x = \((\S+)\)", text).groups())
     for gain in 0.9, 1.1:
         x = 0.0
         for _ in range(200):
@@ -158,7 +159,7 @@ def test_a_region_that_follows_the_equilibrium_is_no_one_set_of_starts(page, tmp
 
 def test_an_uncertain_loop_at_the_origin_stays_at_the_origin():
     certificate = lc.certify(scalar().uncertain(delay=1), objective="feasible").certificate
-    assert dict(wording.answers(certificate))["To where?"] == "To the equilibrium at the origin."
+    assert answers_of(certificate)["To where?"] == "To the origin."
 
 
 def test_a_network_that_a_delay_makes_unstable_has_a_report(page):

@@ -5,11 +5,11 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from helpers.support import mesh, pendulum, ring
+from helpers.support import answers_of, mesh, pendulum, ring
 
 import loopcert as lc
 from loopcert import reports
-from loopcert.reports import wording
+from loopcert.certificates.statements.rounding import at_least, at_most
 
 HOSTILE = "<script>document.title='run'</script>$\\x$"
 
@@ -56,16 +56,16 @@ def test_a_report_names_its_file_and_every_equilibrium_found(tmp_path):
     lc.report(result, tmp_path / "report.html", name="my cert.json", margins=False)
     text = (tmp_path / "report.html").read_text(encoding="utf-8")
     assert "loopcert check &#39;my cert.json&#39;" in text
-    assert "equilibrium at the origin" in text
+    assert "To the origin" in text
     assert re.search(r"Other equilibria.*\((4.999|5)\)", text)
 
 
 def test_the_products_radius_is_kept_apart_from_the_ellipsoids_rate():
     result = lc.certify(ring(20), engine="network")
-    rows, region = dict(wording.answers(result.certificate)), result.region
+    rows, region = answers_of(result.certificate), result.region
     assert region.product_radius() > 1.1 * region.ellipsoid_radius()
-    assert f"at once by {wording.at_least(region.ellipsoid_radius())}." in rows["From where?"]
-    assert f"at once by {wording.at_least(region.product_radius())}." in rows["From where else?"]
+    assert f"at once by {at_least(region.ellipsoid_radius())}." in rows["From where?"]
+    assert f"at once by {at_least(region.product_radius())}." in rows["From where else?"]
     assert "do not apply" in rows["From where else?"]
 
 
@@ -76,7 +76,7 @@ def test_a_forged_certificate_shows_no_claim(tmp_path):
 
 
 def test_guarantees_are_rounded_to_their_safe_side():
-    assert (wording.at_least(1.9999), wording.at_most(1.0001), wording.at_most(0.99991, 6)) == (
+    assert (at_least(1.9999), at_most(1.0001), at_most(0.99991, 6)) == (
         "1.99",
         "1.01",
         "0.99991",
@@ -95,7 +95,7 @@ def test_the_region_is_drawn_truly_on_the_users_axes():
 def test_each_named_state_is_told_how_far_it_may_go():
     loop = pendulum()
     result = lc.certify(replace(loop, plant=replace(loop.plant, state_names=["tilt", "spin"])), objective="feasible")
-    where = dict(wording.answers(result.certificate))["From where?"]
+    where = answers_of(result.certificate)["From where?"]
     alone, together = np.array(re.findall(r"tilt ± (\S+), spin ± (\S+)\.", where), dtype=float)
     corners = together * [[1, 1], [1, -1]]
     for level in (*result.region.level(np.diag(alone)), result.region.level(corners).max()):

@@ -12,7 +12,8 @@ from helpers.support import cli, pendulum
 
 import loopcert as lc
 from loopcert.certificates.checker.proof import Proof, Refused
-from loopcert.certificates.checker.rules import region
+from loopcert.certificates.checker.rules import premises, region
+from loopcert.certificates.statements.claims import basin_arrival
 from loopcert.verify import Basin, certification, clock, instability
 from loopcert.verify.basin import answer, proving
 from loopcert.verify.settling import Fate, Target, settle
@@ -147,16 +148,17 @@ def test_a_basin_says_how_little_it_holds(tmp_path):
     lc.report(empty, tmp_path / "page.html", margins=False)
     headline = (tmp_path / "page.html").read_text().partition("<h1")[2].partition("</h1>")[0]
     assert "nothing of the box is proved" in headline and "stable" not in headline
-    assert "No cell of the basin's box" in lc.check(empty).reason
+    assert "No cell of the box" in lc.check(empty).reason
     assert cli("check", "cert.json", "--least-share", 0.01, cwd=tmp_path).returncode == 1
     assert cli("check", "cert.json", "--least-share", 0, cwd=tmp_path).returncode == 0
 
 
 def test_steps_lead_into_the_region_only_without_memory():
     plant = lc.Plant([[1.0]], [[1.0]])
-    for recurrence, place in (None, "region"), ([[0.1]], "sublevel set"):
+    for recurrence, has_memory in (None, False), ([[0.1]], True):
         loop = lc.Loop(plant, lc.Network([lc.Layer([[0.8]], [0.3], "tanh", recurrence), lc.Layer([[-0.8]], [0.1])]))
-        assert lc.certify(loop, within=0.5, objective="feasible").basin.summary()["steps_to"] == place
+        arrival = basin_arrival(lc.certify(loop, within=0.5, objective="feasible").certificate)
+        assert ("x alone may then still be outside" in arrival) == has_memory
 
 
 @pytest.mark.parametrize(
@@ -180,8 +182,10 @@ def test_an_uncertain_gain_leaves_the_centre_tested():
         equilibrium=np.concatenate([s, loop.lure().evaluate(s)[1]]),
         equilibrium_radius=np.full(len(certificate.equilibrium), 1e-5),
     )
+    proof = Proof(moved)
+    premises.equilibrium(proof)
     with pytest.raises(Refused, match="off by more than rounding"):
-        region.accuracy(Proof(moved))
+        region.accuracy(proof)
 
 
 def test_an_answer_prints_under_a_windows_code_page(monkeypatch):

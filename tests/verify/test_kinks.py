@@ -5,17 +5,17 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from helpers.dense_proofs import broken_rules
 from helpers.homogeneous_proofs import certified, flip, with_cone
 from helpers.support import ROOT, assert_converges
 from scipy import sparse
 
 import loopcert as lc
-from loopcert.certificates import Multipliers, Product, checker
+from loopcert.certificates import Multipliers, Product
 from loopcert.certificates.certificate import Cone, Piece
-from loopcert.certificates.checker.proof import Proof, Refused
 from loopcert.certificates.checker.rules import homogeneous
 from loopcert.certificates.checker.rules.switching import refuse_switch
-from loopcert.reports import wording
+from loopcert.certificates.statements import answers
 from loopcert.verify.engines.candidate import Objective
 from loopcert.verify.engines.homogeneous import cone
 from loopcert.verify.search.assembly import checked
@@ -36,17 +36,6 @@ def curved():
 
     network = lc.Network.mlp([[[1.0, 0.2]], [[-2.2]]], activation="saturation(0, 0.4)")
     return lc.Loop(lc.Plant.from_function(step, 2, 1), network)
-
-
-def broken_rules(certificate):
-    broken = []
-    with np.errstate(all="ignore"):
-        for rule in checker.RULES:
-            try:
-                rule(Proof(certificate))
-            except Refused:
-                broken.append(rule.__name__)
-    return broken
 
 
 def surface(certificate, count=400):
@@ -217,7 +206,8 @@ def test_a_limit_on_one_side_counts_beyond_its_other_end():
 
 def test_what_needs_a_falling_v_refuses_a_cone():
     cert, plain = certified(limited), lc.certify(flip(gain=0.5), multiplier="sector").certificate
-    assert lc.check(replace(cert, loop=cert.loop.uncertain(float32=True), residual=1.0)).rule == "noise"
+    rounded = replace(cert, loop=cert.loop.uncertain(float32=True), residual=1.0)
+    assert not lc.check(rounded) and "noise" in broken_rules(rounded)
     product = Product(np.full((1, 1, 1), 0.01), np.ones(1), [[0.0], [1.0]], [[0.5, 0.5]], 0.9)
     assert {"product", "homogeneity"} <= set(broken_rules(replace(certified(flip), product=product)))
     assert refuse_switch(plain, plain, np.zeros((1, 1)), 100, 1.0) is None
@@ -246,7 +236,7 @@ def test_options():
 
 def test_what_users_are_told():
     cert = certified(limited)
-    assert "cone" in dict(wording.proof(cert))["Multipliers"]
+    assert "cone" in dict(answers.proof(cert))["Multipliers"]
     edge = lc.Region.of(cert).radii[0]
     assert lc.Monitor(cert).observe([0.99 * edge]) and not lc.Monitor(cert).observe([1.01 * edge])
     margins = lc.margins(limited())

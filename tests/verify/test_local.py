@@ -17,6 +17,7 @@ from loopcert.certificates.checker import by_nodes, center_error
 from loopcert.certificates.checker.arithmetic.balls import Ball
 from loopcert.certificates.checker.proof import Proof
 from loopcert.certificates.checker.rules.local import shared_squares
+from loopcert.certificates.checker.rules.premises import equilibrium_distances
 from loopcert.certificates.checker.rules.switching import refuse_switch
 from loopcert.training.distributed.messages import Channel
 from loopcert.verify.engines.candidate import Objective
@@ -231,7 +232,7 @@ def test_the_contraction_bounds_the_true_distance():
     rng, rest = np.random.default_rng(0), valid("sigmoid").equilibrium
     for _ in range(20):
         shift = 1e-4 * rng.standard_normal(36) * (rng.random(36) < 0.3)
-        assert (abs(shift) <= Proof(moved(shift)).enclosure.error + 1e-14 * abs(rest)).all()
+        assert (abs(shift) <= equilibrium_distances(Proof(moved(shift))).error + 1e-14 * abs(rest)).all()
 
 
 def test_the_contraction_takes_no_product():

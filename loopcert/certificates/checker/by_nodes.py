@@ -5,10 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from loopcert.certificates.certificate import Certificate
-from loopcert.certificates.checker import Check, first_fault
+from loopcert.certificates.certificate import Certificate, Kind
+from loopcert.certificates.checker import Check, acceptance, first_fault, refusal
 from loopcert.systems.matrices import Array
-from loopcert.threads import blas_threads
 
 
 @dataclass(frozen=True, eq=False)
@@ -21,13 +20,12 @@ class Report:
 
 def can_be_divided(certificate: Certificate) -> bool:
     """Whether this is one local proof."""
-    return certificate.local is not None and certificate.pieces is None
+    return certificate.kind is Kind.LOCAL
 
 
 def report(certificate: Certificate, is_tested: Array) -> Report:
     """Check all but the inequalities of the nodes that are not marked."""
-    with np.errstate(all="ignore"), blas_threads(certificate.P):
-        return Report(is_tested, first_fault(certificate, is_tested))
+    return Report(is_tested, first_fault(certificate, is_tested))
 
 
 def verdict(certificate: Certificate, reports: Sequence[Report]) -> Check:
@@ -38,5 +36,5 @@ def verdict(certificate: Certificate, reports: Sequence[Report]) -> Check:
             return one.fault
         is_tested |= one.is_tested
     if not (can_be_divided(certificate) and is_tested.all()):
-        return Check(False, f"The proof fails: no process has tested node {is_tested.argmin()}.", "decrease")
-    return Check(True, "Every claim of the certificate is proved, with rounding errors bounded.")
+        return refusal("decrease", f"no process has tested node {is_tested.argmin()}")
+    return acceptance(certificate)

@@ -1,18 +1,17 @@
 """What the rules share: the certificate, its rebuilt model, and the signals of the augmented loop."""
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
-from loopcert.certificates.certificate import Certificate
+from loopcert.certificates.certificate import Certificate, Kind
 from loopcert.certificates.checker.arithmetic.balls import Ball, identity, up
 from loopcert.certificates.checker.arithmetic.definite import positive_floor
 from loopcert.certificates.checker.arithmetic.nonlinearity import enclosure
-from loopcert.certificates.checker.contraction import by_contraction
-from loopcert.certificates.checker.krawczyk import Distances, enclose
 from loopcert.certificates.checker.rebuild import rebuild
 from loopcert.systems.matrices import Array, Matrix, block_diagonal, dense, diagonal_blocks
 
@@ -27,6 +26,23 @@ def require(holds: Any, message: str) -> None:
         raise Refused(message.format(int(np.argmin(holds))))
 
 
+@dataclass(frozen=True, eq=False)
+class Distances:
+    """Distances from the stated (s, z), entry by entry.
+
+    The map sends the stated enclosure to within `image`. If that is inside it, the equilibrium is within `error`.
+    `rounding` estimates the error that double precision alone causes in this loop, and `offset` the error of the
+    point itself. With an uncertain gain both `error` and `rounding` hold the spread of the equilibria, and so
+    `offset` is measured from the nearest of them, and is compared with `own_rounding`, which holds no spread.
+    """
+
+    image: Array
+    error: Array
+    rounding: Array
+    offset: Array | float = 0.0
+    own_rounding: Array | float = 0.0
+
+
 class Proof:
     """A certificate in ball arithmetic.
 
@@ -35,6 +51,9 @@ class Proof:
     listed twice if the loop rests at the origin; the size of P tells whether it is. w = z - gain·h; any gain gives the
     same inequality, and the middle of the sector gives the best conditioned one.
     """
+
+    distances: Distances
+    """How far the equilibrium is from the stated point. The rule `equilibrium` sets it."""
 
     def __init__(self, certificate: Certificate, is_tested: Array | None = None) -> None:
         self.cert = certificate
@@ -52,7 +71,7 @@ class Proof:
         self.size = self.n + history - (self.q if self.shares_memory else 0)
         first_memory = self.x + (self.q if self.shares_memory else history)
         self.s_index = np.concatenate([np.arange(self.x), first_memory + np.arange(self.n - self.x)])
-        self.gain = np.zeros(self.q) if self.sparse and certificate.local is None else certificate.sector.mean(axis=0)
+        self.gain = np.zeros(self.q) if certificate.kind is Kind.NODE_WISE else certificate.sector.mean(axis=0)
 
     def stored(self, matrix: Matrix) -> Ball:
         """An exact matrix, sparse if P is."""
@@ -81,11 +100,6 @@ class Proof:
     def equilibrium(self) -> Ball:
         """The enclosure of (s*, z*). At the origin it is exact."""
         return Ball(self.cert.equilibrium, self.cert.equilibrium_radius * (not self.at_origin))
-
-    @cached_property
-    def enclosure(self) -> Distances:
-        """How far the equilibrium is from the stated point."""
-        return by_contraction(self) if self.sparse and not self.at_origin else enclose(self)
 
     def inputs_at(self, point: Ball) -> Ball:
         """h at a point (s, z)."""

@@ -1,10 +1,12 @@
 """What a verdict takes for granted, in sentences that a user can compare with the real loop."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from itertools import groupby
 
-from loopcert.certificates.certificate import Certificate
+from loopcert.certificates.certificate import Certificate, Kind
+from loopcert.certificates.statements.caveats import memory_start
 from loopcert.certificates.statements.uncertainties import uncertainties
+from loopcert.certificates.statements.words import MOST_LISTED, counted, listed
 from loopcert.printable import Printable
 from loopcert.systems import (
     GRNN,
@@ -23,8 +25,6 @@ from loopcert.systems.equations.graph import Graph
 from loopcert.systems.equations.syntax import shortened
 from loopcert.systems.matrices import Array
 
-_SHOWN = 6
-"""The most values or kinds of neuron that one sentence lists, so that it stays about a line long."""
 _SHOWN_LAYERS = 12
 """The most runs of equal layers that are listed one by one."""
 
@@ -55,26 +55,16 @@ def assumptions(loop: AnyLoop, certificate: Certificate | None = None) -> tuple[
     if not isinstance(loop, Loop) or not loop.uncertainty.float32:
         sentences.append("The weights are fixed, and the loop runs with no rounding.")
     classes = [activation for activation in dict.fromkeys(activations) if activation.is_class]
-    sentences += [_slope_class(activation) for activation in classes[:_SHOWN]]
+    sentences += [_slope_class(activation) for activation in classes[:MOST_LISTED]]
     if memory:
         sentences.append(_memory(memory, certificate))
     return tuple(map(Printable, dict.fromkeys([*sentences, *notes])))
 
 
-def _count(number: int, thing: str) -> str:
-    return f"1 {thing}" if number == 1 else f"{number:,} {thing}s"
-
-
-def _listed(entries: list[str], most: int = _SHOWN) -> str:
-    if len(entries) > most:
-        return f"{', '.join(entries[:most])} and {len(entries) - most:,} more"
-    return ", ".join(entries)
-
-
 def _lure(loop: LureLoop) -> list[str]:
-    neurons = _listed([f"{len(index):,} {activation}" for activation, index in loop.groups.items()])
+    neurons = listed([f"{len(index):,} {activation}" for activation, index in loop.groups.items()])
     return [
-        f"The loop is in Lur'e form, with {_count(loop.states, 'state')} and these neurons: {neurons}.",
+        f"The loop is in Lur'e form, with {counted(loop.states, 'state')} and these neurons: {neurons}.",
         "The neurons' outputs enter as +B z, with no sign added.",
         "Apart from its neurons the loop is linear, discrete in time and exactly as given, with no further delay.",
     ]
@@ -96,7 +86,7 @@ def _closed_loop(loop: Loop) -> list[str]:
 
 def _linear_plant(plant: Plant) -> list[str]:
     period = "" if plant.dt is None else f" (period {plant.dt:g})"
-    reads = "the whole state, y = x" if plant.C is None else f"{_count(plant.outputs, 'output')}, y = C x"
+    reads = "the whole state, y = x" if plant.C is None else f"{counted(plant.outputs, 'output')}, y = C x"
     return [
         f"The plant is linear, discrete in time{period} and exact: x(t+1) = A x + B u, with no further delay.",
         f"The controller reads {reads}.",
@@ -109,37 +99,37 @@ def _nonlinear_plant(plant: NonlinearPlant) -> list[str]:
     if plant.discretisation is not None:
         form = f"{plant.discretisation} of its equations, with u held over the period, and not their continuous flow"
     outputs = equations.outputs or equations.states
-    reads = f"y = ({_listed([shortened(text) for text in outputs])})"
+    reads = f"y = ({listed([shortened(text) for text in outputs])})"
     if any(text.startswith("_") for text in outputs):
-        reads = f"{_count(plant.outputs, 'output')} of the state"
+        reads = f"{counted(plant.outputs, 'output')} of the state"
     at = "" if equations.graph is None else " at each node"
     sentences = [f"The plant is exactly {form}, with no further delay.", f"The controller reads {reads}{at}."]
     if equations.graph is not None:
         sentences += _graph(equations.graph, equations.link)
     if plant.ignored_inputs:
-        sentences.append(f"The plant's equations ignore these inputs: {_listed(list(plant.ignored_inputs))}.")
+        sentences.append(f"The plant's equations ignore these inputs: {listed(list(plant.ignored_inputs))}.")
     if equations.parameters:
         values = [
             f"{name} = {value:.6g}" for name, value in equations.parameters.items() if not isinstance(value, tuple)
         ]
-        sentences += [f"Its parameters are {_listed(values)}."] if values else []
+        sentences += [f"Its parameters are {listed(values)}."] if values else []
     return sentences
 
 
 def _graph(graph: Graph, link: Mapping[str, str]) -> list[str]:
-    text = f"The equations hold at each of {_count(graph.nodes, 'node')}, with {_count(graph.links, 'one-way link')}"
+    text = f"The equations hold at each of {counted(graph.nodes, 'node')}, with {counted(graph.links, 'one-way link')}"
     if link:
-        sums = _listed([f"{name} = {shortened(expression)}" for name, expression in link.items()])
+        sums = listed([f"{name} = {shortened(expression)}" for name, expression in link.items()])
         text += f". Node i sums {sums} over its links j → i"
     spans = [
         f"{name} from {values.min():.6g} to {values.max():.6g}"
         for name, values in (*graph.node_parameters.items(), *graph.link_parameters.items())
         if len(values)
     ]
-    sentences = [f"{text}.", *([f"Nodes and links have {_listed(spans)}."] if spans else [])]
+    sentences = [f"{text}.", *([f"Nodes and links have {listed(spans)}."] if spans else [])]
     for what, nodes in (("The input", graph.unactuated), ("The next state", graph.removed)):
         if len(nodes):
-            sentences.append(f"{what} is zero at these nodes: {_listed([str(node) for node in nodes])}.")
+            sentences.append(f"{what} is zero at these nodes: {listed([str(node) for node in nodes])}.")
     return sentences
 
 
@@ -155,20 +145,20 @@ def _branched(controller: BranchedNetwork) -> str:
         if isinstance(step, Apply):
             parts += [f"{len(index):,} {activation}" for activation, index in step.groups.items()]
         elif isinstance(step, Multiply):
-            parts.append(_count(wiring.sizes[signal], "product"))
+            parts.append(counted(wiring.sizes[signal], "product"))
     has_bias = any(isinstance(step, Affine) and step.bias.any() for step in wiring.steps)
     start = (
-        f"The controller is a branched network from {_count(controller.inputs, 'input')} to "
-        f"{_count(controller.outputs, 'output')}, with {'biases' if has_bias else 'no bias'}."
+        f"The controller is a branched network from {counted(controller.inputs, 'input')} to "
+        f"{counted(controller.outputs, 'output')}, with {'biases' if has_bias else 'no bias'}."
     )
-    return f"{start} Beside linear maps it has {_listed(parts, _SHOWN_LAYERS) or 'nothing'}."
+    return f"{start} Beside linear maps it has {listed(parts, _SHOWN_LAYERS) or 'nothing'}."
 
 
 def _grnn(controller: GRNN) -> str:
     n, m, p = controller.sizes
     sentence = (
-        f"The controller is a {controller.name} on {_count(controller.nodes, 'node')}, each with {_count(n, 'input')}, "
-        f"{_count(p, f'{controller.activation} neuron')} and {_count(m, 'output')}."
+        f"The controller is a {controller.name} on {counted(controller.nodes, 'node')}, each with "
+        f"{counted(n, 'input')}, {counted(p, f'{controller.activation} neuron')} and {counted(m, 'output')}."
     )
     if sum(controller.hops) > 1:
         sentence += f" All {sum(controller.hops)} rounds of its messages arrive within one step."
@@ -191,9 +181,9 @@ def _network(controller: Network) -> str:
         head = _SHOWN_LAYERS - 2  # That leaves room for the summary and the last run.
         counts = [count for _, count in runs]
         skipped = controller.layers[sum(counts[:head]) : -counts[-1]]
-        kinds = _listed(list(dict.fromkeys(str(layer.activation) for layer in skipped)))
+        kinds = listed(list(dict.fromkeys(str(layer.activation) for layer in skipped)))
         shown[head:-1] = [f"{len(skipped)} more layers ({kinds})"]
-    return f"The controller is {_count(controller.inputs, 'input')} → {' → '.join(shown)}."
+    return f"The controller is {counted(controller.inputs, 'input')} → {' → '.join(shown)}."
 
 
 def _limits(limits: Array | None) -> str:
@@ -201,7 +191,7 @@ def _limits(limits: Array | None) -> str:
         return "No limit is put on u beyond the controller's own activations."
     if (limits == limits[:, :1]).all():
         return f"Each entry of u is clipped to [{limits[0, 0]:g}, {limits[1, 0]:g}]."
-    return f"The entries of u are clipped to {_listed([f'[{low:g}, {high:g}]' for low, high in limits.T])}."
+    return f"The entries of u are clipped to {listed([f'[{low:g}, {high:g}]' for low, high in limits.T])}."
 
 
 def _slope_class(activation: Activation) -> str:
@@ -212,29 +202,16 @@ def _slope_class(activation: Activation) -> str:
     )
 
 
-def _values(values: Iterable[float]) -> str:
-    return _listed([f"{value:.6g}" for value in values])
-
-
 def _memory(size: int, certificate: Certificate | None) -> str:
-    subject = f"The controller's memory ({_count(size, 'value')})"
+    subject = f"The controller's memory ({counted(size, 'value')})"
+    kept = "is kept from each step to the next."
     if certificate is None:
-        return f"{subject} is kept from each step to the next."
-    if certificate.pieces is not None and certificate.needs_memory:
-        basin = "" if certificate.basin is None else "starts at zero for the basin. From the ellipsoid it "
-        return (
-            f"{subject} {basin}must start as the true plant's own piece of the certificate states, which may NOT be "
-            "zero. It is kept from each step to the next."
-        )
+        return f"{subject} {kept}"
     memory = certificate.memory[:size]  # Any delay line follows it.
-    if certificate.pieces is not None or not memory.any():
-        return f"{subject} starts at zero, and is kept from each step to the next."
-    if certificate.basin is not None:
-        return (
-            f"{subject} starts at zero for the basin. From the ellipsoid it must NOT start at zero, but at "
-            f"the certificate's memory: {_values(memory)}. It is kept from each step to the next."
-        )
-    return (
-        f"{subject} must NOT start at zero, but at the certificate's memory: {_values(memory)}. "
-        "It is kept from each step to the next."
-    )
+    if not certificate.needs_memory or not (memory.any() or certificate.kind is Kind.PIECEWISE):
+        return f"{subject} starts at zero, and {kept}"
+    text = f"{subject} {'' if certificate.basin is None else 'starts at zero for the basin, and '}{kept}"
+    text += f" {memory_start(certificate)}"
+    if certificate.kind is Kind.PIECEWISE:
+        return text
+    return f"{text} It states {listed(f'{value:.6g}' for value in memory)}."

@@ -3,12 +3,10 @@
 from dataclasses import replace
 
 from loopcert.certificates.certificate import Certificate
+from loopcert.certificates.statements.words import listed
 from loopcert.errors import InputError
 from loopcert.files import fingerprint
 from loopcert.systems import AnyLoop, Loop, NonlinearPlant
-
-_MOST_LISTED = 6
-"""Of the things in one sentence."""
 
 
 def coverage(certificate: Certificate) -> str:
@@ -26,7 +24,7 @@ def coverage(certificate: Certificate) -> str:
         things.append(f"each delay from {least} to {most}")
     count = len(certificate.pieces)
     subject = "Its one piece covers" if count == 1 else f"Its {count} pieces together cover"
-    return f"{subject} {_listed(things, ' and ') or 'the loop'}."
+    return f"{subject} {listed(things, separator=' and ') or 'the loop'}."
 
 
 def difference(stored: AnyLoop, given: AnyLoop) -> str:
@@ -41,7 +39,7 @@ def difference(stored: AnyLoop, given: AnyLoop) -> str:
         ]
     if not things:
         return "the plants or the controllers differ"
-    return f"it has your plant and your weights, but {_listed(things, '; ')}"
+    return f"it has your plant and your weights, but {listed(things, separator='; ')}"
 
 
 def _differs_in_settings_only(stored: Loop, given: Loop) -> bool:
@@ -77,9 +75,3 @@ def _settings(loop: Loop) -> dict[str, str]:
 def _interval(low: float, high: float, *, varies: bool) -> str:
     ends = repr(low) if low == high else f"{low!r}:{high!r}"
     return f"{ends} (varying)" if varies else ends
-
-
-def _listed(things: list[str], separator: str) -> str:
-    if len(things) > _MOST_LISTED:
-        things = [*things[:_MOST_LISTED], f"{len(things) - _MOST_LISTED} more"]
-    return separator.join(things)

@@ -1,11 +1,10 @@
 """What a verdict on an uncertain loop covers, in sentences."""
 
-from loopcert.certificates.certificate import Certificate
-from loopcert.certificates.checker.rules.noise import COMPOUND, COMPOUND_ERROR, FUNCTION_ERROR
+from loopcert.certificates.certificate import Certificate, Kind
+from loopcert.certificates.statements.caveats import memory_start, moving_center
+from loopcert.certificates.statements.rounding import at_least
 from loopcert.systems import Loop, NonlinearPlant
-
-_DOWN = 1 - 1e-5
-"""A number times this is no larger than before when it is rounded to six digits."""
+from loopcert.systems.uncertainty import COMPOUND, COMPOUND_ERROR, FUNCTION_ERROR
 
 
 def uncertainties(loop: Loop, certificate: Certificate | None) -> list[str]:
@@ -19,8 +18,10 @@ def uncertainties(loop: Loop, certificate: Certificate | None) -> list[str]:
     least, most = given.delay
     if most:
         steps = f"{most}" if least == most else f"any constant number from {least} to {most}"
-        start = _line_start(certificate)
-        sentences.append(f"The delay of u, in steps, is {steps}. The inputs that are under way start {start}.")
+        start = "The inputs that are under way start at zero."
+        if certificate is not None and certificate.needs_memory:
+            start = ("" if certificate.basin is None else f"{start[:-1]} for the basin. ") + memory_start(certificate)
+        sentences.append(f"The delay of u, in steps, is {steps}. {start}")
     if given.unmodelled:
         sentences.append(
             f"Each input, about its value at rest, passes through 1 + Δ of its own: any causal Δ of gain at most "
@@ -39,24 +40,16 @@ def uncertainties(loop: Loop, certificate: Certificate | None) -> list[str]:
             f"order and functions accurate to {FUNCTION_ERROR:g} (1 + |value|){exception}."
         )
     if certificate is not None and certificate.follows_equilibrium:
-        sentences.append("The ellipsoid is centred on each plant's own equilibrium, and not on the stated centre.")
-    if certificate is not None and certificate.pieces is not None and certificate.basin is not None:
+        sentences.append(moving_center(certificate))
+    if certificate is not None and certificate.kind is Kind.PIECEWISE and certificate.basin is not None:
         sentences.append("From the basin, each plant reaches an ellipsoid of its own, which may be the larger.")
     return sentences
-
-
-def _line_start(certificate: Certificate | None) -> str:
-    if certificate is None or not certificate.needs_memory:
-        return "at zero"
-    source = "the certificate" if certificate.pieces is None else "the true plant's own piece of the certificate"
-    start = f"as {source} states, which may NOT be zero"
-    return start if certificate.basin is None else f"at zero for the basin, and for the ellipsoid {start}"
 
 
 def _fading(certificate: Certificate) -> str:
     """Each piece's figures weigh the past by its own rate, so the fastest one counts."""
     proofs = [certificate, *(piece.proof for piece in certificate.pieces or ())]
-    rate = f"{_DOWN * min(proof.rate for proof in proofs):.6g}"
+    rate = at_least(min(proof.rate for proof in proofs), 6)
     subject = "Under noise, every claim needs" if certificate.residual else "The rate and the disturbance need"
     return f" {subject} Δ({rate} z) to be stable with that gain too."
 

@@ -3,6 +3,7 @@
 import numpy as np
 
 from loopcert.certificates.region import Region
+from loopcert.certificates.statements.rounding import DEFAULT_RESOLUTION, at_least
 from loopcert.systems.matrices import Array
 
 _MOST_STATES, _TIGHTEST = 6, 4
@@ -23,13 +24,15 @@ def together(region: Region) -> Array:
 
 
 def resolution(region: Region) -> Array:
-    """How finely each entry of the centre must be shown."""
-    return _CENTER_ROUNDING * together(region)
+    """How finely each entry of the centre must be shown, for its rounding to be negligible beside the region."""
+    if region.is_global:
+        return np.full(len(region.center), DEFAULT_RESOLUTION)
+    return np.minimum(_CENTER_ROUNDING * together(region), DEFAULT_RESOLUTION)
 
 
-def shown_width(width: Array) -> Array:
+def shown(width: float) -> str:
     """A distance that is proved from the centre as it is shown, if `width` is from the centre itself."""
-    return (1 - _CENTER_ROUNDING) * width
+    return at_least((1 - _CENTER_ROUNDING) * width)
 
 
 def named_states(region: Region) -> list[int]:

@@ -6,8 +6,12 @@ from typing import Any
 
 from scipy import sparse
 
-from loopcert.certificates.cells import Cells
-from loopcert.certificates.certificate import MOST_PIECES, Certificate, Cone, Local, Multipliers, Piece, Product
+from loopcert.certificates.certificate import (
+    MOST_PIECES,
+    RECORDS,
+    Certificate,
+    Piece,
+)
 from loopcert.certificates.storage.writing import FORMAT, FORMAT_VERSION
 from loopcert.errors import InputError
 from loopcert.files.decoding import from_arrays
@@ -84,15 +88,9 @@ def _certificate(document: dict[str, object], loop: AnyLoop, *, may_have_pieces:
         if not may_have_pieces or not isinstance(pieces, list) or len(pieces) > MOST_PIECES:
             raise InputError(f"pieces must be one list of at most {MOST_PIECES} objects.")
         given["pieces"] = tuple(_piece(piece, loop) for piece in pieces)
-    given["multipliers"] = Multipliers(**_arguments(Multipliers, "multipliers", given["multipliers"]))
-    if given.get("product") is not None:
-        given["product"] = Product(**_arguments(Product, "product", given["product"]))
-    if given.get("local") is not None:
-        given["local"] = Local(**_arguments(Local, "local", given["local"]))
-    if given.get("basin") is not None:
-        given["basin"] = Cells(**_arguments(Cells, "basin", given["basin"]))
-    if given.get("cone") is not None:
-        given["cone"] = Cone(**_arguments(Cone, "cone", given["cone"]))
+    for name, record in RECORDS.items():
+        if name == "multipliers" or given.get(name) is not None:
+            given[name] = record(**_arguments(record, name, given[name]))
     return Certificate(**given)
 
 
@@ -102,9 +100,7 @@ def _object(name: str, value: object) -> dict[str, object]:
     return {key: with_infinities(entry) if key in _UNBOUNDED else entry for key, entry in value.items()}
 
 
-def _arguments(
-    record: type[Certificate | Multipliers | Product | Cells | Piece | Cone | Local], name: str, value: object
-) -> dict[str, Any]:
+def _arguments(record: type, name: str, value: object) -> dict[str, Any]:
     """A dataclass's arguments. An unknown field is refused: it could be a claim that nothing checks."""
     given = join_sparse(_object(name, value))
     known = {field.name: field.default is MISSING for field in fields(record)}

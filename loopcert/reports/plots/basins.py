@@ -6,10 +6,11 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from loopcert.certificates import Certificate
+from loopcert.certificates.statements.words import state_name
 from loopcert.errors import InputError
 from loopcert.reports.members import simulated_member
 from loopcert.reports.plots.slices import Slice
-from loopcert.reports.plots.style import GREY, RED, axes, certificate_of, label, state_name
+from loopcert.reports.plots.style import GREY, RED, axes, certificate_of, label
 from loopcert.systems.matrices import Array
 from loopcert.threads import blas_threads
 from loopcert.verify import Region, Result

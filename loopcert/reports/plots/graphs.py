@@ -9,7 +9,8 @@ from scipy import sparse
 from scipy.sparse import csgraph
 
 from loopcert.certificates import Certificate
-from loopcert.reports.plots.style import BLUE, axes, certificate_of, node_name
+from loopcert.certificates.statements.words import node_name
+from loopcert.reports.plots.style import BLUE, axes, certificate_of
 from loopcert.systems import GRNN, AnyLoop, Loop
 from loopcert.systems.graphs import block_pattern
 from loopcert.systems.matrices import Array, Matrix

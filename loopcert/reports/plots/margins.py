@@ -2,8 +2,9 @@
 
 from typing import TYPE_CHECKING
 
+from loopcert.certificates.statements.rounding import DIGITS, inward
 from loopcert.errors import InputError
-from loopcert.reports.margin_table import DIGITS, Span, inward, spans
+from loopcert.reports.margin_table import Span, spans
 from loopcert.reports.plots.style import BLUE, GREY, axes
 from loopcert.verify import Margins
 

@@ -4,8 +4,9 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from loopcert.certificates.statements.words import state_name
 from loopcert.reports.plots.regions import frame, is_dot, outline_of, tightest_states
-from loopcert.reports.plots.style import label, state_name, whole_ticks
+from loopcert.reports.plots.style import label, whole_ticks
 from loopcert.systems import AnyLoop
 from loopcert.verify import Region
 

@@ -7,6 +7,7 @@ import numpy as np
 
 from loopcert.certificates import Certificate
 from loopcert.certificates.statements.widths import alone
+from loopcert.certificates.statements.words import state_name
 from loopcert.errors import InputError
 from loopcert.reports.members import simulated_member
 from loopcert.reports.plots.style import (
@@ -20,7 +21,6 @@ from loopcert.reports.plots.style import (
     certificate_of,
     label,
     log_scale,
-    state_name,
     whole_ticks,
 )
 from loopcert.systems import LureLoop

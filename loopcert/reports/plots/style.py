@@ -4,7 +4,6 @@ from typing import TYPE_CHECKING
 
 from loopcert.certificates import Certificate
 from loopcert.errors import InputError
-from loopcert.systems import AnyLoop, Loop
 from loopcert.verify import Result
 
 if TYPE_CHECKING:
@@ -13,8 +12,6 @@ if TYPE_CHECKING:
 BLUE, GREEN, RED, ORANGE, GREY = "#0072b2", "#009e73", "#d55e00", "#e69f00", "#6b7280"
 HUGE = 1e100
 """Diverging curves are cut off here, since matplotlib's own arithmetic would overflow near the largest float."""
-_LONGEST_NAME = 40
-"""In letters: about what fits along an axis."""
 
 
 def axes(ax: "Axes | None") -> "Axes":
@@ -64,21 +61,3 @@ def certificate_of(source: Result | Certificate) -> Certificate:
     if certificate is None:
         raise InputError("This figure needs a certificate, and the loop has none.")
     return certificate
-
-
-def state_name(loop: AnyLoop, index: int) -> str:
-    """A state's name, short enough for a figure."""
-    return f"x[{index}]" if loop.state_names is None else _short(loop.state_names[index])
-
-
-def node_name(loop: AnyLoop, index: int) -> str:
-    """A node's name, short enough for a figure."""
-    names = loop.plant.node_names if isinstance(loop, Loop) else None
-    return str(index) if names is None else _short(names[index])
-
-
-def _short(name: str) -> str:
-    name = "".join(letter if letter.isprintable() else "?" for letter in name)
-    if len(name) > _LONGEST_NAME:
-        return name[: _LONGEST_NAME - 1] + "…"
-    return name

@@ -6,6 +6,9 @@ from functools import partial
 import numpy as np
 
 from loopcert.certificates import Certificate
+from loopcert.certificates.checker import center_error
+from loopcert.certificates.statements import answers
+from loopcert.certificates.statements.rounding import outward
 from loopcert.reports import wording
 from loopcert.reports.document import Page, Section
 from loopcert.reports.members import about_member, nominal_rest, simulated_member
@@ -40,8 +43,8 @@ def add_claims(
     A run's page, which has `settings`, leaves out the neurons, and the region if it `has_outlines` of it already.
     """
     page.proved = certificate
-    page.answers += wording.answers(certificate)
-    page.provenance += wording.proof(certificate)
+    page.answers += answers.answers(certificate, center_error(certificate))
+    page.provenance += answers.proof(certificate)
     if certificate.basin is not None:
         add_basin(page, certificate)
     # The region's simulations would count a state that comes to rest a whole turn away as one that does not converge.
@@ -100,7 +103,7 @@ def _neurons(certificate: Certificate) -> Section:
     text = "The proof replaces each activation by the gains that it can have on its box."
     if certificate.loop.is_uncertain:
         text += " Uncertain gains and errors count as neurons here."
-    if certificate.pieces is not None:
+    if certificate.pieces:
         text += f" These figures are of the first of {len(certificate.pieces)} pieces, and hold for its plants only."
     section = Section("Bounds and sectors", text)
     is_boxed = np.isfinite(certificate.bounds).all(axis=0)
@@ -125,7 +128,7 @@ def _are_alike(intervals: Array) -> bool:
 
 
 def _hull(intervals: Array) -> str:
-    return f"[{wording.at_least(intervals.min() + 0.0)}, {wording.at_most(intervals.max())}]"
+    return outward(intervals.min(), intervals.max(), 3)
 
 
 def _add_comparison(

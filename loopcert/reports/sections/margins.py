@@ -5,12 +5,13 @@ from functools import partial
 
 from loopcert.certificates import Certificate, Check, check
 from loopcert.certificates.statements import widths
+from loopcert.certificates.statements.caveats import memory_start
+from loopcert.certificates.statements.rounding import at_least, at_most, factor
+from loopcert.certificates.statements.words import state_name
 from loopcert.reports import margin_table
 from loopcert.reports.document import Page, Section, figure
 from loopcert.reports.plots.margins import plot_margins
 from loopcert.reports.plots.regions import can_share_a_figure, plot_trade
-from loopcert.reports.plots.style import state_name
-from loopcert.reports.wording import at_least, at_most, factor
 from loopcert.systems import Loop, NonlinearPlant
 from loopcert.verify import Margins, Region, Result, certify, margins
 
@@ -131,7 +132,7 @@ def _add_trade(page: Page, own: Certificate, tolerant: Certificate | None) -> No
         "The ultimate bound is that distance under the tolerated disturbance, with all that any noise leaves.",
     ]
     if tolerant.needs_memory:
-        section.notes.append("The tolerant certificate needs the memory to start at its own value, and not at zero.")
+        section.notes.append(memory_start(tolerant, "the tolerant certificate"))
     page.sections.append(section)
 
     offer = "any bounded one" if tolerant.is_global else at_least(tolerant.disturbance)

@@ -5,12 +5,13 @@ from functools import partial
 
 import numpy as np
 
+from loopcert.certificates.statements.words import counted
 from loopcert.certificates.storage.history import EPOCHS, History
 from loopcert.reports.document import HALF_WIDTH, Page, Section, figure
 from loopcert.reports.plots import runs
 from loopcert.reports.plots.outlines import Snapshots, plot_outlines
 from loopcert.reports.sections.ungated import without_gate
-from loopcert.reports.wording import Rows, counted
+from loopcert.reports.wording import Rows
 from loopcert.training import Settings
 
 _MOST_ROWS = 25

@@ -1,10 +1,10 @@
 """The same run without the gate, which a run's folder may hold. It is a record to compare with, and proves nothing."""
 
+from loopcert.certificates.statements.words import counted
 from loopcert.certificates.storage.history import HEADER, History, path_inside
 from loopcert.errors import InputError
 from loopcert.files import fingerprint, load
 from loopcert.reports.plots.runs import Records, column
-from loopcert.reports.wording import counted
 from loopcert.training import Settings
 
 FOLDER = "ungated"

@@ -7,12 +7,13 @@ from typing import TypeAlias, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy import sparse
 
 from loopcert.certificates import Certificate
 from loopcert.certificates.checker.rules.region import holds_point
 from loopcert.certificates.checker.rules.switching import refuse_switch
 from loopcert.certificates.region import Region
+from loopcert.certificates.statements.answers import center
+from loopcert.certificates.statements.words import point
 from loopcert.errors import InputError
 from loopcert.systems import GRNN, AnyLoop, Loop, LureLoop
 from loopcert.systems.matrices import Array, Matrix, as_box, as_vector
@@ -21,10 +22,9 @@ from loopcert.training.gate.interpolation import interpolate, require_same_netwo
 from loopcert.training.gate.monitor import loop_states
 from loopcert.training.gate.operating_point import OperatingPoint, is_same_equilibrium
 from loopcert.verify.cautions import coarse_map
-from loopcert.verify.equilibria.diagnosis import point
+from loopcert.verify.combinations import Feature, require_compatible
 from loopcert.verify.findings import Undecided
 from loopcert.verify.options import Options, one_of
-from loopcert.verify.reasons import center_resolution
 from loopcert.verify.robust.parts import require_within_limits
 from loopcert.verify.robust.tracking import UncertainTracker
 from loopcert.verify.search.tracking import Tracker
@@ -130,11 +130,6 @@ class Gate:
             anchor = as_vector("equilibrium", equilibrium, loop.plant_states)
         self._operating_point = OperatingPoint(anchor, is_demanded=equilibrium is not None)
         self._require_fit(loop)
-        if self.level == "live" and not loop.lure().rests_at_origin:
-            raise InputError(
-                "A live gate needs an equilibrium that no weight can move, which an offset rules out: a bias, a "
-                'constant, or a function such as cos that is not zero at zero; use level="epoch".'
-            )
         if _resumed is not None:
             self.decision, self.history = _resumed
             return
@@ -220,11 +215,9 @@ class Gate:
         self.decision = replace(self.decision, equilibrium=None)
 
     def _require_fit(self, loop: AnyLoop) -> None:
-        if not isinstance(loop, Loop) or not loop.is_uncertain:
-            return
-        if self.level == "live":
-            raise InputError('A live gate needs one P for the running plant, and so an exact loop; use level="epoch".')
-        require_within_limits(loop)
+        require_compatible({Feature.LIVE: self.level == "live"}, loop)
+        if isinstance(loop, Loop) and loop.is_uncertain:
+            require_within_limits(loop)
 
     def _live_states(self, loop: AnyLoop, state: ArrayLike | None, steps: int | None) -> Array | None:
         if self.level != "live":
@@ -263,7 +256,7 @@ class Gate:
     def _drop(self, reason: str, nodes: tuple[int, ...] = ()) -> Decision:
         reason = f"Dropped. {reason}"
         if self.certificate is not None:
-            reason += f" The weights in force stay certified about {_center(self.certificate)}."
+            reason += f" The weights in force stay certified about {center(self.certificate)}."
         return self._announce(replace(self.decision, step=0.0, reason=reason, nodes=nodes))
 
     def _announce(self, decision: Decision, breach: str | None = None) -> Decision:
@@ -345,7 +338,7 @@ class Gate:
         for certificate in tracker.certificates(rate, self.rate, thorough=thorough):
             objection = self._objection(certificate, old, states)
             if objection is None:
-                reason = f"Certified about {_center(certificate)}."
+                reason = f"Certified about {center(certificate)}."
                 return Decision(loop, certificate, "certified", reason, spectral_radius=quoted, margin=1 - radius)
             reason = reason or objection
         failure = tracker.failure
@@ -373,19 +366,13 @@ class Gate:
         return None if refusal is None else f"The switch is not safe: {refusal}."
 
 
-def _center(certificate: Certificate) -> str:
-    if not certificate.center.any():
-        return "the origin"
-    return point(certificate.center, center_resolution(Region.of(certificate)))
-
-
 def _has_node_weights(loop: AnyLoop) -> bool:
     return isinstance(loop, Loop) and isinstance(loop.controller, GRNN) and loop.controller.theta1.ndim == 3
 
 
 def _is_node_wise(certificate: Certificate | None) -> bool:
     """Whether P has one block a node, so that a search from it can name the nodes to blame."""
-    return certificate is not None and sparse.issparse(certificate.P)
+    return certificate is not None and certificate.kind.has_sparse_p
 
 
 def _node_shares(S: Matrix, refusals: list[Decision]) -> Iterator[float | Array]:

@@ -59,7 +59,7 @@ class Monitor:
     def level(self, x: ArrayLike, memory: ArrayLike | None = None) -> Array:
         """V for each state, which is at most 1 inside. Under a global certificate it is 0."""
         cert = self.certificate
-        proofs = [cert] if cert.pieces is None else [piece.proof for piece in cert.pieces]
+        proofs = [piece.proof for piece in cert.pieces or ()] or [cert]
         if any(proof.multipliers.order for proof in proofs):
             raise InputError('A Zames-Falb region is not invariant; monitor a certificate with multiplier="sector".')
         s = loop_states(cert.loop, x, memory)

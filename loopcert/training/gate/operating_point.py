@@ -3,7 +3,6 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import sparse
 
 from loopcert.certificates import Certificate
 from loopcert.certificates.checker.rules.region import holds_point
@@ -47,6 +46,6 @@ def is_same_equilibrium(
     rest = newton.with_resting_memory(exact.lure(), before[None])[0]
     distances = [np.linalg.norm(other - before) for other in other_equilibria(exact, rest)]
     if not distances:  # With weights in force a shorter step will do, unless a large network's region is too thin.
-        return old is None or sparse.issparse(old.P)
+        return old is None or old.kind.has_sparse_p
     share = 1.0 if new is not None and holds_point(new, before) else _MOST_OF_THE_WAY
     return bool(np.linalg.norm(now - before) < share * min(distances))

@@ -24,6 +24,7 @@ from loopcert.training.trainer.learner import NODE_DATA, Backoff, Learner
 from loopcert.training.trainer.rows import to_rows
 from loopcert.training.trainer.settings import Settings
 from loopcert.training.trainer.supervisor import Supervisor, finite_or_none
+from loopcert.verify.combinations import Feature, require_compatible
 from loopcert.verify.engines.memory import memory_allowed
 from loopcert.verify.robust.parts import require_within_limits
 
@@ -101,8 +102,6 @@ def _with_link_weights(loop: Loop, settings: Settings) -> Loop:
     """The loop with a Θ3 for each link that the run will ever have, if it is to have link weights."""
     if not settings.link_weights and loop.grnn.links is None:
         return loop
-    if settings.shared:
-        raise InputError("A weight for each link cannot be shared by all nodes; leave out shared.")
     spare = [change.link for change in settings.changes if change.link is not None and change.weight is not None]
     return replace(loop, controller=loop.grnn.with_link_weights(spare))
 
@@ -117,16 +116,17 @@ def _shared(theta: Array) -> Array:
 def _require_trainable(loop: Loop, settings: Settings, cost: "Cost | None") -> None:
     if not isinstance(loop, Loop) or not isinstance(loop.controller, GRNN):
         raise InputError("The trainer takes a loop of kind grnn; put a Gate around your own training of other kinds.")
-    if isinstance(loop.plant, NonlinearPlant) and (_is_mpi_job() or cost is not None):
-        raise InputError("A plant of equations trains in one process, with Q and R; leave out mpiexec and cost.")
-    if cost is not None and (_is_mpi_job() or settings.gradient != "exact"):
-        raise InputError("A TensorFlow cost trains in one process, with exact gradients.")
+    asked = {
+        Feature.LIVE: settings.gate == "live",
+        Feature.MPI: _is_mpi_job(),
+        Feature.COST: cost is not None,
+        Feature.PRINTED_GRADIENT: settings.gradient != "exact",
+        Feature.SHARED: settings.shared,
+        Feature.LINK_WEIGHTS: settings.link_weights or loop.grnn.links is not None,
+    }
+    require_compatible(asked, loop)
     if loop.is_uncertain:
         require_within_limits(loop)
-    if settings.gate == "live" and loop.is_uncertain:
-        raise InputError('A live gate needs one P for the running plant, and so an exact loop; use gate="epoch".')
-    if settings.gate == "live" and not loop.lure().rests_at_origin:
-        raise InputError('A loop with an offset has an equilibrium that moves with its weights; use gate="epoch".')
     if settings.cover is not None:
         as_box("cover", settings.cover, loop.plant_states, loop.nodes)
     if settings.equilibrium is not None:

@@ -12,12 +12,11 @@ from loopcert.certificates.cells import LEAF, OPEN, Cells
 from loopcert.certificates.checker.reach.periodicity import is_periodic
 from loopcert.certificates.checker.reach.tree import Tree
 from loopcert.certificates.statements.rounding import DEFAULT_RESOLUTION
+from loopcert.certificates.statements.words import point, which_plants
 from loopcert.errors import InputError
 from loopcert.systems import AnyLoop, Loop
 from loopcert.systems.matrices import Array
 from loopcert.verify.basin.points import Points
-from loopcert.verify.equilibria.diagnosis import point
-from loopcert.verify.robust.words import in_words
 from loopcert.verify.settling import Fate
 
 _SAMPLES = 1000
@@ -96,7 +95,7 @@ def _plants(core: Certificate, cells: Cells) -> Iterator[tuple[Points, str]]:
         if part is None:
             raise InputError("The certificate is not valid: its pieces leave out a corner of the uncertainty.")
         own = replace(cells, angles=angles, frame=(part.basin or cells).frame)
-        yield Points(part, own, corner), in_words(loop, np.column_stack([corner, corner]), delay)
+        yield Points(part, own, corner), which_plants(loop, np.column_stack([corner, corner]), delay)
 
 
 def _holds(part: AnyLoop, values: Array, delay: int) -> bool:

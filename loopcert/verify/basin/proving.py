@@ -10,11 +10,13 @@ from threading import current_thread, main_thread
 import numpy as np
 
 from loopcert.certificates import Certificate, check
-from loopcert.certificates.cells import LEAF, OPEN, Cells, percent, roughly
+from loopcert.certificates.cells import LEAF, OPEN, Cells
 from loopcert.certificates.checker.proof import Proof
 from loopcert.certificates.checker.reach.cell_images import CellImages
 from loopcert.certificates.checker.reach.tree import Tree
 from loopcert.certificates.checker.rules import basin as rules
+from loopcert.certificates.statements import claims
+from loopcert.certificates.statements.rounding import roughly
 from loopcert.errors import InputError
 from loopcert.systems import AnyLoop
 from loopcert.systems.matrices import Array
@@ -22,7 +24,7 @@ from loopcert.verify.basin.answer import Basin
 from loopcert.verify.basin.escapes import periodic_angles
 from loopcert.verify.basin.search import CellSearch
 from loopcert.verify.clock import timing_check
-from loopcert.verify.options import NODE_WISE, Options
+from loopcert.verify.findings import Stop
 from loopcert.verify.progress import Status
 from loopcert.verify.result import Result
 
@@ -45,7 +47,7 @@ _LARGEST_BOX = 1e30
 """Squares of distances in a larger box, or in one narrower than its inverse, leave the checker's range."""
 
 
-def require_within_limits(loop: AnyLoop, options: Options, box: Array) -> None:
+def require_within_limits(loop: AnyLoop, box: Array) -> None:
     """Say at once if there can be no basin, or if the loop is too large for one to be likely."""
     states, neurons = loop.circuit.size("s"), loop.circuit.neurons
     if states > rules.MOST_STATES or neurons > rules.MOST_NEURONS:
@@ -55,10 +57,6 @@ def require_within_limits(loop: AnyLoop, options: Options, box: Array) -> None:
         )
     if abs(box).max() > _LARGEST_BOX or (box[1] - box[0]).min() < 1 / _LARGEST_BOX:
         raise InputError(f"within must lie in ±{_LARGEST_BOX:g}, and be at least {1 / _LARGEST_BOX:g} wide.")
-    if options.engine in NODE_WISE:
-        raise InputError('within needs a dense P, which the network engine does not give; use engine="auto".')
-    if options.state_box is not None and states > loop.plant_states:
-        raise InputError("A state_box holds the memory only from its start, so within cannot use it; leave it out.")
     if loop.plant_states > FEW_STATES:
         warnings.warn(
             f"A box of {loop.plant_states} states is too many to cut into cells, so within can prove only a box that "
@@ -97,15 +95,16 @@ def with_basin(result: Result, box: Array, deadline: float, status: Status, *, i
     )
 
     status.doing = "checking the cells"
-    with nullcontext() if stop == "Ctrl-C" else _on_first_interrupt(lambda: None), timing_check():
+    with nullcontext() if stop == Stop.INTERRUPT else _on_first_interrupt(lambda: None), timing_check():
         certificate = replace(core, basin=cells)
         if not (answer := check(certificate)):
             if stored is None or not check(certificate := result.certificate):
                 return _without_cells(result, core, box, answer.reason)
-            stop = "the checker, which refused its new cells"
+            stop = Stop.REFUSAL
     status.doing = "simulating the rest of the box"
     basin = with_evidence(certificate)
-    return replace(result, reason=result.reason + sentences(basin, core, stop), certificate=certificate, basin=basin)
+    reason = result.reason + sentences(basin, certificate, stop)
+    return replace(result, reason=reason, certificate=certificate, basin=basin, stopped=stop)
 
 
 def with_evidence(certificate: Certificate) -> Basin:
@@ -114,7 +113,7 @@ def with_evidence(certificate: Certificate) -> Basin:
     try:
         return Basin.of(certificate)
     except KeyboardInterrupt:
-        return Basin(0.0, (), certificate.basin, Tree.of(certificate.basin), certificate.pieces is not None)
+        return Basin(0.0, (), certificate.basin, Tree.of(certificate.basin))
 
 
 def with_unchecked_cells(result: Result, box: Array) -> Result:
@@ -173,7 +172,7 @@ def find_cells(
     *,
     is_interrupted: bool,
     others: tuple[Array, ...] = (),
-) -> tuple[Cells, str | None]:
+) -> tuple[Cells, Stop | None]:
     """Cells for the checker to judge, and what ended the search if that was not its own end.
 
     `radius` is the linearised loop's spectral radius, and `others` are the other equilibria that are known.
@@ -225,20 +224,11 @@ def _is_obstructed(others: tuple[Array, ...], box: Array, angles: Array) -> bool
     return spans_turn.any() or any(((box[0] <= x) & (x <= box[1])).all() for x in others)
 
 
-def sentences(basin: Basin, core: Certificate, stop: str | None) -> str:
+def sentences(basin: Basin, certificate: Certificate, stop: Stop | None) -> str:
     """What to add to the verdict."""
-    part = "the whole box" if basin.share == 1 else f"{percent(basin.share)} of the box"
-    text = f" It is proved to {'end as near' if core.residual else 'converge'} from {part}"
-    if not basin.share:
-        text = " No cell of the box is proved, and so nothing beyond that ellipsoid"
-    if basin.angles:
-        names = core.loop.state_names or [f"state {k}" for k in range(core.loop.plant_states)]
-        text += f", with {' and '.join(names[angle] for angle in basin.angles)} taken modulo 2π"
-    if len(core.memory) and basin.share and core.loop.is_uncertain:
-        text += ", if any memory and delay line start there at zero"
-    elif len(core.memory) and basin.share:
-        text += ", if the controller's memory starts there at zero"
-    text += "." if stop is None or basin.share == 1 else f" (that search was stopped by {stop})."
+    text = f" {claims.basin(certificate)}"
+    if stop is not None and basin.share < 1:
+        text += f" That search was stopped by {stop}."
     if basin.escapes:
         text += f" In simulation, {roughly(basin.failing_share)} of the box does not converge: {basin.escapes[0]}."
     return text

@@ -14,6 +14,7 @@ from loopcert.threads import cores, on_all_cores
 from loopcert.verify.basin.growing import GrowingTree
 from loopcert.verify.basin.points import Arrivals, Points
 from loopcert.verify.basin.pool import STRIDE, ReachSets, advance
+from loopcert.verify.findings import Stop
 
 _HEAD_START = 10
 """Cells next to the core are halved this many more times before the furthest are tried.
@@ -71,13 +72,13 @@ class CellSearch:
                 flights = self._advanced(flights)
 
     @property
-    def stop(self) -> str | None:
+    def stop(self) -> Stop | None:
         """What has cut the search short, if anything."""
         if self.is_interrupted:
-            return "Ctrl-C"
+            return Stop.INTERRUPT
         if self.must_stop():
-            return "the time limit"
-        return "the limit on cells" if self.tree.size + 2 > self.tree.room else None
+            return Stop.TIME_LIMIT
+        return Stop.CELL_LIMIT if self.tree.size + 2 > self.tree.room else None
 
     def found(self) -> Cells:
         """The claim so far."""

@@ -14,6 +14,7 @@ from loopcert.certificates import Certificate, Multipliers
 from loopcert.certificates.certificate import Kind
 from loopcert.certificates.checker.arithmetic.balls import TooLarge
 from loopcert.certificates.checker.arithmetic.dissection import dissect, neuron_nodes
+from loopcert.certificates.statements.words import node_list
 from loopcert.systems.matrices import Array
 from loopcert.verify import instability
 from loopcert.verify.engines.candidate import Candidate
@@ -29,7 +30,6 @@ from loopcert.verify.equilibria.networks import with_wide_enclosure
 from loopcert.verify.findings import Undecided
 from loopcert.verify.instability import nominal_slopes
 from loopcert.verify.options import Options
-from loopcert.verify.reasons import node_list
 from loopcert.verify.theorem import bounds
 from loopcert.verify.theorem.bounds import Boxes
 from loopcert.verify.theorem.centred_loop import CentredLoop

@@ -4,7 +4,7 @@ import numpy as np
 from scipy import linalg
 
 from loopcert.certificates.checker.arithmetic import nonlinearity
-from loopcert.certificates.statements.rounding import DEFAULT_RESOLUTION, resolved
+from loopcert.certificates.statements.words import listed, point, state_name
 from loopcert.errors import InputError
 from loopcert.systems import AnyLoop, LureLoop, Plant
 from loopcert.systems.matrices import Array, dense
@@ -18,26 +18,13 @@ _MOST_STATES = 300
 """A larger loop gets no diagnosis that takes dense decompositions."""
 
 
-def point(x: Array, resolution: Array | float = DEFAULT_RESOLUTION) -> str:
-    """A plant state in words, with each entry right to its `resolution`."""
-    if not x.any():
-        return "the origin"
-    shown = [resolved(value, step) for value, step in zip(x[:6], np.broadcast_to(resolution, x.shape), strict=False)]
-    if len(x) > 6:
-        shown.append("…")
-    return f"x = ({', '.join(shown)})"
-
-
 def state_list(loop: AnyLoop, vector: Array) -> str:
     """The states, at most four, that a direction over s mostly involves."""
     size, x = abs(vector), loop.plant_states
     if size[:x].max() < _NEGLIGIBLE * size.max():
         return "the controller's memory"
     chosen = np.flatnonzero(size[:x] > 0.05 * size[:x].max())
-    names = [f"x[{index}]" if loop.state_names is None else loop.state_names[index] for index in chosen[:4]]
-    if len(chosen) > 4:
-        names.append(f"{len(chosen) - 4} more")
-    return ", ".join(names)
+    return listed((state_name(loop, index) for index in chosen.tolist()), 4)
 
 
 def require_defined(loop: AnyLoop, s: Array) -> None:

@@ -17,6 +17,7 @@ from loopcert.systems import Loop, NonlinearPlant
 from loopcert.threads import blas_threads
 from loopcert.verify.certification import verdict_on
 from loopcert.verify.clock import limited_to
+from loopcert.verify.findings import Stop
 from loopcert.verify.margins.implementation import Delays, Float32
 from loopcert.verify.margins.intervals import Axis, Interval, Side, proved_interval
 from loopcert.verify.margins.scheduler import Task, take_turns
@@ -129,9 +130,9 @@ def margins(
             interrupt.set()
         status.doing = "checking the margins"
         try:
-            found = tasks.margins("Ctrl-C" if interrupt.is_set() else "the time limit")
+            found = tasks.margins(Stop.INTERRUPT if interrupt.is_set() else Stop.TIME_LIMIT)
         except KeyboardInterrupt:  # The nominal certificate is checked already, and proves the disturbance.
-            found = _Tasks(loop, nominal, options).margins("Ctrl-C")
+            found = _Tasks(loop, nominal, options).margins(Stop.INTERRUPT)
         return replace(found, was_stopped=found.was_stopped or is_cut_short)
 
 
@@ -155,7 +156,7 @@ class _Tasks:
     def _by_key(self) -> dict[str, tuple[Task, ...]]:
         return {"float32": (self.float32,), "delay": (self.delays,)} | {pair[0].axis.key: pair for pair in self.sides}
 
-    def margins(self, stop: str) -> Margins:
+    def margins(self, stop: Stop) -> Margins:
         """Join and check what they have. `stop` is what has stopped those that are not done."""
         base, rounded = self.base, next(iter(self.float32.search.parts), None)
         for task in self.all:

@@ -9,6 +9,7 @@ from loopcert.certificates import Certificate
 from loopcert.certificates.region import Region
 from loopcert.systems.matrices import Array
 from loopcert.verify.basin import proving
+from loopcert.verify.findings import Stop
 from loopcert.verify.options import Options
 from loopcert.verify.progress import Status
 
@@ -16,7 +17,6 @@ LEAST_PARTS = 2
 """A flow treats a constant as if it varied, so narrow parts help. But they share the time, so more prove less."""
 _ROUNDS = (0.25, 1.0)
 """The share of the time left that each round over the parts takes. After a short first one, Ctrl-C leaves a basin."""
-_LATE = "the time limit"
 
 
 def obstacle(stored: Certificate, box: Array, options: Options, rest: Array) -> str | None:
@@ -35,17 +35,17 @@ def obstacle(stored: Certificate, box: Array, options: Options, rest: Array) -> 
 
 
 def with_cells(
-    parts: list[Certificate], box: Array, deadline: float, radius: float, status: Status, stop: str | None
-) -> tuple[list[Certificate], str | None]:
+    parts: list[Certificate], box: Array, deadline: float, radius: float, status: Status, stop: Stop | None
+) -> tuple[list[Certificate], Stop | None]:
     """The parts with their cells, and what has cut a search short. `stop` is what stopped that for the ellipsoids.
 
     Each part gets an equal share of each round. Its search ends early, to leave time for the check of its
     cells. That check comes after all searches, so later parts may not use that time.
     """
-    parts, is_interrupted = list(parts), stop == "Ctrl-C"
-    stops: dict[int, str | None] = dict.fromkeys(range(len(parts)), _LATE)
+    parts, is_interrupted = list(parts), stop == Stop.INTERRUPT
+    stops: dict[int, Stop | None] = dict.fromkeys(range(len(parts)), Stop.TIME_LIMIT)
     for share in _ROUNDS:
-        unfinished = [k for k, own_stop in stops.items() if own_stop == _LATE]
+        unfinished = [k for k, own_stop in stops.items() if own_stop == Stop.TIME_LIMIT]
         for done, k in enumerate(unfinished):
             start = time.monotonic()
             own_deadline = start + (deadline - start) / (len(unfinished) / share - done)
@@ -53,6 +53,6 @@ def with_cells(
                 parts[k], box, own_deadline, radius, status, is_interrupted=is_interrupted
             )
             end = time.monotonic()
-            deadline -= max(own_deadline - end, 0.0) if stops[k] == _LATE else end - start
-            parts[k], is_interrupted = replace(parts[k], basin=cells), is_interrupted or stops[k] == "Ctrl-C"
-    return parts, "Ctrl-C" if is_interrupted else next(filter(None, stops.values()), None)
+            deadline -= max(own_deadline - end, 0.0) if stops[k] == Stop.TIME_LIMIT else end - start
+            parts[k], is_interrupted = replace(parts[k], basin=cells), is_interrupted or stops[k] == Stop.INTERRUPT
+    return parts, Stop.INTERRUPT if is_interrupted else next(filter(None, stops.values()), None)

@@ -9,21 +9,20 @@ import numpy as np
 from loopcert.certificates import Certificate
 from loopcert.certificates.certificate import MOST_PIECES
 from loopcert.certificates.region import Region
-from loopcert.errors import InputError
+from loopcert.certificates.statements.words import which_plants
 from loopcert.files import fingerprint
 from loopcert.systems import Loop
 from loopcert.systems.matrices import Array
 from loopcert.verify import instability, reasons
 from loopcert.verify.basin import proving
-from loopcert.verify.findings import Undecided
-from loopcert.verify.options import NODE_WISE, Options
+from loopcert.verify.findings import Stop, Undecided
+from loopcert.verify.options import Options
 from loopcert.verify.progress import Status
 from loopcert.verify.result import Result
 from loopcert.verify.robust import basins
 from loopcert.verify.robust.joining import joined
 from loopcert.verify.robust.members import extremes, frozen, refuted
 from loopcert.verify.robust.parts import PartSearch, loop_of, middle_of, narrowed
-from loopcert.verify.robust.words import in_words
 from loopcert.verify.search import budgets
 from loopcert.verify.theorem.centred_loop import CentredLoop
 
@@ -51,7 +50,6 @@ def judge_uncertain(
 
     The time counts from `start`. If it `takes_interrupt`, Ctrl-C ends the search as the time limit does.
     """
-    _require_fit(loop, options, within)
     seconds = options.time_limit or (_PATIENCE if within is None else proving.DEFAULT_SECONDS)
     cover = _Covering(loop, PartSearch(options, nominal.equilibrium.s, start + seconds), status, start + seconds)
     radius = instability.spectral_radius(nominal.lure, instability.nominal_slopes(nominal))
@@ -64,13 +62,13 @@ def judge_uncertain(
                 return refutation
             if options.objective != "feasible":
                 cover.grow(start + seconds * (1 if within is None else budgets.CORE_TIME), refines=within is None)
-                stop = "the time limit" if cover.search.is_late else None
+                stop = Stop.TIME_LIMIT if cover.search.is_late else None
     except Undecided as failure:
         return replace(unproved, reason=str(failure))
     except KeyboardInterrupt:
         if not takes_interrupt:
             raise
-        stop = "Ctrl-C"
+        stop = Stop.INTERRUPT
         if not cover.is_filled:
             return replace(unproved, reason=cover.stopped_by(stop))
 
@@ -85,21 +83,15 @@ def judge_uncertain(
     return _proved(unproved, certificate, stop, cells_stop)
 
 
-def _proved(unproved: Result, certificate: Certificate, stop: str | None, cells_stop: str | None) -> Result:
+def _proved(unproved: Result, certificate: Certificate, stop: Stop | None, cells_stop: Stop | None) -> Result:
     region = Region.of(certificate)
-    reason = reasons.certified(certificate, region, stop) + reasons.about_map(certificate.loop)
+    reason = reasons.certified(certificate, stop) + reasons.about_map(certificate.loop)
     basin = None if certificate.basin is None else proving.with_evidence(certificate)
     if basin is not None:
         reason += proving.sentences(basin, certificate, cells_stop)
     proved = replace(unproved, verdict="certified", reason=reason, equilibrium=certificate.center, basin=basin)
+    proved = replace(proved, stopped=stop if basin is None else cells_stop)
     return replace(proved, certificate=certificate, region=None if certificate.follows_equilibrium else region)
-
-
-def _require_fit(loop: Loop, options: Options, within: Array | None) -> None:
-    if options.family is not None or options.engine in NODE_WISE:
-        raise InputError("An uncertain loop takes sector multipliers and a dense P; leave out multiplier and engine.")
-    if within is not None and (loop.uncertainty.unmodelled or loop.uncertainty.float32):
-        raise InputError("The flow of cells cannot bound unmodelled dynamics or float32; leave out within, or those.")
 
 
 class _Job(NamedTuple):
@@ -206,7 +198,7 @@ class _Covering:
 
     def _require_time(self, end: float) -> None:
         if not self._has_time(end):
-            raise Undecided(self.stopped_by("the time limit"))
+            raise Undecided(self.stopped_by(Stop.TIME_LIMIT))
 
     def _first_jobs(self) -> list[_Job]:
         """The warm start's parts, if it has the same ranges and delays; and else the whole, for each delay."""
@@ -231,5 +223,5 @@ class _Covering:
         return halves
 
     def _why_not(self, ranges: Array, delay: int) -> str:
-        which = in_words(self.loop, ranges, delay) or "the uncertainty as given"
+        which = which_plants(self.loop, ranges, delay) or "the uncertainty as given"
         return f"With {which}, {self.search.reason}; narrow the uncertainty, or ask for less."

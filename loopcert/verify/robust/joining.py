@@ -2,6 +2,7 @@
 
 from contextlib import suppress
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 from scipy import linalg
@@ -11,6 +12,7 @@ from loopcert.certificates.cells import LEAF, MOST_CELLS, OPEN, Cells, rounded_d
 from loopcert.certificates.certificate import Piece
 from loopcert.certificates.checker.proof import Refused
 from loopcert.certificates.checker.reach.tree import Tree
+from loopcert.certificates.checker.rulebook import CLAIMS
 from loopcert.certificates.checker.rules.piecewise import common_region
 from loopcert.certificates.checker.rules.region import REGION_FRACTION
 from loopcert.systems import Loop
@@ -44,7 +46,7 @@ def joined(loop: Loop, parts: list[Certificate], *, may_follow: bool = False) ->
                 break
     with timing_check():
         answer = check(certificate)
-    return certificate if answer else answer.reason.partition(": ")[2].rstrip(".")
+    return certificate if answer else answer.finding
 
 
 def _distance_from_middle(loop: Loop, part: Certificate) -> tuple[int, float]:
@@ -57,8 +59,9 @@ def _distance_from_middle(loop: Loop, part: Certificate) -> tuple[int, float]:
 def _with_worst_claims(loop: Loop, parts: list[Certificate]) -> Certificate:
     pieces = tuple(Piece(loop_of(part).ranges, loop_of(part).uncertainty.delay[1], part) for part in parts)
     basins = [part.basin for part in parts if part.basin is not None]
+    further: dict[str, Any] = dict.fromkeys(name for claim in CLAIMS for name in claim.fields)
     return replace(
-        parts[0],
+        replace(parts[0], **further),  # A further claim stands only if it is joined below.
         loop=loop,
         pieces=pieces,
         rate=max(part.rate for part in parts),
@@ -67,7 +70,7 @@ def _with_worst_claims(loop: Loop, parts: list[Certificate]) -> Certificate:
         inner_radius=min(part.inner_radius for part in parts),
         outer_radius=max(part.outer_radius for part in parts),
         residual=max(part.residual or 0.0 for part in parts) or None,
-        cover_weights=None,
+        cover=parts[0].cover,
         basin=_common_cells(basins) if len(basins) == len(parts) else None,
     )
 

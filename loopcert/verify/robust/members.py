@@ -6,12 +6,12 @@ from itertools import islice, product
 
 import numpy as np
 
+from loopcert.certificates.statements.words import which_plants
 from loopcert.systems import Loop, NonlinearPlant
 from loopcert.systems.matrices import Array
 from loopcert.verify import instability, reasons
 from loopcert.verify.equilibria import newton
 from loopcert.verify.result import Result
-from loopcert.verify.robust.words import in_words
 from loopcert.verify.theorem.centred_loop import CentredLoop
 
 _MOST_CORNERS = 32
@@ -46,7 +46,9 @@ def refuted(loop: Loop, members: Iterable[tuple[Array, int]], rest: Array) -> Re
         centred = CentredLoop.of(member, s[: loop.plant_states])
         radius = instability.spectral_radius(centred.lure, instability.nominal_slopes(centred))
         if (mode := instability.find_unstable_mode(centred, radius)) is not None:
-            which = in_words(loop, np.column_stack([values, values]), delay) or "all that is uncertain at its middle"
+            which = (
+                which_plants(loop, np.column_stack([values, values]), delay) or "all that is uncertain at its middle"
+            )
             reason = f"With {which}, {reasons.growth(centred, mode)}; narrow the uncertainty.{reasons.about_map(loop)}"
             return replace(reasons.unstable(centred, mode, radius), reason=reason, equilibrium=centred.center)
     return None

@@ -109,7 +109,7 @@ class PartSearch:
             for candidate in _quick_plan(centred, Objective("feasible", rate, self.deadline), warm):
                 if isinstance(answer := assembly.checked(centred, candidate, cover), Certificate):
                     return answer
-                self.reason = f"the checker refused what was found ({answer})"
+                self.reason = f"the checker refused what was found ({answer.finding})"
         return None
 
     def optimised(self, loop: Loop, objective: str) -> Certificate | None:

@@ -7,6 +7,7 @@ from scipy import linalg, sparse
 from scipy.linalg import lapack
 
 from loopcert.certificates import Certificate, Multipliers
+from loopcert.certificates.checker import Check, refusal
 from loopcert.systems.matrices import Array, Matrix, block_diagonal, dense, diagonal_blocks
 from loopcert.verify.clock import time_is_up, timing_check
 from loopcert.verify.engines.candidate import Candidate
@@ -29,13 +30,13 @@ OTHER_START = 1000.0
 """The cost of needing another start for the memory: more than any difference in size."""
 
 
-def checked(centred: CentredLoop, candidate: Candidate, cover: Array | None = None) -> Certificate | str:
+def checked(centred: CentredLoop, candidate: Candidate, cover: Array | None = None) -> Certificate | Check:
     """The certificate if the checker accepts it, or why not."""
     try:
         is_paced = sparse.issparse(candidate.P) or candidate.cone is not None
         paced = candidate if is_paced else _fastest(centred, candidate)
         if paced is None:
-            return "the matrix inequality does not hold strictly"
+            return refusal("decrease", "the matrix inequality does not hold strictly")
         for slack in _SLACKS:
             certificate = _certificate(centred, paced, slack, cover)
             if centred.loop.is_noisy:
@@ -49,8 +50,8 @@ def checked(centred: CentredLoop, candidate: Candidate, cover: Array | None = No
             if verdict.rule not in _ROOM_HELPS or time_is_up():
                 break
     except (np.linalg.LinAlgError, ValueError):
-        return "P is singular or out of the range of floating point"
-    return verdict.reason.partition(": ")[2].rstrip(".")
+        return refusal("positive", "P is singular or out of the range of floating point")
+    return verdict
 
 
 def memory_penalty(centred: CentredLoop, candidate: Candidate) -> float:

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from loopcert.certificates import Certificate
+from loopcert.certificates.checker import Check, refusal
 from loopcert.systems.matrices import Array
 from loopcert.verify.clock import time_is_up
 from loopcert.verify.engines.candidate import Candidate, Objective
@@ -26,7 +27,7 @@ class Selection:
     cover: Array | None
     stops_at_first: bool
     certificate: Certificate | None = None
-    refusal: str | None = None
+    refusal: Check | None = None
     failure: Undecided | None = None
     _waiting: list[tuple[float, Candidate]] = field(default_factory=list)
 
@@ -44,7 +45,7 @@ class Selection:
         except Undecided as failure:
             self.failure = failure
         except np.linalg.LinAlgError:
-            self.refusal = self.refusal or "the search broke down in floating point"
+            self._note(refusal("decrease", "the search broke down in floating point"))
 
     def finish(self) -> Certificate | None:
         """The certificate that ended the search, or else that of the best candidate which the checker accepts.
@@ -70,8 +71,12 @@ class Selection:
 
     def _accepts(self, candidate: Candidate) -> bool:
         answer = assembly.checked(self.centred, candidate, self.cover)
-        if isinstance(answer, str):
-            self.refusal = self.refusal or answer
+        if isinstance(answer, Check):
+            self._note(answer)
             return False
         self.certificate = answer
         return True
+
+    def _note(self, answer: Check) -> None:
+        if self.refusal is None:
+            self.refusal = answer

@@ -5,9 +5,9 @@ from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
-from scipy import sparse
 
 from loopcert.certificates import Certificate
+from loopcert.certificates.certificate import Kind
 from loopcert.systems.matrices import Array
 from loopcert.verify import instability
 from loopcert.verify.engines import node_wise
@@ -38,12 +38,12 @@ class Tracker:
     ) -> None:
         self.centred, loop, lure = centred, centred.loop, centred.lure
         group = group_at_work(loop)
-        if group is not None and previous is not None and previous.local is not None:
+        if group is not None and previous is not None and previous.kind is Kind.LOCAL:
             group.prepare(loop)
         if previous is None:
             self.is_sparse = lure.nodes > 1 and lure.states > budgets.QUICK_NETWORK_STATES
         else:
-            self.is_sparse = sparse.issparse(previous.P)
+            self.is_sparse = previous.kind.has_sparse_p
         self.previous, self.cover, self.is_smooth = previous, cover, is_smooth
         self.may_keep = may_keep and not is_smooth and self.centred.at_origin
         self.radius = instability.spectral_radius(lure, instability.nominal_slopes(self.centred))

@@ -12,6 +12,7 @@ from loopcert.certificates.region import Region
 from loopcert.systems.matrices import as_box
 from loopcert.verify import instability, reasons
 from loopcert.verify.engines.candidate import Objective
+from loopcert.verify.findings import Stop
 from loopcert.verify.options import Options
 from loopcert.verify.result import Result
 from loopcert.verify.search import assembly, budgets, choice, warm_start
@@ -85,7 +86,7 @@ def of_certificate(centred: CentredLoop, certificate: Certificate) -> Result:
     """The result for a stored certificate whose ellipsoid the checker has accepted."""
     region = Region.of(certificate)
     radius = instability.spectral_radius(centred.lure, instability.nominal_slopes(centred))
-    reason = reasons.certified(certificate, region, None)
+    reason = reasons.certified(certificate, None)
     return _placed(centred, Result("certified", reason, centred.loop, certificate, region, radius))
 
 
@@ -118,17 +119,17 @@ def _judged(
         if on_interrupt is None:
             raise
         on_interrupt()
-        stopped = "Ctrl-C"
+        stopped = Stop.INTERRUPT
     if stopped is None and selection.objective.out_of_time:
-        stopped = "the time limit"
+        stopped = Stop.TIME_LIMIT
 
     if (certificate := selection.finish()) is not None:
         region = Region.of(certificate)
-        reason = reasons.certified(certificate, region, stopped)
-        return Result("certified", reason, centred.loop, certificate, region, radius)
+        reason = reasons.certified(certificate, stopped)
+        return Result("certified", reason, centred.loop, certificate, region, radius, stopped=stopped)
     reason = reasons.undecided(centred, options, radius, stopped, selection.refusal, selection.failure)
     nodes = () if selection.failure is None else selection.failure.nodes
-    return Result("undecided", reason, centred.loop, spectral_radius=radius, nodes=nodes)
+    return Result("undecided", reason, centred.loop, spectral_radius=radius, nodes=nodes, stopped=stopped)
 
 
 def _selection(centred: CentredLoop, options: Options, deadline: float, effort: float) -> Selection:

@@ -1,17 +1,20 @@
 """The rules on the basin: cells of a box from which the loop reaches the ellipsoid."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from fractions import Fraction
 
 import numpy as np
 
 from loopcert.certificates.cells import LEAF, OPEN, Cells
+from loopcert.certificates.certificate import Certificate
 from loopcert.certificates.checker.arithmetic.balls import Ball, identity, up
 from loopcert.certificates.checker.arithmetic.definite import positive_floor
 from loopcert.certificates.checker.proof import Proof, Refused, require
 from loopcert.certificates.checker.reach.cell_images import CellImages
 from loopcert.certificates.checker.reach.periodicity import is_periodic
 from loopcert.certificates.checker.reach.tree import Malformed, Tree
+from loopcert.certificates.checker.rules.piecewise import is_equal
 from loopcert.systems import Loop
 from loopcert.systems.matrices import Array
 from loopcert.threads import on_all_cores
@@ -36,8 +39,9 @@ class Findings:
 class BasinProof:
     """What the basin's rules share."""
 
-    def __init__(self, proof: Proof, cells: Cells) -> None:
-        self.proof, self.cells = proof, cells
+    def __init__(self, proof: Proof) -> None:
+        assert proof.cert.basin is not None
+        self.proof, self.cells = proof, proof.cert.basin
         self.tree: Tree
         self.level: float
         self.findings: Findings
@@ -45,16 +49,12 @@ class BasinProof:
 
 def partition(basin: BasinProof) -> None:
     """The cells come from halving the box, and so do not overlap."""
-    try:
-        basin.tree = Tree.of(basin.cells)
-    except Malformed as fault:
-        raise Refused(str(fault)) from None
+    basin.tree = _tree_of(basin.cells)
 
 
 def share(basin: BasinProof) -> None:
     """The proved cells fill the stated share of the box."""
-    proved = basin.tree.share_of(_proved_nodes(basin.cells))
-    require(0 <= Fraction(basin.cells.share) <= proved, "the cells fill less than the stated share of the box")
+    _require_share(basin.cells, basin.tree)
 
 
 def periodicity(basin: BasinProof) -> None:
@@ -114,6 +114,45 @@ def envelope(basin: BasinProof) -> None:
     around = core_envelope(basin.proof, max(basin.level, 1.0) if basin.proof.cert.residual else basin.level)
     require((low <= around.low) & (around.high <= high), "the ellipsoid leaves the envelope along state {}")
     require(basin.findings.stays_inside, "the flow of a cell leaves the envelope")
+
+
+RULES = (partition, share, periodicity, entry, flow, order, envelope)
+
+
+def common_basin(cert: Certificate, parts: Sequence[Certificate]) -> None:
+    """Each proved cell lies in proved cells of every piece, whose other claims are no weaker."""
+    cells = cert.basin
+    assert cells is not None
+    tree = _tree_of(cells)
+    _require_share(cells, tree)
+    nodes, ranks = _proved_nodes(cells), cells.ranks[cells.steps != OPEN]
+    angles = cells.angles.tolist()
+    require(set(angles) <= set(cert.loop.angles), "the basin takes a state modulo 2π that is no angle of the plant")
+    require(cells.envelope[:, cells.angles] == [[-np.inf], [np.inf]], "the envelope bounds an angle")
+    # Cells are closed and far wider than an ulp, so those that cover this much cover the lower faces too.
+    low, high = np.nextafter(tree.low[nodes], np.inf), tree.high[nodes]
+    for k, part in enumerate(parts):
+        own = part.basin
+        require(own is not None and (own.box == cells.box).all(), f"piece {k} has no basin in the stated box")
+        assert own is not None
+        require(Tree.of(own).rank_over(low, high, ranks) <= ranks, f"a cell is not proved in piece {k}, or later")
+        is_inside = (cells.envelope[0] <= own.envelope[0]) & (own.envelope[1] <= cells.envelope[1])
+        require(is_inside, f"piece {k} leaves the envelope")
+        require(np.isin(own.angles, cells.angles), f"piece {k} converges only modulo 2π")
+        require(is_periodic(part.loop.circuit, angles), f"piece {k} is not periodic in the angles")
+        require(k > 0 or is_equal(own.frame, cells.frame), "the core at the top is not that of the first piece")
+
+
+def _tree_of(cells: Cells) -> Tree:
+    try:
+        return Tree.of(cells)
+    except Malformed as fault:
+        raise Refused(str(fault)) from None
+
+
+def _require_share(cells: Cells, tree: Tree) -> None:
+    proved = tree.share_of(_proved_nodes(cells))
+    require(0 <= Fraction(cells.share) <= proved, "the cells fill less than the stated share of the box")
 
 
 def core_level(proof: Proof, frame: Array) -> float:

@@ -1,4 +1,4 @@
-"""The rules on a cone, which take the place of `decrease` and `containment` for a loop that rests on a kink.
+"""The rules of a homogeneous proof, a cone, for an equilibrium at which an activation is not differentiable.
 
 While every h is in its box, a step is one that a positively homogeneous loop may take. So cells on the surface of one
 cube stand for all states. Sets flow in the coordinates w of a frame in which V is nearly |w|².
@@ -18,6 +18,7 @@ from loopcert.certificates.checker.arithmetic.nonlinearity.uncertain import Gain
 from loopcert.certificates.checker.proof import Proof, require
 from loopcert.certificates.checker.reach.stages import Stage, Staged
 from loopcert.certificates.checker.reach.zonotopes import SLACK, Inputs, Step, Zonotopes
+from loopcert.certificates.checker.rules.region import require_disturbance, require_ultimate_bound
 from loopcert.systems.circuit import Circuit
 from loopcert.systems.matrices import Array
 
@@ -41,11 +42,24 @@ _STRETCH = 1 + 2 * _SLACK
 """|w| ≤ √V ≤ this times |w|."""
 
 
+def disturbance(proof: Proof) -> None:
+    """A disturbance of up to tolerance / overshoot times the inner radius keeps every h in its box."""
+    require_disturbance(proof.cert, _cone_of(proof).tolerance / proof.cert.overshoot)
+
+
+def ultimate_bound(proof: Proof) -> None:
+    """Under it, limsup |x - x*| ≤ outer radius · overshoot / (tolerance · inner radius) · sup |w|."""
+    require_ultimate_bound(proof.cert, _cone_of(proof).tolerance / proof.cert.overshoot)
+
+
+def _cone_of(proof: Proof) -> Cone:
+    assert proof.cert.cone is not None
+    return proof.cert.cone
+
+
 def homogeneity(proof: Proof) -> None:
     """A cone is of a small, exactly known loop that rests at the origin, and V depends on s alone."""
     cert = proof.cert
-    if cert.cone is None:
-        return
     require(proof.at_origin, "a cone needs a loop that rests exactly at the origin")
     is_small = proof.n <= MOST_STATES and proof.q <= MOST_NEURONS and not proof.sparse
     require(is_small, f"a cone needs a dense P, and at most {MOST_STATES} states and {MOST_NEURONS} neurons")
@@ -58,15 +72,13 @@ def homogeneity(proof: Proof) -> None:
 def cone(proof: Proof) -> None:
     """From every w, |w| falls by ρᵏ within the steps. Until then it keeps to the overshoot, and each h to its box."""
     cert = proof.cert
-    if cert.cone is None:
-        return
     frame = frame_of(cert.P)
     L, unit, owners = Ball.exact(frame), identity(proof.size, False), np.zeros(proof.size, dtype=int)
     form = L.T @ (proof.P @ L)
     gaps = form - unit, unit * Ball.exact(down(_STRETCH * _STRETCH)) - form
     require([positive_floor(gap, owners) is not None for gap in gaps], "P is too ill-conditioned for a cone")
     loop = homogeneous(cert.loop.circuit, frame, cert.bounds, cert.sector)
-    is_proved = Surface(loop, cert.bounds, cert.rate, cert.cone).passes(lambda work: work <= MOST_WORK)
+    is_proved = Surface(loop, cert.bounds, cert.rate, _cone_of(proof)).passes(lambda work: work <= MOST_WORK)
     require(is_proved, "some direction is not proved to keep to the cone's rate, overshoot and boxes")
 
 

@@ -10,7 +10,6 @@ from collections.abc import Iterator
 import numpy as np
 from scipy import sparse
 
-from loopcert.certificates.certificate import Local
 from loopcert.certificates.checker.arithmetic.balls import Ball, down, identity, up
 from loopcert.certificates.checker.arithmetic.definite import positive_floor
 from loopcert.certificates.checker.proof import Proof, Refused, require
@@ -24,9 +23,10 @@ _HUGE = 1e100
 """Entries are cut to this before a failed node is looked for, so that nothing overflows."""
 
 
-def decrease_node_by_node(proof: Proof, local: Local) -> None:
+def decrease(proof: Proof) -> None:
     """V(t+1) ≤ ρ² V(t), while every h is in its box."""
-    cert, n = proof.cert, proof.n
+    cert, n, local = proof.cert, proof.n, proof.cert.local
+    assert local is not None
     is_plain = proof.sparse and cert.multipliers.taps is None and not proof.is_dynamic.any()
     require(is_plain, "a local proof needs a sparse P, sector multipliers and no unmodelled dynamics")
     state_nodes = proof.xi_owners

@@ -8,7 +8,6 @@ from loopcert.certificates.checker.arithmetic.definite import positive_floor
 from loopcert.certificates.checker.arithmetic.dissection import neuron_nodes
 from loopcert.certificates.checker.proof import Proof, require
 from loopcert.certificates.checker.reach import subdivision
-from loopcert.certificates.checker.rules import local
 from loopcert.systems.matrices import Array
 
 
@@ -18,13 +17,8 @@ def positive(proof: Proof) -> None:
 
 
 def decrease(proof: Proof) -> None:
-    """V(t+1) - ρ² V(t) + (multiplier terms) < 0 for every nonzero (ξ, z). A cone has its own rule instead."""
-    if proof.cert.cone is not None:
-        return
+    """V(t+1) - ρ² V(t) + (multiplier terms) < 0 for every nonzero (ξ, z)."""
     cert, multipliers = proof.cert, proof.cert.multipliers
-    if cert.local is not None:
-        local.decrease_node_by_node(proof, cert.local)
-        return
     weighted = proof.above(cert.sector[0]).scale_rows(Ball.exact(multipliers.mu))
     terms = proof.above(cert.sector[1]).T @ weighted  # Half the multiplier terms, with the sign reversed.
     if multipliers.taps is not None:
@@ -63,10 +57,10 @@ def containment(proof: Proof) -> None:
     """Each h stays in its box, given V ≤ 1 and that the earlier layers stay in theirs.
 
     Up to three enclosures of h are valid at once: by linear relaxation, by intervals, and from the state box. Where
-    they are too wide and the loop has few states, the ellipsoid is cut into pieces. A cone has its own rule instead.
+    they are too wide and the loop has few states, the ellipsoid is cut into pieces.
     """
     cert, model = proof.cert, proof.model
-    if np.isinf(cert.bounds).all() or cert.cone is not None:
+    if np.isinf(cert.bounds).all():
         return
     spread = (Ball.exact(cert.sector) - Ball.exact(proof.gain)).size.max(axis=0)
     w = up(up(spread) * abs(cert.bounds).max(axis=0))

@@ -4,22 +4,22 @@ The noisy loop is the theorem's loop with some w added to its next state. A pass
 signal's error is a ball with one column for each noisy neuron, and a last column for all rounding.
 """
 
+from collections.abc import Sequence
+
 import numpy as np
 
+from loopcert.certificates.certificate import Certificate, Kind
 from loopcert.certificates.checker.arithmetic import nonlinearity
 from loopcert.certificates.checker.arithmetic.balls import Ball, down, up
 from loopcert.certificates.checker.proof import Proof, require
 from loopcert.systems import Loop
 from loopcert.systems.circuit import Affine, Apply, Multiply, Pick, Signal
 from loopcert.systems.matrices import Array, dense
+from loopcert.systems.uncertainty import COMPOUND, COMPOUND_ERROR, FUNCTION_ERROR
 
 UNIT = 1.1 * 2.0**-24
 """The rounding of one float32 operation, with room for its compounding over `_MOST_TERMS` terms."""
 _MOST_TERMS = 1_000_000
-FUNCTION_ERROR = 1e-6
-"""A function in float32 is taken to be off by at most this times 1 + |z|: five times the worst measured."""
-COMPOUND_ERROR, COMPOUND = 1e-5, ("gelu", "gelu_tanh", "power")
-"""The same for functions that libraries compute in several steps. PyTorch's GELU is off by 1e-6."""
 _UNDERFLOW, _OVERFLOW = 2.0**-125, 1e37
 
 
@@ -37,6 +37,12 @@ def noise(proof: Proof) -> None:
     require(cert.residual is not None and cert.residual >= least, "the noise leaves more than the stated residual")
 
 
+def common_claims(cert: Certificate, parts: Sequence[Certificate]) -> None:
+    """The residual is no less than the worst piece's."""
+    worst = max(part.residual or 0.0 for part in parts)
+    require((cert.residual or 0.0) >= worst, "a piece has a larger residual than is claimed")
+
+
 def noise_level(proof: Proof) -> float:
     """A bound on what the noise adds to √V in one step, while V ≤ 1."""
     cert, loop = proof.cert, proof.cert.loop
@@ -46,7 +52,7 @@ def noise_level(proof: Proof) -> float:
         own[index] = nonlinearity.enclosure(f).noise(proof.h_star[index])
     if not rounds and not own.any():
         return 0.0
-    require(cert.cone is None, "a cone bounds no noise")
+    require(cert.kind is not Kind.HOMOGENEOUS, "a cone bounds no noise")
     is_plain = cert.multipliers.taps is None and cert.state_box is None and not proof.sparse
     require(is_plain, "noise needs sector multipliers, a dense P and no state box")
     require(not (rounds and cert.is_global), "float32 bounds no error on an unbounded region")

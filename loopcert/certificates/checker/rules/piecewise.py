@@ -2,17 +2,13 @@
 
 from collections.abc import Sequence
 from dataclasses import fields
-from fractions import Fraction
 
 import numpy as np
 
-from loopcert.certificates.cells import LEAF, OPEN
 from loopcert.certificates.certificate import Certificate
 from loopcert.certificates.checker.arithmetic.balls import Ball, down, up
 from loopcert.certificates.checker.arithmetic.definite import positive_floor
-from loopcert.certificates.checker.proof import Proof, Refused, require
-from loopcert.certificates.checker.reach.periodicity import is_periodic
-from loopcert.certificates.checker.reach.tree import Malformed, Tree
+from loopcert.certificates.checker.proof import require
 from loopcert.certificates.checker.rules.region import REGION_FRACTION
 from loopcert.systems import Loop
 from loopcert.systems.matrices import Array, dense
@@ -20,16 +16,6 @@ from loopcert.systems.matrices import Array, dense
 _CUTS_A_PIECE = 200
 """Pieces that come from halving need about one cut each. Others get this many before they are refused."""
 _SHOWN = ("center", "memory", "equilibrium", "equilibrium_radius", "bounds", "sector", "slope", "P", "state_box")
-
-
-def one_delay(proof: Proof) -> None:
-    """The circuit has one delay, so a range of delays needs a piece for each."""
-    loop = proof.cert.loop
-    least, most = loop.uncertainty.delay if isinstance(loop, Loop) else (0, 0)
-    require(least == most, "one proof stands for several delays")
-    require(
-        not proof.cert.follows_equilibrium, "only a certificate in pieces has a region that follows the equilibrium"
-    )
 
 
 def coverage(cert: Certificate, parts: Sequence[Certificate]) -> None:
@@ -46,22 +32,20 @@ def coverage(cert: Certificate, parts: Sequence[Certificate]) -> None:
 def shown_proof(cert: Certificate, parts: Sequence[Certificate]) -> None:
     """The proof that stands at the top, which reports show, is the first piece's."""
     first = parts[0]
-    is_same = all(_is_equal(getattr(cert, name), getattr(first, name)) for name in _SHOWN)
+    is_same = all(is_equal(getattr(cert, name), getattr(first, name)) for name in _SHOWN)
     for field in fields(first.multipliers):
-        is_same &= _is_equal(getattr(cert.multipliers, field.name), getattr(first.multipliers, field.name))
-    require(is_same and cert.product is None, "the proof at the top is not that of the first piece")
+        is_same &= is_equal(getattr(cert.multipliers, field.name), getattr(first.multipliers, field.name))
+    require(is_same, "the proof at the top is not that of the first piece")
 
 
 def common_claims(cert: Certificate, parts: Sequence[Certificate]) -> None:
     """No figure is better than the worst piece's."""
-    for name in ("rate", "ultimate_gain", "outer_radius", "residual"):
-        worst = max(getattr(part, name) or 0.0 for part in parts)
-        require((getattr(cert, name) or 0.0) >= worst, f"a piece has a larger {name} than is claimed")
+    for name in ("rate", "ultimate_gain", "outer_radius"):
+        worst = max(getattr(part, name) for part in parts)
+        require(getattr(cert, name) >= worst, f"a piece has a larger {name} than is claimed")
     for name in ("disturbance", "inner_radius"):
         require(0 <= getattr(cert, name) <= min(getattr(part, name) for part in parts), f"a piece has a smaller {name}")
     require(cert.rate < 1, "the decay rate is not below 1")
-    if cert.cover is not None:
-        require([_is_equal(part.cover, cert.cover) for part in parts], "piece {} does not cover the stated box")
 
 
 def common_region(cert: Certificate, parts: Sequence[Certificate]) -> None:
@@ -79,35 +63,8 @@ def common_region(cert: Certificate, parts: Sequence[Certificate]) -> None:
         require(fits, f"the region exceeds that of piece {k}")
 
 
-def common_basin(cert: Certificate, parts: Sequence[Certificate]) -> None:
-    """Each proved cell lies in proved cells of every piece, whose other claims are no weaker."""
-    if (cells := cert.basin) is None:
-        return
-    try:
-        tree = Tree.of(cells)
-    except Malformed as fault:
-        raise Refused(str(fault)) from None
-    is_proved = cells.steps != OPEN
-    nodes, ranks = np.flatnonzero(cells.splits == LEAF)[is_proved], cells.ranks[is_proved]
-    require(0 <= Fraction(cells.share) <= tree.share_of(nodes), "the cells fill less than the stated share of the box")
-    angles = cells.angles.tolist()
-    require(set(angles) <= set(cert.loop.angles), "the basin takes a state modulo 2π that is no angle of the plant")
-    require(cells.envelope[:, cells.angles] == [[-np.inf], [np.inf]], "the envelope bounds an angle")
-    # Cells are closed and far wider than an ulp, so those that cover this much cover the lower faces too.
-    low, high = np.nextafter(tree.low[nodes], np.inf), tree.high[nodes]
-    for k, part in enumerate(parts):
-        own = part.basin
-        require(own is not None and (own.box == cells.box).all(), f"piece {k} has no basin in the stated box")
-        assert own is not None
-        require(Tree.of(own).rank_over(low, high, ranks) <= ranks, f"a cell is not proved in piece {k}, or later")
-        is_inside = (cells.envelope[0] <= own.envelope[0]) & (own.envelope[1] <= cells.envelope[1])
-        require(is_inside, f"piece {k} leaves the envelope")
-        require(np.isin(own.angles, cells.angles), f"piece {k} converges only modulo 2π")
-        require(is_periodic(part.loop.circuit, angles), f"piece {k} is not periodic in the angles")
-        require(k > 0 or _is_equal(own.frame, cells.frame), "the core at the top is not that of the first piece")
-
-
-def _is_equal(one: Array | None, other: Array | None) -> bool:
+def is_equal(one: Array | None, other: Array | None) -> bool:
+    """Whether two fields hold the same numbers, or are both left out."""
     if one is None or other is None:
         return one is other
     return np.array_equal(dense(one), dense(other))

@@ -4,7 +4,10 @@ import numpy as np
 
 from loopcert.certificates.checker.arithmetic import nonlinearity
 from loopcert.certificates.checker.arithmetic.balls import Ball, up
-from loopcert.certificates.checker.proof import Proof, require
+from loopcert.certificates.checker.proof import Distances, Proof, require
+from loopcert.certificates.checker.rules.contraction import by_contraction
+from loopcert.certificates.checker.rules.krawczyk import enclose
+from loopcert.systems import Loop
 from loopcert.systems.matrices import Array
 
 
@@ -21,6 +24,16 @@ def well_formed(proof: Proof) -> None:
     require(sparse_fits or not proof.sparse, "a sparse P needs sector multipliers, and an exact loop or the origin")
 
 
+def one_delay(proof: Proof) -> None:
+    """The circuit has one delay, so a range of delays needs a piece for each."""
+    loop = proof.cert.loop
+    least, most = loop.uncertainty.delay if isinstance(loop, Loop) else (0, 0)
+    require(least == most, "one proof stands for several delays")
+    require(
+        not proof.cert.follows_equilibrium, "only a certificate in pieces has a region that follows the equilibrium"
+    )
+
+
 def equilibrium(proof: Proof) -> None:
     """A true equilibrium lies in the enclosure: a Newton-like map sends it into itself (Krawczyk, Brouwer).
 
@@ -32,8 +45,14 @@ def equilibrium(proof: Proof) -> None:
     require(is_named, "a class of functions has no common equilibrium")
     is_static = all(nonlinearity.enclosure(f).is_static and not f.function.is_uncertain for f in proof.model.groups)
     require(is_static or not proof.sparse, "off the origin, a sparse P takes no a·b and nothing uncertain")
-    is_inside = proof.enclosure.image < proof.cert.equilibrium_radius
+    proof.distances = equilibrium_distances(proof)
+    is_inside = proof.distances.image < proof.cert.equilibrium_radius
     require(is_inside, "no equilibrium is proved within the stated radius (entry {})")
+
+
+def equilibrium_distances(proof: Proof) -> Distances:
+    """By Krawczyk's map, or by contraction where a dense inverse is out of reach."""
+    return by_contraction(proof) if proof.sparse and not proof.at_origin else enclose(proof)
 
 
 def domain(proof: Proof) -> None:

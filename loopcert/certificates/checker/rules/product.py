@@ -1,8 +1,11 @@
 """The rule on the product of node ellipsoids. Row i of each inequality involves only nodes near node i."""
 
+from collections.abc import Sequence
+
 import numpy as np
 from scipy import sparse
 
+from loopcert.certificates.certificate import Certificate
 from loopcert.certificates.checker.arithmetic import nonlinearity
 from loopcert.certificates.checker.arithmetic.balls import Ball, up
 from loopcert.certificates.checker.arithmetic.definite import positive_floor
@@ -17,8 +20,8 @@ def product(proof: Proof) -> None:
     With s = L u, |u_j| ≤ 1, node i's next state is a sum of terms T_ij u_j, one for each node or neuron j that acts on
     it. That sum lies in ρ times its ellipsoid if Σ_j T_ij T_ijᵀ / γ_ij ≺ ρ² L_i L_iᵀ for shares with Σ_j γ_ij ≤ 1.
     """
-    if (claim := proof.cert.product) is None:
-        return
+    claim = proof.cert.product
+    assert claim is not None
     model, (N, size, _), own = proof.model, claim.shapes.shape, proof.x // len(claim.shapes)
     require(proof.cert.loop.nodes == N, "the product does not have one shape for each node of the loop")
     require(proof.at_origin, "a product needs a loop that rests at the origin")
@@ -49,3 +52,8 @@ def product(proof: Proof) -> None:
     rate = Ball.exact(claim.rate)
     gap = (blocks @ blocks.T) * (rate * rate) - shared_squares(T, rows, columns, column_nodes, share)
     require(positive_floor(gap, column_nodes) is not None, "a node can leave its ellipsoid of the product")
+
+
+def shown_proof(cert: Certificate, parts: Sequence[Certificate]) -> None:
+    """No product follows from those of the pieces."""
+    require(cert.product is None, "the proof at the top is not that of the first piece, as pieces share no product")

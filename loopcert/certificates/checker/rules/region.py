@@ -1,7 +1,6 @@
-"""The rules on what a certificate tells its reader: the equilibrium, the region, disturbances and the cover."""
+"""The rules on what a certificate tells its reader: the equilibrium, the region and disturbances."""
 
 import numpy as np
-from scipy import sparse
 
 from loopcert.certificates.certificate import Certificate
 from loopcert.certificates.checker.arithmetic.balls import Ball, down, identity, up
@@ -21,7 +20,7 @@ REGION_FRACTION = 0.5
 ill-conditioned loops reach some hundredths. `region` allows for the error, and `common_region` for this share."""
 
 
-def _is_positive(proof: Proof, M: Ball) -> bool:
+def is_positive(proof: Proof, M: Ball) -> bool:
     return positive_floor(M, proof.owners(proof.x)) is not None
 
 
@@ -35,14 +34,14 @@ def accuracy(proof: Proof) -> None:
     """The stated point is the equilibrium as nearly as double precision can tell, and is well inside the region."""
     if proof.at_origin:
         return
-    cert, error, rounding = proof.cert, proof.enclosure.error, proof.enclosure.rounding
+    cert, error, rounding = proof.cert, proof.distances.error, proof.distances.rounding
     require(np.isfinite(rounding), "the equilibrium is out of the range of floating point")
     is_narrow = proof.sparse or cert.equilibrium_radius <= _RADIUS_ROUNDINGS * rounding.max()
     require(is_narrow, "entry {} of the equilibrium's radius is far wider than rounding explains")
     miss: Array | float = error
     explained: Array | float = rounding
     if any(enclosure(f).moves_equilibrium for f in proof.model.groups):  # The point need only be one of many.
-        miss, explained = proof.enclosure.offset, proof.enclosure.own_rounding
+        miss, explained = proof.distances.offset, proof.distances.own_rounding
     is_near = miss <= _POINT_ROUNDINGS * (explained + _SPILL * np.max(explained))
     require(is_near, "entry {} of the stated equilibrium is off by more than rounding explains")
     offset = Ball(np.zeros(proof.x), error[: proof.x])
@@ -63,7 +62,7 @@ def region(proof: Proof) -> None:
         return
     room = down(1 - up(np.sqrt((offset @ (proof.P[proof.s_index][:, proof.s_index] @ offset)).size)))
     require(room > 0, "the region's centre and memory lie outside the ellipsoid of P")
-    require(_is_positive(proof, M * Ball.exact(down(room * room)) - P_x), "the region exceeds the ellipsoid of P")
+    require(is_positive(proof, M * Ball.exact(down(room * room)) - P_x), "the region exceeds the ellipsoid of P")
 
 
 def radii(proof: Proof) -> None:
@@ -71,46 +70,34 @@ def radii(proof: Proof) -> None:
     inner, outer, x = proof.cert.inner_radius, proof.cert.outer_radius, proof.x
     require(inner > 0 and outer > 0, "the inner and outer radii must be positive")
     ball = identity(x, proof.sparse) * Ball.exact(down(down(1 / inner) / inner))
-    require(_is_positive(proof, ball - proof.P[:x, :x]), "the inner radius is too large")
+    require(is_positive(proof, ball - proof.P[:x, :x]), "the inner radius is too large")
     inverse = up(proof.cert.overshoot / outer)
-    square = up(up(1 / outer) / outer) if proof.cert.cone is None else up(inverse * inverse)
+    square = up(inverse * inverse)
     weights = Ball.exact(np.where(np.arange(proof.size) < x, square, 0.0))
     rest = proof.P - identity(proof.size, proof.sparse).scale_rows(weights)
     require(positive_floor(rest, proof.xi_owners) is not None, "the outer radius is too small")
 
 
-def _absorbed(proof: Proof) -> float:
-    """The longest w that may be added to x in each step: (1 - ρ)·inner radius, with tolerance / K in a cone."""
-    cert = proof.cert
-    share = 1 - cert.rate if cert.cone is None else cert.cone.tolerance / cert.cone.overshoot
-    return down(share * cert.inner_radius)
-
-
 def disturbance(proof: Proof) -> None:
     """√V(t+1) ≤ ρ √V(t) + |w| / inner radius, so |w| ≤ (1 - ρ)·inner radius keeps V ≤ 1."""
-    cert = proof.cert
-    limit = np.inf if cert.is_global else _absorbed(proof)
-    require(0 <= cert.disturbance <= limit, "the tolerated disturbance is too large")
+    require_disturbance(proof.cert, 1 - proof.cert.rate)
 
 
 def ultimate_bound(proof: Proof) -> None:
     """By the same inequality, limsup |x - x*| ≤ outer radius / ((1 - ρ)·inner radius) · sup |w|."""
-    cert = proof.cert
-    room = _absorbed(proof)
-    require(room > 0 and cert.ultimate_gain >= up(cert.outer_radius / room), "the ultimate bound is too small")
+    require_ultimate_bound(proof.cert, 1 - proof.cert.rate)
 
 
-def cover(proof: Proof) -> None:
-    """The region holds the box: M ≺ diag(t) and Σ t_i r_i² ≤ 1, for the box's extent r about the centre."""
-    cert = proof.cert
-    if cert.cover is None or cert.is_global:
-        return
-    require(cert.cover_weights is not None, "the covered box has no weights")
-    weights = Ball.exact(cert.cover_weights)
-    extent = Ball.exact((Ball.exact(cert.cover) - Ball.exact(cert.center)).size.max(axis=0))
-    require((weights @ (extent * extent)).high <= 1, "the region does not cover the stated box")
-    gap = proof.stored(sparse.diags_array(weights.mid)) - proof.stored(cert.matrix)
-    require(_is_positive(proof, gap), "the weights of the covered box do not bound the region's matrix")
+def require_disturbance(cert: Certificate, absorbed: float) -> None:
+    """For a proof that absorbs this fraction of the inner radius in each step."""
+    limit = np.inf if cert.is_global else down(absorbed * cert.inner_radius)
+    require(0 <= cert.disturbance <= limit, "the tolerated disturbance is too large")
+
+
+def require_ultimate_bound(cert: Certificate, absorbed: float) -> None:
+    """For the same."""
+    limit = down(absorbed * cert.inner_radius)
+    require(limit > 0 and cert.ultimate_gain >= up(cert.outer_radius / limit), "the ultimate bound is too small")
 
 
 def holds_point(certificate: Certificate, x: Array) -> bool:

@@ -1,9 +1,8 @@
 """The rules on a change of weights while the plant runs. They take certificates that `check` has accepted."""
 
 import numpy as np
-from scipy import sparse
 
-from loopcert.certificates.certificate import Certificate
+from loopcert.certificates.certificate import Certificate, Kind
 from loopcert.certificates.checker.arithmetic.balls import Ball, TooLarge, down, up
 from loopcert.certificates.checker.arithmetic.definite import positive_floor
 from loopcert.certificates.checker.proof import Proof, Refused, require
@@ -35,7 +34,7 @@ def refuse_switch(
 def _stepwise(proof: Proof) -> None:
     """V is a function of s alone and falls at every step, about one equilibrium for all weights."""
     require(proof.cert.multipliers.taps is None and proof.cert.state_box is None, "it is no plain sector certificate")
-    require(proof.cert.cone is None, "its V need not fall at every step")
+    require(proof.cert.kind is not Kind.HOMOGENEOUS, "its V need not fall at every step")
     require(not proof.cert.loop.is_uncertain, "its loop is uncertain, and the switching condition is for an exact one")
     require(proof.at_origin, "the loop does not rest at the origin")
 
@@ -51,9 +50,9 @@ def _handover(proof: Proof, states: Array) -> None:
 
 def _dwell(proof: Proof, old: Certificate, steps: int) -> None:
     """P_new ≺ m P_old with m ρ^(2T) ≤ q."""
-    require(old.cone is None, "the old V need not fall at every step")
+    require(old.kind is not Kind.HOMOGENEOUS, "the old V need not fall at every step")
     require(old.P.shape == proof.cert.P.shape and steps >= 0, "the two certificates are over different states")
     jump = min(down(CONTRACTION / up(old.rate ** (2.0 * steps) * (1 + 1e-12))), 1e30)
     gap = proof.stored(old.P) * Ball.exact(jump) - proof.P
-    owners = proof.xi_owners if sparse.issparse(old.P) else np.zeros(proof.n, dtype=int)
+    owners = proof.xi_owners if old.kind.has_sparse_p else np.zeros(proof.n, dtype=int)
     require(positive_floor(gap, owners) is not None, f"V would jump by more than it has fallen in {steps} steps")

@@ -5,20 +5,16 @@ while V(s - c) ≤ 1. So f maps the ellipsoid √V(s - c) ≤ r into itself for 
 has a fixed point in it (Brouwer).
 """
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 
 from loopcert.certificates.checker.arithmetic import nonlinearity
 from loopcert.certificates.checker.arithmetic.balls import EPS, Ball, down, up
-from loopcert.certificates.checker.krawczyk import FUNCTION_ERROR, Distances
+from loopcert.certificates.checker.proof import Distances, Proof
+from loopcert.certificates.checker.rules.krawczyk import FUNCTION_ERROR
 from loopcert.systems.matrices import Array
 
-if TYPE_CHECKING:
-    from loopcert.certificates.checker.proof import Proof
 
-
-def by_contraction(proof: "Proof") -> Distances:
+def by_contraction(proof: Proof) -> Distances:
     """The distances from the stated (s, z), given that all other rules hold."""
     cert, model, n = proof.cert, proof.model, proof.n
     s, stated_z = Ball.exact(cert.equilibrium[:n]), Ball.exact(cert.equilibrium[n:])
@@ -34,7 +30,7 @@ def by_contraction(proof: "Proof") -> Distances:
     return Distances(error if is_proved else np.full(len(error), np.inf), error, rounding)
 
 
-def _spread(proof: "Proof", miss: Ball, z_miss: Array) -> tuple[Array, float]:
+def _spread(proof: Proof, miss: Ball, z_miss: Array) -> tuple[Array, float]:
     """How far (s, z) can be from the stated point, and r."""
     cert, model = proof.cert, proof.model
     if proof.floor is None or not 0 < cert.rate < 1:

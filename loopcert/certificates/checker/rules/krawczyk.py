@@ -1,16 +1,11 @@
 """Krawczyk's map, which proves that an equilibrium lies near the stated point, and how near."""
 
-from dataclasses import dataclass
-from typing import TYPE_CHECKING
-
 import numpy as np
 
 from loopcert.certificates.checker.arithmetic import nonlinearity
 from loopcert.certificates.checker.arithmetic.balls import EPS, Ball, identity
+from loopcert.certificates.checker.proof import Distances, Proof
 from loopcert.systems.matrices import Array
-
-if TYPE_CHECKING:
-    from loopcert.certificates.checker.proof import Proof
 
 _ROUNDS = 30
 """Off a kink, one round reaches the rounding. On a kink each gains only a constant factor."""
@@ -18,24 +13,7 @@ FUNCTION_ERROR = 100
 """The error allowed for an activation, in units of EPS."""
 
 
-@dataclass(frozen=True, eq=False)
-class Distances:
-    """Distances from the stated (s, z), entry by entry.
-
-    The map sends the stated enclosure to within `image`. If that is inside it, the equilibrium is within `error`.
-    `rounding` estimates the error that double precision alone causes in this loop, and `offset` the error of the
-    point itself. With an uncertain gain both `error` and `rounding` hold the spread of the equilibria, and so
-    `offset` is measured from the nearest of them, and is compared with `own_rounding`, which holds no spread.
-    """
-
-    image: Array
-    error: Array
-    rounding: Array
-    offset: Array | float = 0.0
-    own_rounding: Array | float = 0.0
-
-
-def enclose(proof: "Proof") -> Distances:
+def enclose(proof: Proof) -> Distances:
     """An equilibrium at offset e has e = -R·residual + (I - R J) e, so each bound on |e| gives the next."""
     model, n, size = proof.model, proof.n, proof.n + proof.q
     if proof.at_origin:

@@ -1,0 +1,35 @@
+"""What limits a claim. Each caveat is worded here once, and is empty where it does not apply."""
+
+from loopcert.certificates.certificate import Certificate, Kind
+from loopcert.systems import AnyLoop, Loop
+
+
+def memory_name(loop: AnyLoop) -> str:
+    """What the loop keeps beside the plant's state, to follow “the”."""
+    if not isinstance(loop, Loop) or not loop.uncertainty.delay[1]:
+        return "controller's memory"
+    return "controller's memory, like the delay line," if loop.controller.memory else "delay line"
+
+
+def memory_start(certificate: Certificate, source: str | None = None) -> str:
+    """That the region holds only if the memory starts where the certificate, or some other `source`, says."""
+    if not certificate.needs_memory:
+        return ""
+    if source is None:
+        source = "the true plant's own piece" if certificate.kind is Kind.PIECEWISE else "the certificate"
+    return (
+        f"From the ellipsoid, the {memory_name(certificate.loop)} must start as {source} states; a start at zero is "
+        "not covered."
+    )
+
+
+def moving_center(certificate: Certificate) -> str:
+    """That the region is about each uncertain plant's own equilibrium."""
+    if not certificate.follows_equilibrium:
+        return ""
+    return "The ellipsoid is centred on each plant's own equilibrium: no one set of starts is claimed for all of them."
+
+
+def not_the_flow(loop: AnyLoop) -> str:
+    """That a map stands for the plant's differential equation."""
+    return "" if loop.discretisation is None else f"This is about {loop.discretisation}, not the continuous flow."
