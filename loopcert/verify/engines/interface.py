@@ -39,10 +39,3 @@ class Engine:
     """Its preconditions: a sentence on why it cannot take this loop with these options, or `None` if it can."""
     candidates: Callable[[Problem], Iterator[Candidate]]
     """Its proposals, for as long as the caller wants more. It may raise `Undecided` to say why it has none."""
-
-
-def sector_only(options: Options) -> str | None:
-    """The precondition of an engine that has no Zames-Falb multipliers."""
-    if options.family is None:
-        return None
-    return f'The {options.engine} engine has sector multipliers only; use engine="auto".'

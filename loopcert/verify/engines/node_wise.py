@@ -19,7 +19,7 @@ from loopcert.systems.matrices import Array
 from loopcert.verify import instability
 from loopcert.verify.engines.candidate import Candidate
 from loopcert.verify.engines.dense.riccati import spread_of, warm_balance
-from loopcert.verify.engines.interface import Engine, Problem, sector_only
+from loopcert.verify.engines.interface import Engine, Problem
 from loopcert.verify.engines.local.local_descent import LocalDescent
 from loopcert.verify.engines.local.process_group import connected_group
 from loopcert.verify.engines.network.layout import Layout
@@ -95,7 +95,7 @@ def obstacle(centred: CentredLoop) -> str | None:
 def _refusal(centred: CentredLoop, options: Options) -> str | None:
     why = obstacle(centred)
     sentence = f'The {options.engine} engine cannot take this loop, as {why}; use engine="auto".'
-    return sector_only(options) or (why and sentence)
+    return why and sentence
 
 
 def _candidates(problem: Problem) -> Iterator[Candidate]:

@@ -7,6 +7,7 @@ from scipy import linalg, sparse
 from scipy.linalg import lapack
 
 from loopcert.certificates import Certificate, Multipliers
+from loopcert.certificates.certificate import Kind
 from loopcert.certificates.checker import Check, refusal
 from loopcert.systems.matrices import Array, Matrix, block_diagonal, dense, diagonal_blocks
 from loopcert.verify.clock import time_is_up, timing_check
@@ -33,7 +34,7 @@ OTHER_START = 1000.0
 def checked(centred: CentredLoop, candidate: Candidate, cover: Array | None = None) -> Certificate | Check:
     """The certificate if the checker accepts it, or why not."""
     try:
-        is_paced = sparse.issparse(candidate.P) or candidate.cone is not None
+        is_paced = candidate.kind is not Kind.DENSE
         paced = candidate if is_paced else _fastest(centred, candidate)
         if paced is None:
             return refusal("decrease", "the matrix inequality does not hold strictly")
@@ -60,7 +61,7 @@ def memory_penalty(centred: CentredLoop, candidate: Candidate) -> float:
     memory = centred.equilibrium.s[x:]
     if candidate.boxes.is_global or not memory.any():
         return 0.0
-    if sparse.issparse(candidate.P):  # Whether it holds that memory hardly depends on the candidate.
+    if candidate.kind.has_sparse_p:  # Whether it holds that memory hardly depends on the candidate.
         return 0.0
     P_s = candidate.P[candidate.loop_states][:, candidate.loop_states]
     offset = np.sqrt(memory @ P_s[x:, x:] @ memory) * reach(dense(candidate.boxes.rows), candidate.covariance()).max()
@@ -155,10 +156,10 @@ def _scale_for_dynamics(centred: CentredLoop, candidate: Candidate) -> float:
 
 def _certificate(centred: CentredLoop, candidate: Candidate, slack: float, cover: Array | None) -> Certificate:
     """Scale P until containment is tight, and read the claims off it."""
-    if sparse.issparse(candidate.P) and not centred.at_origin:
+    if candidate.kind.has_sparse_p and not centred.at_origin:
         centred = replace(centred, equilibrium=with_wide_enclosure(centred.lure, centred.equilibrium.s))
     lure, rest, boxes, s = centred.lure, centred.equilibrium, candidate.boxes, candidate.loop_states
-    x, n, is_sparse = lure.plant_states, lure.states, sparse.issparse(candidate.P)
+    x, n, is_sparse = lure.plant_states, lure.states, candidate.kind.has_sparse_p
     inverse = _inverse(centred, candidate.P)
     if boxes.is_global:
         scale = 1 / candidate.P.diagonal()[:x].max()

@@ -14,7 +14,7 @@ from loopcert.certificates import Certificate, Multipliers
 from loopcert.systems.matrices import Array
 from loopcert.verify.engines.candidate import Candidate, Objective
 from loopcert.verify.engines.dense.doubling import ROUGH, geometric_mean, lyapunov, riccati, state_weights
-from loopcert.verify.engines.interface import Engine, Problem, sector_only
+from loopcert.verify.engines.interface import Engine, Problem
 from loopcert.verify.engines.memory import DENSE_ROWS, too_large
 from loopcert.verify.options import Options
 from loopcert.verify.theorem.bounds import Boxes, Relaxation, reach, relax, unbounded
@@ -45,7 +45,7 @@ _SHRINKS = (0.7,) * 6 + (0.4,) * 18
 
 
 def _refusal(centred: CentredLoop, options: Options) -> str | None:
-    return sector_only(options) or too_large(centred, None, np.inf if centred.rows > DENSE_ROWS else 0.0)
+    return too_large(centred, None, np.inf if centred.rows > DENSE_ROWS else 0.0)
 
 
 def _candidates(problem: Problem) -> Iterator[Candidate]:
