@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from scipy import linalg, sparse, special
 
-from loopcert.certificates import Certificate, Product
+from loopcert.certificates.certificate import Certificate, Product
 from loopcert.errors import InputError
 from loopcert.systems.matrices import Array, Matrix, as_array, block_diagonal, diagonal_blocks
 
