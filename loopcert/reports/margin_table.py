@@ -8,6 +8,7 @@ from loopcert.certificates.statements.answers import center
 from loopcert.certificates.statements.caveats import memory_start
 from loopcert.certificates.statements.rounding import DIGITS, at_least, at_most, inward
 from loopcert.certificates.statements.words import corners
+from loopcert.reports.plots.style import certificate_of
 from loopcert.reports.wording import Table
 from loopcert.systems import AnyLoop, Loop, NonlinearPlant
 from loopcert.verify import Margins
@@ -91,8 +92,7 @@ def rows(margins: Margins) -> Table:
     """The table, with its head. The nominal loop must be certified."""
     table: Table = [("margin", "proved", "linearised loop")]
     table += [(span.name, _proved(span, margins), _limits(span.exact)) for span in spans(margins)]
-    certificate = margins.nominal.certificate
-    assert certificate is not None
+    certificate = certificate_of(margins.nominal)
     if certificate.is_global:
         table.append(("disturbance", f"any; x ends within {at_most(certificate.ultimate_gain)} times its norm", ""))
     else:
@@ -108,18 +108,15 @@ def rows(margins: Margins) -> Table:
 
 def subject(margins: Margins) -> str:
     """Which equilibrium they are about."""
-    certificate = margins.nominal.certificate
-    assert certificate is not None
+    certificate = certificate_of(margins.nominal)
     cautions = [caution.sentence for caution in margins.nominal.cautions]
-    return " ".join(
-        [*cautions, f"These are the margins of the equilibrium at {center(certificate, center_error(certificate))}."]
-    )
+    place = center(certificate, center_error(certificate))
+    return " ".join([*cautions, f"These are the margins of the equilibrium at {place}."])
 
 
 def meaning(margins: Margins) -> list[str]:
     """What the table claims, and what it does not."""
-    certificate = margins.nominal.certificate
-    assert certificate is not None
+    certificate = certificate_of(margins.nominal)
     sentences = ["Each margin is for one change at a time, with all else nominal. They need not hold together."]
     if certificate.cover is None:
         sentences.append(

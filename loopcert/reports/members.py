@@ -1,24 +1,13 @@
 """An uncertain loop stands for many plants, and a simulation runs one. These are the ones that a report runs."""
 
-from dataclasses import replace
-
-import numpy as np
-
 from loopcert.certificates import Certificate
-from loopcert.certificates.certificate import Kind
 from loopcert.systems import AnyLoop, Loop
 from loopcert.systems.matrices import Array
 from loopcert.verify.equilibria import newton
+from loopcert.verify.evidence import simulated_member
 
 _MOST_VALUES = 6
 """Of the constants in one caption."""
-
-
-def simulated_member(certificate: Certificate) -> Certificate:
-    """The claims of the whole, on the first piece's loop: the one whose equilibrium is the stated centre."""
-    if certificate.kind is not Kind.PIECEWISE:
-        return certificate
-    return replace(certificate.parts()[0], matrix=certificate.matrix, basin=certificate.basin)
 
 
 def about_member(certificate: Certificate) -> str:
@@ -48,8 +37,4 @@ def nominal_rest(loop: AnyLoop, rest: Array | None) -> tuple[AnyLoop, Array | No
     if rest is None:
         return nominal, None
     lure = nominal.lure()
-    rest = rest[: lure.states]
-    if rest.any() or not lure.rests_at_origin:
-        with np.errstate(all="ignore"):
-            rest = newton.solve(lure, rest[None])[0]
-    return nominal, rest if np.isfinite(rest).all() else None
+    return nominal, newton.followed(lure, rest[: lure.states])

@@ -17,7 +17,7 @@ from loopcert.verify.findings import Caution, Undecided
 from loopcert.verify.theorem.centred_loop import CentredLoop
 
 _NEARER = 0.999
-"""An equilibrium counts as nearer below this share of the distance, and so is not the same one found again."""
+"""An equilibrium counts as nearer below this fraction of the distance, and so is not the same one found again."""
 _MOST_STATES = 1000
 """The exact sampling of a larger loop takes seconds, and is left out."""
 _PLAIN_MARGIN = 1e-9
@@ -54,7 +54,7 @@ def _passed_over(centred: CentredLoop, box: Array | None) -> Caution | None:
         return None
     if not np.linalg.norm(nearest.center - anchor) < _NEARER * distance or _are_joined(centred, nearest):
         return None
-    radius = instability.spectral_radius(nearest.lure, instability.nominal_slopes(nearest))
+    radius = instability.nominal_radius(nearest)
     finding = "is not covered" if instability.find_unstable_mode(nearest, radius) is None else "is unstable"
     resolution = resolution_between(nearest.center, centred.center)
     near, far = point(nearest.center, resolution), point(centred.center, resolution)

@@ -11,7 +11,6 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from loopcert.certificates import Certificate
-from loopcert.certificates.region import Region
 from loopcert.errors import InputError
 from loopcert.files import fingerprint
 from loopcert.systems import AnyLoop, Loop, LureLoop
@@ -148,16 +147,17 @@ def _named_box(loop: AnyLoop, options: Options, within: Array | None) -> Array |
 def _guess(loop: AnyLoop, options: Options, equilibrium: ArrayLike | None) -> Array | None:
     if equilibrium is not None:
         return as_vector("equilibrium", equilibrium, loop.plant_states)
-    stored = _stored_basin(loop, options)
-    return None if stored is None else stored.center
+    stored = options.warm_start
+    if stored is None or stored.basin is None or fingerprint(stored.loop) != fingerprint(loop):
+        return None
+    return stored.center
 
 
 def _within(centred: CentredLoop, options: Options, box: Array, start: float, status: Status) -> Result:
     """A quick ellipsoid, or the stored one, and then the cells around it."""
     seconds, interrupt = options.time_limit or proving.DEFAULT_SECONDS, Event()
-    result = _resumed(centred, options, box)
-    if result is None:
-        result = _core(centred, options, start, seconds, interrupt)
+    stored = proving.resumed(centred.loop, options, box, centred.center)
+    result = _core(centred, options, start, seconds, interrupt) if stored is None else of_certificate(centred, stored)
     with _keeping_result(interrupt):
         result = _with_others(centred, options, result)
     if result.certificate is None:
@@ -169,7 +169,7 @@ def _within(centred: CentredLoop, options: Options, box: Array, start: float, st
 
 
 def _core(centred: CentredLoop, options: Options, start: float, seconds: float, interrupt: Event) -> Result:
-    """An ellipsoid in a share of the time if that suffices, and one that cells can enter if the choice is ours."""
+    """An ellipsoid in a fraction of the time if that suffices, and one that cells can enter if the choice is ours."""
 
     def attempt(options: Options, deadline: float) -> Result:
         return judge(centred, options, deadline, effort=budgets.CORE_EFFORT, on_interrupt=interrupt.set)
@@ -186,36 +186,6 @@ def _core(centred: CentredLoop, options: Options, start: float, seconds: float, 
     with _keeping_result(interrupt):
         return attempt(replace(options, multiplier="sector"), deadline) or result
     return result
-
-
-def _stored_basin(loop: AnyLoop, options: Options) -> Certificate | None:
-    """The warm start, if it has a basin and is about this very loop."""
-    stored = options.warm_start
-    if stored is None or stored.basin is None or fingerprint(stored.loop) != fingerprint(loop):
-        return None
-    return stored
-
-
-def _resumed(centred: CentredLoop, options: Options, box: Array) -> Result | None:
-    """The result of the warm start, if its basin can be improved. Its cells are checked at the end, with the new."""
-    stored = options.warm_start
-    if stored is None or stored.basin is None:
-        return None
-    core = replace(stored, loop=centred.loop, basin=None) if _stored_basin(centred.loop, options) else None
-    if core is None:
-        obstacle = "is about another loop"
-    elif not np.array_equal(stored.basin.box, box):
-        obstacle = "is in another box"
-    elif not proving.is_sound_start(replace(core, basin=stored.basin)):
-        obstacle = "is refused by the checker"
-    elif not Region.of(core).contains(centred.center):
-        obstacle = "is about another equilibrium"
-    elif options.has_boxes or options.cover is not None or core.rate > (options.rate or 1.0):
-        obstacle = "has an ellipsoid that was not made for these options"
-    else:
-        return of_certificate(centred, replace(core, basin=stored.basin))
-    warnings.warn(f"The stored basin {obstacle}, so the search starts afresh.", stacklevel=4)
-    return None
 
 
 def _with_others(centred: CentredLoop, options: Options, result: Result) -> Result:

@@ -48,8 +48,7 @@ def tightness(certified: Result | Certificate, *, seed: int = 0) -> Tightness:
     certificate = certified.certificate if isinstance(certified, Result) else certified
     if certificate is None:
         raise InputError("There is no region to compare with, since the loop is not certified.")
-    if certificate.kind is Kind.PIECEWISE:  # Of many plants, the one to simulate is that whose equilibrium is stated.
-        certificate = replace(certificate.parts()[0], matrix=certificate.matrix)
+    certificate = simulated_member(certificate)
     region, lure, rng = Region.of(certificate), certificate.loop.lure(), np.random.default_rng(seed)
     if region.is_global:
         return Tightness(None, None)
@@ -78,6 +77,13 @@ def tightness(certified: Result | Certificate, *, seed: int = 0) -> Tightness:
     if not best.any():
         return Tightness(None, None)
     return Tightness(1 / distance, region.from_unit_ball(distance * best[None])[0])
+
+
+def simulated_member(certificate: Certificate) -> Certificate:
+    """The claims of the whole, on the first piece's loop: the one whose equilibrium is the stated centre."""
+    if certificate.kind is not Kind.PIECEWISE:
+        return certificate
+    return replace(certificate.parts()[0], matrix=certificate.matrix, basin=certificate.basin)
 
 
 class Settling:

@@ -20,9 +20,9 @@ _DENSE_EIGENVALUES = 1000
 _EPS = np.finfo(float).eps
 _DEGENERATE_ERROR = 1e-4
 """Where an equilibrium is not known to be isolated, Newton's method may end this far off: about the cube root of the
-rounding error, as a share of 1 + |h|."""
+rounding error, as a fraction of 1 + |h|."""
 _OFF_KINK = 1e-6
-"""Along a ray, an input h of this share of its terms lies plainly on one side of its kink."""
+"""Along a ray, an input h of this fraction of its terms lies plainly on one side of its kink."""
 _NEAR, _LEAVING_FACTOR, _LEAVING_STEPS = 1e-9, 1e3, 1024
 """A simulation starts this near the equilibrium, and has left once it is this many times as far."""
 
@@ -59,6 +59,11 @@ def nominal_slopes(centred: CentredLoop) -> Array:
     return np.where(low == high, low, (low + high) / 2)
 
 
+def nominal_radius(centred: CentredLoop) -> float:
+    """The spectral radius at the nominal slopes."""
+    return spectral_radius(centred.lure, nominal_slopes(centred))
+
+
 def find_unstable_mode(centred: CentredLoop, radius: float) -> Mode | None:
     """An unstable mode, given the spectral radius at the nominal slopes.
 
@@ -70,9 +75,9 @@ def find_unstable_mode(centred: CentredLoop, radius: float) -> Mode | None:
         return None
     if rests_on_kink(centred):
         return _unstable_ray(centred, _kinked(centred))
-    for share in (0.5,) if (low == high).all() else (1.0, 0.0, 0.5, 0.75, 0.25):
-        slopes = low + share * (high - low)
-        estimate = radius if share == 0.5 else spectral_radius(lure, slopes)
+    for fraction in (0.5,) if (low == high).all() else (1.0, 0.0, 0.5, 0.75, 0.25):
+        slopes = low + fraction * (high - low)
+        estimate = radius if fraction == 0.5 else spectral_radius(lure, slopes)
         if estimate > (1 if lure.states <= _DENSE_EIGENVALUES else 0.98):
             found = _worst_eigenpair(lure, slopes, _slope_errors(centred))
             if found is not None:
@@ -131,13 +136,13 @@ def _kinked(centred: CentredLoop) -> Array:
 
 
 def mode_shares(lure: LureLoop, vector: Array) -> Array:
-    """The share of a mode's energy on each node."""
+    """The fraction of a mode's energy on each node."""
     energy = np.bincount(lure.state_nodes(), abs(vector) ** 2, minlength=lure.nodes)
     return energy / energy.sum()
 
 
 def leading_nodes(shares: Array) -> tuple[int, ...]:
-    """The nodes, at most ten and largest first, that together hold nine tenths of the shares."""
+    """The nodes, at most ten and largest first, that together hold nine tenths of the `shares`."""
     order = np.argsort(-shares, kind="stable")
     count = np.searchsorted(np.cumsum(shares[order]), 0.9 * shares.sum()) + 1
     return tuple(int(node) for node in order[: min(count, 10)])

@@ -20,7 +20,7 @@ _BAR_SECONDS, _LINE_SECONDS = 0.1, 10.0
 
 @dataclass(eq=False)
 class Status:
-    """What the search is doing. `share` reads the share of the box that it has so far, if there is a box."""
+    """What the search is doing. `share` reads the fraction of the box that it has so far, if there is a box."""
 
     doing: str
     share: Callable[[], float] | None = None

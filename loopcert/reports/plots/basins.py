@@ -8,12 +8,12 @@ import numpy as np
 from loopcert.certificates import Certificate
 from loopcert.certificates.statements.words import state_name
 from loopcert.errors import InputError
-from loopcert.reports.members import simulated_member
 from loopcert.reports.plots.slices import Slice
 from loopcert.reports.plots.style import GREY, RED, axes, certificate_of, label
 from loopcert.systems.matrices import Array
 from loopcert.threads import blas_threads
 from loopcert.verify import Region, Result
+from loopcert.verify.evidence import simulated_member
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -24,13 +24,13 @@ _PIXELS = 512
 _HALF_LEVEL = 0.5 / 255
 """Added to colours, which are later cut to bytes. Without it a flat area turns to noise, and its image grows."""
 _MARGIN = 0.03
-"""Around the view, as a share of it."""
+"""Around the view, as a fraction of it."""
 _FURTHEST = 0.5
 """The view grows to show the ellipsoid, by up to this many widths of the box on each side."""
 _DOT = 0.05
-"""An ellipsoid that spans less than this share of the view along every state gets an inset."""
+"""An ellipsoid that spans less than this fraction of the view along every state gets an inset."""
 _INSET_SLACK, _INSET_ZOOM = 0.55, 1.3
-"""The inset stands beside the box, in this share of its width, and shows this many times the ellipsoid."""
+"""The inset stands beside the box, in this fraction of its width, and shows this many times the ellipsoid."""
 _PATH_STEPS, _ONE_STATE_STEPS = 300, 60
 
 

@@ -18,7 +18,7 @@ _LATER_EPOCHS = 4
 _SHADES = (0.8, 0.0)
 """Of viridis, from the first outline to the last: light green to dark violet, which keep their order in print."""
 _ALIKE = 0.02
-"""Outlines that differ by less than this share of the frame lie on each other."""
+"""Outlines that differ by less than this fraction of the frame lie on each other."""
 _SLACK = 1.1
 _POINTS = 200
 

@@ -9,7 +9,6 @@ from loopcert.certificates import Certificate
 from loopcert.certificates.statements.widths import alone
 from loopcert.certificates.statements.words import state_name
 from loopcert.errors import InputError
-from loopcert.reports.members import simulated_member
 from loopcert.reports.plots.style import (
     BLUE,
     GREEN,
@@ -26,7 +25,7 @@ from loopcert.reports.plots.style import (
 from loopcert.systems import LureLoop
 from loopcert.systems.matrices import Array
 from loopcert.verify import Region, Result
-from loopcert.verify.evidence import Settling
+from loopcert.verify.evidence import Settling, simulated_member
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -41,7 +40,7 @@ _LARGE_ESCAPE_FACTORS = (1.5, 3)
 _LONGEST = 5
 """A frame ends at this many times what each state may go alone, so that a long slanted cut is a band and no line."""
 _DOT = 0.1
-"""A cut that spans less than this share of a frame, along any state, is too small to read."""
+"""A cut that spans less than this fraction of a frame, along any state, is too small to read."""
 _MOST_TICKS = 6
 """Off the origin their labels are long, and more would run together."""
 _MOST_ESCAPES = 6
@@ -101,7 +100,7 @@ def _edge(cut: Region, count: int) -> Array:
 
 
 def tightest_states(region: Region) -> range:
-    """Two states, or the only one, from the first of the node with the least room."""
+    """Two states, or the only one, from the first of the node with the least slack."""
     node, states = int(region.node_radii().argmin()), len(region.center)
     first = min(node * (states // region.nodes), max(states - 2, 0))
     return range(first, min(first + 2, states))
@@ -141,7 +140,7 @@ def _draw_paths(ax: "Axes", paths: Array, colour: str, style: str, name: str) ->
 def plot_region(source: Result | Certificate, ax: "Axes | None" = None, states: Sequence[int] | None = None) -> "Axes":
     """The region's cut along two states, with trajectories from its boundary and from the nearest that escape.
 
-    By default the states are those of the node with the least room. A single state is drawn against time.
+    By default the states are those of the node with the least slack. A single state is drawn against time.
     Escapes more than three times as far as the boundary, and the ends of a long thin cut, are out of the frame.
     Of an uncertain loop one plant is simulated, in the middle of the first piece.
     """

@@ -53,7 +53,7 @@ def compare(
     It is left out for a plant that has none or has more than 600 states. A bare Lur'e loop has no plant to compare on.
     With an equilibrium s = (x, memory) to be `about`, states and inputs count from their values there, LQR is that of
     the plant linearised there, and no control holds the input at its value there. Without one, a nonlinear plant is
-    linearised at the origin if the loop rests there.
+    linearised at the origin if that is an equilibrium.
     """
     start = np.atleast_2d(as_array("x0", x0))
     lure = loop.lure()

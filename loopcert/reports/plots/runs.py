@@ -57,15 +57,8 @@ def plot_losses(records: Records, ax: "Axes | None" = None) -> "Axes":
     """
     ax, epochs = axes(ax), column(records, "epoch")
     if (by_node := column(records, "node_train_loss")).ndim == 2:
-        ax.fill_between(
-            epochs,
-            by_node.min(axis=1),
-            by_node.max(axis=1),
-            color=BLUE,
-            alpha=0.15,
-            linewidth=0,
-            label="range of nodes",
-        )
+        least, most = by_node.min(axis=1), by_node.max(axis=1)
+        ax.fill_between(epochs, least, most, color=BLUE, alpha=0.15, linewidth=0, label="range of nodes")
     marker = "." if len(records) < _FEW_EPOCHS else ""
     ax.plot(epochs, column(records, "train_loss"), color=BLUE, marker=marker, label="training")
     ax.plot(epochs, column(records, "test_loss"), "--", color=ORANGE, label="test")
@@ -92,7 +85,7 @@ def plot_radii(records: Records, ungated: Records, ax: "Axes") -> "Axes":
 
 
 def plot_decisions(records: Records, ax: "Axes | None" = None) -> "Axes":
-    """The share of each update that was applied."""
+    """The fraction of each update that was applied."""
     ax = axes(ax)
     epochs, step = column(records, "epoch"), column(records, "step")
     certified = np.array([record["verdict"] == "certified" for record in records], dtype=bool)
@@ -120,14 +113,7 @@ def plot_growth(records: Records, ax: "Axes | None" = None) -> "Axes":
             ax.set_ylim(0, 1.1 * np.nanmax(radius))
     else:
         ax.set_yticks([])
-    is_global = column(records, "global") == 1
-    if is_global.any():
-        ax.plot(
-            epochs[is_global],
-            np.full(is_global.sum(), 0.97),
-            "^",
-            color=GREEN,
-            transform=ax.get_xaxis_transform(),
-            label="global",
-        )
+    if len(global_epochs := epochs[column(records, "global") == 1]):
+        top = np.full(len(global_epochs), 0.97)
+        ax.plot(global_epochs, top, "^", color=GREEN, transform=ax.get_xaxis_transform(), label="global")
     return _by_epoch(ax, records, "certified region")

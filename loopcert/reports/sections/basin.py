@@ -10,11 +10,12 @@ from loopcert.certificates.statements.caveats import memory_name
 from loopcert.certificates.statements.rounding import DIGITS, at_least, percent, roughly
 from loopcert.certificates.statements.words import exact_box, outer_box, state_name
 from loopcert.reports.document import Page, Section, figure
-from loopcert.reports.members import about_member, simulated_member
+from loopcert.reports.members import about_member
 from loopcert.reports.plots.basins import plot_basin
 from loopcert.reports.wording import Rows
 from loopcert.systems.matrices import Array
 from loopcert.verify import Basin
+from loopcert.verify.evidence import simulated_member
 
 _LEAD_SIZE = (6.4, 3.3)
 """In inches: wide and low, so that the answers start on the first screen."""

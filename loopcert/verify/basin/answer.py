@@ -57,7 +57,7 @@ class Basin:
 
     @property
     def share(self) -> float:
-        """The share of the box from which convergence is proved."""
+        """The fraction of the box from which convergence is proved."""
         return self._cells.share
 
     @property
@@ -67,7 +67,7 @@ class Basin:
 
     @property
     def open_share(self) -> float:
-        """The share that is neither proved nor seen to fail."""
+        """The fraction that is neither proved nor seen to fail."""
         return max(0.0, 1 - self.share - self.failing_share)
 
     @property

@@ -20,13 +20,13 @@ from loopcert.verify.basin.points import Points
 from loopcert.verify.settling import Fate
 
 _SAMPLES = 1000
-"""The share that does not converge is then known to about 3% of the part that is not proved."""
+"""The fraction that does not converge is then known to about 3% of the part that is not proved."""
 _LEAST_STEPS, _MOST_STEPS, _MOST_WORK = 1024, 8192, 1e9
 """Within these numbers of steps, the samples run for this many steps of one neuron or state in all."""
 _RESOLUTION = 1e-5
-"""States are shown to this share of the box."""
+"""States are shown to this fraction of the box."""
 _SAME_PLACE = 1e-3
-"""Two points of rest nearer than this share of the box count as one."""
+"""Two points of rest nearer than this fraction of the box count as one."""
 _MOST_EXAMPLES = 5
 _MOST_PLANTS = 4
 """Of an uncertain loop, this many corners of the constants' ranges are simulated."""
@@ -66,7 +66,7 @@ def periodic_angles(loop: AnyLoop) -> Array:
 
 
 def find_escapes(core: Certificate, cells: Cells, tree: Tree) -> tuple[float, tuple[Escape, ...]]:
-    """An estimate of the share of the box that does not converge, and one example for each place where they go."""
+    """An estimate of the fraction of the box that does not converge, and one example for each place where they go."""
     open_cells = np.flatnonzero(cells.splits == LEAF)[cells.steps == OPEN]
     if not len(open_cells):
         return 0.0, ()

@@ -37,8 +37,8 @@ class Points:
         loop, self.origin = certificate.loop, certificate.equilibrium[: len(cells.frame)]
         if isinstance(loop, Loop) and loop.is_uncertain:
             loop = loop.member(loop.ranges.mean(axis=1) if values is None else values, loop.uncertainty.delay[1])
-            own = newton.solve(loop.lure(), self.origin[None])[0]
-            self.origin = own if np.isfinite(own).all() else self.origin
+            if (own := newton.followed(loop.lure(), self.origin)) is not None:
+                self.origin = own
         self.circuit, self.angles = loop.circuit, cells.angles
         self.x, self.n = cells.box.shape[1], len(cells.frame)
         self.low, self.width = cells.box[0], cells.box[1] - cells.box[0]

@@ -1,4 +1,4 @@
-"""Cells in flight. Each flows until it lands or has grown past hope, and another takes its place."""
+"""The reach sets of cells. Each is followed until it lands or has grown past hope, and another takes its place."""
 
 from dataclasses import dataclass, fields
 
@@ -14,7 +14,7 @@ from loopcert.systems.matrices import Array
 _MARGIN = 1.02
 """A set must land even if it were this much larger, as it may be on another machine."""
 _SHIFT = 1e-9
-"""The same for its centre, as a share of the box."""
+"""The same for its centre, as a fraction of the box."""
 STRIDE = 3
 """Steps between two looks for a landing, each of which costs about a step of a small loop."""
 _MOST_BLUR = 2.0
@@ -25,7 +25,7 @@ _UNCERTAIN_BLUR = 5.0
 
 @dataclass(eq=False)
 class ReachSets:
-    """One row for each cell. `low` and `high` are a box around its flow so far, in the tree's coordinates.
+    """One row for each cell. `low` and `high` are a box around its reach sets so far, in the tree's coordinates.
 
     `pull` sums the lengths that its edges have had. `ranks` is finite once it has landed.
     """
@@ -66,49 +66,49 @@ class ReachSets:
         return ReachSets(*(getattr(self, field.name)[rows] for field in fields(self)))
 
 
-def advance(flow: CellImages, tree: Tree, flights: ReachSets) -> tuple[ReachSets, ReachSets]:
-    """The flights that go on, `STRIDE` steps later, and those that have ended."""
-    sets = Zonotopes(flights.centers, flights.generators)
-    _land(flow, tree, flights, sets, _noted_hull(flow, flights, sets))
-    goes_on = np.isinf(flights.ranks) & _has_hope(flights, flow) & (flights.times < flights.limits)
-    going = flights[goes_on]
+def advance(flow: CellImages, tree: Tree, cells: ReachSets) -> tuple[ReachSets, ReachSets]:
+    """The cells that go on, `STRIDE` steps later, and those that have ended."""
+    sets = Zonotopes(cells.centers, cells.generators)
+    _land(flow, tree, cells, sets, _noted_hull(flow, cells, sets))
+    goes_on = np.isinf(cells.ranks) & _has_hope(cells, flow) & (cells.times < cells.limits)
+    going = cells[goes_on]
     if len(going):
         sets = flow.step(sets[goes_on])
         for _ in range(STRIDE - 1):
             _noted_hull(flow, going, sets)
             sets = flow.step(sets)
         going.centers, going.generators, going.times = sets.center, sets.generators, going.times + STRIDE
-    return going, flights[~goes_on]
+    return going, cells[~goes_on]
 
 
-def _noted_hull(flow: CellImages, flights: ReachSets, sets: Zonotopes) -> Ball:
+def _noted_hull(flow: CellImages, cells: ReachSets, sets: Zonotopes) -> Ball:
     hull = flow.hull(sets)
     radius = _MARGIN * hull.rad + _SHIFT * (1 + abs(hull.mid))
-    flights.low, flights.high = np.minimum(flights.low, hull.mid - radius), np.maximum(flights.high, hull.mid + radius)
+    cells.low, cells.high = np.minimum(cells.low, hull.mid - radius), np.maximum(cells.high, hull.mid + radius)
     return Ball(hull.mid, radius)
 
 
-def _land(flow: CellImages, tree: Tree, flights: ReachSets, sets: Zonotopes, hull: Ball) -> None:
+def _land(flow: CellImages, tree: Tree, cells: ReachSets, sets: Zonotopes, hull: Ball) -> None:
     is_in_core = _MARGIN * flow.core_distance(sets) <= 1
-    flights.ranks[is_in_core] = flights.times[is_in_core]
-    flights.has_turned[is_in_core] = flow.turns_to_core(sets.center[is_in_core]).any(axis=1)
+    cells.ranks[is_in_core] = cells.times[is_in_core]
+    cells.has_turned[is_in_core] = flow.turns_to_core(sets.center[is_in_core]).any(axis=1)
     if flow.n > flow.x:
         return
     boxes, has_moved = flow.turned_to_box(hull)
     low, high = boxes.low, boxes.high
-    tried = np.flatnonzero(~is_in_core & (flights.times > 0))
+    tried = np.flatnonzero(~is_in_core & (cells.times > 0))
     covered = tried[np.isfinite(tree.rank_over(low[tried], high[tried], MOST_RANK))]
-    flights.ranks[covered] = flights.times[covered] + tree.rank_over(low[covered], high[covered], 0.0)
-    flights.has_turned[covered] = has_moved[covered]
+    cells.ranks[covered] = cells.times[covered] + tree.rank_over(low[covered], high[covered], 0.0)
+    cells.has_turned[covered] = has_moved[covered]
 
 
-def _has_hope(flights: ReachSets, flow: CellImages) -> Array:
+def _has_hope(cells: ReachSets, flow: CellImages) -> Array:
     """Also adds to the `pull` of those that have."""
-    lengths = np.sqrt(np.einsum("skn,skn->sk", flights.generators, flights.generators))
+    lengths = np.sqrt(np.einsum("skn,skn->sk", cells.generators, cells.generators))
     edges, blur = lengths[:, : flow.x], lengths[:, flow.x :].sum(axis=1)
-    mean_spread = flights.pull.sum(axis=1) / np.maximum(flights.times / STRIDE, 1)
+    mean_spread = cells.pull.sum(axis=1) / np.maximum(cells.times / STRIDE, 1)
     has_hope = blur < np.maximum(_MOST_BLUR * edges.sum(axis=1), mean_spread)
     if flow.is_uncertain:
         has_hope |= blur < _UNCERTAIN_BLUR
-    flights.pull[has_hope] += edges[has_hope]
+    cells.pull[has_hope] += edges[has_hope]
     return has_hope

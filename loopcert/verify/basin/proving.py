@@ -15,9 +15,11 @@ from loopcert.certificates.checker.proof import Proof
 from loopcert.certificates.checker.reach.cell_images import CellImages
 from loopcert.certificates.checker.reach.tree import Tree
 from loopcert.certificates.checker.rules import basin as rules
+from loopcert.certificates.region import Region
 from loopcert.certificates.statements import claims
 from loopcert.certificates.statements.rounding import roughly
 from loopcert.errors import InputError
+from loopcert.files import fingerprint
 from loopcert.systems import AnyLoop
 from loopcert.systems.matrices import Array
 from loopcert.verify.basin.answer import Basin
@@ -25,6 +27,7 @@ from loopcert.verify.basin.escapes import periodic_angles
 from loopcert.verify.basin.search import CellSearch
 from loopcert.verify.clock import timing_check
 from loopcert.verify.findings import Stop
+from loopcert.verify.options import Options
 from loopcert.verify.progress import Status
 from loopcert.verify.result import Result
 
@@ -34,15 +37,15 @@ FEW_STATES = 8
 _MOST_CELLS, _MOST_CELLS_OF_MANY_STATES = 400_000, 2000
 """New cells in one search. The first keeps a certificate under 10 MB."""
 _CORE_FRACTIONS = (0.999, 0.9, 0.4)
-"""The core is the first of these shares of the ellipsoid that fits in it, given the error of the equilibrium."""
+"""The core is the first of these fractions of the ellipsoid that fits in it, given the error of the equilibrium."""
 _MOST_LEVEL = 0.9995
-"""The rest is room for another machine's rounding."""
+"""The rest is slack for another machine's rounding."""
 _GLOBAL_SLACK = 1.1
 """Under a global certificate the core is this much larger than the box needs."""
 _ENVELOPE_SLACK = 1e-3
-"""The share by which the envelope exceeds the core's own."""
+"""The fraction by which the envelope exceeds the core's own."""
 _LAST_FRACTION = 1e-4
-"""Where the whole box cannot converge, a search ends once no more than this share is open."""
+"""Where the whole box cannot converge, a search ends once no more than this fraction is open."""
 _LARGEST_BOX = 1e30
 """Squares of distances in a larger box, or in one narrower than its inverse, leave the checker's range."""
 
@@ -70,9 +73,37 @@ def can_be_entered(core: Certificate) -> bool:
     return core.is_global or not Proof(core).shares_memory
 
 
-def is_sound_start(stored: Certificate) -> bool:
-    """Whether the checker accepts all of a stored certificate but the flows of its cells, which take it long."""
-    assert stored.basin is not None
+def resumed(loop: AnyLoop, options: Options, box: Array, center: Array) -> Certificate | None:
+    """The warm start, if its basin about the equilibrium `center` can be improved. A warning says why not.
+
+    Its cells are checked at the end, with the new ones.
+    """
+    stored = options.warm_start
+    if stored is None or stored.basin is None:
+        return None
+    if fingerprint(stored.loop) != fingerprint(loop):
+        obstacle = "is about another loop"
+    else:
+        own = replace(stored, loop=loop)
+        proofs = own.parts() if loop.is_uncertain else [own]
+        if not np.array_equal(stored.basin.box, box):
+            obstacle = "is in another box"
+        elif not all(map(_is_sound_start, proofs)):
+            obstacle = "is refused by the checker"
+        elif not any(Region.of(proof).contains(center) for proof in proofs):
+            obstacle = "is about another equilibrium"
+        elif options.has_boxes or options.cover is not None or stored.rate > (options.rate or 1.0):
+            obstacle = "has an ellipsoid that was not made for these options"
+        else:
+            return own
+    warnings.warn(f"The stored basin {obstacle}, so the search starts afresh.", stacklevel=5)
+    return None
+
+
+def _is_sound_start(stored: Certificate) -> bool:
+    """Whether it has a basin, and the checker accepts all but the reach sets of its cells, which take it long."""
+    if stored.basin is None:
+        return False
     none = np.full(len(stored.basin.steps), OPEN)
     return check(replace(stored, basin=replace(stored.basin, share=0.0, steps=none, ranks=none))).valid
 
@@ -135,8 +166,8 @@ def _no_cells(core: Certificate, box: Array) -> Cells:
     proof = Proof(core)
     is_region = proof.n == proof.x and not core.is_global
     root = np.linalg.cholesky(np.linalg.inv(core.matrix if is_region else core.P[proof.s_index][:, proof.s_index]))
-    for share in _CORE_FRACTIONS:
-        frame = share * root
+    for fraction in _CORE_FRACTIONS:
+        frame = fraction * root
         if rules.core_level(proof, frame) <= _MOST_LEVEL:
             break
     no_angles = np.arange(0)
@@ -145,7 +176,7 @@ def _no_cells(core: Certificate, box: Array) -> Cells:
 
 
 def _generators(states: int) -> int:
-    """How many a flow keeps. Two states gain nothing from more than 8, and six need about 60."""
+    """How many a reach set keeps. Two states gain nothing from more than 8, and six need about 60."""
     return int(np.clip(12 * states - 16, 8, 120))
 
 

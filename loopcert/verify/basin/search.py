@@ -24,7 +24,7 @@ A far cell then flows only until it meets what is proved, which takes a third of
 _MISS_DELAY = 2
 """A cell waits for this many halvings of the others, for each generation in which its centre has not converged."""
 _FAR_QUANTILE = 0.9
-"""Cells slower than this share of the waiting ones all count as the furthest."""
+"""Cells slower than this fraction of the waiting ones all count as the furthest."""
 _WINDOW = 4
 """Cells up to this many halvings behind the first in line are tried beside it, to fill a batch."""
 _FEW_CELLS = 64
@@ -62,14 +62,14 @@ class CellSearch:
     def run(self, enough: float) -> None:
         """Go on until no more than the share `enough` is open, the cells run out, or it `must_stop`."""
         capacity = cores() * self.flow.batch
-        flights = ready = self._launched(self.waiting[:0])
-        while len(flights) + len(ready) + len(self.waiting) and 1 - self.share > enough and not self.must_stop():
-            room = capacity - len(flights)
-            if len(ready) < room:
-                ready = ReachSets.joined([ready, self._launched(self._next_in_line(capacity, flights.nodes))])
-            flights, ready = ReachSets.joined([flights, ready[:room]]), ready[room:]
-            if len(flights):
-                flights = self._advanced(flights)
+        going = ready = self._launched(self.waiting[:0])
+        while len(going) + len(ready) + len(self.waiting) and 1 - self.share > enough and not self.must_stop():
+            free = capacity - len(going)
+            if len(ready) < free:
+                ready = ReachSets.joined([ready, self._launched(self._next_in_line(capacity, going.nodes))])
+            going, ready = ReachSets.joined([going, ready[:free]]), ready[free:]
+            if len(going):
+                going = self._advanced(going)
 
     @property
     def stop(self) -> Stop | None:
@@ -87,25 +87,25 @@ class CellSearch:
         share = rounded_down(tree.depth[: tree.size][tree.steps[: tree.size] != OPEN])
         return replace(self.cells, share=share, envelope=self.envelope, splits=splits, steps=steps, ranks=ranks)
 
-    def _next_in_line(self, count: int, in_flight: Array) -> Array:
+    def _next_in_line(self, count: int, under_way: Array) -> Array:
         """Take up to `count` waiting cells, or none while they are too few to be worth a simulation."""
         tree, waiting = self.tree, self.waiting
-        if 2 * len(waiting) <= len(in_flight) or not len(waiting):
+        if 2 * len(waiting) <= len(under_way) or not len(waiting):
             return waiting[:0]
-        nodes = np.concatenate([waiting, in_flight])
+        nodes = np.concatenate([waiting, under_way])
         times = tree.core_times[nodes]
         known = times[np.isfinite(times)]
         far = max(1.0, np.quantile(known, _FAR_QUANTILE)) if len(known) else 1.0
         place = tree.depth[nodes] + _MISS_DELAY * tree.misses[nodes] + _HEAD_START * np.minimum(times / far, 1.0)
         chosen = np.flatnonzero(place[: len(waiting)] <= place.min() + _WINDOW)
-        if 2 * len(chosen) <= len(in_flight):
+        if 2 * len(chosen) <= len(under_way):
             return waiting[:0]
         chosen = chosen[np.argsort(place[chosen])[:count]]
         self.waiting = np.delete(waiting, chosen)
         return waiting[chosen]
 
     def _launched(self, nodes: Array) -> ReachSets:
-        """Flights for the cells whose centres converge in simulation. The others are cut, and wait longer."""
+        """Reach sets for the cells whose centres converge in simulation. The others are cut, and wait longer."""
         tree = self.tree
 
         def simulate(batch: Array) -> Arrivals:
@@ -122,10 +122,10 @@ class CellSearch:
         limits = np.minimum(times[arrives] + self.settling, MOST_STEPS - STRIDE)
         return ReachSets.starting(self.flow, tree, nodes[arrives], limits)
 
-    def _advanced(self, flights: ReachSets) -> ReachSets:
+    def _advanced(self, reach_sets: ReachSets) -> ReachSets:
         """One stride on all cores. The tree changes only after all have ended."""
-        count, start = self._threads(len(flights)), time.monotonic()
-        parts = on_all_cores(lambda k: advance(self.flow, self.tree, flights[k::count]), range(count))
+        count, start = self._threads(len(reach_sets)), time.monotonic()
+        parts = on_all_cores(lambda k: advance(self.flow, self.tree, reach_sets[k::count]), range(count))
         going, ended = (ReachSets.joined(list(group)) for group in zip(*parts, strict=True))
         self.flow_seconds += time.monotonic() - start
         self.work += STRIDE * len(going)
@@ -135,7 +135,7 @@ class CellSearch:
             self._record(ended[has_landed])
         failed = ended[~has_landed]
         self.tree.pull[failed.nodes] = failed.pull
-        self._cut(failed.nodes, len(flights))
+        self._cut(failed.nodes, len(reach_sets))
         return going
 
     def _threads(self, cells: int) -> int:

@@ -15,7 +15,7 @@ MAX_UNKNOWNS = 4000
 _MOST_DENSE_IN_NETWORK = 1500
 """Past this many, a sparse network gets a node-wise P, whose own contraction encloses the equilibrium."""
 _SAME = 1e-6
-"""Two solutions are one equilibrium if they differ by this share of their size."""
+"""Two solutions are one equilibrium if they differ by this fraction of their size."""
 _MOST_OTHERS = 8
 _AT_POLE = 1e-5
 """Newton's method stops about this far from an equilibrium at which the equations have no value."""
@@ -25,7 +25,7 @@ def find_equilibrium(loop: AnyLoop, guess: Array | None = None, box: Array | Non
     """The equilibrium that the user most likely means.
 
     That is the nearest to a `guess` at x. Without one, the search starts at the centre of the `box`, or else at the
-    origin. It takes that start if the loop rests there, else the stable equilibrium at which the loop settles from
+    origin. It takes that start if that is an equilibrium, else the stable equilibrium at which the loop settles from
     there, else the nearest stable one, else the nearest. Those in the box come before all others.
     """
     lure = loop.lure()
@@ -72,8 +72,7 @@ def follow_equilibrium(loop: AnyLoop, before: Array) -> Equilibrium:
     if lure.is_sparse and lure.states + lure.neurons > _MOST_DENSE_IN_NETWORK:
         return resting_network(loop, before, prefers_stable=False)
     with np.errstate(all="ignore"):
-        s = newton.solve(lure, before[None])[0]
-        if np.isfinite(s).all():
+        if (s := newton.followed(lure, before)) is not None:
             return enclosed(loop, s)
     return find_equilibrium(loop, before[: lure.plant_states])
 

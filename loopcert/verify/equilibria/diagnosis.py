@@ -13,7 +13,7 @@ from loopcert.verify.equilibria import newton
 _NEGLIGIBLE = 1e-9
 """A coupling this small beside the matrices' own entries counts as none."""
 _ROUNDING = 1e-12
-"""An input this near a pole, as a share of its terms, is at it."""
+"""An input this near a pole, as a fraction of its terms, is at it."""
 _MOST_STATES = 300
 """A larger loop gets no diagnosis that takes dense decompositions."""
 

@@ -11,10 +11,10 @@ from loopcert.systems.matrices import Array, dense
 from loopcert.verify.equilibria import diagnosis, newton
 
 _SPILLS = (1e-6, 1e-12, 1e-20, 1e-30, 1e-60)
-"""Each entry of a radius is at least this share of the largest, which covers the rounding in Krawczyk's inverse. The
-smaller shares are for signals of very different sizes, such as the exponential in a reaction rate."""
+"""Each entry of a radius is at least this fraction of the largest, which covers the rounding in Krawczyk's inverse. The
+smaller ones are for signals of very different sizes, such as the exponential in a reaction rate."""
 _HARMLESS = 1e-6
-"""A tolerance on h* of this share of 1 + |h*| hardly widens a sector."""
+"""A tolerance on h* of this fraction of 1 + |h*| hardly widens a sector."""
 _WORTHWHILE = 10
 """A smaller spill is taken only if it narrows some tolerance by this factor."""
 

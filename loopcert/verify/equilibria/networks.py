@@ -12,9 +12,9 @@ from loopcert.verify.findings import Undecided
 _ITERATIONS = 30
 _KRYLOV_TOLERANCE, _KRYLOV_SIZE, _KRYLOV_RESTARTS = 1e-6, 40, 10
 _STEP_FRACTIONS = (1.0, 0.5, 0.2, 0.05)
-"""The line search takes the first of these shares of a step that lowers the miss."""
+"""The line search takes the first of these fractions of a step that lowers the miss."""
 _ENCLOSURE = 1e-10
-"""The stated radius as a share of the state's size, for each root of a state. The checker's own bound grows so."""
+"""The stated radius as a fraction of the state's size, for each root of a state. The checker's own bound grows so."""
 _Z_SLACK = 4.0
 """The radius of z is this many times what the radius of s explains at the present slopes."""
 
@@ -57,10 +57,10 @@ def _polished(lure: LureLoop, s: Array) -> Array:
         step, _ = sparse_linalg.gmres(
             operator, miss, rtol=_KRYLOV_TOLERANCE, restart=_KRYLOV_SIZE, maxiter=_KRYLOV_RESTARTS
         )
-        for share in _STEP_FRACTIONS:
-            trial = s + share * step
+        for fraction in _STEP_FRACTIONS:
+            trial = s + fraction * step
             trial_miss = lure.step(trial) - trial
-            if np.linalg.norm(trial_miss) < (1 - share / 2) * np.linalg.norm(miss):
+            if np.linalg.norm(trial_miss) < (1 - fraction / 2) * np.linalg.norm(miss):
                 s, miss = trial, trial_miss
                 break
         else:

@@ -1,4 +1,4 @@
-"""States at which a loop rests, by Newton's method from many starts at once."""
+"""The equilibria of a loop, by Newton's method from many starts at once."""
 
 from functools import lru_cache
 
@@ -13,14 +13,14 @@ from loopcert.verify.settling import settle
 _ROUNDING = 2e-15
 """The relative error allowed to a sum: some ten units in the last place."""
 _LEAST_DRIFT, _DRIFT_FRACTION = 1e-9, 1e-6
-"""A move of more than this size, and this share of the terms that make it, is a drift however large the state is."""
+"""A move of more than this size, and this fraction of the terms that make it, is a drift however large the state is."""
 _LARGEST_MOVE = 1e-6
-"""Nor is a move of this share of the state a rest, however much rounding the terms could explain."""
+"""Nor is a move of this fraction of the state a rest, however much rounding the terms could explain."""
 _BETWEEN = 0.382
-"""The share of the way between two equilibria that is tested. Halfway may lie a third."""
+"""The fraction of the way between two equilibria that is tested. Halfway may lie a third."""
 _ITERATIONS = 40
 _STEP_FRACTIONS = np.array([1.0, 0.5, 0.2, 0.05, 0.01])
-"""The line search takes the first of these shares of a step that lowers the miss."""
+"""The line search takes the first of these fractions of a step that lowers the miss."""
 _WORK = 3e8
 """Multiplications that one Newton step may take over all starts. Large loops get fewer starts."""
 _MOST_STARTS, _FEWER_STARTS, _FEW_STATES = 48, 6, 12
@@ -114,6 +114,14 @@ def solve(lure: LureLoop, starts: Array) -> Array:
         if not len(s) or time_is_up():
             break
     return found
+
+
+def followed(lure: LureLoop, s: Array) -> Array | None:
+    """The equilibrium into which `s`, that of a nearby loop, has moved; `None` if Newton's method finds none."""
+    if s.any() or not lure.rests_at_origin:
+        with np.errstate(all="ignore"):
+            s = solve(lure, s[None])[0]
+    return s if np.isfinite(s).all() else None
 
 
 def _newton_steps(slope: Array, miss: Array) -> Array:

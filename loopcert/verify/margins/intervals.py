@@ -1,4 +1,4 @@
-"""The proved interval of one constant: parts are added on each side, up to the limit of the linearised loop."""
+"""The proved interval of one constant: sub-intervals are added on each side, up to the limit of the linearised loop."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
@@ -23,9 +23,9 @@ FURTHEST = 100.0
 _SCAN_POINTS, _BISECTIONS = 40, 14
 """The exact limit is looked for in steps of 12%, and then placed to about 1e-5."""
 _NEAR = 0.01
-"""The proof stops this share short of the exact limit, towards which its parts get ever narrower."""
+"""The proof stops this fraction short of the exact limit, towards which its parts get ever narrower."""
 _LEAST_STEP, _LEAST_STEP_WITH_COVER = 2e-4, 0.01
-"""As shares of the constant's value. With a box to cover, each try takes an optimisation."""
+"""As fractions of the constant's value. With a box to cover, each try takes an optimisation."""
 _GROWTH = 1.5
 """After a success the next part is this much wider, and after a failure half as wide."""
 _DOUBT = 3

@@ -28,7 +28,7 @@ from loopcert.verify.robust.parts import PartSearch, require_within_limits
 
 DEFAULT_SECONDS = 60.0
 _DISTURBANCE_TIME = 1 / 3
-"""The share of the time that the search for the disturbance may take. The other margins share the rest equally."""
+"""The fraction of the time that the search for the disturbance may take. The other margins share the rest equally."""
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,37 +1,18 @@
-"""Cells for each part of an uncertain loop. The basin of the whole is what they have in common."""
+"""Cells for each sub-interval of an uncertain loop. The basin of the whole is what they have in common."""
 
 import time
 from dataclasses import replace
 
-import numpy as np
-
 from loopcert.certificates import Certificate
-from loopcert.certificates.region import Region
 from loopcert.systems.matrices import Array
 from loopcert.verify.basin import proving
 from loopcert.verify.findings import Stop
-from loopcert.verify.options import Options
 from loopcert.verify.progress import Status
 
 LEAST_PARTS = 2
-"""A flow treats a constant as if it varied, so narrow parts help. But they share the time, so more prove less."""
+"""A reach set treats a constant as if it varied, so narrow parts help. But they share the time, so more prove less."""
 _ROUNDS = (0.25, 1.0)
 """The share of the time left that each round over the parts takes. After a short first one, Ctrl-C leaves a basin."""
-
-
-def obstacle(stored: Certificate, box: Array, options: Options, rest: Array) -> str | None:
-    """Why the basin of a stored certificate of this very loop cannot be improved, if it cannot."""
-    assert stored.basin is not None
-    parts = stored.parts()
-    if not np.array_equal(stored.basin.box, box):
-        return "is in another box"
-    if not all(part.basin is not None and proving.is_sound_start(part) for part in parts):
-        return "is refused by the checker"
-    if not any(Region.of(part).contains(rest[: len(part.center)]) for part in parts):
-        return "is about another equilibrium"
-    if options.has_boxes or options.cover is not None or stored.rate > (options.rate or 1.0):
-        return "has an ellipsoid that was not made for these options"
-    return None
 
 
 def with_cells(
@@ -39,16 +20,16 @@ def with_cells(
 ) -> tuple[list[Certificate], Stop | None]:
     """The parts with their cells, and what has cut a search short. `stop` is what stopped that for the ellipsoids.
 
-    Each part gets an equal share of each round. Its search ends early, to leave time for the check of its
+    Each part gets an equal fraction of each round. Its search ends early, to leave time for the check of its
     cells. That check comes after all searches, so later parts may not use that time.
     """
     parts, is_interrupted = list(parts), stop == Stop.INTERRUPT
     stops: dict[int, Stop | None] = dict.fromkeys(range(len(parts)), Stop.TIME_LIMIT)
-    for share in _ROUNDS:
+    for fraction in _ROUNDS:
         unfinished = [k for k, own_stop in stops.items() if own_stop == Stop.TIME_LIMIT]
         for done, k in enumerate(unfinished):
             start = time.monotonic()
-            own_deadline = start + (deadline - start) / (len(unfinished) / share - done)
+            own_deadline = start + (deadline - start) / (len(unfinished) / fraction - done)
             cells, stops[k] = proving.find_cells(
                 parts[k], box, own_deadline, radius, status, is_interrupted=is_interrupted
             )

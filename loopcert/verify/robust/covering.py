@@ -1,6 +1,5 @@
 """The verdict on an uncertain loop: its constants are halved until each part has a certificate, for each delay."""
 
-import warnings
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -10,7 +9,6 @@ from loopcert.certificates import Certificate
 from loopcert.certificates.certificate import MOST_PIECES
 from loopcert.certificates.region import Region
 from loopcert.certificates.statements.words import which_plants
-from loopcert.files import fingerprint
 from loopcert.systems import Loop
 from loopcert.systems.matrices import Array
 from loopcert.verify import instability, reasons
@@ -29,7 +27,7 @@ from loopcert.verify.theorem.centred_loop import CentredLoop
 _PATIENCE = 120.0
 """Seconds for all parts together, if the user sets no time limit."""
 _NARROWEST = 2.0**-12
-"""A part is not cut below this share of a constant's range."""
+"""A part is not cut below this fraction of a constant's range."""
 _NARROWEST_WITH_COVER = 2.0**-5
 """Narrower parts than this hardly widen a region, and so will not come to hold the box or to absorb the noise."""
 _REFINEMENTS, _WORTHWHILE = 8, 1.15
@@ -52,12 +50,15 @@ def judge_uncertain(
     """
     seconds = options.time_limit or (_PATIENCE if within is None else proving.DEFAULT_SECONDS)
     cover = _Covering(loop, PartSearch(options, nominal.equilibrium.s, start + seconds), status, start + seconds)
-    radius = instability.spectral_radius(nominal.lure, instability.nominal_slopes(nominal))
+    radius = instability.nominal_radius(nominal)
     quoted = None if instability.rests_on_kink(nominal) else radius
     unproved = Result("undecided", "", loop, spectral_radius=quoted, equilibrium=nominal.center)
     stop = None
     try:
-        if within is None or not cover.resume(within):
+        if within is not None and (stored := proving.resumed(loop, options, within, nominal.center)) is not None:
+            cover.search.parts = stored.parts()
+            cover.is_filled = True
+        else:
             if (refutation := cover.fill(with_basin=within is not None)) is not None:
                 return refutation
             if options.objective != "feasible":
@@ -112,20 +113,6 @@ class _Covering:
     end: float
     is_filled: bool = False
 
-    def resume(self, box: Array) -> bool:
-        """Take the parts of the warm start, if it has a basin that can be improved."""
-        stored = self.search.options.warm_start
-        if stored is None or stored.basin is None:
-            return False
-        obstacle = "is about another loop"
-        if fingerprint(stored.loop) == fingerprint(self.loop):
-            obstacle = basins.obstacle(stored, box, self.search.options, self.search.rest) or ""
-        if obstacle:
-            warnings.warn(f"The stored basin {obstacle}, so the search starts afresh.", stacklevel=5)
-            return False
-        self.search.parts, self.is_filled = replace(stored, loop=self.loop).parts(), True
-        return True
-
     def fill(self, *, with_basin: bool) -> Result | None:
         """Find a certificate for each part; or else return the verdict on an unstable member."""
         loop, search = self.loop, self.search
@@ -136,7 +123,7 @@ class _Covering:
             self._require_time(self.end)
         self.status.doing = "cutting the uncertainty into parts"
         waiting = self._first_jobs()
-        while with_basin and len(waiting) < basins.LEAST_PARTS and self._shares(loop.ranges).any():
+        while with_basin and len(waiting) < basins.LEAST_PARTS and self._fractions(loop.ranges).any():
             waiting = [_Job(half, job.delay) for job in waiting for half in self._halves(job.ranges)]
         options, needs_size = search.options, search.options.cover is not None or loop.is_noisy
         is_demanding = needs_size or options.has_boxes or options.rate is not None
@@ -144,8 +131,8 @@ class _Covering:
         while waiting:
             ranges, delay, warm = waiting.pop()
             part, middle = narrowed(loop, ranges, delay), middle_of(ranges)
-            share = self._shares(ranges).max(initial=0)
-            may_cut = share > narrowest and len(search.parts) + len(waiting) + 2 <= MOST_PIECES
+            fraction = self._fractions(ranges).max(initial=0)
+            may_cut = fraction > narrowest and len(search.parts) + len(waiting) + 2 <= MOST_PIECES
             self._require_time(self.end)
             if part is not None and (certificate := search.quick(part, warm)) is not None:
                 search.keep(certificate)
@@ -177,7 +164,7 @@ class _Covering:
         for _ in range(min(_REFINEMENTS, MOST_PIECES - len(search.parts)) if refines else 0):
             worst = min(search.parts, key=size)
             ranges, delay = loop_of(worst).ranges, loop_of(worst).uncertainty.delay[1]
-            if worst.is_global or not self._shares(ranges).any() or not self._has_time(end):
+            if worst.is_global or not self._fractions(ranges).any() or not self._has_time(end):
                 return
             found = [search.optimised(self.loop.narrowed(half, delay), objective) for half in self._halves(ranges)]
             halves = [half for half in found if half is not None]
@@ -211,14 +198,14 @@ class _Covering:
             return [_Job(loop.ranges, delay, warm) for delay in range(least, most + 1)]
         return [_Job(piece.ranges, piece.delay, piece.proof) for piece in warm.pieces]
 
-    def _shares(self, ranges: Array) -> Array:
-        """The share of each constant's range that a part spans."""
+    def _fractions(self, ranges: Array) -> Array:
+        """The fraction of each constant's range that a part spans."""
         whole = np.diff(self.loop.ranges, axis=1)[:, 0]
         return np.diff(ranges, axis=1)[:, 0] / np.where(whole > 0, whole, np.inf)
 
     def _halves(self, ranges: Array) -> list[Array]:
         """Cut across the constant that has been cut least."""
-        axis, halves = self._shares(ranges).argmax(), [ranges.copy(), ranges.copy()]
+        axis, halves = self._fractions(ranges).argmax(), [ranges.copy(), ranges.copy()]
         halves[0][axis, 1] = halves[1][axis, 0] = ranges[axis].mean()
         return halves
 

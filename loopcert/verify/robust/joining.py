@@ -21,7 +21,7 @@ from loopcert.verify.clock import timing_check
 from loopcert.verify.robust.parts import loop_of
 
 _SLACKS = (1e-6, 1e-3)
-"""The common region is smaller by the first of these shares that the checker's rounding allows."""
+"""The common region is smaller by the first of these fractions that the checker's rounding allows."""
 
 
 def joined(loop: Loop, parts: list[Certificate], *, may_follow: bool = False) -> Certificate | str:
@@ -36,11 +36,11 @@ def joined(loop: Loop, parts: list[Certificate], *, may_follow: bool = False) ->
         if follows and not may_follow:
             spread = max(np.linalg.norm(part.center - first.center) for part in parts)
             return f"each plant has a region, but their equilibria lie up to {spread:.3g} apart and they share none"
-        rooms = [1 - (REGION_FRACTION if follows else offset) for offset in offsets]
-        matrix = _inside_all([dense(part.matrix) / room**2 for part, room in zip(parts, rooms, strict=True)])
+        slacks = [1 - (REGION_FRACTION if follows else offset) for offset in offsets]
+        matrix = _inside_all([dense(part.matrix) / slack**2 for part, slack in zip(parts, slacks, strict=True)])
         common = replace(_with_worst_claims(loop, parts), follows_equilibrium=True if follows else None)
-        for room in _SLACKS:  # This one rule is quick, and the whole check may take as long as the search did.
-            certificate = replace(common, matrix=(1 + room) * matrix)
+        for slack in _SLACKS:  # This one rule is quick, and the whole check may take as long as the search did.
+            certificate = replace(common, matrix=(1 + slack) * matrix)
             with suppress(Refused):
                 common_region(certificate, parts)
                 break

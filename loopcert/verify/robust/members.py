@@ -44,7 +44,7 @@ def refuted(loop: Loop, members: Iterable[tuple[Array, int]], rest: Array) -> Re
         if not 1 < radius < np.inf or ((s != rest).any() and _settles(member, rest)):
             continue
         centred = CentredLoop.of(member, s[: loop.plant_states])
-        radius = instability.spectral_radius(centred.lure, instability.nominal_slopes(centred))
+        radius = instability.nominal_radius(centred)
         if (mode := instability.find_unstable_mode(centred, radius)) is not None:
             which = (
                 which_plants(loop, np.column_stack([values, values]), delay) or "all that is uncertain at its middle"
@@ -76,10 +76,7 @@ def linearised(member: Loop, rest: Array) -> tuple[float, Array]:
     """
     lure = member.lure()
     with np.errstate(all="ignore"):
-        s = padded(member, rest)
-        if s.any() or not lure.rests_at_origin:
-            s = newton.solve(lure, s[None])[0]
-        if not np.isfinite(s).all():
+        if (s := newton.followed(lure, padded(member, rest))) is None:
             return np.inf, rest
         slopes = lure.slopes(lure.evaluate(s)[0])
     return instability.spectral_radius(lure, slopes) if np.isfinite(slopes).all() else np.inf, s[: len(rest)]

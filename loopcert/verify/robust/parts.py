@@ -1,4 +1,4 @@
-"""A certificate for one part of an uncertain loop: one delay, and one box of its constants."""
+"""A certificate for one sub-interval of an uncertain loop: one delay, and one box of its constants."""
 
 import time
 from collections.abc import Iterator
@@ -24,7 +24,7 @@ from loopcert.verify.theorem import bounds
 from loopcert.verify.theorem.centred_loop import CentredLoop
 
 _QUICK_RESERVE = 0.1
-"""The share of the linear loop's margin that a quick certificate spends on its rate."""
+"""The fraction of the linear loop's margin that a quick certificate spends on its rate."""
 _NOISE_RESERVES = (0.1, 0.3, 0.55)
 """Under noise these shares are tried in turn. The first gives the largest region, and the last absorbs about most."""
 _PROBES = (1e-3, 1e-7)
@@ -157,7 +157,7 @@ class PartSearch:
         if centred.equilibrium.obstacle is not None:
             self.reason = "the equilibrium could not be enclosed"
             return None
-        radius = instability.spectral_radius(centred.lure, instability.nominal_slopes(centred))
+        radius = instability.nominal_radius(centred)
         if not radius < (self.options.rate or 1.0):
             self.reason = f"the linearised loop has a spectral radius of {radius:.6g}"
             if radius < 1:

@@ -21,10 +21,10 @@ from loopcert.verify.theorem.bounds import reach
 from loopcert.verify.theorem.centred_loop import CentredLoop
 
 _SLACKS = (1e-8, 1e-5, 1e-2)
-"""Room left for the checker's rounding bounds. An ill-conditioned P needs the larger ones."""
+"""Slack for the checker's rounding bounds. An ill-conditioned P needs the larger ones."""
 _SPENT_ON_RATE = 0.9
-"""The share of the LMI's margin that goes to the rate. The checker's rounding needs the rest."""
-_ROOM_HELPS = ("containment", "state_box", "region", "radii", "cover")
+"""The fraction of the LMI's margin that goes to the rate. The checker's rounding needs the rest."""
+_SLACK_HELPS = ("containment", "state_box", "region", "radii", "cover")
 _ZERO_MEMORY_REACH = 0.98
 """How far out in the ellipsoid a memory of zero may lie. The rest of the way is what is left for x."""
 OTHER_START = 1000.0
@@ -48,7 +48,7 @@ def checked(centred: CentredLoop, candidate: Candidate, cover: Array | None = No
                 return certificate
             if verdict.rule == "product":
                 return checked(centred, replace(candidate, product=None), cover)
-            if verdict.rule not in _ROOM_HELPS or time_is_up():
+            if verdict.rule not in _SLACK_HELPS or time_is_up():
                 break
     except (np.linalg.LinAlgError, ValueError):
         return refusal("positive", "P is singular or out of the range of floating point")
@@ -114,8 +114,8 @@ def _fastest(centred: CentredLoop, candidate: Candidate) -> Candidate | None:
         return None
     root = lapack.dtrtri(L, lower=True)[0][:, :n] @ np.linalg.cholesky(P)
     margin = 1 / _largest_eigenvalue(root.T @ root)
-    for share in _SPENT_ON_RATE * 0.2 ** np.arange(8):
-        rate = float(np.sqrt(max(min(candidate.rate**2 - share * margin, 1 - 1e-15), 1e-4 * candidate.rate**2)))
+    for fraction in _SPENT_ON_RATE * 0.2 ** np.arange(8):
+        rate = float(np.sqrt(max(min(candidate.rate**2 - fraction * margin, 1 - 1e-15), 1e-4 * candidate.rate**2)))
         paced = replace(candidate, P=P, rate=rate, multipliers=_dominant(candidate.multipliers, rate))
         if paced.multipliers.taps is None or not lapack.dpotrf(_gap(centred, paced, P) - 0.05 * gap, lower=True)[1]:
             return paced
@@ -176,18 +176,17 @@ def _certificate(centred: CentredLoop, candidate: Candidate, slack: float, cover
     else:
         P_s, radius = P[s][:, s], rest.radius[:n]
         offset = np.sqrt(max(rest.s[x:] @ P_s[x:, x:] @ rest.s[x:], 0.0))
-        if (
-            offset > _ZERO_MEMORY_REACH
-        ):  # A memory of zero is not in the ellipsoid, so the claim is for the equilibrium's.
+        # If a memory of zero is not in the ellipsoid, the claim is for the equilibrium's.
+        if offset > _ZERO_MEMORY_REACH:
             memory, offset = rest.s[x:], 0.0
         blur = 2 * np.sqrt(radius @ abs(P_s) @ radius) + slack * offset
         diagonal = (sparse.diags_array if is_sparse else np.diag)(P_x.diagonal())
         matrix = (P_x + 0.01 * slack * diagonal) * (1 + slack) / (1 - offset - blur) ** 2
     inner = (1 - max(slack, 1e-6)) / np.sqrt(_largest_eigenvalue(P_x, lure.nodes))
     outer = (1 + 10 * np.sqrt(slack)) * np.sqrt(_largest_eigenvalue(inverse[:x, :x], lure.nodes) / scale)
-    room = (1 - candidate.rate) * inner * (1 - 1e-9)
+    tolerated = (1 - candidate.rate) * inner * (1 - 1e-9)
     if (cone := candidate.cone) is not None:
-        outer, room = cone.overshoot * outer, cone.tolerance / cone.overshoot * inner * (1 - 1e-9)
+        outer, tolerated = cone.overshoot * outer, cone.tolerance / cone.overshoot * inner * (1 - 1e-9)
     weights = None
     if cover is not None and not boxes.is_global:
         weights = cover_weights(matrix, extent_of(cover, rest.s[:x]), lure.nodes)
@@ -197,8 +196,8 @@ def _certificate(centred: CentredLoop, candidate: Candidate, slack: float, cover
         center=rest.s[:x],
         memory=memory,
         rate=candidate.rate,
-        disturbance=np.inf if boxes.is_global else room,
-        ultimate_gain=outer / room,
+        disturbance=np.inf if boxes.is_global else tolerated,
+        ultimate_gain=outer / tolerated,
         equilibrium=np.concatenate([rest.s, rest.z]),
         equilibrium_radius=rest.radius,
         bounds=boxes.bounds,

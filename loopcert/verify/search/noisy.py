@@ -18,7 +18,7 @@ _FLOAT32_REACH = 1e3
 
 
 def with_noise(certificate: Certificate) -> Certificate:
-    """The same proof with a residual, and less tolerated disturbance. The checker refuses it if there is no room."""
+    """The same proof with a residual, and less tolerated disturbance. The checker refuses it if there is no slack."""
     assert isinstance(certificate.loop, Loop)
     if certificate.is_global and certificate.loop.uncertainty.float32:
         certificate = _bounded(certificate)

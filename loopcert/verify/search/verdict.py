@@ -16,7 +16,7 @@ from loopcert.verify.findings import Stop
 from loopcert.verify.options import Options
 from loopcert.verify.result import Result
 from loopcert.verify.search import assembly, budgets, choice, warm_start
-from loopcert.verify.search.disturbance import best_share
+from loopcert.verify.search.disturbance import best_fraction
 from loopcert.verify.search.plan import plan
 from loopcert.verify.search.selection import Selection
 from loopcert.verify.search.state import Search
@@ -47,7 +47,7 @@ def _most_tolerant(
     centred: CentredLoop, options: Options, deadline: float, effort: float, on_interrupt: Callable[[], None] | None
 ) -> Result:
     """Shortened searches choose the rate, and a whole one follows at that rate."""
-    radius = instability.spectral_radius(centred.lure, instability.nominal_slopes(centred))
+    radius = instability.nominal_radius(centred)
     results: list[Result] = []
     stopped = Event()
 
@@ -56,10 +56,10 @@ def _most_tolerant(
         if on_interrupt is not None:
             on_interrupt()
 
-    def certificate_at(share: float, effort: float = min(effort, budgets.CORE_EFFORT)) -> Certificate | None:
+    def certificate_at(fraction: float, effort: float = min(effort, budgets.CORE_EFFORT)) -> Certificate | None:
         if results and (stopped.is_set() or time.monotonic() > deadline or results[-1].verdict == "unstable"):
             return None
-        rate = min(options.rate or 1.0, 1 - share * max(1 - radius, 0.0))
+        rate = min(options.rate or 1.0, 1 - fraction * max(1 - radius, 0.0))
         paced = replace(options, objective="trace", rate=rate)
         selection = _selection(centred, paced, deadline, effort)
         if options.cover is None:
@@ -73,11 +73,11 @@ def _most_tolerant(
             return None
         return results[-1].certificate
 
-    share, best = best_share(certificate_at)
+    fraction, best = best_fraction(certificate_at)
     if best is None:
         certificate_at(0.0, effort)
     elif not best.is_global and effort == 1:
-        certificate_at(share, effort)
+        certificate_at(fraction, effort)
     certified = [(result.certificate.disturbance, k) for k, result in enumerate(results) if result.certificate]
     return _placed(centred, results[max(certified)[1] if certified else -1])
 
@@ -85,7 +85,7 @@ def _most_tolerant(
 def of_certificate(centred: CentredLoop, certificate: Certificate) -> Result:
     """The result for a stored certificate whose ellipsoid the checker has accepted."""
     region = Region.of(certificate)
-    radius = instability.spectral_radius(centred.lure, instability.nominal_slopes(centred))
+    radius = instability.nominal_radius(centred)
     reason = reasons.certified(certificate, None)
     return _placed(centred, Result("certified", reason, centred.loop, certificate, region, radius))
 
@@ -107,7 +107,7 @@ def _judged(
     try:
         selection.consider(warm_start.warm_start(centred, options, selection.objective.rate))
         if selection.certificate is None:
-            radius = known_radius or instability.spectral_radius(centred.lure, instability.nominal_slopes(centred))
+            radius = known_radius or instability.nominal_radius(centred)
             if (mode := instability.find_unstable_mode(centred, radius)) is not None:
                 return reasons.unstable(centred, mode, radius)
             if centred.equilibrium.obstacle is not None:
