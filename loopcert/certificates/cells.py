@@ -17,7 +17,7 @@ MOST_CELLS = 2_000_000
 _MOST_ENTRIES = 20_000_000
 """Cells times states, so that the tree fits in 1 GB."""
 MOST_STEPS = 10_000
-"""The longest flow of one cell."""
+"""The most steps of one cell's reach set."""
 MOST_RANK = 2**40
 """Sums of ranks and steps are then exact as floats."""
 MOST_GENERATORS = 1000
@@ -32,7 +32,7 @@ class Cells:
     its rank bounds its steps to the core. The core is {equilibrium + frame·w : |w| ≤ 1}, over s.
 
     `share` of the box is claimed, and that all those trajectories stay in `envelope`. The states in `angles` count
-    modulo 2π. A flow keeps `generators` of its errors apart.
+    modulo 2π. A reach set keeps `generators` of its errors apart.
     """
 
     box: Array
@@ -72,7 +72,7 @@ class Cells:
 
     @property
     def volume(self) -> float:
-        """The volume of the claimed share of the box."""
+        """The volume of the claimed fraction of the box."""
         return self.share * float(np.prod(self.box[1] - self.box[0]))
 
     def claims(self) -> dict[str, object]:
@@ -93,7 +93,7 @@ class Cells:
 
 
 def rounded_down(depths: Array) -> float:
-    """The share of a box that cells of these depths fill, as a float that is no larger."""
+    """The fraction of a box that cells of these depths fill, as a float that is no larger."""
     exact = sum((Fraction(int(count), 2**depth) for depth, count in enumerate(np.bincount(depths))), Fraction(0))
     return float(exact) if float(exact) <= exact else float(np.nextafter(float(exact), 0))
 

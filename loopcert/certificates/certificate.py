@@ -82,7 +82,7 @@ class Product:
     """A second claim: the loop converges from the product of the node ellipsoids {shapes[i] u : |u| ≤ 1}.
 
     Node i's ellipsoid is over (x_i, its memory), and a step maps the product into `rate` times itself. `bounds` and
-    `sector` are this claim's own. Row i of `shares` divides node i's room among the nodes that act on it, and then
+    `sector` are this claim's own. Row i of `shares` divides node i's slack among the nodes that act on it, and then
     among the neurons. The certificate's rate and disturbance do not apply to it.
     """
 
@@ -119,7 +119,7 @@ class Local:
     """A proof of the decrease that each node checks from its neighbours' data.
 
     Node i's ellipsoid of P is about {axes[i] u : |u| ≤ 1}. It checks the rows of its own next state, and of the neurons
-    that have it as their owner. Each column of `shares` divides one entry of u, or one neuron's room in its sector,
+    that have it as their owner. Each column of `shares` divides one entry of u, or one neuron's slack in its sector,
     among the nodes that read it.
     """
 

@@ -15,7 +15,7 @@ from loopcert.files.atomic import write_atomically
 from loopcert.files.jsonfile import with_infinities
 from loopcert.files.npz import npz_bytes, read_npz
 from loopcert.files.packing import NUMBERS, pack, unpack
-from loopcert.files.schema import as_count
+from loopcert.files.schema import as_count, require_readable
 from loopcert.files.sparse_parts import split_sparse
 from loopcert.files.text import reading
 from loopcert.systems.matrices import Array
@@ -98,11 +98,7 @@ class EpochFile:
         if _INDEX not in members:
             return None
         with reading(path, "an epoch's file"):
-            version = as_count("format_version", members["format_version"])
-            if version > FORMAT_VERSION:
-                raise InputError(
-                    f"{path} has format_version {version}; this loopcert reads up to {FORMAT_VERSION}. Upgrade it."
-                )
+            require_readable(path, as_count("format_version", members["format_version"]), FORMAT_VERSION)
             _require_fields(path, members.keys() - {_STATE}, {"format_version", _INDEX, NUMBERS})
             tree = unpack(members, _INDEX, str(path))
             _require_fields(path, set(tree), {"shared", "loop", "certificate"})

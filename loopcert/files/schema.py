@@ -39,6 +39,12 @@ def require_known_version(arrays: Mapping[str, object]) -> None:
         )
 
 
+def require_readable(path: object, version: int, newest: int) -> None:
+    """The same for any other file, of which this release reads the versions up to `newest`."""
+    if version > newest:
+        raise InputError(f"{path} has format_version {version}; this loopcert reads up to {newest}. Upgrade it.")
+
+
 def take(left: dict[str, Any], name: str, what: str) -> Any:
     """Remove and return an array that a `what` needs."""
     if name not in left:

@@ -6,12 +6,7 @@ from typing import Any
 
 from scipy import sparse
 
-from loopcert.certificates.certificate import (
-    MOST_PIECES,
-    RECORDS,
-    Certificate,
-    Piece,
-)
+from loopcert.certificates.certificate import MOST_PIECES, RECORDS, Certificate, Piece
 from loopcert.certificates.storage.writing import FORMAT, FORMAT_VERSION
 from loopcert.errors import InputError
 from loopcert.files.decoding import from_arrays
@@ -19,6 +14,7 @@ from loopcert.files.epoch_file import EpochFile
 from loopcert.files.jsonfile import read_json, with_infinities
 from loopcert.files.npz import read_npz
 from loopcert.files.packing import NUMBERS, PACKED_CERTIFICATE, unpack
+from loopcert.files.schema import require_readable
 from loopcert.files.sparse_parts import join_sparse
 from loopcert.files.text import reading
 from loopcert.systems import AnyLoop, Loop
@@ -40,10 +36,7 @@ def load_certificate(path: str | os.PathLike[str]) -> Certificate:
     version = document.pop("format_version", None)
     if type(version) is not int or version < 1:
         raise InputError(f"format_version must be a positive whole number in {path}.")
-    if version > FORMAT_VERSION:
-        raise InputError(
-            f"{path} has format_version {version}; this loopcert reads up to {FORMAT_VERSION}. Upgrade it."
-        )
+    require_readable(path, version, FORMAT_VERSION)
     if "loop" not in document:
         raise InputError("The certificate lacks the fields loop.")
     return _certificate(document, from_arrays(_object("loop", document.pop("loop")), strict=True), may_have_pieces=True)

@@ -1,7 +1,6 @@
 """Writing the certificate file: one JSON object or its packed form, described in docs/formats.md."""
 
 import json
-from collections.abc import Mapping
 from dataclasses import fields, is_dataclass
 from typing import Protocol
 
@@ -31,20 +30,15 @@ class Claim(Protocol):
 
 def certificate_bytes(certificate: Claim, *, packed: bool = False) -> bytes:
     """The file's content, with every number exact. Unless it is packed, it has one field a line."""
-    others = _fields(certificate)
     arrays = to_arrays(certificate.loop)
     tree = certificate_tree(certificate) | {"loop": split_sparse(arrays)}
     if packed or _numbers_in(tree) > _MOST_JSON_NUMBERS:
         return npz_bytes(pack(tree, PACKED_CERTIFICATE), compressed=True)
-    document = {
-        "format": FORMAT,
-        "format_version": arrays["format_version"] if others.keys().isdisjoint(_SECOND_VERSION) else FORMAT_VERSION,
-        "loop": _plain(arrays),
-        **_plain(others),
-    }
+    version = arrays["format_version"] if tree.keys().isdisjoint(_SECOND_VERSION) else FORMAT_VERSION
+    document = {"format": FORMAT, "format_version": version, "loop": arrays, **_tree(certificate)}
     lines = []
-    for name, value in document.items():
-        text = json.dumps(value, separators=(",", ":"), allow_nan=False)
+    for name, value in split_sparse(document).items():
+        text = json.dumps(_plain(value), separators=(",", ":"), allow_nan=False)
         lines.append(f'"{name}": {text}')
     return ("{\n" + ",\n".join(lines) + "\n}\n").encode()
 
@@ -64,7 +58,10 @@ def _numbers_in(branch: object) -> int:
 
 
 def _tree(record: object) -> dict[str, object]:
-    return {name: _branch(value) for name, value in _fields(record).items()}
+    """The fields of a dataclass that are not `None`, but for a loop. A piece's follows from the whole one."""
+    assert is_dataclass(record)
+    values = {field.name: getattr(record, field.name) for field in fields(record)}
+    return {name: _branch(value) for name, value in values.items() if value is not None and name != "loop"}
 
 
 def _branch(value: object) -> object:
@@ -73,20 +70,8 @@ def _branch(value: object) -> object:
     return _tree(value) if is_dataclass(value) else value
 
 
-def _fields(record: object) -> dict[str, object]:
-    """The fields of a dataclass that are not `None`, but for a loop. A piece's follows from the whole one."""
-    assert is_dataclass(record)
-    values = {field.name: getattr(record, field.name) for field in fields(record)}
-    return {name: value for name, value in values.items() if value is not None and name != "loop"}
-
-
-def _plain(named: Mapping[str, object]) -> dict[str, object]:
-    return {name: _plain_value(value) for name, value in split_sparse(named).items()}
-
-
-def _plain_value(value: object) -> object:
-    if is_dataclass(value):
-        return _plain(_fields(value))
-    if isinstance(value, tuple) and value and is_dataclass(value[0]):
-        return [_plain_value(entry) for entry in value]
-    return without_infinities(value)
+def _plain(branch: object) -> object:
+    """A branch of the tree as JSON can hold it."""
+    if isinstance(branch, dict):
+        return {name: _plain(value) for name, value in split_sparse(branch).items()}
+    return [_plain(entry) for entry in branch] if isinstance(branch, list) else without_infinities(branch)
