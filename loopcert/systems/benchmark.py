@@ -14,9 +14,9 @@ _PLANT_DRAWS = 100
 _WEIGHT_DRAWS = 1000
 """Random weights tried for a stable loop. Most are unstable."""
 _STABLE_RADIUS = 0.98
-"""The spectral radius below which a start counts as stable, with room left for a certificate."""
+"""The spectral radius below which a start counts as stable, with slack left for a certificate."""
 _GROWTH, _COUPLING, _FIRST_GAIN = 1.1, 0.04, 0.3
-"""A node's growth a step, the size of a link's entries, and the share of a node's motion that the start cancels."""
+"""A node's growth a step, the size of a link's entries, and the fraction of a node's motion that the start cancels."""
 
 
 def random_plant(graph: GraphLike, n: int = 2, m: int = 2, seed: int = 0, *, norm: float = 0.995) -> Plant:

@@ -52,12 +52,17 @@ def partners(values: Array) -> Array:
     return values[..., np.arange(values.shape[-1]) ^ 1]
 
 
-def _smooth(name: str, derivative: Callable[[Array], Array], undefined: str = "") -> Function:
-    """The row of a function that NumPy has under this name."""
+def _smooth(
+    value: Callable[[ModuleType, Array], Array],
+    derivative: Callable[[Array], Array],
+    undefined: str = "",
+    bend: float = 1.0,
+) -> Function:
+    """The row of a function with no parameter and no kink, from its value at (xp, h) and its derivative at h."""
     return Function(
-        value=lambda xp, h, low, high: getattr(xp, name)(h),
+        value=lambda xp, h, low, high: value(xp, h),
         derivative=lambda h, low, high: derivative(h),
-        bend=1.0,
+        bend=bend,
         undefined=undefined,
     )
 
@@ -66,12 +71,21 @@ def _sigmoid(xp: ModuleType, h: Array) -> Array:
     return 0.5 + 0.5 * xp.tanh(0.5 * h)
 
 
-def _normal_share(xp: ModuleType, h: Array) -> Array:
-    """The standard normal distribution's share below h."""
+def _elu(xp: ModuleType, h: Array) -> Array:
+    """At zero, TensorFlow gives the whole gradient of `maximum` and `minimum` to their first argument."""
+    return xp.maximum(0.0, h) + xp.expm1(xp.minimum(h, 0.0))
+
+
+def _softplus(xp: ModuleType, h: Array) -> Array:
+    return xp.maximum(0.0, h) + xp.log1p(xp.exp(xp.minimum(h, -h)))
+
+
+def _normal_cdf(xp: ModuleType, h: Array) -> Array:
+    """The standard normal distribution function."""
     return 0.5 * getattr(xp, "erfc", erfc)(-h / math.sqrt(2))
 
 
-def _tanh_share(xp: ModuleType, h: Array) -> Array:
+def _tanh_cdf(xp: ModuleType, h: Array) -> Array:
     """What the tanh form of GELU has in its place."""
     near = xp.clip(h, -_GELU_FLAT, _GELU_FLAT)
     return _sigmoid(xp, 2 * GELU_GAIN * (near + GELU_CUBIC * near**3))
@@ -79,12 +93,12 @@ def _tanh_share(xp: ModuleType, h: Array) -> Array:
 
 def _gelu_slope(h: Array) -> Array:
     near = np.clip(h, -_GELU_FLAT, _GELU_FLAT)
-    return _normal_share(np, near) + near * np.exp(-near * near / 2) / math.sqrt(2 * math.pi)
+    return _normal_cdf(np, near) + near * np.exp(-near * near / 2) / math.sqrt(2 * math.pi)
 
 
 def _gelu_tanh_slope(h: Array) -> Array:
-    near, share = np.clip(h, -_GELU_FLAT, _GELU_FLAT), _tanh_share(np, h)
-    return share + 2 * GELU_GAIN * near * (1 + 3 * GELU_CUBIC * near * near) * share * (1 - share)
+    near, cdf = np.clip(h, -_GELU_FLAT, _GELU_FLAT), _tanh_cdf(np, h)
+    return cdf + 2 * GELU_GAIN * near * (1 + 3 * GELU_CUBIC * near * near) * cdf * (1 - cdf)
 
 
 _NOMINALLY_ZERO = Function(
@@ -103,11 +117,7 @@ FUNCTIONS = {
         derivative_from_value=lambda z: 1.0 - z * z,
         bend=1.0,
     ),
-    "sigmoid": Function(
-        value=lambda xp, h, low, high: _sigmoid(xp, h),
-        derivative=lambda h, low, high: 0.25 * (1.0 - np.tanh(0.5 * h) ** 2),
-        bend=2.0,
-    ),
+    "sigmoid": _smooth(_sigmoid, lambda h: 0.25 * (1.0 - np.tanh(0.5 * h) ** 2), bend=2.0),
     "relu": Function(
         value=lambda xp, h, low, high: xp.maximum(0.0, h),
         derivative=lambda h, low, high: np.where(h > 0, 1.0, 0.0),
@@ -141,40 +151,21 @@ FUNCTIONS = {
         value=lambda xp, h, low, high: 1.0 * h,
         derivative=lambda h, low, high: np.ones_like(h, dtype=np.float64),
     ),
-    # At zero, TensorFlow gives the whole gradient of `maximum` and `minimum` to their first argument.
-    "elu": Function(
-        value=lambda xp, h, low, high: xp.maximum(0.0, h) + xp.expm1(xp.minimum(h, 0.0)),
-        derivative=lambda h, low, high: np.exp(np.minimum(h, 0.0)),
-        bend=1.0,
-    ),
-    "softplus": Function(
-        value=lambda xp, h, low, high: xp.maximum(0.0, h) + xp.log1p(xp.exp(xp.minimum(h, -h))),
-        derivative=lambda h, low, high: _sigmoid(np, h),
-        bend=2.0,
-    ),
-    "silu": Function(
-        value=lambda xp, h, low, high: h * _sigmoid(xp, h),
-        derivative=lambda h, low, high: _sigmoid(np, h) * (1 + h * _sigmoid(np, -h)),
-        bend=1.0,
-    ),
-    "gelu": Function(
-        value=lambda xp, h, low, high: h * _normal_share(xp, h),
-        derivative=lambda h, low, high: _gelu_slope(h),
-        bend=1.0,
-    ),
-    "gelu_tanh": Function(
-        value=lambda xp, h, low, high: h * _tanh_share(xp, h),
-        derivative=lambda h, low, high: _gelu_tanh_slope(h),
-        bend=1.0,
-    ),
-    "sin": _smooth("sin", np.cos),
-    "cos": _smooth("cos", lambda h: -np.sin(h)),
-    "tan": _smooth("tan", lambda h: 1 / np.cos(h) ** 2, "tan is at a pole"),
-    "atan": _smooth("arctan", lambda h: 1 / (1 + h * h)),
-    "exp": _smooth("exp", np.exp),
-    "log": _smooth("log", lambda h: 1 / h, "log gets a number that is not positive"),
+    "elu": _smooth(_elu, lambda h: np.exp(np.minimum(h, 0.0))),
+    "softplus": _smooth(_softplus, lambda h: _sigmoid(np, h), bend=2.0),
+    "silu": _smooth(lambda xp, h: h * _sigmoid(xp, h), lambda h: _sigmoid(np, h) * (1 + h * _sigmoid(np, -h))),
+    "gelu": _smooth(lambda xp, h: h * _normal_cdf(xp, h), _gelu_slope),
+    "gelu_tanh": _smooth(lambda xp, h: h * _tanh_cdf(xp, h), _gelu_tanh_slope),
+    "sin": _smooth(lambda xp, h: xp.sin(h), np.cos),
+    "cos": _smooth(lambda xp, h: xp.cos(h), lambda h: -np.sin(h)),
+    "tan": _smooth(lambda xp, h: xp.tan(h), lambda h: 1 / np.cos(h) ** 2, "tan is at a pole"),
+    "atan": _smooth(lambda xp, h: xp.arctan(h), lambda h: 1 / (1 + h * h)),
+    "exp": _smooth(lambda xp, h: xp.exp(h), np.exp),
+    "log": _smooth(lambda xp, h: xp.log(h), lambda h: 1 / h, "log gets a number that is not positive"),
     "sqrt": _smooth(
-        "sqrt", lambda h: 0.5 / np.sqrt(h), "sqrt gets a number that is not positive, where it has no slope"
+        lambda xp, h: xp.sqrt(h),
+        lambda h: 0.5 / np.sqrt(h),
+        "sqrt gets a number that is not positive, where it has no slope",
     ),
     "abs": Function(
         value=lambda xp, h, low, high: xp.abs(h),

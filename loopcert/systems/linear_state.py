@@ -10,7 +10,7 @@ from loopcert.systems.activations import Activation
 from loopcert.systems.circuit import Builder, Circuit, Signal
 from loopcert.systems.matrices import Array, Matrix, MatrixLike, as_limits, as_matrix, as_square, as_vector, dense
 from loopcert.systems.plants import Plant
-from loopcert.systems.state_space import LinearSystem, state_space
+from loopcert.systems.state_space import LinearSystem, require_timebase, state_space
 
 _READ = {"y": "y", "state": "ξ", "both": "y, ξ"}
 """What the network gets, for each value of `reads`."""
@@ -126,10 +126,7 @@ def linear_state(
 
 def _timing(own: float | bool | None, dt: float | None) -> str:
     """Refuse a system whose timebase does not go with `dt`, and put a discrete one's period in words."""
-    if own is None:
-        raise InputError("The system has no timebase (dt=None); set its dt to 0 if continuous, or to its period.")
-    if own == 0 and dt is None:
-        raise InputError("The system is continuous; give the sampling period dt.")
+    require_timebase("system", own, dt)
     if own is True or own == 0:
         return ""
     if dt is not None and own != dt:

@@ -18,22 +18,14 @@ from loopcert.systems.equations.python_control import trace_system
 from loopcert.systems.equations.tracing import trace_plant
 from loopcert.systems.graphs import GraphLike, adjacency, block_pattern, node_labels
 from loopcert.systems.linear_model import LinearModel, as_period
-from loopcert.systems.matrices import (
-    Array,
-    Matrix,
-    MatrixLike,
-    as_array,
-    as_matrix,
-    block_diagonal,
-    dense,
-)
-from loopcert.systems.state_space import LinearSystem, state_space
+from loopcert.systems.matrices import Array, Matrix, MatrixLike, as_array, as_matrix, block_diagonal, dense
+from loopcert.systems.state_space import LinearSystem, require_timebase, state_space
 
 if TYPE_CHECKING:
     import control
 
 _RANK_TOLERANCE = 1e-10
-"""A new direction shorter than this share of ‖A‖ is taken for rounding, in the test of controllability."""
+"""A new direction shorter than this fraction of ‖A‖ is taken for rounding, in the test of controllability."""
 _REALISED = "The plant was a transfer function, so x is the state of a realisation and has no physical units."
 
 
@@ -250,12 +242,9 @@ class Plant(LinearModel):
         notes = () if is_own_state else (_REALISED,)
         if np.any(model.D):
             raise InputError("The plant has a nonzero D; expected no direct feedthrough from u to y.")
-        if model.dt is None:
-            raise InputError("The plant has no timebase (dt=None); set its dt to 0 if continuous, or to its period.")
+        require_timebase("plant", model.dt, dt)
         C = None if np.array_equal(model.C, np.eye(model.nstates)) else model.C
-        if model.dt == 0:
-            if dt is None:
-                raise InputError("The plant is continuous; give the sampling period dt.")
+        if model.dt == 0 and dt is not None:
             sampled = cls.from_continuous(model.A, model.B, C, dt=dt, nodes=nodes)
             return replace(sampled, notes=notes + sampled.notes)
         period = dt if model.dt is True else model.dt

@@ -12,6 +12,14 @@ if TYPE_CHECKING:
 LinearSystem: TypeAlias = "control.StateSpace | control.TransferFunction | signal.lti | signal.dlti"
 
 
+def require_timebase(what: str, own: float | bool | None, dt: float | None) -> None:
+    """Refuse a system whose `own` dt says nothing, or says that it is continuous when no period `dt` is given."""
+    if own is None:
+        raise InputError(f"The {what} has no timebase (dt=None); set its dt to 0 if continuous, or to its period.")
+    if own == 0 and dt is None:
+        raise InputError(f"The {what} is continuous; give the sampling period dt.")
+
+
 def state_space(system: LinearSystem, what: str) -> tuple["control.StateSpace", bool]:
     """A python-control `StateSpace`, and whether its states are the user's own. `what` names it in messages."""
     import control

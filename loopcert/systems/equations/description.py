@@ -11,7 +11,7 @@ from loopcert.errors import InputError
 from loopcert.systems.equations.graph import Graph
 from loopcert.systems.equations.lowering import MAX_STEPS
 from loopcert.systems.equations.syntax import require_name, shortened
-from loopcert.systems.matrices import as_array
+from loopcert.systems.matrices import as_array, set_fields
 
 METHODS = {"euler": "Euler", "rk4": "RK4"}
 MAX_CHARACTERS = 1_000_000
@@ -57,8 +57,7 @@ class Equations:
         checked["parameters"] = MappingProxyType(numbers)
         if self.graph is not None and not isinstance(self.graph, Graph):
             checked["graph"] = Graph.from_table(self.graph)
-        for key, value in checked.items():
-            object.__setattr__(self, key, value)
+        set_fields(self, **checked)
         self._require_names()
         self._require_timing()
 
@@ -100,11 +99,8 @@ class Equations:
 
     def _require_timing(self) -> None:
         if self.dt is not None:
-            if (
-                isinstance(self.dt, bool)
-                or not isinstance(self.dt, int | float | np.integer | np.floating)
-                or not 0 < self.dt < 1e300
-            ):
+            is_number = isinstance(self.dt, int | float | np.integer | np.floating) and not isinstance(self.dt, bool)
+            if not is_number or not 0 < self.dt < 1e300:
                 raise InputError(f"dt must be one positive number, got {shortened(repr(self.dt))}.")
             object.__setattr__(self, "dt", float(self.dt))
         is_whole = type(self.substeps) is int or isinstance(self.substeps, np.integer)

@@ -172,10 +172,8 @@ class NonlinearPlant:
         x, u = np.random.default_rng(0).uniform(0.1, 0.2, (2, max(self.states, self.inputs)))
         with np.errstate(all="ignore"):
             slopes = self.circuit().jacobian("x", x=x[: self.states], u=u[: self.inputs])
-        links = block_pattern(slopes[:, : self.states], self.nodes) + block_pattern(
-            slopes[:, self.states :], self.nodes
-        )
-        return (links > 0).astype(float)
+        A, B = np.hsplit(slopes, [self.states])
+        return (block_pattern(A, self.nodes) + block_pattern(B, self.nodes) > 0).astype(float)
 
     def measure(self, x: ArrayLike) -> Array:
         """y for one x, or for each row of x."""

@@ -1,9 +1,10 @@
 """The equations of a python-control nonlinear system."""
 
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -15,6 +16,7 @@ from loopcert.systems.equations.recording import Tape, Untraceable
 from loopcert.systems.equations.syntax import require_name
 from loopcert.systems.equations.terms import Term
 from loopcert.systems.equations.tracing import trace_plant
+from loopcert.systems.state_space import require_timebase
 
 if TYPE_CHECKING:
     import control
@@ -28,11 +30,8 @@ def trace_system(
         raise InputError("An interconnected nonlinear system cannot be traced; write it as one update function.")
     if system.updfcn is None or not system.nstates or not system.ninputs:
         raise InputError("The nonlinear system must state its states and its inputs, and have an update function.")
-    if system.dt is None:
-        raise InputError("The plant has no timebase (dt=None); set its dt to 0 if continuous, or to its period.")
+    require_timebase("plant", system.dt, dt)
     if system.dt == 0:
-        if dt is None:
-            raise InputError("The plant is continuous; give the sampling period dt.")
         method = method or "rk4"
         if str(method).lower() not in ("euler", "rk4"):
             raise InputError(f'The plant is continuous, so method must be "euler" or "rk4", got {method!r}.')
@@ -41,15 +40,13 @@ def trace_system(
         if (dt is not None and period != dt) or method not in (None, "discrete"):
             raise InputError(f"The plant is already discrete with period {period}; leave out dt and method.")
         dt, method = period, "discrete"
-    plant = _with_most_names(system, dt, method, substeps)
+    plant = _with_most_names(system, partial(trace_plant, dt=dt, method=method, substeps=substeps, angles=()))
     if system.noutputs not in (None, plant.outputs):
         raise InputError(f"The system states {system.noutputs} outputs, but it gives {plant.outputs}.")
     return plant
 
 
-def _with_most_names(
-    system: "control.NonlinearIOSystem", dt: float | None, method: str | None, substeps: int
-) -> NonlinearPlant:
+def _with_most_names(system: "control.NonlinearIOSystem", trace: Callable[..., NonlinearPlant]) -> NonlinearPlant:
     """Its numbers become named parameters. If that cannot be traced, as with a count, the floats do; or else none."""
     time, given = _Unusable("the time t"), dict(system.params)
     no_input = np.full(system.ninputs, _Unusable("the input u in its outputs"))
@@ -58,18 +55,7 @@ def _with_most_names(
     def traced(named: Mapping[str, float]) -> NonlinearPlant:
         update = Call("The update function", system.updfcn, lambda f, own, x, u: f(time, x, u, given | own), named)
         sensor = Call("The output function", system.outfcn, lambda f, own, x: f(time, x, no_input, given | own), named)
-        outputs = None if system.outfcn is None else sensor
-        return trace_plant(
-            update,
-            states,
-            inputs,
-            dt=dt,
-            method=method,
-            substeps=substeps,
-            outputs=outputs,
-            angles=(),
-            parameters=named,
-        )
+        return trace(update, states, inputs, outputs=None if system.outfcn is None else sensor, parameters=named)
 
     free = {name: value for name, value in given.items() if _is_name(name) and name not in (*states, *inputs)}
     floats = {name: value for name, value in free.items() if isinstance(value, float) and np.isfinite(value)}

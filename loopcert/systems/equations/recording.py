@@ -165,10 +165,15 @@ def _domain(name: str, parts: tuple[Scalar, ...]) -> tuple[str, str] | None:
     return (name, text_of(last)) if is_restricted else None
 
 
-def _add(a: Scalar, b: Scalar) -> Scalar:
-    if equals(a, 0) or equals(b, 0):
-        return b if equals(a, 0) else a
-    return _written("{} + {}", np.add, a, b)
+def _unless_neutral(template: str, on_numbers: Callable[..., float], neutral: float, a: Scalar, b: Scalar) -> Scalar:
+    """An operation on two values. If one is its `neutral` element, the result is the other, and nothing is written."""
+    if equals(a, neutral) or equals(b, neutral):
+        return b if equals(a, neutral) else a
+    return _written(template, on_numbers, a, b)
+
+
+_minimum = partial(_unless_neutral, "min({}, {})", np.minimum, math.inf)
+_maximum = partial(_unless_neutral, "max({}, {})", np.maximum, -math.inf)
 
 
 def _multiply(a: Scalar, b: Scalar) -> Scalar:
@@ -178,21 +183,13 @@ def _multiply(a: Scalar, b: Scalar) -> Scalar:
             return 0.0 if math.isfinite(other) else math.nan
         other.tape.dropped.append(other)
         return 0.0
-    if equals(a, 1) or equals(b, 1):
-        return b if equals(a, 1) else a
-    return _written("{} * {}", np.multiply, a, b)
-
-
-def _extreme(name: str, neutral: float, a: Scalar, b: Scalar) -> Scalar:
-    if equals(a, neutral) or equals(b, neutral):
-        return b if equals(a, neutral) else a
-    return _written(f"{name}({{}}, {{}})", np.minimum if name == "min" else np.maximum, a, b)
+    return _unless_neutral("{} * {}", np.multiply, 1, a, b)
 
 
 def _clip(value: Scalar, low: Scalar | None, high: Scalar | None) -> Scalar:
     low, high = -math.inf if low is None else low, math.inf if high is None else high
     if equals(low, -math.inf) or equals(high, math.inf):
-        return _extreme("min", math.inf, _extreme("max", -math.inf, value, low), high)
+        return _minimum(_maximum(value, low), high)
     return _written("clip({}, {}, {})", np.clip, value, low, high)
 
 
@@ -230,9 +227,9 @@ _UNSUPPORTED = {
 """These are refused only if a result depends on them, since a function may compute a cost or a log entry as well."""
 OPERATIONS: dict[str, Callable[..., Scalar]] = {
     **{name: partial(_operation, name) for name in (*_TEMPLATES, *_UNSUPPORTED)},
-    **dict.fromkeys(("minimum", "fmin"), partial(_extreme, "min", math.inf)),
-    **dict.fromkeys(("maximum", "fmax"), partial(_extreme, "max", -math.inf)),
-    "add": _add,
+    **dict.fromkeys(("minimum", "fmin"), _minimum),
+    **dict.fromkeys(("maximum", "fmax"), _maximum),
+    "add": partial(_unless_neutral, "{} + {}", np.add, 0),
     "multiply": _multiply,
     "clip": _clip,
 }
