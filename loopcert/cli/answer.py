@@ -1,9 +1,9 @@
-"""The answer of `certify` as a control engineer reads it: where the loop rests, and how far each state may go."""
+"""The answer of `certify` as a control engineer reads it: the equilibrium, and how far each state may go."""
 
 from collections.abc import Mapping
 from typing import TYPE_CHECKING
 
-from loopcert.cli.printing import print_assumptions, print_basin, print_columns, print_fields
+from loopcert.cli.printing import print_basin, print_columns, print_fields, print_sentences
 
 if TYPE_CHECKING:
     from loopcert.verify import Region, Result
@@ -11,7 +11,7 @@ if TYPE_CHECKING:
 _FEW_STATES = 6
 """Up to here a basin is mostly far larger than the ellipsoid."""
 _NOISE = 1e-12
-"""An entry of the equilibrium below this share of the largest is rounding."""
+"""An entry of the equilibrium below this fraction of the largest is rounding."""
 _WRITTEN = ("tightness", "certificate", "mat", "report")
 
 
@@ -24,7 +24,7 @@ def print_answer(result: "Result", figures: Mapping[str, object], *, verbose: bo
         _print_states(result, region)
     if isinstance(basin := figures.get("basin"), Mapping):
         print_basin(basin, result.certificate)
-    print_assumptions(result.assumptions)
+    print_sentences("assumptions", result.assumptions)
     if shown := {key: value for key, value in figures.items() if verbose or key in _WRITTEN}:
         print("figures:" if verbose else "also:")
         print_fields(shown)

@@ -87,7 +87,7 @@ def require_share(least_share: float | None) -> None:
 
 
 def shortfall(share: float, least_share: float | None) -> str:
-    """A sentence to append if the proved share of the box is less than --least-share demands, and else nothing."""
+    """A sentence to append if the proved fraction of the box is less than --least-share demands, and else nothing."""
     if least_share is None or share >= least_share:
         return ""
     return f" The proved share is below the {100 * least_share:g}% that --least-share demands."
@@ -102,6 +102,14 @@ def require_writable(outputs: list[Path | None], inputs: list[Path | None]) -> N
         if not _can_write(path):
             raise InputError(f"Cannot write {path}: expected a file in a directory that exists and is writable.")
         taken.add(path.resolve())
+
+
+def make_folder(folder: Path, *, parents: bool) -> None:
+    """Make the folder for a command's files, if it is missing."""
+    try:
+        folder.mkdir(parents=parents, exist_ok=True)
+    except OSError as error:
+        raise InputError(f"Cannot make the folder {folder}: {error.strerror}.") from None
 
 
 def _can_write(path: Path) -> bool:

@@ -103,10 +103,13 @@ def certify(
 
     figures = result.summary()
     figures |= _write_certificate(result, out, mat)
-    if tightness:
-        figures |= _measure_tightness(result)
+    if tightness and result.certified:
+        evidence = loopcert.tightness(result)
+        figures |= {"tightness": str(evidence), "tightness_ratio": evidence.ratio}
     if report is not None:
-        figures |= _write_report(result, report, out, margins=not no_margins)
+        saved = out.name if out is not None and result.certified else None
+        loopcert.report(result, report, name=saved, margins=not no_margins)
+        figures["report"] = str(report)
     is_good = result.certified
     if result.basin is not None and (sentence := shortfall(result.basin.share, least_share)):
         figures["reason"] += sentence
@@ -148,19 +151,3 @@ def _write_certificate(result: "Result", out: Path | None, mat: Path | None) -> 
         if result.certificate.pieces:
             warnings.warn(f"In {mat}, P and the bounds are those of the first piece only.", stacklevel=1)
     return written
-
-
-def _measure_tightness(result: "Result") -> dict[str, object]:
-    if result.certificate is None:
-        return {}
-    evidence = loopcert.tightness(result)
-    return {"tightness": str(evidence), "tightness_ratio": evidence.ratio}
-
-
-def _write_report(result: "Result", report: Path, out: Path | None, *, margins: bool) -> dict[str, str]:
-    """The report names the certificate's file, if one was written."""
-    saved = None
-    if out is not None and result.certificate is not None:
-        saved = out.name
-    loopcert.report(result, report, name=saved, margins=margins)
-    return {"report": str(report)}

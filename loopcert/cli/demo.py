@@ -11,6 +11,7 @@ from typer import Argument, Option
 
 import loopcert
 from loopcert.cli.answer import print_answer
+from loopcert.cli.arguments import make_folder
 from loopcert.cli.progress import train_with_progress
 from loopcert.cli.report import report
 from loopcert.errors import InputError
@@ -85,10 +86,7 @@ def _over_lqr(loop: "Loop") -> float:
 
 
 def _swing_up(folder: Path, seconds: float) -> None:
-    try:
-        folder.mkdir(parents=True, exist_ok=True)
-    except OSError as error:
-        raise InputError(f"Cannot make the folder {folder}: {error.strerror}.") from None
+    make_folder(folder, parents=True)
     data = files("loopcert") / "data"
     with as_file(data / "swing_up.toml") as plant, as_file(data / "swing_up.npz") as policy:
         loop = loopcert.Loop(loopcert.load_plant(plant), loopcert.load_controller(policy))

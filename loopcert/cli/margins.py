@@ -9,9 +9,9 @@ import typer
 from typer import Option
 
 import loopcert
-from loopcert.cli.arguments import AsJson, Equilibrium, Report, parse_box, parse_vector, require_writable
+from loopcert.cli.arguments import AsJson, Equilibrium, Report, make_folder, parse_box, parse_vector, require_writable
 from loopcert.cli.loops import LoopFlags
-from loopcert.cli.printing import finish, print_assumptions, print_columns
+from loopcert.cli.printing import finish, print_columns, print_sentences
 from loopcert.errors import InputError
 
 if TYPE_CHECKING:
@@ -64,10 +64,7 @@ def _certificate_paths(folder: Path, loop: "Loop") -> dict[str, Path]:
     """Where each margin's certificate goes, by its key. The folder is made."""
     from loopcert.reports.margin_table import parameter_keys
 
-    try:
-        folder.mkdir(exist_ok=True)
-    except OSError as error:
-        raise InputError(f"Cannot make the folder {folder}: {error.strerror}.") from None
+    make_folder(folder, parents=False)
     paths = {key: folder / f"{key}.json" for key in ("gain", "delay", "disturbance", "float32")}
     taken = set()
     for number, (name, key) in enumerate(parameter_keys(loop).items(), start=1):
@@ -94,10 +91,8 @@ def _finish_with_table(found: "Margins", out: Path | None, report: Path | None) 
 
     print(f"certified: {margin_table.subject(found)}")
     print_columns(margin_table.rows(found))
-    print("meaning:")
-    for sentence in margin_table.meaning(found):
-        print(f"  - {sentence}")
-    print_assumptions(found.nominal.assumptions)
+    print_sentences("meaning", margin_table.meaning(found))
+    print_sentences("assumptions", found.nominal.assumptions)
     if out is not None:
         print(f"The certificates are in {out}.")
     if report is not None:

@@ -32,7 +32,7 @@ def _print_table(figures: Mapping[str, object], certificate: "Certificate | None
         print_basin(basin, certificate)
     assumptions = figures.get("assumptions")
     if isinstance(assumptions, list | tuple) and assumptions:
-        print_assumptions(assumptions)
+        print_sentences("assumptions", assumptions)
 
 
 def print_fields(figures: Mapping[str, object]) -> None:
@@ -42,10 +42,10 @@ def print_fields(figures: Mapping[str, object]) -> None:
             print(f"  {key.replace('_', ' '):<19} {_shown(value)}")
 
 
-def print_assumptions(assumptions: Sequence[str]) -> None:
+def print_sentences(heading: str, sentences: Sequence[str]) -> None:
     """One a line, under their heading."""
-    print("assumptions:")
-    for sentence in assumptions:
+    print(f"{heading}:")
+    for sentence in sentences:
         print(f"  - {sentence}")
 
 

@@ -1,6 +1,7 @@
 """The flags that make a loop uncertain."""
 
 from dataclasses import dataclass
+from functools import partial
 from typing import TYPE_CHECKING, Annotated
 
 from typer import Option
@@ -12,36 +13,25 @@ from loopcert.errors import InputError
 if TYPE_CHECKING:
     from loopcert.systems import AnyLoop
 
-_PANEL = "Uncertainty, added to the loop file's"
+_option = partial(Option, rich_help_panel="Uncertainty, added to the loop file's")
 
 
 @dataclass(frozen=True)
 class UncertaintyFlags:
     """The arguments of `Loop.uncertain`, as they are typed."""
 
-    gain: Annotated[
-        str | None, Option(metavar="LOW:HIGH", help="One constant factor on all inputs.", rich_help_panel=_PANEL)
-    ] = None
-    gain_varies: Annotated[
-        bool, Option("--gain-varies", help="That factor may change in each step.", rich_help_panel=_PANEL)
-    ] = False
+    gain: Annotated[str | None, _option(metavar="LOW:HIGH", help="One constant factor on all inputs.")] = None
+    gain_varies: Annotated[bool, _option("--gain-varies", help="That factor may change in each step.")] = False
     delay: Annotated[
-        str | None,
-        Option(metavar="STEPS", help="Any constant delay of u up to this, or LEAST:MOST.", rich_help_panel=_PANEL),
+        str | None, _option(metavar="STEPS", help="Any constant delay of u up to this, or LEAST:MOST.")
     ] = None
     unmodelled: Annotated[
-        float | None,
-        Option(
-            metavar="D", help="Each input passes through 1 + dynamics of at most this gain.", rich_help_panel=_PANEL
-        ),
+        float | None, _option(metavar="D", help="Each input passes through 1 + dynamics of at most this gain.")
     ] = None
     measurement: Annotated[
-        str | None,
-        Option(metavar="E", help="A bound on the error in each entry of y, or E1,E2,…", rich_help_panel=_PANEL),
+        str | None, _option(metavar="E", help="A bound on the error in each entry of y, or E1,E2,…")
     ] = None
-    float32: Annotated[bool, Option("--float32", help="The controller runs in float32.", rich_help_panel=_PANEL)] = (
-        False
-    )
+    float32: Annotated[bool, _option("--float32", help="The controller runs in float32.")] = False
 
     @property
     def are_given(self) -> bool:
