@@ -75,12 +75,17 @@ class Cells:
         """The volume of the claimed fraction of the box."""
         return self.share * float(np.prod(self.box[1] - self.box[0]))
 
-    def claims(self) -> dict[str, object]:
-        """What is claimed, as plain values. An unbounded side of the envelope is `None`."""
+    def claims(self, *, is_in_pieces: bool = False) -> dict[str, object]:
+        """What is claimed, as plain values. An unbounded side of the envelope is `None`.
+
+        The `steps` lead into the stated region, or only into V ≤ 1 over the memory too, or of the plant's own piece.
+        """
         figures: dict[str, object] = {"box": self.box.tolist(), "share": self.share, "volume": self.volume}
         if self.share:
             figures["envelope"] = [[float(end) if np.isfinite(end) else None for end in row] for row in self.envelope]
             figures |= {"steps": int(self.ranks.max()), "angles": self.angles.tolist()}
+            is_region = len(self.frame) == self.box.shape[1] and not is_in_pieces
+            figures["steps_to"] = "region" if is_region else "sublevel set"
         return figures
 
     def require_fit(self, plant_states: int, states: int) -> None:

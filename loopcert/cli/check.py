@@ -46,7 +46,7 @@ def check(
         if certificate.residual:
             figures["residual"] = certificate.residual
         if certificate.basin is not None:
-            figures["basin"] = certificate.basin.claims()
+            figures["basin"] = certificate.basin.claims(is_in_pieces=bool(certificate.pieces))
         figures["assumptions"] = list(assumptions(given or certificate.loop, certificate))
         missing = shortfall(0.0 if certificate.basin is None else certificate.basin.share, least_share)
         figures["reason"] = answer.reason + missing

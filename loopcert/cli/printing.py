@@ -12,6 +12,7 @@ if TYPE_CHECKING:
 _SHOWN_ENTRIES = 8
 """The most entries of a list that the terminal shows, to fit a line. --json has them all."""
 _NOT_IN_TABLE = ("verdict", "reason", "valid", "assumptions", "basin", "cautions")
+_DIGITS = 8
 
 
 def finish(
@@ -36,10 +37,13 @@ def _print_table(figures: Mapping[str, object], certificate: "Certificate | None
 
 
 def print_fields(figures: Mapping[str, object]) -> None:
-    """One a line, but for those that have a place of their own."""
+    """One a line, but for those that have a place of their own. A proved bound is rounded so that it still holds."""
+    from loopcert.certificates.statements.rounding import at_least, at_most
+
+    safe_side = {"residual": at_most, "rate": at_most, "ultimate_gain": at_most, "disturbance": at_least}
     for key, value in figures.items():
         if key not in _NOT_IN_TABLE and value is not None and value != []:
-            print(f"  {key.replace('_', ' '):<19} {_shown(value)}")
+            print(f"  {key.replace('_', ' '):<19} {_shown(value, safe_side.get(key))}")
 
 
 def print_sentences(heading: str, sentences: Sequence[str]) -> None:
@@ -71,8 +75,9 @@ def print_basin(basin: Mapping[str, Any], certificate: "Certificate | None") -> 
             print(f"                      {escape['text']}")
         print(f"  open                {roughly(basin['open_share'])}")
     if "envelope" in basin and certificate is not None:
-        print(f"  stays within        {_box(basin['envelope'], outward)}")
-        print(f"  how soon            it {basin_arrival(certificate)}")
+        print(f"  stays within        {_box(basin['envelope'], outward)}, with no disturbance")
+        if not certificate.is_global:
+            print(f"  how soon            it {basin_arrival(certificate)}")
 
 
 def _box(rows: list[list[float | None]], side: Callable[[float, float], str]) -> str:
@@ -81,9 +86,9 @@ def _box(rows: list[list[float | None]], side: Callable[[float, float], str]) ->
     return " × ".join(sides[:_SHOWN_ENTRIES]) + (" × …" if len(sides) > _SHOWN_ENTRIES else "")
 
 
-def _shown(value: object) -> str:
+def _shown(value: object, safe_side: Callable[[float, int], str] | None = None) -> str:
     if isinstance(value, float):
-        return f"{value:.8g}"
+        return f"{value:.{_DIGITS}g}" if safe_side is None else safe_side(value, _DIGITS)
     if not isinstance(value, list):
         return str(value)
     entries = [_shown(entry) for entry in value[:_SHOWN_ENTRIES]]

@@ -456,7 +456,12 @@ def test_the_command_line_proves_resumes_and_checks(run):
     checked = json.loads(text)["basin"]
     assert status == 0 and checked == {name: second[name] for name in checked} and "failing_share" not in checked
     line = next(line for line in run("check cert.json")[1].splitlines() if "stays within" in line)
-    shown = np.array([json.loads(side) for side in line.removeprefix("  stays within").split("×")]).T
+    shown = np.array(
+        [
+            json.loads(side)
+            for side in line.removeprefix("  stays within").removesuffix(", with no disturbance").split("×")
+        ]
+    ).T
     assert (shown[0] <= checked["envelope"][0]).all() and (checked["envelope"][1] <= shown[1]).all()
 
     with_cells(lc.load_certificate("cert.json"), share=0.9).save("cert.json")

@@ -20,7 +20,7 @@ from loopcert.systems.matrices import Array
 _SHOWN_ERROR = 5.1e-4
 """The fraction of a number that showing it in four digits may change."""
 _NO_SPREAD = 1e-9
-"""Equilibria closer than this are one point but for rounding."""
+"""Equilibria closer than this fraction of their size and their region's are one point but for rounding."""
 
 
 def center(certificate: Certificate, error: Array | float = 0.0) -> str:
@@ -97,7 +97,8 @@ def _subject(certificate: Certificate) -> str:
 def _spread(certificate: Certificate, error: Array | float) -> float | None:
     """How far the equilibria of uncertain constants lie from the centre, if that is more than rounding."""
     loop, spread = certificate.loop, float(np.max(error))
-    return spread if isinstance(loop, Loop) and np.ptp(loop.ranges, axis=1).any() and spread > _NO_SPREAD else None
+    is_apart = spread > _NO_SPREAD * (abs(certificate.center).max() + min(certificate.inner_radius, 1.0))
+    return spread if isinstance(loop, Loop) and np.ptp(loop.ranges, axis=1).any() and is_apart else None
 
 
 def _destination(certificate: Certificate, error: Array | float) -> str:

@@ -32,6 +32,7 @@ class Basin:
     escapes: tuple[Escape, ...]
     _cells: Cells = field(repr=False)
     _tree: Tree = field(repr=False)
+    _is_in_pieces: bool = field(default=False, repr=False)
 
     @classmethod
     def of(cls, certificate: Certificate) -> "Basin":
@@ -48,7 +49,7 @@ class Basin:
         except Malformed as fault:
             raise InputError(f"The certificate is not valid: {fault}.") from None
         with np.errstate(all="ignore"), blas_threads():
-            return cls(*find_escapes(core, cells, tree), cells, tree)
+            return cls(*find_escapes(core, cells, tree), cells, tree, bool(core.pieces))
 
     @property
     def box(self) -> Array:
@@ -106,7 +107,7 @@ class Basin:
 
     def summary(self) -> dict[str, object]:
         """The main figures as plain values. An unbounded side of the envelope is `None`."""
-        figures = self._cells.claims()
+        figures = self._cells.claims(is_in_pieces=self._is_in_pieces)
         figures |= {"failing_share": self.failing_share, "open_share": self.open_share}
         figures["escapes"] = [
             {"state": escape.state.tolist(), "fate": escape.fate, "text": str(escape)} for escape in self.escapes

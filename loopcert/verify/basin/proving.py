@@ -144,7 +144,7 @@ def with_evidence(certificate: Certificate) -> Basin:
     try:
         return Basin.of(certificate)
     except KeyboardInterrupt:
-        return Basin(0.0, (), certificate.basin, Tree.of(certificate.basin))
+        return Basin(0.0, (), certificate.basin, Tree.of(certificate.basin), bool(certificate.pieces))
 
 
 def with_unchecked_cells(result: Result, box: Array) -> Result:
