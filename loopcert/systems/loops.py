@@ -17,7 +17,8 @@ from loopcert.systems.grnn import GRNN
 from loopcert.systems.layered import Network
 from loopcert.systems.lure import LureLoop
 from loopcert.systems.lure_form import lure_form
-from loopcert.systems.matrices import Array, as_limits, set_fields
+from loopcert.systems.matrices import Array, as_limits, as_vector, set_fields
+from loopcert.systems.pinning import holding_input, resting_output, shifted
 from loopcert.systems.plants import Plant
 from loopcert.systems.uncertainty import EXACT, Uncertainty
 
@@ -91,6 +92,23 @@ class Loop:
         float32: whether the controller rounds to float32.
         """
         return replace(self, uncertainty=Uncertainty(gain, gain_varies, delay, unmodelled, measurement, float32))
+
+    def pinned(self, equilibrium: ArrayLike, input: ArrayLike | None = None) -> "Loop":
+        """This loop with its controller π shifted to u = π(y) - π(y*) + u*, so that it rests at that plant state.
+
+        equilibrium: the operating point x*.
+        input: the u* that holds the plant there. By default it is worked out from the plant.
+
+        Use it on each proposal to a live gate, whose weights must not move the equilibrium.
+        """
+        if isinstance(self.controller, GRNN):
+            raise InputError("A GRNN has no bias to shift; write the plant in offsets from its operating point.")
+        x = as_vector("equilibrium", equilibrium, self.plant.states)
+        u = holding_input(self.plant, x, None if input is None else as_vector("input", input, self.plant.inputs))
+        if self.input_limit is not None and not ((self.input_limit[0] < u) & (u < self.input_limit[1])).all():
+            raise InputError(f"Holding the plant there takes the input {u.tolist()}, which is not inside its limits.")
+        shift = u - resting_output(self.controller, self.plant.measure(x[None])[0])
+        return replace(self, controller=shifted(self.controller, shift))
 
     @property
     def is_uncertain(self) -> bool:
