@@ -8,8 +8,9 @@ import numpy as np
 
 from loopcert.certificates.certificate import Certificate
 from loopcert.certificates.checker import check
+from loopcert.certificates.checker.proof import Refused
 from loopcert.certificates.checker.rules.region import holds_point
-from loopcert.certificates.checker.rules.switching import refuse_switch
+from loopcert.certificates.checker.rules.switching import FULL_RESERVE, covers, reserve_after
 from loopcert.certificates.statements.caveats import memory_start
 from loopcert.certificates.statements.coverage import difference
 from loopcert.certificates.storage.history import CERTIFICATE, CONTROLLER, EPOCHS, History, Record
@@ -88,11 +89,21 @@ def check_run(
     elif walk.bad_switch is not None:
         valid, level = False, "epoch"
         sentences.insert(0, f"The live guarantee fails, as the switching condition broke {walk.bad_switch}.")
+    elif not walk.is_covered:
+        valid, level = False, "epoch"
+        sentences.insert(
+            0, "The live guarantee fails, as the last weights are not proved to converge from the last state."
+        )
     else:
         valid, level = True, "live"
-        sentences.append("Every switch meets the handover and switching conditions, at the recorded states.")
+        sentences.append(
+            "Every switch meets the handover and switching conditions at its recorded state, and the last weights "
+            "converge from the last state that is recorded. So the plant converges if no noise acts after that state."
+        )
+        if older := sum("reserve" not in record for record in history.epochs):
+            sentences.append(f"{older} epochs are of format version 1 or 2, and are held to its rule on switches.")
         if exits := sum(record.get("left_region") is True for record in history.epochs):
-            sentences.append(f"But the state left the region in {exits} epochs, where nothing is guaranteed.")
+            sentences.append(f"The records say that the state left the region in {exits} epochs on the way.")
     return RunCheck(valid, level, " ".join(sentences), count, certified)
 
 
@@ -125,7 +136,11 @@ class _Walk:
         self.certificate: Certificate | None = None
         self.files: tuple[object, object, bool] | None = None
         self.since = 0
-        self.first_outer = np.inf
+        self.reserve = FULL_RESERVE
+        self.first_outer: float | None = np.inf
+        """The first certificate's outer radius, until a record of format version 3 comes."""
+        self.is_covered = True
+        """Whether the weights in force converge from the last state that is recorded."""
         self.faults: list[str] = []
         self.bad_switch: str | None = None
         self.memory_caveat = ""
@@ -133,7 +148,14 @@ class _Walk:
     def advance(self, epoch: int, changed: bool, record: Record) -> None:
         when = f"after the network changed in epoch {epoch + 1}" if changed else f"at epoch {epoch}"
         files = (record["loop"], record["certificate"], record["verdict"] == "certified")
+        is_live = self.history.settings.get("gate") == "live" and self.bad_switch is None
+        if "reserve" in record:
+            self.first_outer = None
         if files == self.files:
+            if is_live and self.certificate is not None and record is self.history.epochs[-1]:
+                # Format versions 1 and 2 hold no state after a dropped update, only that of the last switch.
+                may_have_left = "reserve" not in record and record.get("left_region") is True
+                self.is_covered = not may_have_left and covers(self.certificate, self._live_state(record))
             return
         old_loop, old = self.loop, self.certificate
         self.files = files
@@ -162,12 +184,17 @@ class _Walk:
             self.faults.append(
                 f"The certificate {when} lacks the rate, covered box or equilibrium that the run demands."
             )
-        if self.history.settings.get("gate") == "live" and self.bad_switch is None:
-            if old is None:
+        if is_live:
+            if old is None and self.first_outer is not None:
                 self.first_outer = new.outer_radius
             steps = (epoch - self.since) * self.history.settings["horizon"]
-            if refusal := refuse_switch(old, new, self._live_state(record), steps, self.first_outer):
-                self.bad_switch = f"{when}: {refusal}"
+            try:
+                state = self._live_state(record)
+                self.reserve = reserve_after(
+                    old, new, state, steps, self.reserve, is_change=changed, first_outer=self.first_outer
+                )
+            except Refused as finding:
+                self.bad_switch = f"{when}: {finding}"
         self.since = epoch
 
     def _live_state(self, record: Record) -> Array:

@@ -1,9 +1,10 @@
 """`loopcert train`."""
 
+import sys
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, cast
 
-from typer import Argument, Option
+from typer import Argument, Exit, Option
 
 import loopcert
 from loopcert.cli.arguments import AsJson, Cover, Names, Period, Rate, parse_box, parse_names, parse_vector
@@ -15,6 +16,9 @@ from loopcert.errors import InputError
 if TYPE_CHECKING:
     from loopcert.systems import Loop
     from loopcert.training import Run, Settings
+
+_INTERRUPTED = 130
+"""The exit status that shells give to a program that Ctrl-C has ended."""
 
 
 def train(
@@ -58,7 +62,13 @@ def train(
     )
     given = uncertainty.added_to(loopcert.load(loop, names=parse_names(name), dt=dt))
     start = cast("Loop", given)  # The trainer refuses any other kind.
-    run = train_with_progress(start, settings, out, resume=resume)
+    try:
+        run = train_with_progress(start, settings, out, resume=resume)
+    except KeyboardInterrupt:
+        print(
+            f"Stopped. The finished epochs are in {out}; to go on, repeat this command with --resume.", file=sys.stderr
+        )
+        raise Exit(_INTERRUPTED) from None
     if not run.epochs:  # Another MPI rank reports.
         return
     figures, is_good = _figures(run, settings, out), False

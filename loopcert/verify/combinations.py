@@ -7,8 +7,12 @@ from collections.abc import Iterable
 from enum import StrEnum
 from typing import NamedTuple
 
+import numpy as np
+
 from loopcert.errors import InputError
-from loopcert.systems import AnyLoop, Loop, NonlinearPlant
+from loopcert.systems import GRNN, AnyLoop, Loop, NonlinearPlant
+
+_ROUNDING = 1e-12
 
 
 class Feature(StrEnum):
@@ -26,7 +30,7 @@ class Feature(StrEnum):
     UNMODELLED = "unmodelled dynamics"
     FLOAT32 = "float32"
     EQUATIONS = "a plant of equations"
-    OFFSET = "a loop with an offset"
+    OFFSET = "a GRNN that does not rest at the origin"
     LIVE = "a live gate"
     MPI = "mpiexec"
     COST = "a TensorFlow cost"
@@ -69,8 +73,8 @@ CONFLICTS = (
     Conflict((Feature.LIVE, Feature.UNCERTAIN), "it needs one P, and so an exact loop", 'use the level "epoch"'),
     Conflict(
         (Feature.LIVE, Feature.OFFSET),
-        "a bias, a constant or a function such as cos lets the weights move the equilibrium",
-        'use the level "epoch"',
+        "its weights then move the equilibrium",
+        'write the plant in offsets from its operating point, or use the level "epoch"',
     ),
     Conflict((Feature.EQUATIONS, Feature.MPI), "such a plant trains in one process", "leave out mpiexec"),
     Conflict((Feature.EQUATIONS, Feature.COST), "such a plant trains with Q and R", "leave out cost"),
@@ -82,9 +86,9 @@ CONFLICTS = (
 
 def require_compatible(asked: dict[Feature, bool], loop: AnyLoop | None = None) -> None:
     """Refuse the first conflict among the features that are `asked` for, and those of the loop."""
+    if asked.get(Feature.LIVE) and isinstance(loop, Loop) and isinstance(loop.controller, GRNN):
+        asked = asked | {Feature.OFFSET: not _rests_at_origin(loop)}
     present = {feature for feature, is_present in (asked | _features_of(loop)).items() if is_present}
-    if loop is not None and Feature.LIVE in present and not loop.lure().rests_at_origin:
-        present.add(Feature.OFFSET)
     for features, why, remedy in CONFLICTS:
         if present.issuperset(features):
             raise InputError(f"You cannot combine {_together(features)}, as {why}; {remedy}.")
@@ -108,6 +112,14 @@ def _features_of(loop: AnyLoop | None) -> dict[Feature, bool]:
         Feature.FLOAT32: loop.uncertainty.float32,
         Feature.EQUATIONS: isinstance(loop.plant, NonlinearPlant),
     }
+
+
+def _rests_at_origin(loop: Loop) -> bool:
+    """Whatever the weights are. A plant's constants may cancel there, to within rounding."""
+    plant = loop.nominal.plant
+    x, u = np.zeros((1, plant.states)), np.zeros((1, plant.inputs))
+    offsets = plant.step(x, u), plant.measure(x), loop.grnn.activation(np.zeros(1))
+    return all((abs(offset) < _ROUNDING).all() for offset in offsets)
 
 
 def _together(features: Iterable[Feature]) -> str:

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 from helpers import basin_proofs, homogeneous_proofs, local_proofs, piecewise_proofs
 from helpers.dense_proofs import broken_rules, changed, valid
-from helpers.support import ring
+from helpers.support import refuse_switch, ring
 from helpers.uncertain_loops import certified, plant
 from scipy import sparse
 
@@ -20,7 +20,6 @@ from loopcert.certificates.checker.arithmetic.balls import Ball
 from loopcert.certificates.checker.proof import Proof
 from loopcert.certificates.checker.reach.stages import Staged
 from loopcert.certificates.checker.rules import noise, piecewise
-from loopcert.certificates.checker.rules.switching import refuse_switch
 from loopcert.systems import BranchedNetwork
 from loopcert.systems.circuit import Builder
 
@@ -291,11 +290,11 @@ def test_each_condition_is_the_first_to_refuse(rule, words, make):
 
 def test_a_switch_needs_a_plain_certificate_a_whole_state_and_a_time():
     plain, states = valid("plain"), np.zeros((1, 8))
-    assert refuse_switch(plain, plain, states, 100, 1e9) is None
-    assert "no plain sector" in refuse_switch(None, valid("boxed"), states, 100, 1e9)
-    assert "wrong shape" in refuse_switch(None, plain, states[0], 100, 1e9)
-    assert "wrong shape" in refuse_switch(None, plain, states[:, :4], 100, 1e9)
-    assert "different states" in refuse_switch(plain, plain, states, -1, 1e9)
+    assert refuse_switch(plain, plain, states, 100) is None
+    assert "no plain sector" in refuse_switch(None, valid("boxed"), states, 100)
+    assert "wrong shape" in refuse_switch(None, plain, states[0], 100)
+    assert "wrong shape" in refuse_switch(None, plain, states[:, :4], 100)
+    assert "different states" in refuse_switch(plain, plain, states, -1)
 
 
 def test_only_one_local_proof_is_divided_among_processes():

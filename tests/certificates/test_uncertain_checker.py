@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 from helpers.dense_proofs import mutate
 from helpers.piecewise_proofs import in_pieces, scalar, valid, with_cells, with_piece
+from helpers.support import refuse_switch
 from helpers.uncertain_loops import certified, members, pendulum, plant, step
 from scipy import sparse
 
@@ -21,7 +22,6 @@ from loopcert.certificates.checker.proof import Proof
 from loopcert.certificates.checker.reach import subdivision
 from loopcert.certificates.checker.rules import basin, cover, lyapunov, noise, piecewise, premises, region
 from loopcert.certificates.checker.rules import product as product_rule
-from loopcert.certificates.checker.rules.switching import refuse_switch
 from loopcert.certificates.statements.assumptions import assumptions
 from loopcert.systems import BranchedNetwork
 from loopcert.systems.circuit import Builder
@@ -303,8 +303,8 @@ def test_a_controller_that_only_passes_y_on_still_rounds_it():
 def test_no_switch_is_proved_for_an_uncertain_loop(kind):
     """In pieces there is no one V, and under noise or dynamics V need not fall."""
     cert, exact = valid(kind), valid("global")
-    assert "uncertain" in refuse_switch(None, cert, np.zeros((1, len(cert.P))), 10, 1e9)
-    assert refuse_switch(None, exact, np.zeros((1, 1)), 10, 1e9) is None
+    assert "uncertain" in refuse_switch(None, cert, np.zeros((1, len(cert.P))), 10)
+    assert refuse_switch(None, exact, np.zeros((1, 1)), 10) is None
 
 
 @pytest.mark.parametrize("size", [1, 2, 3])

@@ -13,7 +13,7 @@ import loopcert as lc
 from loopcert.certificates.storage import writing
 from loopcert.verify import Basin
 
-V1, V2 = (ROOT / "tests" / "stored" / name for name in ("v1", "v2"))
+V1, V2, V3 = (ROOT / "tests" / "stored" / name for name in ("v1", "v2", "v3"))
 
 
 def test_loops_and_certificates():
@@ -76,6 +76,15 @@ def test_a_run_with_a_shared_file_checks_and_resumes(tmp_path):
     lc.train(lc.load(V1 / "start.json"), settings, epochs=3, out=run, resume=True)
     answer = lc.check_run(run)
     assert (answer.level, answer.epochs) == ("live", 3)
+
+
+def test_a_live_run_with_a_dropped_update_and_a_failure_checks_and_resumes(tmp_path):
+    run = shutil.copytree(V3 / "run", tmp_path / "run")
+    assert list(run.glob("epochs/*-state.npz")) and lc.check_run(run).level == "live"
+    settings = lc.Settings.of(json.loads((run / "run.json").read_text())["settings"])
+    lc.train(lc.load(V1 / "start.json"), settings, epochs=5, out=run, resume=True)
+    answer = lc.check_run(run)
+    assert (answer.level, answer.epochs) == ("live", 5)
 
 
 def test_a_packed_certificate():

@@ -9,6 +9,8 @@ import numpy as np
 
 import loopcert as lc
 from loopcert.certificates.checker import center_error
+from loopcert.certificates.checker.proof import Refused
+from loopcert.certificates.checker.rules.switching import reserve_after
 from loopcert.certificates.statements.answers import answers
 from loopcert.systems import shift_operator
 from loopcert.systems.simulation import advance
@@ -133,3 +135,12 @@ def cli(*arguments, **options):
 def answers_of(certificate):
     """What its report says, by question."""
     return dict(answers(certificate, center_error(certificate)))
+
+
+def refuse_switch(*arguments, **options):
+    """Why the checker refuses this switch, or None."""
+    try:
+        reserve_after(*arguments, **options)
+    except Refused as finding:
+        return str(finding)
+    return None

@@ -68,7 +68,7 @@ def test_a_version_1_run_goes_on_and_loses_nothing(tmp_path, monkeypatch):
     after = contents(run)
     assert all(after[name] == before[name] for name in before if name.startswith(("epochs/", "start")))
     assert after["epochs.jsonl"].startswith(before["epochs.jsonl"])
-    assert json.loads(after["run.json"])["format_version"] == 2
+    assert json.loads(after["run.json"])["format_version"] == 3
     assert_every_cut_recovers(disk, "run", loop, settings, tmp_path)
 
 
@@ -266,6 +266,6 @@ def test_a_record_cannot_lead_out_through_a_link(run, name):
 
 
 def test_a_newer_checkpoint_is_refused(run):
-    edit_arrays(run / "checkpoint.npz", format_version=3)
+    edit_arrays(run / "checkpoint.npz", format_version=4)
     with pytest.raises(lc.InputError, match="Upgrade"):
         lc.train(ring(2), epochs=3, out=run, resume=True, **QUICK)

@@ -8,6 +8,7 @@ import signal
 import subprocess
 import sys
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -16,6 +17,7 @@ from helpers.runs import contents, ranks
 from helpers.support import cli, mesh, ring
 
 import loopcert as lc
+from loopcert.certificates.checker.rules import switching
 from loopcert.certificates.storage.writing import certificate_tree
 from loopcert.files import to_arrays
 from loopcert.files.epoch_file import EpochFile
@@ -107,10 +109,22 @@ def test_epochs_in_simulation_are_counted(tmp_path):
     assert f"<h1>Certified at {certified} of 8 epochs" in (tmp_path / "report.html").read_text(encoding="utf-8")
 
 
-def test_a_change_that_breaks_the_switching_condition_is_recorded_and_refused(tmp_path):
-    # A strong new link needs a P of another shape, and one step is too short a time for V to pay for it.
-    changes = [lc.Change(2, "join", link=(0, 2), weight=40.0)]
-    settings = lc.Settings(batch=4, test_samples=2, horizon=1, gate="live", noise=0, initial_std=1e-4, changes=changes)
+def joined(weight, **options):
+    """A strong new link needs a P of another shape."""
+    changes = [lc.Change(2, "join", link=(0, 2), weight=weight)]
+    return lc.Settings(batch=4, test_samples=2, horizon=1, gate="live", noise=0, changes=changes, **options)
+
+
+def test_a_change_after_which_the_state_converges_leaves_the_run_valid(tmp_path):
+    run = lc.train(ring(4), joined(40.0, initial_std=1e-4), epochs=3, out=tmp_path)
+    assert not any(record["switching_broke"] for record in run.epochs)
+    assert run.epochs[1]["change"]["reserve"] < run.epochs[0]["reserve"]
+    assert lc.check_run(tmp_path).level == "live"
+
+
+def test_a_change_that_breaks_the_switching_condition_is_recorded_and_refused(tmp_path, monkeypatch):
+    monkeypatch.setattr(switching, "MOST_DEBT", -switching.FULL_RESERVE)  # So one jump is too much.
+    settings = joined(40.0, initial_std=1e-4)
     lc.train(ring(4), settings, epochs=2, out=tmp_path)
     first, second, third = lc.train(ring(4), settings, epochs=3, out=tmp_path, resume=True).epochs
     assert [record["switching_broke"] for record in (first, second["change"], third)] == [False, True, True]
@@ -118,6 +132,33 @@ def test_a_change_that_breaks_the_switching_condition_is_recorded_and_refused(tm
     answer = lc.check_run(tmp_path)
     assert (answer.valid, answer.level) == (False, "epoch")
     assert "switching condition broke after the network changed in epoch 2" in answer.reason
+
+
+def test_a_run_whose_last_state_has_escaped_is_not_live(tmp_path):
+    loop = ring(2)
+    run = lc.train(loop, epochs=2, batch=4, gate="live", initial_std=0.01, noise=50.0, out=tmp_path)
+    assert run.epochs[-1]["left_region"] and run.epochs[-1]["step"] == 0
+    answer = lc.check_run(tmp_path)
+    assert (answer.valid, answer.level) == (False, "epoch")
+    assert "not proved to converge from the last state" in answer.reason
+    # As format version 2 wrote it, the record names only the state at the last switch.
+    log = tmp_path / "epochs.jsonl"
+    records = [json.loads(line) | {"state": "epochs/000000.npz"} for line in log.read_text().splitlines()]
+    log.write_text("".join(json.dumps({k: v for k, v in r.items() if k != "reserve"}) + "\n" for r in records))
+    assert lc.check_run(tmp_path).level == "epoch"
+
+
+@pytest.mark.skipif(os.name != "posix", reason="sends a signal")
+def test_ctrl_c_says_how_to_resume(tmp_path):
+    lc.save(ring(3), loop := tmp_path / "loop.npz")
+    command = [sys.executable, "-m", "loopcert", "train", loop, "--epochs", "400", "--out", tmp_path / "run"]
+    hears_ctrl_c = partial(signal.signal, signal.SIGINT, signal.SIG_DFL)  # A background job would ignore it.
+    with subprocess.Popen(command, stderr=subprocess.PIPE, preexec_fn=hears_ctrl_c) as process:
+        assert b"epoch" in process.stderr.readline()
+        process.send_signal(signal.SIGINT)
+        said = process.stderr.read()
+    assert process.returncode == 130 and b"--resume" in said and b"Traceback" not in said
+    assert lc.check_run(tmp_path / "run")
 
 
 def test_weights_that_never_were_certified_are_not_called_the_controller(tmp_path):
@@ -153,6 +194,12 @@ def edit_epoch(folder, loop=None, certificate=None, state=None):
     EpochFile(arrays, fields, epoch.shared).write(path, members.get("s") if state is None else state)
 
 
+def loosen_outer_radius(folder):
+    certificate = lc.load_certificate(folder / "epochs/000002.npz")
+    looser = {name: 1e4 * getattr(certificate, name) for name in ("outer_radius", "ultimate_gain")}
+    edit_epoch(folder, certificate=replace(certificate, **looser))
+
+
 def swap_plant(folder):
     edit_epoch(folder, other := ring(3, coupling=0.05), lc.Gate(other).certificate)
 
@@ -168,7 +215,7 @@ def swap_plant(folder):
         (lambda folder: edit_record(folder, certificate=None), "none", "says certified"),
         (lambda folder: edit_record(folder, certificate=None, verdict="undecided"), "none", "have no certificate"),
         (swap_plant, "none", "plant or the graph"),
-        (lambda folder: edit_header(folder, horizon=0), "epoch", "jump"),
+        (loosen_outer_radius, "epoch", "jump"),
         (lambda folder: edit_epoch(folder, state=np.full((1, 12), 99)), "epoch", "outside"),
     ],
 )

@@ -7,14 +7,13 @@ import numpy as np
 import pytest
 from helpers.dense_proofs import broken_rules
 from helpers.homogeneous_proofs import certified, flip, with_cone
-from helpers.support import ROOT, assert_converges
+from helpers.support import ROOT, assert_converges, refuse_switch
 from scipy import sparse
 
 import loopcert as lc
 from loopcert.certificates import Multipliers, Product
 from loopcert.certificates.certificate import Cone, Piece
 from loopcert.certificates.checker.rules import homogeneous
-from loopcert.certificates.checker.rules.switching import refuse_switch
 from loopcert.certificates.statements import answers
 from loopcert.verify.engines.candidate import Objective
 from loopcert.verify.engines.homogeneous import cone
@@ -210,9 +209,9 @@ def test_what_needs_a_falling_v_refuses_a_cone():
     assert not lc.check(rounded) and "noise" in broken_rules(rounded)
     product = Product(np.full((1, 1, 1), 0.01), np.ones(1), [[0.0], [1.0]], [[0.5, 0.5]], 0.9)
     assert {"product", "homogeneity"} <= set(broken_rules(replace(certified(flip), product=product)))
-    assert refuse_switch(plain, plain, np.zeros((1, 1)), 100, 1.0) is None
+    assert refuse_switch(plain, plain, np.zeros((1, 1)), 100) is None
     for old, new in ((None, cert), (cert, plain)):
-        assert "need not fall" in refuse_switch(old, new, np.zeros((1, 1)), 100, 1e3)
+        assert "need not fall" in refuse_switch(old, new, np.zeros((1, 1)), 100)
     with pytest.raises(lc.InputError, match="no cone"):
         replace(cert, cone=None, pieces=(Piece(cert.loop.ranges, 0, cert),))
 

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 from helpers.dense_proofs import broken_rules
 from helpers.local_proofs import certified, valid, with_sigmoids, with_zero_taps
-from helpers.support import assert_converges, mesh, network, random_grnn, ring
+from helpers.support import assert_converges, mesh, network, random_grnn, refuse_switch, ring
 from scipy import sparse
 
 import loopcert as lc
@@ -18,7 +18,6 @@ from loopcert.certificates.checker.arithmetic.balls import Ball
 from loopcert.certificates.checker.proof import Proof
 from loopcert.certificates.checker.rules.local import shared_squares
 from loopcert.certificates.checker.rules.premises import equilibrium_distances
-from loopcert.certificates.checker.rules.switching import refuse_switch
 from loopcert.training.distributed.messages import Channel
 from loopcert.verify.engines.candidate import Objective
 from loopcert.verify.engines.local import links
@@ -293,10 +292,10 @@ def test_the_gate_keeps_a_local_proof_and_holds_back_the_node_to_blame():
     assert_converges(decision.certificate, steps=150)
 
 
-def test_the_switching_rules_take_a_local_proof_only_at_the_origin():
-    assert refuse_switch(valid(), valid(), np.zeros((1, 24)), 5, np.inf) is None
-    assert "outside" in refuse_switch(valid(), valid(), np.full((1, 24), 10.0), 5, np.inf)
-    assert "origin" in refuse_switch(None, valid("sigmoid"), np.zeros((1, 24)), 5, np.inf)
+def test_the_switching_rules_take_a_local_proof():
+    assert refuse_switch(valid(), valid(), np.zeros((1, 24)), 5) is None
+    assert "outside" in refuse_switch(valid(), valid(), np.full((1, 24), 10.0), 5)
+    assert refuse_switch(None, valid("sigmoid"), valid("sigmoid").equilibrium[None, :24], 5) is None
 
 
 @pytest.mark.parametrize("size", [1, 2, 5, 8])

@@ -232,8 +232,7 @@ def test_the_gate_lets_only_certified_weights_through():
     with pytest.raises(lc.InputError, match="its equations"):
         gate.propose(pendulum(dt=0.04))
     assert gate.change(pendulum(dt=0.5)).verdict == "unstable" and gate.in_force is None
-    with pytest.raises(lc.InputError, match="such as cos"):
-        lc.Gate(pendulum(), level="live")
+    assert lc.Gate(pendulum(), level="live").propose(pendulum(), state=[0.1, 0.0], steps=5).step == 1
 
 
 def test_the_monitor_sees_the_state_leave():
@@ -259,7 +258,9 @@ def test_a_nonlinear_network_takes_the_network_engine_and_a_live_gate():
     assert abs(x).max() < 1e-9
     gate = lc.Gate(oscillators(), level="live")
     assert gate.propose(oscillators(0.75), state=np.full(8, 0.01), steps=20).step == 1
-    assert gate.propose(oscillators(0.8), state=np.full(8, 1e4), steps=20, shorten=False).step == 0
+    # The sines and tanh are bounded, so even this state is back within a step, and is followed into the ellipsoid.
+    assert gate.propose(oscillators(0.8), state=np.full(8, 1e4), steps=20, shorten=False).step == 1
+    assert abs(lc.simulate(oscillators(0.8), np.full(4, 1e4), 50, memory=np.full(4, 1e4)).x[-1]).max() < 1e-9
 
 
 def test_a_grnn_on_a_nonlinear_plant_takes_a_zames_falb_term():

@@ -12,7 +12,7 @@ from loopcert.files.jsonfile import parse_json, read_json
 from loopcert.files.text import MAX_BYTES, read_text, reading, require_size
 
 FORMAT = "loopcert-run"
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 HEADER, START, EPOCHS, CONTROLLER = "run.json", "start.json", "epochs.jsonl", "controller.npz"
 CERTIFICATE = "controller-certificate.json"
 _FIELDS = ("epoch", "verdict", "loop", "certificate")

@@ -2,7 +2,9 @@
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
+from enum import Enum, auto
 from functools import partial
+from itertools import chain
 from typing import TypeAlias, cast
 
 import numpy as np
@@ -10,7 +12,7 @@ from numpy.typing import ArrayLike
 
 from loopcert.certificates import Certificate
 from loopcert.certificates.checker.rules.region import holds_point
-from loopcert.certificates.checker.rules.switching import refuse_switch
+from loopcert.certificates.checker.rules.switching import FULL_RESERVE, covers
 from loopcert.certificates.region import Region
 from loopcert.certificates.statements.answers import center
 from loopcert.certificates.statements.words import point
@@ -18,7 +20,8 @@ from loopcert.errors import InputError
 from loopcert.systems import GRNN, AnyLoop, Loop, LureLoop
 from loopcert.systems.matrices import Array, Matrix, as_box, as_vector
 from loopcert.threads import blas_threads
-from loopcert.training.gate.interpolation import interpolate, require_same_network, with_same_uncertainty
+from loopcert.training.gate.interpolation import pinned_between, require_same_network, with_same_uncertainty
+from loopcert.training.gate.live import Objection, Switch
 from loopcert.training.gate.monitor import loop_states
 from loopcert.training.gate.operating_point import OperatingPoint, is_same_equilibrium
 from loopcert.verify.cautions import coarse_map
@@ -27,6 +30,7 @@ from loopcert.verify.findings import Undecided
 from loopcert.verify.options import Options, one_of
 from loopcert.verify.robust.parts import require_within_limits
 from loopcert.verify.robust.tracking import UncertainTracker
+from loopcert.verify.search.budgets import DENSE_FALLBACK_ROWS
 from loopcert.verify.search.tracking import Tracker
 from loopcert.verify.source import require_same_plant
 from loopcert.verify.theorem.centred_loop import CentredLoop
@@ -37,6 +41,8 @@ _NODE_WISE_CUT = 4
 """A large network's update is divided by this instead of halved, since each of its attempts costs much more."""
 _LOCAL_ATTEMPTS = 4
 """In this many attempts only the nodes to blame are held back. After that the fault is taken to be widespread."""
+_NEARLY_WHOLE = 0.9
+"""Rather than take less of an update than this, the gate gives up a node-wise P for a dense one, if that fits."""
 _KEPT_FRACTION = 0.25
 """The share of the best region's mean radius, and of the best margin 1 - spectral radius, that an update must keep."""
 _AMPLE_MARGIN = 0.2
@@ -47,8 +53,17 @@ _REFRESH_PERIOD = 6
 """P is found anew at least once in this many updates."""
 _RATE_FRACTION = {"epoch": 0.1, "live": 0.3}
 """The share of the linear loop's margin that is spent on the decay rate instead of the region."""
+_SMALLER_STEPS = "lower the learning rate, or give the cost more weight on the states"
 
 Update: TypeAlias = AnyLoop | Sequence[Array] | Callable[[float], AnyLoop]
+
+
+class _Effort(Enum):
+    """How a certificate is sought: quickly, then by optimising the region, or afresh with a dense P."""
+
+    QUICK = auto()
+    THOROUGH = auto()
+    DENSE = auto()
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,7 +73,8 @@ class Decision:
     `verdict` is that of `loop`, and `step` the share of the update that it took, averaged over the nodes. `reason`
     says why that is less than all. `nodes` are those that were blamed. `switching_broke` is true from the moment
     that a change breaks a live gate's guarantee: the run as a whole is then not proved to converge.
-    `equilibrium` is the plant state that the verdict is about, or `None` if none has been found yet.
+    `equilibrium` is the plant state that the verdict is about, or `None` if none has been found yet. At the live
+    level, `left_region` says that the weights in force are not proved to converge from the plant's state.
     """
 
     loop: AnyLoop
@@ -72,33 +88,39 @@ class Decision:
     margin: float = field(default=0.0, repr=False)
     """1 - spectral radius; on a kink, where there is none, that of the middle slopes. It only paces the gate."""
     equilibrium: Array | None = None
+    left_region: bool = False
+    reserve: float = field(default=FULL_RESERVE, repr=False)
+    """See `GateHistory`."""
+    ends_update: bool = field(default=False, repr=False)
+    """Of a refusal: whether a shorter step would be refused too."""
 
 
 @dataclass(frozen=True)
 class GateHistory:
     """What the gate remembers of a run, beside the certificate in force. The fields' names are in checkpoints.
 
-    `first_outer` is the first certificate's outer radius, `adopted` counts the certificates, and `steps` the
-    plant's steps since the last of them.
+    `adopted` counts the certificates, and `steps` the plant's steps since the last of them. `reserve` is the
+    logarithm of the earlier decay that was left then to pay for later jumps of V.
     """
 
     first_radius: float = 0.0
     best_radius: float = 0.0
     best_margin: float = 0.0
-    first_outer: float = 0.0
     adopted: int = 0
     steps: int = 0
     switching_broke: bool = False
+    reserve: float = FULL_RESERVE
 
 
 class Gate:
     """Keeps the weights in force, and lets through as much of each update as can be certified.
 
-    level: `"epoch"` certifies each set of weights, frozen. `"live"` also demands that the plant's `state` lies in the
-        new ellipsoid and that V falls from switch to switch, so that the whole run converges.
+    level: `"epoch"` certifies each set of weights, frozen. `"live"` also demands that the new weights converge from the
+        plant's `state`, and that earlier decay pays for each jump of V, so that the whole run converges. If changes
+        of the plant keep moving the equilibrium, the state only stays within a multiple of those moves.
     rate, cover: a decay rate and a box of states that every certificate must have.
     least_radius: the least mean radius. By default a quarter of the best so far, and at most of ten times the first.
-    state: for `"live"`, s = (x, memory) now. It defaults to rest.
+    state: for `"live"`, s = (x, memory) now. It defaults to the equilibrium.
     equilibrium: the operating point, a plant state that every region must hold. Without it the gate keeps to the
         equilibrium nearest the origin, or the centre of `cover`, stable or not. It never moves to another one.
 
@@ -135,9 +157,7 @@ class Gate:
             return
         self.decision = Decision(loop, None, "undecided", "")
         self.history = GateHistory()
-        if state is None:
-            state = np.zeros(loop.lure().states)
-        self.change(loop, state=state)
+        self._adopt(self._try(loop, None, None if state is None else self._switch(loop, state, 0), _Effort.THOROUGH))
 
     @property
     def certificate(self) -> Certificate | None:
@@ -157,55 +177,51 @@ class Gate:
         At the live level, `state` is s = (x, memory) now, and `steps` the plant's steps since the last call.
         """
         old = self.decision.loop
-        states = self._live_states(old, state, steps)
+        switch = self._switch(old, state, steps)
         self.history = replace(self.history, steps=self.history.steps + (steps or 0))
         if callable(update):
-            return self._judge(update, states, shorten)
+            return self._judge(update, switch, shorten)
         if not isinstance(update, Loop | LureLoop):
             if not isinstance(old, Loop) or not isinstance(update, list | tuple):
                 raise InputError(f"An update is a loop or a GRNN's four weight arrays, got {type(update).__name__}.")
             if not all(np.isfinite(theta).all() for theta in update):
-                return self._drop("The proposed weights are not finite.")
+                return self._drop("The proposed weights are not finite; lower the learning rate.", switch)
             update = old.with_weights(update)
         update = with_same_uncertainty(old, update)
         require_same_network(old, update)
         by_node = _has_node_weights(update) and _is_node_wise(self.certificate)
-        return self._judge(partial(interpolate, old, update), states, shorten, by_node=by_node)
+        return self._judge(
+            partial(pinned_between, old, update, self.decision.equilibrium), switch, shorten, by_node=by_node
+        )
 
     def change(self, loop: AnyLoop, *, state: ArrayLike | None = None, steps: int = 0) -> Decision:
         """Certify again after the plant or the graph has changed. Without a certificate, nothing is in force any more.
 
-        The change cannot be refused, so it can break a live gate's switching condition. The guarantee then starts
-        anew, and this decision and every later one say so. From now on the uncertainty is that of `loop`.
+        The change cannot be refused. A live gate holds the weights until decay has paid for its jump of V. If such
+        jumps pile up, the guarantee breaks and starts anew, and this decision and every later one say so.
+        From now on the uncertainty is that of `loop`.
         """
         self._require_fit(loop)
         if loop.plant_states != len(self._operating_point.anchor):
             self._resize(loop)
-        states, old = self._live_states(loop, state, steps), self.certificate
-        history = GateHistory(
-            first_outer=self.history.first_outer,
-            steps=self.history.steps + steps,
-            switching_broke=self.history.switching_broke,
-        )
-        if states is not None and old is not None and old.P.shape[0] == loop.lure().states:
-            self.history = history
-            decision = self._try(loop, old, states, thorough=True)
+        switch, old = self._switch(loop, state, steps, is_change=True), self.certificate
+        self.history = GateHistory(switching_broke=self.history.switching_broke)
+        if switch is not None and old is not None and old.P.shape[0] == loop.lure().states:
+            decision = self._try(loop, old, switch, _Effort.QUICK)
             if decision.certificate is not None:
                 return self._adopt(decision)
-        self.history = GateHistory(switching_broke=history.switching_broke)
-        decision = self._try(loop, None, states, thorough=True)
+        decision = self._try(loop, None, switch, _Effort.THOROUGH)
         if old is not None and decision.certificate is None:
             decision = replace(decision, reason=f"The weights in force no longer hold. {decision.reason}")
-        if states is None or old is None:
+        if switch is None or old is None:
             return self._adopt(decision)
-        cause: str | None = "the new loop has no certificate"
+        answer: float | Objection = Objection("The new loop has no certificate that holds from the plant's state.")
         if decision.certificate is not None:
-            cause = refuse_switch(old, decision.certificate, states, history.steps, history.first_outer)
-        if cause is None:
-            self.history = history
-            return self._adopt(decision)
+            answer = switch.judged(old, decision.certificate)
+        if not isinstance(answer, Objection):
+            return self._adopt(replace(decision, reserve=answer))
         self.history = GateHistory(switching_broke=True)
-        return self._adopt(decision, f"The switching condition broke: {cause}.")
+        return self._adopt(decision, f"The switching condition broke. {answer.sentence}")
 
     def _resize(self, loop: AnyLoop) -> None:
         """A plant with other states starts from the origin again, unless the user has named a point of the old one."""
@@ -219,15 +235,17 @@ class Gate:
         if isinstance(loop, Loop) and loop.is_uncertain:
             require_within_limits(loop)
 
-    def _live_states(self, loop: AnyLoop, state: ArrayLike | None, steps: int | None) -> Array | None:
+    def _switch(
+        self, loop: AnyLoop, state: ArrayLike | None, steps: int | None, *, is_change: bool = False
+    ) -> Switch | None:
         if self.level != "live":
             return None
         if state is None or not isinstance(steps, int | np.integer) or steps < 0:
             raise InputError("A live gate needs the plant's state, and the number of steps since the last call.")
-        return loop_states(loop, state)
+        return Switch(loop_states(loop, state), self.history.steps + int(steps), self.history.reserve, is_change)
 
     def _judge(
-        self, path: Callable[..., AnyLoop], states: Array | None, shorten: bool, *, by_node: bool = False
+        self, path: Callable[..., AnyLoop], switch: Switch | None, shorten: bool, *, by_node: bool = False
     ) -> Decision:
         """Adopt the first loop along `path` that passes. It takes a share, or if `by_node` one share a node."""
         old = self.certificate
@@ -239,25 +257,51 @@ class Gate:
             shares = _node_shares(cast(Loop, self.decision.loop).grnn.S, refusals)
         else:
             shares = [0.5**count for count in range(HALVINGS + 1)]
-        for share in shares:
+        is_demanding = old is None or self.cover is not None or self._operating_point.is_demanded
+        for share, effort in self._attempts(shares, refusals, _Effort.THOROUGH if is_demanding else _Effort.QUICK):
             try:
                 loop = with_same_uncertainty(self.decision.loop, path(share))
             except InputError as error:
-                return self._drop(str(error))
-            thorough = not refusals and (old is None or self.cover is not None or self._operating_point.is_demanded)
-            decision = self._try(loop, old, states, thorough=thorough)
+                return self._drop(str(error), switch)
+            decision = self._try(loop, old, switch, effort)
             if decision.certificate is not None or old is None:
-                reason = f"Shortened. {refusals[0].reason} {decision.reason}" if refusals else decision.reason
-                blamed = tuple(dict.fromkeys(node for refusal in refusals for node in refusal.nodes))
+                causes = [] if effort is _Effort.DENSE else refusals
+                reason = f"Shortened. {causes[0].reason} {decision.reason}" if causes else decision.reason
+                blamed = tuple(dict.fromkeys(node for refusal in causes for node in refusal.nodes))
                 return self._adopt(replace(decision, step=float(np.mean(share)), reason=reason, nodes=blamed))
-            refusals.append(decision)
-        return self._drop(refusals[0].reason, refusals[0].nodes)
+            if effort is not _Effort.DENSE:
+                refusals.append(decision)
+            if decision.ends_update or (decision.left_region and not self._covers(switch)):
+                break
+        return self._drop(refusals[0].reason, switch, refusals[0].nodes)
 
-    def _drop(self, reason: str, nodes: tuple[int, ...] = ()) -> Decision:
-        reason = f"Dropped. {reason}"
+    def _attempts(
+        self, shares: Iterable[float | Array], refusals: list[Decision], first: _Effort
+    ) -> Iterator[tuple[float | Array, _Effort]]:
+        """Each share in turn. Before most of an update is lost, the whole of it is tried once with a dense P.
+
+        Strongly coupled nodes often have no P with one block a node, however stable the network is.
+        """
+        lure = self.decision.loop.lure()
+        may_be_dense = _is_node_wise(self.certificate) and lure.states + lure.neurons <= DENSE_FALLBACK_ROWS
+        for share in chain(shares, [None]):
+            is_much_lost = share is None or np.mean(share) < _NEARLY_WHOLE
+            if may_be_dense and is_much_lost and refusals[0].verdict != "unstable":
+                may_be_dense = False
+                yield 1.0, _Effort.DENSE
+            if share is not None:
+                yield share, _Effort.QUICK if refusals else first
+
+    def _covers(self, switch: Switch | None) -> bool:
+        """Whether the weights in force are proved to converge from the live state, if there are both."""
+        return switch is None or self.certificate is None or covers(self.certificate, switch.states)
+
+    def _drop(self, reason: str, switch: Switch | None, nodes: tuple[int, ...] = ()) -> Decision:
+        reason, has_left = f"Dropped. {reason}", not self._covers(switch)
         if self.certificate is not None:
-            reason += f" The weights in force stay certified about {center(self.certificate)}."
-        return self._announce(replace(self.decision, step=0.0, reason=reason, nodes=nodes))
+            reason += f" The weights in force stay certified about {center(self.certificate)}"
+            reason += ", but not from the plant's present state." if has_left else "."
+        return self._announce(replace(self.decision, step=0.0, reason=reason, nodes=nodes, left_region=has_left))
 
     def _announce(self, decision: Decision, breach: str | None = None) -> Decision:
         """Make this the gate's decision. Once the live guarantee is broken, every decision says so."""
@@ -278,32 +322,34 @@ class Gate:
                 first_radius=history.first_radius or radius,
                 best_radius=max(history.best_radius, radius),
                 best_margin=max(history.best_margin, decision.margin),
-                first_outer=history.first_outer or certificate.outer_radius,
                 adopted=history.adopted + 1,
                 switching_broke=history.switching_broke,
+                reserve=decision.reserve,
             )
         return self._announce(decision, breach)
 
-    def _try(self, loop: AnyLoop, old: Certificate | None, states: Array | None, *, thorough: bool) -> Decision:
+    def _try(self, loop: AnyLoop, old: Certificate | None, switch: Switch | None, effort: _Effort) -> Decision:
         try:
             with np.errstate(all="ignore"), blas_threads():
-                return self._search(loop, old, states, thorough)
+                return self._search(loop, old, switch, effort)
         except Undecided as failure:
             return Decision(loop, None, "undecided", str(failure))
         except InputError as error:
             return Decision(loop, None, "undecided", str(error))
         except Exception as error:  # A solver's crash costs this step and no more.
-            return Decision(loop, None, "undecided", f"The search failed ({type(error).__name__}: {error}).")
+            return Decision(
+                loop, None, "undecided", f"The search failed ({type(error).__name__}: {error}); propose again."
+            )
 
-    def _search(self, loop: AnyLoop, old: Certificate | None, states: Array | None, thorough: bool) -> Decision:
+    def _search(self, loop: AnyLoop, old: Certificate | None, switch: Switch | None, effort: _Effort) -> Decision:
         """The verdict at the operating point. A loop that has lost that point gets no certificate at another."""
         centred, before = self._operating_point.of(loop, old), self.decision.equilibrium
-        decision = self._verdict(loop, centred, old, states, thorough)
+        decision = self._verdict(loop, centred, old, switch, effort)
         new = decision.certificate
         if before is not None and not is_same_equilibrium(self.decision.loop, before, centred.center, old, new):
             reason = (
                 f"The loop has no equilibrium near the operating point, {point(before)}, and the gate does not move to "
-                f"the one at {point(centred.center)}; check the controller's bias, or give that equilibrium."
+                f"the one at {point(centred.center)}; pin the controller with loop.pinned."
             )
             return Decision(loop, None, "undecided", reason)
         if new is None:
@@ -314,56 +360,62 @@ class Gate:
         return replace(decision, reason=reason, equilibrium=new.center)
 
     def _verdict(
-        self, loop: AnyLoop, centred: CentredLoop, old: Certificate | None, states: Array | None, thorough: bool
+        self, loop: AnyLoop, centred: CentredLoop, old: Certificate | None, switch: Switch | None, effort: _Effort
     ) -> Decision:
         may_keep = self.history.adopted % _REFRESH_PERIOD != 0
         tracker: Tracker
         if isinstance(loop, Loop) and loop.is_uncertain:
             tracker = UncertainTracker(loop, centred, old, self.cover, may_keep=may_keep)
         else:
-            is_smooth = self.level == "live" or self.cover is not None
-            tracker = Tracker(centred, old, self.cover, is_smooth=is_smooth, may_keep=may_keep)
+            tracker = Tracker(
+                centred,
+                old,
+                self.cover,
+                is_smooth=self.cover is not None,
+                may_keep=may_keep,
+                is_dense=effort is _Effort.DENSE,
+            )
         radius = tracker.radius
         least_margin = _KEPT_FRACTION * min(self.history.best_margin, _AMPLE_MARGIN)
-        reason = None
         # With a node-wise P the search goes on even so, to name the nodes to blame.
         if old is not None and not _is_node_wise(old) and 1 - radius <= least_margin:
             where = " for the worst plant" if loop.is_uncertain else ""
-            reason = f"The update would raise the linearised loop's spectral radius to {radius:.5g}{where}."
+            finding = f"raise the linearised loop's spectral radius to {radius:.5g}{where}"
             if tracker.rests_on_kink:
-                reason = "The update would leave too little margin at the middle slopes of the loop's kinks."
-            return Decision(loop, None, "undecided", reason)
+                finding = "leave too little margin at the middle slopes of the loop's kinks"
+            return Decision(loop, None, "undecided", f"The update would {finding}; {_SMALLER_STEPS}.")
         rate = min(self.rate or 1.0, 1 - _RATE_FRACTION[self.level] * (1 - radius))
-        quoted = None if tracker.rests_on_kink else radius
-        for certificate in tracker.certificates(rate, self.rate, thorough=thorough):
-            objection = self._objection(certificate, old, states)
-            if objection is None:
-                reason = f"Certified about {center(certificate)}."
-                return Decision(loop, certificate, "certified", reason, spectral_radius=quoted, margin=1 - radius)
-            reason = reason or objection
-        failure = tracker.failure
-        if reason is not None or failure is None:
-            return Decision(loop, None, "undecided", reason or "", spectral_radius=quoted)
-        return Decision(loop, None, failure.verdict, failure.reason, nodes=failure.nodes, spectral_radius=quoted)
+        refused = Decision(loop, None, "undecided", "", spectral_radius=None if tracker.rests_on_kink else radius)
+        for certificate in tracker.certificates(rate, self.rate, thorough=effort is _Effort.THOROUGH):
+            answer = self._objection(certificate) or (
+                FULL_RESERVE if switch is None else switch.judged(old, certificate)
+            )
+            if not isinstance(answer, Objection):
+                accepted = replace(refused, certificate=certificate, verdict="certified", margin=1 - radius)
+                return replace(accepted, reason=f"Certified about {center(certificate)}.", reserve=answer)
+            refused = replace(refused, reason=refused.reason or answer.sentence)
+            if answer.is_final:
+                return replace(refused, left_region=not answer.ends_update, ends_update=answer.ends_update)
+        if refused.reason or (failure := tracker.failure) is None:
+            return refused
+        return replace(refused, verdict=failure.verdict, reason=failure.reason, nodes=failure.nodes)
 
-    def _objection(self, new: Certificate, old: Certificate | None, states: Array | None) -> str | None:
-        history, floor = self.history, self.least_radius
+    def _objection(self, new: Certificate) -> Objection | None:
+        """To a certificate that falls short of what the user or the run so far demands."""
+        history, floor, anchor = self.history, self.least_radius, self._operating_point.anchor
         if floor is None:
             floor = _KEPT_FRACTION * min(history.best_radius, _AMPLE_GROWTH * history.first_radius)
-        radius = Region.of(new).mean_radius
-        if radius < floor:
-            return f"The region's mean radius would be {radius:.3g}, below the least allowed, {floor:.3g}."
-        if self._operating_point.is_demanded and not holds_point(new, self._operating_point.anchor):
-            return (
-                f"The region about {point(new.center)} would not hold the operating point, "
-                f"{point(self._operating_point.anchor)}; check the controller's bias."
-            )
+        if (radius := Region.of(new).mean_radius) < floor:
+            finding = f"The region's mean radius would be {radius:.3g}, below the least allowed, {floor:.3g}"
+            return Objection(f"{finding}; lower least_radius, or {_SMALLER_STEPS}.")
+        if self._operating_point.is_demanded and not holds_point(new, anchor):
+            finding = f"The region about {point(new.center)} would not hold the operating point, {point(anchor)}"
+            return Objection(f"{finding}; pin the controller to it with loop.pinned.")
         if self.rate is not None and new.rate > self.rate:
-            return f"The certified rate would be {new.rate:.6g}, slower than {self.rate:g}."
-        if states is None:
-            return None
-        refusal = refuse_switch(old, new, states, history.steps, history.first_outer or np.inf)
-        return None if refusal is None else f"The switch is not safe: {refusal}."
+            return Objection(
+                f"The certified rate would be {new.rate:.6g}, slower than {self.rate:g}; ask for a slower one."
+            )
+        return None
 
 
 def _has_node_weights(loop: AnyLoop) -> bool:

@@ -13,7 +13,11 @@ from loopcert.files.schema import GRNN_FORM, STEPS
 from loopcert.systems import GRNN, AnyLoop, BranchedNetwork, Layer, Loop, LureLoop, Network, NonlinearPlant
 from loopcert.systems.circuit import Affine, Circuit
 from loopcert.systems.matrices import Array, Matrix
+from loopcert.systems.pinning import ends_in_bias, resting_output, shifted
 from loopcert.systems.uncertainty import EXACT
+
+_SAME_INPUT = 1e-9
+"""Two controllers whose outputs at the operating point differ by less are both pinned to it."""
 
 
 def require_same_network(old: AnyLoop, new: AnyLoop) -> None:
@@ -94,6 +98,22 @@ def interpolate(old: AnyLoop, new: AnyLoop, share: float | Array) -> AnyLoop:
         R = None if a.R is None else _between(a.R, b.R, share)
         layers.append(Layer(_between(a.W, b.W, share), _between(a.b, b.b, share), a.activation, R))
     return replace(old, controller=Network(layers))
+
+
+def pinned_between(old: AnyLoop, new: AnyLoop, x: Array | None, share: float | Array) -> AnyLoop:
+    """As `interpolate`. If both loops give the same u at the operating point `x`, so does the one between them."""
+    between = interpolate(old, new, share)
+    if x is None or not isinstance(between, Loop) or not ends_in_bias(between.controller) or np.all(share == 1):
+        return between
+    y = between.plant.measure(x[None])[0]
+    controllers = [cast(Network, cast(Loop, loop).controller) for loop in (old, new, between)]
+    try:
+        before, after, now = (resting_output(controller, y) for controller in controllers)
+    except InputError:  # A memory that does not settle there is not pinned.
+        return between
+    if not np.allclose(before, after, rtol=_SAME_INPUT, atol=_SAME_INPUT) or (now == before).all():
+        return between
+    return replace(between, controller=shifted(controllers[-1], before - now))
 
 
 def _circuit_between(old: Circuit, new: Circuit, share: float | Array) -> Circuit:

@@ -7,8 +7,9 @@ from typing import TypeAlias
 import numpy as np
 from scipy import sparse
 
+from loopcert.certificates.statements.words import node_name
 from loopcert.errors import InputError
-from loopcert.systems import Loop, NonlinearPlant, Plant
+from loopcert.systems import AnyLoop, Loop, NonlinearPlant, Plant
 from loopcert.systems.matrices import Matrix, as_array, set_fields
 
 _Part: TypeAlias = tuple[int, ...]
@@ -46,6 +47,13 @@ class Change:
             set_fields(self, node=int(ends[0]))
         else:
             set_fields(self, link=tuple(int(end) for end in ends))
+
+    def subject(self, loop: AnyLoop) -> str:
+        """The node or the link, by the plant's names for its nodes."""
+        if self.link is None:
+            return f"node {node_name(loop, self.node or 0)}"
+        source, to = self.link
+        return f"the link from node {node_name(loop, source)} to node {node_name(loop, to)}"
 
     def __str__(self) -> str:
         what = f"node {self.node}" if self.link is None else f"link {self.link}"

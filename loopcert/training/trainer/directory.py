@@ -110,6 +110,13 @@ class RunDirectory:
         EpochFile(arrays, tree, self.shared).write(self.folder / name, state)
         return [None if part is None else name for part in (loop, certificate, state)]
 
+    def store_state(self, stem: str, state: Array) -> str:
+        """Write the live state of an epoch that keeps its weights, and return the relative path."""
+        self._upgrade()
+        name = f"{WEIGHTS}/{stem}-state.npz"
+        write_npz(self.folder / name, {"s": state})
+        return name
+
     def commit(self, arrays: dict[str, Array], notes: JsonObject) -> None:
         """Complete the epoch of `notes["record"]`."""
         self._upgrade()
@@ -163,7 +170,7 @@ class RunDirectory:
         write_atomically(self.folder / EPOCHS, b"".join(_json(record) for record in self.earlier))
 
     def _upgrade(self) -> None:
-        """Before a run of version 1 gains an epoch, make it one of today's. Its files stay, but were never synced."""
+        """Before an older run gains an epoch, make it one of today's. Its files stay; version 1 never synced them."""
         if self.header["format_version"] == FORMAT_VERSION:
             return
         weights = self.folder / WEIGHTS

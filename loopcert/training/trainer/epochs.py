@@ -193,7 +193,7 @@ class _Trainer:
         state = self._live_state()
         change = self._change_network(epoch, state)
         learning_rate = learner.learning_rate(epoch)
-        proposal, rollout, diverged = learner.propose(epoch, keep_first=self._is_plant_live(state))
+        proposal, rollout, diverged = learner.propose(epoch, keep_first=self._is_plant_live())
         proposal = learner.rows.communicator.gather(proposal)
         path = self._as_states(communicator.gather(rollout.first_sample))
 
@@ -256,20 +256,23 @@ class _Trainer:
         self.learner.connect(network)
         return self.communicator.at_root(lambda: self.supervisor.change(epoch, network, state) | {"events": events})
 
-    def _is_plant_live(self, state: Array) -> bool:
+    def _is_plant_live(self) -> bool:
         """Whether the first sample is under the live guarantee, and so may not be started afresh."""
-        is_live = self.is_root and self.settings.gate == "live" and self.supervisor.has_left(state) is False
+        is_live = self.is_root and self.supervisor.is_plant_live
         return bool(self.communicator.broadcast(np.array([is_live]))[0])
 
     def _ask_gate(self, epoch: int, proposal: Array, path: Array) -> tuple[JsonObject, bool]:
         """At the root: the record of the gate's decision, and whether the learner should learn from it."""
         supervisor, state = self.supervisor, path[-1:]
-        has_left = supervisor.has_left(path)
-        is_outside = self.settings.gate == "live" and supervisor.has_left(state)
+        is_live, was_in_force = self.settings.gate == "live", supervisor.gate.certificate is not None
+        has_left = None if is_live else supervisor.has_left(path)
         decision = supervisor.judge(epoch, proposal, state)
+        if is_live and was_in_force:
+            has_left = supervisor.gate.decision.left_region
         decision["left_region"] = has_left
-        # An update refused because noise carried the live state away says nothing of the learning rate.
-        is_bad_luck = is_outside and decision["step"] < 1
+        # An update that is refused because noise has carried the live state away, or because a change of the network
+        # is not paid off yet, says nothing of the learning rate.
+        is_bad_luck = is_live and decision["step"] < 1 and (bool(has_left) or supervisor.gate.history.reserve < 0)
         return decision, bool(np.isfinite(proposal).all()) and not is_bad_luck
 
     def _live_state(self) -> Array:

@@ -81,6 +81,11 @@ class Supervisor:
         own = next((proof for proof in proofs if _holds_nominal(cast(Loop, proof.loop))), None)
         return None if own is None else bool(Monitor(own).level(states).max() > 1)
 
+    @property
+    def is_plant_live(self) -> bool:
+        """Whether the weights in force are proved to converge from the state at the live gate's last decision."""
+        return self.settings.gate == "live" and self.gate.certificate is not None and not self.gate.decision.left_region
+
     def notes(self) -> JsonObject:
         """What `resume` needs, as plain values."""
         decision = self.gate.decision
@@ -108,7 +113,7 @@ class Supervisor:
             raise InputError(
                 f"The run cannot go on, as its checkpoint calls {loop} certified and names no certificate."
             )
-        history = GateHistory(**notes["marks"])
+        history = GateHistory(**{name: mark for name, mark in notes["marks"].items() if name != "first_outer"})
         point = notes.get("equilibrium") if kept is None else kept.center
         decision = Decision(
             self.loop,
@@ -117,6 +122,7 @@ class Supervisor:
             "",
             spectral_radius=radius,
             switching_broke=history.switching_broke,
+            left_region=notes["record"].get("left_region") is True,
             equilibrium=None if point is None else as_vector("equilibrium", point, self.loop.plant_states),
         )
         self.gate = self._gate(resumed=(decision, history))
@@ -127,6 +133,8 @@ class Supervisor:
             live = state if self.settings.gate == "live" and certificate is not None else None
             stem = f"{epoch:06d}{suffix}"
             self.files = self.directory.store(stem, decision.loop, certificate, live, is_new_network=bool(suffix))
+        elif self.directory is not None and self.settings.gate == "live" and certificate is not None:
+            self.files = [*self.files[:2], self.directory.store_state(f"{epoch:06d}", state)]
         self.loop = cast(Loop, decision.loop)
         in_force = certificate is not None or not self.is_gated
         loop_file, certificate_file, state_file = self.files
@@ -136,6 +144,7 @@ class Supervisor:
             "step": decision.step,
             "reason": decision.reason,
             "equilibrium": _listed(decision.equilibrium) if self.loop.plant_states <= _MOST_LISTED else None,
+            "reserve": self.gate.history.reserve if self.settings.gate == "live" else None,
             "switching_broke": decision.switching_broke,
             "loop": loop_file if in_force else None,
             "certificate": certificate_file,

@@ -24,7 +24,8 @@ class Tracker:
     """The search for one set of weights. `failure` is the last verdict other than certified.
 
     If it `is_smooth`, P follows the previous one by descent, which costs more and keeps V from jumping. If it
-    `may_keep`, the previous P and boxes are tried first as they are, which costs nothing but the check.
+    `may_keep`, the previous P and boxes are tried first as they are, which costs nothing but the check. If it
+    `is_dense`, it starts afresh with a dense P, whatever the previous one was.
     """
 
     def __init__(
@@ -35,12 +36,15 @@ class Tracker:
         *,
         is_smooth: bool,
         may_keep: bool,
+        is_dense: bool = False,
     ) -> None:
         self.centred, loop, lure = centred, centred.loop, centred.lure
         group = group_at_work(loop)
         if group is not None and previous is not None and previous.kind is Kind.LOCAL:
             group.prepare(loop)
-        if previous is None:
+        if is_dense:
+            self.is_sparse, previous = False, None
+        elif previous is None:
             self.is_sparse = lure.nodes > 1 and lure.states > budgets.QUICK_NETWORK_STATES
         else:
             self.is_sparse = previous.kind.has_sparse_p

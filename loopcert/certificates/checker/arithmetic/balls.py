@@ -148,6 +148,22 @@ class Ball:
         return np.where(unbounded, -np.inf, product.low), np.where(unbounded, np.inf, product.high)
 
 
+class FixedMatrix:
+    """A ball of matrices that multiplies many vectors. Its part of the error bound is worked out once."""
+
+    def __init__(self, matrix: Ball) -> None:
+        is_sparse = sparse.issparse(matrix.mid)
+        size = sparse.csr_array(matrix.size) if is_sparse else matrix.size
+        terms = int(np.diff(size.indptr).max(initial=1)) if is_sparse else size.shape[1]
+        on_magnitude = _lifted(terms * EPS * size + matrix.rad)
+        both = sparse.hstack([size, on_magnitude], format="csr") if is_sparse else np.hstack([size, on_magnitude])
+        self.mid, self.bound = matrix.mid, both * (1 + (2 * terms + 8) * EPS)
+
+    def times(self, mid: Array, rad: Array) -> Ball:
+        """The product with the vectors within `rad` of `mid`."""
+        return Ball(self.mid @ mid, self.bound @ (np.concatenate([rad, abs(mid)]) + TINY))
+
+
 def identity(size: int, as_sparse: bool) -> Ball:
     """The identity matrix; its rows select coordinates."""
     return Ball.exact(sparse.eye_array(size, format="csr") if as_sparse else np.eye(size))

@@ -84,7 +84,7 @@ class Staged:
         """Raises `LinAlgError` if the frame cannot be proved invertible."""
         n, (circuit, numbers) = len(origin), _with_gathering(circuit)
         model, L, T, s0 = rebuild(circuit, n, False), Ball.exact(frame), _inverse(frame), Ball.exact(origin)
-        groups = _groups(model, numbers < 0)
+        groups = stage_groups(model, numbers < 0)
         order = np.concatenate([index for _, index in groups])
         h, c = Ball.grid([[model.C @ L, model.D[:, order]]]), model.C @ s0 + model.c
         stages, start = [], n
@@ -122,8 +122,8 @@ def _with_gathering(circuit: Circuit) -> tuple[Circuit, Array]:
     return builder.finish(next=ours[circuit.outputs["next"]]), np.concatenate(numbers)
 
 
-def _groups(model: Model, gathers: Array) -> list[tuple[Enclosure, Array]]:
-    """The neurons by depth, and within a depth by function."""
+def stage_groups(model: Model, gathers: Array) -> list[tuple[Enclosure, Array]]:
+    """The neurons by depth, and within a depth by function. Those marked in `gathers` get groups of their own."""
     links, waiting, groups = model.D.size, np.ones(len(gathers), dtype=bool), []
     paired = model.groups.get(PRODUCT, np.arange(0))
     while waiting.any():
