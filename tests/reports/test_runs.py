@@ -104,3 +104,12 @@ def test_regions_with_nothing_to_show_get_no_outlines(matrix):
     for epoch in range(4):
         snapshots.offer(epoch, lc.Region(matrix, np.zeros(2)))
     assert snapshots.cuts() == ([], {})
+
+
+def test_a_failed_link_is_named_and_marked(tmp_path):
+    changes = [lc.Change(1, "fail", link=(0, 1)), lc.Change(1, "fail", link=(2, 3)), lc.Change(2, "join", link=(2, 3))]
+    run = lc.train(ring(4), epochs=2, batch=4, test_samples=2, changes=changes, out=tmp_path / "run")
+    lc.report(run, tmp_path / "report.html", margins=False)
+    text = (tmp_path / "report.html").read_text(encoding="utf-8")
+    assert "the link from node 0 to node 1 fails at epoch 1" in text and "node 3 joins at epoch 2" in text
+    assert "is marked with a cross" in text

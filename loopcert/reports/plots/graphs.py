@@ -1,5 +1,6 @@
 """The network, coloured by each node's margin or by its share of the trouble."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import TYPE_CHECKING
@@ -9,11 +10,12 @@ from scipy import sparse
 from scipy.sparse import csgraph
 
 from loopcert.certificates import Certificate
-from loopcert.certificates.statements.words import node_name
-from loopcert.reports.plots.style import BLUE, axes, certificate_of
+from loopcert.certificates.statements.words import MOST_LISTED, node_name
+from loopcert.reports.plots.style import BLUE, RED, axes, certificate_of
 from loopcert.systems import GRNN, AnyLoop, Loop
 from loopcert.systems.graphs import block_pattern
 from loopcert.systems.matrices import Array, Matrix
+from loopcert.training import Change
 from loopcert.verify import Region, Result
 from loopcert.verify.instability import mode_shares
 
@@ -160,5 +162,27 @@ def plot_graph(source: Result | Certificate, ax: "Axes | None" = None) -> "Axes"
         ax.margins(0.25)
     else:
         ax.margins(0.03)
+    ax.set_axis_off()
+    return ax
+
+
+def plot_failures(loop: AnyLoop, failed: Sequence[Change], ax: "Axes") -> "Axes":
+    """The network with these links and nodes marked, and named if they are few."""
+    ends = np.array([change.link or (change.node, change.node) for change in failed]).T
+    lost = sparse.csr_array((np.ones(len(failed)), tuple(ends)), shape=(loop.nodes, loop.nodes))
+    links = sparse.csr_array(_links(loop) + lost + lost.T)
+    places = _layout(links)
+    _draw_links(ax, links, places)
+    _draw_nodes(ax, places, None)
+    for change, (start, end) in zip(failed, places[ends.T], strict=True):
+        name = change.subject(loop) if len(failed) <= MOST_LISTED else None
+        ax.plot(*np.array([start, end]).T, "--", color=RED, zorder=3)
+        ax.plot(*(start + end) / 2, "X", color=RED, markersize=9, zorder=4, label=name)
+    if loop.nodes <= _FEW_NODES:
+        _draw_names(ax, loop, places)
+    if len(failed) <= MOST_LISTED:
+        for text in ax.legend(loc="center" if loop.nodes <= _FEW_NODES else "best", fontsize="small").get_texts():
+            text.set_parse_math(False)
+    ax.margins(0.25 if loop.nodes <= _FEW_NODES else 0.03)
     ax.set_axis_off()
     return ax

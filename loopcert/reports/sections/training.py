@@ -5,14 +5,15 @@ from functools import partial
 
 import numpy as np
 
-from loopcert.certificates.statements.words import counted
+from loopcert.certificates.statements.words import counted, listed
 from loopcert.certificates.storage.history import EPOCHS, History
 from loopcert.reports.document import HALF_WIDTH, Page, Section, figure
 from loopcert.reports.plots import runs
+from loopcert.reports.plots.graphs import plot_failures
 from loopcert.reports.plots.outlines import Snapshots, plot_outlines
 from loopcert.reports.sections.ungated import without_gate
 from loopcert.reports.wording import Rows
-from loopcert.training import Settings
+from loopcert.training import Change, Settings
 
 _MOST_ROWS = 25
 """Of the gate's decisions: about a screenful. The log has the rest."""
@@ -26,7 +27,8 @@ _Picture = tuple[str, Callable[..., object]]
 
 def add_training(page: Page, history: History, records: runs.Records, snapshots: Snapshots) -> bool:
     """The `records` must have the checker's verdicts, and the `snapshots` its regions. Returns if those are drawn."""
-    gate = Settings.of(history.settings).gate
+    settings = Settings.of(history.settings)
+    gate = settings.gate
     ungated, comparison = without_gate(history)
     outlines = _outlines(page, snapshots)
     pictures = _curves(history, records, ungated) + outlines
@@ -38,7 +40,9 @@ def add_training(page: Page, history: History, records: runs.Records, snapshots:
     section = Section("Training", f"{level}Losses and decisions are as the run recorded them.{_regions(records)}")
     left = sum(record.get("left_region") is True for record in records)
     if watched := sum(record.get("left_region") is not None for record in records):
-        section.text += f" The state was outside the ellipsoid during {left} of the {watched} epochs that had one."
+        is_followed = gate == "live" and "reserve" in records[-1]  # Older runs watched only the ellipsoid.
+        finding = "not proved to converge after" if is_followed else "outside the ellipsoid during"
+        section.text += f" The state was {finding} {left} of the {watched} epochs with weights in force."
     kinds = {(record.get("step") == 1, record["verdict"] == "certified") for record in records}
     section.rows = _decisions(records)
     if len(section.rows) > _FEW_DECISIONS and (len(kinds) > 1 or np.ptp(runs.column(records, "step")) > 0):
@@ -47,7 +51,25 @@ def add_training(page: Page, history: History, records: runs.Records, snapshots:
         caption = "Which certificates were global, and for the others the radius of a ball of the same volume."
         section.draw(caption, partial(runs.plot_growth, records))
     page.sections.append(section)
+    _add_changes(page, [change for change in settings.changes if change.epoch <= len(records)])
     return bool(outlines)
+
+
+def _add_changes(page: Page, changes: list[Change]) -> None:
+    """Name each failure and join, and mark what is still down at the end."""
+    loop = page.loop
+    if loop is None or not changes or max(max(change.link or [change.node or 0]) for change in changes) >= loop.nodes:
+        return
+    changes.sort(key=lambda change: change.epoch)
+    events = [f"{change.subject(loop)} {change.action}s at epoch {change.epoch}" for change in changes]
+    page.answers.append(("What changed?", f"In the network, {listed(events, separator='; ')}."))
+    latest = {(change.node, change.link): change for change in changes}
+    if failed := [change for change in latest.values() if change.action == "fail"]:
+        section = Section(
+            "Failures", "What has failed, and has not joined again by the last epoch, is marked with a cross."
+        )
+        section.draw("The network at the end of the run.", partial(plot_failures, loop, failed))
+        page.sections.append(section)
 
 
 def _curves(history: History, records: runs.Records, ungated: runs.Records) -> list[_Picture]:
