@@ -194,8 +194,8 @@ def epoch_times(cases):
         for (file, _, name), entry in pstats.Stats(profile).stats.items()
     }
     for label, key in {
-        "gradient and update": ("training/learner.py", "propose"),
-        "test loss": ("training/learner.py", "adopt"),
+        "gradient and update": ("training/trainer/learner.py", "propose"),
+        "test loss": ("training/trainer/learner.py", "adopt"),
         "Lur'e form and eigenvalues": ("verify/search/tracking.py", "__init__"),
         "Riccati equations": ("verify/search/plan.py", "tracking_plan"),
         "checker": ("certificates/checker/__init__.py", "check"),
@@ -203,9 +203,26 @@ def epoch_times(cases):
         row(label, f"{spent[key] / total:.0%}")
 
 
+def live_against_epoch(epochs=13):
+    """The mean time of a gated epoch on rings, at both levels. The first epoch, which seeks P afresh, is left out."""
+    table("Nodes", "Epoch level (s)", "Live level (s)", "Live / epoch", "Live / a tenth of the nodes", "Mean live step")
+    before = None
+    for nodes in (10, 100, 1000, 10_000):
+        loop, seconds = oscillators(nx.cycle_graph(nodes)), {}
+        for level in ("epoch", "live"):
+            times = []
+            run = loopcert.train(loop, epochs=epochs, gate=level, on_epoch=lambda _, t=times: t.append(time.time()))
+            seconds[level] = float(np.diff(times).mean())
+        step = float(np.mean([record["step"] for record in run.epochs]))
+        live = seconds["live"]
+        row(nodes, seconds["epoch"], live, live / seconds["epoch"], "" if before is None else live / before, step)
+        before = live
+
+
 def main():
     parts = {"edge": from_the_edge, "random": from_random_weights, "epoch": epoch_times}
     parts["controllers"] = lambda cases: compare_controllers()
+    parts["live"] = lambda cases: live_against_epoch()
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", help=f"any of {', '.join(parts)}; by default all")
     parser.add_argument("--cases", type=Path, help="the folder of reference loops; without it their rows are skipped")
