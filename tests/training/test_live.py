@@ -7,7 +7,7 @@ from math import log
 import numpy as np
 import pytest
 from helpers.runs import ranks
-from helpers.support import PENDULUM, mesh, pendulum, refuse_switch, ring
+from helpers.support import PENDULUM, ROOT, mesh, pendulum, refuse_switch, ring
 
 import loopcert as lc
 from loopcert.certificates.checker.arithmetic.balls import Ball
@@ -210,6 +210,25 @@ def test_weights_wait_until_decay_has_paid_for_a_change():
     assert gate.propose(changed, state=lc.simulate(changed, x, 99).x[-1], steps=99).step == 1
 
 
+def test_no_stored_run_passes_unless_its_plant_converges_once_noise_stops(tmp_path):
+    """Reckless updates and links that come and go, a step apart, under noise that often throws the state out."""
+    outcomes = set()
+    for seed in range(6):
+        rng = np.random.default_rng(seed)
+        changes = [
+            lc.Change(epoch, "fail", link=(0, 2)) if epoch % 2 else lc.Change(epoch, "join", link=(0, 2), weight=weight)
+            for epoch, weight in enumerate(rng.uniform(-2, 2, 6), 2)
+        ]
+        settings = lc.Settings(epochs=8, batch=2, test_samples=1, horizon=1, gate="live", seed=seed, changes=changes)
+        run = lc.train(ring(4), settings, learning_rate=0.5, noise=0.3 * 3**seed, out=tmp_path / str(seed))
+        is_live = lc.check_run(run.folder).level == "live"
+        outcomes.add(is_live)
+        if is_live:
+            s = np.load(run.folder / run.epochs[-1]["state"])["s"][0]
+            assert abs(lc.simulate(run.loop, s[:8], 2000, memory=s[8:]).x[-1]).max() < 1e-9
+    assert outcomes == {True, False}
+
+
 HELD = np.array([0.2, 0.0])
 """The pendulum rests here under u = -0.25."""
 
@@ -238,6 +257,20 @@ def test_pinned_policies_pass_a_live_gate_and_the_plant_ends_at_its_operating_po
         assert decision.step == 1 if kind == "plain" else decision.step > 0 or "memory rests" in decision.reason
     path = lc.simulate(gate.in_force, s[:2], 600, memory=s[2:])
     np.testing.assert_allclose([*path.x[-1], *path.u[-1]], [0.2, 0.0, -0.25], atol=1e-9)
+
+
+def test_a_branched_controller_is_pinned_by_a_constant_shift():
+    loop = lc.load_certificate(ROOT / "tests/stored/v2/branched.json").loop
+    rest = np.array([0.1, 0.0])  # The set-point of its integrator.
+    pinned = loop.pinned(rest)
+    memory = np.zeros((1, loop.controller.memory))
+    for _ in range(200):
+        u, memory = pinned.controller.step(loop.plant.measure(rest[None]), memory)
+    np.testing.assert_allclose(loop.plant.step(rest[None], u)[0], rest, atol=1e-12)
+    y = np.random.default_rng(0).standard_normal((5, loop.controller.inputs))
+    memory = np.repeat(memory, 5, axis=0)
+    shift = pinned.controller.step(y, memory)[0] - loop.controller.step(y, memory)[0]
+    assert np.ptp(shift, axis=0).max() < 1e-12
 
 
 def test_a_shortened_update_stays_pinned_and_an_unpinned_one_names_the_remedy():
