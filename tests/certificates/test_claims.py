@@ -86,7 +86,8 @@ def assert_shown_figures_hold(cert):
         starts = rest + 100 * directions(1)
         bound = 100 * cert.outer_radius / cert.inner_radius
     else:
-        starts, bound = [region.boundary(20), cert.center + figure(where, "within") * directions(1)], cert.outer_radius
+        ball = figure(where, "within" if x == 1 else "ball of radius")
+        starts, bound = [region.boundary(20), cert.center + ball * directions(1)], cert.outer_radius
         if loop.nodes > 1:
             alone = np.arange(x) * loop.nodes // x == np.arange(20)[:, None] % loop.nodes
             starts.append(cert.center + figure(where, "displaced by") * directions(loop.nodes) * alone)
