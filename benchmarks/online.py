@@ -196,7 +196,7 @@ def epoch_times(cases):
     for label, key in {
         "gradient and update": ("training/trainer/learner.py", "propose"),
         "test loss": ("training/trainer/learner.py", "adopt"),
-        "Lur'e form and eigenvalues": ("verify/search/tracking.py", "__init__"),
+        "eigenvalues": ("verify/search/tracking.py", "__init__"),
         "Riccati equations": ("verify/search/plan.py", "tracking_plan"),
         "checker": ("certificates/checker/__init__.py", "check"),
     }.items():
