@@ -13,6 +13,7 @@ from loopcert.certificates.checker.rules.region import holds_point
 from loopcert.certificates.checker.rules.switching import FULL_RESERVE, covers, reserve_after
 from loopcert.certificates.statements.caveats import memory_start
 from loopcert.certificates.statements.coverage import difference
+from loopcert.certificates.statements.words import counted
 from loopcert.certificates.storage.history import CERTIFICATE, CONTROLLER, EPOCHS, History, Record
 from loopcert.certificates.storage.reading import load_certificate
 from loopcert.errors import InputError
@@ -101,9 +102,11 @@ def check_run(
             "converge from the last state that is recorded. So the plant converges if no noise acts after that state."
         )
         if older := sum("reserve" not in record for record in history.epochs):
-            sentences.append(f"{older} epochs are of format version 1 or 2, and are held to its rule on switches.")
+            sentences.append(
+                f"In {counted(older, 'epoch')} of format version 1 or 2, switches are held to the older, weaker rule."
+            )
         if exits := sum(record.get("left_region") is True for record in history.epochs):
-            sentences.append(f"The records say that the state left the region in {exits} epochs on the way.")
+            sentences.append(f"The records say that the state left the region in {counted(exits, 'epoch')} on the way.")
     return RunCheck(valid, level, " ".join(sentences), count, certified)
 
 
@@ -210,10 +213,9 @@ class _Walk:
             return True
         if settings.get("rate") is not None and not (certificate.rate <= as_array("rate", settings["rate"])).all():
             return False
-        if (point := settings.get("equilibrium")) is not None:
-            is_held = holds_point(certificate, as_vector("equilibrium", point, loop.plant_states))
-            if not is_held:
-                return False
+        point = settings.get("equilibrium")
+        if point is not None and not holds_point(certificate, as_vector("equilibrium", point, loop.plant_states)):
+            return False
         if settings.get("cover") is None or certificate.is_global:
             return True
         box = as_box("cover", settings["cover"], loop.plant_states, loop.nodes)

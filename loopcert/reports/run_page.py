@@ -81,7 +81,7 @@ def _settings_line(settings: Settings) -> str:
 def _headline(answer: RunCheck, history: History) -> str:
     if not answer:
         if answer.level == "epoch":
-            return "This run is not certified: the switching condition broke"
+            return "This run is not certified: the live guarantee fails"
         return "This run is not certified"
     if answer.epochs == 0:
         return "Certified starting weights, and no epoch yet"

@@ -69,7 +69,7 @@ def test_a_run_checks_and_resumes(tmp_path):
 def test_a_run_with_a_shared_file_checks_and_resumes(tmp_path):
     run = shutil.copytree(V2 / "run", tmp_path / "run")
     answer = lc.check_run(run, lc.load(run / "epochs/000002.npz"))
-    assert (answer.level, answer.certified_epochs) == ("live", 2)
+    assert (answer.level, answer.certified_epochs) == ("live", 2) and "older, weaker rule" in answer.reason
     assert lc.check(lc.load_certificate(run / "epochs/000002.npz"), lc.load(run / "controller.npz"))
     assert lc.check(lc.load_certificate(run / "controller-certificate.json"), lc.load(run / "epochs/000002.npz"))
     settings = lc.Settings.of(json.loads((run / "run.json").read_text())["settings"])

@@ -141,6 +141,9 @@ def test_a_run_whose_last_state_has_escaped_is_not_live(tmp_path):
     answer = lc.check_run(tmp_path)
     assert (answer.valid, answer.level) == (False, "epoch")
     assert "not proved to converge from the last state" in answer.reason
+    lc.report(run, tmp_path / "report.html", margins=False)
+    page = (tmp_path / "report.html").read_text(encoding="utf-8")
+    assert "not certified: the live guarantee fails" in page and "switching condition broke" not in page
     # As format version 2 wrote it, the record names only the state at the last switch.
     log = tmp_path / "epochs.jsonl"
     records = [json.loads(line) | {"state": "epochs/000000.npz"} for line in log.read_text().splitlines()]
