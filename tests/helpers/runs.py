@@ -16,3 +16,11 @@ def ranks(count, *arguments):
     launcher = shutil.which("mpiexec", path=os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"]]))
     command = [launcher, "-n", count, sys.executable, "-m", "loopcert", *arguments]
     return subprocess.Popen([str(word) for word in command], stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True)
+
+
+def printed_by_ranks(count, *arguments):
+    """The output of a job that must succeed."""
+    job = ranks(count, *arguments)
+    printed, errors = job.communicate(timeout=200)
+    assert job.returncode == 0, errors
+    return printed

@@ -6,7 +6,7 @@ from math import log
 
 import numpy as np
 import pytest
-from helpers.runs import ranks
+from helpers.runs import printed_by_ranks
 from helpers.support import PENDULUM, ROOT, mesh, pendulum, refuse_switch, ring
 
 import loopcert as lc
@@ -310,8 +310,6 @@ def test_two_ranks_keep_the_live_guarantee_through_a_link_failure(tmp_path):
     lc.save(mesh(8), tmp_path / "loop.npz")
     change = '[[changes]]\nepoch = 2\naction = "fail"\nlink = [0, 1]'
     (tmp_path / "setup.toml").write_text(f'epochs = 3\ngate = "live"\nbatch = 8\nlearning_rate = 0.005\n{change}')
-    job = ranks(2, "train", tmp_path / "loop.npz", "--config", tmp_path / "setup.toml", "--out", tmp_path / "run")
-    _, errors = job.communicate(timeout=200)
-    assert job.returncode == 0, errors
+    printed_by_ranks(2, "train", tmp_path / "loop.npz", "--config", tmp_path / "setup.toml", "--out", tmp_path / "run")
     assert lc.check_run(tmp_path / "run").level == "live"
     assert all(json.loads(line)["step"] > 0 for line in (tmp_path / "run/epochs.jsonl").read_text().splitlines())

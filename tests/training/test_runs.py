@@ -13,7 +13,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from helpers.runs import contents, ranks
+from helpers.runs import contents, printed_by_ranks, ranks
 from helpers.support import cli, mesh, ring
 
 import loopcert as lc
@@ -284,9 +284,7 @@ def test_ranks_share_the_local_proof_of_a_large_network(tmp_path):
     lc.save(mesh(8), tmp_path / "loop.npz")
     change = '[[changes]]\nepoch = 2\naction = "fail"\nlink = [0, 1]'
     (tmp_path / "setup.toml").write_text(f"epochs = 2\nhorizon = 4\nlearning_rate = 0.005\nconsensus = 0.0\n{change}")
-    job = ranks(2, "train", tmp_path / "loop.npz", "--config", tmp_path / "setup.toml", "--out", tmp_path / "run")
-    _, errors = job.communicate(timeout=200)
-    assert job.returncode == 0, errors
+    printed_by_ranks(2, "train", tmp_path / "loop.npz", "--config", tmp_path / "setup.toml", "--out", tmp_path / "run")
     assert lc.check_run(tmp_path / "run")
     for line in (tmp_path / "run" / "epochs.jsonl").read_text().splitlines():
         record = json.loads(line)
@@ -301,11 +299,9 @@ def test_ranks_share_the_local_proof_of_a_large_network(tmp_path):
 def test_ranks_give_the_single_process_result(count, setup, tmp_path):
     lc.save(mesh(4), tmp_path / "loop.npz")
     (tmp_path / "setup.toml").write_text(f"epochs = 3\nhorizon = 4\n{setup}")
-    job = ranks(
+    printed = printed_by_ranks(
         count, "train", tmp_path / "loop.npz", "--config", tmp_path / "setup.toml", "--out", tmp_path / "many", "--json"
     )
-    printed, errors = job.communicate(timeout=200)
-    assert job.returncode == 0, errors
     assert json.loads(printed)["verdict"] == "certified"
     lc.train(mesh(4), lc.Settings.from_toml(tmp_path / "setup.toml"), out=tmp_path / "one")
     assert_same_run(tmp_path / "many", tmp_path / "one")
@@ -324,8 +320,6 @@ def test_a_dead_rank_stops_the_job_and_resume_goes_on(tmp_path):
     os.kill(family[-1], signal.SIGKILL)
     job.communicate(timeout=100)
     assert job.returncode != 0
-    job = ranks(2, *arguments, "--resume")
-    errors = job.communicate(timeout=200)[1]
-    assert job.returncode == 0, errors
+    printed_by_ranks(2, *arguments, "--resume")
     lc.train(ring(4), epochs=30, out=tmp_path / "one")
     assert_same_run(tmp_path / "many", tmp_path / "one")
