@@ -24,7 +24,7 @@ _HOMES = {
     "files": ("load", "load_plant", "save"),
     "importers": ("from_keras", "from_sb3", "from_torch", "load_controller"),
     "certificates": ("Certificate", "check", "check_run", "load_certificate"),
-    "verify": ("Region", "Result", "ZamesFalb", "certify", "margins", "tightness"),
+    "verify": ("Region", "Result", "ZamesFalb", "certify", "margins", "prove", "tightness"),
     "training": ("Change", "Gate", "Monitor", "Settings", "train"),
     "reports": ("report",),
 }

@@ -1,7 +1,8 @@
-"""What a basin's proof is. Building one checks its shapes only: whether it is true is for `check` to say."""
+"""What a proof by cells is. Building one checks its shapes only: whether it is true is for `check` to say."""
 
 from dataclasses import dataclass
 from fractions import Fraction
+from functools import cached_property
 
 import numpy as np
 
@@ -24,12 +25,49 @@ MOST_GENERATORS = 1000
 
 
 @dataclass(frozen=True, eq=False)
+class Partition:
+    """A box of this many `dimensions`, cut into the leaves of a tree, which is listed level by level.
+
+    `splits` gives the axis along which each node is halved. A cell is followed for its `steps`, and its rank says by
+    which step it is in the core, if there is one.
+    """
+
+    dimensions: int
+    splits: Array
+    steps: Array
+    ranks: Array
+
+    def __post_init__(self) -> None:
+        dimensions = whole_number("dimensions", self.dimensions, 1, _MOST_ENTRIES)
+        set_fields(
+            self,
+            dimensions=dimensions,
+            splits=whole_numbers("splits", self.splits, LEAF, dimensions - 1),
+            steps=whole_numbers("steps", self.steps, OPEN, MOST_STEPS),
+            ranks=whole_numbers("ranks", self.ranks, OPEN, MOST_RANK),
+        )
+        if len(self.splits) > 2 * most_cells(dimensions):
+            raise InputError(f"The proof has more than the limit of {most_cells(dimensions):,} cells.")
+        if not np.array_equal(self.steps == OPEN, self.ranks == OPEN):
+            raise InputError("steps and ranks must list the same cells, and agree on which are open.")
+
+    @classmethod
+    def undivided(cls, dimensions: int) -> "Partition":
+        """The box as one open cell."""
+        return cls(dimensions, np.array([LEAF]), np.array([OPEN]), np.array([OPEN]))
+
+    @property
+    def proved_nodes(self) -> Array:
+        """The nodes of the tree that are proved cells."""
+        return np.flatnonzero(self.splits == LEAF)[self.steps != OPEN]
+
+
+@dataclass(frozen=True, eq=False)
 class Cells:
     """The claim that the loop converges from some cells of `box`, with the controller's memory starting at zero.
 
-    The cells are the leaves of a tree, listed level by level. `splits` gives the state along which each node is
-    halved. A cell's image after its `steps` lies in the core, or in cells whose `ranks` are lower by that much; so
-    its rank bounds its steps to the core. The core is {equilibrium + frame·w : |w| ≤ 1}, over s.
+    `splits`, `steps` and `ranks` are those of a `Partition`. A cell's image after its steps lies in the core, or in
+    cells whose ranks are lower by that much. The core is {equilibrium + frame·w : |w| ≤ 1}, over s.
 
     `share` of the box is claimed, and that all those trajectories stay in `envelope`. The states in `angles` count
     modulo 2π. A reach set keeps `generators` of its errors apart.
@@ -52,23 +90,17 @@ class Cells:
             raise InputError(f"box and envelope must be two rows each, got shapes {box.shape} and {envelope.shape}.")
         if not (box[0] < box[1]).all():
             raise InputError(f"box must have its lower ends below its upper ends, got {box.tolist()}.")
-        generators = _whole("generators", self.generators, 1, MOST_GENERATORS)
+        generators = whole_numbers("generators", self.generators, 1, MOST_GENERATORS)
         if share.ndim or len(generators) != 1:
             raise InputError("share and generators must be single numbers.")
         set_fields(self, box=box, frame=frame, envelope=envelope, share=float(share), generators=int(generators[0]))
-        last_state = box.shape[1] - 1
-        set_fields(
-            self,
-            angles=_whole("angles", self.angles, 0, last_state),
-            splits=_whole("splits", self.splits, LEAF, last_state),
-            steps=_whole("steps", self.steps, OPEN, MOST_STEPS),
-            ranks=_whole("ranks", self.ranks, OPEN, MOST_RANK),
-        )
-        most_cells = min(MOST_CELLS, _MOST_ENTRIES // box.shape[1])
-        if len(self.splits) > 2 * most_cells:
-            raise InputError(f"The basin has more than the limit of {most_cells:,} cells.")
-        if not np.array_equal(self.steps == OPEN, self.ranks == OPEN):
-            raise InputError("steps and ranks must list the same cells, and agree on which are open.")
+        set_fields(self, angles=whole_numbers("angles", self.angles, 0, box.shape[1] - 1))
+        set_fields(self, splits=self.partition.splits, steps=self.partition.steps, ranks=self.partition.ranks)
+
+    @cached_property
+    def partition(self) -> Partition:
+        """The tree of cells."""
+        return Partition(self.box.shape[1], self.splits, self.steps, self.ranks)
 
     @property
     def volume(self) -> float:
@@ -103,7 +135,20 @@ def rounded_down(depths: Array) -> float:
     return float(exact) if float(exact) <= exact else float(np.nextafter(float(exact), 0))
 
 
-def _whole(name: str, value: object, least: int, most: int) -> Array:
+def most_cells(dimensions: int) -> int:
+    """The limit on the cells of one tree."""
+    return min(MOST_CELLS, _MOST_ENTRIES // dimensions)
+
+
+def whole_number(name: str, value: object, least: int, most: int) -> int:
+    """A field that must be one whole number in this range."""
+    if np.ndim(as_array(name, value)):
+        raise InputError(f"{name} must be a single number.")
+    return int(whole_numbers(name, value, least, most)[0])
+
+
+def whole_numbers(name: str, value: object, least: int, most: int) -> Array:
+    """A field that must be a row of them, as a read-only array."""
     numbers = np.atleast_1d(as_array(name, value))
     if numbers.ndim != 1 or not ((numbers % 1 == 0) & (least <= numbers) & (numbers <= most)).all():
         raise InputError(f"{name} must hold whole numbers from {least} to {most}, in one row.")

@@ -2,8 +2,6 @@
 
 import json
 import os
-import re
-import tomllib
 from collections.abc import Mapping
 from dataclasses import MISSING, fields
 from difflib import get_close_matches
@@ -12,7 +10,7 @@ from typing import Any
 
 from loopcert.errors import InputError
 from loopcert.files.jsonfile import object_in
-from loopcert.files.text import read_text
+from loopcert.files.tomlfile import read_toml
 from loopcert.systems.equations.description import MAX_CHARACTERS, Equations
 from loopcert.systems.equations.graph import Graph
 from loopcert.systems.equations.plant import NonlinearPlant, warn_of_ignored_inputs
@@ -28,24 +26,13 @@ _KEPT_TEXTS = 4
 
 def read_equations(path: str | os.PathLike[str], dt: float | None = None) -> NonlinearPlant:
     """The plant in a TOML file. `dt` is the period for a derivative, if the file has none."""
-    if os.path.isfile(path) and os.path.getsize(path) > _MOST_BYTES:
-        raise InputError(f"{path} is larger than the limit of {_MOST_BYTES:,} bytes for a file of equations.")
-    text = read_text(path, errors="replace")  # A stray byte does no harm in a comment, and is refused anywhere else.
-    lines = re.split(r"\r\n?|\n", text.rstrip("\x1a\0").replace("\u00a0", " "))
-    try:
-        document = tomllib.loads("\n".join(lines))
-    except (tomllib.TOMLDecodeError, RecursionError, ValueError) as error:
-        line = re.search(r"\(at line (\d+), column \d+\)$", str(error))
-        shown = f", in {shortened(lines[int(line[1]) - 1])!r}" if line else ""
-        raise InputError(
-            f'{path} is not valid TOML: {error}{shown}. An expression stands in straight quotes, as in x = "v".'
-        ) from None
+    document = read_toml(path, _MOST_BYTES, "a file of equations", 'x = "v"')
     if dt is not None:
         if "next" in document or document.get("dt", dt) != dt:
             raise InputError(f"{path} is discrete already, or has another dt than {dt:g}; leave out dt.")
         document["dt"] = dt
     try:
-        return warn_of_ignored_inputs(NonlinearPlant(_equations(document)))
+        return warn_of_ignored_inputs(NonlinearPlant(_equations(_with_disturbances(document))))
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
 
@@ -69,11 +56,29 @@ def equations_from_text(text: str) -> Equations:
     return _equations(document)
 
 
+def _with_disturbances(document: dict[str, Any]) -> dict[str, Any]:
+    """The table [disturbances] is short for parameters that are among the `varying`."""
+    _require_not_swallowed(document, "disturbances")
+    disturbances = document.pop("disturbances", {})
+    if not isinstance(disturbances, dict):
+        raise InputError("disturbances must be a table with one range a name, as in wind = [-0.5, 0.5].")
+    parameters, varying = document.get("parameters", {}), document.get("varying", [])
+    if not disturbances or not isinstance(parameters, dict) or not isinstance(varying, list):
+        return document  # Those two get their own messages later.
+    for name, ends in disturbances.items():
+        if name in parameters:
+            raise InputError(f"The name {shortened(name)} stands in parameters and again in disturbances; keep one.")
+        if not isinstance(ends, list):
+            raise InputError(f"The disturbance {shortened(name)} must be a range, as in wind = [-0.5, 0.5].")
+    added = [name for name in disturbances if name not in varying]
+    return document | {"parameters": parameters | disturbances, "varying": varying + added}
+
+
 def _equations(document: dict[str, Any]) -> Equations:
     """An unknown key is refused, since it could change the plant."""
     for key in document:
         if key not in _KEYS:
-            close = get_close_matches(key[:60].lower(), _KEYS, 1)
+            close = get_close_matches(key[:60].lower(), [*_KEYS, "disturbances"], 1)
             hint = f"did you mean {close[0]}?" if close else f"expected {', '.join(_KEYS)}."
             if key in _GRAPH_KEYS:
                 hint = f"write it as graph.{key}."

@@ -120,6 +120,19 @@ class Circuit:
                 return step.place
         return f"neuron {neuron}"
 
+    def pruned(self, *outputs: str) -> "Circuit":
+        """The circuit with only these outputs, and only the steps that they need."""
+        needed = {self.outputs[name] for name in outputs}
+        for signal, step in reversed(self.numbered_steps()):
+            if signal in needed:
+                needed.update(step.sources)
+        builder = Builder(**dict(zip(self.inputs, self.sizes, strict=False)))
+        kept = {signal: signal for signal in builder.inputs}
+        for signal, step in self.numbered_steps():
+            if signal in needed:
+                kept[signal] = builder.copy(step, [kept[source] for source in step.sources], self.sizes[signal])
+        return builder.finish(**{name: kept[self.outputs[name]] for name in outputs})
+
     def jacobian(self, output: str, **point: Array) -> Array:
         """The derivative of an output at one point, by all inputs laid end to end."""
         values = [point[name][None] for name in self.inputs]

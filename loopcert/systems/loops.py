@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from loopcert.errors import InputError
 from loopcert.systems.activations import Activation
 from loopcert.systems.branched import BranchedNetwork
-from loopcert.systems.circuit import Builder, Circuit
+from loopcert.systems.circuit import Builder, Circuit, Signal
 from loopcert.systems.equations.plant import NonlinearPlant
 from loopcert.systems.grnn import GRNN
 from loopcert.systems.layered import Network
@@ -241,18 +241,31 @@ class Loop:
         """The signals of `circuit` that the controller computes, its input limit included."""
         return self._joined[1]
 
+    @property
+    def control_circuit(self) -> Circuit:
+        """From y and the memory to u, before its limit, and to the next memory."""
+        controller = self.controller
+        circuit = (
+            controller.circuit(as_sparse=self._is_sparse) if isinstance(controller, GRNN) else controller.circuit()
+        )
+        if strays := [f.name for f in circuit.groups if f.function.is_uncertain]:
+            raise InputError(f"{strays[0]} is no activation of a controller; say what is not known by Loop.uncertain.")
+        return circuit
+
+    def limited(self, builder: Builder, u: Signal) -> Signal:
+        """u within the input limit, as a signal of a circuit that is being built."""
+        if self.input_limit is None:
+            return u
+        return builder.apply([Activation("saturation", *limits) for limits in self.input_limit.T], u)
+
     @cached_property
     def _joined(self) -> tuple[Circuit, range]:
         plant, controller = self.plant, self.controller
         outputs, dynamics = plant.output_circuit(), plant.circuit()
-        if isinstance(controller, GRNN):
-            control = controller.circuit(as_sparse=self._is_sparse)
-        else:
-            control = controller.circuit()
-            if self.input_limit is None and not (control.neurons or outputs.neurons or dynamics.neurons):
-                control = controller.circuit(with_neuron=True)  # A Lur'e loop needs one, if only a linear one.
-        if strays := [f.name for f in control.groups if f.function.is_uncertain]:
-            raise InputError(f"{strays[0]} is no activation of a controller; say what is not known by Loop.uncertain.")
+        control = self.control_circuit
+        has_neuron = self.input_limit is not None or control.neurons or outputs.neurons or dynamics.neurons
+        if not has_neuron and not isinstance(controller, GRNN):
+            control = controller.circuit(with_neuron=True)  # A Lur'e loop needs one, if only a linear one.
         own_states = plant.states + controller.memory
         builder = Builder(s=own_states + self.uncertainty.delay[1] * plant.inputs)
         (s,) = builder.inputs
@@ -262,8 +275,7 @@ class Loop:
         first = len(builder.sizes)
         decided = builder.include(control, y=y, memory=memory)
         u, kept = decided["u"], [decided["memory"]]
-        if self.input_limit is not None:
-            u = builder.apply([Activation("saturation", *limits) for limits in self.input_limit.T], u)
+        u = self.limited(builder, u)
         if self.uncertainty.float32 and u < first:  # A controller that only passes a value on still rounds it.
             u = builder.affine((np.eye(plant.inputs), u))
         computed = range(first, len(builder.sizes))

@@ -72,11 +72,9 @@ class Uncertainty:
         return builder.affine((np.eye(size), y), (np.eye(size), error))
 
     def actuated(self, builder: Builder, u: Signal, line: Signal) -> tuple[Signal, Signal]:
-        """u as the plant gets it, and the next content of the delay `line`, which holds the newest u first."""
+        """u as the plant gets it, and the next content of the delay `line`."""
         size = builder.sizes[u]
-        if builder.sizes[line]:
-            both = builder.stack([u, line])
-            u, line = builder.pick(both, slice(-size, None)), builder.pick(both, slice(-size))
+        u, line = delayed(builder, u, line)
         if self.gain != (1.0, 1.0):
             u = times_interval(builder, u, *self.gain, varies=self.gain_varies)
         if self.unmodelled:
@@ -89,12 +87,26 @@ class Uncertainty:
 EXACT = Uncertainty()
 
 
+def delayed(builder: Builder, u: Signal, line: Signal) -> tuple[Signal, Signal]:
+    """The u that leaves a delay line, and the line's next content. It holds the newest u first, and may be empty."""
+    if not builder.sizes[line]:
+        return u, line
+    both, size = builder.stack([u, line]), builder.sizes[u]
+    return builder.pick(both, slice(-size, None)), builder.pick(both, slice(-size))
+
+
+def middle_and_radius(low: float, high: float) -> tuple[float, float]:
+    """A centred interval that holds [low, high], in spite of rounding."""
+    middle = low / 2 + high / 2
+    return middle, float(np.nextafter(max(high - middle, middle - low), np.inf))
+
+
 def times_interval(builder: Builder, signal: Signal, low: float, high: float, *, varies: bool) -> Signal:
     """A signal times an unknown number. Each entry may have its own, which covers all having the same."""
-    eye, middle = identity(builder.sizes[signal]), low / 2 + high / 2
+    eye = identity(builder.sizes[signal])
     if low == high:
         return builder.affine((low * eye, signal))
     if not varies:
         return builder.apply(Activation("gain", low, high), signal)
-    radius = float(np.nextafter(max(high - middle, middle - low), np.inf))
+    middle, radius = middle_and_radius(low, high)
     return builder.affine((middle * eye, signal), (eye, builder.apply(Activation("varying", radius), signal)))

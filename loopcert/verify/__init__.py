@@ -5,6 +5,8 @@ from loopcert.verify.basin.answer import Basin
 from loopcert.verify.certification import certify
 from loopcert.verify.evidence import Tightness, tightness
 from loopcert.verify.margins.search import Margins, margins
+from loopcert.verify.requirements.answer import Answer, Counterexample
+from loopcert.verify.requirements.proving import prove
 from loopcert.verify.result import Result
 from loopcert.verify.theorem import augmented_system, iqc_filter, lmi, multiplier_matrix, printed_lmi
 from loopcert.verify.theorem.bounds import interval_bounds
@@ -12,7 +14,9 @@ from loopcert.verify.theorem.constants import sector_constants, slope_constants
 from loopcert.verify.theorem.multipliers import ZamesFalb
 
 __all__ = [
+    "Answer",
     "Basin",
+    "Counterexample",
     "Margins",
     "Region",
     "Result",
@@ -26,6 +30,7 @@ __all__ = [
     "margins",
     "multiplier_matrix",
     "printed_lmi",
+    "prove",
     "sector_constants",
     "slope_constants",
     "tightness",

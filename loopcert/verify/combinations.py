@@ -22,6 +22,7 @@ class Feature(StrEnum):
     STATE_BOX = "state_box"
     LINEAR_PROPAGATION = 'propagation="linear"'
     WITHIN = "within"
+    PROVE = "prove"
     ZAMES_FALB = "a Zames-Falb multiplier"
     RICCATI = "the riccati engine"
     NODE_WISE = "the network or local engine"
@@ -70,6 +71,8 @@ CONFLICTS = (
     ),
     Conflict((Feature.WITHIN, Feature.UNMODELLED), *_NO_REACH_SET),
     Conflict((Feature.WITHIN, Feature.FLOAT32), *_NO_REACH_SET),
+    Conflict((Feature.PROVE, Feature.UNMODELLED), _NO_REACH_SET[0], "give a range for the gain, or a disturbance"),
+    Conflict((Feature.PROVE, Feature.FLOAT32), _NO_REACH_SET[0], "give a measurement error, or a disturbance"),
     Conflict((Feature.LIVE, Feature.UNCERTAIN), "it needs one P, and so an exact loop", 'use the level "epoch"'),
     Conflict(
         (Feature.LIVE, Feature.OFFSET),

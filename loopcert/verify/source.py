@@ -3,12 +3,16 @@
 import numpy as np
 
 from loopcert.certificates import Certificate
+from loopcert.certificates.checker.requirements.outcome import Outcome
 from loopcert.certificates.region import Region
 from loopcert.systems import Loop, NonlinearPlant
 from loopcert.systems.matrices import Array
+from loopcert.verify.requirements.answer import Counterexample
 
 _SAMPLES = 48
 """From each set. Each takes one call of the user's function."""
+_TUBE_TIMES = 8
+"""The sets of this many times are sampled, from the start of a tube to its end."""
 _GLOBAL_SCALES = 1e-3, 1e9
 """A global claim is sampled at distances from the first to the second."""
 
@@ -24,6 +28,31 @@ def require_same_plant(certificate: Certificate) -> None:
     loop.plant.compare_with_source(states, inputs)
 
 
+def require_same_plant_within(outcome: Outcome) -> None:
+    """The same for requirements, over the start box, the proved bounds and the trajectory of each counterexample."""
+    loop, asked = outcome.certificate.loop, outcome.certificate.requirements
+    if not isinstance(loop, Loop) or not isinstance(loop.plant, NonlinearPlant) or loop.plant.source is None:
+        return
+    rng, x = np.random.default_rng(0), loop.plant_states
+    starts = _samples_in(asked.start, rng)
+    samples = [np.hstack([starts[:, :x], loop.decide(starts[:, :x], starts[:, x:])[0]])]
+    steps = max((tube.steps for own in outcome.tubes for tube in own), default=0)
+    tube = outcome.at(np.unique(np.linspace(0, min(steps + 1, asked.horizon), _TUBE_TIMES).astype(int)))
+    for box in [np.array(list(outcome.bounds.values())).T, *tube[:, :, : len(asked.names.signals)].swapaxes(0, 1)]:
+        if np.isfinite(box).all():
+            samples.append(_samples_in(box, rng))
+    for witness in outcome.certificate.witnesses:
+        broken = Counterexample.of(outcome.certificate, witness)
+        samples.append(np.hstack([broken.trajectory, broken.inputs]))
+    rows = np.vstack(samples)
+    loop.plant.compare_with_source(*np.hsplit(rows[np.isfinite(rows).all(axis=1)], [x]))
+
+
+def _samples_in(box: Array, rng: np.random.Generator) -> Array:
+    """Some are on its faces and at its corners."""
+    return box[0] + (box[1] - box[0]) * np.clip(rng.uniform(-0.25, 1.25, (_SAMPLES, box.shape[1])), 0, 1)
+
+
 def _proved_states(certificate: Certificate) -> Array:
     """Samples of the region with its boundary, and of the basin's box and envelope with their corners."""
     rng, region = np.random.default_rng(0), Region.of(certificate)
@@ -34,6 +63,6 @@ def _proved_states(certificate: Certificate) -> Array:
         reach = np.minimum(rng.uniform(0, 2, (_SAMPLES, 1)), 1.0)
         samples = [region.center + reach * (region.boundary(_SAMPLES) - region.center)]
     if (cells := certificate.basin) is not None and cells.share:
-        for low, high in cells.box, np.where(np.isfinite(cells.envelope), cells.envelope, cells.box):
-            samples.append(low + (high - low) * np.clip(rng.uniform(-0.25, 1.25, shape), 0, 1))
+        for box in cells.box, np.where(np.isfinite(cells.envelope), cells.envelope, cells.box):
+            samples.append(_samples_in(box, rng))
     return np.vstack(samples)

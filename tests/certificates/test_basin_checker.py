@@ -11,7 +11,7 @@ from helpers.basin_proofs import claim, core, two_wells
 import loopcert as lc
 from loopcert.certificates.cells import LEAF, MOST_RANK, MOST_STEPS, OPEN, Cells
 from loopcert.certificates.checker.proof import Proof, Refused
-from loopcert.certificates.checker.reach import tree
+from loopcert.certificates.checker.reach import following, tree
 from loopcert.certificates.checker.reach.cell_images import CellImages
 from loopcert.certificates.checker.reach.periodicity import is_periodic
 from loopcert.certificates.checker.rules import basin
@@ -42,7 +42,7 @@ def halved(times):
 
 def broken_rules(certificate):
     """With no tree there are no cells to measure or to flow, and with no flow there is nothing to order."""
-    needs = {"share": "tree", "flow": "tree", "order": "findings", "envelope": "findings"}
+    needs = {"share": "tree", "flow": "tree", "order": "broken", "envelope": "broken"}
     assert lc.check(replace(certificate, basin=None))
     broken = []
     with np.errstate(all="ignore"):
@@ -80,7 +80,7 @@ FALSE = {
             lambda: claim(splits=[]),
             lambda: claim(steps=[1, 1], ranks=[3, 1]),
         ],
-        "not parts of its box": [lambda: claim(splits=[LEAF, 0, 0, LEAF, LEAF])],
+        "not parts of the box": [lambda: claim(splits=[LEAF, 0, 0, LEAF, LEAF])],
         "halved more than": [lambda: halved(tree.MOST_HALVINGS + 1)],
     },
     "share": {
@@ -177,7 +177,7 @@ def test_a_cell_cannot_rest_on_itself_with_no_step(monkeypatch):
 
 
 def test_a_cell_that_fails_by_its_size_alone_is_tried_in_halves(monkeypatch):
-    monkeypatch.setattr(basin, "_RETRIES", 0)
+    monkeypatch.setattr(following, "RETRIES", 0)
     assert lc.check(TRUE["a cell that lands only in parts"]()).rule == "flow"
 
 

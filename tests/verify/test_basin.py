@@ -19,7 +19,8 @@ from loopcert.certificates.cells import LEAF, OPEN
 from loopcert.certificates.checker.proof import Proof
 from loopcert.verify import Basin, certification, progress
 from loopcert.verify.basin import proving
-from loopcert.verify.basin.search import CellSearch
+from loopcert.verify.basin.landing import Landing
+from loopcert.verify.cells.search import CellSearch
 
 TRAP = 1.2345
 NO_HURRY = 1e6
@@ -238,11 +239,11 @@ def test_an_unstable_loop_has_no_basin():
 
 
 def test_cells_that_the_checker_refuses_are_not_reported(monkeypatch):
-    def boast(search):
-        return replace(search.cells, share=1.0, splits=LEAF, steps=1, ranks=1)
+    def boast(goal, found):
+        return replace(goal.cells, share=1.0, splits=LEAF, steps=1, ranks=1)
 
     stored = result_of("saturating").certificate
-    monkeypatch.setattr(CellSearch, "found", boast)
+    monkeypatch.setattr(Landing, "claim", boast)
     result = certify(pendulum(), [5, 8])
     assert result.certified and result.certificate.basin is None and "Nothing more" in result.reason
     assert result.basin.share == 0 and not result.basin.contains([1, 0])

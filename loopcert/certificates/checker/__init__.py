@@ -1,50 +1,30 @@
 """The independent checker: the only source of the verdict "certified".
 
-It imports no solver and nothing from `verify`. `rulebook.py` lists its rules, and docs/theory.md proves the claims
-from them.
+It imports no solver and nothing from `verify`. `rulebook.py` lists its rules, `requirements/rules.py` those on
+requirements, and docs/theory.md proves the claims from them.
 """
-
-from collections.abc import Sequence
-from dataclasses import dataclass, field
 
 import numpy as np
 
 from loopcert.certificates.certificate import Certificate, Kind
 from loopcert.certificates.checker import rulebook
-from loopcert.certificates.checker.arithmetic.balls import TooLarge, up
-from loopcert.certificates.checker.proof import Proof, Refused
+from loopcert.certificates.checker.arithmetic.balls import up
+from loopcert.certificates.checker.proof import Proof
+from loopcert.certificates.checker.requirements.outcome import outcome_of
+from loopcert.certificates.checker.requirements.rules import PROOF_RULES, WITNESS_RULES, Case
 from loopcert.certificates.checker.rules.premises import equilibrium_distances
+from loopcert.certificates.checker.running import Check, first_broken, first_fault, refusal
+from loopcert.certificates.requirements import RequirementsCertificate
 from loopcert.certificates.statements import caveats
+from loopcert.certificates.statements import requirements as sentences
 from loopcert.certificates.statements.coverage import coverage, difference
 from loopcert.files import fingerprint
-from loopcert.printable import Printable
+from loopcert.files.requirements import RequirementsSource, read_requirements
 from loopcert.systems import AnyLoop
 from loopcert.systems.matrices import Array
 from loopcert.threads import blas_threads
 
-_TOO_LARGE = "The proof is too large to check"
-
-
-@dataclass(frozen=True)
-class Check:
-    """The checker's answer, true if the certificate is valid. `rule` names the first rule that failed."""
-
-    valid: bool
-    reason: str
-    rule: str | None = None
-    finding: str = field(default="", repr=False, compare=False)
-    """What that rule found, as a clause for other sentences."""
-
-    def __post_init__(self) -> None:
-        object.__setattr__(self, "reason", Printable(self.reason))
-
-    def __bool__(self) -> bool:
-        return self.valid
-
-
-def refusal(rule: str, finding: str, opening: str = "The proof fails") -> Check:
-    """The answer for a broken rule."""
-    return Check(False, f"{opening}: {finding}.", rule, finding)
+__all__ = ["Check", "acceptance", "center_error", "check", "first_fault", "refusal"]
 
 
 def acceptance(certificate: Certificate) -> Check:
@@ -60,55 +40,39 @@ def acceptance(certificate: Certificate) -> Check:
     return Check(True, " ".join(filter(None, sentences)))
 
 
-def check(certificate: Certificate, loop: AnyLoop | None = None) -> Check:
+def check(
+    certificate: Certificate | RequirementsCertificate,
+    loop: AnyLoop | None = None,
+    *,
+    require: RequirementsSource | None = None,
+) -> Check:
     """Prove every claim of a certificate again, with rounding errors bounded.
 
-    With `loop`, also prove that the certificate is about that very plant and those very weights.
+    With `loop`, also prove that the certificate is about that very plant and those very weights. With `require`, a
+    requirements file or a dict, also prove that it is about those very requirements.
     """
     if loop is not None and fingerprint(loop) != fingerprint(certificate.loop):
         return refusal("same_loop", difference(certificate.loop, loop), "The certificate is about another loop")
+    if require is not None:
+        stored = certificate.requirements if isinstance(certificate, RequirementsCertificate) else None
+        if (mismatch := sentences.difference(stored, read_requirements(require, certificate.loop))) is not None:
+            return refusal("same_requirements", mismatch, "The certificate is not about these requirements")
+    if isinstance(certificate, RequirementsCertificate):
+        return _check_requirements(certificate)
     fault = first_fault(certificate)
     return acceptance(certificate) if fault is None else fault
 
 
-def first_fault(certificate: Certificate, is_tested: Array | None = None, place: str = "") -> Check | None:
-    """The first rule that is broken. `is_tested` is for `by_nodes`, and `place` is added to the finding."""
-    with np.errstate(all="ignore"), blas_threads(certificate.P):
-        if (fault := _first_broken([rulebook.known_claims], place, certificate)) is not None:
-            return fault
-        if certificate.kind is Kind.PIECEWISE:
-            return _first_fault_in_pieces(certificate)
-        try:
-            proof = Proof(certificate, is_tested)
-        except TooLarge as error:
-            return refusal("well_formed", f"{error}{place}", _TOO_LARGE)
-        fault = _first_broken(rulebook.RULES[certificate.kind], place, proof)
-        for claim in rulebook.claims_of(certificate):
-            if fault is None:
-                fault = _first_broken(claim.rules, place, claim.subject(proof))
-        return fault
-
-
-def _first_fault_in_pieces(certificate: Certificate) -> Check | None:
-    parts = certificate.parts()
-    for k, part in enumerate(parts):
-        if (fault := first_fault(part, place=f", in piece {k}")) is not None:
-            return fault
-    joins = [claim.join for claim in rulebook.claims_of(certificate)]
-    return _first_broken([*rulebook.RULES[Kind.PIECEWISE], *joins], "", certificate, parts)
-
-
-def _first_broken(rules: Sequence[rulebook.Rule], place: str, *arguments: object) -> Check | None:
-    for rule in rules:
-        try:
-            rule(*arguments)
-        except Refused as finding:
-            return refusal(rule.__name__, f"{finding}{place}")
-        except np.linalg.LinAlgError:
-            return refusal(rule.__name__, f"a matrix that must be invertible is singular{place}")
-        except TooLarge as error:
-            return refusal(rule.__name__, f"{error}{place}", _TOO_LARGE)
-    return None
+def _check_requirements(certificate: RequirementsCertificate) -> Check:
+    proofs = [Case(certificate, proof) for proof in certificate.proofs]
+    witnesses = [Case(certificate, witness) for witness in certificate.witnesses]
+    with np.errstate(all="ignore"), blas_threads():
+        for what, rules, cases in (("proof", PROOF_RULES, proofs), ("witness", WITNESS_RULES, witnesses)):
+            for k, case in enumerate(cases):
+                if (fault := first_broken(rules, f", in {what} {k}", case)) is not None:
+                    return fault
+        outcome = outcome_of(certificate, [case.followed for case in proofs], [case.followed for case in witnesses])
+    return Check(outcome.verdict == "certified", sentences.verdict(outcome), outcome=outcome)
 
 
 def center_error(certificate: Certificate) -> Array:

@@ -6,7 +6,9 @@ from typing import Any
 
 from scipy import sparse
 
+from loopcert.certificates.cells import Partition
 from loopcert.certificates.certificate import MOST_PIECES, RECORDS, Certificate, Piece
+from loopcert.certificates.requirements import Coordinates, ReachProof, RecurrentSet, RequirementsCertificate, Witness
 from loopcert.certificates.storage.writing import FORMAT, FORMAT_VERSION
 from loopcert.errors import InputError
 from loopcert.files.decoding import from_arrays
@@ -14,13 +16,14 @@ from loopcert.files.epoch_file import EpochFile
 from loopcert.files.jsonfile import read_json, with_infinities
 from loopcert.files.npz import read_npz
 from loopcert.files.packing import NUMBERS, PACKED_CERTIFICATE, unpack
+from loopcert.files.requirements import read_requirements
 from loopcert.files.schema import require_readable
 from loopcert.files.sparse_parts import join_sparse
 from loopcert.files.text import reading
 from loopcert.systems import AnyLoop, Loop
 from loopcert.systems.matrices import as_array
 
-_UNBOUNDED = ("bounds", "state_box", "disturbance", "input_limit", "envelope")
+_UNBOUNDED = ("bounds", "state_box", "disturbance", "input_limit", "envelope", "during")
 """Fields that may hold infinities."""
 _SPARSE = ("P", "matrix", "shares")
 """Fields that may be sparse."""
@@ -28,8 +31,11 @@ _MOST_BYTES = 4 * 2**30
 """For the file, and for it once read. A local proof of 100,000 nodes takes 1 GiB from JSON, and 0.2 GiB if packed."""
 
 
-def load_certificate(path: str | os.PathLike[str]) -> Certificate:
-    """Read a certificate file, or the certificate in an epoch's file. That proves nothing: pass it to `check`."""
+def load_certificate(path: str | os.PathLike[str]) -> Any:
+    """Read a certificate file, or the certificate in an epoch's file. That proves nothing: pass it to `check`.
+
+    Returns a `Certificate`, or a `RequirementsCertificate` if `prove` made the file.
+    """
     document = _document(path)
     if not isinstance(document, dict) or document.pop("format", None) != FORMAT:
         raise InputError(f'{path} is not a certificate: expected a JSON object with "format": "{FORMAT}".')
@@ -39,7 +45,10 @@ def load_certificate(path: str | os.PathLike[str]) -> Certificate:
     require_readable(path, version, FORMAT_VERSION)
     if "loop" not in document:
         raise InputError("The certificate lacks the fields loop.")
-    return _certificate(document, from_arrays(_object("loop", document.pop("loop")), strict=True), may_have_pieces=True)
+    loop = from_arrays(_object("loop", document.pop("loop")), strict=True)
+    if "requirements" in document:
+        return _requirements_certificate(document, loop)
+    return _certificate(document, loop, may_have_pieces=True)
 
 
 def _document(path: str | os.PathLike[str]) -> object:
@@ -85,6 +94,30 @@ def _certificate(document: dict[str, object], loop: AnyLoop, *, may_have_pieces:
         if name == "multipliers" or given.get(name) is not None:
             given[name] = record(**_arguments(record, name, given[name]))
     return Certificate(**given)
+
+
+def _requirements_certificate(document: dict[str, object], loop: AnyLoop) -> RequirementsCertificate:
+    given = _arguments(RequirementsCertificate, "certificate", document | {"loop": loop})
+    asked = _object("requirements", given["requirements"])
+    if isinstance(tables := asked.get("require"), list):
+        asked["require"] = [_object("requirement", table) for table in tables]
+    given["requirements"] = read_requirements(asked, loop)
+    for name, record in (("proofs", ReachProof), ("witnesses", Witness)):
+        if not isinstance(parts := given.get(name, []), list):
+            raise InputError(f"{name} must be a list.")
+        given[name] = tuple(_record(record, f"entry of {name}", part, loop) for part in parts)
+    return RequirementsCertificate(**given)
+
+
+def _record(record: type, name: str, value: object, loop: AnyLoop) -> object:
+    """A part of a certificate of requirements, with the records inside it."""
+    given = _arguments(record, name, value)
+    for key, inner in (("coordinates", Coordinates), ("cells", Partition), ("recurrent", RecurrentSet)):
+        if key in given:
+            given[key] = _record(inner, key, given[key], loop)
+    if "ellipsoid" in given:
+        given["ellipsoid"] = _certificate(_object("ellipsoid", given["ellipsoid"]), loop, may_have_pieces=False)
+    return record(**given)
 
 
 def _object(name: str, value: object) -> dict[str, object]:

@@ -12,11 +12,13 @@ from loopcert.files.npz import npz_bytes
 from loopcert.files.packing import PACKED_CERTIFICATE, pack
 from loopcert.files.sparse_parts import split_sparse
 from loopcert.systems import AnyLoop
+from loopcert.systems.requirements.specification import Requirements
 
 FORMAT = "loopcert-certificate"
-FORMAT_VERSION = 2
-"""The newest version. A certificate that version 1 can hold is still written as that."""
+FORMAT_VERSION = 3
+"""The newest version. A certificate is written as the first version that can hold it."""
 _SECOND_VERSION = ("basin", "residual", "pieces", "follows_equilibrium", "cone", "local")
+_THIRD_VERSION = "requirements"
 _MOST_JSON_NUMBERS = 40_000_000
 """With more, a certificate is always packed. Its JSON text could be too large to read back."""
 
@@ -34,7 +36,8 @@ def certificate_bytes(certificate: Claim, *, packed: bool = False) -> bytes:
     tree = certificate_tree(certificate) | {"loop": split_sparse(arrays)}
     if packed or _numbers_in(tree) > _MOST_JSON_NUMBERS:
         return npz_bytes(pack(tree, PACKED_CERTIFICATE), compressed=True)
-    version = arrays["format_version"] if tree.keys().isdisjoint(_SECOND_VERSION) else FORMAT_VERSION
+    is_plain = tree.keys().isdisjoint([*_SECOND_VERSION, _THIRD_VERSION])
+    version = arrays["format_version"] if is_plain else tree["format_version"]
     document = {"format": FORMAT, "format_version": version, "loop": arrays, **_tree(certificate)}
     lines = []
     for name, value in split_sparse(document).items():
@@ -45,7 +48,8 @@ def certificate_bytes(certificate: Claim, *, packed: bool = False) -> bytes:
 
 def certificate_tree(certificate: Claim) -> dict[str, object]:
     """The file's fields but for the loop, with arrays left as they are."""
-    return {"format": FORMAT, "format_version": FORMAT_VERSION, **_tree(certificate)}
+    tree = _tree(certificate)
+    return {"format": FORMAT, "format_version": 3 if _THIRD_VERSION in tree else 2, **tree}
 
 
 def _numbers_in(branch: object) -> int:
@@ -65,6 +69,8 @@ def _tree(record: object) -> dict[str, object]:
 
 
 def _branch(value: object) -> object:
+    if isinstance(value, Requirements):
+        return dict(value.document)
     if isinstance(value, tuple):
         return [_branch(entry) for entry in value]
     return _tree(value) if is_dataclass(value) else value

@@ -2,7 +2,7 @@
 
 import ast
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import TypeAlias, TypeGuard
 
@@ -11,7 +11,7 @@ from scipy import sparse
 
 from loopcert.errors import InputError
 from loopcert.systems.activations import Activation
-from loopcert.systems.circuit import Builder, Signal
+from loopcert.systems.circuit import Builder, Circuit, Signal
 from loopcert.systems.equations.constants import Constant, Numbers, computed, entries, is_uncertain
 from loopcert.systems.equations.ranges import Range
 from loopcert.systems.equations.syntax import CONSTANTS, Expression, operands
@@ -175,6 +175,22 @@ class Lowering:
             return self._apply(place, _saturations(*limits), left)
         excess = self._apply(place, Activation("relu"), self._sum((1.0, left), (-1.0, right)))
         return self._sum((1.0, right), (1.0, excess)) if name == "max" else self._sum((1.0, left), (-1.0, excess))
+
+
+def lowered(
+    wanted: list[Expression],
+    output: str,
+    numbers: Mapping[str, Constant],
+    definitions: Mapping[str, Expression],
+    names: Mapping[str, Sequence[str]],
+) -> Circuit:
+    """The circuit from the vectors whose entries have these `names` to one `output` that holds the `wanted`."""
+    builder = Builder(**{key: len(own) for key, own in names.items()})
+    values: dict[str, Value] = dict(numbers)
+    for signal, own in zip(builder.inputs, names.values(), strict=True):
+        values |= {name: Variable(builder.pick(signal, slice(k, k + 1))) for k, name in enumerate(own)}
+    signals = Lowering(builder, values).signals(wanted, definitions)
+    return builder.finish(**{output: builder.stack(signals)})
 
 
 def _operation(node: ast.expr) -> str:

@@ -53,10 +53,19 @@ def lowered_on_graph(
     links: Mapping[str, Expression],
     names: Mapping[str, Collection[str]],
 ) -> Circuit:
-    """The circuit from the vectors with these `names` at each node to the `wanted`, all stacked node by node."""
-    builder = Builder(**{key: graph.nodes * len(own) for key, own in names.items()})
+    """The circuit from the vectors with these `names` at each node to the `wanted`, all stacked node by node.
+
+    The vector p, if there is one, holds parameters that all nodes and links share.
+    """
+    builder = Builder(**{key: len(own) * (1 if key == "p" else graph.nodes) for key, own in names.items()})
     values: dict[str, Value] = {name: Numbers(each) for name, each in graph.node_parameters.items()}
+    on_links: dict[str, Value] = {}
     for signal, (key, own) in zip(builder.inputs, names.items(), strict=True):
+        if key == "p":
+            for k, name in enumerate(own):
+                values[name] = Variable(builder.pick(signal, np.full(graph.nodes, k)))
+                on_links[name] = Variable(builder.pick(signal, np.full(graph.links, k)))
+            continue
         vector = switched_off(builder, signal, graph.unactuated, graph.nodes) if key == "u" else signal
         values |= {name: Variable(builder.pick(vector, slice(k, None, len(own)))) for k, name in enumerate(own)}
     nodes = Lowering(builder, {**numbers, **values}, graph.nodes)
@@ -66,7 +75,7 @@ def lowered_on_graph(
     if graph.links:
         read = sorted({name for expression in sums.values() for name in names_at_ends(expression, graph, numbers)})
         nodes.define(read, definitions)
-        across = _LinkLowering(builder, graph, numbers)
+        across = _LinkLowering(builder, graph, {**numbers, **on_links})
         for name in read:
             across.gather(name, nodes)
         nodes.values |= {name: across.summed(expression) for name, expression in sums.items()}
@@ -92,7 +101,7 @@ class _LinkLowering(Lowering):
     That halves the neurons, and the proof then knows that what leaves one node arrives at the other.
     """
 
-    def __init__(self, builder: Builder, graph: Graph, numbers: Mapping[str, Constant]) -> None:
+    def __init__(self, builder: Builder, graph: Graph, numbers: Mapping[str, Value]) -> None:
         own = {name: Numbers(each) for name, each in graph.link_parameters.items()}
         super().__init__(builder, {**numbers, **own}, graph.links)
         self.graph = graph

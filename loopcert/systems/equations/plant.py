@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 from loopcert.errors import InputError
 from loopcert.systems.circuit import Affine, Builder, Circuit, Pick, Signal
 from loopcert.systems.equations.description import METHODS, Equations, Parameter
-from loopcert.systems.equations.lowering import MAX_STEPS, MAX_VALUES, Lowering, Value, Variable, names_needed
+from loopcert.systems.equations.lowering import MAX_STEPS, MAX_VALUES, lowered, names_needed
 from loopcert.systems.equations.network import lowered_on_graph, names_at_ends, parsed_links, switched_off
 from loopcert.systems.equations.ranges import Range
 from loopcert.systems.equations.syntax import Expression, parse, shortened
@@ -193,6 +193,19 @@ class NonlinearPlant:
         """From x and u to the next x."""
         return self._circuit
 
+    def open_circuits(self, parameters: Sequence[str]) -> tuple[Circuit, Circuit]:
+        """The output circuit and the circuit of a step, each with one more input p for these parameters."""
+        return self._lowered_outputs(p=parameters), self._lowered_step(p=parameters)
+
+    @property
+    def known_names(self) -> list[str]:
+        """The parameters, the period and the definitions: what an expression may name beside states and inputs."""
+        return [*self._numbers, *self._definitions]
+
+    def lowered(self, wanted: list[Expression], parameters: Sequence[str]) -> Circuit:
+        """From x, u and these parameters p to the "values" of some expressions. The plant must have no graph."""
+        return self._lowered(wanted, "values", x=self.equations.states, u=self.equations.inputs, p=parameters)
+
     @property
     def _variables(self) -> list[str]:
         """The names, other than definitions, whose values differ from step to step or from node to node."""
@@ -236,18 +249,20 @@ class NonlinearPlant:
     def _lowered(self, wanted: list[Expression], output: str, **names: Sequence[str]) -> Circuit:
         if (graph := self.equations.graph) is not None:
             return lowered_on_graph(graph, wanted, output, self._numbers, self._definitions, self._links, names)
-        builder = Builder(**{key: len(entries) for key, entries in names.items()})
-        values: dict[str, Value] = dict(self._numbers)
-        for signal, entries in zip(builder.inputs, names.values(), strict=True):
-            values |= {name: Variable(builder.pick(signal, slice(k, k + 1))) for k, name in enumerate(entries)}
-        signals = Lowering(builder, values).signals(wanted, self._definitions)
-        return builder.finish(**{output: builder.stack(signals)})
+        return lowered(wanted, output, self._numbers, self._definitions, names)
 
     @cached_property
     def _output_circuit(self) -> Circuit:
+        return self._lowered_outputs()
+
+    @cached_property
+    def _circuit(self) -> Circuit:
+        return self._lowered_step()
+
+    def _lowered_outputs(self, **further: Sequence[str]) -> Circuit:
         equations = self.equations
         if equations.outputs is None:
-            builder = Builder(x=self.states)
+            builder = Builder(x=self.states, **{key: len(names) for key, names in further.items()})
             return builder.finish(y=builder.inputs[0])
         wanted = self._parsed({f"output {k}": text for k, text in enumerate(equations.outputs, 1)})
         from_input = set(equations.inputs)
@@ -262,13 +277,12 @@ class NonlinearPlant:
         for expression in wanted:
             if used := expression.names & from_input:
                 raise InputError(f"{expression.place} depends on an input through {min(used)}; expected states alone.")
-        return self._lowered(wanted, "y", x=equations.states)
+        return self._lowered(wanted, "y", x=equations.states, **further)
 
-    @cached_property
-    def _circuit(self) -> Circuit:
+    def _lowered_step(self, **further: Sequence[str]) -> Circuit:
         equations, (key, table) = self.equations, self.equations.dynamics
         wanted = self._parsed({f"{key}.{name}": table[name] for name in equations.states})
-        circuit = self._lowered(wanted, "x", x=equations.states, u=equations.inputs)
+        circuit = self._lowered(wanted, "x", x=equations.states, u=equations.inputs, **further)
         stages = equations.substeps * (4 if equations.method == "rk4" else 1)
         if (steps := stages * len(circuit.steps)) > MAX_STEPS:
             raise InputError(f"One step of the plant takes {steps:,} operations; the limit is {MAX_STEPS:,}.")
@@ -278,9 +292,8 @@ class NonlinearPlant:
             circuit = integrated(circuit, equations.method, equations.dt, equations.substeps)
         if equations.graph is None or not len(equations.graph.removed):
             return circuit
-        builder = Builder(x=self.states, u=self.inputs)
-        x, u = builder.inputs
-        following = builder.include(circuit, x=x, u=u)["x"]
+        builder, given = _with_inputs_of(circuit)
+        following = builder.include(circuit, **given)["x"]
         return builder.finish(x=switched_off(builder, following, equations.graph.removed, self.nodes))
 
 
@@ -313,14 +326,19 @@ def _entries_read(circuit: Circuit, name: str) -> Array:
     return is_read[circuit.inputs.index(name)]
 
 
+def _with_inputs_of(circuit: Circuit) -> tuple[Builder, dict[str, Signal]]:
+    builder = Builder(**dict(zip(circuit.inputs, circuit.sizes, strict=False)))
+    return builder, dict(zip(circuit.inputs, builder.inputs, strict=True))
+
+
 def integrated(derivative: Circuit, method: str, period: float, substeps: int) -> Circuit:
-    """The Euler or RK4 map of a circuit from x and u to dx/dt."""
-    builder = Builder(x=derivative.size("x"), u=derivative.size("u"))
-    x, u = builder.inputs
+    """The Euler or RK4 map of a circuit from x and u to dx/dt. All inputs but x are held over the period."""
+    builder, held = _with_inputs_of(derivative)
+    x = held.pop("x")
     eye, h = identity(derivative.size("x")), period / substeps
 
     def rate(at: Signal) -> Signal:
-        return builder.include(derivative, x=at, u=u)["x"]
+        return builder.include(derivative, x=at, **held)["x"]
 
     for _ in range(substeps):
         k1 = rate(x)

@@ -8,6 +8,7 @@ import warnings
 from collections.abc import Collection
 from dataclasses import dataclass
 from difflib import get_close_matches
+from itertools import pairwise
 
 from loopcert.errors import InputError
 
@@ -28,6 +29,12 @@ _TYPOGRAPHY = str.maketrans(
     | dict.fromkeys("\u00a0\u2009\u202f\n\r\t\f", " ")
 )
 _OPERATORS = (ast.Add, ast.Sub, ast.Mult, ast.Div, ast.Pow)
+_COMPARISONS = {
+    ast.Lt: "write <= for <, as rounding hides the difference",
+    ast.Gt: "write >= for >, as rounding hides the difference",
+    ast.Eq: "== cannot be proved with rounding; give a tolerance, as in abs(a - b) <= 0.01",
+    ast.NotEq: "!= cannot be proved with rounding; use never, with a band such as abs(a - b) <= 0.01",
+}
 _SHOWN = 60
 
 
@@ -43,6 +50,11 @@ class Expression:
     def names(self) -> set[str]:
         """The names that it uses."""
         return {node.id for node in ast.walk(self.tree) if isinstance(node, ast.Name)}
+
+    @property
+    def text(self) -> str:
+        """As the user wrote it."""
+        return self.source[self.tree.col_offset : self.tree.end_col_offset].decode()
 
     def place_of(self, node: ast.expr) -> str:
         """The place of one of its parts, in words."""
@@ -66,6 +78,33 @@ def require_name(place: str, name: object) -> str:
 
 def parse(place: str, text: str, known: Collection[str]) -> Expression:
     """An expression in the `known` names. `place` says where it stands, for the messages."""
+    text, tree = _tree_of(place, text)
+    return _accepted(place, text, tree, known)
+
+
+def parse_condition(place: str, text: str, known: Collection[str]) -> list[tuple[Expression, Expression]]:
+    """A chain of comparisons by <= and >=, as pairs of a smaller and a larger side."""
+    text = text.replace("≤", "<=").replace("≥", ">=")
+    if stray := re.search(r"(?<![<>=!])=(?!=)", text[:MAX_LENGTH]):
+        raise _refusal(place, text, stray.start(), "this is no comparison; write <= or >=")
+    text, tree = _tree_of(place, text)
+    if isinstance(tree, ast.BoolOp):
+        raise InputError(f"{place} joins conditions with a word; list each in quotes of its own, and all must hold.")
+    if not isinstance(tree, ast.Compare):
+        raise InputError(f'{place} compares nothing in {shortened(text)!r}; expected <= or >=, as in "abs(x) <= 1".')
+    sides = [_accepted(place, text, side, known) for side in (tree.left, *tree.comparators)]
+    pairs = []
+    for operator, (left, right) in zip(tree.ops, pairwise(sides), strict=True):
+        if not isinstance(operator, ast.LtE | ast.GtE):
+            after = len(text.encode()[: left.tree.end_col_offset].decode())
+            index = len(text) - len(text[after:].lstrip(" )"))
+            raise _refusal(place, text, index, _COMPARISONS.get(type(operator), "compare with <= or >="))
+        pairs.append((left, right) if isinstance(operator, ast.LtE) else (right, left))
+    return pairs
+
+
+def _tree_of(place: str, text: str) -> tuple[str, ast.expr]:
+    """The text with plain characters, and its tree, which may still hold any of Python's forms."""
     if len(text) > MAX_LENGTH:
         raise InputError(
             f"{place} has {len(text):,} characters; the limit is {MAX_LENGTH:,}. Name its parts in define."
@@ -77,17 +116,21 @@ def parse(place: str, text: str, known: Collection[str]) -> Expression:
         raise _refusal(place, text, text.index("^"), "^ is not a power here; write ** instead")
     if stray := re.search(r"[#\\\0]", text):
         raise _refusal(place, text, stray.start(), f"{stray[0]!r} has no meaning in an expression")
-    too_deep = InputError(f"{place} is nested deeper than the limit of {MAX_DEPTH}. Name its parts in define.")
+    if bar := re.search(r"\|.+\|", text):
+        raise _refusal(place, text, bar.start(), "write abs(…) for an absolute value")
     try:
         with warnings.catch_warnings(action="ignore"):
-            tree = ast.parse(text, mode="eval").body
+            return text, ast.parse(text, mode="eval").body
     except (RecursionError, MemoryError):
-        raise too_deep from None
+        raise _too_deep(place) from None
     except (SyntaxError, ValueError) as error:
         if "too many nested" in str(error):
-            raise too_deep from None
+            raise _too_deep(place) from None
         cause = f"this is no expression ({getattr(error, 'msg', error)}); write each product with *"
         raise _refusal(place, text, max((getattr(error, "offset", 0) or len(text)) - 1, 0), cause) from None
+
+
+def _accepted(place: str, text: str, tree: ast.expr, known: Collection[str]) -> Expression:
     level = [tree]
     for _ in range(MAX_DEPTH):
         for node in level:
@@ -96,7 +139,11 @@ def parse(place: str, text: str, known: Collection[str]) -> Expression:
         level = [operand for node in level for operand in operands(node)]
         if not level:
             return Expression(place, text.encode(), tree)
-    raise too_deep
+    raise _too_deep(place)
+
+
+def _too_deep(place: str) -> InputError:
+    return InputError(f"{place} is nested deeper than the limit of {MAX_DEPTH}. Name its parts in define.")
 
 
 def operands(node: ast.expr) -> list[ast.expr]:

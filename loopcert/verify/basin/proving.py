@@ -1,11 +1,8 @@
 """From a certified ellipsoid and a box to a checked basin."""
 
-import signal
 import warnings
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager, nullcontext
+from contextlib import nullcontext
 from dataclasses import replace
-from threading import current_thread, main_thread
 
 import numpy as np
 
@@ -24,7 +21,8 @@ from loopcert.systems import AnyLoop
 from loopcert.systems.matrices import Array
 from loopcert.verify.basin.answer import Basin
 from loopcert.verify.basin.escapes import periodic_angles
-from loopcert.verify.basin.search import CellSearch
+from loopcert.verify.basin.landing import Landing
+from loopcert.verify.cells.search import CellSearch, on_first_interrupt
 from loopcert.verify.clock import timing_check
 from loopcert.verify.findings import Stop
 from loopcert.verify.options import Options
@@ -126,7 +124,7 @@ def with_basin(result: Result, box: Array, deadline: float, status: Status, *, i
     )
 
     status.doing = "checking the cells"
-    with nullcontext() if stop == Stop.INTERRUPT else _on_first_interrupt(lambda: None), timing_check():
+    with nullcontext() if stop == Stop.INTERRUPT else on_first_interrupt(lambda: None), timing_check():
         certificate = replace(core, basin=cells)
         if not (answer := check(certificate)):
             if stored is None or not check(certificate := result.certificate):
@@ -161,8 +159,8 @@ def _without_cells(result: Result, core: Certificate, box: Array, why: str) -> R
     return replace(result, reason=reason, certificate=core, basin=Basin.beside(core, _no_cells(core, box)))
 
 
-def _no_cells(core: Certificate, box: Array) -> Cells:
-    """The box as one open cell, around a core just inside the ellipsoid. With no memory, that is the stated region."""
+def core_frame(core: Certificate) -> Array:
+    """The frame of a core just inside the ellipsoid. With no memory, that is the stated region."""
     proof = Proof(core)
     is_region = proof.n == proof.x and not core.is_global
     root = np.linalg.cholesky(np.linalg.inv(core.matrix if is_region else core.P[proof.s_index][:, proof.s_index]))
@@ -170,6 +168,12 @@ def _no_cells(core: Certificate, box: Array) -> Cells:
         frame = fraction * root
         if rules.core_level(proof, frame) <= _MOST_LEVEL:
             break
+    return frame
+
+
+def _no_cells(core: Certificate, box: Array) -> Cells:
+    """The box as one open cell, around the largest core."""
+    proof, frame = Proof(core), core_frame(core)
     no_angles = np.arange(0)
     one_cell = np.array([LEAF]), np.array([OPEN]), np.array([OPEN])
     return Cells(box, 0.0, _core_envelope(proof, 1.0), no_angles, frame, _generators(proof.n), *one_cell)
@@ -215,38 +219,21 @@ def find_cells(
     angles = periodic_angles(core.loop)
     most_cells = _MOST_CELLS if core.loop.plant_states <= FEW_STATES else _MOST_CELLS_OF_MANY_STATES
     radius = core.rate if radius is None else radius
-    search = CellSearch(core, replace(start, angles=angles), radius, deadline, most_cells)
+    goal = Landing(core, replace(start, angles=angles), radius)
+    search = CellSearch(goal, start.partition, deadline, most_cells)
     search.is_interrupted = is_interrupted
     status.doing, status.share = "proving cells", lambda: search.share
-    with _on_first_interrupt(lambda: setattr(search, "is_interrupted", True)):
+    with on_first_interrupt(lambda: setattr(search, "is_interrupted", True)):
         search.run(_LAST_FRACTION if _is_obstructed(others, start.box, angles) else 0.0)
 
-    cells = search.found()
-    if search.has_turned or len(start.angles):
+    cells = goal.claim(search.found())
+    if goal.has_turned or len(start.angles):
         envelope = np.array(cells.envelope)
         envelope[:, angles] = [[-np.inf], [np.inf]]
         cells = replace(cells, envelope=envelope)
     else:
         cells = replace(cells, angles=start.angles)
     return cells, search.stop
-
-
-@contextmanager
-def _on_first_interrupt(action: Callable[[], None]) -> Iterator[None]:
-    """The first Ctrl-C calls `action` and raises nothing, so it leaves no work half done. A second one aborts."""
-    if current_thread() is not main_thread() or signal.getsignal(signal.SIGINT) is not signal.default_int_handler:
-        yield
-        return
-
-    def handle(*_: object) -> None:
-        signal.signal(signal.SIGINT, signal.default_int_handler)
-        action()
-
-    signal.signal(signal.SIGINT, handle)
-    try:
-        yield
-    finally:
-        signal.signal(signal.SIGINT, signal.default_int_handler)
 
 
 def _is_obstructed(others: tuple[Array, ...], box: Array, angles: Array) -> bool:

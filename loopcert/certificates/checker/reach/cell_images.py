@@ -1,7 +1,7 @@
-"""The flow of cells, and where it lands, with every rounding error bounded.
+"""The reach sets of cells, and where they land, with every rounding error bounded.
 
-Sets flow in the coordinates w of the frame, in which the core is the unit ball. Cells and the boxes around sets are
-in the tree's coordinates, in which the user's box is [0, 1] along each state.
+Sets are in the coordinates w of a frame. Cells, and the boxes around a basin's sets, are in the tree's coordinates, in
+which the whole box is [0, 1] along each axis.
 """
 
 import numpy as np
@@ -20,39 +20,47 @@ _BATCH_NUMBERS = 400_000
 _LEAST_BATCH, _MOST_BATCH = 16, 2048
 
 
-class CellImages:
-    """A certificate's loop, for the box and the frame of `cells`."""
+class Reach:
+    """A loop's reach sets from parts of the box {corner + Σ_i t_i edges[i] : 0 ≤ t_i ≤ 1}, which is given over w.
+
+    The box has `x` axes, and the loop has `n` states. A set keeps `kept` of its errors apart.
+    """
+
+    def __init__(self, loop: Staged, corner: Ball, edges: Ball, kept: int) -> None:
+        self.loop, self.corner, self.edges, self.kept = loop, corner, edges, kept
+        self.x, self.n = edges.mid.shape
+        widest = max(len(stage.rows.weights) for stage in loop.stages)
+        numbers = loop.stages[-1].place.stop * (1 + self.n) + widest * (kept + self.x + self.n) / 4
+        self.batch = int(np.clip(_BATCH_NUMBERS / numbers, _LEAST_BATCH, _MOST_BATCH))
+
+    def start(self, low: Array, high: Array) -> Zonotopes:
+        """Sets that hold these cells. Generator i is the cell's extent along axis i."""
+        center = Ball.exact((low + high) / 2) @ self.edges + self.corner
+        return Zonotopes.of(center, Ball.exact((high - low)[:, :, None] / 2) * self.edges)
+
+    def step(self, sets: Zonotopes) -> Zonotopes:
+        """Sets that hold the next states."""
+        return Step(self.loop, sets).image(self.kept, self.x)
+
+
+class CellImages(Reach):
+    """The reach sets of a basin's cells, whose memory starts at zero. Its core is the unit ball of w."""
 
     def __init__(self, certificate: Certificate, cells: Cells) -> None:
-        self.x, self.n = cells.box.shape[1], len(cells.frame)
-        self.angles, self.kept = cells.angles, cells.generators
-        self.is_uncertain = certificate.loop.is_uncertain
-        x, origin = self.x, certificate.equilibrium[: self.n]
-        self.loop = Staged.of(certificate.loop.circuit, origin, cells.frame)
+        x, n = cells.box.shape[1], len(cells.frame)
+        origin = certificate.equilibrium[:n]
+        loop = Staged.of(certificate.loop.circuit, origin, cells.frame)
         self.low, self.width = Ball.exact(cells.box[0]), Ball.exact(cells.box[1]) - Ball.exact(cells.box[0])
+        corner = Ball.joined([self.low, Ball.exact(np.zeros(n - x))]) - Ball.exact(origin)
+        super().__init__(loop, loop.inverse @ corner, loop.inverse[:, :x].T.scale_rows(self.width), cells.generators)
 
-        first_corner = Ball.joined([self.low, Ball.exact(np.zeros(self.n - x))]) - Ball.exact(origin)
-        self._corner = self.loop.inverse @ first_corner
-        self._edges = self.loop.inverse[:, :x].T.scale_rows(self.width)
+        self.angles, self.is_uncertain = cells.angles, certificate.loop.is_uncertain
         per_width = Ball.between(down(1 / self.width.high), up(1 / np.maximum(self.width.low, 0.0)))
         self._to_tree = Ball.exact(cells.frame[:x]).scale_rows(per_width).T
         self._origin = (Ball.exact(origin[:x]) - self.low) * per_width
         self._turn = TURN * per_width[self.angles]
         self._turn_in_frame = self.loop.inverse[:, self.angles].T * TURN
         self._angle_rows = cells.frame[self.angles]
-
-        widest = max(len(stage.rows.weights) for stage in self.loop.stages)
-        numbers = self.loop.stages[-1].place.stop * (1 + self.n) + widest * (self.kept + x + self.n) / 4
-        self.batch = int(np.clip(_BATCH_NUMBERS / numbers, _LEAST_BATCH, _MOST_BATCH))
-
-    def start(self, low: Array, high: Array) -> Zonotopes:
-        """Sets that hold these cells, with the memory at zero. Generator i is the cell's extent along state i."""
-        center = Ball.exact((low + high) / 2) @ self._edges + self._corner
-        return Zonotopes.of(center, Ball.exact((high - low)[:, :, None] / 2) * self._edges)
-
-    def step(self, sets: Zonotopes) -> Zonotopes:
-        """Sets that hold the next states."""
-        return Step(self.loop, sets).image(self.kept, self.x)
 
     def hull(self, sets: Zonotopes) -> Ball:
         """Boxes that hold the plant states of these sets."""
@@ -83,9 +91,14 @@ class CellImages:
         center = Ball.exact(sets.center)
         if len(self.angles):
             center = center - Ball.exact(self.turns_to_core(sets.center)) @ self._turn_in_frame
-        by_box = _length(center.size + sets.radius())
-        by_triangles = _length(center.size) + _length(sets.generators).sum(axis=1)
-        return up(np.minimum(by_box, by_triangles) * (1 + SLACK))
+        return greatest_length(center, sets)
+
+
+def greatest_length(center: Ball, sets: Zonotopes) -> Array:
+    """A bound on |w| over each set, with its centre moved to anywhere in `center`."""
+    by_box = _length(center.size + sets.radius())
+    by_triangles = _length(center.size) + _length(sets.generators).sum(axis=1)
+    return up(np.minimum(by_box, by_triangles) * (1 + SLACK))
 
 
 def _length(vectors: Array) -> Array:

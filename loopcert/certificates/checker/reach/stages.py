@@ -6,6 +6,7 @@ import numpy as np
 
 from loopcert.certificates.checker.arithmetic import nonlinearity
 from loopcert.certificates.checker.arithmetic.balls import EPS, Ball, identity, up
+from loopcert.certificates.checker.arithmetic.nonlinearity import elementary
 from loopcert.certificates.checker.arithmetic.nonlinearity.base import Enclosure
 from loopcert.certificates.checker.rebuild import Model, rebuild
 from loopcert.systems.activations import LINEAR, PRODUCT
@@ -73,11 +74,15 @@ class Stage:
 
 @dataclass(frozen=True, eq=False)
 class Staged:
-    """The stages in order, and the rows of the next w. `inverse` encloses the inverse of the frame."""
+    """The stages in order, and the rows of the next w. `inverse` encloses the inverse of the frame.
+
+    The circuit's output may go on after the next state. The rows of those further signals are `watched`.
+    """
 
     stages: tuple[Stage, ...]
     following: Rows
     inverse: Ball
+    watched: Rows
 
     @classmethod
     def of(cls, circuit: Circuit, origin: Array, frame: Array) -> "Staged":
@@ -90,10 +95,23 @@ class Staged:
         stages, start = [], n
         for function, index in groups:
             place, own = slice(start, start + len(index)), numbers[index]
+            if function is elementary.SQRT and _are_sums_of_squares(model, index):
+                function = elementary.LENGTH
             stages.append(Stage(Rows.of(h[index], c[index], n), function, place, own[own >= 0]))
             start = place.stop
-        following = T @ Ball.grid([[model.A @ L, model.B[:, order]]])
-        return cls(tuple(stages), Rows.of(following, T @ (model.A @ s0 + model.b - s0), n), T)
+        outputs, offsets = Ball.grid([[model.A @ L, model.B[:, order]]]), model.A @ s0 + model.b
+        following = Rows.of(T @ outputs[:n], T @ (offsets[:n] - s0), n)
+        return cls(tuple(stages), following, T, Rows.of(outputs[n:], offsets[n:], n))
+
+
+def _are_sums_of_squares(model: Model, neurons: Array) -> bool:
+    """Whether the inputs of these neurons are never negative, as sums of even powers and absolute values are not."""
+    is_square = np.zeros(len(model.c.mid), dtype=bool)
+    for f, index in model.groups.items():
+        is_square[index] = f.name == "abs" or (f.name == "power" and f.low % 2 == 0)
+    weights, bias = model.D[neurons], model.c[neurons]
+    adds = ((weights.size == 0) | (is_square & (weights.low > 0))).all() and ((bias.size == 0) | (bias.low > 0)).all()
+    return bool(adds and not model.C[neurons].size.any())
 
 
 def _inverse(frame: Array) -> Ball:

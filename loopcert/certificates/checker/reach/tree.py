@@ -5,7 +5,7 @@ from fractions import Fraction
 
 import numpy as np
 
-from loopcert.certificates.cells import LEAF, OPEN, Cells
+from loopcert.certificates.cells import LEAF, OPEN, Cells, Partition
 from loopcert.systems.matrices import Array
 
 MOST_HALVINGS = 40
@@ -34,22 +34,23 @@ class Tree:
     highest: Array
 
     @staticmethod
-    def of(cells: Cells) -> "Tree":
+    def of(cells: Cells | Partition) -> "Tree":
         """The tree that `cells` lists level by level. As each node is cut in two halves, no cells overlap."""
-        axis, size = cells.splits, (len(cells.splits), cells.box.shape[1])
+        cells = cells if isinstance(cells, Partition) else cells.partition
+        axis, size = cells.splits, (len(cells.splits), cells.dimensions)
         is_leaf = axis == LEAF
         if len(axis) != 2 * (~is_leaf).sum() + 1 or is_leaf.sum() != len(cells.ranks):
-            raise Malformed("the basin's splits and its list of cells do not fit together")
+            raise Malformed("the splits and the list of cells do not fit together")
         first = 2 * np.cumsum(~is_leaf) - 1
         tree = Tree(axis, first, np.zeros(size), np.ones(size), np.zeros(len(axis), int), *np.zeros((2, len(axis))))
         levels, nodes = [], np.arange(1)
         while len(parents := nodes[~is_leaf[nodes]]):
             if tree.widths(parents, axis[parents]).min() <= 2.0**-MOST_HALVINGS:
-                raise Malformed(f"a cell of the basin is halved more than {MOST_HALVINGS} times along one state")
+                raise Malformed(f"a cell is halved more than {MOST_HALVINGS} times along one state")
             levels.append(parents)
             nodes = tree.place_halves(parents)
         if 1 + 2 * sum(map(len, levels)) != len(axis):
-            raise Malformed("some cells of the basin are not parts of its box")
+            raise Malformed("some cells are not parts of the box")
         tree.lowest[is_leaf] = tree.highest[is_leaf] = np.where(cells.ranks == OPEN, np.inf, cells.ranks)
         for parents in reversed(levels):
             tree.gather_ranks(parents)

@@ -16,7 +16,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from loopcert.certificates.checker.arithmetic.balls import EPS, TINY, Ball, TooLarge
+from loopcert.certificates.checker.arithmetic.balls import EPS, TINY, Ball, TooLarge, down, up
 from loopcert.certificates.checker.arithmetic.nonlinearity.base import LINE_ROUNDING
 from loopcert.certificates.checker.reach.stages import Rows, Stage, Staged
 from loopcert.systems.matrices import Array
@@ -154,6 +154,42 @@ class Step:
         for effect in self._effects(rows, depth):
             total += abs(effect).sum(axis=0)
         return total * (1 + SLACK)
+
+
+class WatchedStep(Step):
+    """A step that also bounds the loop's `watched` signals."""
+
+    def __init__(self, loop: Staged, sets: Zonotopes) -> None:
+        super().__init__(loop, sets)
+        self.is_read = np.zeros(len(self.signals), dtype=bool)
+        self.is_read[loop.watched.reads] = loop.watched.sizes.any(axis=0)
+        self.values: list[tuple[slice, Array, Array]] = []
+        """The range of each function whose neurons are read. A line overshoots it, as at the limit of a saturation."""
+
+    def _activate(self, stage: Stage, h: Array, error: Array, rounding: Array, radius: Array) -> None:
+        if stage.function.is_static and self.is_read[stage.place].any():
+            self.values.append((stage.place, *stage.function.values(down(h[:, 0] - radius), up(h[:, 0] + radius))))
+        super()._activate(stage, h, error, rounding, radius)
+
+    def ranges(self) -> tuple[Array, Array]:
+        """Lower and upper bounds of shape (sets, signals), once the forward pass is over. NaN claims nothing."""
+        rows = self.loop.watched
+        signal, error, rounding = self._affine(rows)
+        low, high = self._range(signal, error)
+        if self.values:
+            least, most = np.zeros((2, *self.errors.shape))
+            least[rows.reads], most[rows.reads] = self._range(self.signals[rows.reads], self.errors[rows.reads])
+            for place, bottom, top in self.values:
+                least[place], most[place] = np.maximum(least[place], bottom), np.minimum(most[place], top)
+            sources = Ball.between(least[rows.reads], most[rows.reads])
+            # `rounding` holds the radii of the true weights and of the bias.
+            by_intervals = Ball.exact(rows.weights) @ sources + Ball(rows.bias, rounding)
+            low, high = np.maximum(low, by_intervals.low), np.minimum(high, by_intervals.high)
+        return low.T, high.T
+
+    def _range(self, signal: Array, error: Array) -> tuple[Array, Array]:
+        radius = (self._spread(signal[:, 1:]) + error) * (1 + SLACK)
+        return down(signal[:, 0] - radius), up(signal[:, 0] + radius)
 
 
 def _reduced(generators: Array, box: Array, kept: int, tracked: int) -> Array:

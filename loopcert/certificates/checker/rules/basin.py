@@ -1,39 +1,28 @@
 """The rules on the basin: cells of a box from which the loop reaches the ellipsoid."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 from fractions import Fraction
 
 import numpy as np
 
-from loopcert.certificates.cells import LEAF, OPEN, Cells
+from loopcert.certificates.cells import OPEN, Cells
 from loopcert.certificates.certificate import Certificate
 from loopcert.certificates.checker.arithmetic.balls import Ball, identity, up
 from loopcert.certificates.checker.arithmetic.definite import positive_floor
-from loopcert.certificates.checker.proof import Proof, Refused, require
+from loopcert.certificates.checker.proof import Proof, require
 from loopcert.certificates.checker.reach.cell_images import CellImages
+from loopcert.certificates.checker.reach.following import CellClaim, tree_of
 from loopcert.certificates.checker.reach.periodicity import is_periodic
-from loopcert.certificates.checker.reach.tree import Malformed, Tree
+from loopcert.certificates.checker.reach.tree import Tree
+from loopcert.certificates.checker.reach.zonotopes import Zonotopes
 from loopcert.certificates.checker.rules.piecewise import is_equal
 from loopcert.systems import Loop
 from loopcert.systems.matrices import Array
-from loopcert.threads import on_all_cores
 
 MOST_STATES, MOST_NEURONS = 100, 4000
 """The largest loop with a basin. A step of one cell costs about states × weights."""
 _LEVEL_SLACK = 1e-4
 """The share by which a proved bound on V over the core exceeds the computed one, so that rounding allows it."""
-_RETRIES = 4
-"""Which generators get boxed can turn on one rounding, so a cell that fails is tried in halves this many times."""
-
-
-@dataclass
-class Findings:
-    """What holds of all the cells that have flowed. Threads share it, and only ever turn an entry to false."""
-
-    lands: bool = True
-    keeps_order: bool = True
-    stays_inside: bool = True
 
 
 class BasinProof:
@@ -44,12 +33,12 @@ class BasinProof:
         self.proof, self.cells = proof, proof.cert.basin
         self.tree: Tree
         self.level: float
-        self.findings: Findings
+        self.broken: set[str]
 
 
 def partition(basin: BasinProof) -> None:
     """The cells come from halving the box, and so do not overlap."""
-    basin.tree = _tree_of(basin.cells)
+    basin.tree = tree_of(basin.cells.partition)
 
 
 def share(basin: BasinProof) -> None:
@@ -71,38 +60,22 @@ def entry(basin: BasinProof) -> None:
     In a loop with no memory, the core also lies in the stated region: that is the ellipsoid which users are shown.
     """
     proof, cert = basin.proof, basin.proof.cert
-    is_small = proof.n <= MOST_STATES and proof.q <= MOST_NEURONS and not proof.sparse
-    require(is_small, f"a basin needs a dense P, and at most {MOST_STATES} states and {MOST_NEURONS} neurons")
-    enters_later = basin.cells.steps.max() > 0
-    require(not (proof.shares_memory and enters_later), "a Zames-Falb filter that is the memory cannot start afresh")
-    require(cert.state_box is None or proof.n == proof.x, "a state box holds the memory only from its stated start")
-    require(
-        not (isinstance(cert.loop, Loop) and cert.loop.uncertainty.float32), "a flow does not bound float32's errors"
-    )
-    basin.level = core_level(proof, basin.cells.frame)
-    require(basin.level <= 1 or (cert.is_global and np.isfinite(basin.level)), "the core exceeds the ellipsoid of P")
+    basin.level = entry_level(proof, basin.cells.frame, enters_later=basin.cells.steps.max() > 0)
     if proof.n == proof.x and not cert.is_global:
         require(_reach(proof.stored(cert.matrix), basin.cells.frame) <= 1, "the core exceeds the stated region")
 
 
 def flow(basin: BasinProof) -> None:
     """After its steps, each proved cell lies in the core or, in a loop with no memory, in proved cells."""
-    cells, tree = basin.cells, basin.tree
-    flows, nodes, is_proved = CellImages(basin.proof.cert, cells), _proved_nodes(cells), cells.steps != OPEN
-    steps, ranks = cells.steps[is_proved], cells.ranks[is_proved]
-    longest_first = np.argsort(-steps, kind="stable")
-    basin.findings = Findings()
-
-    def follow(batch: Array) -> None:
-        _follow(basin, flows, tree.low[nodes[batch]], tree.high[nodes[batch]], steps[batch], ranks[batch], _RETRIES)
-
-    on_all_cores(follow, [longest_first[i : i + flows.batch] for i in range(0, len(steps), flows.batch)])
-    require(basin.findings.lands, "a cell of the basin flows neither into the core nor into proved cells")
+    claim = _Landing(CellImages(basin.proof.cert, basin.cells), basin.cells, basin.tree)
+    claim.follow()
+    basin.broken = claim.broken
+    require("flow" not in basin.broken, "a cell of the basin flows neither into the core nor into proved cells")
 
 
 def order(basin: BasinProof) -> None:
     """A cell's rank is at least its steps plus the ranks of the cells that it lands in, after a step at least."""
-    require(basin.findings.keeps_order, "a cell of the basin rests on cells that are not proved before it")
+    require("order" not in basin.broken, "a cell of the basin rests on cells that are not proved before it")
 
 
 def envelope(basin: BasinProof) -> None:
@@ -113,7 +86,7 @@ def envelope(basin: BasinProof) -> None:
     require(is_free, "the envelope bounds an angle that counts modulo 2π")
     around = core_envelope(basin.proof, max(basin.level, 1.0) if basin.proof.cert.residual else basin.level)
     require((low <= around.low) & (around.high <= high), "the ellipsoid leaves the envelope along state {}")
-    require(basin.findings.stays_inside, "the flow of a cell leaves the envelope")
+    require("envelope" not in basin.broken, "the flow of a cell leaves the envelope")
 
 
 RULES = (partition, share, periodicity, entry, flow, order, envelope)
@@ -123,9 +96,9 @@ def common_basin(cert: Certificate, parts: Sequence[Certificate]) -> None:
     """Each proved cell lies in proved cells of every piece, whose other claims are no weaker."""
     cells = cert.basin
     assert cells is not None
-    tree = _tree_of(cells)
+    tree = tree_of(cells.partition)
     _require_share(cells, tree)
-    nodes, ranks = _proved_nodes(cells), cells.ranks[cells.steps != OPEN]
+    nodes, ranks = cells.partition.proved_nodes, cells.ranks[cells.steps != OPEN]
     angles = cells.angles.tolist()
     require(set(angles) <= set(cert.loop.angles), "the basin takes a state modulo 2π that is no angle of the plant")
     require(cells.envelope[:, cells.angles] == [[-np.inf], [np.inf]], "the envelope bounds an angle")
@@ -143,33 +116,41 @@ def common_basin(cert: Certificate, parts: Sequence[Certificate]) -> None:
         require(k > 0 or is_equal(own.frame, cells.frame), "the core at the top is not that of the first piece")
 
 
-def _tree_of(cells: Cells) -> Tree:
-    try:
-        return Tree.of(cells)
-    except Malformed as fault:
-        raise Refused(str(fault)) from None
-
-
 def _require_share(cells: Cells, tree: Tree) -> None:
-    proved = tree.share_of(_proved_nodes(cells))
+    proved = tree.share_of(cells.partition.proved_nodes)
     require(0 <= Fraction(cells.share) <= proved, "the cells fill less than the stated share of the box")
+
+
+def entry_level(proof: Proof, frame: Array, *, enters_later: bool) -> float:
+    """A bound on √V over the core of this frame. It is refused unless the theorem applies from every s of the core."""
+    cert = proof.cert
+    is_small = proof.n <= MOST_STATES and proof.q <= MOST_NEURONS and not proof.sparse
+    require(is_small, f"a basin needs a dense P, and at most {MOST_STATES} states and {MOST_NEURONS} neurons")
+    require(not (proof.shares_memory and enters_later), "a Zames-Falb filter that is the memory cannot start afresh")
+    require(cert.state_box is None or proof.n == proof.x, "a state box holds the memory only from its stated start")
+    require(
+        not (isinstance(cert.loop, Loop) and cert.loop.uncertainty.float32), "a flow does not bound float32's errors"
+    )
+    level = core_level(proof, frame)
+    require(level <= 1 or (cert.is_global and np.isfinite(level)), "the core exceeds the ellipsoid of P")
+    return level
 
 
 def core_level(proof: Proof, frame: Array) -> float:
     """A bound on √V over the core, which lies about the stated point and not the true equilibrium."""
-    P = proof.P[proof.s_index][:, proof.s_index]
+    return float(up(_reach(proof.P[proof.s_index][:, proof.s_index], frame) + offset_level(proof)))
+
+
+def offset_level(proof: Proof) -> float:
+    """A bound on √V at the stated point."""
     offset = Ball(np.zeros(proof.n), proof.equilibrium.rad[: proof.n])
-    return float(up(_reach(P, frame) + up(np.sqrt((offset @ (P @ offset)).size))))
+    return float(up(np.sqrt((offset @ (proof.P[proof.s_index][:, proof.s_index] @ offset)).size)))
 
 
 def core_envelope(proof: Proof, level: float) -> Ball:
     """A box that holds x for ever once √V ≤ level."""
     reach = up(proof.cert.overshoot * level * proof.reach(proof.basis[: proof.x, : proof.size]))
     return proof.equilibrium[: proof.x] + Ball(np.zeros(proof.x), reach)
-
-
-def _proved_nodes(cells: Cells) -> Array:
-    return np.flatnonzero(cells.splits == LEAF)[cells.steps != OPEN]
 
 
 def _reach(M: Ball, frame: Array) -> float:
@@ -184,56 +165,43 @@ def _reach(M: Ball, frame: Array) -> float:
     return float(up(np.sqrt(square)))
 
 
-def _follow(
-    basin: BasinProof, flows: CellImages, low: Array, high: Array, steps: Array, ranks: Array, retries: int
-) -> None:
-    """Flow a batch of cells, whose `steps` are in falling order, and note in `basin.findings` what fails."""
-    found, (least, most) = basin.findings, basin.cells.envelope
-    if not found.lands:
-        return
-    stays_inside, landed_on = np.ones(len(steps), dtype=bool), np.full(len(steps), np.inf)
-    is_in_core = np.zeros(len(steps), dtype=bool)
-    sets = flows.start(low, high)
-    for time in range(steps[0] + 1):
-        hull = flows.hull(sets)
-        if np.isnan(hull.rad).any(axis=1).all():
-            break  # None of these has landed, and none will.
-        states = flows.states(hull)
-        stays_inside[: len(sets)] &= ((least <= states.low) & (states.high <= most)).all(axis=1)
-        going = int((steps > time).sum())
+class _Landing(CellClaim):
+    """Each cell lands in the core or in cells of a lower rank, and stays in the envelope on its way."""
+
+    def __init__(self, images: CellImages, cells: Cells, tree: Tree) -> None:
+        super().__init__(images, cells.partition, tree)
+        self.images, self.envelope = images, cells.envelope
+
+    def watch(self, steps: Array, ranks: Array) -> "_LandingWatch":
+        return _LandingWatch(self, steps, ranks)
+
+
+class _LandingWatch:
+    def __init__(self, claim: _Landing, steps: Array, ranks: Array) -> None:
+        self.claim, self.steps, self.ranks = claim, steps, ranks
+        self.stays_inside, self.is_in_core = np.ones(len(steps), dtype=bool), np.zeros(len(steps), dtype=bool)
+        self.landed_on = np.full(len(steps), np.inf)
+
+    def advance(self, time: int, sets: Zonotopes, going: int) -> Zonotopes:
+        images, (least, most) = self.claim.images, self.claim.envelope
+        hull = images.hull(sets)
+        states = images.states(hull)
+        self.stays_inside[: len(sets)] &= ((least <= states.low) & (states.high <= most)).all(axis=1)
         if going < len(sets):
             ending = slice(going, len(sets))
-            is_in_core[ending] = flows.core_distance(sets[ending]) <= 1
-            landed_on[ending] = _landing_rank(basin.tree, flows, hull[ending], ranks[ending] - time)
-        if going:
-            sets = flows.step(sets[:going])
-    lands = is_in_core | np.isfinite(landed_on)
-    keeps_order = np.where(is_in_core, steps <= ranks, (steps >= 1) & (steps + landed_on <= ranks))
+            self.is_in_core[ending] = images.core_distance(sets[ending]) <= 1
+            if (
+                images.n == images.x
+            ):  # Cells are claims for a memory of zero, so a loop with memory cannot land in them.
+                boxes, _ = images.turned_to_box(hull[ending])
+                self.landed_on[ending] = self.claim.tree.rank_over(boxes.low, boxes.high, self.ranks[ending] - time)
+        return images.step(sets[:going]) if going else sets[:0]
 
-    failed = ~lands | (found.keeps_order & ~keeps_order) | (found.stays_inside & ~stays_inside)
-    if failed.any() and retries:
-        for half in _halves(flows, low[failed], high[failed]):
-            _follow(basin, flows, *half, steps[failed], ranks[failed], retries - 1)
-        return
-    if not lands.all():
-        found.lands = False
-    if not keeps_order.all():
-        found.keeps_order = False
-    if not stays_inside.all():
-        found.stays_inside = False
+    def faults(self) -> dict[str, Array]:
+        steps, ranks = self.steps, self.ranks
+        lands = self.is_in_core | np.isfinite(self.landed_on)
+        keeps_order = np.where(self.is_in_core, steps <= ranks, (steps >= 1) & (steps + self.landed_on <= ranks))
+        return {"flow": ~lands, "order": ~keeps_order, "envelope": ~self.stays_inside}
 
-
-def _landing_rank(tree: Tree, flows: CellImages, hull: Ball, enough: Array) -> Array:
-    """Cells are claims for a memory of zero, so a loop with memory cannot land in them."""
-    if flows.n > flows.x:
-        return np.full(len(enough), np.inf)
-    boxes, _ = flows.turned_to_box(hull)
-    return tree.rank_over(boxes.low, boxes.high, enough)
-
-
-def _halves(flows: CellImages, low: Array, high: Array) -> list[tuple[Array, Array]]:
-    """Each cell is cut across its longest edge, as the core measures it."""
-    edges = np.linalg.norm(flows.start(low, high).generators[:, : flows.x], axis=2)
-    is_cut = np.arange(flows.x) == edges.argmax(axis=1)[:, None]
-    middle = (low + high) / 2
-    return [(low, np.where(is_cut, middle, high)), (np.where(is_cut, middle, low), high)]
+    def accept(self) -> None:
+        """A basin states its envelope, so nothing is gathered."""

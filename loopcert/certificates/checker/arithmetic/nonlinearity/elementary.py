@@ -3,7 +3,7 @@
 import numpy as np
 
 from loopcert.certificates.checker.arithmetic.balls import down, up
-from loopcert.certificates.checker.arithmetic.nonlinearity.base import Interval
+from loopcert.certificates.checker.arithmetic.nonlinearity.base import Interval, Line
 from loopcert.certificates.checker.arithmetic.nonlinearity.smooth import Curve, Smooth, Wave
 from loopcert.systems.matrices import Array
 
@@ -50,6 +50,24 @@ LOG = Smooth(Curve(np.log), Curve(lambda h: 1 / h), Curve(lambda h: -1 / (h * h)
 SQRT = Smooth(
     Curve(np.sqrt), Curve(lambda h: 0.5 / np.sqrt(h)), Curve(lambda h: -0.25 / (h * np.sqrt(h))), _is_positive
 )
+
+
+class _Length(Smooth):
+    """sqrt of an input that is known not to be negative, though its enclosure may be. Only reach sets use it."""
+
+    def values(self, low: Array, high: Array) -> Interval:
+        return self.value(np.maximum(low, 0.0), high)
+
+    def line(self, center: Array, radius: Array) -> Line:
+        """The secant's slope λ. As √h - λ h is concave, it is least at an end, and it is never above 1 / (4 λ)."""
+        ends = np.array([np.maximum(down(center - radius), 0.0), up(center + radius)])
+        below, _ = self.value(ends, ends)
+        slope = 1 / np.sqrt(ends).sum(axis=0)
+        least, most = (below - slope * (ends - center)).min(axis=0), up(1 / (4 * slope)) + slope * center
+        return Line(slope, (least + most) / 2, abs(most - least) / 2)
+
+
+LENGTH = _Length(SQRT.value, SQRT.slope, SQRT.curvature)
 
 
 def _excludes_zero(low: Array, high: Array) -> Array:

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from loopcert.certificates.cells import LEAF, OPEN, Cells
+from loopcert.certificates.cells import LEAF, OPEN, Partition
 from loopcert.certificates.checker.reach.tree import MOST_HALVINGS, Tree
 from loopcert.systems.matrices import Array
 
@@ -14,7 +14,7 @@ class GrowingTree(Tree):
     its centre takes to the core, and `misses` for how many generations in a row it never got there.
     """
 
-    def __init__(self, cells: Cells, edge_lengths: Array, most_cells: int) -> None:
+    def __init__(self, cells: Partition, edge_lengths: Array, most_cells: int) -> None:
         stored = Tree.of(cells)
         self.size = len(stored.axis)
         self.room = self.size + 2 * most_cells
@@ -60,8 +60,8 @@ class GrowingTree(Tree):
         while len(nodes := self.parent[nodes[nodes != 0]]):
             self.gather_ranks(nodes)
 
-    def listing(self) -> tuple[Array, Array, Array]:
-        """`splits`, `steps` and `ranks` as a certificate holds them. A node with no proved cell becomes one cell."""
+    def listing(self) -> Partition:
+        """The cells as a certificate holds them. A node with no proved cell becomes one cell."""
         splits, leaves, nodes = [], [], np.arange(1)
         while len(nodes):
             axis = np.where(np.isinf(self.lowest[nodes]), LEAF, self.axis[nodes])
@@ -70,4 +70,5 @@ class GrowingTree(Tree):
             nodes = (self.first[nodes[axis != LEAF], None] + np.arange(2)).ravel()
         cells = np.concatenate(leaves)
         steps = self.steps[cells]
-        return np.concatenate(splits), steps, np.where(steps == OPEN, OPEN, self.highest[cells])
+        ranks = np.where(steps == OPEN, OPEN, self.highest[cells])
+        return Partition(self.low.shape[1], np.concatenate(splits), steps, ranks)

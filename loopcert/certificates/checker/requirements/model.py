@@ -1,0 +1,69 @@
+"""A driven loop laid out for reach sets, which bounds its states, its inputs and the margins of its comparisons."""
+
+import numpy as np
+
+from loopcert.certificates.checker.arithmetic.balls import Ball
+from loopcert.certificates.checker.reach.cell_images import Reach
+from loopcert.certificates.checker.reach.stages import Staged
+from loopcert.certificates.checker.reach.zonotopes import WatchedStep, Zonotopes
+from loopcert.certificates.requirements import Coordinates
+from loopcert.systems.matrices import Array
+from loopcert.systems.requirements.driven import DrivenLoop
+from loopcert.systems.uncertainty import middle_and_radius
+
+
+class Model:
+    """The loop over (w, v), where v stands for the first entries of p, which are held within the box `held`.
+
+    An entry with a width is middle + radius·v, so that v is in [-1, 1]. One without is v itself. The other entries of p
+    are disturbances. As the frame is block triangular, a step leaves v exactly as it is.
+
+    Bounds come as `ranges`, of shape (2, sets, columns): the lower and the upper ends, with a column for each state,
+    then for each input, and then for each margin.
+    """
+
+    def __init__(self, driven: DrivenLoop, coordinates: Coordinates, held: Array) -> None:
+        self.driven, self.states, self.kept = driven, driven.states, coordinates.generators
+        has_width = held[0] < held[1]
+        middles, radii = np.array([middle_and_radius(*ends) for ends in held.T.tolist()]).reshape(-1, 2).T
+        self.held = np.where(has_width, [[-1.0], [1.0]], held)
+        """The box of v."""
+        self.origin = np.concatenate([coordinates.origin, np.where(has_width, middles, 0.0)])
+        self.frame = np.diag(np.concatenate([np.zeros(self.states), np.where(has_width, radii, 1.0)]))
+        self.frame[: self.states, : self.states + coordinates.shear.shape[1]] = np.hstack(
+            [coordinates.frame, coordinates.shear]
+        )
+        self.loop = Staged.of(driven.closed(len(has_width), "signals"), self.origin, self.frame)
+        self.observer = Staged.of(driven.closed(len(has_width), "margins"), self.origin, self.frame)
+        self.columns = len(self.loop.watched.weights) + len(self.observer.watched.weights)
+
+    def from_box(self, box: Array) -> Reach:
+        """The reach sets from a box over s and the held entries of p. Its axes are those of `free_axes`."""
+        low, axes = Ball.exact(box[0]), free_axes(box)
+        edges = self.loop.inverse[:, axes].T.scale_rows((Ball.exact(box[1]) - low)[axes])
+        return Reach(self.loop, self.loop.inverse @ (low - Ball.exact(self.origin)), edges, self.kept)
+
+    def from_core(self, radius: Array) -> Reach:
+        """The reach sets from the box |w_i| ≤ radius_i, with v anywhere in its own box."""
+        low, high = np.hstack([[-radius, radius], self.held])
+        return Reach(self.loop, Ball.exact(low), Ball.exact(np.diag(high - low)), self.kept)  # Each width is exact.
+
+    def step(self, sets: Zonotopes, tracked: int) -> tuple[Array, Zonotopes]:
+        """The ranges over these sets, and sets that hold the next states. A range that is not known is infinite."""
+        step = WatchedStep(self.loop, sets)
+        following = step.image(self.kept, tracked)
+        parts = [step.ranges()]
+        if len(self.observer.watched.weights):
+            observed = WatchedStep(self.observer, sets)
+            for _ in observed.forward():
+                pass
+            parts.append(observed.ranges())
+        low, high = np.concatenate(parts, axis=2)
+        is_known = np.isfinite(low) & np.isfinite(high)
+        return np.array([np.where(is_known, low, -np.inf), np.where(is_known, high, np.inf)]), following
+
+
+def free_axes(box: Array) -> Array:
+    """The entries along which a box has a width. A single point has its first entry as its one axis."""
+    axes = np.flatnonzero(box[0] < box[1])
+    return axes if len(axes) else np.arange(1)

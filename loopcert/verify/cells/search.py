@@ -1,0 +1,185 @@
+"""The search for cells: large ones before small ones, and those near the core in time before those far from it."""
+
+import math
+import signal
+import time
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from threading import current_thread, main_thread
+from typing import Generic, TypeVar
+
+import numpy as np
+
+from loopcert.certificates.cells import Partition, most_cells
+from loopcert.certificates.checker.reach.cell_images import Reach
+from loopcert.systems.matrices import Array
+from loopcert.threads import cores, on_all_cores
+from loopcert.verify.cells.growing import GrowingTree
+from loopcert.verify.cells.pool import STRIDE, ReachSets
+from loopcert.verify.findings import Stop
+
+_HEAD_START = 10
+"""Cells next to the core are halved this many more times before the furthest are tried.
+
+A far cell then flows only until it meets what is proved, which takes a third of the work of going by size alone.
+"""
+_MISS_DELAY = 2
+"""A cell waits for this many halvings of the others, for each generation in which its centre has not converged."""
+_FAR_QUANTILE = 0.9
+"""Cells slower than this fraction of the waiting ones all count as the furthest."""
+_WINDOW = 4
+"""Cells up to this many halvings behind the first in line are tried beside it, to fill a batch."""
+_FEW_CELLS = 64
+"""Fewer cells than this flow hardly quicker, so they are cut further first."""
+_THREADS_A_BATCH = 4
+"""On less than a quarter of a batch, a thread mostly waits for the interpreter's lock."""
+_CHECK_RESERVE = 1.1
+"""The checker gets this many times what the search has spent on the steps that it will repeat."""
+
+Sets = TypeVar("Sets", bound=ReachSets)
+
+
+class Goal(ABC, Generic[Sets]):
+    """What a cell's reach sets must do for it to be proved."""
+
+    reach: Reach
+
+    @abstractmethod
+    def launched(self, tree: GrowingTree, nodes: Array, must_stop: Callable[[], bool]) -> Sets:
+        """The first sets of those cells that are worth following. The others are cut at once."""
+
+    @abstractmethod
+    def advance(self, tree: GrowingTree, cells: Sets) -> tuple[Sets, Sets]:
+        """The cells that go on, `STRIDE` steps later, and those that have ended. Several threads call it at once."""
+
+    def record(self, proved: Sets) -> None:  # noqa: B027  (Most goals keep nothing.)
+        """Note what else is claimed of cells that are proved."""
+
+    def threads(self, cells: int) -> int:
+        """How many threads this many cells keep busy."""
+        return int(np.clip(_THREADS_A_BATCH * cells / self.reach.batch, 1, cores()))
+
+
+class CellSearch(Generic[Sets]):
+    """Proves more of `cells`, with at most `new_cells` more of them, and leaves time to check them by the `deadline`."""
+
+    def __init__(self, goal: Goal[Sets], cells: Partition, deadline: float, new_cells: int) -> None:
+        self.goal, self.deadline, self.is_interrupted = goal, deadline, False
+        edges = np.linalg.norm(goal.reach.edges.mid, axis=1)
+        self.tree = GrowingTree(cells, edges, min(new_cells, most_cells(cells.dimensions) - len(cells.steps)))
+        self.share = float(self.tree.share_of(cells.proved_nodes))
+        self.waiting = self.tree.open_cells()
+        self.seconds, self.work, self.proved_work = 0.0, 0, 0
+        self.going = self.ready = self._launched(self.waiting[:0])
+
+    @property
+    def check_seconds(self) -> float:
+        """About how long the checker will take over the cells that this search has proved."""
+        return _CHECK_RESERVE * self.seconds * self.proved_work / max(self.work, 1)
+
+    @property
+    def has_ended(self) -> bool:
+        """Whether no cell is left to try."""
+        return not len(self.going) + len(self.ready) + len(self.waiting)
+
+    def must_stop(self) -> bool:
+        """Whether the time that is left is needed for the check."""
+        return self.is_interrupted or time.monotonic() + self.check_seconds > self.deadline
+
+    def run(self, enough: float = 0.0, pause: float = math.inf) -> None:
+        """Go on until no more than the fraction `enough` is open, the cells run out, or it `must_stop`.
+
+        It also returns at the time `pause`, and may then be run again.
+        """
+        capacity = cores() * self.goal.reach.batch
+        while not self.has_ended and not 0 < 1 - self.share <= enough and not self.must_stop():
+            if time.monotonic() > pause:
+                return
+            free = capacity - len(self.going)
+            if len(self.ready) < free:
+                self.ready = self.ready.joined(self._launched(self._next_in_line(capacity, self.going.nodes)))
+            self.going, self.ready = self.going.joined(self.ready[:free]), self.ready[free:]
+            if len(self.going):
+                self.going = self._advanced(self.going)
+
+    @property
+    def stop(self) -> Stop | None:
+        """What has cut the search short, if anything."""
+        if self.is_interrupted:
+            return Stop.INTERRUPT
+        if self.must_stop():
+            return Stop.TIME_LIMIT
+        return Stop.CELL_LIMIT if self.tree.size + 2 > self.tree.room else None
+
+    def found(self) -> Partition:
+        """The cells so far."""
+        return self.tree.listing()
+
+    def _next_in_line(self, count: int, under_way: Array) -> Array:
+        """Take up to `count` waiting cells, or none while they are too few to be worth a simulation."""
+        tree, waiting = self.tree, self.waiting
+        if 2 * len(waiting) <= len(under_way) or not len(waiting):
+            return waiting[:0]
+        nodes = np.concatenate([waiting, under_way])
+        times = tree.core_times[nodes]
+        known = times[np.isfinite(times)]
+        far = max(1.0, np.quantile(known, _FAR_QUANTILE)) if len(known) else 1.0
+        place = tree.depth[nodes] + _MISS_DELAY * tree.misses[nodes] + _HEAD_START * np.minimum(times / far, 1.0)
+        chosen = np.flatnonzero(place[: len(waiting)] <= place.min() + _WINDOW)
+        if 2 * len(chosen) <= len(under_way):
+            return waiting[:0]
+        chosen = chosen[np.argsort(place[chosen])[:count]]
+        self.waiting = np.delete(waiting, chosen)
+        return waiting[chosen]
+
+    def _launched(self, nodes: Array) -> Sets:
+        launched = self.goal.launched(self.tree, nodes, self.must_stop)
+        self._cut(nodes[~np.isin(nodes, launched.nodes)], len(nodes))
+        return launched
+
+    def _advanced(self, cells: Sets) -> Sets:
+        """One stride on all cores. The tree changes only after all have ended."""
+        count, start = self.goal.threads(len(cells)), time.monotonic()
+        parts = on_all_cores(lambda k: self.goal.advance(self.tree, cells[k::count]), range(count))
+        going, ended = (first.joined(*others) for first, *others in zip(*parts, strict=True))
+        self.seconds += time.monotonic() - start
+        self.work += STRIDE * len(going)
+
+        is_proved = np.isfinite(ended.ranks)
+        if is_proved.any():
+            self._record(ended[is_proved])
+        failed = ended[~is_proved]
+        self.tree.pull[failed.nodes] = failed.pull
+        self._cut(failed.nodes, len(cells))
+        return going
+
+    def _cut(self, nodes: Array, busy: int) -> None:
+        halves = self.tree.split(nodes)
+        while len(halves) and busy + len(self.waiting) + len(halves) < _FEW_CELLS and len(halves) < _FEW_CELLS:
+            halves = self.tree.split(halves)
+        self.waiting = np.concatenate([self.waiting, halves])
+
+    def _record(self, proved: Sets) -> None:
+        self.tree.prove(proved.nodes, proved.steps, proved.ranks)
+        self.proved_work += int(proved.steps.sum())
+        self.share += float(np.ldexp(1.0, -self.tree.depth[proved.nodes]).sum())
+        self.goal.record(proved)
+
+
+@contextmanager
+def on_first_interrupt(action: Callable[[], None]) -> Iterator[None]:
+    """The first Ctrl-C calls `action` and raises nothing, so it leaves no work half done. A second one aborts."""
+    if current_thread() is not main_thread() or signal.getsignal(signal.SIGINT) is not signal.default_int_handler:
+        yield
+        return
+
+    def handle(*_: object) -> None:
+        signal.signal(signal.SIGINT, signal.default_int_handler)
+        action()
+
+    signal.signal(signal.SIGINT, handle)
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGINT, signal.default_int_handler)

@@ -1,0 +1,1 @@
+"""`prove`: the search for a proof of requirements, or for a trajectory that breaks one."""

@@ -1,0 +1,180 @@
+"""The two goals of the search for cells: to meet requirements from a start box, and to return to a recurrent set."""
+
+from abc import abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from loopcert.certificates import Certificate
+from loopcert.certificates.cells import MOST_STEPS
+from loopcert.certificates.checker.reach.cell_images import Reach
+from loopcert.certificates.checker.reach.zonotopes import Zonotopes
+from loopcert.certificates.checker.requirements.cores import Box, Core
+from loopcert.certificates.checker.requirements.model import Model
+from loopcert.certificates.checker.requirements.slack import Slack
+from loopcert.certificates.requirements import Coordinates, RecurrentSet
+from loopcert.systems.matrices import Array
+from loopcert.verify.cells.growing import GrowingTree
+from loopcert.verify.cells.pool import STRIDE, ReachSets
+from loopcert.verify.cells.search import Goal
+
+_CORE_MARGIN = 1.01
+"""A set must be in the core even if it were this much larger, as it may be on another machine."""
+_RANGE_MARGIN = 1e-9
+"""The same for a range, as a fraction of its ends. A larger one would hide a limit that a saturation just meets."""
+_MOST_BLUR = 8.0
+"""A cell is given up once its errors are this many times the spread of all simulated trajectories."""
+_FEW_NODES = 512
+"""While the tree is this small, a proved cell is followed further, which tightens the bounds at little cost."""
+
+
+@dataclass(frozen=True, eq=False)
+class Setting:
+    """The coordinates in which cells are followed, and their `core` with its proof, if they have one.
+
+    `spread` is the size of the simulated trajectories over w. A cell may take `most_steps`, and once it is proved in
+    the core it is worth following for `patience` more.
+    """
+
+    coordinates: Coordinates
+    model: Model
+    spread: float
+    most_steps: int
+    core: Core | None = None
+    patience: int = 0
+    recurrent: RecurrentSet | None = None
+    ellipsoid: Certificate | None = None
+
+
+@dataclass(eq=False)
+class WatchedSets(ReachSets):
+    """`slacks` are over the times so far. A cell has been in the core at its step in `entries`.
+
+    `births` is the time at which it would have had the age 0 there, or infinity.
+    """
+
+    slacks: Array
+    entries: Array
+    births: Array
+
+
+class _Watching(Goal[WatchedSets]):
+    """Follows cells for at most `most_steps`, while the requirements in `claims` may still hold.
+
+    `spread` is the size of the simulated trajectories over w, by which a set is known to have blown up.
+    """
+
+    first_entry = 0
+
+    def __init__(
+        self, model: Model, reach: Reach, core: Core | None, slack: Slack, claims: Array, most_steps: int, spread: float
+    ) -> None:
+        self.model, self.reach, self.core, self.slack, self.claims = model, reach, core, slack, claims
+        self.most_steps = min(most_steps, MOST_STEPS)
+        edges = np.linalg.norm(reach.edges.mid[:, : model.states], axis=1)
+        self.most_blur = _MOST_BLUR * max(spread, edges.sum() / 2)
+        self.weights = np.ones(reach.n)
+        self.weights[model.states :] = (edges.max() or spread) / 4
+        """A constant's own entry never shrinks, and has no unit. Its whole range counts as half of the longest edge."""
+
+    @abstractmethod
+    def _judge(self, tree: GrowingTree, cells: WatchedSets, is_bounded: Array) -> None:
+        """Set the steps and the rank of each cell that is proved as it stands. Lower its limit to end it."""
+
+    def launched(self, tree: GrowingTree, nodes: Array, must_stop: Callable[[], bool]) -> WatchedSets:
+        return self._starting(nodes, tree.low[nodes], tree.high[nodes])
+
+    def _starting(self, nodes: Array, low: Array, high: Array) -> WatchedSets:
+        count = len(nodes)
+        further = self.slack.initial(count), np.zeros(count, int), np.full(count, np.inf)
+        return WatchedSets.starting(self.reach, nodes, (low, high), np.full(count, self.most_steps), *further)
+
+    def count_provable(self, tree: GrowingTree, points: Array, must_stop: Callable[[], bool]) -> int:
+        """How many of these single points meet the goal. No halving can help a cell around one that does not."""
+        cells, failures = self._starting(np.arange(len(points)), points, points), 0
+        while len(cells) and not must_stop():
+            cells, ended = self.advance(tree, cells)
+            failures += int(np.isinf(ended.ranks).sum())
+            cells = cells[np.isinf(cells.ranks)]
+        return len(points) - failures
+
+    def advance(self, tree: GrowingTree, cells: WatchedSets) -> tuple[WatchedSets, WatchedSets]:
+        ended = cells[:0]
+        for _ in range(STRIDE):
+            ranges, following = self.model.step(cells.sets, self.reach.x)
+            ranges += _RANGE_MARGIN * abs(ranges) * [[[-1.0]], [[1.0]]]
+            cells.slacks = self.slack.updated(cells.slacks, ranges, cells.times)
+            self._note_entries(cells)
+            is_sharp = self._is_sharp(cells)
+            self._judge(tree, cells, is_sharp & np.isfinite(ranges).all(axis=(0, 2)))
+            goes_on = is_sharp & self._may_hold(cells) & (cells.times < cells.limits)
+            cells.centers, cells.generators, cells.times = following.center, following.generators, cells.times + 1
+            if not goes_on.all():
+                cells, ended = cells[goes_on], ended.joined(cells[~goes_on])
+            if not len(cells):
+                break
+        return cells, ended
+
+    def _note_entries(self, cells: WatchedSets) -> None:
+        if self.core is not None:
+            births = cells.times - self.core.age_of(
+                Zonotopes(_CORE_MARGIN * cells.centers, _CORE_MARGIN * cells.generators)
+            )
+            is_earlier = (births < cells.births) & (cells.times >= self.first_entry)
+            cells.entries[is_earlier], cells.births[is_earlier] = cells.times[is_earlier], births[is_earlier]
+
+    def _is_sharp(self, cells: WatchedSets) -> Array:
+        """Whether a set has not blown up. Also adds to the `pull` of those."""
+        x = self.reach.x
+        is_sharp = np.linalg.norm(abs(cells.generators[:, x:]).sum(axis=1), axis=1) < self.most_blur
+        cells.pull[is_sharp] += np.linalg.norm(cells.generators[is_sharp, :x] * self.weights, axis=2)
+        return is_sharp
+
+    def _may_hold(self, cells: WatchedSets) -> Array:
+        has_time = self.slack.needs_one_time & (cells.times[:, None] < self.slack.last)
+        return ((cells.slacks > 0) | has_time)[:, self.claims].all(axis=1)
+
+
+class Meeting(_Watching):
+    """A cell of the start box is proved once each claimed requirement has a positive slack over its whole window.
+
+    If it `needs_bounds`, it must also have reached the horizon or the core.
+    """
+
+    def __init__(self, setting: Setting, claims: Array, *, needs_bounds: bool) -> None:
+        model, asked = setting.model, setting.model.driven.requirements
+        reach, most_steps = model.from_box(model.driven.start), int(min(asked.horizon, setting.most_steps))
+        super().__init__(model, reach, setting.core, Slack(asked), claims, most_steps, setting.spread)
+        self.horizon, self.patience, self.needs_bounds = asked.horizon, setting.patience, needs_bounds
+
+    def _judge(self, tree: GrowingTree, cells: WatchedSets, is_bounded: Array) -> None:
+        has_entered = np.isfinite(cells.births)
+        is_complete = is_bounded & (has_entered | (cells.times >= self.horizon))
+        holds = (self.slack.final(cells.slacks, cells.times, cells.births, self.core)[:, self.claims] > 0).all(axis=1)
+        is_proved = holds & (is_complete | ((is_bounded | np.isinf(cells.ranks)) & (not self.needs_bounds)))
+        cells.steps[is_proved] = cells.times[is_proved]
+        cells.ranks[is_proved] = np.where(has_entered, cells.entries, cells.times)[is_proved]
+        more = np.where(has_entered, self.patience, MOST_STEPS) if tree.size <= _FEW_NODES else 0
+        cells.limits = np.where(is_proved, np.minimum(cells.limits, cells.times + more), cells.limits)
+
+
+class Returning(_Watching):
+    """A cell of a box is proved once it has been back in the box, and has been followed for `depth` - 1 steps more.
+
+    The claimed requirements must hold from its step `depth` on, so that they do from that age on.
+    """
+
+    first_entry = 1
+
+    def __init__(
+        self, model: Model, radius: Array, slack: Slack, claims: Array, depth: int, most_steps: int, spread: float
+    ) -> None:
+        super().__init__(model, model.from_core(radius), Box(model, radius), slack, claims, most_steps + depth, spread)
+        self.depth = depth
+
+    def _judge(self, tree: GrowingTree, cells: WatchedSets, is_bounded: Array) -> None:
+        is_due = cells.times >= cells.births + self.depth - 1
+        is_proved = is_due & is_bounded & self._may_hold(cells)
+        cells.steps[is_proved], cells.ranks[is_proved] = cells.times[is_proved], cells.entries[is_proved]
+        cells.limits[is_due] = 0

@@ -1,0 +1,236 @@
+"""What `prove` tries, and in which order, for the loop with one delay."""
+
+import math
+from dataclasses import dataclass
+from enum import Enum, auto
+
+import numpy as np
+
+from loopcert.certificates.cells import MOST_STEPS, Partition
+from loopcert.certificates.checker.requirements.model import free_axes
+from loopcert.certificates.requirements import ReachProof, Witness
+from loopcert.systems.matrices import Array
+from loopcert.systems.requirements.driven import DrivenLoop
+from loopcert.verify.cells.search import CellSearch
+from loopcert.verify.progress import Status
+from loopcert.verify.requirements import settings
+from loopcert.verify.requirements.budget import Budget
+from loopcert.verify.requirements.falsifying import Falsifier
+from loopcert.verify.requirements.goals import Meeting, Setting, WatchedSets
+from loopcert.verify.requirements.survey import SAMPLES, Survey, Trials, points_in
+
+_NEW_CELLS = 200_000
+"""In one search. This keeps a certificate under some megabytes."""
+_FIRST_TURN = 1.0
+"""In seconds. Each turn of a search is twice as long as the last, and a look for a counterexample follows it."""
+_SURVEY, _CORE, _TOGETHER, _FALSIFYING, _BOUNDS = 0.2, 0.4, 0.4, 0.15, 0.1
+"""The most of the time left that goes to simulation, to a core, to all requirements together, to one look for a
+counterexample, and to the bounds alone."""
+_PROBES = 16
+"""If none of this many single points of the open cells can be proved, a search is given up."""
+_NO_SLACK = 1e-8
+"""A simulated slack this near zero, as a fraction of the states' size, is within the rounding of reach sets."""
+
+
+class Obstacle(Enum):
+    """Why a requirement is left undecided."""
+
+    TIME = auto()
+    CELLS = auto()
+    NO_SLACK = auto()
+    BLURRED = auto()
+    NO_CORE = auto()
+    WIDE_CORE = auto()
+    BROKEN_IN_SIMULATION = auto()
+    UNBOUNDED_IN_SIMULATION = auto()
+
+
+@dataclass(eq=False)
+class _Attempt:
+    """One search for cells. It is `given_up` if halving them cannot help."""
+
+    setting: Setting
+    goal: Meeting
+    search: CellSearch[WatchedSets]
+    given_up: bool = False
+
+    @property
+    def is_complete(self) -> bool:
+        return self.search.has_ended and not self.search.tree.open_cells().size
+
+    @property
+    def can_go_on(self) -> bool:
+        return not (self.given_up or self.search.has_ended or self.search.must_stop())
+
+    def proof(self) -> ReachProof:
+        setting, delay = self.setting, self.setting.model.driven.delay
+        cells = self.search.found()
+        return ReachProof(delay, self.goal.claims, setting.coordinates, cells, setting.recurrent, setting.ellipsoid)
+
+
+class Plan:
+    """All requirements are first tried together, with bounds over the whole horizon. If that fails, each is tried alone.
+
+    Between the turns of those searches it looks for counterexamples, from the cells that are still open. `witnesses`
+    is shared with the plans of the other delays.
+    """
+
+    def __init__(self, driven: DrivenLoop, witnesses: dict[int, Witness], budget: Budget, status: Status) -> None:
+        self.driven, self.witnesses, self.budget, self.status = driven, witnesses, budget, status
+        self.rng, self.attempts = np.random.default_rng(0), list[_Attempt]()
+        self.obstacles: dict[int, Obstacle] = {}
+        self.held = driven.ranges[:, : len(driven.constants)]
+        status.doing = "simulating"
+        self.survey = self._survey(points_in(driven.start, self.rng), driven.requirements.horizon, _SURVEY)
+        self.least_slacks = self.survey.slacks.min(axis=0)
+        self._falsify(self.survey, descends=False)
+
+    @property
+    def check_seconds(self) -> float:
+        """About how long the checker will take over the proofs."""
+        return sum(attempt.search.check_seconds for attempt in self.attempts)
+
+    def proofs(self) -> list[ReachProof]:
+        """Those of all attempts that have proved a cell."""
+        return [attempt.proof() for attempt in self.attempts if attempt.search.share > 0]
+
+    def run(self, budget: Budget) -> None:
+        """Search until all is decided, nothing more can be done, or the time is up."""
+        self.budget = budget
+        setting = self._setting()
+        provable = self._provable(setting)
+        cells = None
+        if self._has_bounds(setting):
+            together = self._attempt(setting, provable, None, needs_bounds=True)
+            self._take_turns([together], budget.part(_TOGETHER if len(provable) else _BOUNDS))
+            if together.is_complete or not len(provable):
+                return
+            self.attempts.remove(together)
+            cells = together.search.found()
+            if len(provable) == 1 and together.can_go_on and self._spans_horizon(provable[0]):
+                self.attempts.append(together)
+                self._take_turns([together], budget.part(1 - _BOUNDS))
+                provable = provable[:0]
+        alone = [self._attempt(setting, np.array([k]), cells, needs_bounds=False) for k in provable]
+        self._take_turns(alone, budget.part(1 - _BOUNDS))
+        if self._has_bounds(setting) and not any(self._gives_bounds(attempt) for attempt in self.attempts):
+            self._take_turns([self._attempt(setting, provable[:0], cells, needs_bounds=True)], budget.part(1.0, 2.0))
+
+    def _has_bounds(self, setting: Setting) -> bool:
+        return setting.core is not None or self.driven.requirements.horizon <= setting.most_steps
+
+    def _spans_horizon(self, index: int) -> bool:
+        slack = self.survey.slack
+        return bool(slack.last[index] >= self.driven.requirements.horizon and not slack.needs_one_time[index])
+
+    def _gives_bounds(self, attempt: _Attempt) -> bool:
+        return attempt.is_complete and all(map(self._spans_horizon, attempt.goal.claims))
+
+    def _pending(self) -> Array:
+        return np.array([k for k in range(len(self.least_slacks)) if k not in self.witnesses], dtype=int)
+
+    def _needs_core(self) -> Array:
+        """Those whose window no cell can be followed through."""
+        pending, slack = self._pending(), self.survey.slack
+        return pending[(slack.last[pending] > MOST_STEPS) & ~slack.needs_one_time[pending]]
+
+    def _setting(self) -> Setting:
+        """A recurrent box is quick to find and needs no equilibrium. The ellipsoid serves where a loop is too slow."""
+        survey, slack = self.survey, self.survey.slack
+        if self.driven.requirements.horizon <= MOST_STEPS:
+            return settings.without_core(survey, self.held)
+        self.status.doing = "searching for a recurrent set"
+        lasting = self._needs_core()
+        hoped = lasting[(survey.late_least[survey.typical][:, lasting] > 0).all(axis=0)]
+        budget = self.budget.part(_CORE if len(lasting) else _BOUNDS)
+        is_exact = not self.driven.loop.is_uncertain
+        found = settings.with_recurrent_box(survey, self.held, slack, hoped, budget.part(0.5 if is_exact else 1.0))
+        if found is None or not self._holds_in(found)[hoped].all():
+            self.status.doing = "searching for the ellipsoid"
+            other = settings.with_ellipsoid(survey, budget)
+            if other is not None and (found is None or self._holds_in(other)[hoped].all()):
+                found = other
+        return found or settings.without_core(survey, self.held)
+
+    def _holds_in(self, setting: Setting) -> Array:
+        assert setting.core is not None
+        return settings.holds_in_core(setting.core, self.survey.slack)
+
+    def _provable(self, setting: Setting) -> Array:
+        """The pending requirements, but for those that no cell can meet in this setting."""
+        lacking = [k for k in self._needs_core() if setting.core is None or not self._holds_in(setting)[k]]
+        if lacking:
+            self._falsify(self.survey, descends=True)
+        for k in lacking:
+            self.obstacles[k] = Obstacle.NO_CORE if setting.core is None else Obstacle.WIDE_CORE
+        return np.setdiff1d(self._pending(), lacking).astype(int)
+
+    def _attempt(self, setting: Setting, claims: Array, cells: Partition | None, *, needs_bounds: bool) -> _Attempt:
+        goal = Meeting(setting, claims, needs_bounds=needs_bounds)
+        search = CellSearch(goal, cells or Partition.undivided(goal.reach.x), self.budget.deadline, _NEW_CELLS)
+        self.attempts.append(_Attempt(setting, goal, search))
+        return self.attempts[-1]
+
+    def _take_turns(self, attempts: list[_Attempt], budget: Budget) -> None:
+        seconds = _FIRST_TURN
+        while attempts := [attempt for attempt in attempts if attempt.can_go_on and self._is_wanted(attempt)]:
+            for done, attempt in enumerate(attempts):
+                if budget.is_spent():
+                    return
+                search = attempt.search
+                self.status.doing, self.status.share = "proving cells", lambda search=search: search.share  # type: ignore[misc]
+                search.deadline = self.budget.deadline - (self.check_seconds - search.check_seconds)
+                budget.part(1 / (len(attempts) - done), seconds).run(search)
+                if not attempt.is_complete and len(attempt.goal.claims):
+                    self._look_at_open_cells(attempt)
+            seconds *= 2
+
+    def _is_wanted(self, attempt: _Attempt) -> bool:
+        return not any(k in self.witnesses for k in attempt.goal.claims)
+
+    def _look_at_open_cells(self, attempt: _Attempt) -> None:
+        """The smallest open cells are where a requirement is broken, or nearest to it."""
+        tree, box = attempt.search.tree, self.driven.start
+        nodes = tree.open_cells()
+        smallest = nodes[np.argsort(-tree.depth[nodes], kind="stable")[: SAMPLES // 2]]
+        nodes = np.concatenate([self.rng.choice(smallest, SAMPLES // 2), self.rng.choice(nodes, SAMPLES // 2)])
+        places = self.rng.uniform(tree.low[nodes], tree.high[nodes])
+        points, axes = np.tile(box[0], (SAMPLES, 1)), free_axes(box)
+        points[:, axes] += places * (box[1] - box[0])[axes]
+        self._falsify(self._survey(np.clip(points, *box), self.survey.steps, _FALSIFYING), descends=True)
+        self._falsify(self.survey, descends=True)
+        if self._is_wanted(attempt) and not attempt.search.has_ended:
+            probes = attempt.goal.count_provable(tree, places[-_PROBES:], self.budget.part(_FALSIFYING).is_spent)
+            attempt.given_up = not probes or any(self._has_no_slack(k) for k in attempt.goal.claims)
+
+    def _survey(self, points: Array, horizon: float, fraction: float) -> Survey:
+        disturbances = self.driven.ranges[:, len(self.driven.constants) :]
+        trials = Trials.of(points, self.driven.states, disturbances, int(min(horizon, 256)), self.rng)
+        return Survey(self.driven, trials, horizon, self.budget.part(fraction).is_spent)
+
+    def _falsify(self, survey: Survey, *, descends: bool) -> None:
+        for k in self._pending():
+            falsifier = Falsifier(survey, int(k), self.budget.part(_FALSIFYING))
+            if not self.budget.is_spent() and (witness := falsifier.witness(descends=descends)) is not None:
+                self.witnesses[int(k)] = witness
+            self.least_slacks[k] = min(self.least_slacks[k], falsifier.least)
+
+    def _has_no_slack(self, index: int) -> bool:
+        return bool(abs(self.least_slacks[index]) <= _NO_SLACK * self.survey.size.max())
+
+    def obstacle(self, index: int) -> Obstacle:
+        """Why this requirement is not decided, if it is not."""
+        survey, slack = self.survey, self.survey.slack
+        if self._has_no_slack(index):
+            return Obstacle.NO_SLACK
+        fails_late = slack.last[index] == math.inf and not slack.needs_one_time[index]
+        if self.least_slacks[index] < 0 or (fails_late and survey.late_least[:, index].min() < 0):
+            return Obstacle.BROKEN_IN_SIMULATION
+        if not survey.is_bounded.all():
+            return Obstacle.UNBOUNDED_IN_SIMULATION
+        if index in self.obstacles:
+            return self.obstacles[index]
+        own = [attempt for attempt in self.attempts if index in attempt.goal.claims]
+        if any(attempt.given_up for attempt in own):
+            return Obstacle.BLURRED
+        return Obstacle.CELLS if any(attempt.search.has_ended for attempt in own) else Obstacle.TIME

@@ -1,0 +1,130 @@
+"""`prove`: from a loop and its requirements to a checked answer."""
+
+import time
+from dataclasses import replace
+
+import numpy as np
+
+from loopcert.certificates import check
+from loopcert.certificates.checker.requirements.outcome import Outcome
+from loopcert.certificates.checker.rules.basin import MOST_NEURONS, MOST_STATES
+from loopcert.certificates.requirements import RequirementsCertificate, Witness
+from loopcert.certificates.statements import requirements as sentences
+from loopcert.certificates.statements.words import MOST_LISTED
+from loopcert.errors import InputError
+from loopcert.files.requirements import RequirementsSource, read_requirements
+from loopcert.systems import AnyLoop, Loop, LureLoop
+from loopcert.systems.requirements.driven import DrivenLoop, delays_of
+from loopcert.systems.requirements.specification import Requirements
+from loopcert.threads import blas_threads
+from loopcert.verify.cells.search import on_first_interrupt
+from loopcert.verify.clock import limited_to, timing_check
+from loopcert.verify.combinations import Feature, require_compatible
+from loopcert.verify.options import Options
+from loopcert.verify.progress import Status, showing
+from loopcert.verify.requirements.answer import Answer
+from loopcert.verify.requirements.budget import Budget
+from loopcert.verify.requirements.plan import Obstacle, Plan
+from loopcert.verify.source import require_same_plant_within
+
+DEFAULT_SECONDS = 60.0
+_NEXT_STEPS = {
+    Obstacle.TIME: "the search ran out of time; raise the time limit, or narrow the start box",
+    Obstacle.CELLS: "the search ran out of cells; narrow the start box, or loosen the limit",
+    Obstacle.NO_SLACK: (
+        "simulation meets the limit exactly, which no proof with rounding can show; loosen the limit a little"
+    ),
+    Obstacle.BLURRED: (
+        "the reach sets are too wide even from single starts, so more time cannot help; loosen the limit, or narrow "
+        "the disturbances or the window"
+    ),
+    Obstacle.NO_CORE: "no set was found that the loop keeps returning to; give a horizon, or narrow the disturbances",
+    Obstacle.WIDE_CORE: (
+        "the loop's proved ultimate bound does not meet the limit; loosen the limit, or narrow the disturbances"
+    ),
+    Obstacle.BROKEN_IN_SIMULATION: (
+        "a simulation breaks it, though that is not proved; ask the same with always, a window and a horizon"
+    ),
+    Obstacle.UNBOUNDED_IN_SIMULATION: (
+        "some simulations diverge or leave the domain of the equations; narrow the start box, or give a shorter horizon"
+    ),
+}
+
+
+def prove(
+    loop: AnyLoop, requirements: RequirementsSource, *, time_limit: float | None = None, progress: bool | None = None
+) -> Answer:
+    """Prove that a loop meets its requirements from a whole box of starts, or find a trajectory that breaks one.
+
+    requirements: the path of a TOML file, or a dict with the same keys: start, memory, horizon and require.
+    time_limit: seconds after which the search stops, as it does on Ctrl-C, and what it has is checked. By default 60.
+    progress: whether a search of more than two seconds shows progress on stderr. By default it does on a terminal,
+        and elsewhere after twenty.
+
+    The answer covers every value of the loop's uncertain constants, disturbances, measurement errors and delay.
+    """
+    if not isinstance(loop, Loop | LureLoop):
+        raise InputError(f"prove takes a Loop or a LureLoop, got {type(loop).__name__}; read a file with load.")
+    seconds = Options(time_limit=time_limit).time_limit or DEFAULT_SECONDS
+    require_compatible({Feature.PROVE: True}, loop)
+    asked = read_requirements(requirements, loop)
+    require_within_limits(loop, asked)
+    status = Status("simulating")
+    with np.errstate(all="ignore"), blas_threads(), showing(status, progress), limited_to(seconds) as limit:
+        answer = answer_on(loop, asked, Budget(time.monotonic() + seconds), status)
+    return replace(answer, reason=answer.reason + limit.excuse())
+
+
+def require_within_limits(loop: AnyLoop, asked: Requirements) -> None:
+    """Say at once if the loop is too large for reach sets."""
+    driven = DrivenLoop(loop, asked, delays_of(loop)[-1])
+    if (states := driven.states + driven.ranges.shape[1]) > MOST_STATES:
+        raise InputError(
+            f"prove takes up to {MOST_STATES} states, with the controller's, the delay line and each uncertain "
+            f"parameter counted; this loop has {states:,}."
+        )
+    if (neurons := driven.circuit.neurons) > MOST_NEURONS:
+        raise InputError(
+            f"prove takes up to {MOST_NEURONS:,} neurons, with the functions in the plant and in the conditions "
+            f"counted; this loop has {neurons:,}."
+        )
+
+
+def answer_on(loop: AnyLoop, asked: Requirements, budget: Budget, status: Status) -> Answer:
+    """The work of `prove`, on checked input. Each delay gets an equal part of the time that is left."""
+    witnesses: dict[int, Witness] = {}
+    delays, plans = delays_of(loop)[::-1], []
+    with on_first_interrupt(budget.interrupt.set):
+        for delay in delays:
+            plans.append(Plan(DrivenLoop(loop, asked, delay), witnesses, budget.part(1 / len(delays)), status))
+        for done, plan in enumerate(plans):
+            left = Budget(budget.deadline - sum(other.check_seconds for other in plans), budget.interrupt)
+            plan.run(left.part(1 / (len(plans) - done)))
+    status.doing, status.share = "checking", None
+    proofs = tuple(proof for plan in plans for proof in plan.proofs())
+    outcome, refusal = _checked(RequirementsCertificate(loop, asked, proofs, tuple(witnesses.values())))
+    require_same_plant_within(outcome)
+
+    steps = []
+    for k, finding in enumerate(outcome.findings):
+        if finding.verdict == "undecided":
+            plan = next(plan for plan in plans if not outcome.is_proved_with(k, plan.driven.delay))
+            cause = _NEXT_STEPS[plan.obstacle(k)]
+            if budget.interrupt.is_set():
+                cause = "Ctrl-C stopped the search"
+            steps.append(f"For {sentences.quoted(finding.name)}, {refusal or cause}.")
+    next_step = " ".join(steps[:MOST_LISTED])
+    return Answer(f"{sentences.verdict(outcome)} {next_step}".strip(), outcome, next_step)
+
+
+def _checked(certificate: RequirementsCertificate) -> tuple[Outcome, str]:
+    """What the checker makes of the certificate. If it refuses, only the parts that pass alone are kept."""
+    with timing_check():
+        answer = check(certificate)
+    if answer.outcome is not None:
+        return answer.outcome, ""
+    alone = [replace(certificate, proofs=(proof,), witnesses=()) for proof in certificate.proofs]
+    kept = tuple(each.proofs[0] for each in alone if check(each).outcome is not None)
+    outcome = check(replace(certificate, proofs=kept)).outcome
+    assert outcome is not None, "each witness has passed its rules before"
+    return outcome, f"the checker refused what the search had found, as {answer.finding}; loosen the limit a little"

@@ -1,0 +1,214 @@
+"""Coordinates for reach sets, and a core for all that comes after them: a recurrent box, or the theorem's ellipsoid."""
+
+from collections.abc import Iterator
+from copy import copy
+from dataclasses import dataclass
+from itertools import islice
+
+import numpy as np
+from scipy import linalg
+
+from loopcert.certificates.cells import MOST_STEPS, Partition
+from loopcert.certificates.checker.proof import Proof, Refused
+from loopcert.certificates.checker.requirements.cores import Core, Ellipsoid
+from loopcert.certificates.checker.requirements.model import Model
+from loopcert.certificates.checker.requirements.rules import recurrent_core
+from loopcert.certificates.checker.requirements.slack import Slack
+from loopcert.certificates.checker.rules.basin import entry_level
+from loopcert.certificates.requirements import Coordinates, RecurrentSet
+from loopcert.systems.matrices import Array
+from loopcert.verify.basin.proving import core_frame
+from loopcert.verify.cells.search import CellSearch
+from loopcert.verify.findings import Undecided
+from loopcert.verify.options import Options
+from loopcert.verify.requirements.budget import Budget
+from loopcert.verify.requirements.goals import Returning, Setting
+from loopcert.verify.requirements.survey import Survey, Trials, points_in, run
+from loopcert.verify.search.budgets import CORE_EFFORT
+from loopcert.verify.search.verdict import judge
+from loopcert.verify.theorem.centred_loop import CentredLoop
+
+_GENERATORS_A_STATE, _MOST_GENERATORS = 25, 200
+"""Disturbances add errors in every step, and the bounds stay within some percent of the truth with this many apart."""
+_SIZES = ((1.6, 0.03), (2.5, 0.1), (1.2, 0.003), (5.0, 0.01))
+"""A box is this many times as wide as the late simulated states, and at least that fraction of all trajectories."""
+_CELLS = (200, 4000, 80_000)
+"""Every size of box is tried with few cells before any is tried with more."""
+_LEFT_OF_TRANSIENT = 0.003
+"""A box's cells are followed until the linearised loop has left this fraction of their extent."""
+_SHALLOW = 8
+"""If they blur on the way, as on a limit cycle, they are followed for this many times fewer steps, or not at all."""
+_ROUNDNESS = 1e-3
+"""The frame is shaped to the late states, with this fraction of a ball added so that none of its axes vanishes."""
+_MOST_PATIENCE = 500
+"""More steps than this add more to the time of a check than tighter bounds are worth."""
+_GLOBAL_SLACK = 2.0
+"""Under a global certificate the core is this much larger than the simulated trajectories."""
+
+
+def _generators(states: int) -> int:
+    return min(_GENERATORS_A_STATE * states, _MOST_GENERATORS)
+
+
+def plain_coordinates(survey: Survey, constants: int) -> Coordinates:
+    """Each state in the unit of its spread."""
+    states = survey.driven.states
+    return Coordinates(np.zeros(states), np.diag(survey.scales), np.zeros((states, constants)), _generators(states))
+
+
+def without_core(survey: Survey, held: Array) -> Setting:
+    """For a horizon that cells can be followed to."""
+    coordinates = plain_coordinates(survey, held.shape[1])
+    model = Model(survey.driven, coordinates, held)
+    return Setting(coordinates, model, _spread(survey, coordinates), survey.steps)
+
+
+def _spread(survey: Survey, coordinates: Coordinates) -> float:
+    return float(np.linalg.norm(abs(np.linalg.inv(coordinates.frame)) @ survey.scales)) / 2
+
+
+def holds_in_core(core: Core, slack: Slack) -> Array:
+    """For each requirement, whether its conditions hold in the end, in this core."""
+    return slack.at_once(core.ranges[:, -1]) > 0
+
+
+@dataclass(frozen=True, eq=False)
+class _Shape:
+    """Coordinates about the late states, the half-widths of those over w, and the linearised loop's `decay` a step."""
+
+    coordinates: Coordinates
+    extent: Array
+    decay: float
+
+    @classmethod
+    def of(cls, survey: Survey, held: Array) -> "_Shape":
+        """The shear follows the late states across the constants. The linearised loop contracts in the frame."""
+        scales, late = survey.scales, survey.late[:, survey.typical]
+        has_width = held[0] < held[1]
+        constants = survey.trials.inputs(0)[survey.typical, : held.shape[1]]
+        v = (2 * (constants - held[0]) / (held[1] - held[0]) - 1)[:, has_width]
+        fit = np.linalg.lstsq(np.column_stack([v, np.ones(len(v))]), late.mean(axis=0), rcond=None)[0]
+        offsets = (late - v @ fit[:-1] - fit[-1]).reshape(-1, len(scales)) / scales
+
+        shape = offsets.T @ offsets / len(offsets)
+        shape += max(_ROUNDNESS * np.trace(shape), _ROUNDNESS**3) * np.eye(len(scales))
+        A = survey.late_slopes() * scales / scales[:, None]
+        decay = float(abs(np.linalg.eigvals(A)).max())
+        if decay < 1 - 1 / MOST_STEPS:
+            shape = linalg.solve_discrete_lyapunov(A / ((1 + decay) / 2), shape)
+        squares, axes = np.linalg.eigh((shape + shape.T) / 2)
+        root = axes * np.sqrt(np.maximum(squares, np.finfo(float).eps * squares.max()))
+        w = np.linalg.solve(root, offsets.T).T
+        low, high, frame = w.min(axis=0), w.max(axis=0), scales[:, None] * root
+        coordinates = Coordinates(fit[-1] + frame @ (low + high) / 2, frame, fit[:-1].T, _generators(len(scales)))
+        return cls(coordinates, (high - low) / 2, decay)
+
+    @property
+    def depth(self) -> int:
+        """After this many steps, little is left of where in a box a trajectory has started."""
+        if self.decay >= 1:
+            return 1
+        return int(np.clip(np.log(_LEFT_OF_TRANSIENT) / np.log(max(self.decay, 0.5)), 1, MOST_STEPS // 3))
+
+
+def with_recurrent_box(survey: Survey, held: Array, slack: Slack, claims: Array, budget: Budget) -> Setting | None:
+    """A recurrent box about the late states, in which the requirements of `claims` hold in the end if that can be had.
+
+    `held` is the box of the entries of p that never change.
+    """
+    if not survey.is_bounded.any():
+        return None
+    shape = _Shape.of(survey, held)
+    model, spread = Model(survey.driven, shape.coordinates, held), _spread(survey, shape.coordinates)
+    best, best_count = None, -1
+    for radius, depth, new_cells in _proposals(survey, shape, model, slack, claims, budget):
+        late = copy(slack)
+        late.first, late.last = np.full(len(slack.first), depth), np.full(len(slack.first), np.inf)
+        late.needs_one_time = np.zeros(len(slack.first), dtype=bool)
+        for demanded in (claims[:0], claims) if best is None else (claims,):
+            size = float(np.linalg.norm(radius))
+            goal = Returning(model, radius, late, demanded, depth, survey.steps, size)
+            search = CellSearch(goal, Partition.undivided(goal.reach.x), budget.deadline, new_cells)
+            budget.run(search)
+            if not search.has_ended or search.tree.open_cells().size:
+                break
+            recurrent = RecurrentSet(radius, search.found())
+            try:
+                core = recurrent_core(model, recurrent)
+            except Refused:
+                break
+            if (count := holds_in_core(core, slack)[claims].sum()) > best_count:
+                most_steps, patience = 2 * survey.steps + depth, min(depth, _MOST_PATIENCE)
+                best = Setting(shape.coordinates, model, spread, most_steps, core, patience, recurrent)
+                best_count = count
+            if best_count == len(claims):
+                return best
+    return best
+
+
+def _proposals(
+    survey: Survey, shape: _Shape, model: Model, slack: Slack, claims: Array, budget: Budget
+) -> Iterator[tuple[Array, int, int]]:
+    """The radius of a box to which simulations return, how deep to follow its cells, and how many those may be."""
+    spread = _spread(survey, shape.coordinates) / np.sqrt(model.states)
+    depths: dict[int, int | None] = {}
+    for new_cells in _CELLS:
+        for divisor in (1, _SHALLOW, MOST_STEPS):
+            for k, (factor, least) in enumerate(_SIZES):
+                if budget.is_spent():
+                    return
+                radius = np.maximum(factor * np.maximum(shape.extent, shape.extent.max() / 4), least * spread)
+                if k not in depths:
+                    depths[k] = _simulated_depth(survey, model, radius, slack, claims, shape.depth, budget)
+                if (depth := depths[k]) is not None and (divisor == 1 or depth > 1):
+                    yield radius, max(depth // divisor, 1), new_cells
+
+
+def _simulated_depth(
+    survey: Survey, model: Model, radius: Array, slack: Slack, claims: Array, least: int, budget: Budget
+) -> int | None:
+    """The steps from the box after which the claimed conditions hold, or `None` if a simulation does not return."""
+    rng, n, driven = np.random.default_rng(0), model.states, survey.driven
+    points = model.origin + points_in(np.hstack([[-radius, radius], model.held]), rng) @ model.frame.T
+    trials = Trials.of(points, n, driven.ranges[:, model.held.shape[1] :], survey.steps, rng)
+    to_frame, has_returned, holds_from = np.linalg.inv(model.frame)[:n], np.zeros(len(points), dtype=bool), 0
+    for step, s, values in islice(run(driven, trials.starts, trials.inputs), 1, min(2 * survey.steps, MOST_STEPS)):
+        has_returned |= (abs((np.hstack([s, trials.constants]) - model.origin) @ to_frame.T) < radius).all(axis=1)
+        if not (slack.at_once(np.array([values, values]))[:, claims] > 0).all():
+            holds_from = step + 1
+        if budget.is_spent() or (has_returned.all() and step >= max(least, 2 * holds_from)):
+            break
+    if not has_returned.all():
+        return None
+    return least if holds_from > step else min(max(least, 2 * holds_from), MOST_STEPS // 2)
+
+
+def with_ellipsoid(survey: Survey, budget: Budget) -> Setting | None:
+    """The theorem's region of attraction about the point at which an exact loop comes to rest."""
+    driven = survey.driven
+    if driven.loop.is_uncertain or not survey.is_bounded.any() or budget.is_spent():
+        return None
+    guess = survey.late[-1, survey.typical][0, : driven.loop.plant_states]
+    try:
+        centred = CentredLoop.of(driven.loop, guess, None)
+    except Undecided:
+        return None
+    options = Options(multiplier="sector", objective="feasible")
+    theorem = judge(
+        centred, options, budget.deadline, effort=CORE_EFFORT, on_interrupt=budget.interrupt.set
+    ).certificate
+    if theorem is None:
+        return None
+    proof, origin = Proof(theorem), theorem.equilibrium[: driven.states]
+    frame = core_frame(theorem)
+    if theorem.is_global:
+        furthest = survey.size + abs(origin)
+        frame = frame * _GLOBAL_SLACK * np.linalg.norm(abs(np.linalg.inv(frame)) @ furthest)
+    coordinates = Coordinates(origin, frame, np.zeros((driven.states, 0)), _generators(driven.states))
+    model = Model(driven, coordinates, np.zeros((2, 0)))
+    try:
+        core = Ellipsoid(model, proof, entry_level(proof, frame, enters_later=True))
+    except Refused:
+        return None
+    spread, most_steps = _spread(survey, coordinates), 2 * survey.steps
+    return Setting(coordinates, model, spread, most_steps, core, min(survey.steps, _MOST_PATIENCE), ellipsoid=theorem)
