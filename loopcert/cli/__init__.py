@@ -9,7 +9,7 @@ import typer
 from typer import Option
 
 import loopcert
-from loopcert.cli import certify, check, demo, margins, report, train
+from loopcert.cli import certify, check, demo, margins, prove, report, train
 from loopcert.cli.groups import with_groups
 from loopcert.errors import InputError
 
@@ -22,6 +22,7 @@ app = typer.Typer(
 )
 app.command()(demo.demo)
 app.command()(with_groups(certify.certify))
+app.command()(with_groups(prove.prove))
 app.command()(with_groups(margins.margins))
 app.command()(with_groups(check.check))
 app.command()(with_groups(train.train))

@@ -81,6 +81,8 @@ def certify(
     stored = None
     if resume is not None:
         stored = loopcert.load_certificate(resume)
+        if not isinstance(stored, loopcert.Certificate):
+            raise InputError(f"{resume} is about requirements, and has no basin to improve.")
         box = _resumed_box(stored, resume, closed, box)
 
     result = loopcert.certify(

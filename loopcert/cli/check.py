@@ -9,6 +9,7 @@ from typer import Argument, Option
 import loopcert
 from loopcert.cli.arguments import AsJson, LeastShare, Names, Period, parse_names, require_share, shortfall
 from loopcert.cli.printing import finish
+from loopcert.cli.prove import finish_with
 from loopcert.cli.uncertainty import UncertaintyFlags
 from loopcert.errors import InputError
 
@@ -24,13 +25,20 @@ def check(
     name: Names = None,
     as_json: AsJson = False,
     least_share: LeastShare = None,
+    require: Annotated[
+        Path | None, Option(metavar="FILE", help="Also prove that it is about these very requirements.")
+    ] = None,
 ) -> None:
     """Prove a certificate or a whole run again, with no solver."""
+    from loopcert.certificates import RequirementsCertificate
+    from loopcert.certificates.answer import Answer
     from loopcert.certificates.statements.assumptions import assumptions
 
     require_share(least_share)
     if least_share is not None and source.is_dir():
         raise InputError("--least-share is a share of the box of a certificate's basin, and a run has none.")
+    if require is not None and source.is_dir():
+        raise InputError("--require is for a certificate that prove wrote; a run holds no requirements.")
     if loop is None and uncertainty.are_given:
         raise InputError("The flags for uncertainty describe the loop that --loop gives; a certificate holds its own.")
     given = None if loop is None else uncertainty.added_to(loopcert.load(loop, names=parse_names(name), dt=dt))
@@ -38,7 +46,11 @@ def check(
         of_run = loopcert.check_run(source, given)
         finish(_figures(of_run), as_json=as_json, is_good=of_run.valid)
     certificate = loopcert.load_certificate(source)
-    answer = loopcert.check(certificate, given)
+    if least_share is not None and isinstance(certificate, RequirementsCertificate):
+        raise InputError("--least-share is for a basin; requirements must hold from the whole start box.")
+    answer = loopcert.check(certificate, given, require=require)
+    if answer.outcome is not None:
+        finish_with(Answer(answer.reason, answer.outcome), {"valid": answer.valid}, as_json=as_json)
     figures = _figures(answer)
     if answer.valid:
         if certificate.pieces:
@@ -56,4 +68,6 @@ def check(
 
 def _figures(answer: "Check | RunCheck") -> dict[str, object]:
     verdict = "certified" if answer.valid else "invalid"
-    return {"verdict": verdict} | {name: value for name, value in asdict(answer).items() if name != "finding"}
+    return {"verdict": verdict} | {
+        name: value for name, value in asdict(answer).items() if name not in ("finding", "outcome")
+    }

@@ -7,6 +7,7 @@ from loopcert.reports.plots.margins import plot_margins
 from loopcert.reports.plots.regions import plot_bounds, plot_mode, plot_region, plot_sectors
 from loopcert.reports.plots.responses import Comparison, compare, plot_response
 from loopcert.reports.plots.runs import plot_decisions, plot_growth, plot_losses
+from loopcert.reports.plots.tubes import plot_tube
 
 __all__ = [
     "Comparison",
@@ -22,5 +23,6 @@ __all__ = [
     "plot_region",
     "plot_response",
     "plot_sectors",
+    "plot_tube",
     "report",
 ]

@@ -56,7 +56,7 @@ class Section:
 class Page:
     """A whole report. `command` checks it again, and `proved` is a certificate that the checker has just passed.
 
-    The `pictures` come before the answers, with the `story` under them.
+    A `table` with a head opens it. The `pictures` come before the answers, with the `story` under them.
     """
 
     verdict: str
@@ -70,6 +70,7 @@ class Page:
     proved: Certificate | None = None
     pictures: list[tuple[str, str]] = field(default_factory=list)
     story: str = ""
+    table: wording.Table = field(default_factory=list)
 
     def show(self, section: Section) -> None:
         """Lead with a section's figures and text if nothing leads yet, and else add it."""

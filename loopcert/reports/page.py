@@ -7,13 +7,15 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import TypeAlias
 
-from loopcert.certificates import Certificate, Check, check, load_certificate
+from loopcert.certificates import Certificate, Check, RequirementsCertificate, check, load_certificate
+from loopcert.certificates.answer import Answer
 from loopcert.certificates.statements import answers
 from loopcert.certificates.storage.writing import certificate_bytes
 from loopcert.errors import InputError
 from loopcert.files.atomic import write_atomically
 from loopcert.reports import wording
 from loopcert.reports.document import Page, render
+from loopcert.reports.requirements_page import requirements_page
 from loopcert.reports.run_page import run_page
 from loopcert.reports.sections.loop import add_claims, add_diagnosis
 from loopcert.reports.sections.margins import add_margins, first_fault
@@ -24,16 +26,16 @@ from loopcert.verify import Margins, Result
 from loopcert.verify.cautions import cautions_on_stored
 from loopcert.verify.findings import Caution
 
-Source: TypeAlias = Result | Certificate | Margins | Run | str | os.PathLike[str]
+Source: TypeAlias = Result | Answer | Certificate | RequirementsCertificate | Margins | Run | str | os.PathLike[str]
 
 
 def report(source: Source, out: str | os.PathLike[str], *, name: str | None = None, margins: bool = True) -> str:
-    """Write the report of a result, a certificate, margins or a run, or of the file or directory of one.
+    """Write the report of a result, an answer, a certificate, margins or a run, or of the file or directory of one.
 
     name: the certificate's file name, which the command to check it shows; `cert.json` by default.
     margins: whether to search for a few seconds for a small loop's margins and for its most tolerant region.
 
-    Returns the verdict that it shows: `"certified"`, `"unstable"`, `"undecided"` or `"invalid"`.
+    Returns the verdict that it shows: `"certified"`, `"unstable"`, `"violated"`, `"undecided"` or `"invalid"`.
     """
     with blas_threads():
         page = _page(source, name or "cert.json", margins=margins)
@@ -56,11 +58,15 @@ def _page(source: Source, name: str, *, margins: bool) -> Page:
         if page.proved is not None:
             page.answers += wording.equilibria(source)
         return page
-    if isinstance(source, Certificate):
+    if isinstance(source, Answer):
+        page = _page(source.certificate, name, margins=False)
+        page.lead = f"{page.lead} {source.next_step}".strip()
+        return page
+    if isinstance(source, Certificate | RequirementsCertificate):
         return _certificate_page(source, name, certificate_bytes(source), None, margins=margins)
     if not isinstance(source, str | os.PathLike):
         raise InputError(
-            f"report takes a Result, a Certificate, Margins, a Run or a path, got {type(source).__name__}."
+            f"report takes a Result, an Answer, a Certificate, Margins, a Run or a path, got {type(source).__name__}."
         )
     path = Path(source)
     if path.is_dir():
@@ -69,11 +75,19 @@ def _page(source: Source, name: str, *, margins: bool) -> Page:
 
 
 def _certificate_page(
-    certificate: Certificate, name: str, content: bytes, cautions: Sequence[Caution] | None, *, margins: bool
+    certificate: Certificate | RequirementsCertificate,
+    name: str,
+    content: bytes,
+    cautions: Sequence[Caution] | None,
+    *,
+    margins: bool,
 ) -> Page:
     """A certificate that comes without a result, and so without `cautions`, has them looked for here."""
     loop = certificate.loop
-    if answer := check(certificate):
+    answer = check(certificate)
+    if answer.outcome is not None:
+        page = requirements_page(answer.outcome, answer.reason, _check_command(name))
+    elif answer and isinstance(certificate, Certificate):
         if cautions is None:
             cautions = cautions_on_stored(certificate)
         lead = " ".join([*(caution.sentence for caution in cautions), answers.lead(certificate), answer.reason])

@@ -1,11 +1,11 @@
 """The theorem: bounds, constants, multipliers, the augmented system, the LMI, its engines and the region."""
 
+from loopcert.certificates.answer import Answer, Counterexample
 from loopcert.certificates.region import Region
 from loopcert.verify.basin.answer import Basin
 from loopcert.verify.certification import certify
 from loopcert.verify.evidence import Tightness, tightness
 from loopcert.verify.margins.search import Margins, margins
-from loopcert.verify.requirements.answer import Answer, Counterexample
 from loopcert.verify.requirements.proving import prove
 from loopcert.verify.result import Result
 from loopcert.verify.theorem import augmented_system, iqc_filter, lmi, multiplier_matrix, printed_lmi

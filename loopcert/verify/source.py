@@ -3,11 +3,11 @@
 import numpy as np
 
 from loopcert.certificates import Certificate
+from loopcert.certificates.answer import Counterexample
 from loopcert.certificates.checker.requirements.outcome import Outcome
 from loopcert.certificates.region import Region
 from loopcert.systems import Loop, NonlinearPlant
 from loopcert.systems.matrices import Array
-from loopcert.verify.requirements.answer import Counterexample
 
 _SAMPLES = 48
 """From each set. Each takes one call of the user's function."""

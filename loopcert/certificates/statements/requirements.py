@@ -15,6 +15,9 @@ from loopcert.systems.equations.syntax import shortened
 from loopcert.systems.requirements.driven import DrivenLoop, delays_of
 from loopcert.systems.requirements.specification import Mode, Requirement, Requirements
 
+_MOST_SIDES = 24
+"""Of a start box or a start, so that a sentence stays some lines long. The certificate has them all."""
+
 
 def quoted(name: str) -> str:
     """The user's name for a requirement, safe for a terminal."""
@@ -29,6 +32,11 @@ def plain(text: str) -> str:
 def time(asked: Requirements, step: float) -> str:
     """A sample, in the plant's unit of time if it has one."""
     return f"step {step:.0f}" if asked.period is None else f"t = {step * asked.period:.12g}"
+
+
+def duration(asked: Requirements) -> str:
+    """The whole horizon, as in "for ever"."""
+    return "for ever" if asked.horizon == math.inf else f"up to {time(asked, asked.horizon)}"
 
 
 def demand(asked: Requirements, item: Requirement) -> str:
@@ -85,6 +93,8 @@ def verdict(outcome: Outcome) -> str:
         for finding in [finding for finding in findings if finding.verdict == "undecided"][:MOST_LISTED]:
             part = f"it is proved from {percent(finding.share)} of {_box_name(certificate)}"
             sentences.append(f"{quoted(finding.name)} is undecided: {part if finding.share else 'nothing is proved'}.")
+        if (unsaid := sum(finding.verdict != "certified" for finding in findings) - len(sentences)) > 0:
+            sentences.append(f"Another {unsaid} are not certified.")
         if certified := [quoted(finding.name) for finding in findings if finding.verdict == "certified"]:
             sentences.append(f"{listed(certified)} {'holds' if len(certified) == 1 else 'hold'} from the whole box.")
     if asked.period is not None:
@@ -118,7 +128,9 @@ def _violation(certificate: RequirementsCertificate, finding: Finding) -> str:
 def witness_start(certificate: RequirementsCertificate, witness: Witness) -> str:
     """Where a counterexample starts and what drives it, with every digit."""
     driven, states = _driven(certificate), certificate.requirements.names.states
-    text = listed(f"{name} = {exactly(value)}" for name, value in zip(states, witness.start, strict=False))
+    text = listed(
+        (f"{name} = {exactly(value)}" for name, value in zip(states, witness.start, strict=False)), _MOST_SIDES
+    )
     if (memory := witness.start[len(states) :]).any():
         text += f" and the controller's state ({listed(map(exactly, memory))})"
     others = [f"{name} = {exactly(value)}" for name, value in zip(driven.constants, witness.constants, strict=True)]
@@ -135,13 +147,13 @@ def start_box(asked: Requirements) -> str:
     sides = []
     for name, (low, high) in zip([*asked.names.states, *memory], asked.start.T, strict=True):
         sides.append(f"{name} = {exactly(low)}" if low == high else f"{name} in [{exactly(low)}, {exactly(high)}]")
-    return ", ".join(sides)
+    return listed(sides, _MOST_SIDES)
 
 
 def assumptions(certificate: RequirementsCertificate) -> tuple[str, ...]:
     """The loop as it was read, and where it starts."""
-    asked = certificate.requirements
-    return (*general.assumptions(certificate.loop), Printable(f"The loop starts from {start_box(asked)}."))
+    start = f"The loop starts from {start_box(certificate.requirements)}."
+    return (*general.assumptions(certificate.loop), Printable(start))
 
 
 def difference(stored: Requirements | None, given: Requirements) -> str | None:

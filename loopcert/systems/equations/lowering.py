@@ -11,10 +11,10 @@ from scipy import sparse
 
 from loopcert.errors import InputError
 from loopcert.systems.activations import Activation
-from loopcert.systems.circuit import Builder, Circuit, Signal
+from loopcert.systems.circuit import Affine, Builder, Circuit, Signal
 from loopcert.systems.equations.constants import Constant, Numbers, computed, entries, is_uncertain
 from loopcert.systems.equations.ranges import Range
-from loopcert.systems.equations.syntax import CONSTANTS, Expression, operands
+from loopcert.systems.equations.syntax import ARGUMENTS, CONSTANTS, Expression, operands
 from loopcert.systems.functions import MAX_POWER
 from loopcert.systems.matrices import Array, Matrix
 from loopcert.systems.uncertainty import times_interval
@@ -191,6 +191,15 @@ def lowered(
         values |= {name: Variable(builder.pick(signal, slice(k, k + 1))) for k, name in enumerate(own)}
     signals = Lowering(builder, values).signals(wanted, definitions)
     return builder.finish(**{output: builder.stack(signals)})
+
+
+def number_of(expression: Expression) -> float | None:
+    """Its value, if it names nothing but pi."""
+    if expression.names.difference(CONSTANTS, ARGUMENTS):
+        return None
+    (constant,) = lowered([expression], "value", {}, {}, {}).steps
+    assert isinstance(constant, Affine)
+    return float(constant.bias[0])
 
 
 def _operation(node: ast.expr) -> str:

@@ -3,9 +3,10 @@
 The theorem's circuit lets every use of a constant have its own value, in every step. That would blur a set-point.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import count
 
 import numpy as np
 
@@ -138,6 +139,18 @@ class DrivenLoop:
                 return plant.lowered(wanted, parameters)
             numbers = {name: float(np.min(value)) for name, value in plant.equations.parameters.items()}
         return lowered(wanted, "values", numbers, {}, {"p": parameters, "x": names.states, "u": names.inputs})
+
+    def step(self, s: Array, p: Array) -> tuple[Array, Array]:
+        """The next s, and the values of the states, the inputs and the margins, with one sample a row."""
+        outputs = self.circuit.evaluate(s=s, p=p)
+        return outputs["next"], np.hstack([outputs["signals"], outputs["margins"]])
+
+    def run(self, s: Array, inputs: Callable[[int], Array]) -> Iterator[tuple[int, Array, Array]]:
+        """Each time with its s and its values, without end. `inputs` gives p for a time."""
+        for time in count():
+            following, values = self.step(s, inputs(time))
+            yield time, s, values
+            s = following
 
     def closed(self, held: int, watched: str) -> Circuit:
         """A circuit over s and the first `held` entries of p, which never change. The others take any value in range.

@@ -31,7 +31,7 @@ _FAR_QUANTILE = 0.9
 _WINDOW = 4
 """Cells up to this many halvings behind the first in line are tried beside it, to fill a batch."""
 _FEW_CELLS = 64
-"""Fewer cells than this flow hardly quicker, so they are cut further first."""
+"""Fewer cells than this, or than two batches, are hardly quicker to follow, so they are cut further first."""
 _THREADS_A_BATCH = 4
 """On less than a quarter of a batch, a thread mostly waits for the interpreter's lock."""
 _CHECK_RESERVE = 1.1
@@ -82,6 +82,11 @@ class CellSearch(Generic[Sets]):
     def has_ended(self) -> bool:
         """Whether no cell is left to try."""
         return not len(self.going) + len(self.ready) + len(self.waiting)
+
+    @property
+    def is_complete(self) -> bool:
+        """Whether the whole box is proved."""
+        return bool(np.isfinite(self.tree.highest[0]))
 
     def must_stop(self) -> bool:
         """Whether the time that is left is needed for the check."""
@@ -156,7 +161,8 @@ class CellSearch(Generic[Sets]):
 
     def _cut(self, nodes: Array, busy: int) -> None:
         halves = self.tree.split(nodes)
-        while len(halves) and busy + len(self.waiting) + len(halves) < _FEW_CELLS and len(halves) < _FEW_CELLS:
+        few = min(_FEW_CELLS, 2 * self.goal.reach.batch)
+        while len(halves) and busy + len(self.waiting) + len(halves) < few:
             halves = self.tree.split(halves)
         self.waiting = np.concatenate([self.waiting, halves])
 

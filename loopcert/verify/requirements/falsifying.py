@@ -13,7 +13,7 @@ from loopcert.certificates.requirements import Coordinates, RequirementsCertific
 from loopcert.systems.matrices import Array
 from loopcert.verify.requirements import settings
 from loopcert.verify.requirements.budget import Budget
-from loopcert.verify.requirements.survey import Survey, Trials, run, slopes
+from loopcert.verify.requirements.survey import Survey, Trials, slopes
 
 _ROUNDS = 6
 """Of the descent. A linear loop needs one, and few others gain from more."""
@@ -49,12 +49,10 @@ class Falsifier:
 
     def witness(self, *, descends: bool) -> Witness | None:
         """From the worst trial, or if it `descends` from a worse trajectory near that."""
-        worst, found = int(self.survey.slacks[:, self.index].argmin()), None
-        ends_in_time = self.last <= self.survey.steps
-        if self.first <= self.survey.steps and (ends_in_time or not self.needs_one_time):
-            if self.least < 0 or descends:
-                found = self._finite(self._path(worst))
-        return found if found is not None or ends_in_time else self._lasting()
+        is_shown = self.first <= self.survey.steps and (self.last <= self.survey.steps or not self.needs_one_time)
+        if not is_shown or not (self.least < 0 or descends):
+            return None
+        return self._finite(self._path(int(self.survey.slacks[:, self.index].argmin())))
 
     def _path(self, trial: int) -> _Path:
         trials = self.survey.trials
@@ -64,7 +62,7 @@ class Falsifier:
         """The states, and the slack at each time with NaN outside the window. Both have the axes (time, path, …)."""
         inputs = np.array([path.inputs for path in paths])
         states, slacks = [], []
-        simulation = run(self.driven, np.array([path.start for path in paths]), lambda time: inputs[:, time])
+        simulation = self.driven.run(np.array([path.start for path in paths]), lambda time: inputs[:, time])
         for time, s, values in islice(simulation, self.steps + 1):
             now = self.slack.at_once(np.array([values, values]))[:, self.index]
             states.append(s)
@@ -116,7 +114,7 @@ class Falsifier:
         begin = max(0, end + 1 - _MOST_SLOPES // (n + path.inputs.shape[1]))
         states, inputs = states[begin : end + 1], path.inputs[begin : end + 1]
         of_next, of_values = slopes(driven, states, inputs, self.survey.scales)
-        _, _, values = next(run(driven, states[-1:], lambda _: inputs[-1:]))
+        _, _, values = next(driven.run(states[-1:], lambda _: inputs[-1:]))
         places = driven.requirements.places(self.index)
         column = self.slack.starts[self.index] + int(
             values[0, len(driven.requirements.names.signals) :][places].argmin()
@@ -129,13 +127,13 @@ class Falsifier:
         start = _against(gradients[0, :n], driven.start[:, :n], path.start)
         return _Path(start, _against(gradients[:, n:], driven.ranges, path.inputs))
 
-    def _lasting(self) -> Witness | None:
+    def lasting_witness(self) -> Witness | None:
         """For a window past all simulation: a trial with constant inputs that ends where the conditions fail."""
         survey, index, trials = self.survey, self.index, self.survey.trials
         fails = survey.is_bounded & (trials.first == trials.second).all(axis=1) & (survey.late_most[:, index] < 0)
         if self.needs_one_time:
             fails &= survey.slacks[:, index] < 0
-        if not fails.any():
+        if self.last <= survey.steps or not fails.any():
             return None
         trial = np.flatnonzero(fails)[survey.late_most[fails, index].argmin()]
         one = Trials(*(getattr(trials, name)[[trial]] for name in vars(trials)))

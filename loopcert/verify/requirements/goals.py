@@ -9,7 +9,7 @@ import numpy as np
 from loopcert.certificates import Certificate
 from loopcert.certificates.cells import MOST_STEPS
 from loopcert.certificates.checker.reach.cell_images import Reach
-from loopcert.certificates.checker.reach.zonotopes import Zonotopes
+from loopcert.certificates.checker.reach.zonotopes import WatchedStep, Zonotopes
 from loopcert.certificates.checker.requirements.cores import Box, Core
 from loopcert.certificates.checker.requirements.model import Model
 from loopcert.certificates.checker.requirements.slack import Slack
@@ -18,6 +18,7 @@ from loopcert.systems.matrices import Array
 from loopcert.verify.cells.growing import GrowingTree
 from loopcert.verify.cells.pool import STRIDE, ReachSets
 from loopcert.verify.cells.search import Goal
+from loopcert.verify.requirements.blame import BlamingStep
 
 _CORE_MARGIN = 1.01
 """A set must be in the core even if it were this much larger, as it may be on another machine."""
@@ -25,6 +26,10 @@ _RANGE_MARGIN = 1e-9
 """The same for a range, as a fraction of its ends. A larger one would hide a limit that a saturation just meets."""
 _MOST_BLUR = 8.0
 """A cell is given up once its errors are this many times the spread of all simulated trajectories."""
+_LENGTH_VOTE = 0.2
+"""A long edge is worth halving even if it causes no error, as when its set lies across a corner of an obstacle."""
+_LEAST_BLAME = 1e-6
+"""Errors below this fraction of a set's edges are rounding."""
 _FEW_NODES = 512
 """While the tree is this small, a proved cell is followed further, which tightens the bounds at little cost."""
 
@@ -33,8 +38,8 @@ _FEW_NODES = 512
 class Setting:
     """The coordinates in which cells are followed, and their `core` with its proof, if they have one.
 
-    `spread` is the size of the simulated trajectories over w. A cell may take `most_steps`, and once it is proved in
-    the core it is worth following for `patience` more.
+    `spread` is the size of the simulated trajectories over w. A cell may take `most_steps`, but is given up unless it
+    is in the core by `last_entry`. Once it is proved there, it is worth following for `patience` steps more.
     """
 
     coordinates: Coordinates
@@ -42,6 +47,7 @@ class Setting:
     spread: float
     most_steps: int
     core: Core | None = None
+    last_entry: int = MOST_STEPS
     patience: int = 0
     recurrent: RecurrentSet | None = None
     ellipsoid: Certificate | None = None
@@ -66,6 +72,7 @@ class _Watching(Goal[WatchedSets]):
     """
 
     first_entry = 0
+    least_slack: Array | float = 0.0
 
     def __init__(
         self, model: Model, reach: Reach, core: Core | None, slack: Slack, claims: Array, most_steps: int, spread: float
@@ -101,12 +108,16 @@ class _Watching(Goal[WatchedSets]):
 
     def advance(self, tree: GrowingTree, cells: WatchedSets) -> tuple[WatchedSets, WatchedSets]:
         ended = cells[:0]
-        for _ in range(STRIDE):
-            ranges, following = self.model.step(cells.sets, self.reach.x)
+        for turn in range(STRIDE):
+            sets = cells.sets
+            step = WatchedStep(self.model.loop, sets) if turn else BlamingStep(self.model.loop, sets, self.reach.x)
+            ranges, following = self.model.taken(step, self.reach.x)
             ranges += _RANGE_MARGIN * abs(ranges) * [[[-1.0]], [[1.0]]]
             cells.slacks = self.slack.updated(cells.slacks, ranges, cells.times)
             self._note_entries(cells)
             is_sharp = self._is_sharp(cells)
+            if isinstance(step, BlamingStep):
+                self._note_pull(cells, step.blame(), is_sharp)
             self._judge(tree, cells, is_sharp & np.isfinite(ranges).all(axis=(0, 2)))
             goes_on = is_sharp & self._may_hold(cells) & (cells.times < cells.limits)
             cells.centers, cells.generators, cells.times = following.center, following.generators, cells.times + 1
@@ -125,15 +136,20 @@ class _Watching(Goal[WatchedSets]):
             cells.entries[is_earlier], cells.births[is_earlier] = cells.times[is_earlier], births[is_earlier]
 
     def _is_sharp(self, cells: WatchedSets) -> Array:
-        """Whether a set has not blown up. Also adds to the `pull` of those."""
-        x = self.reach.x
-        is_sharp = np.linalg.norm(abs(cells.generators[:, x:]).sum(axis=1), axis=1) < self.most_blur
-        cells.pull[is_sharp] += np.linalg.norm(cells.generators[is_sharp, :x] * self.weights, axis=2)
-        return is_sharp
+        """Whether each set has not blown up."""
+        return np.linalg.norm(abs(cells.generators[:, self.reach.x :]).sum(axis=1), axis=1) < self.most_blur
+
+    def _note_pull(self, cells: WatchedSets, blame: Array, is_sharp: Array) -> None:
+        """Each step has one vote, so that the last ones of a set that blows up do not outweigh the others."""
+        lengths = np.linalg.norm(cells.generators[:, : self.reach.x] * self.weights, axis=2)
+        is_blurred = blame.sum(axis=1, keepdims=True) > _LEAST_BLAME * lengths.sum(axis=1, keepdims=True)
+        votes = np.nan_to_num(np.where(is_blurred, blame, 0) / blame.sum(axis=1, keepdims=True))
+        votes += _LENGTH_VOTE * np.nan_to_num(lengths / lengths.sum(axis=1, keepdims=True))
+        cells.pull[is_sharp] += votes[is_sharp]
 
     def _may_hold(self, cells: WatchedSets) -> Array:
         has_time = self.slack.needs_one_time & (cells.times[:, None] < self.slack.last)
-        return ((cells.slacks > 0) | has_time)[:, self.claims].all(axis=1)
+        return ((cells.slacks > self.least_slack) | has_time)[:, self.claims].all(axis=1)
 
 
 class Meeting(_Watching):
@@ -147,6 +163,7 @@ class Meeting(_Watching):
         reach, most_steps = model.from_box(model.driven.start), int(min(asked.horizon, setting.most_steps))
         super().__init__(model, reach, setting.core, Slack(asked), claims, most_steps, setting.spread)
         self.horizon, self.patience, self.needs_bounds = asked.horizon, setting.patience, needs_bounds
+        self.last_entry = setting.last_entry if asked.horizon > MOST_STEPS else MOST_STEPS
 
     def _judge(self, tree: GrowingTree, cells: WatchedSets, is_bounded: Array) -> None:
         has_entered = np.isfinite(cells.births)
@@ -157,6 +174,7 @@ class Meeting(_Watching):
         cells.ranks[is_proved] = np.where(has_entered, cells.entries, cells.times)[is_proved]
         more = np.where(has_entered, self.patience, MOST_STEPS) if tree.size <= _FEW_NODES else 0
         cells.limits = np.where(is_proved, np.minimum(cells.limits, cells.times + more), cells.limits)
+        cells.limits[~has_entered & (cells.times >= self.last_entry)] = 0
 
 
 class Returning(_Watching):
@@ -167,10 +185,9 @@ class Returning(_Watching):
 
     first_entry = 1
 
-    def __init__(
-        self, model: Model, radius: Array, slack: Slack, claims: Array, depth: int, most_steps: int, spread: float
-    ) -> None:
-        super().__init__(model, model.from_core(radius), Box(model, radius), slack, claims, most_steps + depth, spread)
+    def __init__(self, model: Model, radius: Array, slack: Slack, claims: Array, depth: int, most_steps: int) -> None:
+        reach, size = model.from_core(radius), float(np.linalg.norm(radius))
+        super().__init__(model, reach, Box(model, radius), slack, claims, most_steps + depth, size)
         self.depth = depth
 
     def _judge(self, tree: GrowingTree, cells: WatchedSets, is_bounded: Array) -> None:

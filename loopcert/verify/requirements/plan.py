@@ -21,8 +21,9 @@ from loopcert.verify.requirements.survey import SAMPLES, Survey, Trials, points_
 
 _NEW_CELLS = 200_000
 """In one search. This keeps a certificate under some megabytes."""
-_FIRST_TURN = 1.0
-"""In seconds. Each turn of a search is twice as long as the last, and a look for a counterexample follows it."""
+_FIRST_TURN, _LOOK = 1.0, 0.3
+"""A search's first turn has this many seconds, and each later one twice as many. If cells have failed in it, a look for
+a counterexample follows, which starts no new work after this fraction of that time."""
 _SURVEY, _CORE, _TOGETHER, _FALSIFYING, _BOUNDS = 0.2, 0.4, 0.4, 0.15, 0.1
 """The most of the time left that goes to simulation, to a core, to all requirements together, to one look for a
 counterexample, and to the bounds alone."""
@@ -55,10 +56,6 @@ class _Attempt:
     given_up: bool = False
 
     @property
-    def is_complete(self) -> bool:
-        return self.search.has_ended and not self.search.tree.open_cells().size
-
-    @property
     def can_go_on(self) -> bool:
         return not (self.given_up or self.search.has_ended or self.search.must_stop())
 
@@ -81,9 +78,11 @@ class Plan:
         self.obstacles: dict[int, Obstacle] = {}
         self.held = driven.ranges[:, : len(driven.constants)]
         status.doing = "simulating"
-        self.survey = self._survey(points_in(driven.start, self.rng), driven.requirements.horizon, _SURVEY)
+        self.survey = self._survey(points_in(driven.start, self.rng), driven.requirements.horizon, budget.part(_SURVEY))
         self.least_slacks = self.survey.slacks.min(axis=0)
-        self._falsify(self.survey, descends=False)
+        self.descended: set[int] = set()
+        for k in self._pending().tolist():
+            self._falsify(self.survey, k, descends=False)
 
     @property
     def check_seconds(self) -> float:
@@ -103,7 +102,7 @@ class Plan:
         if self._has_bounds(setting):
             together = self._attempt(setting, provable, None, needs_bounds=True)
             self._take_turns([together], budget.part(_TOGETHER if len(provable) else _BOUNDS))
-            if together.is_complete or not len(provable):
+            if together.search.is_complete or not len(provable):
                 return
             self.attempts.remove(together)
             cells = together.search.found()
@@ -124,7 +123,7 @@ class Plan:
         return bool(slack.last[index] >= self.driven.requirements.horizon and not slack.needs_one_time[index])
 
     def _gives_bounds(self, attempt: _Attempt) -> bool:
-        return attempt.is_complete and all(map(self._spans_horizon, attempt.goal.claims))
+        return attempt.search.is_complete and all(map(self._spans_horizon, attempt.goal.claims))
 
     def _pending(self) -> Array:
         return np.array([k for k in range(len(self.least_slacks)) if k not in self.witnesses], dtype=int)
@@ -136,13 +135,14 @@ class Plan:
 
     def _setting(self) -> Setting:
         """A recurrent box is quick to find and needs no equilibrium. The ellipsoid serves where a loop is too slow."""
-        survey, slack = self.survey, self.survey.slack
-        if self.driven.requirements.horizon <= MOST_STEPS:
+        survey, slack, horizon = self.survey, self.survey.slack, self.driven.requirements.horizon
+        if horizon <= MOST_STEPS and not survey.settles_early():
             return settings.without_core(survey, self.held)
         self.status.doing = "searching for a recurrent set"
-        lasting = self._needs_core()
+        pending = self._pending()
+        lasting = pending[(slack.last[pending] >= min(horizon, MOST_STEPS)) & ~slack.needs_one_time[pending]]
         hoped = lasting[(survey.late_least[survey.typical][:, lasting] > 0).all(axis=0)]
-        budget = self.budget.part(_CORE if len(lasting) else _BOUNDS)
+        budget = self.budget.part(_CORE if len(self._needs_core()) else _BOUNDS)
         is_exact = not self.driven.loop.is_uncertain
         found = settings.with_recurrent_box(survey, self.held, slack, hoped, budget.part(0.5 if is_exact else 1.0))
         if found is None or not self._holds_in(found)[hoped].all():
@@ -158,10 +158,9 @@ class Plan:
 
     def _provable(self, setting: Setting) -> Array:
         """The pending requirements, but for those that no cell can meet in this setting."""
-        lacking = [k for k in self._needs_core() if setting.core is None or not self._holds_in(setting)[k]]
-        if lacking:
-            self._falsify(self.survey, descends=True)
+        lacking = [k for k in self._needs_core().tolist() if setting.core is None or not self._holds_in(setting)[k]]
         for k in lacking:
+            self._descend(k)
             self.obstacles[k] = Obstacle.NO_CORE if setting.core is None else Obstacle.WIDE_CORE
         return np.setdiff1d(self._pending(), lacking).astype(int)
 
@@ -177,18 +176,19 @@ class Plan:
             for done, attempt in enumerate(attempts):
                 if budget.is_spent():
                     return
-                search = attempt.search
+                search, size = attempt.search, attempt.search.tree.size
                 self.status.doing, self.status.share = "proving cells", lambda search=search: search.share  # type: ignore[misc]
                 search.deadline = self.budget.deadline - (self.check_seconds - search.check_seconds)
                 budget.part(1 / (len(attempts) - done), seconds).run(search)
-                if not attempt.is_complete and len(attempt.goal.claims):
-                    self._look_at_open_cells(attempt)
+                has_failures = search.tree.size > size or search.has_ended
+                if has_failures and not attempt.search.is_complete and len(attempt.goal.claims):
+                    self._look_at_open_cells(attempt, self.budget.part(_FALSIFYING, _LOOK * seconds))
             seconds *= 2
 
     def _is_wanted(self, attempt: _Attempt) -> bool:
         return not any(k in self.witnesses for k in attempt.goal.claims)
 
-    def _look_at_open_cells(self, attempt: _Attempt) -> None:
+    def _look_at_open_cells(self, attempt: _Attempt, budget: Budget) -> None:
         """The smallest open cells are where a requirement is broken, or nearest to it."""
         tree, box = attempt.search.tree, self.driven.start
         nodes = tree.open_cells()
@@ -197,23 +197,38 @@ class Plan:
         places = self.rng.uniform(tree.low[nodes], tree.high[nodes])
         points, axes = np.tile(box[0], (SAMPLES, 1)), free_axes(box)
         points[:, axes] += places * (box[1] - box[0])[axes]
-        self._falsify(self._survey(np.clip(points, *box), self.survey.steps, _FALSIFYING), descends=True)
-        self._falsify(self.survey, descends=True)
+        nearby = self._survey(np.clip(points, *box), self.survey.steps, budget)
+        for k in self._pending().tolist():
+            self._falsify(nearby, k, descends=False)
+        for k in attempt.goal.claims.tolist():
+            if attempt.search.has_ended or not budget.is_spent():
+                self._descend(k, nearby)
         if self._is_wanted(attempt) and not attempt.search.has_ended:
-            probes = attempt.goal.count_provable(tree, places[-_PROBES:], self.budget.part(_FALSIFYING).is_spent)
+            probes = attempt.goal.count_provable(tree, places[-_PROBES:], budget.is_spent)
             attempt.given_up = not probes or any(self._has_no_slack(k) for k in attempt.goal.claims)
 
-    def _survey(self, points: Array, horizon: float, fraction: float) -> Survey:
+    def _survey(self, points: Array, horizon: float, budget: Budget) -> Survey:
         disturbances = self.driven.ranges[:, len(self.driven.constants) :]
-        trials = Trials.of(points, self.driven.states, disturbances, int(min(horizon, 256)), self.rng)
-        return Survey(self.driven, trials, horizon, self.budget.part(fraction).is_spent)
+        trials = Trials.of(points, self.driven.states, disturbances, self.rng)
+        return Survey(self.driven, trials, horizon, budget.is_spent)
 
-    def _falsify(self, survey: Survey, *, descends: bool) -> None:
-        for k in self._pending():
-            falsifier = Falsifier(survey, int(k), self.budget.part(_FALSIFYING))
-            if not self.budget.is_spent() and (witness := falsifier.witness(descends=descends)) is not None:
-                self.witnesses[int(k)] = witness
-            self.least_slacks[k] = min(self.least_slacks[k], falsifier.least)
+    def _descend(self, index: int, nearby: Survey | None = None) -> None:
+        """Make the worst trial worse: that of the first survey once, and later those of the surveys `nearby`."""
+        survey = nearby if index in self.descended else self.survey
+        self.descended.add(index)
+        if survey is not None:
+            self._falsify(survey, index, descends=True)
+
+    def _falsify(self, survey: Survey, index: int, *, descends: bool) -> None:
+        if index in self.witnesses or self.budget.is_spent():
+            return
+        falsifier = Falsifier(survey, index, self.budget.part(_FALSIFYING))
+        witness = falsifier.witness(descends=descends)
+        if witness is None and survey is self.survey and not descends:
+            witness = falsifier.lasting_witness()
+        if witness is not None:
+            self.witnesses[index] = witness
+        self.least_slacks[index] = min(self.least_slacks[index], falsifier.least)
 
     def _has_no_slack(self, index: int) -> bool:
         return bool(abs(self.least_slacks[index]) <= _NO_SLACK * self.survey.size.max())

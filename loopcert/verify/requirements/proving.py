@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from loopcert.certificates import check
+from loopcert.certificates.answer import Answer
 from loopcert.certificates.checker.requirements.outcome import Outcome
 from loopcert.certificates.checker.rules.basin import MOST_NEURONS, MOST_STATES
 from loopcert.certificates.requirements import RequirementsCertificate, Witness
@@ -22,7 +23,6 @@ from loopcert.verify.clock import limited_to, timing_check
 from loopcert.verify.combinations import Feature, require_compatible
 from loopcert.verify.options import Options
 from loopcert.verify.progress import Status, showing
-from loopcert.verify.requirements.answer import Answer
 from loopcert.verify.requirements.budget import Budget
 from loopcert.verify.requirements.plan import Obstacle, Plan
 from loopcert.verify.source import require_same_plant_within

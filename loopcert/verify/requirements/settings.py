@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from copy import copy
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import islice
 
 import numpy as np
@@ -10,6 +10,7 @@ from scipy import linalg
 
 from loopcert.certificates.cells import MOST_STEPS, Partition
 from loopcert.certificates.checker.proof import Proof, Refused
+from loopcert.certificates.checker.reach.zonotopes import Zonotopes
 from loopcert.certificates.checker.requirements.cores import Core, Ellipsoid
 from loopcert.certificates.checker.requirements.model import Model
 from loopcert.certificates.checker.requirements.rules import recurrent_core
@@ -23,17 +24,19 @@ from loopcert.verify.findings import Undecided
 from loopcert.verify.options import Options
 from loopcert.verify.requirements.budget import Budget
 from loopcert.verify.requirements.goals import Returning, Setting
-from loopcert.verify.requirements.survey import Survey, Trials, points_in, run
+from loopcert.verify.requirements.survey import Survey, Trials, points_in
 from loopcert.verify.search.budgets import CORE_EFFORT
 from loopcert.verify.search.verdict import judge
 from loopcert.verify.theorem.centred_loop import CentredLoop
 
 _GENERATORS_A_STATE, _MOST_GENERATORS = 25, 200
 """Disturbances add errors in every step, and the bounds stay within some percent of the truth with this many apart."""
-_SIZES = ((1.6, 0.03), (2.5, 0.1), (1.2, 0.003), (5.0, 0.01))
+_SIZES = ((2.5, 0.15), (1.6, 0.03), (1.2, 0.003), (5.0, 0.01))
 """A box is this many times as wide as the late simulated states, and at least that fraction of all trajectories."""
-_CELLS = (200, 4000, 80_000)
-"""Every size of box is tried with few cells before any is tried with more."""
+_CELLS = (0, 128, 4000, 80_000)
+"""Every size of box is tried whole, and then with few cells, before any is tried with more."""
+_TIGHT = 0.5
+"""A box that proves less than this fraction of the slack that simulation finds is cut into a few cells."""
 _LEFT_OF_TRANSIENT = 0.003
 """A box's cells are followed until the linearised loop has left this fraction of their extent."""
 _SHALLOW = 8
@@ -42,6 +45,8 @@ _ROUNDNESS = 1e-3
 """The frame is shaped to the late states, with this fraction of a ball added so that none of its axes vanishes."""
 _MOST_PATIENCE = 500
 """More steps than this add more to the time of a check than tighter bounds are worth."""
+_LATENESS, _LEAST_LATENESS = 2, 20
+"""A cell may take this many times as long to the core as the slowest simulation did, and this many steps more."""
 _GLOBAL_SLACK = 2.0
 """Under a global certificate the core is this much larger than the simulated trajectories."""
 
@@ -119,41 +124,62 @@ def with_recurrent_box(survey: Survey, held: Array, slack: Slack, claims: Array,
     if not survey.is_bounded.any():
         return None
     shape = _Shape.of(survey, held)
-    model, spread = Model(survey.driven, shape.coordinates, held), _spread(survey, shape.coordinates)
-    best, best_count = None, -1
-    for radius, depth, new_cells in _proposals(survey, shape, model, slack, claims, budget):
-        late = copy(slack)
-        late.first, late.last = np.full(len(slack.first), depth), np.full(len(slack.first), np.inf)
-        late.needs_one_time = np.zeros(len(slack.first), dtype=bool)
-        for demanded in (claims[:0], claims) if best is None else (claims,):
-            size = float(np.linalg.norm(radius))
-            goal = Returning(model, radius, late, demanded, depth, survey.steps, size)
-            search = CellSearch(goal, Partition.undivided(goal.reach.x), budget.deadline, new_cells)
-            budget.run(search)
-            if not search.has_ended or search.tree.open_cells().size:
-                break
-            recurrent = RecurrentSet(radius, search.found())
-            try:
-                core = recurrent_core(model, recurrent)
-            except Refused:
-                break
-            if (count := holds_in_core(core, slack)[claims].sum()) > best_count:
-                most_steps, patience = 2 * survey.steps + depth, min(depth, _MOST_PATIENCE)
-                best = Setting(shape.coordinates, model, spread, most_steps, core, patience, recurrent)
-                best_count = count
-            if best_count == len(claims):
-                return best
-    return best
+    model, best, best_count = Model(survey.driven, shape.coordinates, held), None, -1
+    for box in _proposals(survey, shape, model, slack, claims, budget):
+        found = box.proved(claims if best else claims[:0], budget)
+        if found is not None and best is None and box.new_cells and not holds_in_core(found[0], slack)[claims].all():
+            found = box.proved(claims, budget) or found
+        if found is not None and (count := holds_in_core(found[0], slack)[claims].sum()) > best_count:
+            best, best_count = (box, *found), count
+        if best_count == len(claims):
+            break
+    if best is None:
+        return None
+    box, core, recurrent = best
+    wanted = _TIGHT * survey.late_least[survey.typical].min(axis=0)
+    if best_count == len(claims) and (slack.at_once(core.ranges[:, -1]) < wanted)[claims].any():
+        finer = replace(box, new_cells=_CELLS[1]).proved(claims, budget.part(_TIGHT), wanted)
+        core, recurrent = finer or (core, recurrent)
+    return replace(_setting(survey, shape.coordinates, model, core, box.depth, budget), recurrent=recurrent)
+
+
+@dataclass(frozen=True, eq=False)
+class _Proposal:
+    """A box of this `radius`, whose cells may take `most_steps` to return, and are then followed to this `depth`."""
+
+    model: Model
+    slack: Slack
+    radius: Array
+    most_steps: int
+    depth: int
+    new_cells: int
+
+    def proved(self, claims: Array, budget: Budget, least: Array | float = 0.0) -> tuple[Core, RecurrentSet] | None:
+        """The core, if all cells return, and the requirements in `claims` have the `least` slack from its depth on."""
+        late = copy(self.slack)
+        late.first, late.last = np.full(len(late.first), self.depth), np.full(len(late.first), np.inf)
+        late.needs_one_time = np.zeros(len(late.first), dtype=bool)
+        goal = Returning(self.model, self.radius, late, claims, self.depth, self.most_steps)
+        goal.least_slack = least
+        search = CellSearch(goal, Partition.undivided(goal.reach.x), budget.deadline, self.new_cells)
+        budget.run(search)
+        if not search.is_complete:
+            return None
+        recurrent = RecurrentSet(self.radius, search.found())
+        try:
+            return recurrent_core(self.model, recurrent), recurrent
+        except Refused:
+            return None
 
 
 def _proposals(
     survey: Survey, shape: _Shape, model: Model, slack: Slack, claims: Array, budget: Budget
-) -> Iterator[tuple[Array, int, int]]:
-    """The radius of a box to which simulations return, how deep to follow its cells, and how many those may be."""
+) -> Iterator[_Proposal]:
+    """Boxes to which simulations return, the cheapest first."""
     spread = _spread(survey, shape.coordinates) / np.sqrt(model.states)
     depths: dict[int, int | None] = {}
     for new_cells in _CELLS:
-        for divisor in (1, _SHALLOW, MOST_STEPS):
+        for divisor in (1, _SHALLOW, MOST_STEPS) if new_cells else (1,):
             for k, (factor, least) in enumerate(_SIZES):
                 if budget.is_spent():
                     return
@@ -161,7 +187,7 @@ def _proposals(
                 if k not in depths:
                     depths[k] = _simulated_depth(survey, model, radius, slack, claims, shape.depth, budget)
                 if (depth := depths[k]) is not None and (divisor == 1 or depth > 1):
-                    yield radius, max(depth // divisor, 1), new_cells
+                    yield _Proposal(model, slack, radius, survey.steps, max(depth // divisor, 1), new_cells)
 
 
 def _simulated_depth(
@@ -170,9 +196,9 @@ def _simulated_depth(
     """The steps from the box after which the claimed conditions hold, or `None` if a simulation does not return."""
     rng, n, driven = np.random.default_rng(0), model.states, survey.driven
     points = model.origin + points_in(np.hstack([[-radius, radius], model.held]), rng) @ model.frame.T
-    trials = Trials.of(points, n, driven.ranges[:, model.held.shape[1] :], survey.steps, rng)
+    trials = Trials.of(points, n, driven.ranges[:, model.held.shape[1] :], rng)
     to_frame, has_returned, holds_from = np.linalg.inv(model.frame)[:n], np.zeros(len(points), dtype=bool), 0
-    for step, s, values in islice(run(driven, trials.starts, trials.inputs), 1, min(2 * survey.steps, MOST_STEPS)):
+    for step, s, values in islice(driven.run(trials.starts, trials.inputs), 1, min(2 * survey.steps, MOST_STEPS)):
         has_returned |= (abs((np.hstack([s, trials.constants]) - model.origin) @ to_frame.T) < radius).all(axis=1)
         if not (slack.at_once(np.array([values, values]))[:, claims] > 0).all():
             holds_from = step + 1
@@ -210,5 +236,18 @@ def with_ellipsoid(survey: Survey, budget: Budget) -> Setting | None:
         core = Ellipsoid(model, proof, entry_level(proof, frame, enters_later=True))
     except Refused:
         return None
-    spread, most_steps = _spread(survey, coordinates), 2 * survey.steps
-    return Setting(coordinates, model, spread, most_steps, core, min(survey.steps, _MOST_PATIENCE), ellipsoid=theorem)
+    return replace(_setting(survey, coordinates, model, core, survey.steps, budget), ellipsoid=theorem)
+
+
+def _setting(survey: Survey, coordinates: Coordinates, model: Model, core: Core, depth: int, budget: Budget) -> Setting:
+    """A set takes longer to enter the core than its points do, by up to about the `depth` in which a transient dies."""
+    trials, to_frame = survey.trials, np.linalg.inv(model.frame)
+    held, is_outside = trials.inputs(0)[:, : model.held.shape[1]], survey.typical.copy()
+    for step, s, _ in islice(survey.driven.run(trials.starts, trials.inputs), survey.steps):
+        points = Zonotopes((np.hstack([s, held]) - model.origin) @ to_frame.T, np.zeros((len(s), 0, len(to_frame))))
+        is_outside &= core.age_of(points) < 0
+        if not is_outside.any() or budget.is_spent():
+            break
+    last_entry = _LATENESS * step + depth + _LEAST_LATENESS
+    spread, patience = _spread(survey, coordinates), min(depth, _MOST_PATIENCE)
+    return Setting(coordinates, model, spread, MOST_STEPS, core, last_entry, patience)

@@ -1,9 +1,8 @@
 """Simulation of a driven loop from many starts. It guides the searches, and proves nothing."""
 
 from collections import deque
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass
-from itertools import count
 
 import numpy as np
 
@@ -14,6 +13,8 @@ from loopcert.systems.requirements.driven import DrivenLoop
 
 SAMPLES = 192
 """A batch of this size costs little more than one start."""
+_LONGEST_WAVE = 200
+"""The longest half period of a square wave, in steps. Slower loops are driven hardest by the constant disturbances."""
 _FIRST_LOOK = 128
 """A run with no horizon is looked at after this many steps, and then each time that it has doubled."""
 _TIME_CONSTANTS = 8.0
@@ -45,12 +46,12 @@ class Trials:
     phases: Array
 
     @classmethod
-    def of(cls, points: Array, states: int, disturbances: Array, steps: int, rng: np.random.Generator) -> "Trials":
+    def of(cls, points: Array, states: int, disturbances: Array, rng: np.random.Generator) -> "Trials":
         """From points over s and the constants. A third of them have constant disturbances."""
         shape = (len(points), disturbances.shape[1])
         is_high = rng.random(shape) < 0.5
         first, second = (np.where(choice, disturbances[1], disturbances[0]) for choice in (is_high, ~is_high))
-        half_periods = np.floor(np.exp(rng.uniform(0, np.log(steps + 1), shape)))
+        half_periods = np.floor(np.exp(rng.uniform(0, np.log(_LONGEST_WAVE), shape)))
         is_steady = np.arange(len(points))[:, None] % 3 == 0
         phases = np.floor(rng.uniform(0, half_periods))
         return cls(
@@ -70,26 +71,12 @@ def points_in(box: Array, rng: np.random.Generator, samples: int = SAMPLES) -> A
     return np.clip(box[0] + fractions * (box[1] - box[0]), *box)
 
 
-def step(driven: DrivenLoop, s: Array, p: Array) -> tuple[Array, Array]:
-    """The next states, and the values of the states, the inputs and the margins, with one trial a row."""
-    outputs = driven.circuit.evaluate(s=s, p=p)
-    return outputs["next"], np.hstack([outputs["signals"], outputs["margins"]])
-
-
-def run(driven: DrivenLoop, s: Array, inputs: Callable[[int], Array]) -> Iterator[tuple[int, Array, Array]]:
-    """Each time, with its states and its values, without end."""
-    for time in count():
-        following, values = step(driven, s, inputs(time))
-        yield time, s, values
-        s = following
-
-
 def slopes(driven: DrivenLoop, s: Array, p: Array, scales: Array) -> tuple[Array, Array]:
     """The derivatives of `step` by (s, p) at each row, of shape (rows, inputs, outputs). `scales` are those of s."""
     point, n = np.hstack([s, p]), s.shape[1]
     nudges = _DIFFERENCE_STEP * np.concatenate([scales, driven.ranges[1] - driven.ranges[0]])
     moved = (point[:, None] + np.vstack([np.zeros(len(nudges)), np.diag(nudges)])).reshape(-1, len(nudges))
-    following, values = (part.reshape(len(s), len(nudges) + 1, -1) for part in step(driven, moved[:, :n], moved[:, n:]))
+    following, values = (part.reshape(len(s), len(nudges) + 1, -1) for part in driven.step(moved[:, :n], moved[:, n:]))
     return tuple((part[:, 1:] - part[:, :1]) / nudges[:, None] for part in (following, values))  # type: ignore[return-value]
 
 
@@ -110,7 +97,7 @@ class Survey:
         least_steps = min(named[named <= MOST_STEPS].max(initial=0), horizon)
         look, before, snapshots = _FIRST_LOOK, None, deque[Array](maxlen=_SNAPSHOTS)
         self._restart_late()
-        for time, s, values in run(driven, trials.starts, trials.inputs):
+        for time, s, values in driven.run(trials.starts, trials.inputs):
             self._note(time, s, values)
             if time % (look // 2 // _SNAPSHOTS | 1) == 0:  # An odd stride sees both halves of a two-step cycle.
                 snapshots.append(s)
@@ -171,6 +158,12 @@ class Survey:
         s = self.late[np.arange(len(rows)) % len(self.late), rows]
         following, _ = slopes(self.driven, s, self.trials.inputs(0)[rows], self.scales)
         return np.nan_to_num(following[:, : s.shape[1]].mean(axis=0).T, posinf=0, neginf=0)
+
+    def settles_early(self) -> bool:
+        """Whether the transients are over long before the run is, so that a core would spare cells most of their steps."""
+        if self.steps < _FIRST_LOOK or not self.is_bounded.all():
+            return False
+        return bool(self.steps * (1 - abs(np.linalg.eigvals(self.late_slopes())).max()) >= 2 * _TIME_CONSTANTS)
 
     def _has_settled(self, time: int, before: Array | None, box: Array) -> bool:
         if before is None or (abs(box - before) > _STEADY * (box[1] - box[0]) + _SPECK * self.scales).any():

@@ -50,11 +50,14 @@ class Model:
 
     def step(self, sets: Zonotopes, tracked: int) -> tuple[Array, Zonotopes]:
         """The ranges over these sets, and sets that hold the next states. A range that is not known is infinite."""
-        step = WatchedStep(self.loop, sets)
+        return self.taken(WatchedStep(self.loop, sets), tracked)
+
+    def taken(self, step: WatchedStep, tracked: int) -> tuple[Array, Zonotopes]:
+        """The same, for a step of this loop that is set up already."""
         following = step.image(self.kept, tracked)
         parts = [step.ranges()]
         if len(self.observer.watched.weights):
-            observed = WatchedStep(self.observer, sets)
+            observed = WatchedStep(self.observer, step.sets)
             for _ in observed.forward():
                 pass
             parts.append(observed.ranges())

@@ -17,7 +17,6 @@ from loopcert.errors import InputError
 from loopcert.printable import Printable
 from loopcert.systems.matrices import Array
 from loopcert.systems.requirements.driven import DrivenLoop, delays_of
-from loopcert.verify.requirements.survey import run
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,7 +47,7 @@ class Counterexample:
         rows = witness.disturbances[np.minimum(np.arange(witness.steps + 1), len(witness.disturbances) - 1)]
         start = np.concatenate([witness.start, np.zeros(driven.states - len(witness.start))])
         with np.errstate(all="ignore"):
-            simulation = run(driven, start[None], lambda time: np.concatenate([witness.constants, rows[time]])[None])
+            simulation = driven.run(start[None], lambda time: np.concatenate([witness.constants, rows[time]])[None])
             values = np.vstack([values for _, _, values in islice(simulation, len(rows))])
         return cls(
             asked.items[witness.requirement].name,
