@@ -64,13 +64,18 @@ class Partition:
 
 @dataclass(frozen=True, eq=False)
 class Cells:
-    """The claim that the loop converges from some cells of `box`, with the controller's memory starting at zero.
+    """The claim that the loop converges from some cells of `box`, with all other entries of s starting at zero.
+
+    The box is over the plant's state, or over that and the controller's.
 
     `splits`, `steps` and `ranks` are those of a `Partition`. A cell's image after its steps lies in the core, or in
     cells whose ranks are lower by that much. The core is {equilibrium + frame·w : |w| ≤ 1}, over s.
 
     `share` of the box is claimed, and that all those trajectories stay in `envelope`. The states in `angles` count
     modulo 2π. A reach set keeps `generators` of its errors apart.
+
+    With a `depth`, a cell that ends in the core ends within |w| ≤ depth, so that the envelope need hold only what
+    follows from there. Its rank may then be an earlier step at which it was in the core.
     """
 
     box: Array
@@ -82,6 +87,7 @@ class Cells:
     splits: Array
     steps: Array
     ranks: Array
+    depth: float | None = None
 
     def __post_init__(self) -> None:
         box, frame = as_array("box", self.box), as_array("frame", self.frame)
@@ -94,6 +100,11 @@ class Cells:
         if share.ndim or len(generators) != 1:
             raise InputError("share and generators must be single numbers.")
         set_fields(self, box=box, frame=frame, envelope=envelope, share=float(share), generators=int(generators[0]))
+        if self.depth is not None:
+            depth = as_array("depth", self.depth)
+            if depth.ndim or not 0 < depth <= 1:
+                raise InputError("depth must be one number above 0, and at most 1.")
+            set_fields(self, depth=float(depth))
         set_fields(self, angles=whole_numbers("angles", self.angles, 0, box.shape[1] - 1))
         set_fields(self, splits=self.partition.splits, steps=self.partition.steps, ranks=self.partition.ranks)
 
@@ -107,22 +118,18 @@ class Cells:
         """The volume of the claimed fraction of the box."""
         return self.share * float(np.prod(self.box[1] - self.box[0]))
 
-    def claims(self, *, is_in_pieces: bool = False) -> dict[str, object]:
-        """What is claimed, as plain values. An unbounded side of the envelope is `None`.
-
-        The `steps` lead into the stated region, or only into V ≤ 1 over the memory too, or of the plant's own piece.
-        """
+    def claims(self, steps_to: str) -> dict[str, object]:
+        """What is claimed, as plain values, with where its steps lead. An unbounded side of the envelope is `None`."""
         figures: dict[str, object] = {"box": self.box.tolist(), "share": self.share, "volume": self.volume}
         if self.share:
             figures["envelope"] = [[float(end) if np.isfinite(end) else None for end in row] for row in self.envelope]
             figures |= {"steps": int(self.ranks.max()), "angles": self.angles.tolist()}
-            is_region = len(self.frame) == self.box.shape[1] and not is_in_pieces
-            figures["steps_to"] = "region" if is_region else "sublevel set"
+            figures["steps_to"] = steps_to
         return figures
 
-    def require_fit(self, plant_states: int, states: int) -> None:
+    def require_fit(self, plant_states: int, memory: int, states: int) -> None:
         """Refuse cells that are for a loop of another size."""
-        if self.box.shape[1] != plant_states or self.frame.shape != (states, states):
+        if self.box.shape[1] not in (plant_states, plant_states + memory) or self.frame.shape != (states, states):
             raise InputError(
                 f"The basin's box and frame must have shapes (2, {plant_states}) and ({states}, {states}), "
                 f"got {self.box.shape} and {self.frame.shape}."

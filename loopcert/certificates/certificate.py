@@ -12,6 +12,7 @@ from loopcert.errors import InputError
 from loopcert.files.atomic import write_atomically
 from loopcert.files.matlab import write_mat
 from loopcert.systems import AnyLoop, Loop
+from loopcert.systems.loops import controller_states
 from loopcert.systems.matrices import Array, Matrix, as_array, as_matrix, as_square
 
 MOST_PIECES = 1000
@@ -209,7 +210,7 @@ class Certificate:
             if self.cone is not None or any(piece.proof.cone is not None for piece in self.pieces):
                 raise InputError("A certificate in pieces takes no cone.")
         if self.basin is not None:
-            self.basin.require_fit(x, n)
+            self.basin.require_fit(x, controller_states(self.loop), n)
         if (local := self.local) is not None:
             N = lure.nodes
             _shape(local, "axes", (N, n // N, n // N))
@@ -248,6 +249,16 @@ class Certificate:
         if self.pieces is not None:
             return any(piece.proof.needs_memory for piece in self.pieces)
         return bool(self.memory.any()) and not self.is_global
+
+    @property
+    def basin_target(self) -> str:
+        """Where a basin's steps lead: into the stated region, or only into V ≤ 1 over the memory too or of one piece."""
+        return "sublevel set" if len(self.memory) or self.pieces is not None else "region"
+
+    @property
+    def basin_spans_memory(self) -> bool:
+        """Whether its basin's box is over the controller's state too."""
+        return self.basin is not None and self.basin.box.shape[1] > len(self.center)
 
     def parts(self) -> "list[Certificate]":
         """The proof of each piece, for that part of this very loop. Without pieces, the certificate itself."""

@@ -13,7 +13,7 @@ from loopcert.files.atomic import write_atomically
 from loopcert.systems import AnyLoop
 from loopcert.systems.matrices import Array, as_array, set_fields
 from loopcert.systems.requirements.driven import DrivenLoop
-from loopcert.systems.requirements.reading import MOST_REQUIREMENTS
+from loopcert.systems.requirements.reading import MOST_REQUIREMENTS, requirements_of
 from loopcert.systems.requirements.specification import Requirements
 from loopcert.systems.uncertainty import MOST_DELAY
 
@@ -106,6 +106,8 @@ class RequirementsCertificate:
     def __post_init__(self) -> None:
         if len(self.proofs) > MOST_PROOFS or len(self.witnesses) > MOST_REQUIREMENTS:
             raise InputError(f"A certificate holds at most {MOST_PROOFS:,} proofs and {MOST_REQUIREMENTS} witnesses.")
+        # Names and steps depend on the loop, so they are worked out from the stated text for this very one.
+        set_fields(self, requirements=requirements_of(self.requirements.document, self.loop))
         last = len(self.requirements.items) - 1
         for proof in self.proofs:
             driven = self._fitted(proof)

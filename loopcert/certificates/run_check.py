@@ -15,7 +15,7 @@ from loopcert.certificates.statements.caveats import memory_start
 from loopcert.certificates.statements.coverage import difference
 from loopcert.certificates.statements.words import counted
 from loopcert.certificates.storage.history import CERTIFICATE, CONTROLLER, EPOCHS, History, Record
-from loopcert.certificates.storage.reading import load_certificate
+from loopcert.certificates.storage.reading import load_convergence_certificate
 from loopcert.errors import InputError
 from loopcert.files import fingerprint, load
 from loopcert.files.npz import read_npz
@@ -71,7 +71,7 @@ def check_run(
     if walk.loop is None:
         walk.faults.append("The run ends with no certified weights in force.")
     elif (exported := history.folder / CERTIFICATE).exists():
-        answer = check(load_certificate(exported), walk.loop)
+        answer = check(load_convergence_certificate(exported), walk.loop)
         if not answer:
             walk.faults.append(f"{CERTIFICATE} does not hold for the last loop in force. {answer.reason}")
     if history.is_torn and saved is not None:  # No cut leaves this: the controller is written after the last line.
@@ -163,7 +163,11 @@ class _Walk:
         old_loop, old = self.loop, self.certificate
         self.files = files
         self.certificate = None
-        new = None if record["certificate"] is None else load_certificate(self.history.path(record["certificate"]))
+        new = (
+            None
+            if record["certificate"] is None
+            else load_convergence_certificate(self.history.path(record["certificate"]))
+        )
         if new is not None and record["loop"] == record["certificate"]:  # An epoch's file holds one loop.
             self.loop = new.loop
         else:

@@ -67,6 +67,9 @@ def certify(
     tightness: Annotated[
         bool, Option("--tightness", help="Also search by simulation for a state that escapes.")
     ] = False,
+    memory: Annotated[
+        str | None, Option(metavar="BOX", help="With --within: a range for the controller's state too.")
+    ] = None,
 ) -> None:
     """Prove a loop stable, or show that it is not."""
     require_writable([out, report, mat], described.files)
@@ -78,12 +81,13 @@ def certify(
     closed = uncertainty.added_to(described.read())
 
     box: ArrayLike | None = parse_box("--within", within)
+    memory_box: ArrayLike | None = parse_box("--memory", memory)
     stored = None
     if resume is not None:
-        stored = loopcert.load_certificate(resume)
-        if not isinstance(stored, loopcert.Certificate):
-            raise InputError(f"{resume} is about requirements, and has no basin to improve.")
-        box = _resumed_box(stored, resume, closed, box)
+        from loopcert.certificates.storage.reading import load_convergence_certificate
+
+        stored = load_convergence_certificate(resume)
+        box, memory_box = _resumed_boxes(stored, resume, closed, box, memory_box)
 
     result = loopcert.certify(
         closed,
@@ -101,6 +105,7 @@ def certify(
         within=box,
         warm_start=stored,
         progress=True,
+        memory=memory_box,
     )
 
     figures = result.summary()
@@ -122,8 +127,10 @@ def certify(
     raise Exit(0 if is_good else 1)
 
 
-def _resumed_box(stored: "Certificate", path: Path, loop: "AnyLoop", box: "ArrayLike | None") -> "ArrayLike":
-    """The stored basin's box. Starting afresh instead could overwrite hours of work with less."""
+def _resumed_boxes(
+    stored: "Certificate", path: Path, loop: "AnyLoop", box: "ArrayLike | None", memory: "ArrayLike | None"
+) -> "tuple[ArrayLike, ArrayLike | None]":
+    """The stored basin's boxes of states and of memory. Starting afresh could overwrite hours of work with less."""
     from loopcert.certificates.statements.coverage import difference
     from loopcert.files import fingerprint
     from loopcert.systems.matrices import as_box
@@ -132,9 +139,14 @@ def _resumed_box(stored: "Certificate", path: Path, loop: "AnyLoop", box: "Array
         raise InputError(f"{path} has no basin to improve; leave out --resume, and give --within.")
     if fingerprint(stored.loop) != fingerprint(loop):
         raise InputError(f"{path} is about another loop: {difference(stored.loop, loop)}.")
-    if box is not None and (as_box("--within", box, loop.plant_states, loop.nodes) != stored.basin.box).any():
-        raise InputError(f"The basin of {path} is in the box {stored.basin.box.tolist()}; leave out --within.")
-    return stored.basin.box
+    states, own_memory = stored.basin.box[:, : loop.plant_states], stored.basin.box[:, loop.plant_states :]
+    if box is not None and (as_box("--within", box, loop.plant_states, loop.nodes) != states).any():
+        raise InputError(f"The basin of {path} is in the box {states.tolist()}; leave out --within.")
+    if memory is not None and not (
+        own_memory.size and (as_box("--memory", memory, len(own_memory.T), 1) == own_memory).all()
+    ):
+        raise InputError(f"The basin of {path} is for another start of the controller's state; leave out --memory.")
+    return states, own_memory if own_memory.size else None
 
 
 def _write_certificate(result: "Result", out: Path | None, mat: Path | None) -> dict[str, str]:

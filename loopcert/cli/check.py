@@ -58,7 +58,7 @@ def check(
         if certificate.residual:
             figures["residual"] = certificate.residual
         if certificate.basin is not None:
-            figures["basin"] = certificate.basin.claims(is_in_pieces=bool(certificate.pieces))
+            figures["basin"] = certificate.basin.claims(certificate.basin_target)
         figures["assumptions"] = list(assumptions(given or certificate.loop, certificate))
         missing = shortfall(0.0 if certificate.basin is None else certificate.basin.share, least_share)
         figures["reason"] = answer.reason + missing

@@ -74,6 +74,8 @@ def print_basin(basin: Mapping[str, Any], certificate: "Certificate | None") -> 
         for escape in basin["escapes"]:
             print(f"                      {escape['text']}")
         print(f"  open                {roughly(basin['open_share'])}")
+    if "ultimate" in basin:
+        print(f"  ends within         {_box(basin['ultimate'], outward)}")
     if "envelope" in basin and certificate is not None:
         print(f"  stays within        {_box(basin['envelope'], outward)}, with no disturbance")
         if not certificate.is_global:

@@ -59,7 +59,7 @@ def _finding(outcome: Outcome, index: int, finding: Finding) -> str:
 def _bounds(outcome: Outcome, tubes: Tubes) -> Section:
     asked = outcome.certificate.requirements
     section = Section("States and inputs", f"These bounds hold from the whole start box, {sentences.duration(asked)}.")
-    section.table = [["name", "bounds"], *([name, sentences.interval(*ends)] for name, ends in outcome.bounds.items())]
+    section.table = [("name", "bounds"), *((name, sentences.interval(*ends)) for name, ends in outcome.bounds.items())]
     for column, name in enumerate(asked.names.signals[:_MOST_SIGNALS]):
         section.draw(name, partial(tubes.draw, Quantity(name, column), None))
     return section

@@ -303,6 +303,11 @@ class Loop:
 AnyLoop: TypeAlias = Loop | LureLoop
 
 
+def controller_states(loop: AnyLoop) -> int:
+    """The length of the controller's memory. A delay line is no part of it."""
+    return loop.controller.memory if isinstance(loop, Loop) else loop.states - loop.plant_states
+
+
 def _require_fit(plant: Plant | NonlinearPlant, controller: Controller) -> None:
     """Refuse a controller that does not take the plant's y and give its u."""
     if isinstance(controller, GRNN):

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from loopcert.errors import InputError
-from loopcert.systems.loops import AnyLoop, Loop
+from loopcert.systems.loops import AnyLoop, Loop, controller_states
 from loopcert.systems.matrices import Array, as_array, as_vector
 
 Seed: TypeAlias = int | Sequence[int] | np.random.SeedSequence | np.random.BitGenerator | np.random.Generator | None
@@ -53,7 +53,7 @@ def simulate(
     if steps < 1 or not 0 <= noise < np.inf:
         raise InputError(f"steps must be positive and noise nonnegative, got {steps=} and {noise=}.")
     x = np.atleast_2d(start)
-    size = loop.controller.memory if isinstance(loop, Loop) else loop.states - loop.plant_states
+    size = controller_states(loop)
     z = as_array("memory", memory)
     if z.shape != (len(x), size):
         z = np.tile(as_vector("memory", z, size), (len(x), 1))

@@ -14,10 +14,11 @@ from loopcert.certificates import Certificate
 from loopcert.errors import InputError
 from loopcert.files import fingerprint
 from loopcert.systems import AnyLoop, Loop, LureLoop
+from loopcert.systems.loops import controller_states
 from loopcert.systems.matrices import Array, as_box, as_vector
 from loopcert.threads import blas_threads
 from loopcert.verify import reasons
-from loopcert.verify.basin import hints, proving
+from loopcert.verify.basin import hints, proving, recurrent
 from loopcert.verify.cautions import cautions_on
 from loopcert.verify.clock import limited_to
 from loopcert.verify.combinations import Feature, require_compatible
@@ -25,6 +26,7 @@ from loopcert.verify.equilibria.choice import other_equilibria
 from loopcert.verify.findings import Undecided
 from loopcert.verify.options import Options
 from loopcert.verify.progress import Status, showing
+from loopcert.verify.requirements.budget import Budget
 from loopcert.verify.result import Result
 from loopcert.verify.robust import parts
 from loopcert.verify.robust.covering import judge_uncertain
@@ -52,6 +54,7 @@ def certify(
     equilibrium: ArrayLike | None = None,
     within: ArrayLike | None = None,
     progress: bool | None = None,
+    memory: ArrayLike | None = None,
 ) -> Result:
     """Prove that the loop converges from an ellipsoid of plant states, or show that it is unstable.
 
@@ -75,6 +78,7 @@ def certify(
     within: a box of states. As much of it as possible is proved to flow into the ellipsoid, and becomes `basin`.
     progress: whether a search of more than two seconds shows progress on stderr. By default it does on a terminal,
         and elsewhere after twenty.
+    memory: with `within`, a box of the controller's states, over which the cells then extend too. By default zero.
     """
     if not isinstance(loop, Loop | LureLoop):
         raise InputError(f"certify takes a Loop or a LureLoop, got {type(loop).__name__}; read a file with load.")
@@ -84,17 +88,52 @@ def certify(
     options = Options(
         bound, state_box, objective, multiplier, engine, solver, rate, cover, time_limit, propagation, warm_start
     )
-    box = None if within is None else as_box("within", within, loop.plant_states, loop.nodes)
+    box = _basin_box(loop, within, memory)
     require_compatible(options.features | {Feature.WITHIN: box is not None}, loop)
     if box is not None:
         proving.require_within_limits(loop, box)
     status = Status("searching for the ellipsoid")
     seconds = options.time_limit or (np.inf if box is None else proving.DEFAULT_SECONDS)
     with np.errstate(all="ignore"), blas_threads(), showing(status, progress), limited_to(seconds) as limit:
-        result = verdict_on(loop, options, equilibrium, box, status, Event())
+        if box is not None and loop.is_uncertain:
+            result = _uncertain_within(loop, options, equilibrium, box, status, Budget(limit.start + seconds))
+        else:
+            result = verdict_on(loop, options, equilibrium, box, status, Event())
+        with _keeping_result(Event()):
+            result = hints.with_prove_hint(result)
     for caution in result.cautions:
         warnings.warn(caution.sentence, stacklevel=2)
     return replace(result, reason=result.reason + limit.excuse())
+
+
+def _basin_box(loop: AnyLoop, within: ArrayLike | None, memory: ArrayLike | None) -> Array | None:
+    box = None if within is None else as_box("within", within, loop.plant_states, loop.nodes)
+    if memory is None:
+        return box
+    if box is None:
+        raise InputError("memory extends the box of a basin; give within too.")
+    if not controller_states(loop):
+        raise InputError("memory is a range for the controller's state, and this controller has none.")
+    return np.hstack([box, as_box("memory", memory, controller_states(loop), 1)])
+
+
+def _uncertain_within(
+    loop: AnyLoop, options: Options, equilibrium: ArrayLike | None, box: Array, status: Status, budget: Budget
+) -> Result:
+    """The ellipsoid with its cells, and a recurrent set for a loop that is noisy or has no ellipsoid."""
+    if equilibrium is not None:
+        as_vector("equilibrium", equilibrium, loop.plant_states)  # Bad input is refused before the work.
+    bound = None
+    if loop.is_noisy:
+        bound = recurrent.ultimate_bound(loop, box, budget.part(recurrent.FIRST_FRACTION), status)
+        left = 0.0 if budget.interrupt.is_set() else budget.deadline - time.monotonic()
+        options = replace(options, time_limit=max(left, budgets.LEAST_SECONDS))
+    result = verdict_on(loop, options, equilibrium, box, status, Event())
+    if not loop.is_noisy and result.verdict == "undecided":
+        bound = recurrent.ultimate_bound(loop, box, budget, status)
+    return (
+        result if bound is None or result.verdict == "unstable" else recurrent.with_ultimate_bound(result, box, bound)
+    )
 
 
 def verdict_on(
@@ -141,7 +180,7 @@ def _named_box(loop: AnyLoop, options: Options, within: Array | None) -> Array |
         return as_box("state_box", options.state_box, loop.plant_states, loop.nodes)
     if options.cover is not None:
         return as_box("cover", options.cover, loop.plant_states, loop.nodes)
-    return within
+    return None if within is None else within[:, : loop.plant_states]
 
 
 def _guess(loop: AnyLoop, options: Options, equilibrium: ArrayLike | None) -> Array | None:

@@ -7,6 +7,7 @@ from typing import Any, Literal
 import numpy as np
 
 from loopcert.certificates import Certificate
+from loopcert.certificates.answer import Answer
 from loopcert.certificates.region import Region
 from loopcert.certificates.statements.assumptions import assumptions
 from loopcert.printable import Printable
@@ -43,6 +44,8 @@ class Result:
     cautions: tuple[Caution, ...] = ()
     stopped: Stop | None = None
     """What has cut short the last search, which is that for the basin if there is one."""
+    reach: Answer | None = None
+    """With `within`, for a loop that no one ellipsoid serves well: the proof of where it ends, as `prove` gives it."""
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "reason", Printable(self.reason))

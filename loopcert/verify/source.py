@@ -64,5 +64,5 @@ def _proved_states(certificate: Certificate) -> Array:
         samples = [region.center + reach * (region.boundary(_SAMPLES) - region.center)]
     if (cells := certificate.basin) is not None and cells.share:
         for box in cells.box, np.where(np.isfinite(cells.envelope), cells.envelope, cells.box):
-            samples.append(_samples_in(box, rng))
+            samples.append(_samples_in(box[:, : len(region.center)], rng))
     return np.vstack(samples)

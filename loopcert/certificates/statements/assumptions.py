@@ -207,6 +207,9 @@ def _memory(size: int, certificate: Certificate | None) -> str:
     kept = "is kept from each step to the next."
     if certificate is None:
         return f"{subject} {kept}"
+    if certificate.basin_spans_memory:
+        start = memory_start(certificate) or "From the ellipsoid it starts at zero."
+        return f"{subject} starts in its range for the basin, and {kept} {start}"
     memory = certificate.memory[:size]  # Any delay line follows it.
     if not certificate.needs_memory or not (memory.any() or certificate.kind is Kind.PIECEWISE):
         return f"{subject} starts at zero, and {kept}"

@@ -11,6 +11,14 @@ def memory_name(loop: AnyLoop) -> str:
     return "controller's memory, like the delay line," if loop.controller.memory else "delay line"
 
 
+def zero_in_basin(certificate: Certificate) -> str:
+    """What a basin's cells take to start at zero, to follow “the”."""
+    assert certificate.basin is not None
+    if certificate.basin.box.shape[1] == len(certificate.basin.frame):
+        return ""
+    return "delay line" if certificate.basin_spans_memory else memory_name(certificate.loop)
+
+
 def memory_start(certificate: Certificate, source: str | None = None) -> str:
     """That the region holds only if the memory starts where the certificate, or some other `source`, says."""
     if not certificate.needs_memory:

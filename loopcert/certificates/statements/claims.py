@@ -2,7 +2,7 @@
 
 from loopcert.certificates.certificate import Certificate, Kind
 from loopcert.certificates.region import Region
-from loopcert.certificates.statements.caveats import memory_name
+from loopcert.certificates.statements.caveats import zero_in_basin
 from loopcert.certificates.statements.rounding import at_least, at_most, factor
 from loopcert.certificates.statements.words import corners, counted, proved_part, state_name
 from loopcert.systems import Loop
@@ -47,8 +47,10 @@ def basin(certificate: Certificate) -> str:
     text = f"It is proved to {verb} from {proved_part(cells.share)}"
     if len(cells.angles):
         text += f", with {angle_names(certificate)} taken modulo 2π"
-    if len(certificate.memory) and not certificate.is_global:
-        text += f", if the {memory_name(certificate.loop)} starts there at zero"
+    if certificate.basin_spans_memory:
+        text += ", which spans the controller's memory too"
+    if zero_in_basin(certificate) and not certificate.is_global:
+        text += f", if the {zero_in_basin(certificate)} starts there at zero"
     return f"{text}."
 
 

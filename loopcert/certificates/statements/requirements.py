@@ -65,11 +65,12 @@ def status(finding: Finding) -> str:
     return finding.verdict
 
 
-def table(outcome: Outcome) -> list[list[str]]:
+def table(outcome: Outcome) -> list[tuple[str, ...]]:
     """A head, and a row for each requirement."""
-    asked, rows = outcome.certificate.requirements, [["requirement", "verdict", "slack", "asks"]]
+    asked = outcome.certificate.requirements
+    rows: list[tuple[str, ...]] = [("requirement", "verdict", "slack", "asks")]
     for item, finding in zip(asked.items, outcome.findings, strict=True):
-        rows.append([plain(item.name), status(finding), slack(finding), demand(asked, item)])
+        rows.append((plain(item.name), status(finding), slack(finding), demand(asked, item)))
     return rows
 
 

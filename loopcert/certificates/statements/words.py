@@ -30,7 +30,9 @@ def listed(entries: Iterable[str], most: int = MOST_LISTED, separator: str = ", 
 
 
 def state_name(loop: AnyLoop, index: int) -> str:
-    """A state's name, short enough for a table or a figure."""
+    """A state's name, short enough for a table or a figure. The controller's states follow the plant's."""
+    if index >= loop.plant_states:
+        return f"memory[{index - loop.plant_states}]"
     return f"x[{index}]" if loop.state_names is None else _short(loop.state_names[index])
 
 

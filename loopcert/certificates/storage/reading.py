@@ -51,6 +51,14 @@ def load_certificate(path: str | os.PathLike[str]) -> Any:
     return _certificate(document, loop, may_have_pieces=True)
 
 
+def load_convergence_certificate(path: str | os.PathLike[str]) -> Certificate:
+    """The same, where only a proof of convergence will do."""
+    certificate = load_certificate(path)
+    if not isinstance(certificate, Certificate):
+        raise InputError(f"{path} is about requirements; expected a certificate that the loop converges.")
+    return certificate
+
+
 def _document(path: str | os.PathLike[str]) -> object:
     with reading(path, "a certificate", limit=_MOST_BYTES), open(path, "rb") as stream:
         is_archive = stream.read(2) == b"PK"

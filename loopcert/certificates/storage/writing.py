@@ -2,7 +2,7 @@
 
 import json
 from dataclasses import fields, is_dataclass
-from typing import Protocol
+from typing import Any, Protocol
 
 from scipy import sparse
 
@@ -18,7 +18,6 @@ FORMAT = "loopcert-certificate"
 FORMAT_VERSION = 3
 """The newest version. A certificate is written as the first version that can hold it."""
 _SECOND_VERSION = ("basin", "residual", "pieces", "follows_equilibrium", "cone", "local")
-_THIRD_VERSION = "requirements"
 _MOST_JSON_NUMBERS = 40_000_000
 """With more, a certificate is always packed. Its JSON text could be too large to read back."""
 
@@ -36,7 +35,7 @@ def certificate_bytes(certificate: Claim, *, packed: bool = False) -> bytes:
     tree = certificate_tree(certificate) | {"loop": split_sparse(arrays)}
     if packed or _numbers_in(tree) > _MOST_JSON_NUMBERS:
         return npz_bytes(pack(tree, PACKED_CERTIFICATE), compressed=True)
-    is_plain = tree.keys().isdisjoint([*_SECOND_VERSION, _THIRD_VERSION])
+    is_plain = tree["format_version"] == 2 and tree.keys().isdisjoint(_SECOND_VERSION)
     version = arrays["format_version"] if is_plain else tree["format_version"]
     document = {"format": FORMAT, "format_version": version, "loop": arrays, **_tree(certificate)}
     lines = []
@@ -49,7 +48,15 @@ def certificate_bytes(certificate: Claim, *, packed: bool = False) -> bytes:
 def certificate_tree(certificate: Claim) -> dict[str, object]:
     """The file's fields but for the loop, with arrays left as they are."""
     tree = _tree(certificate)
-    return {"format": FORMAT, "format_version": 3 if _THIRD_VERSION in tree else 2, **tree}
+    return {"format": FORMAT, "format_version": 3 if _needs_third_version(tree) else 2, **tree}
+
+
+def _needs_third_version(tree: dict[str, Any]) -> bool:
+    """It first holds requirements, a basin with a depth, and one whose box spans the controller's state."""
+    if "requirements" in tree or any(_needs_third_version(piece["proof"]) for piece in tree.get("pieces", ())):
+        return True
+    basin = tree.get("basin")
+    return basin is not None and ("depth" in basin or basin["box"].shape[1] > len(tree["center"]))
 
 
 def _numbers_in(branch: object) -> int:

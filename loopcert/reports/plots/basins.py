@@ -58,7 +58,7 @@ def plot_basin(source: Result | Certificate, ax: "Axes | None" = None, states: S
 
     names = [state_name(certificate.loop, state) for state in cut.states]
     across = names[0] if len(names) == 2 else "step"
-    if len(names) < certificate.loop.plant_states:
+    if len(names) < certificate.basin.box.shape[1]:
         where = "at the equilibrium" if cut.meets_equilibrium else "at the box's nearest to the equilibrium"
         across += f"\n(a slice, with all other states {where})"
     ax.set(xlim=_plane(view)[:, 0], ylim=view[:, -1])

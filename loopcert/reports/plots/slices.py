@@ -23,7 +23,7 @@ _OUTLINE_POINTS = 200
 
 def anchor(certificate: Certificate, cells: Cells) -> Array:
     """The equilibrium, moved towards the box by whole turns of the basin's angles."""
-    center, angles = certificate.center.copy(), cells.angles
+    center, angles = certificate.equilibrium[: cells.box.shape[1]].copy(), cells.angles
     low, high = cells.box[:, angles]
     is_outside = (center[angles] < low) | (high < center[angles])
     center[angles] += 2 * np.pi * is_outside * np.rint(((low + high) / 2 - center[angles]) / (2 * np.pi))
@@ -72,14 +72,14 @@ class Slice:
         nothing = np.zeros((0, len(self.states)))
         if self.region.is_global:
             return nothing
-        cut, offset = self.region.slice(self.states), self.held - self.center
+        cut, offset = self.region.slice(self.states), (self.held - self.center)[: len(self.region.center)]
         offset[self.states] = -np.linalg.solve(cut.matrix, (self.region.matrix @ offset)[self.states])
         room = 1 - offset @ self.region.matrix @ offset
         if room <= 0:
             return nothing
         turn = np.linspace(0, 2 * np.pi, _OUTLINE_POINTS)
         unit = np.stack([np.cos(turn), np.sin(turn)], axis=1) if len(self.states) == 2 else np.array([[-1.0], [1.0]])
-        return cut.from_unit_ball(np.sqrt(room) * unit) - cut.center + (self.center + offset)[self.states]
+        return cut.from_unit_ball(np.sqrt(room) * unit) - cut.center + self.center[self.states] + offset[self.states]
 
     def escaping(self) -> Array:
         """Plant states of the slice that did not converge in simulation."""

@@ -6,7 +6,7 @@ import numpy as np
 
 from loopcert.certificates import Certificate
 from loopcert.certificates.statements import claims
-from loopcert.certificates.statements.caveats import memory_name
+from loopcert.certificates.statements.caveats import zero_in_basin
 from loopcert.certificates.statements.rounding import DIGITS, at_least, percent, roughly
 from loopcert.certificates.statements.words import exact_box, outer_box, state_name
 from loopcert.reports.document import Page, Section, figure
@@ -43,7 +43,7 @@ def add_basin(page: Page, certificate: Certificate) -> None:
 
 def _slices(certificate: Certificate, box: Array) -> list[list[int]]:
     """Pairs of states, first those along which the box most exceeds the ellipsoid. The last two may overlap."""
-    excess = (box[1] - box[0]) * np.sqrt(certificate.matrix.diagonal())
+    excess = (box[1] - box[0])[: len(certificate.center)] * np.sqrt(certificate.matrix.diagonal())
     order = np.argsort(-excess, kind="stable").tolist()
     firsts = [max(0, min(first, len(order) - 2)) for first in range(0, len(order), 2)]
     return [sorted(order[first : first + 2]) for first in firsts[:_MOST_SLICES]]
@@ -51,13 +51,13 @@ def _slices(certificate: Certificate, box: Array) -> list[list[int]]:
 
 def _caption(certificate: Certificate, basin: Basin) -> str:
     text = "Starts in blue are proved to " + ("end near the equilibrium" if certificate.residual else "converge")
-    text += f", with the {memory_name(certificate.loop)} at zero." if len(certificate.memory) else "."
+    text += f", with the {zero_in_basin(certificate)} at zero." if zero_in_basin(certificate) else "."
     if basin.share < 1:
         text += (
             " A pixel is blue only if all of it is proved, so thin gaps look wider than they are. Crosses and paths, "
             "if any, are simulation, not proof. Grey without crosses is open."
         )
-    if certificate.loop.plant_states > 2:
+    if basin.box.shape[1] > 2:
         text += " This is one slice of the box."
         if basin.share < 1:
             text += " Others may have less of it proved, and paths are projected onto it."
@@ -93,8 +93,8 @@ def _guarantees(certificate: Certificate, basin: Basin) -> Rows:
     if basin.envelope is None or basin.steps is None:
         return []
     loop, start = certificate.loop, "From the proved part, with no disturbance"
-    if len(certificate.memory):
-        start += " and the memory at zero"
+    if zero_in_basin(certificate):
+        start += f" and the {'delay line' if certificate.basin_spans_memory else 'memory'} at zero"
     rows = [("Stays where?", f"{start}, the state never leaves this box: {outer_box(loop, basin.envelope)}.")]
     if not certificate.is_global:
         rows.append(("How soon?", f"{start}, the loop {claims.basin_arrival(certificate)}."))

@@ -10,7 +10,7 @@ import numpy as np
 
 from loopcert.errors import InputError
 from loopcert.systems.equations.syntax import parse_condition, shortened
-from loopcert.systems.loops import AnyLoop, Loop
+from loopcert.systems.loops import AnyLoop, Loop, controller_states
 from loopcert.systems.requirements.names import Names
 from loopcert.systems.requirements.specification import Comparison, Mode, Requirement, Requirements
 
@@ -116,7 +116,7 @@ def _start(table: object, names: Names) -> list[list[float]]:
 
 
 def _memory(entries: Any, loop: AnyLoop) -> list[list[float]]:
-    size = loop.controller.memory if isinstance(loop, Loop) else loop.states - loop.plant_states
+    size = controller_states(loop)
     if entries is None:
         return [[0.0, 0.0] for _ in range(size)]
     if not _is_list(entries) or len(entries) != size:

@@ -5,9 +5,10 @@ from typing import cast
 
 import numpy as np
 
-from loopcert.certificates import check, load_certificate
+from loopcert.certificates import check
 from loopcert.certificates.region import Region
 from loopcert.certificates.storage.history import path_inside
+from loopcert.certificates.storage.reading import load_convergence_certificate
 from loopcert.errors import InputError
 from loopcert.files import load
 from loopcert.systems import Loop
@@ -104,7 +105,7 @@ class Supervisor:
         loop, certificate = notes["files"][:2]
         verdict, radius = notes["decision"]
         self.loop = cast(Loop, load(path_inside(folder, loop)))
-        kept = None if certificate is None else load_certificate(path_inside(folder, certificate))
+        kept = None if certificate is None else load_convergence_certificate(path_inside(folder, certificate))
         if kept is not None and not (answer := check(kept, self.loop)):
             raise InputError(
                 f"The run cannot go on, as {folder / certificate} does not hold for {loop}. {answer.reason}"

@@ -23,7 +23,7 @@ _LARGEST_ANGLE = 1e6
 class Basin:
     """A box of plant states in three parts: proved to converge, seen not to, and open.
 
-    `share` is proved, for a memory that starts at zero. `failing_share` and the examples in `escapes` come from
+    `share` is proved, for a memory that starts at zero unless the box has axes for it. `failing_share` and the examples in `escapes` come from
     simulation, and are evidence only. The certificate's rate and disturbance do not extend to the basin. Under
     uncertainty a state fails if it does so for one of a few plants at the corners of the ranges.
     """
@@ -32,7 +32,9 @@ class Basin:
     escapes: tuple[Escape, ...]
     _cells: Cells = field(repr=False)
     _tree: Tree = field(repr=False)
-    _is_in_pieces: bool = field(default=False, repr=False)
+    _steps_to: str = field(default="region", repr=False)
+    ultimate: Array | None = None
+    """For a noisy loop, a box of plant states in which every trajectory from the whole `box` ends, if that is proved."""
 
     @classmethod
     def of(cls, certificate: Certificate) -> "Basin":
@@ -49,7 +51,7 @@ class Basin:
         except Malformed as fault:
             raise InputError(f"The certificate is not valid: {fault}.") from None
         with np.errstate(all="ignore"), blas_threads():
-            return cls(*find_escapes(core, cells, tree), cells, tree, bool(core.pieces))
+            return cls(*find_escapes(core, cells, tree), cells, tree, core.basin_target)
 
     @property
     def box(self) -> Array:
@@ -107,8 +109,10 @@ class Basin:
 
     def summary(self) -> dict[str, object]:
         """The main figures as plain values. An unbounded side of the envelope is `None`."""
-        figures = self._cells.claims(is_in_pieces=self._is_in_pieces)
+        figures = self._cells.claims(self._steps_to)
         figures |= {"failing_share": self.failing_share, "open_share": self.open_share}
+        if self.ultimate is not None:
+            figures["ultimate"] = self.ultimate.tolist()
         figures["escapes"] = [
             {"state": escape.state.tolist(), "fate": escape.fate, "text": str(escape)} for escape in self.escapes
         ]

@@ -34,8 +34,12 @@ _FIRST_HORIZON, _HORIZON_FACTOR = 300, 2
 
 @dataclass(eq=False)
 class BasinSets(ReachSets):
-    """`low` and `high` are a box around a cell's reach sets so far, in the tree's coordinates."""
+    """`low` and `high` are a box around a cell's reach sets so far, in the tree's coordinates.
 
+    `entries` is the step at which it was first in the core, or infinity.
+    """
+
+    entries: Array
     low: Array
     high: Array
     has_turned: Array
@@ -45,17 +49,22 @@ class Landing(Goal[BasinSets]):
     """Improves `cells` for the certificate `core`. `radius` is the linearised loop's spectral radius."""
 
     def __init__(self, core: Certificate, cells: Cells, radius: float) -> None:
+        self.depth = cells.depth or 1.0
         self.cells, self.images, self.points = cells, CellImages(core, cells), Points(core, cells)
         self.reach = self.images
         self.settling = int(np.clip(_SETTLING / max(1 - radius, 1 / MOST_STEPS), _LEAST_SETTLING, MOST_STEPS))
+        self.deepening = int(-np.log(self.depth) / max(1 - radius, 1 / MOST_STEPS))
         self.horizon = min(max(_FIRST_HORIZON, _HORIZON_FACTOR * self.settling), MOST_STEPS)
-        self.envelope, self.has_turned = np.array(cells.envelope), False
+        self.has_turned, self.hull = False, np.where(cells.share > 0, cells.envelope, np.nan)
+        """A box around the reach sets of the proved cells. It is NaN while there are none."""
 
     def claim(self, found: Partition) -> Cells:
         """The basin of the cells that a search has found."""
         share = rounded_down(Tree.of(found).depth[found.proved_nodes])
-        tree = {"splits": found.splits, "steps": found.steps, "ranks": found.ranks}
-        return replace(self.cells, share=share, envelope=self.envelope, **tree)
+        low, high = self.cells.envelope
+        envelope = np.array([np.fmin(low, self.hull[0]), np.fmax(high, self.hull[1])])
+        claimed = replace(self.cells, share=share, envelope=envelope)
+        return replace(claimed, splits=found.splits, steps=found.steps, ranks=found.ranks)
 
     def launched(self, tree: GrowingTree, nodes: Array, must_stop: Callable[[], bool]) -> BasinSets:
         """The cells whose centres converge in simulation. The others wait longer once they are cut."""
@@ -69,9 +78,11 @@ class Landing(Goal[BasinSets]):
         tree.core_times[nodes] = times + np.concatenate([part.ranks for part in parts])
         tree.misses[nodes] = np.where(arrives, 0, tree.misses[nodes] + 1)
         self.horizon = min(max(self.horizon, int(_HORIZON_FACTOR * times[arrives].max(initial=0))), MOST_STEPS)
-        nodes, limits = nodes[arrives], np.minimum(times[arrives] + self.settling, MOST_STEPS - STRIDE)
+        nodes, limits = nodes[arrives], np.minimum(times[arrives] + self.settling + self.deepening, MOST_STEPS - STRIDE)
         corners = tree.low[nodes], tree.high[nodes]
-        return BasinSets.starting(self.reach, nodes, corners, limits, *corners, np.zeros(len(nodes), bool))
+        return BasinSets.starting(
+            self.reach, nodes, corners, limits, np.full(len(nodes), np.inf), *corners, np.zeros(len(nodes), bool)
+        )
 
     def advance(self, tree: GrowingTree, cells: BasinSets) -> tuple[BasinSets, BasinSets]:
         sets = cells.sets
@@ -89,7 +100,7 @@ class Landing(Goal[BasinSets]):
     def record(self, proved: BasinSets) -> None:
         self.has_turned |= bool(proved.has_turned.any())
         around = self.images.states(Ball.between(proved.low.min(axis=0), proved.high.max(axis=0)))
-        self.envelope = np.array([np.minimum(self.envelope[0], around.low), np.maximum(self.envelope[1], around.high)])
+        self.hull = np.array([np.fmin(self.hull[0], around.low), np.fmax(self.hull[1], around.high)])
 
     def _noted_hull(self, cells: BasinSets, sets: Zonotopes) -> Ball:
         hull = self.images.hull(sets)
@@ -99,14 +110,16 @@ class Landing(Goal[BasinSets]):
 
     def _land(self, tree: Tree, cells: BasinSets, hull: Ball) -> None:
         images, cells.steps = self.images, cells.times
-        is_in_core = _MARGIN * images.core_distance(cells.sets) <= 1
-        cells.ranks[is_in_core] = cells.times[is_in_core]
-        cells.has_turned[is_in_core] = images.turns_to_core(cells.centers[is_in_core]).any(axis=1)
+        distances = _MARGIN * images.core_distance(cells.sets)
+        cells.entries = np.where(distances <= 1, np.minimum(cells.entries, cells.times), cells.entries)
+        is_deep = distances <= self.depth
+        cells.ranks[is_deep] = cells.entries[is_deep]
+        cells.has_turned[is_deep] = images.turns_to_core(cells.centers[is_deep]).any(axis=1)
         if images.n > images.x:
             return
         boxes, has_moved = images.turned_to_box(hull)
         low, high = boxes.low, boxes.high
-        tried = np.flatnonzero(~is_in_core & (cells.times > 0))
+        tried = np.flatnonzero(np.isinf(cells.entries) & (cells.times > 0))
         covered = tried[np.isfinite(tree.rank_over(low[tried], high[tried], MOST_RANK))]
         cells.ranks[covered] = cells.times[covered] + tree.rank_over(low[covered], high[covered], 0.0)
         cells.has_turned[covered] = has_moved[covered]

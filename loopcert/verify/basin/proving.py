@@ -1,5 +1,6 @@
 """From a certified ellipsoid and a box to a checked basin."""
 
+import time
 import warnings
 from contextlib import nullcontext
 from dataclasses import replace
@@ -21,7 +22,7 @@ from loopcert.systems import AnyLoop
 from loopcert.systems.matrices import Array
 from loopcert.verify.basin.answer import Basin
 from loopcert.verify.basin.escapes import periodic_angles
-from loopcert.verify.basin.landing import Landing
+from loopcert.verify.basin.landing import BasinSets, Landing
 from loopcert.verify.cells.search import CellSearch, on_first_interrupt
 from loopcert.verify.clock import timing_check
 from loopcert.verify.findings import Stop
@@ -42,6 +43,11 @@ _GLOBAL_SLACK = 1.1
 """Under a global certificate the core is this much larger than the box needs."""
 _ENVELOPE_SLACK = 1e-3
 """The fraction by which the envelope exceeds the core's own."""
+_LOOSE, _LEAST_ROOM = 0.8, 0.05
+"""The envelope is tightened unless this fraction of the core fits within the reach sets. Where the equilibrium is at
+their edge or beyond it, the core may stick out by that fraction of their width."""
+_TIGHTENING_SECONDS, _TIGHTENING_CELLS = 2.0, 500
+"""That may take as long as the basin did and twice its cells, or at least this much."""
 _LAST_FRACTION = 1e-4
 """Where the whole box cannot converge, a search ends once no more than this fraction is open."""
 _LARGEST_BOX = 1e30
@@ -58,9 +64,9 @@ def require_within_limits(loop: AnyLoop, box: Array) -> None:
         )
     if abs(box).max() > _LARGEST_BOX or (box[1] - box[0]).min() < 1 / _LARGEST_BOX:
         raise InputError(f"within must lie in ±{_LARGEST_BOX:g}, and be at least {1 / _LARGEST_BOX:g} wide.")
-    if loop.plant_states > FEW_STATES:
+    if box.shape[1] > FEW_STATES:
         warnings.warn(
-            f"A box of {loop.plant_states} states is too many to cut into cells, so within can prove only a box that "
+            f"A box of {box.shape[1]} states is too many to cut into cells, so within can prove only a box that "
             "flows into the ellipsoid almost whole, and will try only briefly. Use cover to shape the ellipsoid.",
             stacklevel=3,
         )
@@ -142,7 +148,7 @@ def with_evidence(certificate: Certificate) -> Basin:
     try:
         return Basin.of(certificate)
     except KeyboardInterrupt:
-        return Basin(0.0, (), certificate.basin, Tree.of(certificate.basin), bool(certificate.pieces))
+        return Basin(0.0, (), certificate.basin, Tree.of(certificate.basin), certificate.basin_target)
 
 
 def with_unchecked_cells(result: Result, box: Array) -> Result:
@@ -176,7 +182,7 @@ def _no_cells(core: Certificate, box: Array) -> Cells:
     proof, frame = Proof(core), core_frame(core)
     no_angles = np.arange(0)
     one_cell = np.array([LEAF]), np.array([OPEN]), np.array([OPEN])
-    return Cells(box, 0.0, _core_envelope(proof, 1.0), no_angles, frame, _generators(proof.n), *one_cell)
+    return Cells(box, 0.0, _core_envelope(proof, 1.0, box), no_angles, frame, _generators(proof.n), *one_cell)
 
 
 def _generators(states: int) -> int:
@@ -184,8 +190,8 @@ def _generators(states: int) -> int:
     return int(np.clip(12 * states - 16, 8, 120))
 
 
-def _core_envelope(proof: Proof, level: float) -> Array:
-    around = rules.core_envelope(proof, (1 + _ENVELOPE_SLACK) * level)
+def _core_envelope(proof: Proof, level: float, box: Array, depth: float | None = None) -> Array:
+    around = rules.core_envelope(proof, (1 + _ENVELOPE_SLACK) * rules.final_level(proof, level, depth), box.shape[1])
     return np.array([around.low, around.high])
 
 
@@ -194,7 +200,7 @@ def _whole_box(core: Certificate, cells: Cells) -> Cells:
     flow, proof = CellImages(core, cells), Proof(core)
     distance = flow.core_distance(flow.start(np.zeros((1, flow.x)), np.ones((1, flow.x))))[0]
     frame = _GLOBAL_SLACK * distance * cells.frame
-    envelope = _core_envelope(proof, max(rules.core_level(proof, frame), 1.0 if core.residual else 0.0))
+    envelope = _core_envelope(proof, rules.core_level(proof, frame), cells.box)
     return replace(cells, share=1.0, envelope=envelope, frame=frame, steps=np.zeros(1), ranks=np.zeros(1))
 
 
@@ -212,34 +218,68 @@ def find_cells(
 
     `radius` is the linearised loop's spectral radius, and `others` are the other equilibria that are known.
     """
-    core = replace(certificate, basin=None)
+    core, began = replace(certificate, basin=None), time.monotonic()
     start = certificate.basin or _no_cells(core, box)
-    if certificate.basin is None and core.is_global:
-        return _whole_box(core, start), None
-    angles = periodic_angles(core.loop)
-    most_cells = _MOST_CELLS if core.loop.plant_states <= FEW_STATES else _MOST_CELLS_OF_MANY_STATES
     radius = core.rate if radius is None else radius
-    goal = Landing(core, replace(start, angles=angles), radius)
-    search = CellSearch(goal, start.partition, deadline, most_cells)
-    search.is_interrupted = is_interrupted
-    status.doing, status.share = "proving cells", lambda: search.share
-    with on_first_interrupt(lambda: setattr(search, "is_interrupted", True)):
-        search.run(_LAST_FRACTION if _is_obstructed(others, start.box, angles) else 0.0)
-
-    cells = goal.claim(search.found())
-    if goal.has_turned or len(start.angles):
-        envelope = np.array(cells.envelope)
-        envelope[:, angles] = [[-np.inf], [np.inf]]
-        cells = replace(cells, envelope=envelope)
+    stop, hull = None, box
+    if certificate.basin is None and core.is_global:
+        cells = _whole_box(core, start)
     else:
-        cells = replace(cells, angles=start.angles)
-    return cells, search.stop
+        most_cells = _MOST_CELLS if box.shape[1] <= FEW_STATES else _MOST_CELLS_OF_MANY_STATES
+        goal = Landing(core, replace(start, angles=periodic_angles(core.loop)), radius)
+        search = CellSearch(goal, start.partition, deadline, most_cells)
+        search.is_interrupted = is_interrupted
+        status.doing, status.share = "proving cells", lambda: search.share
+        _run(search, _LAST_FRACTION if _is_obstructed(others, box, goal.cells.angles) else 0.0)
+        cells, stop, hull = _claim(goal, search, start.angles), search.stop, goal.hull
+        deadline -= search.check_seconds
+    if stop is None and cells.share == 1 and cells.depth is None and not is_interrupted:
+        status.doing, status.share = "tightening the envelope", None
+        now = time.monotonic()
+        cells = _tightened(core, cells, hull, radius, min(deadline, now + max(now - began, _TIGHTENING_SECONDS)))
+    return cells, stop
+
+
+def _run(search: CellSearch[BasinSets], enough: float = 0.0) -> None:
+    with on_first_interrupt(lambda: setattr(search, "is_interrupted", True)):
+        search.run(enough)
+
+
+def _claim(goal: Landing, search: CellSearch[BasinSets], stored_angles: Array) -> Cells:
+    """The angles count modulo 2π only if some cell needs that."""
+    cells = goal.claim(search.found())
+    if not goal.has_turned and not len(stored_angles):
+        return replace(cells, angles=stored_angles)
+    envelope = np.array(cells.envelope)
+    envelope[:, cells.angles] = [[-np.inf], [np.inf]]
+    return replace(cells, envelope=envelope)
+
+
+def _tightened(core: Certificate, cells: Cells, hull: Array, radius: float, deadline: float) -> Cells:
+    """If the core reaches far beyond the `hull` of the reach sets, the same box with cells that go deeper into it."""
+    proof = Proof(core)
+    level, (low, high) = rules.core_level(proof, cells.frame), hull
+    center, reach = core.equilibrium[: len(low)], np.ptp(_core_envelope(proof, level, hull), axis=0) / 2
+    room = np.maximum(np.minimum(center - low, high - center), _LEAST_ROOM * (high - low))
+    depth = float(np.delete(room / reach, cells.angles).min(initial=1.0))
+    if not depth < _LOOSE:
+        return cells
+    envelope = _core_envelope(proof, level, hull, depth)
+    start = replace(_no_cells(core, cells.box), frame=cells.frame, envelope=envelope, angles=cells.angles, depth=depth)
+    goal = Landing(core, start, radius)
+    search = CellSearch(goal, start.partition, deadline, max(2 * len(cells.steps), _TIGHTENING_CELLS))
+    _run(search)
+    if not search.is_complete:
+        return cells
+    tighter = _claim(goal, search, cells.angles)
+    widths = (np.delete(np.ptp(each.envelope, axis=0), cells.angles) for each in (tighter, cells))
+    return tighter if np.prod(np.divide(*widths)) < 1 else cells
 
 
 def _is_obstructed(others: tuple[Array, ...], box: Array, angles: Array) -> bool:
     """A box that holds another equilibrium, or a whole turn of an angle, has states that do not converge."""
     spans_turn = np.isclose(np.minimum(box[1, angles] - box[0, angles], 2 * np.pi), 2 * np.pi, rtol=_LAST_FRACTION)
-    return spans_turn.any() or any(((box[0] <= x) & (x <= box[1])).all() for x in others)
+    return spans_turn.any() or any(((box[0, : len(x)] <= x) & (x <= box[1, : len(x)])).all() for x in others)
 
 
 def sentences(basin: Basin, certificate: Certificate, stop: Stop | None) -> str:

@@ -93,6 +93,13 @@ class Plan:
         """Those of all attempts that have proved a cell."""
         return [attempt.proof() for attempt in self.attempts if attempt.search.share > 0]
 
+    def ultimate_bound(self) -> Array | None:
+        """The ranges in which all trajectories end, if some attempt has brought the whole box into its core."""
+        for attempt in self.attempts:
+            if attempt.search.is_complete and attempt.setting.core is not None:
+                return attempt.setting.core.ranges[:, -1]
+        return None
+
     def run(self, budget: Budget) -> None:
         """Search until all is decided, nothing more can be done, or the time is up."""
         self.budget = budget
@@ -101,7 +108,7 @@ class Plan:
         cells = None
         if self._has_bounds(setting):
             together = self._attempt(setting, provable, None, needs_bounds=True)
-            self._take_turns([together], budget.part(_TOGETHER if len(provable) else _BOUNDS))
+            self._take_turns([together], budget.part(_TOGETHER if len(provable) else self._for_bounds))
             if together.search.is_complete or not len(provable):
                 return
             self.attempts.remove(together)
@@ -114,6 +121,11 @@ class Plan:
         self._take_turns(alone, budget.part(1 - _BOUNDS))
         if self._has_bounds(setting) and not any(self._gives_bounds(attempt) for attempt in self.attempts):
             self._take_turns([self._attempt(setting, provable[:0], cells, needs_bounds=True)], budget.part(1.0, 2.0))
+
+    @property
+    def _for_bounds(self) -> float:
+        """The fraction of the time that the bounds alone may take. If nothing is required, they are all that is asked."""
+        return _BOUNDS if self.driven.requirements.items else 1.0
 
     def _has_bounds(self, setting: Setting) -> bool:
         return setting.core is not None or self.driven.requirements.horizon <= setting.most_steps
@@ -142,7 +154,7 @@ class Plan:
         pending = self._pending()
         lasting = pending[(slack.last[pending] >= min(horizon, MOST_STEPS)) & ~slack.needs_one_time[pending]]
         hoped = lasting[(survey.late_least[survey.typical][:, lasting] > 0).all(axis=0)]
-        budget = self.budget.part(_CORE if len(self._needs_core()) else _BOUNDS)
+        budget = self.budget.part(_CORE if len(self._needs_core()) else min(_CORE, self._for_bounds))
         is_exact = not self.driven.loop.is_uncertain
         found = settings.with_recurrent_box(survey, self.held, slack, hoped, budget.part(0.5 if is_exact else 1.0))
         if found is None or not self._holds_in(found)[hoped].all():

@@ -1,6 +1,5 @@
 """`prove`: from a loop and its requirements to a checked answer."""
 
-import time
 from dataclasses import replace
 
 import numpy as np
@@ -71,8 +70,11 @@ def prove(
     require_within_limits(loop, asked)
     status = Status("simulating")
     with np.errstate(all="ignore"), blas_threads(), showing(status, progress), limited_to(seconds) as limit:
-        answer = answer_on(loop, asked, Budget(time.monotonic() + seconds), status)
-    return replace(answer, reason=answer.reason + limit.excuse())
+        budget = Budget(limit.start + seconds)
+        plans = searched(loop, asked, budget, status)
+        answer = checked(loop, asked, plans, status)
+        next_step = "" if answer else answer.next_step or _next_step(answer.outcome, plans, budget)
+    return replace(answer, reason=f"{answer.reason} {next_step}".strip() + limit.excuse(), next_step=next_step)
 
 
 def require_within_limits(loop: AnyLoop, asked: Requirements) -> None:
@@ -90,8 +92,8 @@ def require_within_limits(loop: AnyLoop, asked: Requirements) -> None:
         )
 
 
-def answer_on(loop: AnyLoop, asked: Requirements, budget: Budget, status: Status) -> Answer:
-    """The work of `prove`, on checked input. Each delay gets an equal part of the time that is left."""
+def searched(loop: AnyLoop, asked: Requirements, budget: Budget, status: Status) -> list[Plan]:
+    """A plan for each delay, after it has run. Each gets an equal part of the time that is left."""
     witnesses: dict[int, Witness] = {}
     delays, plans = delays_of(loop)[::-1], []
     with on_first_interrupt(budget.interrupt.set):
@@ -100,31 +102,31 @@ def answer_on(loop: AnyLoop, asked: Requirements, budget: Budget, status: Status
         for done, plan in enumerate(plans):
             left = Budget(budget.deadline - sum(other.check_seconds for other in plans), budget.interrupt)
             plan.run(left.part(1 / (len(plans) - done)))
+    return plans
+
+
+def checked(loop: AnyLoop, asked: Requirements, plans: list[Plan], status: Status) -> Answer:
+    """The checker's answer on all that the plans have found. If it refuses a proof, the answer is that on the others."""
     status.doing, status.share = "checking", None
     proofs = tuple(proof for plan in plans for proof in plan.proofs())
-    outcome, refusal = _checked(RequirementsCertificate(loop, asked, proofs, tuple(witnesses.values())))
-    require_same_plant_within(outcome)
+    certificate = RequirementsCertificate(loop, asked, proofs, tuple(plans[0].witnesses.values()))
+    with timing_check():
+        answer, next_step = check(certificate), ""
+    if answer.outcome is None:
+        next_step = f"The checker refused a part of what was found, as {answer.finding}; loosen the limits a little."
+        kept = [proof for proof in proofs if check(replace(certificate, proofs=(proof,))).outcome is not None]
+        answer = check(replace(certificate, proofs=tuple(kept)))
+    assert answer.outcome is not None, "each witness has passed its rules before"
+    require_same_plant_within(answer.outcome)
+    return Answer(answer.reason, answer.outcome, next_step)
 
+
+def _next_step(outcome: Outcome, plans: list[Plan], budget: Budget) -> str:
+    """A sentence for each undecided requirement, from the first delay with which it is not proved."""
     steps = []
     for k, finding in enumerate(outcome.findings):
         if finding.verdict == "undecided":
             plan = next(plan for plan in plans if not outcome.is_proved_with(k, plan.driven.delay))
-            cause = _NEXT_STEPS[plan.obstacle(k)]
-            if budget.interrupt.is_set():
-                cause = "Ctrl-C stopped the search"
-            steps.append(f"For {sentences.quoted(finding.name)}, {refusal or cause}.")
-    next_step = " ".join(steps[:MOST_LISTED])
-    return Answer(f"{sentences.verdict(outcome)} {next_step}".strip(), outcome, next_step)
-
-
-def _checked(certificate: RequirementsCertificate) -> tuple[Outcome, str]:
-    """What the checker makes of the certificate. If it refuses, only the parts that pass alone are kept."""
-    with timing_check():
-        answer = check(certificate)
-    if answer.outcome is not None:
-        return answer.outcome, ""
-    alone = [replace(certificate, proofs=(proof,), witnesses=()) for proof in certificate.proofs]
-    kept = tuple(each.proofs[0] for each in alone if check(each).outcome is not None)
-    outcome = check(replace(certificate, proofs=kept)).outcome
-    assert outcome is not None, "each witness has passed its rules before"
-    return outcome, f"the checker refused what the search had found, as {answer.finding}; loosen the limit a little"
+            cause = "Ctrl-C stopped the search" if budget.interrupt.is_set() else _NEXT_STEPS[plan.obstacle(k)]
+            steps.append(f"For {sentences.quoted(finding.name)}, {cause}.")
+    return " ".join(steps[:MOST_LISTED])

@@ -243,11 +243,13 @@ def _setting(survey: Survey, coordinates: Coordinates, model: Model, core: Core,
     """A set takes longer to enter the core than its points do, by up to about the `depth` in which a transient dies."""
     trials, to_frame = survey.trials, np.linalg.inv(model.frame)
     held, is_outside = trials.inputs(0)[:, : model.held.shape[1]], survey.typical.copy()
-    for step, s, _ in islice(survey.driven.run(trials.starts, trials.inputs), survey.steps):
+    slowest = 0
+    for _, s, _ in islice(survey.driven.run(trials.starts, trials.inputs), survey.steps):
         points = Zonotopes((np.hstack([s, held]) - model.origin) @ to_frame.T, np.zeros((len(s), 0, len(to_frame))))
         is_outside &= core.age_of(points) < 0
         if not is_outside.any() or budget.is_spent():
             break
-    last_entry = _LATENESS * step + depth + _LEAST_LATENESS
+        slowest += 1
+    last_entry = _LATENESS * slowest + depth + _LEAST_LATENESS
     spread, patience = _spread(survey, coordinates), min(depth, _MOST_PATIENCE)
     return Setting(coordinates, model, spread, MOST_STEPS, core, last_entry, patience)

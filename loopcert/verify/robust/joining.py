@@ -120,6 +120,7 @@ def _common_cells(basins: list[Cells]) -> Cells:
         envelope=np.array([envelopes[:, 0].min(axis=0), envelopes[:, 1].max(axis=0)]),
         angles=np.unique(np.concatenate([cells.angles for cells in basins])),
         splits=np.concatenate(splits),
+        depth=None,
         steps=np.where(is_proved, 0, OPEN),
         ranks=np.where(is_proved, rank, OPEN),
     )

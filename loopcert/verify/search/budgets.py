@@ -45,5 +45,7 @@ CORE_EFFORT, CORE_TIME = 0.3, 1 / 3
 """An ellipsoid that a basin will surround gets this fraction of descent's steps, and at most that of the time."""
 AFTER_CELLS = 0.04
 """The fraction of the time limit that is kept for checking the ellipsoid again, and for the evidence."""
+LEAST_SECONDS = 0.01
+"""A search whose time an earlier one has used up gets this much, as a time limit must be positive."""
 SHORTEST_AXIS = 16.0
 """In trace(P_x to this power), the ellipsoid's shortest axis all but decides."""

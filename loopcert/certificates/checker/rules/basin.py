@@ -7,7 +7,7 @@ import numpy as np
 
 from loopcert.certificates.cells import OPEN, Cells
 from loopcert.certificates.certificate import Certificate
-from loopcert.certificates.checker.arithmetic.balls import Ball, identity, up
+from loopcert.certificates.checker.arithmetic.balls import Ball, down, identity, up
 from loopcert.certificates.checker.arithmetic.definite import positive_floor
 from loopcert.certificates.checker.proof import Proof, require
 from loopcert.certificates.checker.reach.cell_images import CellImages
@@ -15,6 +15,7 @@ from loopcert.certificates.checker.reach.following import CellClaim, tree_of
 from loopcert.certificates.checker.reach.periodicity import is_periodic
 from loopcert.certificates.checker.reach.tree import Tree
 from loopcert.certificates.checker.reach.zonotopes import Zonotopes
+from loopcert.certificates.checker.rules.noise import noise_level
 from loopcert.certificates.checker.rules.piecewise import is_equal
 from loopcert.systems import Loop
 from loopcert.systems.matrices import Array
@@ -66,7 +67,7 @@ def entry(basin: BasinProof) -> None:
 
 
 def flow(basin: BasinProof) -> None:
-    """After its steps, each proved cell lies in the core or, in a loop with no memory, in proved cells."""
+    """After its steps, each proved cell lies in the core or, if the box spans all of s, in proved cells."""
     claim = _Landing(CellImages(basin.proof.cert, basin.cells), basin.cells, basin.tree)
     claim.follow()
     basin.broken = claim.broken
@@ -74,17 +75,20 @@ def flow(basin: BasinProof) -> None:
 
 
 def order(basin: BasinProof) -> None:
-    """A cell's rank is at least its steps plus the ranks of the cells that it lands in, after a step at least."""
+    """A cell's rank is at least its steps plus the ranks of the cells that it lands in, after a step at least.
+
+    With a depth, one that ends in the core may instead have been there at the step of its rank.
+    """
     require("order" not in basin.broken, "a cell of the basin rests on cells that are not proved before it")
 
 
 def envelope(basin: BasinProof) -> None:
-    """The stated box holds every flow, and all that follows in the core. It says nothing of angles."""
+    """The stated box holds every flow, and all that follows from where they end in the core. It says nothing of angles."""
     cells = basin.cells
     low, high = cells.envelope
     is_free = (low[cells.angles] == -np.inf) & (high[cells.angles] == np.inf)
     require(is_free, "the envelope bounds an angle that counts modulo 2π")
-    around = core_envelope(basin.proof, max(basin.level, 1.0) if basin.proof.cert.residual else basin.level)
+    around = core_envelope(basin.proof, final_level(basin.proof, basin.level, cells.depth), len(low))
     require((low <= around.low) & (around.high <= high), "the ellipsoid leaves the envelope along state {}")
     require("envelope" not in basin.broken, "the flow of a cell leaves the envelope")
 
@@ -106,7 +110,7 @@ def common_basin(cert: Certificate, parts: Sequence[Certificate]) -> None:
     low, high = np.nextafter(tree.low[nodes], np.inf), tree.high[nodes]
     for k, part in enumerate(parts):
         own = part.basin
-        require(own is not None and (own.box == cells.box).all(), f"piece {k} has no basin in the stated box")
+        require(own is not None and np.array_equal(own.box, cells.box), f"piece {k} has no basin in the stated box")
         assert own is not None
         require(Tree.of(own).rank_over(low, high, ranks) <= ranks, f"a cell is not proved in piece {k}, or later")
         is_inside = (cells.envelope[0] <= own.envelope[0]) & (own.envelope[1] <= cells.envelope[1])
@@ -147,10 +151,18 @@ def offset_level(proof: Proof) -> float:
     return float(up(np.sqrt((offset @ (proof.P[proof.s_index][:, proof.s_index] @ offset)).size)))
 
 
-def core_envelope(proof: Proof, level: float) -> Ball:
-    """A box that holds x for ever once √V ≤ level."""
-    reach = up(proof.cert.overshoot * level * proof.reach(proof.basis[: proof.x, : proof.size]))
-    return proof.equilibrium[: proof.x] + Ball(np.zeros(proof.x), reach)
+def final_level(proof: Proof, level: float, depth: float | None) -> float:
+    """A bound on √V for ever, once a cell has ended in a core on which √V ≤ level. Noise can raise it to λ / (1 - ρ)."""
+    if depth is None:
+        return max(level, 1.0) if proof.cert.residual else level
+    by_noise = up(noise_level(proof) / down(1 - proof.cert.rate))
+    return float(max(up(up(depth * level) + offset_level(proof)), by_noise))
+
+
+def core_envelope(proof: Proof, level: float, entries: int) -> Ball:
+    """A box that holds the first `entries` of s, as long as the theorem bounds √V by this level."""
+    reach = up(proof.cert.overshoot * level * proof.reach(proof.basis[proof.s_index[:entries]][:, : proof.size]))
+    return proof.equilibrium[:entries] + Ball(np.zeros(entries), reach)
 
 
 def _reach(M: Ball, frame: Array) -> float:
@@ -170,7 +182,7 @@ class _Landing(CellClaim):
 
     def __init__(self, images: CellImages, cells: Cells, tree: Tree) -> None:
         super().__init__(images, cells.partition, tree)
-        self.images, self.envelope = images, cells.envelope
+        self.images, self.envelope, self.depth = images, cells.envelope, cells.depth
 
     def watch(self, steps: Array, ranks: Array) -> "_LandingWatch":
         return _LandingWatch(self, steps, ranks)
@@ -179,28 +191,29 @@ class _Landing(CellClaim):
 class _LandingWatch:
     def __init__(self, claim: _Landing, steps: Array, ranks: Array) -> None:
         self.claim, self.steps, self.ranks = claim, steps, ranks
-        self.stays_inside, self.is_in_core = np.ones(len(steps), dtype=bool), np.zeros(len(steps), dtype=bool)
-        self.landed_on = np.full(len(steps), np.inf)
+        self.stays_inside, self.landed_on = np.ones(len(steps), dtype=bool), np.full(len(steps), np.inf)
+        self.is_in_core, self.was_in_core = np.zeros((2, len(steps)), dtype=bool)
 
     def advance(self, time: int, sets: Zonotopes, going: int) -> Zonotopes:
         images, (least, most) = self.claim.images, self.claim.envelope
         hull = images.hull(sets)
         states = images.states(hull)
         self.stays_inside[: len(sets)] &= ((least <= states.low) & (states.high <= most)).all(axis=1)
+        if self.claim.depth is not None and len(early := np.flatnonzero(self.ranks[:going] == time)):
+            self.was_in_core[early] = images.core_distance(sets[early]) <= 1
         if going < len(sets):
             ending = slice(going, len(sets))
-            self.is_in_core[ending] = images.core_distance(sets[ending]) <= 1
-            if (
-                images.n == images.x
-            ):  # Cells are claims for a memory of zero, so a loop with memory cannot land in them.
+            self.is_in_core[ending] = images.core_distance(sets[ending]) <= (self.claim.depth or 1)
+            if images.n == images.x:  # Else the cells are only for a start at zero of the other entries.
                 boxes, _ = images.turned_to_box(hull[ending])
                 self.landed_on[ending] = self.claim.tree.rank_over(boxes.low, boxes.high, self.ranks[ending] - time)
         return images.step(sets[:going]) if going else sets[:0]
 
     def faults(self) -> dict[str, Array]:
-        steps, ranks = self.steps, self.ranks
-        lands = self.is_in_core | np.isfinite(self.landed_on)
-        keeps_order = np.where(self.is_in_core, steps <= ranks, (steps >= 1) & (steps + self.landed_on <= ranks))
+        steps, ranks, is_in_core = self.steps, self.ranks, self.is_in_core
+        lands = is_in_core | np.isfinite(self.landed_on)
+        follows_others = (steps >= 1) & (steps + self.landed_on <= ranks)
+        keeps_order = np.where(is_in_core, (steps <= ranks) | self.was_in_core, follows_others)
         return {"flow": ~lands, "order": ~keeps_order, "envelope": ~self.stays_inside}
 
     def accept(self) -> None:

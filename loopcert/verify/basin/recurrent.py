@@ -1,0 +1,82 @@
+"""A basin about a recurrent set: for noise that the ellipsoid bounds only loosely, and for constants that move it."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from loopcert.certificates.answer import Answer
+from loopcert.certificates.cells import LEAF, Cells
+from loopcert.certificates.checker.reach.tree import Tree
+from loopcert.certificates.statements.rounding import at_least, at_most
+from loopcert.certificates.statements.words import outer_box
+from loopcert.errors import InputError
+from loopcert.systems import AnyLoop
+from loopcert.systems.matrices import Array
+from loopcert.systems.requirements.names import Names
+from loopcert.systems.requirements.reading import requirements_of
+from loopcert.verify.basin.answer import Basin
+from loopcert.verify.progress import Status
+from loopcert.verify.requirements import proving
+from loopcert.verify.requirements.budget import Budget
+from loopcert.verify.result import Result
+
+_BESIDE_ELLIPSOID = 0.25, 10.0
+"""If the ellipsoid has given a basin already, a tighter bound may take this fraction of the time left, or these seconds."""
+_PADDING = 1e-3
+"""The stated box is wider than the proved one by this fraction, as the checker's sets may be on another machine."""
+
+
+class UltimateBound(NamedTuple):
+    """A `box` of plant states, and the checker's `answer` that the loop settles in it."""
+
+    box: Array
+    answer: Answer
+
+
+def with_ultimate_bound(result: Result, within: Array, bound: UltimateBound) -> Result:
+    """The verdict stays the ellipsoid's. If there is none, `within` becomes a basin only if the loop ends inside it."""
+    loop, basin, (low, high) = result.loop, result.basin, within[:, : result.loop.plant_states]
+    reason = f"{result.reason} From the whole box, reach sets prove that it ends with {outer_box(loop, bound.box)}."
+    if basin is not None:
+        basin = replace(basin, ultimate=bound.box)
+    elif ((low <= bound.box[0]) & (bound.box[1] <= high)).all():
+        basin = _whole_box(bound.answer, within, bound.box)
+    return replace(result, reason=reason, basin=basin, reach=bound.answer)
+
+
+def ultimate_bound(loop: AnyLoop, box: Array, budget: Budget, status: Status) -> UltimateBound | None:
+    """A search with no requirements finds the bound. The checker then proves that the loop settles within it."""
+    if budget.is_spent():
+        return None
+    names, x = Names.of(loop).states, loop.plant_states
+    document: dict[str, object] = {"start": dict(zip(names, box.T.tolist(), strict=False))}
+    if box.shape[1] > x:
+        document["memory"] = box[:, x:].T.tolist()
+    asked = requirements_of(document, loop)
+    try:
+        proving.require_within_limits(loop, asked)
+    except InputError:
+        return None
+    plans = proving.searched(loop, asked, budget, status)
+    bounds = [plan.ultimate_bound() for plan in plans]
+    if any(bound is None for bound in bounds):
+        return None
+    low, high = np.min(bounds, axis=(0, 1))[:x], np.max(bounds, axis=(0, 1))[:x]  # type: ignore[arg-type]
+    padding = _PADDING * (high - low) + np.finfo(np.float32).eps * np.maximum(-low, high)
+    if not np.isfinite(padding).all():
+        return None
+    ends = [(at_least(least, 4), at_most(most, 4)) for least, most in zip(low - padding, high + padding, strict=True)]
+    conditions = [f"{least} <= {name} <= {most}" for name, (least, most) in zip(names, ends, strict=True)]
+    asked = requirements_of(document | {"require": [{"name": "ends in this box", "settles": conditions}]}, loop)
+    answer = proving.checked(loop, asked, plans, status)
+    return UltimateBound(np.array(ends, dtype=float).T, answer) if answer else None
+
+
+def _whole_box(answer: Answer, box: Array, ultimate: Array) -> Basin:
+    """The box as one proved cell, for users to read. Its proof is the answer's certificate."""
+    envelope = np.tile([[-np.inf], [np.inf]], box.shape[1])
+    envelope[:, : ultimate.shape[1]] = np.array(list(answer.bounds.values())).T[:, : ultimate.shape[1]]
+    steps = np.array([max(proof.cells.ranks.max() for proof in answer.certificate.proofs)])
+    cells = Cells(box, 1.0, envelope, np.arange(0), np.eye(box.shape[1]), 1, np.array([LEAF]), steps, steps)
+    return Basin(0.0, (), cells, Tree.of(cells), "recurrent set", ultimate)
