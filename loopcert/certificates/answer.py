@@ -125,7 +125,7 @@ class Answer:
         return sentences.assumptions(self.certificate)
 
     def cells(self, requirement: int = 0, delay: int | None = None) -> Array:
-        """The part of the start box from which the requirement of this number is proved, by default for the least delay.
+        """The cells from which the requirement of this number is proved with this delay, by default the least.
 
         It has the shape (count, 2, entries): the lower and the upper corner of each cell, over the plant's state, the
         controller's state and then the uncertain constants.

@@ -252,7 +252,7 @@ class Certificate:
 
     @property
     def basin_target(self) -> str:
-        """Where a basin's steps lead: into the stated region, or only into V ≤ 1 over the memory too or of one piece."""
+        """Where a basin's steps lead: into the stated region, or only into the set V ≤ 1 of the proof."""
         return "sublevel set" if len(self.memory) or self.pieces is not None else "region"
 
     @property

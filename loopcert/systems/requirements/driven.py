@@ -34,7 +34,7 @@ class DrivenLoop:
     """`loop` with exactly this `delay`, and with the margins of the `requirements` as further outputs.
 
     Its state s is x, the controller's state and the delay line. Its input p is the `constants` and then the
-    `disturbances`, each of which is held over a step. Unmodelled dynamics and float32 are left out: callers refuse them.
+    `disturbances`, each of which is held over a step. Callers refuse unmodelled dynamics and float32.
     """
 
     loop: AnyLoop

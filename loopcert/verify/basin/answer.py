@@ -23,9 +23,9 @@ _LARGEST_ANGLE = 1e6
 class Basin:
     """A box of plant states in three parts: proved to converge, seen not to, and open.
 
-    `share` is proved, for a memory that starts at zero unless the box has axes for it. `failing_share` and the examples in `escapes` come from
-    simulation, and are evidence only. The certificate's rate and disturbance do not extend to the basin. Under
-    uncertainty a state fails if it does so for one of a few plants at the corners of the ranges.
+    `share` is proved, for a memory that starts at zero unless the box has axes for it. `failing_share` and the examples
+    in `escapes` come from simulation, and are evidence only. The certificate's rate and disturbance do not extend to
+    the basin. Under uncertainty a state fails if it does so for one of a few plants at the corners of the ranges.
     """
 
     failing_share: float
@@ -34,7 +34,7 @@ class Basin:
     _tree: Tree = field(repr=False)
     _steps_to: str = field(default="region", repr=False)
     ultimate: Array | None = None
-    """For a noisy loop, a box of plant states in which every trajectory from the whole `box` ends, if that is proved."""
+    """For a noisy loop, a box of plant states in which every trajectory from `box` ends, if that is proved."""
 
     @classmethod
     def of(cls, certificate: Certificate) -> "Basin":

@@ -27,7 +27,7 @@ _MOST_BLUR = 2.0
 _UNCERTAIN_BLUR = 5.0
 """In an uncertain loop even a point spreads, so errors of up to this many cores are no reason to give up."""
 _SETTLING, _LEAST_SETTLING = 5.0, 40
-"""After its centre has arrived, a cell may go on for this many time constants of the linear loop, or this many steps."""
+"""After its centre has arrived, a cell may go on for this many time constants of the linear loop, or these steps."""
 _FIRST_HORIZON, _HORIZON_FACTOR = 300, 2
 """A centre is simulated for this many steps, or for this factor times as many as any has needed."""
 

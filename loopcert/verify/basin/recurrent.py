@@ -21,8 +21,8 @@ from loopcert.verify.requirements import proving
 from loopcert.verify.requirements.budget import Budget
 from loopcert.verify.result import Result
 
-_BESIDE_ELLIPSOID = 0.25, 10.0
-"""If the ellipsoid has given a basin already, a tighter bound may take this fraction of the time left, or these seconds."""
+FIRST_FRACTION = 0.4
+"""Of the time, for a noisy loop. This search goes first, as that for an ellipsoid may take all the time in vain."""
 _PADDING = 1e-3
 """The stated box is wider than the proved one by this fraction, as the checker's sets may be on another machine."""
 

@@ -62,7 +62,7 @@ class Goal(ABC, Generic[Sets]):
 
 
 class CellSearch(Generic[Sets]):
-    """Proves more of `cells`, with at most `new_cells` more of them, and leaves time to check them by the `deadline`."""
+    """Proves more of `cells`, adds at most `new_cells` to them, and leaves time to check them by the `deadline`."""
 
     def __init__(self, goal: Goal[Sets], cells: Partition, deadline: float, new_cells: int) -> None:
         self.goal, self.deadline, self.is_interrupted = goal, deadline, False

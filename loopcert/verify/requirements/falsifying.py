@@ -24,7 +24,7 @@ _MOST_SLOPES = 200_000
 _PLAINLY = 1e-9
 """A break by less than this fraction of the largest slack may be rounding."""
 _LEAST_OVERRUN = 20
-"""A counterexample goes on after its first break for this many steps, or as many as came before, to find a worse one."""
+"""A counterexample goes on after its first break for this many steps, or as many as came before, to worsen it."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -109,7 +109,7 @@ class Falsifier:
         return first + int(np.nanargmin(slacks[first : first + max(first, _LEAST_OVERRUN)]))
 
     def _worst_at(self, path: _Path, states: Array, end: int) -> _Path:
-        """The corner of the starts and of the inputs that lowers the slack at this time most, by the adjoint equation."""
+        """The start and the inputs that lower the slack at this time most, by the adjoint equation."""
         driven, n, constants = self.driven, self.driven.states, len(self.driven.constants)
         begin = max(0, end + 1 - _MOST_SLOPES // (n + path.inputs.shape[1]))
         states, inputs = states[begin : end + 1], path.inputs[begin : end + 1]

@@ -66,7 +66,7 @@ class _Attempt:
 
 
 class Plan:
-    """All requirements are first tried together, with bounds over the whole horizon. If that fails, each is tried alone.
+    """All requirements are first tried together, with bounds up to the horizon. If that fails, each is tried alone.
 
     Between the turns of those searches it looks for counterexamples, from the cells that are still open. `witnesses`
     is shared with the plans of the other delays.
@@ -124,7 +124,7 @@ class Plan:
 
     @property
     def _for_bounds(self) -> float:
-        """The fraction of the time that the bounds alone may take. If nothing is required, they are all that is asked."""
+        """The fraction of the time that the bounds alone may take: all of it, if nothing is required."""
         return _BOUNDS if self.driven.requirements.items else 1.0
 
     def _has_bounds(self, setting: Setting) -> bool:

@@ -106,7 +106,7 @@ def searched(loop: AnyLoop, asked: Requirements, budget: Budget, status: Status)
 
 
 def checked(loop: AnyLoop, asked: Requirements, plans: list[Plan], status: Status) -> Answer:
-    """The checker's answer on all that the plans have found. If it refuses a proof, the answer is that on the others."""
+    """The checker's answer on all that the plans have found. A proof that it refuses is left out."""
     status.doing, status.share = "checking", None
     proofs = tuple(proof for plan in plans for proof in plan.proofs())
     certificate = RequirementsCertificate(loop, asked, proofs, tuple(plans[0].witnesses.values()))

@@ -20,7 +20,7 @@ _FIRST_LOOK = 128
 _TIME_CONSTANTS = 8.0
 """It lasts at least this many of the linearised loop's, after which a transient is below 0.1%."""
 _STEADY = 0.1
-"""The late states have settled once their box changes by less than this fraction of its size from one look to the next."""
+"""The late states have settled once their box changes by less than this fraction of its size between two looks."""
 _SPECK = 1e-4
 """Or once that change is this fraction of the largest spread, as on the way to an equilibrium."""
 _SNAPSHOTS = 64
@@ -160,7 +160,7 @@ class Survey:
         return np.nan_to_num(following[:, : s.shape[1]].mean(axis=0).T, posinf=0, neginf=0)
 
     def settles_early(self) -> bool:
-        """Whether the transients are over long before the run is, so that a core would spare cells most of their steps."""
+        """Whether the transients are over long before the run is, so that a core would save most steps."""
         if self.steps < _FIRST_LOOK or not self.is_bounded.all():
             return False
         return bool(self.steps * (1 - abs(np.linalg.eigvals(self.late_slopes())).max()) >= 2 * _TIME_CONSTANTS)

@@ -1,4 +1,4 @@
-"""The one way in which cells are checked: each is followed for its steps, and a claim says what must hold on the way."""
+"""The one check of cells: each is followed for its steps, and a claim says what must hold on the way."""
 
 from abc import ABC, abstractmethod
 from typing import Protocol

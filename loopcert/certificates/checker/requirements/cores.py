@@ -1,6 +1,6 @@
-"""A core is a set from which all that follows is bounded for ever: a recurrent box, or a ball in the theorem's ellipsoid.
+"""A core is a set from which all that follows is bounded: a recurrent box, or a ball in the theorem's ellipsoid.
 
-A trajectory has the age 0 when it is in the core, and grows older by one with each step. Older ones have tighter bounds.
+A trajectory has the age 0 when it is in the core, and each step adds 1. Older trajectories have tighter bounds.
 """
 
 from abc import ABC, abstractmethod
@@ -57,7 +57,7 @@ class Box(Core):
         return np.where((furthest <= self.radius).all(axis=1), 0.0, -np.inf)
 
     def recur(self, tube: Array, steps: Array, returns: Array) -> None:
-        """Each cell is back after its `returns`, and `tube[:, r]` holds step r of the cells that have that many `steps`.
+        """Each cell is back after its `returns`, and `tube[:, r]` holds step r of all whose `steps` reach r.
 
         At an age t ≥ m, go back to the last return that is at least m steps ago. The next return is not, so the
         trajectory is at a step from m to m + k - 1 of a cell that returns after k. That cell must have those steps.

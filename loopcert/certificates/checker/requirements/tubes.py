@@ -53,7 +53,7 @@ def hull(one: Array, other: Array) -> Array:
 
 
 class Followed(CellClaim):
-    """Each cell has a positive slack in the requirements of `claims`, and is in the core at its rank if it `must_enter`.
+    """Each cell has a positive slack in each of the `claims`, and is in the core at its rank if it `must_enter`.
 
     After `follow`, `tube` and `least_slack` hold for all proved cells, unless something is `broken`. With `inputs`, the
     held entries of p take the values of row t at step t, and those of the last row from then on.

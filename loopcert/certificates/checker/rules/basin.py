@@ -83,7 +83,7 @@ def order(basin: BasinProof) -> None:
 
 
 def envelope(basin: BasinProof) -> None:
-    """The stated box holds every flow, and all that follows from where they end in the core. It says nothing of angles."""
+    """The stated box holds every flow, and all that follows in the core. It says nothing of angles."""
     cells = basin.cells
     low, high = cells.envelope
     is_free = (low[cells.angles] == -np.inf) & (high[cells.angles] == np.inf)
@@ -152,7 +152,7 @@ def offset_level(proof: Proof) -> float:
 
 
 def final_level(proof: Proof, level: float, depth: float | None) -> float:
-    """A bound on √V for ever, once a cell has ended in a core on which √V ≤ level. Noise can raise it to λ / (1 - ρ)."""
+    """A bound on √V for ever, once a cell has ended in a core with √V ≤ level. Noise can raise it to λ / (1 - ρ)."""
     if depth is None:
         return max(level, 1.0) if proof.cert.residual else level
     by_noise = up(noise_level(proof) / down(1 - proof.cert.rate))
