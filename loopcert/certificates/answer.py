@@ -125,7 +125,7 @@ class Answer:
         return sentences.assumptions(self.certificate)
 
     def cells(self, requirement: int = 0, delay: int | None = None) -> Array:
-        """The cells from which the requirement of this number is proved with this delay, by default the least.
+        """The cells from which the requirement of this number is proved. If the delay is uncertain, say with which.
 
         It has the shape (count, 2, entries): the lower and the upper corner of each cell, over the plant's state, the
         controller's state and then the uncertain constants.
@@ -133,8 +133,11 @@ class Answer:
         loop, asked = self.certificate.loop, self.certificate.requirements
         if requirement not in range(len(asked.items)):
             raise InputError(f"requirement must be a number from 0 to {len(asked.items) - 1}.")
+        delays = delays_of(loop)
+        if delay not in delays and (delay is not None or len(delays) > 1):
+            raise InputError(f"Each delay has its own cells; give one from {delays[0]} to {delays[-1]} as delay.")
         box = DrivenLoop(loop, asked, 0).start
-        proof = self.outcome.best_proofs.get((requirement, delays_of(loop)[0] if delay is None else delay))
+        proof = self.outcome.best_proofs.get((requirement, delays[0] if delay is None else delay))
         if proof is None:
             return np.zeros((0, *box.shape))
         tree, nodes, axes = Tree.of(proof.cells), proof.cells.proved_nodes, free_axes(box)

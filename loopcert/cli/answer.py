@@ -12,7 +12,7 @@ _FEW_STATES = 6
 """Up to here a basin is mostly far larger than the ellipsoid."""
 _NOISE = 1e-12
 """An entry of the equilibrium below this fraction of the largest is rounding."""
-_WRITTEN = ("tightness", "certificate", "mat", "report")
+_WRITTEN = ("tightness", "certificate", "mat", "reach", "report")
 
 
 def print_answer(result: "Result", figures: Mapping[str, object], *, verbose: bool, suggests: bool = True) -> None:

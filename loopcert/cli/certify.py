@@ -70,10 +70,13 @@ def certify(
     memory: Annotated[
         str | None, Option(metavar="BOX", help="With --within: a range for the controller's state too.")
     ] = None,
+    out_reach: Annotated[
+        Path | None, Option(metavar="FILE", help="With --within: write the proof of where a noisy loop ends here.")
+    ] = None,
 ) -> None:
     """Prove a loop stable, or show that it is not."""
-    require_writable([out, report, mat], described.files)
-    require_writable([report, mat], [resume])
+    require_writable([out, report, mat, out_reach], described.files)
+    require_writable([report, mat, out_reach], [resume])
     require_share(least_share)
     if least_share is not None and within is None and resume is None:
         raise InputError("--least-share is a share of the box that --within gives; give one.")
@@ -110,6 +113,11 @@ def certify(
 
     figures = result.summary()
     figures |= _write_certificate(result, out, mat)
+    if out_reach is not None and result.reach is None:
+        warnings.warn(f"{out_reach} is not written, as reach sets have proved no ultimate bound.", stacklevel=1)
+    elif out_reach is not None and result.reach is not None:
+        result.reach.certificate.save(out_reach)
+        figures["reach"] = str(out_reach)
     if tightness and result.certified:
         evidence = loopcert.tightness(result)
         figures |= {"tightness": str(evidence), "tightness_ratio": evidence.ratio}

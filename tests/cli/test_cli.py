@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 import scipy.io
 import scipy.linalg
+from helpers.requirements import disturbed
 from helpers.support import PENDULUM, cli, ring
 
 import loopcert as lc
@@ -160,3 +161,35 @@ def test_bad_input_gets_status_2_and_one_message(run, line, message):
     code, printed, errors = run(line)
     assert (code, printed, errors.count("\n")) == (2, "", 1)
     assert message in errors
+
+
+def test_prove_and_check_exit_with_0_only_if_all_is_certified(run):
+    def require(name, limit):
+        Path(name).write_text(
+            f'horizon = 9\n[start]\nx = [-1, 1]\n[[require]]\nname = "low"\nalways = ["x <= {limit}"]'
+        )
+
+    lc.save(disturbed(), "wind.npz")
+    for name, limit in (("true.toml", 1.1), ("false.toml", 0.9), ("exact.toml", 1), ("bad.toml", "y")):
+        require(name, limit)
+    code, out, _ = run("prove wind.npz --require true.toml --out proof.json")
+    assert code == 0 and out.startswith("certified") and "0.0999 or more" in out and "[-1.001, 1.001]" in out
+    code, out, _ = run("check proof.json --loop wind.npz --require true.toml --json")
+    assert code == 0 and json.loads(out)["requirements"][0]["slack"] == pytest.approx(0.1)
+    assert run("check proof.json --require false.toml")[0] == 1
+    assert run("check proof.json --loop wind.npz --delay 1")[0] == 1
+
+    for name, verdict in (("false.toml", "violated"), ("exact.toml", "undecided")):
+        code, out, _ = run(f"prove wind.npz --require {name} --out proof.json --json")
+        assert (code, json.loads(out)["verdict"]) == (1, verdict)
+        code, out, _ = run("check proof.json --json")
+        assert (code, json.loads(out)["verdict"], json.loads(out)["valid"]) == (1, verdict, False)
+    for line in (
+        "prove wind.npz --require bad.toml",
+        "prove wind.npz --require none.toml",
+        "prove wind.npz --require true.toml --out true.toml",
+        "check proof.json --least-share 1",
+        "check . --require true.toml",
+        "certify wind.npz --resume proof.json",
+    ):
+        assert run(line)[0] == 2, line

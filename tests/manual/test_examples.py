@@ -23,6 +23,8 @@ PROMISES = {
     "swing_up": lambda g: g["result"].certified and lc.check(lc.load_certificate("swing_up.json")) and swings_up(g),
     "switching": lambda g: g["distance"]["epoch"] > 100 and g["distance"]["live"] < 1e-4 and g["refusals"],
     "paper_figures": lambda g: 0.8 < g["run"].epochs[-1]["test_loss"] / g["run"].epochs[-1]["train_loss"] < 1.25,
+    "wind_on_a_crane": lambda g: lc.check(lc.load_certificate("crane.json")) and drifts_too_far(g),
+    "set_point": lambda g: g["answer"].certified and tracks(g["loop"]),
     "platoon": lambda g: g["result"].certified and lc.check_run("platoon"),
     "power_grid": lambda g: (
         radius(g["run"].loop) < radius(lc.Loop(g["plant"], g["droop"])) < 1
@@ -43,6 +45,21 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 def read(name):
     with open(name, encoding="utf-8") as file:
         return file.read()
+
+
+def drifts_too_far(example):
+    broken, distances = example["too_tight"].counterexample, []
+    x = broken.state
+    for wind in broken.disturbances["wind"]:
+        distances.append(abs(x[0]))
+        x = x + 0.1 * np.array(example["crane"](x, [-3 * np.tanh(x @ [0.35, 0.8, -1.0, -1.1])], wind))
+    return max(distances[120:]) > 0.08
+
+
+def tracks(loop):
+    """One corner of the constants, from the furthest start."""
+    member = lc.Loop(loop.plant.with_parameters({"set_point": 0.6, "outlet": 0.032}), loop.controller)
+    return abs(lc.simulate(member, [0.4], 200, memory=[0, 0.5]).x[60:] - 0.6).max() <= 0.005
 
 
 def comes_upright(example):
@@ -154,7 +171,7 @@ def test_snippets(page, tmp_path, monkeypatch):
         if language == "python":
             exec(code, names)
         elif language == "toml":
-            named = re.match(r"# (\w+\.toml)", code)
+            named = re.match(r"# ([\w.]+\.toml)", code)
             (tmp_path / (named[1] if named else "setup.toml")).write_text(code)
         for line in code.splitlines() if language == "console" else ():
             monkeypatch.setattr(sys, "argv", shlex.split(line, comments=True))

@@ -4,6 +4,8 @@ It imports no solver and nothing from `verify`. `rulebook.py` lists its rules, `
 requirements, and docs/theory.md proves the claims from them.
 """
 
+from dataclasses import replace
+
 import numpy as np
 
 from loopcert.certificates.certificate import Certificate, Kind
@@ -18,6 +20,7 @@ from loopcert.certificates.requirements import RequirementsCertificate
 from loopcert.certificates.statements import caveats
 from loopcert.certificates.statements import requirements as sentences
 from loopcert.certificates.statements.coverage import coverage, difference
+from loopcert.errors import InputError
 from loopcert.files import fingerprint
 from loopcert.files.requirements import RequirementsSource, read_requirements
 from loopcert.systems import AnyLoop
@@ -25,6 +28,7 @@ from loopcert.systems.matrices import Array
 from loopcert.threads import blas_threads
 
 __all__ = ["Check", "acceptance", "center_error", "check", "first_fault", "refusal"]
+_ANOTHER_LOOP = "The certificate is about another loop"
 
 
 def acceptance(certificate: Certificate) -> Check:
@@ -51,8 +55,18 @@ def check(
     With `loop`, also prove that the certificate is about that very plant and those very weights. With `require`, a
     requirements file or a dict, also prove that it is about those very requirements.
     """
+    if not isinstance(certificate, Certificate | RequirementsCertificate):
+        raise InputError(f"check takes a certificate, got {type(certificate).__name__}; pass a result's .certificate.")
     if loop is not None and fingerprint(loop) != fingerprint(certificate.loop):
-        return refusal("same_loop", difference(certificate.loop, loop), "The certificate is about another loop")
+        return refusal("same_loop", difference(certificate.loop, loop), _ANOTHER_LOOP)
+    if loop is not None and isinstance(certificate, RequirementsCertificate):
+        # A fingerprint covers the dynamics alone. What a requirement means also rests on the period, on names, and on
+        # parameters and definitions that the dynamics do not use. So the proof is checked on the given loop itself.
+        try:
+            certificate = replace(certificate, loop=loop)
+        except InputError as error:
+            finding = f"its requirements do not fit yours ({str(error).rstrip('.')})"
+            return refusal("same_loop", finding, _ANOTHER_LOOP)
     if require is not None:
         stored = certificate.requirements if isinstance(certificate, RequirementsCertificate) else None
         if (mismatch := sentences.difference(stored, read_requirements(require, certificate.loop))) is not None:

@@ -1,7 +1,7 @@
 """What limits a claim. Each caveat is worded here once, and is empty where it does not apply."""
 
 from loopcert.certificates.certificate import Certificate, Kind
-from loopcert.systems import AnyLoop, Loop
+from loopcert.systems import AnyLoop, Loop, NonlinearPlant
 
 
 def memory_name(loop: AnyLoop) -> str:
@@ -41,3 +41,11 @@ def moving_center(certificate: Certificate) -> str:
 def not_the_flow(loop: AnyLoop) -> str:
     """That a map stands for the plant's differential equation."""
     return "" if loop.discretisation is None else f"This is about {loop.discretisation}, not the continuous flow."
+
+
+def shared_by_nodes(loop: AnyLoop) -> str:
+    """That reach sets give an uncertain parameter one value on the whole graph."""
+    plant = loop.plant if isinstance(loop, Loop) else None
+    if not isinstance(plant, NonlinearPlant) or plant.equations.graph is None or not plant.ranges:
+        return ""
+    return "In any one step, each uncertain parameter or disturbance has the same value at every node and link."

@@ -7,7 +7,7 @@ import numpy as np
 from loopcert.certificates.checker.requirements.outcome import Finding, Outcome
 from loopcert.certificates.requirements import RequirementsCertificate, Witness
 from loopcert.certificates.statements import assumptions as general
-from loopcert.certificates.statements.caveats import not_the_flow
+from loopcert.certificates.statements.caveats import not_the_flow, shared_by_nodes
 from loopcert.certificates.statements.rounding import at_least, at_most, exactly, outward, percent
 from loopcert.certificates.statements.words import MOST_LISTED, listed
 from loopcert.printable import Printable
@@ -84,9 +84,9 @@ def verdict(outcome: Outcome) -> str:
     certificate, findings = outcome.certificate, outcome.findings
     asked, sentences = certificate.requirements, []
     if outcome.verdict == "certified":
-        subject = f"The requirement {quoted(findings[0].name)} holds"
+        subject = f"{quoted(findings[0].name)} holds"
         if len(findings) > 1:
-            subject = f"All {len(findings)} requirements hold"
+            subject = "Both requirements hold" if len(findings) == 2 else f"All {len(findings)} requirements hold"
         sentences.append(f"{subject} from the whole start box{_whatever(certificate)}.")
     else:
         for finding in [finding for finding in findings if finding.witness is not None][:MOST_LISTED]:
@@ -100,7 +100,7 @@ def verdict(outcome: Outcome) -> str:
             sentences.append(f"{listed(certified)} {'holds' if len(certified) == 1 else 'hold'} from the whole box.")
     if asked.period is not None:
         sentences.append(f"Only the samples count, which are {asked.period:g} apart.")
-    return " ".join(filter(None, [*sentences, not_the_flow(certificate.loop)]))
+    return " ".join(filter(None, [*sentences, shared_by_nodes(certificate.loop), not_the_flow(certificate.loop)]))
 
 
 def _driven(certificate: RequirementsCertificate) -> DrivenLoop:

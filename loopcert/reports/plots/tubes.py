@@ -108,7 +108,7 @@ class Tubes:
             ax.plot(self.unit * np.arange(len(shown)), shown, "k", marker="o", markevery=[-1], label="counterexample")
 
 
-def plot_tube(answer: Answer, name: str, *, ax: "Axes | None" = None) -> "Axes":
+def plot_tube(answer: Answer, name: str, ax: "Axes | None" = None) -> "Axes":
     """The proved bounds over time on the state or the input of this name, with simulated paths."""
     signals = answer.certificate.requirements.names.signals
     if name not in signals:

@@ -13,6 +13,7 @@ import numpy as np
 from loopcert.systems.activations import LINEAR, Activation
 from loopcert.systems.circuit import Builder, Circuit, Signal
 from loopcert.systems.equations.lowering import lowered
+from loopcert.systems.equations.network import switched_off
 from loopcert.systems.equations.plant import NonlinearPlant
 from loopcert.systems.loops import AnyLoop, Loop
 from loopcert.systems.matrices import Array
@@ -127,6 +128,8 @@ class DrivenLoop:
             u = builder.multiply(builder.pick(p, np.full(plant.inputs, order.index(GAIN))), u)
         elif (gain := loop.uncertainty.gain[0]) != 1:
             u = builder.affine((gain * np.eye(plant.inputs), u))
+        if isinstance(plant, NonlinearPlant) and plant.equations.graph is not None:
+            u = switched_off(builder, u, plant.equations.graph.unactuated, plant.nodes)
         following = builder.include(dynamics, x=x, u=u, p=of_plant)["x"]
         return builder.stack([following, decided["memory"], line]), u
 

@@ -20,21 +20,30 @@ class Names:
 
     @classmethod
     def of(cls, loop: AnyLoop) -> "Names":
-        """A plant of equations has its own. On a graph they end in the node's number, as theta_0 does.
+        """A plant of equations has its own. On a graph they end in the node's label, so that theta[3] is theta_3.
 
         Any other plant has the inputs u0, u1, …, and the states x0, x1, … unless it has labels that can serve.
         """
         plant = loop.plant if isinstance(loop, Loop) else None
         if isinstance(plant, NonlinearPlant):
-            equations = plant.equations
-            if equations.graph is None:
-                return cls(tuple(equations.states), tuple(equations.inputs), tuple(plant.known_names))
-            states = tuple(f"{name}_{node}" for node in range(plant.nodes) for name in equations.states)
-            inputs = tuple(f"{name}_{node}" for node in range(plant.nodes) for name in equations.inputs)
-            return cls(states, inputs, tuple(name for name in equations.parameters if name not in states + inputs))
-        inputs = tuple(f"u{k}" for k in range(0 if plant is None else plant.inputs))
-        numbered = tuple(f"x{k}" for k in range(loop.plant_states))
-        return cls(_from_labels(loop.state_names or (), inputs) or numbered, inputs)
+            return cls._of_equations(plant)
+        inputs, labels = tuple(f"u{k}" for k in range(0 if plant is None else plant.inputs)), loop.state_names or ()
+        if labels and _are_names([*map(_as_name, labels), *inputs]):
+            return cls(tuple(map(_as_name, labels)), inputs)
+        stem = "state" if any(re.fullmatch(r"x\d+", _as_name(label)) for label in labels) else "x"
+        return cls(tuple(f"{stem}{k}" for k in range(loop.plant_states)), inputs)
+
+    @classmethod
+    def _of_equations(cls, plant: NonlinearPlant) -> "Names":
+        equations = plant.equations
+        if equations.graph is None:
+            return cls(tuple(equations.states), tuple(equations.inputs), tuple(plant.known_names))
+        nodes = [_as_name(str(label)) for label in plant.node_names or range(plant.nodes)]
+        if not _are_names([f"{name}_{node}" for node in nodes for name in (*equations.states, *equations.inputs)]):
+            nodes = [f"at{k}" for k in range(plant.nodes)]  # A bare position could be taken for another node's label.
+        states = tuple(f"{name}_{node}" for node in nodes for name in equations.states)
+        inputs = tuple(f"{name}_{node}" for node in nodes for name in equations.inputs)
+        return cls(states, inputs, tuple(name for name in equations.parameters if name not in states + inputs))
 
     @property
     def signals(self) -> tuple[str, ...]:
@@ -42,10 +51,14 @@ class Names:
         return self.states + self.inputs
 
 
-def _from_labels(labels: Sequence[str], inputs: Sequence[str]) -> tuple[str, ...]:
-    """The labels with underscores for spaces and brackets, if they are then distinct names; else none."""
+def _as_name(label: str) -> str:
+    """With underscores for spaces and punctuation. A minus sign stays, as -1 must not become 1."""
+    return re.sub(r"[^\w-]+", " ", label).strip().replace(" ", "_")
+
+
+def _are_names(names: Sequence[str]) -> bool:
+    """Whether expressions can use them all, and tell them apart."""
     try:
-        names = tuple(require_name("states", re.sub(r"[ \[]", "_", label).replace("]", "")) for label in labels)
+        return len({require_name("states", name) for name in names}) == len(names)
     except InputError:
-        return ()
-    return names if len(set(names).difference(inputs)) == len(names) else ()
+        return False

@@ -21,8 +21,9 @@ MOST_HORIZON = 10**9
 _LARGEST_START = 1e30
 """Squares of larger numbers, times a loop's gains, leave the range of floating point."""
 _LONGEST_NAME = 200
-_ON_A_SAMPLE = 1e-12
-"""A time this near to a sample, as a fraction of itself, is that sample: 0.3 / 0.1 is not 3 in floating point."""
+_ON_A_SAMPLE, _MOST_OF_A_STEP = 3e-7, 1e-3
+"""A time counts as a sample if it is within this fraction of itself, and within that of a step. 0.3 / 0.1 is not 3 in
+floating point, and a time or a period may have been stored in float32."""
 _KEYS = ("horizon", "memory", "start", "require")
 _REQUIREMENT_KEYS = ("name", *Mode, "during")
 
@@ -138,12 +139,13 @@ def _time(place: str, value: object, period: float | None) -> float:
     return time
 
 
+def _in_steps(time: float, period: float | None) -> float:
+    steps = time / (period or 1.0)
+    return round(steps) if abs(steps - round(steps)) <= min(_ON_A_SAMPLE * steps, _MOST_OF_A_STEP) else steps
+
+
 def _sample_at_most(time: float, period: float | None) -> float:
-    return time if time == math.inf else math.floor(time / (period or 1.0) * (1 + _ON_A_SAMPLE))
-
-
-def _sample_at_least(time: float, period: float | None) -> int:
-    return math.ceil(time / (period or 1.0) * (1 - _ON_A_SAMPLE))
+    return time if time == math.inf else math.floor(_in_steps(time, period))
 
 
 def _tables(value: Any) -> Sequence[Mapping[str, Any]]:
@@ -200,7 +202,7 @@ def _window(place: str, ends: Any, duration: float, period: float | None) -> tup
         raise InputError(f"{place} is [{begin:g}, {end:g}], which is empty; expected the earlier time first.")
     if end > duration:
         raise InputError(f"{place} ends at {end:g}, beyond the horizon of {duration:g}; shorten it, or raise that.")
-    first, last = _sample_at_least(begin, period), _sample_at_most(end, period)
+    first, last = math.ceil(_in_steps(begin, period)), _sample_at_most(end, period)
     if first > last:
         raise InputError(f"{place} is [{begin:g}, {end:g}], which is empty: no sample of period {period:g} is in it.")
     return first, last

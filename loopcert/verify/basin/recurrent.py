@@ -8,6 +8,7 @@ import numpy as np
 from loopcert.certificates.answer import Answer
 from loopcert.certificates.cells import LEAF, Cells
 from loopcert.certificates.checker.reach.tree import Tree
+from loopcert.certificates.statements.caveats import memory_name, shared_by_nodes
 from loopcert.certificates.statements.rounding import at_least, at_most
 from loopcert.certificates.statements.words import outer_box
 from loopcert.errors import InputError
@@ -37,7 +38,11 @@ class UltimateBound(NamedTuple):
 def with_ultimate_bound(result: Result, within: Array, bound: UltimateBound) -> Result:
     """The verdict stays the ellipsoid's. If there is none, `within` becomes a basin only if the loop ends inside it."""
     loop, basin, (low, high) = result.loop, result.basin, within[:, : result.loop.plant_states]
-    reason = f"{result.reason} From the whole box, reach sets prove that it ends with {outer_box(loop, bound.box)}."
+    finding = f"From the whole box, reach sets prove that it ends with {outer_box(loop, bound.box)}"
+    if within.shape[1] < loop.circuit.size("s"):
+        unboxed = memory_name(loop) if within.shape[1] == loop.plant_states else "delay line"
+        finding += f", if the {unboxed} starts at zero"
+    reason = f"{result.reason} {finding}. {shared_by_nodes(loop)}".strip()
     if basin is not None:
         basin = replace(basin, ultimate=bound.box)
     elif ((low <= bound.box[0]) & (bound.box[1] <= high)).all():

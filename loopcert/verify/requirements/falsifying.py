@@ -23,6 +23,9 @@ _MOST_SLOPES = 200_000
 """Steps times entries of (s, p), which are evaluated in one batch."""
 _PLAINLY = 1e-9
 """A break by less than this fraction of the largest slack may be rounding."""
+_UNITS = (1.0, 1e-3)
+"""Of a witness's frame, as fractions of the states' size. Rounding is bounded in proportion to the largest slope over
+the frame, so a loop with very steep parts needs the smaller."""
 _LEAST_OVERRUN = 20
 """A counterexample goes on after its first break for this many steps, or as many as came before, to worsen it."""
 
@@ -95,8 +98,12 @@ class Falsifier:
             self.least = min(self.least, float(each.min()))
         if (steps := self._first_break(slacks)) is None:
             return None
-        coordinates = settings.plain_coordinates(self.survey, 0)
-        return self._checked(self._witness(path, steps, coordinates))
+        for unit in _UNITS:
+            scales = unit * np.maximum(self.survey.scales, self.survey.size)
+            witness = self._checked(self._witness(path, steps, settings.plain_coordinates(self.driven, scales, 0)))
+            if witness is not None:
+                return witness
+        return None
 
     def _first_break(self, slacks: Array) -> int | None:
         """The steps that show a break: up to the worst time soon after the first."""
@@ -133,7 +140,7 @@ class Falsifier:
         fails = survey.is_bounded & (trials.first == trials.second).all(axis=1) & (survey.late_most[:, index] < 0)
         if self.needs_one_time:
             fails &= survey.slacks[:, index] < 0
-        if self.last <= survey.steps or not fails.any():
+        if self.last <= survey.steps or not survey.has_settled or not fails.any():
             return None
         trial = np.flatnonzero(fails)[survey.late_most[fails, index].argmin()]
         one = Trials(*(getattr(trials, name)[[trial]] for name in vars(trials)))

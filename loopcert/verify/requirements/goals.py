@@ -172,7 +172,8 @@ class Meeting(_Watching):
         is_proved = holds & (is_complete | ((is_bounded | np.isinf(cells.ranks)) & (not self.needs_bounds)))
         cells.steps[is_proved] = cells.times[is_proved]
         cells.ranks[is_proved] = np.where(has_entered, cells.entries, cells.times)[is_proved]
-        more = np.where(has_entered, self.patience, MOST_STEPS) if tree.size <= _FEW_NODES else 0
+        can_complete = self.core is not None or self.horizon <= self.most_steps
+        more = np.where(has_entered, self.patience, MOST_STEPS) if can_complete and tree.size <= _FEW_NODES else 0
         cells.limits = np.where(is_proved, np.minimum(cells.limits, cells.times + more), cells.limits)
         cells.limits[~has_entered & (cells.times >= self.last_entry)] = 0
 

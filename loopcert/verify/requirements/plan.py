@@ -39,6 +39,7 @@ class Obstacle(Enum):
     TIME = auto()
     CELLS = auto()
     NO_SLACK = auto()
+    UNDEFINED = auto()
     BLURRED = auto()
     NO_CORE = auto()
     WIDE_CORE = auto()
@@ -153,10 +154,12 @@ class Plan:
         self.status.doing = "searching for a recurrent set"
         pending = self._pending()
         lasting = pending[(slack.last[pending] >= min(horizon, MOST_STEPS)) & ~slack.needs_one_time[pending]]
-        hoped = lasting[(survey.late_least[survey.typical][:, lasting] > 0).all(axis=0)]
         budget = self.budget.part(_CORE if len(self._needs_core()) else min(_CORE, self._for_bounds))
-        is_exact = not self.driven.loop.is_uncertain
-        found = settings.with_recurrent_box(survey, self.held, slack, hoped, budget.part(0.5 if is_exact else 1.0))
+        is_exact, found = not self.driven.loop.is_uncertain, None
+        is_too_slow = survey.steps == MOST_STEPS and not survey.has_settled
+        hoped = lasting[is_too_slow | (survey.late_least[survey.typical][:, lasting] > 0).all(axis=0)]
+        if not (is_exact and is_too_slow):
+            found = settings.with_recurrent_box(survey, self.held, slack, hoped, budget.part(0.5 if is_exact else 1.0))
         if found is None or not self._holds_in(found)[hoped].all():
             self.status.doing = "searching for the ellipsoid"
             other = settings.with_ellipsoid(survey, budget)
@@ -174,6 +177,8 @@ class Plan:
         for k in lacking:
             self._descend(k)
             self.obstacles[k] = Obstacle.NO_CORE if setting.core is None else Obstacle.WIDE_CORE
+            if setting.core is None and self.budget.is_spent():
+                self.obstacles[k] = Obstacle.TIME
         return np.setdiff1d(self._pending(), lacking).astype(int)
 
     def _attempt(self, setting: Setting, claims: Array, cells: Partition | None, *, needs_bounds: bool) -> _Attempt:
@@ -250,9 +255,11 @@ class Plan:
         survey, slack = self.survey, self.survey.slack
         if self._has_no_slack(index):
             return Obstacle.NO_SLACK
-        fails_late = slack.last[index] == math.inf and not slack.needs_one_time[index]
+        fails_late = survey.has_settled and slack.last[index] == math.inf and not slack.needs_one_time[index]
         if self.least_slacks[index] < 0 or (fails_late and survey.late_least[:, index].min() < 0):
             return Obstacle.BROKEN_IN_SIMULATION
+        if survey.is_undefined.any():  # The conditions are bounded together, so one spoils them all.
+            return Obstacle.UNDEFINED
         if not survey.is_bounded.all():
             return Obstacle.UNBOUNDED_IN_SIMULATION
         if index in self.obstacles:

@@ -33,11 +33,14 @@ _NEXT_STEPS = {
     Obstacle.NO_SLACK: (
         "simulation meets the limit exactly, which no proof with rounding can show; loosen the limit a little"
     ),
+    Obstacle.UNDEFINED: (
+        "in simulation a condition has no value, as log has none below zero; rewrite it, or narrow the start box"
+    ),
     Obstacle.BLURRED: (
         "the reach sets are too wide even from single starts, so more time cannot help; loosen the limit, or narrow "
         "the disturbances or the window"
     ),
-    Obstacle.NO_CORE: "no set was found that the loop keeps returning to; give a horizon, or narrow the disturbances",
+    Obstacle.NO_CORE: "no set was found that the loop keeps returning to; give a horizon, or more time",
     Obstacle.WIDE_CORE: (
         "the loop's proved ultimate bound does not meet the limit; loosen the limit, or narrow the disturbances"
     ),

@@ -18,6 +18,7 @@ from loopcert.certificates.checker.requirements.slack import Slack
 from loopcert.certificates.checker.rules.basin import entry_level
 from loopcert.certificates.requirements import Coordinates, RecurrentSet
 from loopcert.systems.matrices import Array
+from loopcert.systems.requirements.driven import DrivenLoop
 from loopcert.verify.basin.proving import core_frame
 from loopcert.verify.cells.search import CellSearch
 from loopcert.verify.findings import Undecided
@@ -29,14 +30,16 @@ from loopcert.verify.search.budgets import CORE_EFFORT
 from loopcert.verify.search.verdict import judge
 from loopcert.verify.theorem.centred_loop import CentredLoop
 
-_GENERATORS_A_STATE, _MOST_GENERATORS = 25, 200
-"""Disturbances add errors in every step, and the bounds stay within some percent of the truth with this many apart."""
+_GENERATORS_A_STATE, _MOST_GENERATORS, _FOR_DISTURBANCES = 25, 200, 150
+"""Disturbances add errors in every step. A lightly damped loop needs that many more apart to stay near the truth."""
 _SIZES = ((2.5, 0.15), (1.6, 0.03), (1.2, 0.003), (5.0, 0.01))
 """A box is this many times as wide as the late simulated states, and at least that fraction of all trajectories."""
 _CELLS = (0, 128, 4000, 80_000)
 """Every size of box is tried whole, and then with few cells, before any is tried with more."""
 _TIGHT = 0.5
 """A box that proves less than this fraction of the slack that simulation finds is cut into a few cells."""
+_LOOSE = 1.4
+"""If the bound is all that is asked, other boxes are tried while it is this many times wider than simulation."""
 _LEFT_OF_TRANSIENT = 0.003
 """A box's cells are followed until the linearised loop has left this fraction of their extent."""
 _SHALLOW = 8
@@ -51,19 +54,18 @@ _GLOBAL_SLACK = 2.0
 """Under a global certificate the core is this much larger than the simulated trajectories."""
 
 
-def _generators(states: int) -> int:
-    return min(_GENERATORS_A_STATE * states, _MOST_GENERATORS)
+def _generators(driven: DrivenLoop) -> int:
+    return min(_GENERATORS_A_STATE * driven.states, _MOST_GENERATORS) + _FOR_DISTURBANCES * bool(driven.disturbances)
 
 
-def plain_coordinates(survey: Survey, constants: int) -> Coordinates:
-    """Each state in the unit of its spread."""
-    states = survey.driven.states
-    return Coordinates(np.zeros(states), np.diag(survey.scales), np.zeros((states, constants)), _generators(states))
+def plain_coordinates(driven: DrivenLoop, scales: Array, constants: int) -> Coordinates:
+    """Each state in the unit of its scale."""
+    return Coordinates(np.zeros(len(scales)), np.diag(scales), np.zeros((len(scales), constants)), _generators(driven))
 
 
 def without_core(survey: Survey, held: Array) -> Setting:
     """For a horizon that cells can be followed to."""
-    coordinates = plain_coordinates(survey, held.shape[1])
+    coordinates = plain_coordinates(survey.driven, survey.scales, held.shape[1])
     model = Model(survey.driven, coordinates, held)
     return Setting(coordinates, model, _spread(survey, coordinates), survey.steps)
 
@@ -105,7 +107,7 @@ class _Shape:
         root = axes * np.sqrt(np.maximum(squares, np.finfo(float).eps * squares.max()))
         w = np.linalg.solve(root, offsets.T).T
         low, high, frame = w.min(axis=0), w.max(axis=0), scales[:, None] * root
-        coordinates = Coordinates(fit[-1] + frame @ (low + high) / 2, frame, fit[:-1].T, _generators(len(scales)))
+        coordinates = Coordinates(fit[-1] + frame @ (low + high) / 2, frame, fit[:-1].T, _generators(survey.driven))
         return cls(coordinates, (high - low) / 2, decay)
 
     @property
@@ -124,23 +126,51 @@ def with_recurrent_box(survey: Survey, held: Array, slack: Slack, claims: Array,
     if not survey.is_bounded.any():
         return None
     shape = _Shape.of(survey, held)
-    model, best, best_count = Model(survey.driven, shape.coordinates, held), None, -1
-    for box in _proposals(survey, shape, model, slack, claims, budget):
-        found = box.proved(claims if best else claims[:0], budget)
-        if found is not None and best is None and box.new_cells and not holds_in_core(found[0], slack)[claims].all():
-            found = box.proved(claims, budget) or found
-        if found is not None and (count := holds_in_core(found[0], slack)[claims].sum()) > best_count:
-            best, best_count = (box, *found), count
-        if best_count == len(claims):
-            break
+    proposals = _proposals(survey, shape, Model(survey.driven, shape.coordinates, held), slack, claims, budget)
+    if survey.driven.requirements.items:
+        best = _meeting(proposals, claims, budget)
+    else:
+        best = _tightest(proposals, survey, budget)
     if best is None:
         return None
-    box, core, recurrent = best
     wanted = _TIGHT * survey.late_least[survey.typical].min(axis=0)
-    if best_count == len(claims) and (slack.at_once(core.ranges[:, -1]) < wanted)[claims].any():
-        finer = replace(box, new_cells=_CELLS[1]).proved(claims, budget.part(_TIGHT), wanted)
-        core, recurrent = finer or (core, recurrent)
-    return replace(_setting(survey, shape.coordinates, model, core, box.depth, budget), recurrent=recurrent)
+    if best.holds[claims].all() and (slack.at_once(best.core.ranges[:, -1]) < wanted)[claims].any():
+        best = replace(best.box, new_cells=_CELLS[1]).proved(claims, budget.part(_TIGHT), wanted) or best
+    setting = _setting(survey, shape.coordinates, best.box.model, best.core, best.box.depth, budget)
+    return replace(setting, recurrent=best.recurrent)
+
+
+def _meeting(proposals: "Iterator[_Proposal]", claims: Array, budget: Budget) -> "_Found | None":
+    """The first box in which all claims hold, or else the first that recurs. Until one recurs, none is demanded."""
+    best: _Found | None = None
+    for box in proposals:
+        found = box.proved(claims if best else claims[:0], budget)
+        if found is not None and box.new_cells and not found.holds[claims].all():
+            found = box.proved(claims, budget) or found
+        best = found or best
+        if best is not None and best.holds[claims].all():
+            break
+    return best
+
+
+def _tightest(proposals: "Iterator[_Proposal]", survey: Survey, budget: Budget) -> "_Found | None":
+    """The first box that is nearly as tight as simulation, or else the tightest of those with few cells."""
+    found: list[_Found] = []
+    for box in proposals:
+        if found and (box.new_cells > _CELLS[1] or _looseness(survey, found[-1].core) < _LOOSE):
+            break
+        if (proved := box.proved(np.arange(0), budget)) is not None:
+            found.append(proved)
+    return min(found, key=lambda each: _looseness(survey, each.core), default=None)
+
+
+def _looseness(survey: Survey, core: Core) -> float:
+    """How much wider the ultimate bound on x is than the late simulated states, in the units of their spreads."""
+    x = survey.driven.loop.plant_states
+    proved, simulated = (
+        np.ptp(box[:, :x], axis=0) / survey.scales[:x] for box in (core.ranges[:, -1], survey.late_box)
+    )
+    return float(proved.sum() / simulated.sum())
 
 
 @dataclass(frozen=True, eq=False)
@@ -154,7 +184,7 @@ class _Proposal:
     depth: int
     new_cells: int
 
-    def proved(self, claims: Array, budget: Budget, least: Array | float = 0.0) -> tuple[Core, RecurrentSet] | None:
+    def proved(self, claims: Array, budget: Budget, least: Array | float = 0.0) -> "_Found | None":
         """The core, if all cells return, and the requirements in `claims` have the `least` slack from its depth on."""
         late = copy(self.slack)
         late.first, late.last = np.full(len(late.first), self.depth), np.full(len(late.first), np.inf)
@@ -162,14 +192,30 @@ class _Proposal:
         goal = Returning(self.model, self.radius, late, claims, self.depth, self.most_steps)
         goal.least_slack = least
         search = CellSearch(goal, Partition.undivided(goal.reach.x), budget.deadline, self.new_cells)
+        middle = np.full((1, goal.reach.x), 0.5)
+        if self.new_cells and not goal.count_provable(search.tree, middle, budget.is_spent):
+            return None
         budget.run(search)
         if not search.is_complete:
             return None
         recurrent = RecurrentSet(self.radius, search.found())
         try:
-            return recurrent_core(self.model, recurrent), recurrent
+            return _Found(self, recurrent_core(self.model, recurrent), recurrent)
         except Refused:
             return None
+
+
+@dataclass(frozen=True, eq=False)
+class _Found:
+    """A `box` that the checker's rule has accepted as a `core`, with its proof."""
+
+    box: _Proposal
+    core: Core
+    recurrent: RecurrentSet
+
+    @property
+    def holds(self) -> Array:
+        return holds_in_core(self.core, self.box.slack)
 
 
 def _proposals(
@@ -177,23 +223,29 @@ def _proposals(
 ) -> Iterator[_Proposal]:
     """Boxes to which simulations return, the cheapest first."""
     spread = _spread(survey, shape.coordinates) / np.sqrt(model.states)
-    depths: dict[int, int | None] = {}
+    settling: dict[int, int | None] = {}
     for new_cells in _CELLS:
         for divisor in (1, _SHALLOW, MOST_STEPS) if new_cells else (1,):
             for k, (factor, least) in enumerate(_SIZES):
                 if budget.is_spent():
                     return
                 radius = np.maximum(factor * np.maximum(shape.extent, shape.extent.max() / 4), least * spread)
-                if k not in depths:
-                    depths[k] = _simulated_depth(survey, model, radius, slack, claims, shape.depth, budget)
-                if (depth := depths[k]) is not None and (divisor == 1 or depth > 1):
+                if k not in settling:
+                    settling[k] = _simulated_settling(survey, model, radius, slack, claims, shape.depth, budget)
+                if (needed := settling[k]) is None:
+                    continue
+                depth = min(max(shape.depth, 2 * needed), MOST_STEPS // 2)
+                if divisor == 1 or needed <= max(depth // divisor, 1) < depth:
                     yield _Proposal(model, slack, radius, survey.steps, max(depth // divisor, 1), new_cells)
 
 
-def _simulated_depth(
+def _simulated_settling(
     survey: Survey, model: Model, radius: Array, slack: Slack, claims: Array, least: int, budget: Budget
 ) -> int | None:
-    """The steps from the box after which the claimed conditions hold, or `None` if a simulation does not return."""
+    """The steps from the box after which the claimed conditions hold, or 0 if they never do.
+
+    It is `None` if a simulation does not return. Each runs for at least the `least` steps.
+    """
     rng, n, driven = np.random.default_rng(0), model.states, survey.driven
     points = model.origin + points_in(np.hstack([[-radius, radius], model.held]), rng) @ model.frame.T
     trials = Trials.of(points, n, driven.ranges[:, model.held.shape[1] :], rng)
@@ -206,7 +258,7 @@ def _simulated_depth(
             break
     if not has_returned.all():
         return None
-    return least if holds_from > step else min(max(least, 2 * holds_from), MOST_STEPS // 2)
+    return 0 if holds_from > step else holds_from
 
 
 def with_ellipsoid(survey: Survey, budget: Budget) -> Setting | None:
@@ -230,7 +282,7 @@ def with_ellipsoid(survey: Survey, budget: Budget) -> Setting | None:
     if theorem.is_global:
         furthest = survey.size + abs(origin)
         frame = frame * _GLOBAL_SLACK * np.linalg.norm(abs(np.linalg.inv(frame)) @ furthest)
-    coordinates = Coordinates(origin, frame, np.zeros((driven.states, 0)), _generators(driven.states))
+    coordinates = Coordinates(origin, frame, np.zeros((driven.states, 0)), _generators(driven))
     model = Model(driven, coordinates, np.zeros((2, 0)))
     try:
         core = Ellipsoid(model, proof, entry_level(proof, frame, enters_later=True))
@@ -250,6 +302,8 @@ def _setting(survey: Survey, coordinates: Coordinates, model: Model, core: Core,
         if not is_outside.any() or budget.is_spent():
             break
         slowest += 1
+    if is_outside.any():
+        slowest = survey.steps
     last_entry = _LATENESS * slowest + depth + _LEAST_LATENESS
     spread, patience = _spread(survey, coordinates), min(depth, _MOST_PATIENCE)
     return Setting(coordinates, model, spread, MOST_STEPS, core, last_entry, patience)

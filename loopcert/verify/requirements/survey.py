@@ -96,6 +96,7 @@ class Survey:
         named = np.concatenate([self.slack.first, self.slack.last])
         least_steps = min(named[named <= MOST_STEPS].max(initial=0), horizon)
         look, before, snapshots = _FIRST_LOOK, None, deque[Array](maxlen=_SNAPSHOTS)
+        self.has_settled, self.is_undefined = False, np.zeros(self.slacks.shape[1], dtype=bool)
         self._restart_late()
         for time, s, values in driven.run(trials.starts, trials.inputs):
             self._note(time, s, values)
@@ -107,6 +108,7 @@ class Survey:
                 self.late = np.array(snapshots)
                 box = self.late_box
                 if horizon > MOST_STEPS and time >= least_steps and self._has_settled(time, before, box):
+                    self.has_settled = True
                     break
                 look, before = 2 * look, box
                 self._restart_late()
@@ -120,6 +122,7 @@ class Survey:
         updated = self.slack.updated(self.slacks, ranges, np.full(len(s), time))
         self.slacks = np.where(np.isnan(updated), self.slacks, updated)
         now = self.slack.at_once(ranges)
+        self.is_undefined |= np.isnan(now[self.is_bounded & np.isfinite(s).all(axis=1)]).any(axis=0)
         self.late_least, self.late_most = np.fmin(self.late_least, now), np.fmax(self.late_most, now)
         if time <= 1:
             self.limit = _FAR * max(np.nan_to_num(abs(s), posinf=0).max(), 1.0)

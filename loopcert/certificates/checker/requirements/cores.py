@@ -6,6 +6,7 @@ A trajectory has the age 0 when it is in the core, and each step adds 1. Older t
 from abc import ABC, abstractmethod
 
 import numpy as np
+from scipy import ndimage
 
 from loopcert.certificates.checker.arithmetic.balls import Ball, up
 from loopcert.certificates.checker.arithmetic.nonlinearity.base import outward
@@ -61,10 +62,13 @@ class Box(Core):
 
         At an age t ≥ m, go back to the last return that is at least m steps ago. The next return is not, so the
         trajectory is at a step from m to m + k - 1 of a cell that returns after k. That cell must have those steps.
+        What holds from the age m on also holds at greater ages, so the bounds of all smaller m intersect.
         """
-        oldest = int((steps + 1 - returns).min())
-        low, high = np.minimum.accumulate(tube[0, ::-1])[::-1], np.maximum.accumulate(tube[1, ::-1])[::-1]
-        self.ages, self.ranges = np.arange(oldest + 1.0), np.array([low, high])[:, : oldest + 1]
+        oldest, longest = int((steps + 1 - returns).min()), int(returns.max())
+        window = {"size": longest, "axis": 0, "mode": "nearest", "origin": -(longest // 2)}  # Steps m to m + k - 1.
+        low, high = ndimage.minimum_filter1d(tube[0], **window), ndimage.maximum_filter1d(tube[1], **window)
+        self.ages = np.arange(oldest + 1.0)
+        self.ranges = np.array([np.maximum.accumulate(low), np.minimum.accumulate(high)])[:, : oldest + 1]
 
 
 class Ellipsoid(Core):
