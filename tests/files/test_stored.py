@@ -11,7 +11,7 @@ from helpers.support import ROOT, assert_converges
 
 import loopcert as lc
 from loopcert.certificates.storage import writing
-from loopcert.verify import Basin
+from loopcert.verify import Answer, Basin
 
 V1, V2, V3 = (ROOT / "tests" / "stored" / name for name in ("v1", "v2", "v3"))
 
@@ -111,3 +111,22 @@ def test_a_certificate_too_large_for_json_is_packed(tmp_path, monkeypatch):
     (tmp_path / "cut.json").write_bytes((tmp_path / "large.json").read_bytes()[:-30])
     with pytest.raises(lc.InputError, match="truncated"):
         lc.load_certificate(tmp_path / "cut.json")
+
+
+def test_requirements_with_every_kind_of_uncertainty():
+    """This also fixes the order of the constants and the disturbances, and the axes of the cells."""
+    certificate = lc.load_certificate(V3 / "requirements.npz")
+    outcome = lc.check(certificate, require=V3 / "pendulum.require.toml").outcome
+    assert [finding.verdict for finding in outcome.findings] == ["certified", "violated"]
+    assert [finding.slack for finding in outcome.findings] == pytest.approx([0.116, -0.00082], rel=0.01)
+    assert Answer("", outcome).counterexample.parameters == {"r": 0.1, "the actuator's gain": 0.95}
+
+
+def test_requirements_with_the_ellipsoid_as_their_core():
+    certificate = lc.load_certificate(V3 / "ellipsoid.json")
+    assert certificate.proofs[0].ellipsoid is not None and lc.check(certificate)
+
+
+def test_a_basin_with_a_depth_over_the_controllers_state():
+    certificate = lc.load_certificate(V3 / "basin.json")
+    assert lc.check(certificate) and certificate.basin.depth < 1e-3 and certificate.basin.box.shape == (2, 3)

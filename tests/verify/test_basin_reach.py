@@ -82,12 +82,12 @@ def test_a_state_of_the_controller_from_which_the_loop_fails_is_not_proved():
 def test_a_disturbance_that_no_ellipsoid_absorbs_leaves_a_recurrent_core():
     """x(t+1) = x - tanh(x) / 2 + w ends within ±artanh(0.8), which is 1.0986."""
     loop = scalar("x + tanh(u) / 2 + w", -1.0, parameters={"w": (-0.4, 0.4)}, varying=["w"])
-    result = lc.certify(loop, within=3, bound=0.5, time_limit=6)
+    result = lc.certify(loop, within=3, bound=0.5)
     assert result.verdict == "undecided" and lc.check(result.reach.certificate, loop)
     assert 1.0986 < result.basin.ultimate[1, 0] < 1.7 and result.basin.envelope[1, 0] >= 3
     assert result.basin.share == 1 and result.summary()["basin"]["steps_to"] == "recurrent set"
     assert "reach sets prove that it ends with x in" in result.reason
-    assert lc.certify(loop, within=0.5, bound=0.5, time_limit=6).basin is None
+    assert lc.certify(loop, within=0.5, bound=0.5).basin is None
 
 
 def test_beside_an_ellipsoid_the_ultimate_bound_is_that_of_the_reach_sets():

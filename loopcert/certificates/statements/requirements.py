@@ -9,7 +9,7 @@ from loopcert.certificates.requirements import RequirementsCertificate, Witness
 from loopcert.certificates.statements import assumptions as general
 from loopcert.certificates.statements.caveats import not_the_flow, shared_by_nodes
 from loopcert.certificates.statements.rounding import at_least, at_most, exactly, outward, percent
-from loopcert.certificates.statements.words import MOST_LISTED, listed
+from loopcert.certificates.statements.words import MOST_LISTED, enumerated, listed
 from loopcert.printable import Printable
 from loopcert.systems.equations.syntax import shortened
 from loopcert.systems.requirements.driven import DrivenLoop, delays_of
@@ -97,7 +97,9 @@ def verdict(outcome: Outcome) -> str:
         if (unsaid := sum(finding.verdict != "certified" for finding in findings) - len(sentences)) > 0:
             sentences.append(f"Another {unsaid} are not certified.")
         if certified := [quoted(finding.name) for finding in findings if finding.verdict == "certified"]:
-            sentences.append(f"{listed(certified)} {'holds' if len(certified) == 1 else 'hold'} from the whole box.")
+            sentences.append(
+                f"{enumerated(certified)} {'holds' if len(certified) == 1 else 'hold'} from the whole box."
+            )
     if asked.period is not None:
         sentences.append(f"Only the samples count, which are {asked.period:g} apart.")
     return " ".join(filter(None, [*sentences, shared_by_nodes(certificate.loop), not_the_flow(certificate.loop)]))
@@ -110,7 +112,7 @@ def _driven(certificate: RequirementsCertificate) -> DrivenLoop:
 def _whatever(certificate: RequirementsCertificate) -> str:
     driven = _driven(certificate)
     things = [*driven.constants, *driven.disturbances, *(["the delay"] if len(delays_of(driven.loop)) > 1 else [])]
-    return f", over the whole range of {listed(things, separator=' and ')}" if things else ""
+    return f", over the whole range of {enumerated(things)}" if things else ""
 
 
 def _box_name(certificate: RequirementsCertificate) -> str:
@@ -138,8 +140,8 @@ def witness_start(certificate: RequirementsCertificate, witness: Witness) -> str
     if witness.delay:
         others.append(f"a delay of {witness.delay}")
     if driven.disturbances:
-        others.append(f"a stored sequence of {listed(driven.disturbances, separator=' and ')}")
-    return f"{text}, with {listed(others, separator=' and ')}" if others else text
+        others.append(f"the stored values, step by step, of {enumerated(driven.disturbances)}")
+    return f"{text}, with {enumerated(others)}" if others else text
 
 
 def start_box(asked: Requirements) -> str:

@@ -29,6 +29,12 @@ def listed(entries: Iterable[str], most: int = MOST_LISTED, separator: str = ", 
     return separator.join(shown[:most]) + more
 
 
+def enumerated(entries: Iterable[str]) -> str:
+    """As in "a, b and c", or the first few and how many more there are."""
+    *others, last = shown = list(entries)
+    return listed(shown) if len(shown) > MOST_LISTED or not others else f"{', '.join(others)} and {last}"
+
+
 def state_name(loop: AnyLoop, index: int) -> str:
     """A state's name, short enough for a table or a figure. The controller's states follow the plant's."""
     if index >= loop.plant_states:

@@ -24,9 +24,13 @@ _NEW_CELLS = 200_000
 _FIRST_TURN, _LOOK = 1.0, 0.3
 """A search's first turn has this many seconds, and each later one twice as many. If cells have failed in it, a look for
 a counterexample follows, which starts no new work after this fraction of that time."""
-_SURVEY, _CORE, _TOGETHER, _FALSIFYING, _BOUNDS = 0.2, 0.4, 0.4, 0.15, 0.1
-"""The most of the time left that goes to simulation, to a core, to all requirements together, to one look for a
-counterexample, and to the bounds alone."""
+_SURVEY, _TOGETHER, _FALSIFYING, _BOUNDS = 0.2, 0.4, 0.15, 0.1
+"""The most of the time left that goes to simulation, to all requirements together, to one look for a counterexample,
+and to the bounds alone."""
+_SPARE_CORE, _FIRST_CORE, _LAST_CORE = 0.1, 0.25, 0.7
+"""The same for a box that can be done without, for the ellipsoid, and for a box that nothing else can replace."""
+_BOUNDS_SECONDS = 3.0
+"""Bounds decide no verdict, so a search for them alone ends after this long."""
 _PROBES = 16
 """If none of this many single points of the open cells can be proved, a search is given up."""
 _NO_SLACK = 1e-8
@@ -109,7 +113,7 @@ class Plan:
         cells = None
         if self._has_bounds(setting):
             together = self._attempt(setting, provable, None, needs_bounds=True)
-            self._take_turns([together], budget.part(_TOGETHER if len(provable) else self._for_bounds))
+            self._take_turns([together], budget.part(_TOGETHER) if len(provable) else self._for_bounds(budget))
             if together.search.is_complete or not len(provable):
                 return
             self.attempts.remove(together)
@@ -121,12 +125,13 @@ class Plan:
         alone = [self._attempt(setting, np.array([k]), cells, needs_bounds=False) for k in provable]
         self._take_turns(alone, budget.part(1 - _BOUNDS))
         if self._has_bounds(setting) and not any(self._gives_bounds(attempt) for attempt in self.attempts):
-            self._take_turns([self._attempt(setting, provable[:0], cells, needs_bounds=True)], budget.part(1.0, 2.0))
+            self._take_turns(
+                [self._attempt(setting, provable[:0], cells, needs_bounds=True)], budget.part(1.0, _BOUNDS_SECONDS)
+            )
 
-    @property
-    def _for_bounds(self) -> float:
-        """The fraction of the time that the bounds alone may take: all of it, if nothing is required."""
-        return _BOUNDS if self.driven.requirements.items else 1.0
+    def _for_bounds(self, budget: Budget) -> Budget:
+        """The time that the bounds alone may take: all of it, if nothing is required."""
+        return budget.part(_BOUNDS, _BOUNDS_SECONDS) if self.driven.requirements.items else budget
 
     def _has_bounds(self, setting: Setting) -> bool:
         return setting.core is not None or self.driven.requirements.horizon <= setting.most_steps
@@ -151,21 +156,31 @@ class Plan:
         survey, slack, horizon = self.survey, self.survey.slack, self.driven.requirements.horizon
         if horizon <= MOST_STEPS and not survey.settles_early():
             return settings.without_core(survey, self.held)
-        self.status.doing = "searching for a recurrent set"
         pending = self._pending()
         lasting = pending[(slack.last[pending] >= min(horizon, MOST_STEPS)) & ~slack.needs_one_time[pending]]
-        budget = self.budget.part(_CORE if len(self._needs_core()) else min(_CORE, self._for_bounds))
-        is_exact, found = not self.driven.loop.is_uncertain, None
         is_too_slow = survey.steps == MOST_STEPS and not survey.has_settled
         hoped = lasting[is_too_slow | (survey.late_least[survey.typical][:, lasting] > 0).all(axis=0)]
-        if not (is_exact and is_too_slow):
-            found = settings.with_recurrent_box(survey, self.held, slack, hoped, budget.part(0.5 if is_exact else 1.0))
-        if found is None or not self._holds_in(found)[hoped].all():
+
+        def box(budget: Budget) -> Setting | None:
+            self.status.doing = "searching for a recurrent set"
+            return settings.with_recurrent_box(survey, self.held, slack, hoped, budget)
+
+        def ellipsoid(budget: Budget) -> Setting | None:
             self.status.doing = "searching for the ellipsoid"
-            other = settings.with_ellipsoid(survey, budget)
-            if other is not None and (found is None or self._holds_in(other)[hoped].all()):
-                found = other
-        return found or settings.without_core(survey, self.held)
+            return settings.with_ellipsoid(survey, budget)
+
+        is_needed = len(self._needs_core()) or not self.driven.requirements.items
+        searches = [(box, _LAST_CORE if is_needed else _SPARE_CORE)]
+        if not self.driven.loop.is_uncertain:
+            quick = [(ellipsoid, _FIRST_CORE)] if is_too_slow else [(box, _SPARE_CORE), (ellipsoid, _FIRST_CORE)]
+            searches = quick + searches if is_needed else quick
+        best = None
+        for search, fraction in searches:
+            found = search(self.budget.part(fraction))
+            if found is not None and self._holds_in(found)[hoped].all():
+                return found
+            best = best or found
+        return best or settings.without_core(survey, self.held)
 
     def _holds_in(self, setting: Setting) -> Array:
         assert setting.core is not None

@@ -25,7 +25,7 @@ from loopcert.verify.findings import Undecided
 from loopcert.verify.options import Options
 from loopcert.verify.requirements.budget import Budget
 from loopcert.verify.requirements.goals import Returning, Setting
-from loopcert.verify.requirements.survey import Survey, Trials, points_in
+from loopcert.verify.requirements.survey import Survey, Trials, points_in, slopes
 from loopcert.verify.search.budgets import CORE_EFFORT
 from loopcert.verify.search.verdict import judge
 from loopcert.verify.theorem.centred_loop import CentredLoop
@@ -33,7 +33,8 @@ from loopcert.verify.theorem.centred_loop import CentredLoop
 _GENERATORS_A_STATE, _MOST_GENERATORS, _FOR_DISTURBANCES = 25, 200, 150
 """Disturbances add errors in every step. A lightly damped loop needs that many more apart to stay near the truth."""
 _SIZES = ((2.5, 0.15), (1.6, 0.03), (1.2, 0.003), (5.0, 0.01))
-"""A box is this many times as wide as the late simulated states, and at least that fraction of all trajectories."""
+"""A box is this many times as wide as the late simulated states, and at least that fraction of all trajectories.
+A large one is entered sooner, so it goes first. With many cells the small ones do, as they need fewer."""
 _CELLS = (0, 128, 4000, 80_000)
 """Every size of box is tried whole, and then with few cells, before any is tried with more."""
 _TIGHT = 0.5
@@ -43,7 +44,7 @@ _LOOSE = 1.4
 _LEFT_OF_TRANSIENT = 0.003
 """A box's cells are followed until the linearised loop has left this fraction of their extent."""
 _SHALLOW = 8
-"""If they blur on the way, as on a limit cycle, they are followed for this many times fewer steps, or not at all."""
+"""If they blur on the way, they are followed for this many times fewer steps, or only as far as the limits need."""
 _ROUNDNESS = 1e-3
 """The frame is shaped to the late states, with this fraction of a ball added so that none of its axes vanishes."""
 _MOST_PATIENCE = 500
@@ -108,6 +109,14 @@ class _Shape:
         w = np.linalg.solve(root, offsets.T).T
         low, high, frame = w.min(axis=0), w.max(axis=0), scales[:, None] * root
         coordinates = Coordinates(fit[-1] + frame @ (low + high) / 2, frame, fit[:-1].T, _generators(survey.driven))
+        p = (
+            survey.driven.ranges.mean(axis=0)
+            if has_width.any()
+            else survey.trials.inputs(0)[survey.typical].mean(axis=0)
+        )
+        at_middle, _ = slopes(survey.driven, coordinates.origin[None], p[None], scales)
+        if abs(np.linalg.eigvals(np.nan_to_num(at_middle[0, : len(scales)], posinf=0, neginf=0))).max() > 1:
+            decay = 1.0  # As in the middle of a limit cycle. Sets near such a point only grow.
         return cls(coordinates, (high - low) / 2, decay)
 
     @property
@@ -223,20 +232,26 @@ def _proposals(
 ) -> Iterator[_Proposal]:
     """Boxes to which simulations return, the cheapest first."""
     spread = _spread(survey, shape.coordinates) / np.sqrt(model.states)
-    settling: dict[int, int | None] = {}
+    settling: dict[float, int | None] = {}
     for new_cells in _CELLS:
-        for divisor in (1, _SHALLOW, MOST_STEPS) if new_cells else (1,):
-            for k, (factor, least) in enumerate(_SIZES):
+        for choice in range(3 if new_cells else 1):
+            for factor, least in _SIZES if new_cells <= _CELLS[1] else sorted(_SIZES):
                 if budget.is_spent():
                     return
                 radius = np.maximum(factor * np.maximum(shape.extent, shape.extent.max() / 4), least * spread)
-                if k not in settling:
-                    settling[k] = _simulated_settling(survey, model, radius, slack, claims, shape.depth, budget)
-                if (needed := settling[k]) is None:
-                    continue
-                depth = min(max(shape.depth, 2 * needed), MOST_STEPS // 2)
-                if divisor == 1 or needed <= max(depth // divisor, 1) < depth:
-                    yield _Proposal(model, slack, radius, survey.steps, max(depth // divisor, 1), new_cells)
+                if factor not in settling:
+                    settling[factor] = _simulated_settling(survey, model, radius, slack, claims, shape.depth, budget)
+                if (needed := settling[factor]) is not None:
+                    for depth in _depths(shape.depth, needed)[choice : choice + 1]:
+                        yield _Proposal(model, slack, radius, survey.steps, depth, new_cells)
+
+
+def _depths(linear: int, needed: int) -> list[int]:
+    """From the deepest to the shallowest. Simulation has `needed` some steps, and sets need a quarter more at least."""
+    shallowest = needed + needed // 4 + 1
+    deepest = max(linear, 2 * needed) if linear > 1 else shallowest
+    depths = np.clip([deepest, deepest // _SHALLOW, shallowest], shallowest, MOST_STEPS // 2)
+    return sorted(set(depths.tolist()), reverse=True)
 
 
 def _simulated_settling(
