@@ -89,7 +89,7 @@ def noise_beyond_envelope():
     cert = valid("noisy basin")
     reach = cert.P[0, 0] ** -0.5
     cells = {"box": SIDES * 0.05 * reach, "frame": [[0.1 * reach]], "envelope": SIDES * 0.2 * reach}
-    return with_cells(cert, **cells, splits=[LEAF], steps=[0], ranks=[0])
+    return with_cells(cert, **cells, splits=[LEAF], steps=[0], ranks=[0], depth=None)
 
 
 def float32_basin():

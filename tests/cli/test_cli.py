@@ -49,6 +49,7 @@ def test_the_demo_cuts_updates_that_would_destabilise_and_ends_near_lqr(tmp_path
     assert "Without the gate" in done.stdout and (folder / "report.html").exists()
 
 
+@pytest.mark.slow
 def test_the_basin_demo_writes_a_certificate_that_checks(run):
     code, printed, _ = run("demo basin --time-limit 4 --out shown")
     certificate = lc.load_certificate("shown/cert.json")

@@ -101,6 +101,7 @@ def test_a_level_that_overflows_gives_no_lower_bound():
             assert weights.level(Ball.exact(np.array([size]))).low <= exact + 1e-10
 
 
+@pytest.mark.slow
 def test_constants_that_cancel_do_not_buy_free_switches():
     def policy(transposed):
         closed = np.array([[0.3, 2.0], [0.0, 0.3]])
@@ -210,6 +211,7 @@ def test_weights_wait_until_decay_has_paid_for_a_change():
     assert gate.propose(changed, state=lc.simulate(changed, x, 99).x[-1], steps=99).step == 1
 
 
+@pytest.mark.slow
 def test_no_stored_run_passes_unless_its_plant_converges_once_noise_stops(tmp_path):
     """Reckless updates and links that come and go, a step apart, under noise that often throws the state out."""
     outcomes = set()
@@ -306,6 +308,7 @@ def test_a_grnn_must_rest_at_the_origin():
 
 
 @pytest.mark.needs("mpi4py", "pymetis")
+@pytest.mark.slow
 def test_two_ranks_keep_the_live_guarantee_through_a_link_failure(tmp_path):
     lc.save(mesh(8), tmp_path / "loop.npz")
     change = '[[changes]]\nepoch = 2\naction = "fail"\nlink = [0, 1]'

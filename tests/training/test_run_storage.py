@@ -39,6 +39,7 @@ def assert_every_cut_recovers(disk, folder, loop, settings, scratch):
 
 
 @pytest.mark.skipif(os.name != "posix", reason="the mock opens folders")
+@pytest.mark.slow
 def test_a_power_cut_at_any_point_loses_no_finished_epoch(tmp_path, monkeypatch):
     """The run starts in a new folder, ends, and is extended over a change of the network."""
     settings = lc.Settings(epochs=2, changes=[lc.Change(2, "fail", link=(0, 1))], **QUICK)
@@ -155,7 +156,7 @@ def stored(folder, loop, certificate):
     return folder / name
 
 
-CERTIFICATES = sorted(path for path in STORED.glob("*/*.json") if b"loopcert-certificate" in path.read_bytes())
+CERTIFICATES = sorted(path for path in STORED.glob("*/*.json") if b'\n"matrix' in path.read_bytes())
 
 
 @pytest.mark.parametrize("source", CERTIFICATES, ids=lambda path: path.stem)

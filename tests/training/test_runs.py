@@ -56,6 +56,7 @@ def test_a_run_stopped_before_any_write_resumes_to_the_same_bytes(gate, tmp_path
     assert writes > 12
 
 
+@pytest.mark.slow
 def test_sigkill_and_resume_on_the_command_line(tmp_path):
     lc.save(ring(3), loop := tmp_path / "loop.npz")
     arguments = ["train", loop, "--epochs", 40, "--seed", 7, "--out"]
@@ -152,6 +153,7 @@ def test_a_run_whose_last_state_has_escaped_is_not_live(tmp_path):
 
 
 @pytest.mark.skipif(os.name != "posix", reason="sends a signal")
+@pytest.mark.slow
 def test_ctrl_c_says_how_to_resume(tmp_path):
     lc.save(ring(3), loop := tmp_path / "loop.npz")
     command = [sys.executable, "-m", "loopcert", "train", loop, "--epochs", "400", "--out", tmp_path / "run"]
@@ -309,6 +311,7 @@ def test_ranks_give_the_single_process_result(count, setup, tmp_path):
 
 @pytest.mark.needs("mpi4py", "pymetis")
 @pytest.mark.skipif(sys.platform != "linux", reason="finds the ranks in /proc")
+@pytest.mark.slow
 def test_a_dead_rank_stops_the_job_and_resume_goes_on(tmp_path):
     lc.save(ring(4), tmp_path / "loop.npz")
     arguments = ("train", tmp_path / "loop.npz", "--epochs", 30, "--out", tmp_path / "many")

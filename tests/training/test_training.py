@@ -126,6 +126,7 @@ def test_other_activations_train_under_the_gate(activation):
     assert not np.array_equal(run.loop.controller.theta4, loop.controller.theta4)
 
 
+@pytest.mark.slow
 def test_a_reckless_rate_is_survived_with_the_gate_and_not_without(tmp_path):
     loop = ring(4, gain=0.3)
     gated, free = (

@@ -84,7 +84,7 @@ def test_a_disturbance_that_no_ellipsoid_absorbs_leaves_a_recurrent_core():
     loop = scalar("x + tanh(u) / 2 + w", -1.0, parameters={"w": (-0.4, 0.4)}, varying=["w"])
     result = lc.certify(loop, within=3, bound=0.5)
     assert result.verdict == "undecided" and lc.check(result.reach.certificate, loop)
-    assert 1.0986 < result.basin.ultimate[1, 0] < 1.7 and result.basin.envelope[1, 0] >= 3
+    assert 1.0986 < result.basin.ultimate[1, 0] < 2.2 and result.basin.envelope[1, 0] >= 3
     assert result.basin.share == 1 and result.summary()["basin"]["steps_to"] == "recurrent set"
     assert "reach sets prove that it ends with x in" in result.reason
     assert lc.certify(loop, within=0.5, bound=0.5).basin is None

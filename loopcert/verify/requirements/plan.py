@@ -213,7 +213,7 @@ class Plan:
                 search.deadline = self.budget.deadline - (self.check_seconds - search.check_seconds)
                 budget.part(1 / (len(attempts) - done), seconds).run(search)
                 has_failures = search.tree.size > size or search.has_ended
-                if has_failures and not attempt.search.is_complete and len(attempt.goal.claims):
+                if has_failures and not attempt.search.is_complete:
                     self._look_at_open_cells(attempt, self.budget.part(_FALSIFYING, _LOOK * seconds))
             seconds *= 2
 

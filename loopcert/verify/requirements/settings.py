@@ -39,8 +39,6 @@ _CELLS = (0, 128, 4000, 80_000)
 """Every size of box is tried whole, and then with few cells, before any is tried with more."""
 _TIGHT = 0.5
 """A box that proves less than this fraction of the slack that simulation finds is cut into a few cells."""
-_LOOSE = 1.4
-"""If the bound is all that is asked, other boxes are tried while it is this many times wider than simulation."""
 _LEFT_OF_TRANSIENT = 0.003
 """A box's cells are followed until the linearised loop has left this fraction of their extent."""
 _SHALLOW = 8
@@ -136,10 +134,7 @@ def with_recurrent_box(survey: Survey, held: Array, slack: Slack, claims: Array,
         return None
     shape = _Shape.of(survey, held)
     proposals = _proposals(survey, shape, Model(survey.driven, shape.coordinates, held), slack, claims, budget)
-    if survey.driven.requirements.items:
-        best = _meeting(proposals, claims, budget)
-    else:
-        best = _tightest(proposals, survey, budget)
+    best = _meeting(proposals, claims, budget)
     if best is None:
         return None
     wanted = _TIGHT * survey.late_least[survey.typical].min(axis=0)
@@ -160,26 +155,6 @@ def _meeting(proposals: "Iterator[_Proposal]", claims: Array, budget: Budget) ->
         if best is not None and best.holds[claims].all():
             break
     return best
-
-
-def _tightest(proposals: "Iterator[_Proposal]", survey: Survey, budget: Budget) -> "_Found | None":
-    """The first box that is nearly as tight as simulation, or else the tightest of those with few cells."""
-    found: list[_Found] = []
-    for box in proposals:
-        if found and (box.new_cells > _CELLS[1] or _looseness(survey, found[-1].core) < _LOOSE):
-            break
-        if (proved := box.proved(np.arange(0), budget)) is not None:
-            found.append(proved)
-    return min(found, key=lambda each: _looseness(survey, each.core), default=None)
-
-
-def _looseness(survey: Survey, core: Core) -> float:
-    """How much wider the ultimate bound on x is than the late simulated states, in the units of their spreads."""
-    x = survey.driven.loop.plant_states
-    proved, simulated = (
-        np.ptp(box[:, :x], axis=0) / survey.scales[:x] for box in (core.ranges[:, -1], survey.late_box)
-    )
-    return float(proved.sum() / simulated.sum())
 
 
 @dataclass(frozen=True, eq=False)
@@ -310,15 +285,14 @@ def _setting(survey: Survey, coordinates: Coordinates, model: Model, core: Core,
     """A set takes longer to enter the core than its points do, by up to about the `depth` in which a transient dies."""
     trials, to_frame = survey.trials, np.linalg.inv(model.frame)
     held, is_outside = trials.inputs(0)[:, : model.held.shape[1]], survey.typical.copy()
-    slowest = 0
-    for _, s, _ in islice(survey.driven.run(trials.starts, trials.inputs), survey.steps):
+    slowest = survey.steps
+    for step, s, _ in islice(survey.driven.run(trials.starts, trials.inputs), survey.steps):
         points = Zonotopes((np.hstack([s, held]) - model.origin) @ to_frame.T, np.zeros((len(s), 0, len(to_frame))))
         is_outside &= core.age_of(points) < 0
+        if not is_outside.any():
+            slowest = step
         if not is_outside.any() or budget.is_spent():
             break
-        slowest += 1
-    if is_outside.any():
-        slowest = survey.steps
     last_entry = _LATENESS * slowest + depth + _LEAST_LATENESS
     spread, patience = _spread(survey, coordinates), min(depth, _MOST_PATIENCE)
     return Setting(coordinates, model, spread, MOST_STEPS, core, last_entry, patience)
