@@ -34,7 +34,7 @@ FINITE = [
 ]
 
 
-@pytest.mark.parametrize("name", [*FINITE, "rail", "gusts", "chatter", "tanks"])
+@pytest.mark.parametrize("name", [*FINITE, "docking", "rail", "gusts", "chatter", "tanks"])
 def test_it_is_certified_and_its_bounds_hold_simulations(cases, name):
     loop, document = loop_of(cases, name), asked(cases, name)
     answer = lc.prove(loop, document, time_limit=120)

@@ -13,6 +13,7 @@ from helpers.requirements import asking, disturbed, scalar
 import loopcert as lc
 from loopcert.certificates import RequirementsCertificate
 from loopcert.certificates.cells import LEAF, OPEN, Partition
+from loopcert.certificates.certificate import Piece
 from loopcert.certificates.checker.arithmetic.nonlinearity.base import LINE_ROUNDING
 from loopcert.certificates.checker.arithmetic.nonlinearity.elementary import LENGTH
 from loopcert.certificates.checker.requirements.cores import Box
@@ -71,7 +72,12 @@ FALSE = {
         "unmodelled": [lambda: proved(loop=disturbed().uncertain(unmodelled=5))],
         "a delay of 0": [lambda: proved(loop=disturbed().uncertain(delay=(1, 1)))],
         "singular": [lambda: proved(coordinates=coordinates(0.0))],
-        "at most 100": [lambda: proved(asking({"x0": 0}, 1, always="x0 <= 1"), WIDE, cells=cell(1), recurrent=None)],
+        "at most 100": [
+            lambda: proved(
+                loop=disturbed().uncertain(delay=100), delay=100, coordinates=coordinates(states=101), recurrent=None
+            ),
+            lambda: proved(asking({"x0": 0}, 1, always="x0 <= 1"), WIDE, cells=cell(1), recurrent=None),
+        ],
     },
     "partition": {
         "not those of the start box": [lambda: proved(cells=cell(2, dimensions=2))],
@@ -92,7 +98,10 @@ FALSE = {
     },
     "ellipsoid": {
         "exact loop only": [lambda: by_ellipsoid(loop=EXACT.uncertain(gain=(1.01, 1.01)))],
-        "has noise": [lambda: by_ellipsoid(residual=1.0)],
+        "has noise": [
+            lambda: by_ellipsoid(residual=1.0),
+            lambda: by_ellipsoid(pieces=(Piece(np.zeros((1, 2)), 0, lc.certify(EXACT).certificate),)),
+        ],
         "the rule decrease of the ellipsoid": [
             lambda: by_ellipsoid(rate=0.1),
             lambda: by_ellipsoid(loop=scalar("1.5 * x + tanh(u)", -0.5)),
@@ -115,6 +124,15 @@ FALSE = {
             lambda: finite(3, always=["x <= 2"]),
             lambda: finite(always=["x <= 0.999"]),
             lambda: finite(always=["u <= 0.499"]),
+            lambda: finite(always=[f"x <= {math.nextafter(1, 0)}"]),
+            lambda: finite(always=["0.1 * x + 0.2 * x <= 0.3"]),  # As floats, 0.1 + 0.2 exceeds 0.3.
+            lambda: finite(never=["x >= 1"]),
+            lambda: finite(always=["tanh(sqrt(x)) <= 1"]),
+            lambda: finite(loop=scalar("2 * x + u"), always=["x <= 1"]),
+            lambda: finite(loop=replace(disturbed(), input_limit=0.2), always=[f"u <= {math.nextafter(0.2, 0)}"]),
+            lambda: finite(loop=replace(disturbed(), input_limit=0.2).uncertain(gain=1.1), always=["u <= 0.2"]),
+            # The core's own step 0 is not the start, though that is within the limit.
+            lambda: proved(asking(0, always="x <= 0.15"), cells=cell(0)),
             lambda: finite(always=["x + w <= 0.349"], during=[4, 4]),
             lambda: finite(always=["log(x) <= 9"]),
             lambda: finite(always=["sqrt(x) <= 9"]),
@@ -124,14 +142,18 @@ FALSE = {
             lambda: finite(always=["sqrt(x**3) <= 9"]),
             lambda: finite(loop=scalar("sqrt(x) + u"), never=["x >= 9"], during=[2, 2]),
             lambda: finite(never=["x >= 0.24", "x <= 0.3"], during=[4, 4]),
+            lambda: finite(eventually=["x <= 0.26"], during=[0, 3]),
             lambda: finite(eventually=["x >= -0.3", "x <= 0.249"]),
             lambda: by_ellipsoid(asking([-1, 1], always=["x <= 0.01"], during=[6, math.inf])),
             lambda: by_ellipsoid(steps=1),
         ]
     },
     "admissible": {
-        "outside the start box": [lambda: broken(start=[1.001])],
-        "outside its range": [lambda: broken(disturbances=[[0.1], [0.1001], [0.1]])],
+        "outside the start box": [lambda: broken(start=[1.001]), lambda: broken(start=[-1.001])],
+        "outside its range": [
+            lambda: broken(disturbances=[[0.1], [0.1001], [0.1]]),
+            lambda: broken(disturbances=[[-0.11]]),
+        ],
         "after the last step": [lambda: broken(disturbances=[[0.1]] * 6)],
     },
     "violation": {
@@ -188,6 +210,21 @@ def test_true_certificates_have_the_slack_that_is_worked_out_by_hand(make, slack
     assert slack - 1e-6 <= answer.outcome.findings[0].slack <= slack + 1e-6
 
 
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda: finite(always=["abs(x) <= 1"]),
+        lambda: finite(always=["2 * x - w <= 2.5 - 0.5 - w"]),
+        lambda: finite(always=["x**2 >= 0", "tanh(900 * x) <= 1", "w <= 0.1"]),
+        lambda: finite(loop=replace(disturbed(), input_limit=0.2), always=["abs(u) <= 0.2"]),
+        lambda: proved(asking([-1, 1], settles="abs(clip(x, -0.1, 0.1)) <= 0.1")),
+    ],
+)
+def test_a_limit_that_is_met_exactly_by_the_start_or_by_a_functions_range_holds_with_no_slack(make):
+    answer = lc.check(make())
+    assert answer and answer.outcome.findings[0].slack == 0
+
+
 def test_the_bound_of_an_age_holds_every_step_until_the_next_return():
     """x(t+1) = -x / 2 leaves [-0.1, 0.9] for a step, and comes back after two. So the age 2 includes step 3."""
     recurrent = RecurrentSet([0.5], cell(3, 2))
@@ -221,6 +258,10 @@ def test_only_a_whole_box_with_every_delay_is_certified():
 
     two = FOR_EVER | {"require": [*FOR_EVER["require"], {"always": "x <= 0.9"}]}
     assert [each.verdict for each in lc.check(proved(two)).outcome.findings] == ["certified", "undecided"]
+    assert [each.share for each in lc.check(proved(two)).outcome.findings] == [1, 0]
+    both = replace(proved(), proofs=(*proved().proofs, *half.outcome.certificate.proofs))
+    assert lc.check(both).outcome.findings[0].share == 1 and lc.check(both).outcome.is_proved_with(0, 0)
+    assert not half.outcome.is_proved_with(0, 0) and not one_delay.outcome.is_proved_with(0, 1)
     assert not lc.check(proved(two)) and not lc.check(proved(two, claims=[]))
     nothing = proved()
     nothing = replace(nothing, proofs=(), requirements=replace(nothing.requirements, document={"start": {"x": 0}}))

@@ -171,10 +171,10 @@ def test_prove_and_check_exit_with_0_only_if_all_is_certified(run):
         )
 
     lc.save(disturbed(), "wind.npz")
-    for name, limit in (("true.toml", 1.1), ("false.toml", 0.9), ("exact.toml", 1), ("bad.toml", "y")):
+    for name, limit in (("true.toml", 1.1), ("false.toml", 0.9), ("exact.toml", "x + 1 - x**2"), ("bad.toml", "y")):
         require(name, limit)
     code, out, _ = run("prove wind.npz --require true.toml --out proof.json")
-    assert code == 0 and out.startswith("certified") and "0.0999 or more" in out and "[-1.001, 1.001]" in out
+    assert code == 0 and out.startswith("certified") and "0.1 or more" in out and "[-1, 1]" in out
     code, out, _ = run("check proof.json --loop wind.npz --require true.toml --json")
     assert code == 0 and json.loads(out)["requirements"][0]["slack"] == pytest.approx(0.1)
     assert run("check proof.json --require false.toml")[0] == 1

@@ -144,7 +144,12 @@ def test_reach_sets_alone_refuse_that_sequence(seed, blind):
 
 
 def test_each_requirement_has_its_own_verdict():
-    require = [{"settles": "abs(x) <= 0.21"}, {"settles": "x <= 0.15"}, {"always": "x <= 1"}, {"eventually": "x >= 5"}]
+    require = [
+        {"settles": "abs(x) <= 0.21"},
+        {"settles": "x <= 0.15"},
+        {"always": "x**2 <= 1"},
+        {"eventually": "x >= 5"},
+    ]
     answer = lc.prove(disturbed(), {"start": {"x": [-1, 1]}, "require": require})
     assert [each.verdict for each in answer.requirements] == ["certified", "violated", "undecided", "violated"]
     assert answer.verdict == "violated" and "meets the limit exactly" in answer.next_step
@@ -243,3 +248,10 @@ def test_cells_are_for_one_delay():
 def test_the_next_step_names_the_cause():
     assert "has no value" in lc.prove(disturbed(), asking([-1, 1], 3, always="log(x) <= 1"), time_limit=0.3).next_step
     assert "out of time" in lc.prove(disturbed(), asking([-1, 1], always="x <= 2"), time_limit=1e-4).next_step
+
+
+def test_the_limit_of_a_saturation_and_the_edge_of_the_start_box_are_met_for_ever():
+    pendulum = Pendulum.random(2)
+    require = [{"always": "abs(torque) <= 0.6"}, {"always": "a <= 1"}]
+    answer = lc.prove(pendulum.loop.nominal, {"start": {"a": [0.9, 1], "v": [-0.3, -0.1]}, "require": require})
+    assert answer and [each.slack for each in answer.requirements] == [0, 0] and answer.bounds["torque"][0] == -0.6

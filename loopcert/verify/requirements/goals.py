@@ -23,7 +23,7 @@ from loopcert.verify.requirements.blame import BlamingStep
 _CORE_MARGIN = 1.01
 """A set must be in the core even if it were this much larger, as it may be on another machine."""
 _RANGE_MARGIN = 1e-9
-"""The same for a range, as a fraction of its ends. A larger one would hide a limit that a saturation just meets."""
+"""The same for a range, as a fraction of its ends. The checker halves a cell that it misses by more."""
 _MOST_BLUR = 8.0
 """A cell is given up once its errors are this many times the spread of all simulated trajectories."""
 _LENGTH_VOTE = 0.2
@@ -71,7 +71,7 @@ class _Watching(Goal[WatchedSets]):
     `spread` is the size of the simulated trajectories over w, by which a set is known to have blown up.
     """
 
-    first_entry = 0
+    of_core = False
     least_slack: Array | float = 0.0
 
     def __init__(
@@ -113,6 +113,7 @@ class _Watching(Goal[WatchedSets]):
             step = WatchedStep(self.model.loop, sets) if turn else BlamingStep(self.model.loop, sets, self.reach.x)
             ranges, following = self.model.taken(step, self.reach.x)
             ranges += _RANGE_MARGIN * abs(ranges) * [[[-1.0]], [[1.0]]]
+            ranges = self.model.exact.narrowed(ranges, (cells.times == 0) & (not self.of_core))
             cells.slacks = self.slack.updated(cells.slacks, ranges, cells.times)
             self._note_entries(cells)
             is_sharp = self._is_sharp(cells)
@@ -132,7 +133,7 @@ class _Watching(Goal[WatchedSets]):
             births = cells.times - self.core.age_of(
                 Zonotopes(_CORE_MARGIN * cells.centers, _CORE_MARGIN * cells.generators)
             )
-            is_earlier = (births < cells.births) & (cells.times >= self.first_entry)
+            is_earlier = (births < cells.births) & ((cells.times > 0) | (not self.of_core))
             cells.entries[is_earlier], cells.births[is_earlier] = cells.times[is_earlier], births[is_earlier]
 
     def _is_sharp(self, cells: WatchedSets) -> Array:
@@ -184,7 +185,7 @@ class Returning(_Watching):
     The claimed requirements must hold from its step `depth` on, so that they do from that age on.
     """
 
-    first_entry = 1
+    of_core = True
 
     def __init__(self, model: Model, radius: Array, slack: Slack, claims: Array, depth: int, most_steps: int) -> None:
         reach, size = model.from_core(radius), float(np.linalg.norm(radius))

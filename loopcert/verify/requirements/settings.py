@@ -137,7 +137,7 @@ def with_recurrent_box(survey: Survey, held: Array, slack: Slack, claims: Array,
     best = _meeting(proposals, claims, budget)
     if best is None:
         return None
-    wanted = _TIGHT * survey.late_least[survey.typical].min(axis=0)
+    wanted = _TIGHT * np.nan_to_num(survey.late_least[survey.typical].min(axis=0), posinf=0)
     if best.holds[claims].all() and (slack.at_once(best.core.ranges[:, -1]) < wanted)[claims].any():
         best = replace(best.box, new_cells=_CELLS[1]).proved(claims, budget.part(_TIGHT), wanted) or best
     setting = _setting(survey, shape.coordinates, best.box.model, best.core, best.box.depth, budget)
@@ -242,7 +242,7 @@ def _simulated_settling(
     to_frame, has_returned, holds_from = np.linalg.inv(model.frame)[:n], np.zeros(len(points), dtype=bool), 0
     for step, s, values in islice(driven.run(trials.starts, trials.inputs), 1, min(2 * survey.steps, MOST_STEPS)):
         has_returned |= (abs((np.hstack([s, trials.constants]) - model.origin) @ to_frame.T) < radius).all(axis=1)
-        if not (slack.at_once(np.array([values, values]))[:, claims] > 0).all():
+        if not (slack.at_once(np.array([values, values]))[:, claims] >= 0).all():
             holds_from = step + 1
         if budget.is_spent() or (has_returned.all() and step >= max(least, 2 * holds_from)):
             break

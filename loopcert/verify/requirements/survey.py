@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from loopcert.certificates.cells import MOST_STEPS
+from loopcert.certificates.checker.requirements.exact import ExactRanges
 from loopcert.certificates.checker.requirements.slack import Slack
 from loopcert.systems.matrices import Array
 from loopcert.systems.requirements.driven import DrivenLoop
@@ -90,6 +91,7 @@ class Survey:
 
     def __init__(self, driven: DrivenLoop, trials: Trials, horizon: float, must_stop: Callable[[], bool]) -> None:
         self.driven, self.trials, self.slack = driven, trials, Slack(driven.requirements)
+        self.exact = ExactRanges(driven)
         self.slacks = self.slack.initial(len(trials.starts))
         self.is_bounded = np.ones(len(trials.starts), dtype=bool)
         self.spread, self.size = np.zeros(driven.states), np.zeros(driven.states)
@@ -118,7 +120,9 @@ class Survey:
         self.late_least, self.late_most = np.full(self.slacks.shape, np.inf), np.full(self.slacks.shape, -np.inf)
 
     def _note(self, time: int, s: Array, values: Array) -> None:
-        ranges = np.array([values, values])
+        # A comparison that holds exactly needs no slack, and so must not look like the worst one.
+        holds_exactly = self.exact.is_margin & ((self.exact.always if time else self.exact.at_start)[0] == 0)
+        ranges = np.array([np.where(holds_exactly, np.inf, values)] * 2)
         updated = self.slack.updated(self.slacks, ranges, np.full(len(s), time))
         self.slacks = np.where(np.isnan(updated), self.slacks, updated)
         now = self.slack.at_once(ranges)

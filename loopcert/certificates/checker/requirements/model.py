@@ -6,6 +6,7 @@ from loopcert.certificates.checker.arithmetic.balls import Ball
 from loopcert.certificates.checker.reach.cell_images import Reach
 from loopcert.certificates.checker.reach.stages import Staged
 from loopcert.certificates.checker.reach.zonotopes import WatchedStep, Zonotopes
+from loopcert.certificates.checker.requirements.exact import ExactRanges
 from loopcert.certificates.requirements import Coordinates
 from loopcert.systems.matrices import Array
 from loopcert.systems.requirements.driven import DrivenLoop
@@ -35,6 +36,7 @@ class Model:
         )
         self.loop = Staged.of(driven.closed(len(has_width), "signals"), self.origin, self.frame)
         self.observer = Staged.of(driven.closed(len(has_width), "margins"), self.origin, self.frame)
+        self.exact = ExactRanges(driven)
         self.columns = len(self.loop.watched.weights) + len(self.observer.watched.weights)
 
     def from_box(self, box: Array) -> Reach:
@@ -63,7 +65,8 @@ class Model:
             parts.append(observed.ranges())
         low, high = np.concatenate(parts, axis=2)
         is_known = np.isfinite(low) & np.isfinite(high)
-        return np.array([np.where(is_known, low, -np.inf), np.where(is_known, high, np.inf)]), following
+        ranges = np.array([np.where(is_known, low, -np.inf), np.where(is_known, high, np.inf)])
+        return self.exact.narrowed(ranges), following
 
 
 def free_axes(box: Array) -> Array:

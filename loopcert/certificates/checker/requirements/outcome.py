@@ -9,6 +9,7 @@ import numpy as np
 
 from loopcert.certificates.cells import OPEN, rounded_down
 from loopcert.certificates.checker.requirements.cores import unbounded
+from loopcert.certificates.checker.requirements.exact import JUST_HOLDS
 from loopcert.certificates.checker.requirements.tubes import Followed, Tube, hull
 from loopcert.certificates.requirements import ReachProof, RequirementsCertificate, Witness
 from loopcert.systems.matrices import Array
@@ -21,8 +22,8 @@ Verdict: TypeAlias = Literal["certified", "violated", "undecided"]
 class Finding:
     """What is proved of one requirement.
 
-    `slack` is in the unit of its conditions. For a violated one it is negative, and the `witness` misses by at least
-    that much. For any other, no trajectory from the start box has less; it is -∞ if none is bounded.
+    `slack` is in the unit of its conditions. For a violated one it is not positive, and the `witness` misses by at
+    least that much. For any other, no trajectory from the start box has less; it is -∞ if none is bounded.
     `share` is the fraction of the start box and of the constants' ranges from which it holds, with any one delay.
     """
 
@@ -98,8 +99,14 @@ def outcome_of(
 
     findings = []
     for item, slack, share in zip(items, slacks.min(axis=0).tolist(), shares.min(axis=0).tolist(), strict=True):
-        findings.append(Finding(item.name, "certified" if slack > 0 else "undecided", slack, share))
+        findings.append(Finding(item.name, "certified" if slack > 0 else "undecided", _shown(slack), share))
     for witness, followed in zip(certificate.witnesses, witnesses, strict=True):
         k = witness.requirement
-        findings[k] = Finding(items[k].name, "violated", -float(followed.least_slack[k]), findings[k].share, witness)
+        missed_by = _shown(float(followed.least_slack[k]))
+        findings[k] = Finding(items[k].name, "violated", -missed_by, findings[k].share, witness)
     return Outcome(certificate, tuple(findings), tubes, best_proofs)
+
+
+def _shown(slack: float) -> float:
+    """A comparison that just holds has no slack."""
+    return 0.0 if 0 < slack <= JUST_HOLDS else slack

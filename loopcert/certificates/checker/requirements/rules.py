@@ -70,7 +70,7 @@ def recurrent_core(model: Model, recurrent: RecurrentSet) -> Box:
     require(cells.dimensions == reach.x, "the cells are not those of the recurrent set")
     require(cells.ranks >= 1, "cell {} of the recurrent set is open, or returns without a step")
     slack = Slack(model.driven.requirements)
-    followed = Followed(model, reach, cells, core, slack, np.arange(0), must_enter=True)
+    followed = Followed(model, reach, cells, core, slack, np.arange(0), of_core=True)
     followed.follow()
     require(not followed.broken, "a cell of the recurrent set does not return to it")
     core.recur(followed.tube.own, cells.steps, cells.ranks)

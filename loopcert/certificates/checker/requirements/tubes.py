@@ -53,7 +53,8 @@ def hull(one: Array, other: Array) -> Array:
 
 
 class Followed(CellClaim):
-    """Each cell has a positive slack in each of the `claims`, and is in the core at its rank if it `must_enter`.
+    """Each cell has a positive slack in each of the `claims`. The cells lie in the start box, unless they are those
+    `of_core`: then each must be in the core at its rank.
 
     After `follow`, `tube` and `least_slack` hold for all proved cells, unless something is `broken`. With `inputs`, the
     held entries of p take the values of row t at step t, and those of the last row from then on.
@@ -68,12 +69,12 @@ class Followed(CellClaim):
         slack: Slack,
         claims: Array,
         *,
-        must_enter: bool = False,
+        of_core: bool = False,
         inputs: Array | None = None,
     ) -> None:
         super().__init__(reach, cells, tree_of(cells))
         self.model, self.core, self.slack, self.claims = model, core, slack, claims
-        self.must_enter, self.inputs = must_enter, inputs
+        self.of_core, self.inputs = of_core, inputs
         times = max(int(cells.steps.max()), 0) + 1
         self.tube = Tube(-unbounded(times, model.columns), np.full(times, -np.inf), core)
         self.least_slack = np.full(len(slack.first), np.inf)
@@ -98,6 +99,8 @@ class _Watch:
         if claim.core is not None and len(enters):
             self.births[enters] = time - claim.core.age_of(sets[enters])
         ranges, following = claim.model.step(sets, claim.reach.x)
+        if time == 0 and not claim.of_core:
+            ranges = claim.model.exact.narrowed(ranges, is_start=True)
         self.own[:, time] = ranges[0].min(axis=0), ranges[1].max(axis=0)
         self.so_far[:count] = claim.slack.updated(self.so_far[:count], ranges, np.full(count, time))
         self.seen = time
@@ -108,7 +111,7 @@ class _Watch:
 
     def faults(self) -> dict[str, Array]:
         holds = (self._final()[:, self.claim.claims] > 0).all(axis=1)
-        return {"claim": ~holds | (self.claim.must_enter & np.isinf(self.births))}
+        return {"claim": ~holds | (self.claim.of_core & np.isinf(self.births))}
 
     def accept(self) -> None:
         claim, times = self.claim, self.own.shape[1]
