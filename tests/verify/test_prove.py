@@ -255,3 +255,21 @@ def test_the_limit_of_a_saturation_and_the_edge_of_the_start_box_are_met_for_eve
     require = [{"always": "abs(torque) <= 0.6"}, {"always": "a <= 1"}]
     answer = lc.prove(pendulum.loop.nominal, {"start": {"a": [0.9, 1], "v": [-0.3, -0.1]}, "require": require})
     assert answer and [each.slack for each in answer.requirements] == [0, 0] and answer.bounds["torque"][0] == -0.6
+
+
+def test_a_trajectory_may_grow_without_limit_before_the_horizon():
+    answer = lc.prove(scalar("2 * x + u"), asking([1, 2], 30, always="x >= 0.5"))
+    assert answer and answer.bounds["x"][1] == pytest.approx(2**31, rel=1e-3)
+
+
+@pytest.mark.slow
+def test_a_limit_cycle_meets_its_limits_for_ever():
+    """Van der Pol's oscillator, which swings out to about 1.9 under this weak damping."""
+
+    def oscillator(x, u):
+        return [x[1], (1 - x[0] ** 2) * x[1] - x[0] + u[0]]
+
+    plant = lc.Plant.from_function(oscillator, ["a", "b"], ["u"], dt=0.1, method="euler")
+    loop = lc.Loop(plant, lc.Network.mlp([[[0, 1.0]], [[-0.2]]]))
+    answer = lc.prove(loop, asking({"a": [1, 1.2], "b": [0, 0.2]}, always="abs(a) <= 3"), time_limit=120)
+    assert answer and abs(lc.simulate(loop, [1.1, 0.1], 1000).x[:, 0]).max() < answer.bounds["a"][1]

@@ -240,7 +240,7 @@ def find_cells(
     return cells, stop
 
 
-def _run(search: CellSearch[BasinSets], enough: float = 0.0) -> None:
+def _run(search: CellSearch[BasinSets], enough: float) -> None:
     with on_first_interrupt(lambda: setattr(search, "is_interrupted", True)):
         search.run(enough)
 
@@ -268,7 +268,7 @@ def _tightened(core: Certificate, cells: Cells, hull: Array, radius: float, dead
     start = replace(_no_cells(core, cells.box), frame=cells.frame, envelope=envelope, angles=cells.angles, depth=depth)
     goal = Landing(core, start, radius)
     search = CellSearch(goal, start.partition, deadline, max(2 * len(cells.steps), _TIGHTENING_CELLS))
-    _run(search)
+    _run(search, 0.0)
     if not search.is_complete:
         return cells
     tighter = _claim(goal, search, cells.angles)

@@ -30,8 +30,6 @@ _FAR_QUANTILE = 0.9
 """Cells slower than this fraction of the waiting ones all count as the furthest."""
 _WINDOW = 4
 """Cells up to this many halvings behind the first in line are tried beside it, to fill a batch."""
-_FEW_CELLS = 64
-"""Fewer cells than this, or than two batches, are hardly quicker to follow, so they are cut further first."""
 _THREADS_A_BATCH = 4
 """On less than a quarter of a batch, a thread mostly waits for the interpreter's lock."""
 _CHECK_RESERVE = 1.1
@@ -44,6 +42,8 @@ class Goal(ABC, Generic[Sets]):
     """What a cell's reach sets must do for it to be proved."""
 
     reach: Reach
+    few_cells = 64
+    """Fewer cells than this are hardly quicker to follow, so they are cut further first."""
 
     @abstractmethod
     def launched(self, tree: GrowingTree, nodes: Array, must_stop: Callable[[], bool]) -> Sets:
@@ -92,13 +92,13 @@ class CellSearch(Generic[Sets]):
         """Whether the time that is left is needed for the check."""
         return self.is_interrupted or time.monotonic() + self.check_seconds > self.deadline
 
-    def run(self, enough: float = 0.0, pause: float = math.inf) -> None:
+    def run(self, enough: float = -1.0, pause: float = math.inf) -> None:
         """Go on until no more than the fraction `enough` is open, the cells run out, or it `must_stop`.
 
-        It also returns at the time `pause`, and may then be run again.
+        By default no fraction is enough. It also returns at the time `pause`, and may then be run again.
         """
         capacity = cores() * self.goal.reach.batch
-        while not self.has_ended and not 0 < 1 - self.share <= enough and not self.must_stop():
+        while not self.has_ended and 1 - self.share > enough and not self.must_stop():
             if time.monotonic() > pause:
                 return
             free = capacity - len(self.going)
@@ -161,8 +161,7 @@ class CellSearch(Generic[Sets]):
 
     def _cut(self, nodes: Array, busy: int) -> None:
         halves = self.tree.split(nodes)
-        few = min(_FEW_CELLS, 2 * self.goal.reach.batch)
-        while len(halves) and busy + len(self.waiting) + len(halves) < few:
+        while len(halves) and busy + len(self.waiting) + len(halves) < self.goal.few_cells:
             halves = self.tree.split(halves)
         self.waiting = np.concatenate([self.waiting, halves])
 

@@ -11,8 +11,9 @@ from loopcert.certificates.checker.requirements.slack import Slack
 from loopcert.certificates.checker.running import first_broken
 from loopcert.certificates.requirements import Coordinates, RequirementsCertificate, Witness
 from loopcert.systems.matrices import Array
-from loopcert.verify.requirements import settings
 from loopcert.verify.requirements.budget import Budget
+from loopcert.verify.requirements.coordinates import plain_coordinates
+from loopcert.verify.requirements.recurrence import with_recurrent_box
 from loopcert.verify.requirements.survey import Survey, Trials, slopes
 
 _ROUNDS = 6
@@ -55,7 +56,12 @@ class Falsifier:
         is_shown = self.first <= self.survey.steps and (self.last <= self.survey.steps or not self.needs_one_time)
         if not is_shown or not (self.least < 0 or descends):
             return None
-        return self._finite(self._path(int(self.survey.slacks[:, self.index].argmin())))
+        slacks, first_breaks = self.survey.slacks[:, self.index], self.survey.first_breaks[:, self.index]
+        # Rounding has had least time to grow along the trial that breaks it first.
+        for trial in dict.fromkeys([slacks.argmin(), np.lexsort([slacks, first_breaks])[0]]):
+            if (witness := self._finite(self._path(int(trial)))) is not None:
+                return witness
+        return None
 
     def _path(self, trial: int) -> _Path:
         trials = self.survey.trials
@@ -100,7 +106,7 @@ class Falsifier:
             return None
         for unit in _UNITS:
             scales = unit * np.maximum(self.survey.scales, self.survey.size)
-            witness = self._checked(self._witness(path, steps, settings.plain_coordinates(self.driven, scales, 0)))
+            witness = self._checked(self._witness(path, steps, plain_coordinates(self.driven, scales, 0)))
             if witness is not None:
                 return witness
         return None
@@ -146,7 +152,7 @@ class Falsifier:
         one = Trials(*(getattr(trials, name)[[trial]] for name in vars(trials)))
         own = Survey(self.driven, one, np.inf, self.budget.is_spent)
         held, opposite = np.tile(one.inputs(0), (2, 1)), Slack(self.driven.requirements, negated=True)
-        setting = settings.with_recurrent_box(own, held, opposite, np.array([index]), self.budget)
+        setting = with_recurrent_box(own, held, opposite, np.array([index]), self.budget)
         if setting is None:
             return None
         steps = min(own.steps + setting.patience, MOST_STEPS)

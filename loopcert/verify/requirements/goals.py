@@ -78,7 +78,7 @@ class _Watching(Goal[WatchedSets]):
         self, model: Model, reach: Reach, core: Core | None, slack: Slack, claims: Array, most_steps: int, spread: float
     ) -> None:
         self.model, self.reach, self.core, self.slack, self.claims = model, reach, core, slack, claims
-        self.most_steps = min(most_steps, MOST_STEPS)
+        self.most_steps, self.few_cells = min(most_steps, MOST_STEPS), min(self.few_cells, 2 * reach.batch)
         edges = np.linalg.norm(reach.edges.mid[:, : model.states], axis=1)
         self.most_blur = _MOST_BLUR * max(spread, edges.sum() / 2)
         self.weights = np.ones(reach.n)
@@ -130,9 +130,8 @@ class _Watching(Goal[WatchedSets]):
 
     def _note_entries(self, cells: WatchedSets) -> None:
         if self.core is not None:
-            births = cells.times - self.core.age_of(
-                Zonotopes(_CORE_MARGIN * cells.centers, _CORE_MARGIN * cells.generators)
-            )
+            enlarged = Zonotopes(_CORE_MARGIN * cells.centers, _CORE_MARGIN * cells.generators)
+            births = cells.times - self.core.age_of(enlarged)
             is_earlier = (births < cells.births) & ((cells.times > 0) | (not self.of_core))
             cells.entries[is_earlier], cells.births[is_earlier] = cells.times[is_earlier], births[is_earlier]
 

@@ -17,6 +17,7 @@ from loopcert.verify.requirements import settings
 from loopcert.verify.requirements.budget import Budget
 from loopcert.verify.requirements.falsifying import Falsifier
 from loopcert.verify.requirements.goals import Meeting, Setting, WatchedSets
+from loopcert.verify.requirements.recurrence import with_recurrent_box
 from loopcert.verify.requirements.survey import SAMPLES, Survey, Trials, points_in
 
 _NEW_CELLS = 200_000
@@ -64,6 +65,9 @@ class _Attempt:
     def can_go_on(self) -> bool:
         return not (self.given_up or self.search.has_ended or self.search.must_stop())
 
+    def share(self) -> float:
+        return self.search.share
+
     def proof(self) -> ReachProof:
         setting, delay = self.setting, self.setting.model.driven.delay
         cells = self.search.found()
@@ -108,26 +112,29 @@ class Plan:
     def run(self, budget: Budget) -> None:
         """Search until all is decided, nothing more can be done, or the time is up."""
         self.budget = budget
+        if budget.is_spent():
+            return
         setting = self._setting()
-        provable = self._provable(setting)
-        cells = None
+        provable, cells = self._provable(setting), None
         if self._has_bounds(setting):
             together = self._attempt(setting, provable, None, needs_bounds=True)
-            self._take_turns([together], budget.part(_TOGETHER) if len(provable) else self._for_bounds(budget))
-            if together.search.is_complete or not len(provable):
+            if not len(provable):
+                self._take_turns([together], self._for_bounds(budget))
                 return
-            self.attempts.remove(together)
+            has_other_ways = len(provable) > 1 or not self._spans_horizon(provable[0])
+            self._take_turns([together], budget.part(_TOGETHER if has_other_ways else 1 - _BOUNDS))
+            if together.search.is_complete:
+                return
             cells = together.search.found()
-            if len(provable) == 1 and together.can_go_on and self._spans_horizon(provable[0]):
-                self.attempts.append(together)
-                self._take_turns([together], budget.part(1 - _BOUNDS))
+            if has_other_ways:
+                self.attempts.remove(together)  # Each of the searches below starts from its cells.
+            else:
                 provable = provable[:0]
         alone = [self._attempt(setting, np.array([k]), cells, needs_bounds=False) for k in provable]
         self._take_turns(alone, budget.part(1 - _BOUNDS))
         if self._has_bounds(setting) and not any(self._gives_bounds(attempt) for attempt in self.attempts):
-            self._take_turns(
-                [self._attempt(setting, provable[:0], cells, needs_bounds=True)], budget.part(1.0, _BOUNDS_SECONDS)
-            )
+            bounds_alone = self._attempt(setting, provable[:0], cells, needs_bounds=True)
+            self._take_turns([bounds_alone], budget.part(1.0, _BOUNDS_SECONDS))
 
     def _for_bounds(self, budget: Budget) -> Budget:
         """The time that the bounds alone may take: all of it, if nothing is required."""
@@ -163,7 +170,7 @@ class Plan:
 
         def box(budget: Budget) -> Setting | None:
             self.status.doing = "searching for a recurrent set"
-            return settings.with_recurrent_box(survey, self.held, slack, hoped, budget)
+            return with_recurrent_box(survey, self.held, slack, hoped, budget)
 
         def ellipsoid(budget: Budget) -> Setting | None:
             self.status.doing = "searching for the ellipsoid"
@@ -192,8 +199,6 @@ class Plan:
         for k in lacking:
             self._descend(k)
             self.obstacles[k] = Obstacle.NO_CORE if setting.core is None else Obstacle.WIDE_CORE
-            if setting.core is None and self.budget.is_spent():
-                self.obstacles[k] = Obstacle.TIME
         return np.setdiff1d(self._pending(), lacking).astype(int)
 
     def _attempt(self, setting: Setting, claims: Array, cells: Partition | None, *, needs_bounds: bool) -> _Attempt:
@@ -209,7 +214,7 @@ class Plan:
                 if budget.is_spent():
                     return
                 search, size = attempt.search, attempt.search.tree.size
-                self.status.doing, self.status.share = "proving cells", lambda search=search: search.share  # type: ignore[misc]
+                self.status.doing, self.status.share = "proving cells", attempt.share
                 search.deadline = self.budget.deadline - (self.check_seconds - search.check_seconds)
                 budget.part(1 / (len(attempts) - done), seconds).run(search)
                 has_failures = search.tree.size > size or search.has_ended

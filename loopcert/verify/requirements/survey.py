@@ -26,8 +26,9 @@ _SPECK = 1e-4
 """Or once that change is this fraction of the largest spread, as on the way to an equilibrium."""
 _SNAPSHOTS = 64
 """The late states are kept for this many times."""
-_FAR = 1e6
-"""A state that is this many times larger than the start box and the first steps has diverged."""
+_FAR, _HUGE = 1e6, 1e60
+"""A state that is this many times larger than the start box and the first steps has diverged. Up to a near horizon it
+may grow to the second number, whose squares are still far from overflow."""
 _DIFFERENCE_STEP = 1e-6
 """For slopes, as a fraction of an entry's scale."""
 
@@ -91,8 +92,10 @@ class Survey:
 
     def __init__(self, driven: DrivenLoop, trials: Trials, horizon: float, must_stop: Callable[[], bool]) -> None:
         self.driven, self.trials, self.slack = driven, trials, Slack(driven.requirements)
-        self.exact = ExactRanges(driven)
+        self.exact, self.limit = ExactRanges(driven), _HUGE
         self.slacks = self.slack.initial(len(trials.starts))
+        self.first_breaks = np.full(self.slacks.shape, np.inf)
+        """The step at which each trial first has a negative slack."""
         self.is_bounded = np.ones(len(trials.starts), dtype=bool)
         self.spread, self.size = np.zeros(driven.states), np.zeros(driven.states)
         named = np.concatenate([self.slack.first, self.slack.last])
@@ -125,10 +128,11 @@ class Survey:
         ranges = np.array([np.where(holds_exactly, np.inf, values)] * 2)
         updated = self.slack.updated(self.slacks, ranges, np.full(len(s), time))
         self.slacks = np.where(np.isnan(updated), self.slacks, updated)
+        self.first_breaks[(self.slacks < 0) & np.isinf(self.first_breaks)] = time
         now = self.slack.at_once(ranges)
         self.is_undefined |= np.isnan(now[self.is_bounded & np.isfinite(s).all(axis=1)]).any(axis=0)
         self.late_least, self.late_most = np.fmin(self.late_least, now), np.fmax(self.late_most, now)
-        if time <= 1:
+        if time <= 1 and self.driven.requirements.horizon > MOST_STEPS:
             self.limit = _FAR * max(np.nan_to_num(abs(s), posinf=0).max(), 1.0)
         self.is_bounded &= (abs(s) < self.limit).all(axis=1)
         typical = s[self._typical()]
