@@ -63,6 +63,7 @@ def print_columns(rows: Sequence[Sequence[str]]) -> None:
 
 def print_basin(basin: Mapping[str, Any], certificate: "Certificate | None") -> None:
     """The three parts of the box, and what else is proved of the first."""
+    from loopcert.certificates.statements.caveats import undisturbed
     from loopcert.certificates.statements.claims import basin_arrival
     from loopcert.certificates.statements.rounding import at_least, exactly, outward, percent, roughly
 
@@ -77,7 +78,7 @@ def print_basin(basin: Mapping[str, Any], certificate: "Certificate | None") -> 
     if "ultimate" in basin:
         print(f"  ends within         {_box(basin['ultimate'], outward)}")
     if "envelope" in basin and certificate is not None:
-        print(f"  stays within        {_box(basin['envelope'], outward)}, with no disturbance")
+        print(f"  stays within        {_box(basin['envelope'], outward)}, with {undisturbed(certificate.loop)}")
         if not certificate.is_global:
             print(f"  how soon            it {basin_arrival(certificate)}")
 

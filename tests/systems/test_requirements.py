@@ -194,6 +194,9 @@ def test_linear_plants_have_their_labels_or_numbers():
         "state0",
         "state1",
     )
+    assert names(replace(labelled, plant=replace(labelled.plant, state_names=["v'", "−p"])))[:2] == ("x0", "x1")
+    with pytest.raises(lc.InputError, match="x_0 is a node's own"):
+        names(on_graph(nx.path_graph(2), parameters={"w": 0, "x_0": 1}))
     assert names(ring(2).lure()) == ("x0", "x1", "x2", "x3")
 
 

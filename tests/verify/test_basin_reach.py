@@ -93,6 +93,7 @@ def test_a_disturbance_that_no_ellipsoid_absorbs_leaves_a_recurrent_core():
 def test_beside_an_ellipsoid_the_ultimate_bound_is_that_of_the_reach_sets():
     loop = scalar("x + tanh(u) + w", -0.5, parameters={"w": (-0.01, 0.01)}, varying=["w"])
     result = lc.certify(loop, within=0.5, objective="feasible")
+    assert 0.5 <= result.basin.envelope[1, 0] < 0.51
     assert result.certified and 0.02 < result.basin.ultimate[1, 0] < 0.021
 
 

@@ -2,6 +2,7 @@
 
 import math
 import signal
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -10,8 +11,11 @@ from helpers.support import ring
 
 import loopcert as lc
 from loopcert.certificates.cells import LEAF, Partition
+from loopcert.files.requirements import read_requirements
+from loopcert.systems.requirements.driven import DrivenLoop
 from loopcert.verify.cells.search import CellSearch
 from loopcert.verify.requirements import falsifying
+from loopcert.verify.requirements.survey import Survey, Trials
 
 BOX = [[-0.5, 0.5], [-0.3, 0.3], [-0.2, 0.2]]
 START = {"start": {"a": BOX[0], "v": BOX[1]}, "memory": [BOX[2]]}
@@ -273,3 +277,26 @@ def test_a_limit_cycle_meets_its_limits_for_ever():
     loop = lc.Loop(plant, lc.Network.mlp([[[0, 1.0]], [[-0.2]]]))
     answer = lc.prove(loop, asking({"a": [1, 1.2], "b": [0, 0.2]}, always="abs(a) <= 3"), time_limit=120)
     assert answer and abs(lc.simulate(loop, [1.1, 0.1], 1000).x[:, 0]).max() < answer.bounds["a"][1]
+
+
+def test_a_goal_that_a_short_simulation_has_not_reached_is_not_called_broken():
+    loop = scalar("x + u", -0.001)
+    driven = DrivenLoop(loop, read_requirements(asking(1, eventually="x <= 0.5", during=[0, 900]), loop), 0)
+    trials = Trials.of(np.ones((1, 1)), 1, np.zeros((2, 0)), np.random.default_rng(0))
+    assert Survey(driven, trials, 100, lambda: False).least_slacks == math.inf
+    assert Survey(driven, trials, 900, lambda: False).least_slacks == pytest.approx(0.5 - 0.999**900)
+
+
+def test_a_requirement_with_no_slack_does_not_hold_up_the_others():
+    loop = replace(disturbed(), input_limit=0.3)
+    require = [{"never": "u >= 0.3"}, {"eventually": "x >= -0.3"}, {"settles": "abs(x) <= 0.25"}]
+    answer = lc.prove(loop, {"start": {"x": [-1, 1]}, "require": require})
+    assert [each.verdict for each in answer.requirements] == ["undecided", "certified", "certified"]
+    assert np.isfinite(answer.bounds["x"]).all()
+
+
+@pytest.mark.parametrize("unit", [1e-9, 1e9])
+def test_the_unit_of_a_state_does_not_matter(unit):
+    loop = scalar(f"x + {unit} * tanh(u) + w", -0.5 / unit, parameters={"w": (-0.1 * unit, 0.1 * unit)}, varying=["w"])
+    answer = lc.prove(loop, asking([-unit, unit], settles=f"abs(x) <= {0.25 * unit}"))
+    assert answer and 0.03 < answer.requirements[0].slack / unit < 0.05

@@ -49,3 +49,8 @@ def shared_by_nodes(loop: AnyLoop) -> str:
     if not isinstance(plant, NonlinearPlant) or plant.equations.graph is None or not plant.ranges:
         return ""
     return "In any one step, each uncertain parameter or disturbance has the same value at every node and link."
+
+
+def undisturbed(loop: AnyLoop) -> str:
+    """What a basin's figures leave out, to follow “with”. They do cover the noise that the loop states."""
+    return "no further disturbance" if loop.is_noisy else "no disturbance"

@@ -6,7 +6,7 @@ import numpy as np
 
 from loopcert.certificates import Certificate
 from loopcert.certificates.statements import claims
-from loopcert.certificates.statements.caveats import zero_in_basin
+from loopcert.certificates.statements.caveats import undisturbed, zero_in_basin
 from loopcert.certificates.statements.rounding import DIGITS, at_least, percent, roughly
 from loopcert.certificates.statements.words import exact_box, outer_box, state_name
 from loopcert.reports.document import Page, Section, figure
@@ -92,7 +92,7 @@ def _guarantees(certificate: Certificate, basin: Basin) -> Rows:
     """What else holds of the trajectories from the proved part."""
     if basin.envelope is None or basin.steps is None:
         return []
-    loop, start = certificate.loop, "From the proved part, with no disturbance"
+    loop, start = certificate.loop, f"From the proved part, with {undisturbed(certificate.loop)}"
     if zero_in_basin(certificate):
         start += f" and the {'delay line' if certificate.basin_spans_memory else 'memory'} at zero"
     rows = [("Stays where?", f"{start}, the state never leaves this box: {outer_box(loop, basin.envelope)}.")]

@@ -172,5 +172,5 @@ class DrivenLoop:
             parts.append(builder.affine((np.eye(len(free)), deviations), bias=middles))
         wanted = (watched,) if watched == "margins" else (watched, "next")
         outputs = builder.include(self.circuit.pruned(*wanted), s=s, p=builder.stack(parts))
-        builder.apply(LINEAR, builder.pick(s, slice(1)))  # Reach sets need a neuron, even if nothing reads it.
+        builder.apply(LINEAR, builder.affine(bias=np.zeros(1)))  # Reach sets need a neuron, if only an idle one.
         return builder.finish(next=builder.stack([outputs.get("next", s), constants, outputs[watched]]))

@@ -43,7 +43,9 @@ class Names:
             nodes = [f"at{k}" for k in range(plant.nodes)]  # A bare position could be taken for another node's label.
         states = tuple(f"{name}_{node}" for node in nodes for name in equations.states)
         inputs = tuple(f"{name}_{node}" for node in nodes for name in equations.inputs)
-        return cls(states, inputs, tuple(name for name in equations.parameters if name not in states + inputs))
+        if clashes := sorted(set(equations.parameters).intersection(states + inputs)):
+            raise InputError(f"In requirements, {clashes[0]} is a node's own state or input; rename that parameter.")
+        return cls(states, inputs, tuple(equations.parameters))
 
     @property
     def signals(self) -> tuple[str, ...]:
@@ -52,8 +54,8 @@ class Names:
 
 
 def _as_name(label: str) -> str:
-    """With underscores for spaces and punctuation. A minus sign stays, as -1 must not become 1."""
-    return re.sub(r"[^\w-]+", " ", label).strip().replace(" ", "_")
+    """With underscores for what only separates. Any other sign stays, as -p must not become p."""
+    return "_".join(re.sub(r"[\[\](),.]", " ", label).split())
 
 
 def _are_names(names: Sequence[str]) -> bool:

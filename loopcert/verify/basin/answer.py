@@ -1,6 +1,6 @@
 """The basin as users see it."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -52,6 +52,13 @@ class Basin:
             raise InputError(f"The certificate is not valid: {fault}.") from None
         with np.errstate(all="ignore"), blas_threads():
             return cls(*find_escapes(core, cells, tree), cells, tree, core.basin_target)
+
+    def with_bounds(self, envelope: Array, ultimate: Array) -> "Basin":
+        """This basin with what another proof has shown of all trajectories from its box."""
+        low, high = self._cells.envelope
+        both = np.array([np.maximum(low, envelope[0]), np.minimum(high, envelope[1])])
+        both[:, self._cells.angles] = self._cells.envelope[:, self._cells.angles]
+        return replace(self, _cells=replace(self._cells, envelope=both), ultimate=ultimate)
 
     @property
     def box(self) -> Array:

@@ -44,7 +44,7 @@ def with_ultimate_bound(result: Result, within: Array, bound: UltimateBound) -> 
         finding += f", if the {unboxed} starts at zero"
     reason = f"{result.reason} {finding}. {shared_by_nodes(loop)}".strip()
     if basin is not None:
-        basin = replace(basin, ultimate=bound.box)
+        basin = basin.with_bounds(_envelope(bound.answer, within), bound.box)
     elif ((low <= bound.box[0]) & (bound.box[1] <= high)).all():
         basin = _whole_box(bound.answer, within, bound.box)
     return replace(result, reason=reason, basin=basin, reach=bound.answer)
@@ -54,7 +54,10 @@ def ultimate_bound(loop: AnyLoop, box: Array, budget: Budget, status: Status) ->
     """A search with no requirements finds the bound. The checker then proves that the loop settles within it."""
     if budget.is_spent():
         return None
-    names, x = Names.of(loop).states, loop.plant_states
+    try:
+        names, x = Names.of(loop).states, loop.plant_states
+    except InputError:
+        return None
     document: dict[str, object] = {"start": dict(zip(names, box.T.tolist(), strict=False))}
     if box.shape[1] > x:
         document["memory"] = box[:, x:].T.tolist()
@@ -78,10 +81,16 @@ def ultimate_bound(loop: AnyLoop, box: Array, budget: Budget, status: Status) ->
     return UltimateBound(np.array(ends, dtype=float).T, answer) if answer else None
 
 
+def _envelope(answer: Answer, box: Array) -> Array:
+    """The answer's bounds on the plant's states. It has none on the controller's."""
+    envelope, x = np.tile([[-np.inf], [np.inf]], box.shape[1]), answer.certificate.loop.plant_states
+    envelope[:, :x] = np.array(list(answer.bounds.values())).T[:, :x]
+    return envelope
+
+
 def _whole_box(answer: Answer, box: Array, ultimate: Array) -> Basin:
     """The box as one proved cell, for users to read. Its proof is the answer's certificate."""
-    envelope = np.tile([[-np.inf], [np.inf]], box.shape[1])
-    envelope[:, : ultimate.shape[1]] = np.array(list(answer.bounds.values())).T[:, : ultimate.shape[1]]
+    envelope = _envelope(answer, box)
     steps = np.array([max(proof.cells.ranks.max() for proof in answer.certificate.proofs)])
     cells = Cells(box, 1.0, envelope, np.arange(0), np.eye(box.shape[1]), 1, np.array([LEAF]), steps, steps)
     return Basin(0.0, (), cells, Tree.of(cells), "recurrent set", ultimate)

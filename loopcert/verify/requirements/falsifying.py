@@ -48,7 +48,7 @@ class Falsifier:
         self.first, self.last = self.slack.first[index], self.slack.last[index]
         self.needs_one_time = self.slack.needs_one_time[index]
         self.steps = int(min(self.last, survey.steps))
-        self.least = float(survey.slacks[:, index].min())
+        self.least = float(survey.least_slacks[index])
         """The least slack that simulation has found in the window."""
 
     def witness(self, *, descends: bool) -> Witness | None:

@@ -88,7 +88,7 @@ class Plan:
         self.held = driven.ranges[:, : len(driven.constants)]
         status.doing = "simulating"
         self.survey = self._survey(points_in(driven.start, self.rng), driven.requirements.horizon, budget.part(_SURVEY))
-        self.least_slacks = self.survey.slacks.min(axis=0)
+        self.least_slacks = self.survey.least_slacks
         self.descended: set[int] = set()
         for k in self._pending().tolist():
             self._falsify(self.survey, k, descends=False)
@@ -115,26 +115,31 @@ class Plan:
         if budget.is_spent():
             return
         setting = self._setting()
-        provable, cells = self._provable(setting), None
-        if self._has_bounds(setting):
-            together = self._attempt(setting, provable, None, needs_bounds=True)
-            if not len(provable):
-                self._take_turns([together], self._for_bounds(budget))
-                return
-            has_other_ways = len(provable) > 1 or not self._spans_horizon(provable[0])
-            self._take_turns([together], budget.part(_TOGETHER if has_other_ways else 1 - _BOUNDS))
-            if together.search.is_complete:
-                return
-            cells = together.search.found()
-            if has_other_ways:
-                self.attempts.remove(together)  # Each of the searches below starts from its cells.
-            else:
-                provable = provable[:0]
-        alone = [self._attempt(setting, np.array([k]), cells, needs_bounds=False) for k in provable]
+        provable = self._provable(setting).tolist()
+        doubtful = [k for k in provable if self._is_doubtful(k)]
+        left, cells = self._try_together(setting, [k for k in provable if k not in doubtful])
+        alone = [self._attempt(setting, [k], cells, needs_bounds=False) for k in left]
+        alone += [self._attempt(setting, [k], None, needs_bounds=False) for k in doubtful]
         self._take_turns(alone, budget.part(1 - _BOUNDS))
-        if self._has_bounds(setting) and not any(self._gives_bounds(attempt) for attempt in self.attempts):
-            bounds_alone = self._attempt(setting, provable[:0], cells, needs_bounds=True)
-            self._take_turns([bounds_alone], budget.part(1.0, _BOUNDS_SECONDS))
+        if cells is not None and not any(self._gives_bounds(attempt) for attempt in self.attempts):
+            self._take_turns([self._attempt(setting, [], cells, needs_bounds=True)], budget.part(1.0, _BOUNDS_SECONDS))
+
+    def _try_together(self, setting: Setting, claims: list[int]) -> tuple[list[int], Partition | None]:
+        """Returns the claims that are left to try alone, and the cells to start from if the bounds are open."""
+        if not self._has_bounds(setting):
+            return claims, None
+        together = self._attempt(setting, claims, None, needs_bounds=True)
+        if not claims:
+            self._take_turns([together], self._for_bounds(self.budget))
+            return [], None
+        has_other_ways = len(claims) > 1 or not self._spans_horizon(claims[0])
+        self._take_turns([together], self.budget.part(_TOGETHER if has_other_ways else 1 - _BOUNDS))
+        if together.search.is_complete:
+            return [], None
+        if not has_other_ways:
+            return [], together.search.found()
+        self.attempts.remove(together)  # Each of the later searches starts from its cells.
+        return claims, together.search.found()
 
     def _for_bounds(self, budget: Budget) -> Budget:
         """The time that the bounds alone may take: all of it, if nothing is required."""
@@ -163,8 +168,8 @@ class Plan:
         survey, slack, horizon = self.survey, self.survey.slack, self.driven.requirements.horizon
         if horizon <= MOST_STEPS and not survey.settles_early():
             return settings.without_core(survey, self.held)
-        pending = self._pending()
-        lasting = pending[(slack.last[pending] >= min(horizon, MOST_STEPS)) & ~slack.needs_one_time[pending]]
+        is_lasting = (slack.last >= min(horizon, MOST_STEPS)) & ~slack.needs_one_time
+        lasting = np.array([k for k in self._pending() if is_lasting[k] and not self._is_doubtful(k)], dtype=int)
         is_too_slow = survey.steps == MOST_STEPS and not survey.has_settled
         hoped = lasting[is_too_slow | (survey.late_least[survey.typical][:, lasting] > 0).all(axis=0)]
 
@@ -201,8 +206,8 @@ class Plan:
             self.obstacles[k] = Obstacle.NO_CORE if setting.core is None else Obstacle.WIDE_CORE
         return np.setdiff1d(self._pending(), lacking).astype(int)
 
-    def _attempt(self, setting: Setting, claims: Array, cells: Partition | None, *, needs_bounds: bool) -> _Attempt:
-        goal = Meeting(setting, claims, needs_bounds=needs_bounds)
+    def _attempt(self, setting: Setting, claims: list[int], cells: Partition | None, *, needs_bounds: bool) -> _Attempt:
+        goal = Meeting(setting, np.array(claims, dtype=int), needs_bounds=needs_bounds)
         search = CellSearch(goal, cells or Partition.undivided(goal.reach.x), self.budget.deadline, _NEW_CELLS)
         self.attempts.append(_Attempt(setting, goal, search))
         return self.attempts[-1]
@@ -268,7 +273,12 @@ class Plan:
         self.least_slacks[index] = min(self.least_slacks[index], falsifier.least)
 
     def _has_no_slack(self, index: int) -> bool:
-        return bool(abs(self.least_slacks[index]) <= _NO_SLACK * self.survey.size.max())
+        size = min(self.survey.size.max(), max(abs(self.driven.start).max(), 1.0))
+        return bool(abs(self.least_slacks[index]) <= _NO_SLACK * size)
+
+    def _is_doubtful(self, index: int) -> bool:
+        """Whether simulation shows that it cannot be proved from the whole box."""
+        return bool(self.least_slacks[index] < 0) or self._has_no_slack(index)
 
     def obstacle(self, index: int) -> Obstacle:
         """Why this requirement is not decided, if it is not."""

@@ -31,7 +31,7 @@ _NEXT_STEPS = {
     Obstacle.TIME: "the search ran out of time; raise the time limit, or narrow the start box",
     Obstacle.CELLS: "the search ran out of cells; narrow the start box, or loosen the limit",
     Obstacle.NO_SLACK: (
-        "simulation meets the limit exactly, which no proof with rounding can show; loosen the limit a little"
+        "simulation meets the limit exactly, and rounding hides which side it is on; move the limit a little"
     ),
     Obstacle.UNDEFINED: (
         "in simulation a condition has no value, as log has none below zero; rewrite it, or narrow the start box"

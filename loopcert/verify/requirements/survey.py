@@ -152,6 +152,12 @@ class Survey:
         return is_good if is_good.any() else self._typical()
 
     @property
+    def least_slacks(self) -> Array:
+        """For each requirement, that of the worst trial. It is infinite for a goal that may yet be reached."""
+        is_open = self.slack.needs_one_time & (self.slack.last > self.steps) & (not self.has_settled)
+        return np.where(is_open, np.inf, self.slacks.min(axis=0))
+
+    @property
     def late_box(self) -> Array:
         """A box around the late states of those trials."""
         states = self.late[:, self.typical]
