@@ -129,11 +129,11 @@ def _uncertain_within(
         left = 0.0 if budget.interrupt.is_set() else budget.deadline - time.monotonic()
         options = replace(options, time_limit=max(left, budgets.LEAST_SECONDS))
     result = verdict_on(loop, options, equilibrium, box, status, Event())
-    if not loop.is_noisy and result.verdict == "undecided":
+    if not loop.is_noisy and result.verdict == "undecided" and result.stopped is None:
         bound = recurrent.ultimate_bound(loop, box, budget, status)
-    return (
-        result if bound is None or result.verdict == "unstable" else recurrent.with_ultimate_bound(result, box, bound)
-    )
+    if bound is None or result.verdict == "unstable":
+        return result
+    return recurrent.with_ultimate_bound(result, box, bound)
 
 
 def verdict_on(
@@ -196,7 +196,7 @@ def _within(centred: CentredLoop, options: Options, box: Array, start: float, st
     """A quick ellipsoid, or the stored one, and then the cells around it."""
     seconds, interrupt = options.time_limit or proving.DEFAULT_SECONDS, Event()
     stored = proving.resumed(centred.loop, options, box, centred.center)
-    result = _core(centred, options, start, seconds, interrupt) if stored is None else of_certificate(centred, stored)
+    result = of_certificate(centred, stored) if stored else _core(centred, options, box, start, seconds, interrupt)
     with _keeping_result(interrupt):
         result = _with_others(centred, options, result)
     if result.certificate is None:
@@ -207,7 +207,7 @@ def _within(centred: CentredLoop, options: Options, box: Array, start: float, st
     return proving.with_unchecked_cells(result, box)
 
 
-def _core(centred: CentredLoop, options: Options, start: float, seconds: float, interrupt: Event) -> Result:
+def _core(centred: CentredLoop, options: Options, box: Array, start: float, seconds: float, interrupt: Event) -> Result:
     """An ellipsoid in a fraction of the time if that suffices, and one that cells can enter if the choice is ours."""
 
     def attempt(options: Options, deadline: float) -> Result:
@@ -219,7 +219,7 @@ def _core(centred: CentredLoop, options: Options, start: float, seconds: float, 
         result = attempt(options, start + seconds)
     if result.certificate is None or options.multiplier != "auto" or interrupt.is_set():
         return result
-    if proving.can_be_entered(result.certificate):
+    if proving.can_be_entered(result.certificate, box):
         return result
     deadline = time.monotonic() + budgets.CORE_TIME * seconds
     with _keeping_result(interrupt):

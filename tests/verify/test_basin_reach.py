@@ -7,6 +7,7 @@ import pytest
 from helpers.requirements import Pendulum, scalar
 
 import loopcert as lc
+from loopcert.certificates.checker.proof import Proof
 
 EXACT = Pendulum(np.array([1.0, 0.6, 0.2]), 2.0, "euler", 0.0, 0.0, 0.0, (1.0, 1.0), False, (0, 0))
 
@@ -100,3 +101,17 @@ def test_beside_an_ellipsoid_the_ultimate_bound_is_that_of_the_reach_sets():
 def test_an_ultimate_bound_says_where_the_delay_line_starts():
     loop = scalar("x / 2 + tanh(u) + w", -0.1, parameters={"w": (-0.01, 0.01)}, varying=["w"]).uncertain(delay=(1, 1))
     assert lc.certify(loop, within=0.5, objective="feasible").reason.endswith("if the delay line starts at zero.")
+
+
+def test_a_filter_that_is_the_memory_is_entered_only_with_a_memory_of_zero():
+    loop = lc.Loop(lc.Plant([[0.8]], [[1.0]]), lc.GRNN([[0.0]], [[0.1]], [[1.0]], [[0.0]], [[-0.3]]))
+    result = lc.certify(loop, within=0.01, multiplier="zames-falb")
+    certificate, cells = result.certificate, result.certificate.basin
+    assert certificate.is_global and Proof(certificate).shares_memory and result.basin.share == 1
+
+    def with_memory(rows, size):
+        return np.hstack([rows, np.tile([[-size], [size]], loop.controller.memory)])
+
+    wider = replace(cells, box=with_memory(cells.box, 1e-9), envelope=with_memory(cells.envelope, np.inf))
+    assert lc.check(replace(certificate, basin=wider)).rule == "entry"
+    assert lc.certify(loop, within=0.01, memory=0.01).basin.share == 1

@@ -72,9 +72,9 @@ def require_within_limits(loop: AnyLoop, box: Array) -> None:
         )
 
 
-def can_be_entered(core: Certificate) -> bool:
-    """Whether cells can flow into this ellipsoid, or need not. A filter that is the memory cannot start afresh."""
-    return core.is_global or not Proof(core).shares_memory
+def can_be_entered(core: Certificate, box: Array) -> bool:
+    """Whether cells can flow into this ellipsoid, or need not. A filter that is the memory must start at zero."""
+    return (core.is_global and box.shape[1] == len(core.center)) or not Proof(core).shares_memory
 
 
 def resumed(loop: AnyLoop, options: Options, box: Array, center: Array) -> Certificate | None:
@@ -116,7 +116,7 @@ def with_basin(result: Result, box: Array, deadline: float, status: Status, *, i
     """A certified result with the basin added. Cells that its certificate holds already are improved."""
     assert result.certificate is not None
     stored, core = result.certificate.basin, replace(result.certificate, basin=None)
-    if not can_be_entered(core):
+    if not can_be_entered(core, box):
         why = 'A Zames-Falb filter that is the memory cannot start afresh; use multiplier="sector".'
         return _without_cells(result, core, box, why)
     cells, stop = find_cells(
@@ -262,7 +262,7 @@ def _tightened(core: Certificate, cells: Cells, hull: Array, radius: float, dead
     center, reach = core.equilibrium[: len(low)], np.ptp(_core_envelope(proof, level, hull), axis=0) / 2
     room = np.maximum(np.minimum(center - low, high - center), _LEAST_ROOM * (high - low))
     depth = float(np.delete(room / reach, cells.angles).min(initial=1.0))
-    if not depth < _LOOSE:
+    if not depth < _LOOSE or proof.shares_memory:
         return cells
     envelope = _core_envelope(proof, level, hull, depth)
     start = replace(_no_cells(core, cells.box), frame=cells.frame, envelope=envelope, angles=cells.angles, depth=depth)

@@ -54,23 +54,21 @@ def ultimate_bound(loop: AnyLoop, box: Array, budget: Budget, status: Status) ->
     """A search with no requirements finds the bound. The checker then proves that the loop settles within it."""
     if budget.is_spent():
         return None
+    x, document = loop.plant_states, dict[str, object]()
     try:
-        names, x = Names.of(loop).states, loop.plant_states
-    except InputError:
-        return None
-    document: dict[str, object] = {"start": dict(zip(names, box.T.tolist(), strict=False))}
-    if box.shape[1] > x:
-        document["memory"] = box[:, x:].T.tolist()
-    asked = requirements_of(document, loop)
-    try:
+        names = Names.of(loop).states
+        document["start"] = dict(zip(names, box.T.tolist(), strict=False))
+        if box.shape[1] > x:
+            document["memory"] = box[:, x:].T.tolist()
+        asked = requirements_of(document, loop)
         proving.require_within_limits(loop, asked)
-    except InputError:
+    except InputError:  # `prove` would refuse this loop. The ellipsoid may still take it.
         return None
     plans = proving.searched(loop, asked, budget, status)
-    bounds = [plan.ultimate_bound() for plan in plans]
-    if any(bound is None for bound in bounds):
+    bounds = [bound[:, :x] for plan in plans if (bound := plan.ultimate_bound()) is not None]
+    if len(bounds) < len(plans):
         return None
-    low, high = np.min(bounds, axis=(0, 1))[:x], np.max(bounds, axis=(0, 1))[:x]  # type: ignore[arg-type]
+    low, high = np.min(bounds, axis=(0, 1)), np.max(bounds, axis=(0, 1))
     padding = _PADDING * (high - low) + np.finfo(np.float32).eps * np.maximum(-low, high)
     if not np.isfinite(padding).all():
         return None

@@ -70,7 +70,7 @@ def with_ellipsoid(survey: Survey, budget: Budget) -> Setting | None:
     coordinates = Coordinates(origin, frame, np.zeros((driven.states, 0)), generators_for(driven))
     model = Model(driven, coordinates, np.zeros((2, 0)))
     try:
-        core = Ellipsoid(model, proof, entry_level(proof, frame, enters_later=True))
+        core = Ellipsoid(model, proof, entry_level(proof, frame, with_any_memory=True))
     except Refused:
         return None
     return replace(with_core(survey, coordinates, model, core, survey.steps, budget), ellipsoid=theorem)

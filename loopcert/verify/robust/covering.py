@@ -71,7 +71,7 @@ def judge_uncertain(
             raise
         stop = Stop.INTERRUPT
         if not cover.is_filled:
-            return replace(unproved, reason=cover.stopped_by(stop))
+            return replace(unproved, reason=cover.stopped_by(stop), stopped=stop)
 
     parts, cells_stop = cover.search.parts, None
     if within is not None:

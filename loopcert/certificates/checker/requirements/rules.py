@@ -90,7 +90,7 @@ def ellipsoid(case: Case) -> None:
         raise Refused(f"{fault.finding}, by the rule {fault.rule} of the ellipsoid")
     require(coordinates.origin == theorem.equilibrium[: case.model.states], "the core is not about the equilibrium")
     proof = Proof(theorem)
-    case.core = Ellipsoid(case.model, proof, entry_level(proof, coordinates.frame, enters_later=True))
+    case.core = Ellipsoid(case.model, proof, entry_level(proof, coordinates.frame, with_any_memory=True))
 
 
 def conditions(case: Case) -> None:

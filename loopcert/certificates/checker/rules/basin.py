@@ -61,7 +61,8 @@ def entry(basin: BasinProof) -> None:
     In a loop with no memory, the core also lies in the stated region: that is the ellipsoid which users are shown.
     """
     proof, cert = basin.proof, basin.proof.cert
-    basin.level = entry_level(proof, basin.cells.frame, enters_later=basin.cells.steps.max() > 0)
+    has_memory_at_entry = basin.cells.steps.max() > 0 or cert.basin_spans_memory
+    basin.level = entry_level(proof, basin.cells.frame, with_any_memory=has_memory_at_entry)
     if proof.n == proof.x and not cert.is_global:
         require(_reach(proof.stored(cert.matrix), basin.cells.frame) <= 1, "the core exceeds the stated region")
 
@@ -125,12 +126,15 @@ def _require_share(cells: Cells, tree: Tree) -> None:
     require(0 <= Fraction(cells.share) <= proved, "the cells fill less than the stated share of the box")
 
 
-def entry_level(proof: Proof, frame: Array, *, enters_later: bool) -> float:
-    """A bound on √V over the core of this frame. It is refused unless the theorem applies from every s of the core."""
+def entry_level(proof: Proof, frame: Array, *, with_any_memory: bool) -> float:
+    """A bound on √V over the core of this frame. It is refused unless the theorem applies from every s of the core.
+
+    Unless it is entered `with_any_memory`, only those s count whose memory is zero.
+    """
     cert = proof.cert
     is_small = proof.n <= MOST_STATES and proof.q <= MOST_NEURONS and not proof.sparse
     require(is_small, f"a basin needs a dense P, and at most {MOST_STATES} states and {MOST_NEURONS} neurons")
-    require(not (proof.shares_memory and enters_later), "a Zames-Falb filter that is the memory cannot start afresh")
+    require(not (proof.shares_memory and with_any_memory), "a Zames-Falb filter that is the memory cannot start afresh")
     require(cert.state_box is None or proof.n == proof.x, "a state box holds the memory only from its stated start")
     require(
         not (isinstance(cert.loop, Loop) and cert.loop.uncertainty.float32), "a flow does not bound float32's errors"
