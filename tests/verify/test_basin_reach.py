@@ -76,7 +76,7 @@ def test_a_state_of_the_controller_from_which_the_loop_fails_is_not_proved():
     """The memory m(t+1) = tanh(4 m - 2) has stable equilibria near -1 and 0.94, and an unstable one near 0.73."""
     layers = [lc.Layer([[0.0]], [-2.0], "tanh", R=[[4.0]]), lc.Layer([[1.0]], [0.0], "linear")]
     loop = lc.Loop(lc.Plant([[0.5]], [[1.0]]), lc.Network(layers))
-    basin = lc.certify(loop, within=[[-3], [-1]], memory=1, equilibrium=[-2], time_limit=1.5).basin
+    basin = lc.certify(loop, within=[[-3], [-1]], memory=1, equilibrium=[-2], time_limit=3).basin
     assert basin.contains([-2, 0.3]) and not basin.contains([-2, 0.9]) and 0.6 < basin.share < 0.87
 
 

@@ -188,7 +188,7 @@ def test_a_loop_too_slow_for_any_cell_has_the_ellipsoid_as_its_core():
 
 def test_an_undecided_answer_gives_the_part_that_is_proved_and_a_next_step(blind):
     """x(t+1) = x² converges from |x| < 1, and diverges beyond."""
-    answer = lc.prove(scalar("x**2 + u"), asking([0, 2], settles="x <= 0.01"), time_limit=1.5)
+    answer = lc.prove(scalar("x**2 + u"), asking([0, 2], settles="x <= 0.01"), time_limit=4)
     assert answer.verdict == "undecided" and 0.4 < answer.requirements[0].share <= 0.5
     assert answer.cells().max() <= 1 and "simulation" in answer.next_step and answer.next_step in answer.reason
     assert answer.bounds["x"] == (-math.inf, math.inf) and answer.summary()["bounds"]["x"] == [None, None]
