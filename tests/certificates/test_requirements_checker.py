@@ -127,6 +127,7 @@ FALSE = {
             lambda: finite(always=[f"x <= {math.nextafter(1, 0)}"]),
             lambda: finite(always=["0.1 * x + 0.2 * x <= 0.3"]),  # As floats, 0.1 + 0.2 exceeds 0.3.
             lambda: finite(never=["x >= 1"]),
+            lambda: finite(always=["x**3 >= 0"]),
             lambda: finite(always=["tanh(sqrt(x)) <= 1"]),
             lambda: finite(loop=scalar("2 * x + u"), always=["x <= 1"]),
             lambda: finite(loop=replace(disturbed(), input_limit=0.2), always=[f"u <= {math.nextafter(0.2, 0)}"]),
@@ -259,6 +260,7 @@ def test_only_a_whole_box_with_every_delay_is_certified():
     two = FOR_EVER | {"require": [*FOR_EVER["require"], {"always": "x <= 0.9"}]}
     assert [each.verdict for each in lc.check(proved(two)).outcome.findings] == ["certified", "undecided"]
     assert [each.share for each in lc.check(proved(two)).outcome.findings] == [1, 0]
+    assert lc.check(proved(two)).outcome.findings[1].slack == pytest.approx(-0.1)
     both = replace(proved(), proofs=(*proved().proofs, *half.outcome.certificate.proofs))
     assert lc.check(both).outcome.findings[0].share == 1 and lc.check(both).outcome.is_proved_with(0, 0)
     assert not half.outcome.is_proved_with(0, 0) and not one_delay.outcome.is_proved_with(0, 1)
