@@ -10,7 +10,7 @@ from loopcert.reports.plots.tubes import Quantity, Tubes
 from loopcert.systems.equations.syntax import shortened
 
 _MOST_OF_ONE, _MOST_FIGURES = 4, 40
-"""Of one requirement, and of all together. Each figure takes about a fifth of a second."""
+"""Of one requirement, and of all together. More would make the page slow to write and to read."""
 _MOST_SIGNALS = 8
 """States and inputs that get a figure. The table has them all."""
 _LEGEND = (

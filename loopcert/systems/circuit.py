@@ -126,7 +126,7 @@ class Circuit:
         for signal, step in reversed(self.numbered_steps()):
             if signal in needed:
                 needed.update(step.sources)
-        builder = Builder(**dict(zip(self.inputs, self.sizes, strict=False)))
+        builder = Builder.with_inputs_of(self)
         kept = {signal: signal for signal in builder.inputs}
         for signal, step in self.numbered_steps():
             if signal in needed:
@@ -213,6 +213,11 @@ class Builder:
         self.names = tuple(inputs)
         self.sizes = list(inputs.values())
         self.steps: list[Step] = []
+
+    @classmethod
+    def with_inputs_of(cls, circuit: Circuit) -> "Builder":
+        """A builder whose inputs have the names and the sizes of that circuit's."""
+        return cls(**{name: circuit.size(name) for name in circuit.inputs})
 
     @property
     def inputs(self) -> range:

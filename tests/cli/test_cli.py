@@ -175,6 +175,7 @@ def test_prove_and_check_exit_with_0_only_if_all_is_certified(run):
         require(name, limit)
     code, out, _ = run("prove wind.npz --require true.toml --out proof.json")
     assert code == 0 and out.startswith("certified") and "0.1 or more" in out and "[-1, 1]" in out
+    assert "Nothing is said of the time after step 9." in out
     code, out, _ = run("check proof.json --loop wind.npz --require true.toml --json")
     assert code == 0 and json.loads(out)["requirements"][0]["slack"] == pytest.approx(0.1)
     assert run("check proof.json --require false.toml")[0] == 1

@@ -9,7 +9,7 @@ from loopcert.certificates.requirements import RequirementsCertificate, Witness
 from loopcert.certificates.statements import assumptions as general
 from loopcert.certificates.statements.caveats import not_the_flow, shared_by_nodes
 from loopcert.certificates.statements.rounding import at_least, at_most, exactly, outward, percent
-from loopcert.certificates.statements.words import MOST_LISTED, enumerated, listed
+from loopcert.certificates.statements.words import MOST_LISTED, enumerated, listed, without_controls
 from loopcert.printable import Printable
 from loopcert.systems.equations.syntax import shortened
 from loopcert.systems.requirements.driven import DrivenLoop, delays_of
@@ -26,7 +26,7 @@ def quoted(name: str) -> str:
 
 def plain(text: str) -> str:
     """A user's text on one line, with no control characters."""
-    return "".join(letter if letter.isprintable() else "?" for letter in " ".join(text.split()))
+    return without_controls(" ".join(text.split()))
 
 
 def time(asked: Requirements, step: float) -> str:
@@ -95,11 +95,13 @@ def verdict(outcome: Outcome) -> str:
             part = f"it is proved from {percent(finding.share)} of {_box_name(certificate)}"
             sentences.append(f"{quoted(finding.name)} is undecided: {part if finding.share else 'nothing is proved'}.")
         if (unsaid := sum(finding.verdict != "certified" for finding in findings) - len(sentences)) > 0:
-            sentences.append(f"Another {unsaid} are not certified.")
+            sentences.append(f"The table lists {unsaid} more that {'is' if unsaid == 1 else 'are'} not certified.")
         if certified := [quoted(finding.name) for finding in findings if finding.verdict == "certified"]:
             sentences.append(
                 f"{enumerated(certified)} {'holds' if len(certified) == 1 else 'hold'} from the whole box."
             )
+    if asked.horizon < math.inf:
+        sentences.append(f"Nothing is said of the time after {time(asked, asked.horizon)}.")
     if asked.period is not None:
         sentences.append(f"Only the samples count, which are {asked.period:g} apart.")
     return " ".join(filter(None, [*sentences, shared_by_nodes(certificate.loop), not_the_flow(certificate.loop)]))
@@ -146,7 +148,7 @@ def witness_start(certificate: RequirementsCertificate, witness: Witness) -> str
 
 def start_box(asked: Requirements) -> str:
     """The start box with every digit."""
-    memory = [f"the controller's state {k}" for k in range(asked.start.shape[1] - len(asked.names.states))]
+    memory = [f"memory[{k}]" for k in range(asked.start.shape[1] - len(asked.names.states))]
     sides = []
     for name, (low, high) in zip([*asked.names.states, *memory], asked.start.T, strict=True):
         sides.append(f"{name} = {exactly(low)}" if low == high else f"{name} in [{exactly(low)}, {exactly(high)}]")

@@ -48,8 +48,13 @@ def node_name(loop: AnyLoop, index: int) -> str:
     return str(index) if names is None else _short(names[index])
 
 
+def without_controls(text: str) -> str:
+    """A user's text with a question mark for each character that a terminal would not print."""
+    return "".join(letter if letter.isprintable() else "?" for letter in text)
+
+
 def _short(name: str) -> str:
-    name = "".join(letter if letter.isprintable() else "?" for letter in name)
+    name = without_controls(name)
     return name if len(name) <= _LONGEST_NAME else name[: _LONGEST_NAME - 1] + "…"
 
 

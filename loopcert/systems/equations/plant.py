@@ -327,7 +327,7 @@ def _entries_read(circuit: Circuit, name: str) -> Array:
 
 
 def _with_inputs_of(circuit: Circuit) -> tuple[Builder, dict[str, Signal]]:
-    builder = Builder(**dict(zip(circuit.inputs, circuit.sizes, strict=False)))
+    builder = Builder.with_inputs_of(circuit)
     return builder, dict(zip(circuit.inputs, builder.inputs, strict=True))
 
 

@@ -51,11 +51,6 @@ class Expression:
         """The names that it uses."""
         return {node.id for node in ast.walk(self.tree) if isinstance(node, ast.Name)}
 
-    @property
-    def text(self) -> str:
-        """As the user wrote it."""
-        return self.source[self.tree.col_offset : self.tree.end_col_offset].decode()
-
     def place_of(self, node: ast.expr) -> str:
         """The place of one of its parts, in words."""
         return f"{self.place}, at {shortened(self.source[node.col_offset : node.end_col_offset].decode())}"

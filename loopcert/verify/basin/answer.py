@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from loopcert.certificates import Certificate
-from loopcert.certificates.cells import LEAF, OPEN, Cells
+from loopcert.certificates.cells import Cells
 from loopcert.certificates.checker.reach.tree import Malformed, Tree
 from loopcert.certificates.statements.rounding import percent
 from loopcert.errors import InputError
@@ -100,7 +100,7 @@ class Basin:
 
     def cells(self) -> Array:
         """The proved cells, as an array of shape (count, 2, states) with the lower and the upper corner of each."""
-        nodes = np.flatnonzero(self._cells.splits == LEAF)[self._cells.steps != OPEN]
+        nodes = self._cells.partition.proved_nodes
         low, high = self.box
         return low + np.stack([self._tree.low[nodes], self._tree.high[nodes]], axis=1) * (high - low)
 

@@ -17,6 +17,7 @@ from loopcert.systems import AnyLoop, Loop, LureLoop
 from loopcert.systems.requirements.driven import DrivenLoop, delays_of
 from loopcert.systems.requirements.specification import Requirements
 from loopcert.threads import blas_threads
+from loopcert.verify.basin.proving import DEFAULT_SECONDS
 from loopcert.verify.cells.search import on_first_interrupt
 from loopcert.verify.clock import limited_to, timing_check
 from loopcert.verify.combinations import Feature, require_compatible
@@ -26,7 +27,6 @@ from loopcert.verify.requirements.budget import Budget
 from loopcert.verify.requirements.plan import Obstacle, Plan
 from loopcert.verify.source import require_same_plant_within
 
-DEFAULT_SECONDS = 60.0
 _NEXT_STEPS = {
     Obstacle.TIME: "the search ran out of time; raise the time limit, or narrow the start box",
     Obstacle.CELLS: "the search ran out of cells; narrow the start box, or loosen the limit",
@@ -37,7 +37,7 @@ _NEXT_STEPS = {
         "in simulation a condition has no value, as log has none below zero; rewrite it, or narrow the start box"
     ),
     Obstacle.BLURRED: (
-        "the reach sets are too wide even from single starts, so more time cannot help; loosen the limit, or narrow "
+        "the reach sets are too wide even from the single starts that were tried; loosen the limit, or narrow "
         "the disturbances or the window"
     ),
     Obstacle.NO_CORE: "no set was found that the loop keeps returning to; give a horizon, or more time",
