@@ -38,6 +38,8 @@ class Counterexample:
     inputs: Array = field(repr=False)
     margins: Array = field(repr=False)
     """The larger side less the smaller one, for each comparison of all requirements, with one row a step."""
+    path: Array | None = field(default=None, repr=False)
+    """For a flow, the plant's states at 16 equal times in each period. The break may lie between two samples."""
 
     @classmethod
     def of(cls, certificate: RequirementsCertificate, witness: Witness) -> "Counterexample":
@@ -48,7 +50,11 @@ class Counterexample:
         start = np.concatenate([witness.start, np.zeros(driven.states - len(witness.start))])
         with np.errstate(all="ignore"):
             simulation = driven.run(start[None], lambda time: np.concatenate([witness.constants, rows[time]])[None])
-            values = np.vstack([values for _, _, values in islice(simulation, len(rows))])
+            _, states, values = (np.vstack(part) for part in zip(*islice(simulation, len(rows)), strict=True))
+            path = None
+            if driven.flow is not None:
+                periods = driven.path(states, np.hstack([np.tile(witness.constants, (len(rows), 1)), rows]))
+                path = np.vstack([states[:1, :x], *periods])
         return cls(
             asked.items[witness.requirement].name,
             witness.start[:x],
@@ -56,7 +62,10 @@ class Counterexample:
             dict(zip(driven.constants, witness.constants.tolist(), strict=True)),
             witness.delay,
             dict(zip(driven.disturbances, rows.T, strict=True)),
-            *np.split(values, [x, len(asked.names.signals)], axis=1),
+            values[:, :x],
+            values[:, x : asked.columns.signals.stop],
+            values[:, asked.columns.margins],
+            path,
         )
 
     def summary(self) -> dict[str, Any]:

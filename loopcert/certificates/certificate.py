@@ -3,6 +3,7 @@
 import os
 from dataclasses import dataclass, replace
 from enum import Enum
+from functools import cached_property
 
 from scipy import sparse
 
@@ -12,7 +13,8 @@ from loopcert.errors import InputError
 from loopcert.files.atomic import write_atomically
 from loopcert.files.matlab import write_mat
 from loopcert.systems import AnyLoop, Loop
-from loopcert.systems.loops import controller_states
+from loopcert.systems.flow import Sampling
+from loopcert.systems.loops import FlowMap, controller_states
 from loopcert.systems.matrices import Array, Matrix, as_array, as_matrix, as_square
 
 MOST_PIECES = 1000
@@ -173,9 +175,13 @@ class Certificate:
     follows_equilibrium: bool | None = None
     # For a loop that rests on a kink.
     cone: Cone | None = None
+    # For a plant that is a differential equation: the map that stands for a period, or the step of continuous feedback.
+    sampling: Sampling | None = None
+    euler_step: float | None = None
 
     def __post_init__(self) -> None:
-        lure = self.loop.lure()
+        self._require_form()
+        lure = self.theorem_loop.lure()
         n, q, x = lure.states, lure.neurons, lure.plant_states
         object.__setattr__(self, "matrix", as_matrix("matrix", self.matrix, (x, x)))
         object.__setattr__(self, "P", as_square("P", self.P))
@@ -221,6 +227,34 @@ class Certificate:
             object.__setattr__(local, "shares", as_matrix("shares", local.shares, (N, n + q)))
         if not isinstance(self.engine, str) or not isinstance(self.solver, str):
             raise InputError("engine and solver must be text.")
+
+    def _require_form(self) -> None:
+        loop, x = self.loop, self.loop.plant_states
+        if (self.euler_step is not None) != loop.is_continuous:
+            raise InputError("A certificate has an euler_step if its loop has dt = 0, and only then.")
+        if (self.sampling is not None) != (loop.is_approximated and not loop.is_continuous):
+            raise InputError("A certificate has a sampling if its plant is the flow of some equations, and only then.")
+        _shape(self, "euler_step", (), optional=True)
+        if self.euler_step is not None and not self.euler_step > 0:
+            raise InputError("euler_step must be positive.")
+        if self.sampling is not None:
+            for name in ("jacobian", "integral", "weights"):
+                _shape(self.sampling, name, (x, x))
+            _shape(self.sampling, "gains", (x,))
+
+    @cached_property
+    def theorem_loop(self) -> AnyLoop:
+        """The discrete loop to which the theorem is applied, and whose neurons the proof's arrays count.
+
+        It is `loop` itself, unless that is the flow of some equations.
+        """
+        form = self.sampling or self.euler_step
+        return FlowMap(self.loop, form) if form is not None and isinstance(self.loop, Loop) else self.loop
+
+    @property
+    def decay_rate(self) -> float | None:
+        """Under continuous feedback, λ in √V(t) ≤ exp(-λ t) √V(0). It is (1 - ρ) / `euler_step`, rounded down."""
+        return None if self.euler_step is None else (1 - self.rate) / self.euler_step * (1 - 1e-15)
 
     @property
     def kind(self) -> Kind:
@@ -303,6 +337,7 @@ RECORDS: dict[str, type] = {
     "local": Local,
     "basin": Cells,
     "cone": Cone,
+    "sampling": Sampling,
 }
 """The fields of a certificate that are records of their own."""
 

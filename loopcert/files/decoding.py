@@ -12,6 +12,7 @@ from loopcert.files import unused_entries
 from loopcert.files.equations import equations_from_text
 from loopcert.files.jsonfile import object_in
 from loopcert.files.schema import (
+    CONTINUOUS,
     HOPS,
     KINDS,
     LINKS,
@@ -42,10 +43,13 @@ from loopcert.systems import (
 from loopcert.systems.activations import LINEAR, TANH
 from loopcert.systems.functions import FUNCTIONS
 from loopcert.systems.grnn import ONE_HOP
-from loopcert.systems.matrices import as_array
+from loopcert.systems.linear_model import zero_order_hold
+from loopcert.systems.matrices import as_array, as_matrix, dense
 from loopcert.systems.uncertainty import EXACT, Uncertainty
 
 _DEFAULT_NOTE = f"No activation was given, so {TANH} was assumed."
+_SAME_HOLD = 1e-6
+"""Two exponentials of one matrix agree to this fraction of the largest entry, even if it is ill-conditioned."""
 
 
 def from_arrays(arrays: Mapping[str, object], *, strict: bool = False) -> AnyLoop:
@@ -164,7 +168,22 @@ def read_plant(left: dict[str, Any], nodes: int = 1) -> Plant:
     nodes = as_count("nodes", left.pop("nodes", nodes))
     state_names = _names(left, "state_names")
     node_names = _names(left, "node_names")
-    return Plant(A, B, left.pop("C", None), nodes, left.pop("dt", None), state_names, node_names)
+    plant = Plant(A, B, left.pop("C", None), nodes, left.pop("dt", None), state_names, node_names)
+    return plant if left.keys().isdisjoint(CONTINUOUS) else _with_hold(plant, left)
+
+
+def _with_hold(plant: Plant, left: dict[str, Any]) -> Plant:
+    """The stored A and B stay as they are, since another machine's exponential may differ in its last digits."""
+    stored = dense(plant.A), dense(plant.B)
+    A, B = (dense(as_matrix(name, take(left, name, "sampled plant"), own.shape)) for name, own in zip(CONTINUOUS, stored, strict=True))
+    with np.errstate(all="ignore"):
+        hold = None if plant.dt is None else zero_order_hold(A, B, plant.dt)
+    if hold is None or not all(abs(own - exact).max() <= _SAME_HOLD * abs(own).max() for own, exact in zip(stored, hold.matrices, strict=True)):
+        raise InputError(
+            f"A and B are not {' and '.join(CONTINUOUS)} sampled with the period dt; remove those two if the plant "
+            "has been changed."
+        )
+    return replace(plant, hold=replace(hold, matrices=stored))
 
 
 def read_nonlinear_plant(left: dict[str, Any], nodes: int = 1) -> NonlinearPlant:

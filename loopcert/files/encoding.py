@@ -12,7 +12,7 @@ from scipy import sparse
 
 from loopcert.errors import InputError
 from loopcert.files.equations import equations_text
-from loopcert.files.schema import FORMAT_VERSION, GRNN_FORM, HOPS, LABELS, LINKS, RECURRENT, UNCERTAINTY, as_texts
+from loopcert.files.schema import CONTINUOUS, GRNN_FORM, HOPS, LABELS, LINKS, RECURRENT, UNCERTAINTY, as_texts
 from loopcert.files.wiring import wiring_arrays
 from loopcert.systems import GRNN, Activation, AnyLoop, BranchedNetwork, Loop, LureLoop, Network, NonlinearPlant
 from loopcert.systems.activations import LINEAR, PRODUCT
@@ -40,13 +40,18 @@ def _version(loop: AnyLoop, arrays: dict[str, object]) -> int:
         raise InputError("A Lur'e form with products cannot be saved; save the loop that it came from.")
     if isinstance(loop, LureLoop) and loop.has_uncertain_neurons:
         raise InputError("The Lur'e form of an uncertain loop cannot be saved; save the loop that it came from.")
+    if loop.flow is not None:
+        return 3
     is_first = arrays.keys().isdisjoint(("equations", UNCERTAINTY, *GRNN_FORM)) and arrays["kind"] != "branched"
     is_first &= names <= _FIRST_FUNCTIONS
-    return 1 if is_first else FORMAT_VERSION
+    return 1 if is_first else 2
 
 
 def fingerprint(loop: AnyLoop) -> str:
-    """The SHA-256 of a loop's numbers and activations. Labels, dense or sparse storage and sharing do not count."""
+    """The SHA-256 of a loop's numbers and activations. Labels, dense or sparse storage and sharing do not count.
+
+    Nor do the continuous matrices from which a linear plant was sampled.
+    """
     if isinstance(loop, Loop) and isinstance(loop.controller, GRNN):
         loop = loop.with_weights(loop.controller.node_weights)
     digest = hashlib.sha256()
@@ -54,7 +59,7 @@ def fingerprint(loop: AnyLoop) -> str:
     if isinstance(loop, Loop) and isinstance(loop.plant, NonlinearPlant):
         arrays["equations"] = plant_fingerprint(loop.plant)
     for name, value in sorted(arrays.items()):
-        if name in (*LABELS, "format_version"):
+        if name in (*LABELS, *CONTINUOUS, "format_version"):
             continue
         if sparse.issparse(value):
             entries = value.tocoo()
@@ -76,7 +81,9 @@ def plant_fingerprint(plant: NonlinearPlant) -> str:
     digest = hashlib.sha256(repr(plant.angles).encode())
     if plant.ranges:  # The circuit does not show which uncertain numbers are one and the same.
         digest.update(equations_text(plant.equations).encode())
-    for circuit in (plant.output_circuit(), plant.circuit()):
+    if (flow := plant.flow) is not None:
+        digest.update(f"the flow over {flow.period!r}, without {flow.is_removed is not None and flow.is_removed.tolist()};".encode())
+    for circuit in (plant.output_circuit(), plant.circuit() if flow is None else flow.derivative):
         for part in _parts(circuit):
             digest.update(f"{part};".encode())
     return digest.hexdigest()
@@ -120,6 +127,8 @@ def _of_closed_loop(loop: Loop) -> dict[str, object]:
         arrays = {"equations": equations_text(loop.plant.equations), "node_names": loop.plant.node_names}
     else:
         arrays = {name: getattr(loop.plant, name) for name in ("A", "B", "C", *LABELS)}
+        if (hold := loop.plant.hold) is not None:
+            arrays |= zip(CONTINUOUS, (hold.continuous.A, hold.continuous.B), strict=True)
     arrays["input_limit"] = loop.input_limit
     if loop.uncertainty != EXACT:
         arrays[UNCERTAINTY] = json.dumps(asdict(loop.uncertainty))

@@ -43,9 +43,8 @@ def equations_text(equations: Equations) -> str:
     values = {key: getattr(equations, key) for key in _KEYS}
     if equations.graph is not None:
         values["graph"] = equations.graph.table()
-    return json.dumps(
-        {key: dict(value) if isinstance(value, Mapping) else value for key, value in values.items() if value}
-    )
+    given = {key: value for key, value in values.items() if value or (key == "dt" and value == 0)}
+    return json.dumps({key: dict(value) if isinstance(value, Mapping) else value for key, value in given.items()})
 
 
 def equations_from_text(text: str) -> Equations:

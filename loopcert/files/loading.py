@@ -16,18 +16,19 @@ from loopcert.files import conversions, csvfolder, decoding, layer_lists, matlab
 from loopcert.files.atomic import write_atomically
 from loopcert.files.encoding import to_arrays
 from loopcert.files.epoch_file import EpochFile
-from loopcert.files.equations import read_equations
+from loopcert.files.equations import equations_text, read_equations
 from loopcert.files.jsonfile import read_json, with_infinities, without_infinities
 from loopcert.files.npz import read_npz, write_npz
 from loopcert.files.packing import PACKED_CERTIFICATE
 from loopcert.files.recognition import Format, recognise
 from loopcert.files.sparse_parts import join_sparse, split_sparse
 from loopcert.systems import GRNN, AnyLoop, BranchedNetwork, Network, NonlinearPlant, Plant
+from loopcert.systems.equations.linear import in_continuous_time
 from loopcert.systems.matrices import as_array, dense
 
 Location: TypeAlias = str | os.PathLike[str]
 _MODELS = {Format.ONNX: "an ONNX model", Format.KERAS: "a Keras model", Format.NNET: "an .nnet network"}
-PLANT_NAMES = ("A", "B", "C", "D", "equations", "nodes", *schema.LABELS)
+PLANT_NAMES = ("A", "B", "C", "D", "equations", "nodes", *schema.LABELS, *schema.CONTINUOUS)
 _HEADER = ("kind", "format_version")
 _NO_PERIOD = -1
 """MATLAB's Ts for a discrete system whose period is not given."""
@@ -215,7 +216,7 @@ def _sampled(content: _Content, dt: float | None) -> _Content:
     is_loose = "format_version" not in arrays and not is_beside_A
     if dt is None:
         if stored and not any(stored):
-            raise InputError(f"The plant is continuous, as its {label} is 0; give the sampling period dt.")
+            raise InputError(f"The plant is continuous, as its {label} is 0; give the sampling period dt, or 0 for continuous feedback.")
         if stored == [_NO_PERIOD]:
             del arrays["dt"]
             notes.append(f"{label} = -1 was read as discrete time with no given period.")
@@ -234,11 +235,23 @@ def _sampled(content: _Content, dt: float | None) -> _Content:
         )
         warnings.warn(notes[-1], stacklevel=3)
     for_sampling = {name: arrays[name] for name in arrays if _is_for_sampling(name)}
+    if dt == 0:
+        return replace(content, arrays=_in_continuous_time(arrays), notes=tuple(notes))
     plant = replace(decoding.read_plant(for_sampling), dt=dt)
     if plant.states > _MAX_SAMPLED_STATES:
         raise InputError(f"Sampling makes A dense, which {plant.states:,} states are too many for; give a discrete A.")
-    plant = Plant.from_continuous(dense(plant.A), plant.B, dt=dt)
-    return replace(content, arrays=arrays | {"A": plant.A, "B": plant.B, "dt": dt}, notes=(*notes, *plant.notes))
+    sampled = Plant.from_continuous(dense(plant.A), plant.B, dt=dt)
+    arrays |= {"A": sampled.A, "B": sampled.B, "dt": dt, **dict(zip(schema.CONTINUOUS, (plant.A, plant.B), strict=True))}
+    return replace(content, arrays=arrays, notes=(*notes, *sampled.notes))
+
+
+def _in_continuous_time(arrays: dict[str, Any]) -> dict[str, Any]:
+    """The same arrays with equations in the place of the plant's matrices."""
+    left = {name: value for name, value in arrays.items() if name != "dt"}
+    linear = decoding.read_plant(left)
+    labels = {"nodes": linear.nodes if linear.nodes > 1 else None, "node_names": linear.node_names}
+    labels = {name: value for name, value in labels.items() if value is not None}
+    return left | labels | {"equations": equations_text(in_continuous_time(linear).equations)}
 
 
 def _is_for_sampling(name: str) -> bool:

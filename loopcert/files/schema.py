@@ -10,8 +10,8 @@ from loopcert.errors import InputError
 from loopcert.files.unused_entries import Unread
 from loopcert.systems.matrices import as_array
 
-FORMAT_VERSION = 2
-"""The newest version. A loop that version 1 can hold is still written as that."""
+FORMAT_VERSION = 3
+"""The newest version. A loop is written as the first version that can hold it."""
 KINDS = ("grnn", "mlp", "lure", "branched")
 STEPS, WEIGHTS = "branched_steps", "branched_weights"
 """The two arrays of a `branched` controller."""
@@ -20,10 +20,12 @@ UNCERTAINTY = "loop_uncertainty"
 GRNN_FORM = HOPS, RECURRENT, LINKS = "grnn_hops", "grnn_recurrent", "grnn_links"
 """The keywords of `GRNN`. The paper's own has none of them."""
 SCALINGS = ("input_scale", "input_offset", "output_scale", "output_offset")
+CONTINUOUS = ("continuous_A", "continuous_B")
+"""The matrices of dx/dt from which A and B were sampled."""
 LABELS = ("state_names", "node_names", "dt")
 NAME = re.compile(
     r"[ABCDS]|(theta|W|b|R)\d+|kind|format_version|activation|slope|odd|input_limit|state_bias|neuron_bias"
-    r"|equations|plant_states|nodes|" + "|".join((*SCALINGS, *LABELS, STEPS, WEIGHTS, UNCERTAINTY, *GRNN_FORM))
+    r"|equations|plant_states|nodes|" + "|".join((*SCALINGS, *LABELS, *CONTINUOUS, STEPS, WEIGHTS, UNCERTAINTY, *GRNN_FORM))
 )
 """Every name that means something in some kind of loop."""
 _SUGGESTED = 20

@@ -90,6 +90,11 @@ class Activation:
         return self.function.is_class
 
     @property
+    def is_unknown(self) -> bool:
+        """Whether it stands for something that is not known of the plant. The error of a known flow does not."""
+        return self.function.is_uncertain and self.name != "flow_error"
+
+    @property
     def kinks(self) -> tuple[float, ...]:
         """The inputs at which σ has no derivative."""
         return self.function.kinks(self.low, self.high)

@@ -30,6 +30,22 @@ class Affine:
 
 
 @dataclass(frozen=True, eq=False)
+class Continuous:
+    """dx/dt = A x + B u, with u held over each `period`."""
+
+    A: Array
+    B: Array
+    period: float
+
+
+@dataclass(frozen=True, eq=False)
+class Hold(Affine):
+    """One period of a `continuous` plant. Its `matrices` are rounded, and the checker encloses the exact ones."""
+
+    continuous: Continuous
+
+
+@dataclass(frozen=True, eq=False)
 class Pick:
     """The entries `index` of the sources laid end to end: an affine map that rounds nothing."""
 
@@ -132,6 +148,19 @@ class Circuit:
             if signal in needed:
                 kept[signal] = builder.copy(step, [kept[source] for source in step.sources], self.sizes[signal])
         return builder.finish(**{name: kept[self.outputs[name]] for name in outputs})
+
+    def dependence(self, name: str) -> list[Array]:
+        """For each entry of each signal, whether a path with no weight of zero leads to it from this input."""
+        marks = [np.full(self.size(own), own == name) for own in self.inputs]
+        for signal, step in self.numbered_steps():
+            sources = [marks[source] for source in step.sources]
+            if isinstance(step, Pick):
+                marks.append(np.concatenate(sources)[step.index])
+                continue
+            if isinstance(step, Affine):
+                sources = [abs(matrix) @ (1.0 * own) > 0 for matrix, own in zip(step.matrices, sources, strict=True)]
+            marks.append(np.any([np.zeros(self.sizes[signal], dtype=bool), *sources], axis=0))
+        return marks
 
     def jacobian(self, output: str, **point: Array) -> Array:
         """The derivative of an output at one point, by all inputs laid end to end."""

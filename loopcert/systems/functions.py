@@ -201,6 +201,8 @@ FUNCTIONS = {
     "varying": _NOMINALLY_ZERO,
     "error": _NOMINALLY_ZERO,
     "unmodelled": _NOMINALLY_ZERO,
+    # δ(t)·h again, on a signal that is proved to be zero at the equilibrium: what a map misses of a flow.
+    "flow_error": _NOMINALLY_ZERO,
 }
 
 ALIASES = {

@@ -3,8 +3,20 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 
+import numpy as np
+from scipy import linalg
+
 from loopcert.errors import InputError
-from loopcert.systems.matrices import Matrix, MatrixLike, as_array, as_matrix, as_names, as_square, set_fields
+from loopcert.systems.circuit import Continuous, Hold
+from loopcert.systems.matrices import Array, Matrix, MatrixLike, as_array, as_matrix, as_names, as_square, dense, set_fields
+
+
+def zero_order_hold(A: Array, B: Array, period: float) -> Hold:
+    """The step of dx/dt = A x + B u over one period, from the signals x and u."""
+    states, size = len(A), len(A) + B.shape[1]
+    generator = np.vstack([np.hstack([A, B]), np.zeros((size - states, size))])
+    step = linalg.expm(period * generator)[:states]
+    return Hold((0, 1), (step[:, :states], step[:, states:]), np.zeros(states), Continuous(A, B, period))
 
 
 @dataclass(frozen=True, eq=False, init=False)
@@ -19,6 +31,8 @@ class LinearModel:
     state_names: tuple[str, ...] | None
     node_names: tuple[str, ...] | None
     notes: tuple[str, ...] = field(kw_only=True)
+    hold: Hold | None = field(kw_only=True, repr=False)
+    """The continuous plant from which A and B were sampled. A copy with other matrices, or another dt, has none."""
 
     def __init__(
         self,
@@ -31,6 +45,7 @@ class LinearModel:
         node_names: Sequence[str] | None = None,
         *,
         notes: tuple[str, ...] = (),
+        hold: Hold | None = None,
     ) -> None:
         set_fields(self, A=as_square("A", A))
         set_fields(
@@ -52,6 +67,10 @@ class LinearModel:
             node_names=as_names("node_names", node_names, nodes),
             notes=notes,
         )
+        is_own = hold is not None and hold.continuous.period == self.dt
+        if hold is not None and is_own:
+            is_own = all(map(np.array_equal, hold.matrices, (dense(self.A), dense(self.B))))
+        set_fields(self, hold=hold if is_own else None)
 
     @property
     def states(self) -> int:

@@ -1,7 +1,7 @@
 """A plant closed with a controller."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
 from typing import TypeAlias
 
@@ -13,7 +13,9 @@ from loopcert.systems.activations import Activation
 from loopcert.systems.branched import BranchedNetwork
 from loopcert.systems.circuit import Builder, Circuit, Signal
 from loopcert.systems.equations.plant import NonlinearPlant
+from loopcert.systems.flow import Flow, SampledLoop, Sampling, probed_jacobian, with_idle_neuron
 from loopcert.systems.grnn import GRNN
+from loopcert.systems.integration import hold_integral, runge_kutta
 from loopcert.systems.layered import Network
 from loopcert.systems.lure import LureLoop
 from loopcert.systems.lure_form import lure_form
@@ -28,6 +30,8 @@ DENSE_STATES = 300
 """A GRNN loop with more states than this, memory included, has a sparse Lur'e form."""
 _DENSE_NEURONS = 2000
 """So has one whose plant has more neurons than this, as a few nodes with many links do."""
+_STEPS_A_TIME_CONSTANT = 4
+"""The approximation of a continuous loop takes this many steps in the time constant of its fastest mode."""
 _GAIN = "the gain"
 """The name of the actuator's gain, which no parameter can have."""
 
@@ -72,6 +76,16 @@ class Loop:
         if len(uncertainty.measurement) not in (0, 1, plant.outputs):
             raise InputError(f"measurement must be one bound, or one for each of the {plant.outputs} outputs.")
         set_fields(self, plant=plant, controller=controller, input_limit=limits, uncertainty=uncertainty, notes=notes)
+        if self.is_continuous and controller.memory:
+            raise InputError(
+                "With dt = 0 the feedback is continuous, but this controller has a state, which moves in steps; give "
+                "its sampling period as dt."
+            )
+        if self.is_continuous and self.is_uncertain:
+            raise InputError(
+                "With dt = 0 the loop must be known exactly, as uncertainty is proved step by step; give the sampling "
+                "period as dt."
+            )
 
     def uncertain(
         self,
@@ -197,6 +211,21 @@ class Loop:
         return None if isinstance(self.plant, Plant) else self.plant.discretisation
 
     @property
+    def flow(self) -> Flow | None:
+        """The plant's differential equation, if answers are about that and not about a map."""
+        return self.plant.flow
+
+    @property
+    def is_continuous(self) -> bool:
+        """Whether the feedback acts at all times, with no samples."""
+        return self.plant.dt == 0
+
+    @property
+    def is_approximated(self) -> bool:
+        """Whether `circuit` and `lure` are only near the loop, as it is a flow of equations. Proofs use a `FlowMap`."""
+        return isinstance(self.plant, NonlinearPlant) and self.flow is not None
+
+    @property
     def linear_plant(self) -> Plant:
         """The plant, for work that needs its A and B."""
         if not isinstance(self.plant, Plant):
@@ -209,9 +238,17 @@ class Loop:
         if isinstance(plant, Plant):
             return plant
         x = s[: plant.states]
-        slopes = plant.circuit().jacobian("x", x=x, u=self.decide(x[None], s[None, plant.states :])[0][0])
+        u = self.decide(x[None], s[None, plant.states :])[0][0]
+        if plant.flow is None or self.is_continuous:
+            slopes = plant.circuit().jacobian("x", x=x, u=u)
+        else:
+            rates = plant.flow.jacobian(x, u)
+            slopes = np.eye(*rates.shape) + hold_integral(rates[:, : len(x)], plant.flow.period) @ rates
+            if plant.flow.is_removed is not None:
+                slopes[plant.flow.is_removed] = 0
         C = plant.output_circuit().jacobian("y", x=x)
-        return Plant(slopes[:, : plant.states], slopes[:, plant.states :], C, plant.nodes, plant.dt, plant.state_names)
+        A, B = np.hsplit(slopes, [plant.states])
+        return Plant(A, B, C, plant.nodes, plant.dt or None, plant.state_names)
 
     def decide(self, x: Array, memory: Array) -> tuple[Array, Array]:
         """u(t) within its limits, and the next memory, by the controller's own equations. Samples are rows."""
@@ -232,9 +269,38 @@ class Loop:
     def circuit(self) -> Circuit:
         """One step from s to the next: the plant's outputs, the controller, the input limit and the plant, joined.
 
-        In an uncertain loop, s ends with a delay line for the longest delay.
+        In an uncertain loop, s ends with a delay line for the longest delay. See also `is_approximated`.
         """
         return self._joined[0]
+
+    @cached_property
+    def sampled(self) -> SampledLoop | None:
+        """The same step as a sample and then the plant's flow, if it has one."""
+        if self.flow is None or self.is_continuous:
+            return None
+        builder, x, u, kept, _ = self._up_to_plant(has_neuron=True)
+        parts = builder.stack([self.flow.started(builder, x), u, *kept])
+        return SampledLoop(builder.finish(next=with_idle_neuron(builder, parts)), self.flow)
+
+    @cached_property
+    def closed_field(self) -> Circuit:
+        """Under continuous feedback, from x to dx/dt."""
+        assert self.flow is not None
+        return self._closed_with(self.flow.derivative)[0]
+
+    @cached_property
+    def step_time(self) -> float | None:
+        """The time that one step of `circuit` stands for, if that is known."""
+        if not self.is_continuous:
+            return self.plant.dt
+        speed = abs(np.linalg.eigvals(probed_jacobian(self.closed_field, self.plant.states))).max()
+        return float(1 / (_STEPS_A_TIME_CONSTANT * (speed or 1.0)))
+
+    def step(self, s: Array) -> Array:
+        """The next s in simulation, for one a row."""
+        if self.is_approximated and self.sampled is not None:
+            return self.sampled.step(s)
+        return self.circuit.evaluate(s=s)["next"]
 
     @property
     def controller_signals(self) -> range:
@@ -260,10 +326,20 @@ class Loop:
 
     @cached_property
     def _joined(self) -> tuple[Circuit, range]:
+        if self.is_continuous and self.step_time:
+            return runge_kutta(self.closed_field, self.step_time, 1), range(0)
+        return self._closed_with(self.plant.circuit())
+
+    def _closed_with(self, dynamics: Circuit) -> tuple[Circuit, range]:
+        builder, x, u, kept, computed = self._up_to_plant(has_neuron=dynamics.neurons > 0)
+        following = builder.include(dynamics, x=x, u=u)["x"]
+        return builder.finish(next=builder.stack([following, *kept])), computed
+
+    def _up_to_plant(self, *, has_neuron: bool) -> tuple[Builder, Signal, Signal, list[Signal], range]:
+        """A circuit from s, with x, the u that reaches the plant, the rest of the next s, and the controller's signals."""
         plant, controller = self.plant, self.controller
-        outputs, dynamics = plant.output_circuit(), plant.circuit()
-        control = self.control_circuit
-        has_neuron = self.input_limit is not None or control.neurons or outputs.neurons or dynamics.neurons
+        outputs, control = plant.output_circuit(), self.control_circuit
+        has_neuron = bool(has_neuron or self.input_limit is not None or control.neurons or outputs.neurons)
         if not has_neuron and not isinstance(controller, GRNN):
             control = controller.circuit(with_neuron=True)  # A Lur'e loop needs one, if only a linear one.
         own_states = plant.states + controller.memory
@@ -282,8 +358,7 @@ class Loop:
         if self.uncertainty != EXACT:
             u, line = self.uncertainty.actuated(builder, u, builder.pick(s, slice(own_states, None)))
             kept.append(line)
-        following = builder.include(dynamics, x=x, u=u)["x"]
-        return builder.finish(next=builder.stack([following, *kept])), computed
+        return builder, x, u, kept, computed
 
     @property
     def _is_sparse(self) -> bool:
@@ -298,6 +373,36 @@ class Loop:
         nodes = self.nodes if isinstance(self.controller, GRNN) else 1
         with np.errstate(over="ignore", invalid="ignore"):
             return lure_form(self.circuit, self.plant.states, nodes, as_sparse=self._is_sparse)
+
+
+class FlowMap(Loop):
+    """A loop whose flow is written as a map that the theorem applies to.
+
+    That is the map of a `Sampling` or, under continuous feedback, the Euler map of some step.
+    """
+
+    form: Sampling | float
+
+    def __init__(self, loop: Loop, form: Sampling | float) -> None:
+        set_fields(self, **{own.name: getattr(loop, own.name) for own in fields(Loop)}, form=form)
+
+    @cached_property
+    def _joined(self) -> tuple[Circuit, range]:
+        assert self.flow is not None
+        form = self.form
+        return self._closed_with(self.flow.as_map(form) if isinstance(form, Sampling) else self.flow.euler_map(form))
+
+    @property
+    def _is_sparse(self) -> bool:
+        return False
+
+    def neurons_of_flow(self) -> tuple[Array, Array, Array]:
+        """For a `Sampling`: the neurons of the plant's derivative, those that read dx/dt, and those of the error."""
+        assert self.flow is not None
+        sizes = [self.flow.derivative.neurons, self.flow.states, self.flow.states]
+        numbers = np.arange(self.circuit.neurons - sum(sizes), self.circuit.neurons)
+        of_derivative, of_rates, of_errors = np.split(numbers, np.cumsum(sizes[:-1]))
+        return of_derivative, of_rates, of_errors
 
 
 AnyLoop: TypeAlias = Loop | LureLoop

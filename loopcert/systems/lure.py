@@ -93,6 +93,11 @@ class LureLoop:
     is_noisy: ClassVar[bool] = False
     angles: ClassVar[tuple[int, ...]] = ()
     discretisation: ClassVar[str | None] = None
+    flow: ClassVar[None] = None
+    sampled: ClassVar[None] = None
+    step_time: ClassVar[None] = None
+    is_continuous: ClassVar[bool] = False
+    is_approximated: ClassVar[bool] = False
 
     def lure(self) -> "LureLoop":
         """This loop, as every kind of loop has a Lur'e form."""
@@ -140,7 +145,7 @@ class LureLoop:
     @property
     def has_uncertain_neurons(self) -> bool:
         """Whether some neuron stands for what is not known of the plant."""
-        return any(f.function.is_uncertain for f in self.groups)
+        return any(f.is_unknown for f in self.groups)
 
     @cached_property
     def circuit(self) -> Circuit:

@@ -2,7 +2,8 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -10,14 +11,15 @@ from scipy import linalg, sparse
 
 from loopcert.errors import InputError
 from loopcert.systems.circuit import Builder, Circuit
-from loopcert.systems.equations.description import Equations, Parameter
+from loopcert.systems.equations.description import FLOW, Equations, Parameter
 from loopcert.systems.equations.graph import Graph
-from loopcert.systems.equations.linear import between_corners, with_terms
+from loopcert.systems.equations.linear import between_corners, in_continuous_time, with_terms
 from loopcert.systems.equations.plant import NonlinearPlant, warn_of_ignored_inputs
 from loopcert.systems.equations.python_control import trace_system
 from loopcert.systems.equations.tracing import trace_plant
+from loopcert.systems.flow import Flow
 from loopcert.systems.graphs import GraphLike, adjacency, block_pattern, node_labels
-from loopcert.systems.linear_model import LinearModel, as_period
+from loopcert.systems.linear_model import LinearModel, as_period, zero_order_hold
 from loopcert.systems.matrices import Array, Matrix, MatrixLike, as_array, as_matrix, block_diagonal, dense
 from loopcert.systems.state_space import LinearSystem, require_timebase, state_space
 
@@ -34,8 +36,17 @@ class Plant(LinearModel):
     """x(t+1) = A x(t) + B u(t), y(t) = C x(t). Without `C` the controller sees the whole state.
 
     A networked plant has `nodes` subsystems of equal size, whose states and inputs are stacked node by node.
-    `dt` is the sampling period, if known. It and the names are labels only.
+    `dt` is the sampling period, if known. It and the names are labels only, unless `from_continuous` made the plant.
     """
+
+    @cached_property
+    def flow(self) -> Flow | None:
+        """The differential equation from which it was sampled, if any."""
+        if self.hold is None:
+            return None
+        plant, builder = self.hold.continuous, Builder(x=self.states, u=self.inputs)
+        x, u = builder.inputs
+        return Flow(builder.finish(x=builder.affine((plant.A, x), (plant.B, u))), plant.period)
 
     def measure(self, x: Array) -> Array:
         """y for each row of x."""
@@ -55,6 +66,8 @@ class Plant(LinearModel):
         """From x and u to the next x."""
         builder = Builder(x=self.states, u=self.inputs)
         x, u = builder.inputs
+        if self.hold is not None:
+            return builder.finish(x=builder.copy(self.hold, [x, u], self.states))
         return builder.finish(x=builder.affine((self.A, x), (self.B, u)))
 
     def adjacency(self) -> Matrix:
@@ -169,15 +182,18 @@ class Plant(LinearModel):
     @classmethod
     def from_continuous(
         cls, A: MatrixLike, B: MatrixLike, C: MatrixLike | None = None, *, dt: float, nodes: int = 1
-    ) -> "Plant":
-        """Sample dx/dt = A x + B u with a zero-order hold of period `dt`. The result is dense."""
+    ) -> Any:
+        """dx/dt = A x + B u, with u held over each period `dt`. Answers are about that differential equation.
+
+        Returns a dense `Plant`, whose A and B are the sampled ones. With dt = 0 the feedback is continuous, and the
+        result is a `NonlinearPlant` of the same equations.
+        """
+        if np.ndim(dt) == 0 and dt == 0 and not isinstance(dt, bool):
+            return warn_of_ignored_inputs(in_continuous_time(cls(A, B, C, nodes)))
         given = cls(A, B, C, nodes, dt)
-        size = given.states + given.inputs
-        generator = np.zeros((size, size))
-        generator[: given.states] = np.hstack([dense(given.A), dense(given.B)])
-        step = linalg.expm(as_period(dt) * generator)[: given.states]
+        hold = zero_order_hold(dense(given.A), dense(given.B), as_period(dt))
         note = f"A and B were taken as continuous, and sampled with a zero-order hold of period {given.dt:g}."
-        return cls(step[:, : given.states], step[:, given.states :], C, nodes, dt, notes=(note,))
+        return cls(*hold.matrices, C, nodes, dt, notes=(note,), hold=hold)
 
     @classmethod
     def from_function(
@@ -197,7 +213,9 @@ class Plant(LinearModel):
         """The plant x(t+1) = function(x, u), or with a `method` dx/dt = function(x, u), traced from NumPy code.
 
         states, inputs: their names, or their number.
-        method: `"euler"` or `"rk4"`, over the period `dt` in `substeps` steps. `"discrete"` makes `dt` a mere label.
+        dt: the sampling period, or 0 for continuous feedback.
+        method: `"flow"` for the differential equation itself, with u held over each period. `"euler"` and `"rk4"` put
+            that map, in `substeps` steps, in its place. `"discrete"` makes `dt` a mere label.
         outputs: y = outputs(x), which the controller reads. By default the states.
         angles: the states that count modulo 2π.
         parameters: a value or a range (low, high) for each name. Each function gets those that it takes, by keyword.
@@ -229,16 +247,17 @@ class Plant(LinearModel):
     ) -> "Plant | NonlinearPlant":
         """Convert a python-control or scipy.signal system.
 
-        A continuous one needs `dt`. If it is linear it is sampled with a zero-order hold, and else by `method`, which
-        is `"rk4"` by default. A transfer function has no states of its own, so x is that of the library's realisation.
+        A continuous one needs the sampling period `dt`, or 0 for continuous feedback. A linear one is then its own flow.
+        A nonlinear one is if `method` is `"flow"`, and by default is its `"rk4"` map. A transfer function has no states
+        of its own, so x is that of the library's realisation.
         """
         import control
 
         if isinstance(system, control.NonlinearIOSystem) and not isinstance(system, control.StateSpace):
             return warn_of_ignored_inputs(replace(trace_system(system, dt, method, substeps), nodes=nodes))
-        if method is not None or substeps != 1:
-            raise InputError("A linear plant is sampled exactly; leave out method and substeps.")
         model, is_own_state = state_space(system, "plant")
+        if substeps != 1 or (method is not None and (str(method).lower() != FLOW or model.dt != 0)):
+            raise InputError("A linear plant is sampled exactly; leave out method and substeps.")
         notes = () if is_own_state else (_REALISED,)
         if np.any(model.D):
             raise InputError("The plant has a nonzero D; expected no direct feedthrough from u to y.")

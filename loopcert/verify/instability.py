@@ -74,12 +74,12 @@ def find_unstable_mode(centred: CentredLoop, radius: float) -> Mode | None:
     if centred.equilibrium.obstacle is not None:
         return None
     if rests_on_kink(centred):
-        return _unstable_ray(centred, _kinked(centred))
+        return None if _is_flow_on_kink(centred) else _unstable_ray(centred, _kinked(centred))
     for fraction in (0.5,) if (low == high).all() else (1.0, 0.0, 0.5, 0.75, 0.25):
         slopes = low + fraction * (high - low)
         estimate = radius if fraction == 0.5 else spectral_radius(lure, slopes)
         if estimate > (1 if lure.states <= _DENSE_EIGENVALUES else 0.98):
-            found = _worst_eigenpair(lure, slopes, _slope_errors(centred))
+            found = _worst_eigenpair(lure, slopes, _slope_errors(centred), is_euler=centred.euler_step is not None)
             if found is not None:
                 return Mode(*found, slopes, centred.equilibrium.s)
     return None
@@ -108,13 +108,22 @@ def _slope_errors(centred: CentredLoop) -> Array:
     """How far each slope at the true equilibrium may be from that at the computed one."""
     lure, rest = centred.lure, centred.equilibrium
     errors = np.zeros(lure.neurons)
-    if centred.at_origin:
+    if centred.at_origin and centred.flow is None:
         return errors
     tolerance = rest.tolerance if rest.is_isolated else _DEGENERATE_ERROR * (1 + abs(rest.h))
     for f, index in lure.groups.items():
-        least, most = enclosure(f).resting_slopes((rest.h - tolerance)[index], (rest.h + tolerance)[index])
-        errors[index] = most - least
+        if not f.is_class:
+            least, most = enclosure(f).resting_slopes((rest.h - tolerance)[index], (rest.h + tolerance)[index])
+            errors[index] = most - least
+    if centred.flow is not None:
+        errors[centred.flow.errors] = centred.flow.gains(rest.h + np.outer([-1, 1], tolerance))
     return errors
+
+
+def _is_flow_on_kink(centred: CentredLoop) -> bool:
+    """Whether the plant has no one Jacobian at the equilibrium, so that its flow is no linear map along a ray."""
+    flow = centred.flow
+    return flow is not None and not (_slope_errors(centred)[flow.errors] < _OFF_KINK * flow.bound.period).all()
 
 
 def _step_error(lure: LureLoop, slopes: Array, errors: Array, size: Array) -> Array:
@@ -177,13 +186,18 @@ def _operator(lure: LureLoop, slopes: Array, keep: Array | float = 1.0) -> spars
     return sparse_linalg.LinearOperator(lure.A.shape, forward, backward, dtype=float)
 
 
-def _worst_eigenpair(lure: LureLoop, slopes: Array, errors: Array) -> tuple[complex, Array] | None:
-    """The largest eigenvalue that is outside the unit circle despite the slopes' `errors`, with its eigenvector."""
+def _worst_eigenpair(
+    lure: LureLoop, slopes: Array, errors: Array, *, is_euler: bool = False
+) -> tuple[complex, Array] | None:
+    """The largest eigenvalue that is outside the unit circle despite the slopes' `errors`, with its eigenvector.
+
+    If the loop `is_euler` step of a continuous one, its real part must exceed 1: only then does that mode grow in time.
+    """
     gain = sparse.diags_array(slopes)
     A, B, C, D = (sparse.csr_array(matrix) for matrix in (lure.A, lure.B, lure.C, lure.D))
     links = sparse.block_array([[A, B @ gain], [C, D @ gain]], format="csr")
     links.eliminate_zeros()
-    found = list(_eigenpairs(lure, slopes, errors, links))
+    found = list(_eigenpairs(lure, slopes, errors, links, np.real if is_euler else np.abs))
     if not found:
         return None
     largest = max(abs(value) for value, _, _ in found)
@@ -226,7 +240,9 @@ def _with_followers(
     return vector
 
 
-def _eigenpairs(lure: LureLoop, slopes: Array, errors: Array, links: Matrix) -> Iterator[tuple[complex, Array, Array]]:
+def _eigenpairs(
+    lure: LureLoop, slopes: Array, errors: Array, links: Matrix, growth: Callable[[Array], Array]
+) -> Iterator[tuple[complex, Array, Array]]:
     """Unstable eigenpairs of each strongly connected part, with that part. A chain taken whole shows false ones."""
     n = lure.states
     _, labels = csgraph.connected_components(links, connection="strong")
@@ -241,7 +257,7 @@ def _eigenpairs(lure: LureLoop, slopes: Array, errors: Array, links: Matrix) -> 
 
     for part in np.split(order, np.flatnonzero(np.diff(labels[order])) + 1):
         states = part[part < n]
-        if len(part) > 2 * _DENSE_EIGENVALUES:
+        if len(part) > 2 * _DENSE_EIGENVALUES and growth is np.abs:
             operator = _operator(lure, slopes, 1.0 * (labels[:n] == labels[part[0]]))
             for value, vector in _sparse_eigenpairs(operator, partial(step_error, slice(None))):
                 yield value, vector[states], part
@@ -250,25 +266,26 @@ def _eigenpairs(lure: LureLoop, slopes: Array, errors: Array, links: Matrix) -> 
             through = np.linalg.solve(np.eye(len(part) - k) - block[k:, k:], block[k:, :k])
             closed = block[:k, :k] + block[:k, k:] @ through
             terms = abs(block[:k, :k]) + abs(block[:k, k:]) @ abs(through)
-            for value, vector in _dense_eigenpairs(closed, terms, partial(step_error, states)):
+            for value, vector in _dense_eigenpairs(closed, terms, partial(step_error, states), growth):
                 yield value, vector, part
 
 
 def _dense_eigenpairs(
-    matrix: Array, terms: Array, step_error: Callable[[Array], Array]
+    matrix: Array, terms: Array, step_error: Callable[[Array], Array], growth: Callable[[Array], Array]
 ) -> Iterator[tuple[complex, Array]]:
     """Each entry of the `matrix` is a sum whose `terms` have these sizes, and so has their rounding."""
     balanced, (scale, _) = linalg.matrix_balance(matrix, permute=False, separate=True)
     values, left, right = linalg.eig(balanced, left=True)
     size = np.linalg.norm(terms * scale / scale[:, None])
-    for k in np.argsort(-abs(values)):
-        if abs(values[k]) <= 1:
+    excess = growth(values) - 1
+    for k in np.argsort(-excess):
+        if excess[k] <= 0:
             return
         noise = 10 * len(values) * _EPS + np.linalg.norm(step_error(scale * abs(right[:, k])) / scale) / size
         # A cluster of m eigenvalues moves by at most about noise^(1/m), however ill-conditioned each is.
-        cluster = np.count_nonzero(abs(values - values[k]) < abs(values[k]) - 1)
+        cluster = np.count_nonzero(abs(values - values[k]) < excess[k])
         simple = noise / max(abs(np.vdot(left[:, k], right[:, k])), 1e-300)
-        if abs(values[k]) - 1 > size * (min(simple, noise ** (1 / cluster)) if cluster > 1 else simple):
+        if excess[k] > size * (min(simple, noise ** (1 / cluster)) if cluster > 1 else simple):
             yield complex(values[k]), scale * right[:, k]
             return
 
@@ -318,7 +335,7 @@ def _unstable_ray(centred: CentredLoop, kinked: Array) -> Mode | None:
     )
     for k in np.argsort(-growth):
         if is_ray[k] and (is_homogeneous or _outlasts_smooth_terms(lure, kinked, before[k], h[k], slopes[k])):
-            found = _worst_eigenpair(lure, slopes[k], np.zeros(lure.neurons))
+            found = _worst_eigenpair(lure, slopes[k], np.zeros(lure.neurons), is_euler=centred.euler_step is not None)
             if found is not None and abs(found[0]) > (1 + growth[k]) / 2:  # Else the growth is only a transient.
                 return Mode(complex(growth[k]), before[k], slopes[k], rest.s)
     return None

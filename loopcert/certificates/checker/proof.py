@@ -60,7 +60,7 @@ class Proof:
         self.is_tested = np.ones(certificate.loop.nodes, dtype=bool) if is_tested is None else is_tested
         """The nodes whose inequality of a local proof is tested here: all, unless other processes test the rest."""
         self.sparse = sparse.issparse(certificate.P)
-        self.model = rebuild(certificate.loop.circuit, certificate.loop.plant_states, self.sparse)
+        self.model = rebuild(certificate.theorem_loop.circuit, certificate.loop.plant_states, self.sparse)
         self.P = Ball.exact(certificate.P)
         self.n, self.q = self.model.B.mid.shape
         self.x, self.order = certificate.loop.plant_states, certificate.multipliers.order

@@ -4,15 +4,16 @@ This repeats `systems.lure_form` on purpose: a mistake there, or its rounding, m
 """
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
 
 import numpy as np
 from scipy import sparse
 
 from loopcert.certificates.checker.arithmetic import nonlinearity
 from loopcert.certificates.checker.arithmetic.balls import Ball, identity
+from loopcert.certificates.checker.arithmetic.exponential import exponential
 from loopcert.systems import Activation
-from loopcert.systems.circuit import Affine, Circuit, Multiply, Pick
+from loopcert.systems.circuit import Affine, Circuit, Continuous, Hold, Multiply, Pick
 from loopcert.systems.matrices import Array, Matrix, dense
 
 
@@ -109,17 +110,38 @@ def _picked(sources: list[_Signal], index: Array) -> _Signal:
     return _Signal(rows[index], offset[index], entries[index])
 
 
+def weights_of(step: Affine) -> list[Ball]:
+    """Its matrices. Those of a zero-order hold are balls about the stored ones, which hold the exact ones."""
+    if not isinstance(step, Hold):
+        return [Ball.exact(matrix) for matrix in step.matrices]
+    stored = map(Ball.exact, step.matrices)
+    exact = _zero_order_hold(step.continuous)
+    return [Ball(own.mid, (true - own).size) for true, own in zip(exact, stored, strict=True)]
+
+
+@lru_cache(maxsize=1)
+def _zero_order_hold(plant: Continuous) -> tuple[Ball, Ball]:
+    """A gate checks one plant again and again, and the exponential of a large one takes seconds."""
+    hold = exponential(plant.period * plant.A[None], with_value=True)
+    assert hold.value is not None
+    return hold.value[0], (hold.mean[0] * Ball.exact(plant.period)) @ Ball.exact(plant.B)
+
+
 def _affine(step: Affine, sources: list[_Signal], width: int, as_sparse: bool) -> _Signal:
     def stored(matrix: Matrix) -> Matrix:
         return sparse.csr_array(matrix) if as_sparse else dense(matrix)
 
     size, offset, terms = len(step.bias), Ball.exact(step.bias), []
-    for matrix, source in zip(map(stored, step.matrices), sources, strict=True):
+    weights = [Ball.exact(stored(matrix)) for matrix in step.matrices]
+    if isinstance(step, Hold):
+        weights = [Ball(stored(ball.mid), stored(ball.rad)) for ball in weights_of(step)]
+    for matrix, source in zip(weights, sources, strict=True):
         if source.entries.min(initial=0) >= 0 and np.bincount(source.entries).max(initial=0) <= 1:
-            terms.append(Ball.exact(matrix @ source.rows.mid))  # This only moves columns, and so is exact.
+            moved = Ball.exact(matrix.mid @ source.rows.mid)  # This only moves columns, and so is exact.
+            terms.append(Ball(moved.mid, matrix.rad @ source.rows.mid) if isinstance(step, Hold) else moved)
         else:
-            terms.append(Ball.exact(matrix) @ source.rows)
+            terms.append(matrix @ source.rows)
         if source.offset.mid.any() or source.offset.rad.any():
-            offset = offset + Ball.exact(matrix) @ source.offset
+            offset = offset + matrix @ source.offset
     rows = sum(terms[1:], terms[0]) if terms else Ball.exact(stored(sparse.csr_array((size, width))))
     return _Signal(rows, offset, np.full(size, -1))

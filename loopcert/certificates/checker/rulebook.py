@@ -20,6 +20,7 @@ from loopcert.certificates.checker.rules import (
     premises,
     product,
     region,
+    sampling,
 )
 from loopcert.certificates.statements import claims as sentences
 
@@ -40,6 +41,8 @@ _PREMISES = (
     premises.shared_function,
     premises.common_slope,
     lyapunov.positive,
+    sampling.sampling,
+    sampling.continuous_feedback,
 )
 _REGION = (region.center, region.accuracy, region.region, region.radii)
 _AFTER_DECREASE = (lyapunov.state_box, lyapunov.containment, *_REGION, region.disturbance, region.ultimate_bound)
@@ -89,7 +92,7 @@ CLAIMS = (
 _THEOREM_FIELDS = {
     *("loop", "matrix", "center", "memory", "rate", "disturbance", "ultimate_gain", "follows_equilibrium"),
     *("equilibrium", "equilibrium_radius", "bounds", "sector", "slope", "multipliers", "P", "state_box"),
-    *("inner_radius", "outer_radius", "local", "cone", "pieces", "engine", "solver"),
+    *("inner_radius", "outer_radius", "local", "cone", "pieces", "sampling", "euler_step", "engine", "solver"),
 }
 """The fields that the rules of the kinds cover, and the two labels that claim nothing."""
 

@@ -43,6 +43,23 @@ def not_the_flow(loop: AnyLoop) -> str:
     return "" if loop.discretisation is None else f"This is about {loop.discretisation}, not the continuous flow."
 
 
+def about_flow(loop: AnyLoop) -> str:
+    """That the answer is about the differential equation."""
+    if loop.flow is None:
+        return ""
+    if loop.is_continuous:
+        return "This is about the differential equation itself, under continuous feedback."
+    return f"This is about the differential equation itself, with u held over each period of {loop.flow.period:g}."
+
+
+def held_disturbances(loop: AnyLoop) -> str:
+    """That what varies in time does so only from one period of a flow to the next."""
+    if not isinstance(loop, Loop) or loop.flow is None:
+        return ""
+    varies = loop.uncertainty.gain_varies or (isinstance(loop.plant, NonlinearPlant) and loop.plant.equations.varying)
+    return "A disturbance may change at each sample, but not within a period." if varies else ""
+
+
 def shared_by_nodes(loop: AnyLoop) -> str:
     """That reach sets give an uncertain parameter one value on the whole graph."""
     plant = loop.plant if isinstance(loop, Loop) else None

@@ -7,7 +7,7 @@ import numpy as np
 from loopcert.certificates.checker.requirements.outcome import Finding, Outcome
 from loopcert.certificates.requirements import RequirementsCertificate, Witness
 from loopcert.certificates.statements import assumptions as general
-from loopcert.certificates.statements.caveats import not_the_flow, shared_by_nodes
+from loopcert.certificates.statements.caveats import about_flow, held_disturbances, not_the_flow, shared_by_nodes
 from loopcert.certificates.statements.rounding import at_least, at_most, exactly, outward, percent
 from loopcert.certificates.statements.words import MOST_LISTED, enumerated, listed, without_controls
 from loopcert.printable import Printable
@@ -36,7 +36,7 @@ def time(asked: Requirements, step: float) -> str:
 
 def duration(asked: Requirements) -> str:
     """The whole horizon, as in "for ever"."""
-    return "for ever" if asked.horizon == math.inf else f"up to {time(asked, asked.horizon)}"
+    return "for ever" if asked.horizon == math.inf else f"up to {time(asked, asked.end)}"
 
 
 def demand(asked: Requirements, item: Requirement) -> str:
@@ -101,8 +101,10 @@ def verdict(outcome: Outcome) -> str:
                 f"{enumerated(certified)} {'holds' if len(certified) == 1 else 'hold'} from the whole box."
             )
     if asked.horizon < math.inf:
-        sentences.append(f"Nothing is said of the time after {time(asked, asked.horizon)}.")
-    if asked.period is not None:
+        sentences.append(f"Nothing is said of the time after {time(asked, asked.end)}.")
+    if asked.between_samples:
+        sentences += [about_flow(certificate.loop), held_disturbances(certificate.loop)]
+    elif asked.period is not None:
         sentences.append(f"Only the samples count, which are {asked.period:g} apart.")
     return " ".join(filter(None, [*sentences, shared_by_nodes(certificate.loop), not_the_flow(certificate.loop)]))
 
@@ -167,8 +169,8 @@ def difference(stored: Requirements | None, given: Requirements) -> str | None:
         return "it proves convergence, and holds no requirements"
     if not np.array_equal(stored.start, given.start):
         return f"its start box is {start_box(stored)}"
-    if stored.horizon != given.horizon:
-        return "it has no horizon" if stored.horizon == math.inf else f"its horizon is {time(stored, stored.horizon)}"
+    if stored.end != given.end:
+        return "it has no horizon" if stored.end == math.inf else f"its horizon is {time(stored, stored.end)}"
     for ours, theirs, complaint in ((stored, given, "it lacks"), (given, stored, "it also has")):
         meanings = {item.meaning for item in ours.items}
         for item in theirs.items:

@@ -48,11 +48,12 @@ def certificate_bytes(certificate: Claim, *, packed: bool = False) -> bytes:
 def certificate_tree(certificate: Claim) -> dict[str, object]:
     """The file's fields but for the loop, with arrays left as they are."""
     tree = _tree(certificate)
-    return {"format": FORMAT, "format_version": 3 if _needs_third_version(tree) else 2, **tree}
+    is_third = certificate.loop.flow is not None or _needs_third_version(tree)
+    return {"format": FORMAT, "format_version": 3 if is_third else 2, **tree}
 
 
 def _needs_third_version(tree: dict[str, Any]) -> bool:
-    """It first holds requirements, a basin with a depth, and one whose box spans the controller's state."""
+    """Beside a flow, it first holds requirements, a basin with a depth, and one whose box spans the controller's state."""
     if "requirements" in tree or any(_needs_third_version(piece["proof"]) for piece in tree.get("pieces", ())):
         return True
     basin = tree.get("basin")

@@ -13,7 +13,9 @@ from loopcert.systems.equations.lowering import MAX_STEPS
 from loopcert.systems.equations.syntax import require_name, shortened
 from loopcert.systems.matrices import as_array, set_fields
 
-METHODS = {"euler": "Euler", "rk4": "RK4"}
+FLOW = "flow"
+MAPS = {"euler": "Euler", "rk4": "RK4"}
+"""The methods that put a map in the place of the flow, with their names in a sentence."""
 MAX_CHARACTERS = 1_000_000
 """The most text in all expressions together."""
 MAX_NAMES = 1000
@@ -100,9 +102,9 @@ class Equations:
     def _require_timing(self) -> None:
         if self.dt is not None:
             is_number = isinstance(self.dt, int | float | np.integer | np.floating) and not isinstance(self.dt, bool)
-            if not is_number or not 0 < self.dt < 1e300:
+            if not is_number or not 0 <= self.dt < 1e300 or (self.dt == 0 and self.derivative is None):
                 raise InputError(f"dt must be one positive number, got {shortened(repr(self.dt))}.")
-            object.__setattr__(self, "dt", float(self.dt))
+            object.__setattr__(self, "dt", abs(float(self.dt)))
         is_whole = type(self.substeps) is int or isinstance(self.substeps, np.integer)
         if not is_whole or not 1 <= self.substeps <= MAX_SUBSTEPS:
             raise InputError(f"substeps must be a whole number from 1 to {MAX_SUBSTEPS}.")
@@ -112,10 +114,13 @@ class Equations:
                 raise InputError("method and substeps belong to a derivative; next is a discrete map already.")
             return
         if self.dt is None:
-            raise InputError("A derivative needs the sampling period dt.")
-        if not isinstance(self.method, str) or self.method.lower() not in METHODS:
-            raise InputError(f'A derivative needs method = "euler" or "rk4", got {shortened(repr(self.method))}.')
-        object.__setattr__(self, "method", self.method.lower())
+            raise InputError("A derivative needs the sampling period dt, or dt = 0 for continuous feedback.")
+        method = FLOW if self.method is None else self.method
+        if not isinstance(method, str) or method.lower() not in (FLOW, *MAPS):
+            raise InputError(f'method must be "flow", "euler" or "rk4", got {shortened(repr(method))}.')
+        object.__setattr__(self, "method", method.lower())
+        if self.dt == 0 and (self.method != FLOW or self.substeps != 1):
+            raise InputError("With dt = 0 the feedback is continuous, and has no step; leave out method and substeps.")
 
     @property
     def dynamics(self) -> tuple[str, Mapping[str, str]]:

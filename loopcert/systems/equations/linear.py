@@ -1,7 +1,8 @@
-"""The equations of a linear plant with uncertain matrices. Entries are copied, and no sum of them is rounded."""
+"""The equations of a linear plant that is uncertain or has no step. Entries are copied, and no sum is rounded."""
 
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from contextlib import suppress
+from dataclasses import replace
 
 import numpy as np
 from scipy import sparse
@@ -77,6 +78,14 @@ def between_corners(plants: Sequence[LinearModel], *, varying: bool) -> Nonlinea
     return writer.plant(writer.blended(dynamics, shares), outputs, parameters, shares if varying else (), notes)
 
 
+def in_continuous_time(plant: LinearModel) -> NonlinearPlant:
+    """dx/dt = A x + B u under continuous feedback."""
+    rates, C = _side_by_side([plant.A, plant.B]), None if plant.C is None else sparse.csr_array(plant.C)
+    writer = _Writer(plant, (), rates.nnz + (0 if C is None else C.nnz))
+    discrete = writer.plant(writer.rows(rates), None if C is None else writer.rows(C), {}, ())
+    return replace(discrete, equations=replace(discrete.equations, next=None, derivative=discrete.equations.next, dt=0))
+
+
 def _side_by_side(matrices: Iterable[Matrix]) -> sparse.csr_array:
     return sparse.hstack([sparse.csr_array(matrix) for matrix in matrices], format="csr")
 
@@ -94,8 +103,9 @@ class _Writer:
     def __init__(self, plant: LinearModel, parameters: Collection[str], entries: int) -> None:
         if max(plant.states, plant.inputs, plant.outputs) > MAX_NAMES or entries > MOST_ENTRIES:
             raise InputError(
-                f"An uncertain linear plant may have {MAX_NAMES:,} states, inputs or outputs, and {MOST_ENTRIES:,} "
-                f"entries that are not zero in all its matrices; this one has {plant.states:,} states and {entries:,}."
+                f"A linear plant that is uncertain or has dt = 0 may have {MAX_NAMES:,} states, inputs or outputs, and "
+                f"{MOST_ENTRIES:,} entries that are not zero in all its matrices; this one has {plant.states:,} states "
+                f"and {entries:,}."
             )
         self.source = plant
         self.states = _usable(plant.state_names, parameters) or _numbered("x", plant.states, parameters)

@@ -11,13 +11,15 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from loopcert.errors import InputError
-from loopcert.systems.circuit import Affine, Builder, Circuit, Pick, Signal
-from loopcert.systems.equations.description import METHODS, Equations, Parameter
+from loopcert.systems.circuit import Affine, Builder, Circuit, Pick
+from loopcert.systems.equations.description import FLOW, MAPS, Equations, Parameter
 from loopcert.systems.equations.lowering import MAX_STEPS, MAX_VALUES, lowered, names_needed
 from loopcert.systems.equations.network import lowered_on_graph, names_at_ends, parsed_links, switched_off
 from loopcert.systems.equations.ranges import Range
 from loopcert.systems.equations.syntax import Expression, parse, shortened
+from loopcert.systems.flow import MOST_FLOW_STATES, Flow
 from loopcert.systems.graphs import block_pattern
+from loopcert.systems.integration import PRECISE, euler, runge_kutta
 from loopcert.systems.matrices import Array, Matrix, as_names, identity
 
 
@@ -30,7 +32,7 @@ class Source(Protocol):
 
 @dataclass(frozen=True, eq=False)
 class NonlinearPlant:
-    """x(t+1) = f(x, u), y = g(x). With a derivative, f is its Euler or RK4 map with u held over the period.
+    """x(t+1) = f(x, u), y = g(x). With a derivative, f is its flow with u held over the period, or a map for that.
 
     `load_plant`, `Plant.from_function` and `Plant.on_graph` make one. On a graph, x, u and y are stacked node by node.
     """
@@ -50,6 +52,11 @@ class NonlinearPlant:
         if self.nodes < 1 or self.states % self.nodes or self.inputs % self.nodes:
             raise InputError(f"The plant's states and inputs cannot be shared equally among {self.nodes} nodes.")
         object.__setattr__(self, "node_names", as_names("node_names", self.node_names, self.nodes))
+        if self.equations.method == FLOW and self.states > MOST_FLOW_STATES:
+            raise InputError(
+                f"The flow couples every state with every other, and so takes up to {MOST_FLOW_STATES} states; this "
+                f'plant has {self.states:,}. With method = "rk4" the answers are about that map, at any size.'
+            )
         self.output_circuit()
         self.circuit()
 
@@ -84,7 +91,7 @@ class NonlinearPlant:
 
     @property
     def dt(self) -> float | None:
-        """The sampling period, if known."""
+        """The sampling period, if known. It is 0 under continuous feedback."""
         return self.equations.dt
 
     @property
@@ -95,12 +102,25 @@ class NonlinearPlant:
 
     @property
     def discretisation(self) -> str | None:
-        """The map that stands for the flow, in words; `None` if the equations are discrete."""
+        """The map that stands for the flow, in words; `None` if the equations are discrete, or no map does."""
         equations = self.equations
-        if equations.method is None:
+        if equations.method not in MAPS:
             return None
         parts = f" in {equations.substeps} substeps" if equations.substeps > 1 else ""
-        return f"the {METHODS[equations.method]} map of period {equations.dt:g}{parts}"
+        return f"the {MAPS[equations.method]} map of period {equations.dt:g}{parts}"
+
+    @cached_property
+    def flow(self) -> Flow | None:
+        """The differential equation, if the plant is that and not a map."""
+        return self.open_flow(None) if self.equations.method == FLOW else None
+
+    def open_flow(self, parameters: Sequence[str] | None) -> Flow:
+        """The same, with one more input p if there are `parameters` for it."""
+        derivative = self._lowered_dynamics() if parameters is None else self._lowered_dynamics(p=parameters)
+        graph, is_removed = self.equations.graph, None
+        if graph is not None and len(graph.removed):
+            is_removed = np.repeat(np.isin(np.arange(self.nodes), graph.removed), len(self.equations.states))
+        return Flow(self._without_removed(derivative), self.dt or 0.0, is_removed)
 
     @property
     def ranges(self) -> dict[str, tuple[float, float]]:
@@ -182,7 +202,15 @@ class NonlinearPlant:
 
     def step(self, x: ArrayLike, u: ArrayLike) -> Array:
         """x(t+1) for one x and u, or for each row of them."""
-        following = self.nominal.circuit().evaluate(x=_rows("x", x, self.states), u=_rows("u", u, self.inputs))["x"]
+        states, inputs = _rows("x", x, self.states), _rows("u", u, self.inputs)
+        if self.dt == 0:
+            raise InputError("With dt = 0 the plant has no step; simulate its loop, and give simulate a dt.")
+        if (flow := self.nominal.flow) is None:
+            following = self.nominal.circuit().evaluate(x=states, u=inputs)["x"]
+        else:
+            states, inputs = (np.repeat(rows, max(len(states), len(inputs)) // len(rows), 0) for rows in (states, inputs))
+            (following,), fastest = flow.path(states, inputs, accuracy=PRECISE)
+            warn_of_breakdown(self.state_names, fastest)
         return following if np.ndim(x) == 2 else following[0]
 
     def output_circuit(self) -> Circuit:
@@ -190,12 +218,16 @@ class NonlinearPlant:
         return self._output_circuit
 
     def circuit(self) -> Circuit:
-        """From x and u to the next x."""
+        """From x and u to the next x. For a flow it is only an approximation, which no proof uses."""
         return self._circuit
 
-    def open_circuits(self, parameters: Sequence[str]) -> tuple[Circuit, Circuit]:
-        """The output circuit and the circuit of a step, each with one more input p for these parameters."""
-        return self._lowered_outputs(p=parameters), self._lowered_step(p=parameters)
+    def open_outputs(self, parameters: Sequence[str]) -> Circuit:
+        """The output circuit with one more input p for these parameters."""
+        return self._lowered_outputs(p=parameters)
+
+    def open_step(self, parameters: Sequence[str]) -> Circuit:
+        """The same for the step of a plant that is a map."""
+        return self._lowered_step(p=parameters)
 
     @property
     def known_names(self) -> list[str]:
@@ -257,7 +289,9 @@ class NonlinearPlant:
 
     @cached_property
     def _circuit(self) -> Circuit:
-        return self._lowered_step()
+        if self.flow is None:
+            return self._lowered_step()
+        return self.flow.approximation(self.equations.substeps) if self.dt else self.flow.euler_map(1.0)
 
     def _lowered_outputs(self, **further: Sequence[str]) -> Circuit:
         equations = self.equations
@@ -279,22 +313,44 @@ class NonlinearPlant:
                 raise InputError(f"{expression.place} depends on an input through {min(used)}; expected states alone.")
         return self._lowered(wanted, "y", x=equations.states, **further)
 
-    def _lowered_step(self, **further: Sequence[str]) -> Circuit:
+    def _lowered_dynamics(self, **further: Sequence[str]) -> Circuit:
+        """The expressions of `next` or of `derivative`."""
         equations, (key, table) = self.equations, self.equations.dynamics
         wanted = self._parsed({f"{key}.{name}": table[name] for name in equations.states})
         circuit = self._lowered(wanted, "x", x=equations.states, u=equations.inputs, **further)
-        stages = equations.substeps * (4 if equations.method == "rk4" else 1)
+        stages = equations.substeps * (1 if equations.method in (None, "euler") else 4)
         if (steps := stages * len(circuit.steps)) > MAX_STEPS:
             raise InputError(f"One step of the plant takes {steps:,} operations; the limit is {MAX_STEPS:,}.")
         if (values := stages * sum(circuit.sizes)) > MAX_VALUES:
             raise InputError(f"One step of the plant makes {values:,} values; the limit is {MAX_VALUES:,}.")
-        if equations.method is not None and equations.dt is not None:
-            circuit = integrated(circuit, equations.method, equations.dt, equations.substeps)
-        if equations.graph is None or not len(equations.graph.removed):
+        return circuit
+
+    def _lowered_step(self, **further: Sequence[str]) -> Circuit:
+        circuit, method, substeps = self._lowered_dynamics(**further), self.equations.method, self.equations.substeps
+        if method == "rk4" and self.dt:
+            circuit = runge_kutta(circuit, self.dt, substeps)
+        elif method == "euler" and self.dt:
+            circuit = euler(circuit, [self.dt / substeps * identity(self.states)] * substeps)
+        return self._without_removed(circuit)
+
+    def _without_removed(self, circuit: Circuit) -> Circuit:
+        """The same circuit, with a result of zero at the nodes that have failed."""
+        graph = self.equations.graph
+        if graph is None or not len(graph.removed):
             return circuit
-        builder, given = _with_inputs_of(circuit)
-        following = builder.include(circuit, **given)["x"]
-        return builder.finish(x=switched_off(builder, following, equations.graph.removed, self.nodes))
+        builder = Builder.with_inputs_of(circuit)
+        result = builder.include(circuit, **dict(zip(circuit.inputs, builder.inputs, strict=True)))["x"]
+        return builder.finish(x=switched_off(builder, result, graph.removed, self.nodes))
+
+
+def warn_of_breakdown(state_names: Sequence[str], fastest: int | None) -> None:
+    """Say that a simulation could not follow the state of this number, if there is one."""
+    if fastest is not None:
+        warnings.warn(
+            f"{state_names[fastest]} changes too fast to be integrated over one period, so that simulation ends in NaN. "
+            "The plant is too stiff there, escapes in finite time, or leaves the domain of its equations.",
+            stacklevel=4,
+        )
 
 
 def warn_of_ignored_inputs(plant: NonlinearPlant) -> NonlinearPlant:
@@ -324,32 +380,6 @@ def _entries_read(circuit: Circuit, name: str) -> Array:
             for source in step.sources:
                 is_read[source] |= is_read[signal]
     return is_read[circuit.inputs.index(name)]
-
-
-def _with_inputs_of(circuit: Circuit) -> tuple[Builder, dict[str, Signal]]:
-    builder = Builder.with_inputs_of(circuit)
-    return builder, dict(zip(circuit.inputs, builder.inputs, strict=True))
-
-
-def integrated(derivative: Circuit, method: str, period: float, substeps: int) -> Circuit:
-    """The Euler or RK4 map of a circuit from x and u to dx/dt. All inputs but x are held over the period."""
-    builder, held = _with_inputs_of(derivative)
-    x = held.pop("x")
-    eye, h = identity(derivative.size("x")), period / substeps
-
-    def rate(at: Signal) -> Signal:
-        return builder.include(derivative, x=at, **held)["x"]
-
-    for _ in range(substeps):
-        k1 = rate(x)
-        if method == "euler":
-            x = builder.affine((eye, x), (h * eye, k1))
-            continue
-        k2 = rate(builder.affine((eye, x), (h / 2 * eye, k1)))
-        k3 = rate(builder.affine((eye, x), (h / 2 * eye, k2)))
-        k4 = rate(builder.affine((eye, x), (h * eye, k3)))
-        x = builder.affine((eye, x), (h / 6 * eye, k1), (h / 3 * eye, k2), (h / 3 * eye, k3), (h / 6 * eye, k4))
-    return builder.finish(x=x)
 
 
 def _rows(name: str, value: ArrayLike, length: int) -> Array:

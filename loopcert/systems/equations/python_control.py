@@ -11,6 +11,7 @@ import numpy as np
 
 from loopcert.errors import InputError
 from loopcert.systems.equations.calls import Call
+from loopcert.systems.equations.description import FLOW, MAPS
 from loopcert.systems.equations.plant import NonlinearPlant
 from loopcert.systems.equations.recording import Tape, Untraceable
 from loopcert.systems.equations.syntax import require_name
@@ -32,9 +33,9 @@ def trace_system(
         raise InputError("The nonlinear system must state its states and its inputs, and have an update function.")
     require_timebase("plant", system.dt, dt)
     if system.dt == 0:
-        method = method or "rk4"
-        if str(method).lower() not in ("euler", "rk4"):
-            raise InputError(f'The plant is continuous, so method must be "euler" or "rk4", got {method!r}.')
+        method = method or (FLOW if dt == 0 else "rk4")
+        if str(method).lower() not in (FLOW, *MAPS):
+            raise InputError(f'The plant is continuous, so method must be "flow", "euler" or "rk4", got {method!r}.')
     else:
         period = dt if system.dt is True else system.dt
         if (dt is not None and period != dt) or method not in (None, "discrete"):

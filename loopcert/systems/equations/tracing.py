@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike
 
 from loopcert.errors import InputError
 from loopcert.systems.equations.calls import Call, Instructions, place, trace, watched
-from loopcert.systems.equations.description import MAX_NAMES, Equations, Parameter
+from loopcert.systems.equations.description import FLOW, MAPS, MAX_NAMES, Equations, Parameter
 from loopcert.systems.equations.plant import NonlinearPlant
 from loopcert.systems.equations.recording import Tape
 from loopcert.systems.equations.source import Recorded, Source
@@ -44,13 +44,17 @@ def trace_plant(
     varying: Sequence[str] = (),
 ) -> NonlinearPlant:
     """See `Plant.from_function`."""
-    if (dt is not None or method is not None) and str(method).lower() not in ("euler", "rk4", "discrete"):
+    is_continuous = isinstance(dt, int | float) and not isinstance(dt, bool) and dt == 0
+    if is_continuous and method is None:
+        method = FLOW
+    if (dt is not None or method is not None) and str(method).lower() not in (FLOW, *MAPS, "discrete"):
         raise InputError(
-            'Say what the function returns: method="euler" or "rk4" for dx/dt, or "discrete" for the next x.'
+            'Say what the function returns: method="flow", "euler" or "rk4" for dx/dt, or "discrete" for the next x.'
         )
     x_names, u_names, tape = _names("states", states, "x"), _names("inputs", inputs, "u"), Tape()
     at_rest = dict.fromkeys(x_names, "0")
-    equations = Equations(x_names, u_names, next=at_rest, parameters=parameters, varying=varying, dt=dt)
+    label = None if is_continuous and method != "discrete" else dt
+    equations = Equations(x_names, u_names, next=at_rest, parameters=parameters, varying=varying, dt=label)
     values = NonlinearPlant(equations).nominal.equations.parameters
     dynamics = _recorded("The function", function, values, tape, x_names, u_names)
     texts = dynamics.texts
@@ -70,7 +74,7 @@ def trace_plant(
     for recorded in functions:
         _require_same_branches(recorded)
     if method is not None and method.lower() != "discrete":
-        equations = replace(equations, next=None, derivative=table, method=method, substeps=substeps)
+        equations = replace(equations, next=None, derivative=table, method=method, substeps=substeps, dt=dt)
     elif substeps != 1:
         raise InputError('substeps belongs to method="euler" or "rk4"; this function is a discrete map already.')
     return NonlinearPlant(equations, source=source)

@@ -3,18 +3,20 @@
 The theorem's circuit lets every use of a constant have its own value, in every step. That would blur a set-point.
 """
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import count
 
 import numpy as np
 
-from loopcert.systems.activations import LINEAR, Activation
+from loopcert.systems.activations import Activation
 from loopcert.systems.circuit import Builder, Circuit, Signal
 from loopcert.systems.equations.lowering import lowered
 from loopcert.systems.equations.network import switched_off
 from loopcert.systems.equations.plant import NonlinearPlant
+from loopcert.systems.flow import Flow, over_one_input, with_idle_neuron
+from loopcert.systems.integration import PRECISE
 from loopcert.systems.loops import AnyLoop, Loop
 from loopcert.systems.matrices import Array
 from loopcert.systems.requirements.specification import Requirements
@@ -22,6 +24,8 @@ from loopcert.systems.uncertainty import delayed, middle_and_radius
 
 GAIN = "the actuator's gain"
 """No parameter can have this name, nor that of a measurement error."""
+MOMENTS = 16
+"""A simulation looks at a flow this often in each period."""
 
 
 def delays_of(loop: AnyLoop) -> range:
@@ -89,33 +93,44 @@ class DrivenLoop:
     def circuit(self) -> Circuit:
         """From s and p to the "next" s, the "signals" x and u, and the "margins" of all comparisons.
 
-        u is the input that reaches the plant: after its limit, the delay and the actuator's gain.
+        u is the input that reaches the plant: after its limit, the delay and the actuator's gain. For a `flow`, the
+        "next" has x as it is, and then u and the plant's parameters, in the place of the next x.
         """
         loop, order = self.loop, [*self.constants, *self.disturbances]
         builder = Builder(s=self.states, p=len(order))
         s, p = builder.inputs
         x = builder.pick(s, slice(loop.plant_states))
-        plant = loop.plant if isinstance(loop, Loop) else None
-        parameters = [name for name in order if isinstance(plant, NonlinearPlant) and name in plant.ranges]
-        of_plant = builder.pick(p, np.array([order.index(name) for name in parameters], dtype=int))
+        of_plant = builder.pick(p, np.array([order.index(name) for name in self._parameters], dtype=int))
         if isinstance(loop, Loop):
-            following, u = self._step(builder, loop, x, of_plant, parameters)
+            following, u = self._step(builder, loop, x, of_plant)
         else:
             following, u = builder.include(loop.circuit, s=s)["next"], builder.pick(s, slice(0))
-        margins = builder.pick(s, slice(0))
-        if self.requirements.items:
-            margins = builder.include(self._margins(parameters), x=x, u=u, p=of_plant)["values"]
+        margins = builder.include(self._margins, x=x, u=u, p=of_plant)["values"]
         return builder.finish(next=following, signals=builder.stack([x, u]), margins=margins)
 
-    def _step(
-        self, builder: Builder, loop: Loop, x: Signal, of_plant: Signal, parameters: Sequence[str]
-    ) -> tuple[Signal, Signal]:
+    @cached_property
+    def _parameters(self) -> list[str]:
+        """Those entries of p that are the plant's."""
+        plant = self.loop.plant if isinstance(self.loop, Loop) else None
+        names = [*self.constants, *self.disturbances]
+        return [name for name in names if isinstance(plant, NonlinearPlant) and name in plant.ranges]
+
+    @cached_property
+    def flow(self) -> Flow | None:
+        """The plant's differential equation, if it is one. It holds u and the plant's parameters over a period."""
+        plant = self.loop.plant if isinstance(self.loop, Loop) else None
+        is_open = isinstance(plant, NonlinearPlant) and plant.flow is not None
+        return plant.open_flow(self._parameters) if isinstance(plant, NonlinearPlant) and is_open else self.loop.flow
+
+    @property
+    def neurons(self) -> int:
+        """Those that a reach set passes through."""
+        return self.circuit.neurons + (0 if self.flow is None else self.flow.field.neurons)
+
+    def _step(self, builder: Builder, loop: Loop, x: Signal, of_plant: Signal) -> tuple[Signal, Signal]:
         """The next s, and the input that reaches the plant."""
         plant, (s, p) = loop.plant, builder.inputs
-        if isinstance(plant, NonlinearPlant):
-            sensor, dynamics = plant.open_circuits(parameters)
-        else:
-            sensor, dynamics = plant.output_circuit(), plant.circuit()
+        sensor = plant.open_outputs(self._parameters) if isinstance(plant, NonlinearPlant) else plant.output_circuit()
         y = builder.include(sensor, x=x, p=of_plant)["y"]
         if loop.uncertainty.measurement:
             eye = np.eye(plant.outputs)
@@ -130,30 +145,78 @@ class DrivenLoop:
             u = builder.affine((gain * np.eye(plant.inputs), u))
         if isinstance(plant, NonlinearPlant) and plant.equations.graph is not None:
             u = switched_off(builder, u, plant.equations.graph.unactuated, plant.nodes)
-        following = builder.include(dynamics, x=x, u=u, p=of_plant)["x"]
+        if self.flow is not None:
+            following = builder.stack([self.flow.started(builder, x), u, of_plant])
+        else:
+            dynamics = plant.open_step(self._parameters) if isinstance(plant, NonlinearPlant) else plant.circuit()
+            following = builder.include(dynamics, x=x, u=u, p=of_plant)["x"]
         return builder.stack([following, decided["memory"], line]), u
 
-    def _margins(self, parameters: Sequence[str]) -> Circuit:
-        wanted = [comparison.margin for comparison in self.requirements.comparisons]
+    @cached_property
+    def _margins(self) -> Circuit:
+        """From x, u and the plant's parameters p to the "values" of all margins."""
+        wanted, parameters = [comparison.margin for comparison in self.requirements.comparisons], self._parameters
         plant, names = self.loop.plant if isinstance(self.loop, Loop) else None, self.requirements.names
+        if not wanted:
+            builder = Builder(x=len(names.states), u=len(names.inputs), p=len(parameters))
+            return builder.finish(values=builder.pick(builder.inputs[0], slice(0)))
         numbers = {}
         if isinstance(plant, NonlinearPlant):
             if plant.equations.graph is None:
                 return plant.lowered(wanted, parameters)
             numbers = {name: float(np.min(value)) for name, value in plant.equations.parameters.items()}
-        return lowered(wanted, "values", numbers, {}, {"p": parameters, "x": names.states, "u": names.inputs})
+        return lowered(wanted, "values", numbers, {}, {"x": names.states, "u": names.inputs, "p": parameters})
 
-    def step(self, s: Array, p: Array) -> tuple[Array, Array]:
-        """The next s, and the values of the states, the inputs and the margins, with one sample a row."""
+    @cached_property
+    def margin_moves(self) -> Array:
+        """Whether each margin reads x, and so changes between the samples."""
+        return self._margins.dependence("x")[self._margins.outputs["values"]]
+
+    @cached_property
+    def has_curved_margins(self) -> bool:
+        """Whether some margin is not linear in x."""
+        moves = self._margins.dependence("x")
+        return any(moves[signal].any() for signal in self._margins.neurons_of)
+
+    def observer(self) -> Circuit:
+        """A circuit over x and what a flow holds. Its "next" is that same input, then x, and then the margins."""
+        builder, given = over_one_input(self._margins)
+        values = builder.stack([builder.inputs[0], given["x"], builder.include(self._margins, **given)["values"]])
+        return builder.finish(next=with_idle_neuron(builder, values))
+
+    def step(self, s: Array, p: Array, ignored: Array | bool = False) -> tuple[Array, Array]:
+        """The next s and the values of the requirements' `columns`, with one sample a row.
+
+        A flow is looked at at some moments of its period. The `ignored` comparisons count for no deciding margin.
+        """
         outputs = self.circuit.evaluate(s=s, p=p)
-        return outputs["next"], np.hstack([outputs["signals"], outputs["margins"]])
+        following, values = outputs["next"], [outputs["signals"], outputs["margins"]]
+        if self.flow is None:
+            return following, np.hstack(values)
+        x, u, of_plant, rest = np.hsplit(following, np.cumsum(self._margins.sizes[:3]))
+        path = np.concatenate([x[None], self.flow.path(x, np.hstack([u, of_plant]), MOMENTS).states])
+        held = {name: np.tile(part, (len(path), 1)) for name, part in (("u", u), ("p", of_plant))}
+        margins = self._margins.evaluate(x=path.reshape(-1, x.shape[1]), **held)["values"]
+        margins = np.where(ignored, np.inf, margins).reshape(len(path), len(s), -1)
+        least = np.minimum.reduceat(margins, self.requirements.first_places, axis=2)
+        deciding = np.where(self.requirements.takes_greatest, np.fmax.reduce(least), np.fmin.reduce(least))
+        return np.hstack([path[-1], rest]), np.hstack([*values, outputs["signals"], deciding])
 
-    def run(self, s: Array, inputs: Callable[[int], Array]) -> Iterator[tuple[int, Array, Array]]:
+    def run(
+        self, s: Array, inputs: Callable[[int], Array], ignored: Array | bool = False
+    ) -> Iterator[tuple[int, Array, Array]]:
         """Each time with its s and its values, without end. `inputs` gives p for a time."""
         for time in count():
-            following, values = self.step(s, inputs(time))
+            following, values = self.step(s, inputs(time), ignored)
             yield time, s, values
             s = following
+
+    def path(self, s: Array, p: Array) -> Array:
+        """For a flow, x at each moment of the period after each row of s, with shape (rows, moments, states)."""
+        assert self.flow is not None
+        sampled, n = self.circuit.evaluate(s=s, p=p)["next"], self.flow.states
+        held = sampled[:, n : self.flow.field.size("s")]
+        return self.flow.path(sampled[:, :n], held, MOMENTS, PRECISE).states.swapaxes(0, 1)
 
     def closed(self, held: int, watched: str) -> Circuit:
         """A circuit over s and the first `held` entries of p, which never change. The others take any value in range.
@@ -172,5 +235,5 @@ class DrivenLoop:
             parts.append(builder.affine((np.eye(len(free)), deviations), bias=middles))
         wanted = (watched,) if watched == "margins" else (watched, "next")
         outputs = builder.include(self.circuit.pruned(*wanted), s=s, p=builder.stack(parts))
-        builder.apply(LINEAR, builder.affine(bias=np.zeros(1)))  # Reach sets need a neuron, if only an idle one.
-        return builder.finish(next=builder.stack([outputs.get("next", s), constants, outputs[watched]]))
+        result = builder.stack([outputs.get("next", s), constants, outputs[watched]])
+        return builder.finish(next=with_idle_neuron(builder, result))

@@ -4,7 +4,7 @@ import math
 from collections.abc import Collection, Mapping, Sequence
 from difflib import get_close_matches
 from numbers import Real
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -28,11 +28,21 @@ _KEYS = ("horizon", "memory", "start", "require")
 _REQUIREMENT_KEYS = ("name", *Mode, "during")
 
 
+class _Clock(NamedTuple):
+    """The horizon and the period in the user's unit of time, and whether the times between the samples count."""
+
+    duration: float
+    period: float | None
+    between_samples: bool
+
+
 def requirements_of(document: object, loop: AnyLoop) -> Requirements:
     """What a table with the keys of a requirements file asks of this loop."""
     if not isinstance(document, Mapping):
         raise InputError(f"Requirements are a path or a dict with the keys {', '.join(_KEYS)}.")
     _require_known_keys("the requirements", document, _KEYS)
+    if loop.is_continuous:
+        raise InputError("Requirements are proved from sample to sample, and with dt = 0 there are none; give a period.")
     names = Names.of(loop)
     period = loop.plant.dt if isinstance(loop, Loop) else None
     start = _start(document.get("start"), names)
@@ -43,7 +53,8 @@ def requirements_of(document: object, loop: AnyLoop) -> Requirements:
         raise InputError(f"horizon is {duration:g}, which is less than one step of {period or 1:g}.")
 
     tables = _tables(document.get("require", []))
-    items = [_requirement(f"require {k}", table, names, duration, period) for k, table in enumerate(tables, 1)]
+    clock = _Clock(duration, period, between_samples=loop.flow is not None)
+    items = [_requirement(f"require {k}", table, names, clock) for k, table in enumerate(tables, 1)]
     if (count := sum(len(item.comparisons) for item in items)) > MOST_COMPARISONS:
         raise InputError(f"The requirements make {count:,} comparisons; the limit is {MOST_COMPARISONS:,}.")
 
@@ -55,7 +66,8 @@ def requirements_of(document: object, loop: AnyLoop) -> Requirements:
     plain["require"] = [_plain(item, table) for item, table in zip(items, tables, strict=True)]
     box = np.array(start + memory).T
     box.flags.writeable = False
-    return Requirements(names, box, horizon, period, tuple(items), plain)
+    end = _in_steps(duration, period) if clock.between_samples else horizon
+    return Requirements(names, box, horizon, period, tuple(items), plain, clock.between_samples, end)
 
 
 def _plain(item: Requirement, table: Mapping[str, Any]) -> dict[str, object]:
@@ -140,7 +152,8 @@ def _time(place: str, value: object, period: float | None) -> float:
 
 
 def _in_steps(time: float, period: float | None) -> float:
-    steps = time / (period or 1.0)
+    if (steps := time / (period or 1.0)) == math.inf:
+        return steps
     return round(steps) if abs(steps - round(steps)) <= min(_ON_A_SAMPLE * steps, _MOST_OF_A_STEP) else steps
 
 
@@ -158,9 +171,8 @@ def _tables(value: Any) -> Sequence[Mapping[str, Any]]:
     return value
 
 
-def _requirement(
-    place: str, table: Mapping[str, Any], names: Names, duration: float, period: float | None
-) -> Requirement:
+def _requirement(place: str, table: Mapping[str, Any], names: Names, clock: _Clock) -> Requirement:
+    duration = clock.duration
     name = table.get("name", place.replace("require", "requirement"))
     if not isinstance(name, str) or not name.strip() or len(name) > _LONGEST_NAME:
         raise InputError(f"The name of {place} must be a text of 1 to {_LONGEST_NAME} characters.")
@@ -189,12 +201,13 @@ def _requirement(
             comparisons += Comparison(smaller, larger).without_absolute_value()
         if len(comparisons) > MOST_COMPARISONS:
             raise InputError(f"{place} passes the limit of {MOST_COMPARISONS:,} comparisons.")
-    first, last = _window(f"during in {place}", table.get("during", [0, duration]), duration, period)
+    first, last = _window(f"during in {place}", table.get("during", [0, duration]), clock, mode)
     return Requirement(name, mode, tuple(conditions), tuple(comparisons), first, last)
 
 
-def _window(place: str, ends: Any, duration: float, period: float | None) -> tuple[int, float]:
-    """The first and the last sample in it."""
+def _window(place: str, ends: Any, clock: _Clock, mode: Mode) -> tuple[float, float]:
+    """The first and the last sample in it, or for a flow its very ends, in steps."""
+    duration, period = clock.duration, clock.period
     if not _is_list(ends) or len(ends) != 2:
         raise InputError(f"{place} must be [from, to], as in during = [8, inf].")
     begin, end = (_time(place, value, period) for value in ends)
@@ -203,6 +216,8 @@ def _window(place: str, ends: Any, duration: float, period: float | None) -> tup
     if end > duration:
         raise InputError(f"{place} ends at {end:g}, beyond the horizon of {duration:g}; shorten it, or raise that.")
     first, last = math.ceil(_in_steps(begin, period)), _sample_at_most(end, period)
-    if first > last:
+    if first > last and not clock.between_samples:
         raise InputError(f"{place} is [{begin:g}, {end:g}], which is empty: no sample of period {period:g} is in it.")
-    return first, last
+    if first > last and mode is Mode.EVENTUALLY:
+        raise InputError(f"{place} is [{begin:g}, {end:g}]; eventually needs a window with a sample of period {period:g}.")
+    return (_in_steps(begin, period), _in_steps(end, period)) if clock.between_samples else (first, last)

@@ -5,7 +5,11 @@ import math
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from enum import StrEnum
-from typing import Any
+from functools import cached_property
+from itertools import pairwise
+from typing import Any, NamedTuple
+
+import numpy as np
 
 from loopcert.systems.equations.syntax import Expression
 from loopcert.systems.matrices import Array
@@ -48,14 +52,14 @@ class Comparison:
 class Requirement:
     """Its `conditions` as they were written, their `comparisons`, and the `first` and `last` step of its window.
 
-    `last` is infinite for a window without an end.
+    `last` is infinite for a window without an end. For a flow all times count, and both may lie between two samples.
     """
 
     name: str
     mode: Mode
     conditions: tuple[str, ...]
     comparisons: tuple[Comparison, ...]
-    first: int
+    first: float
     last: float
 
     @property
@@ -70,12 +74,28 @@ class Requirement:
         return self.mode, margins, self.binding_steps
 
 
+class Columns(NamedTuple):
+    """The states and inputs at a sample, and the margins of all comparisons there. For a flow two more parts follow.
+
+    Those are the states and inputs over the period from that sample, and the `deciding` margin of each requirement:
+    the least or the greatest value of its least margin over that period.
+    """
+
+    signals: slice
+    margins: slice
+    over_period: slice
+    deciding: slice
+    total: int
+
+
 @dataclass(frozen=True, eq=False)
 class Requirements:
     """What is asked of one loop. `start` has two rows, over the plant's state and then the controller's.
 
     `horizon` is the last step, or infinite. `period` is the time of a step, if the plant has one. `document` has the
     keys of a requirements file, and gives all of this again when it is read for the same loop.
+
+    If the times `between_samples` count, as they do for a flow, the horizon's `end` may lie after its last step.
     """
 
     names: Names
@@ -84,6 +104,26 @@ class Requirements:
     period: float | None
     items: tuple[Requirement, ...]
     document: Mapping[str, Any]
+    between_samples: bool
+    end: float
+
+    @cached_property
+    def first_places(self) -> Array:
+        """Where the comparisons of each requirement begin among all of them."""
+        return np.array([self.places(k).start for k in range(len(self.items))], dtype=int)
+
+    @cached_property
+    def takes_greatest(self) -> Array:
+        """Whether each is decided by the time at which its least margin is greatest, and not by that where it is least."""
+        return np.array([item.mode in (Mode.NEVER, Mode.EVENTUALLY) for item in self.items], dtype=bool)
+
+    @cached_property
+    def columns(self) -> "Columns":
+        """How the values of one step are laid out."""
+        signals, further = len(self.names.signals), int(self.between_samples)
+        ends = np.cumsum([0, signals, len(self.comparisons), further * signals, further * len(self.items)]).tolist()
+        at_sample, margins, over_period, deciding = (slice(start, stop) for start, stop in pairwise(ends))
+        return Columns(at_sample, margins, over_period if further else at_sample, deciding, ends[-1])
 
     @property
     def comparisons(self) -> list[Comparison]:

@@ -29,8 +29,7 @@ class OperatingPoint:
         exact = loop.middle
         if in_force is None:
             return CentredLoop.of(exact, self.anchor)
-        lure = exact.lure()
-        return CentredLoop(exact, lure, follow_equilibrium(exact, in_force.equilibrium[: lure.states]))
+        return CentredLoop.at(exact, follow_equilibrium(exact, in_force.equilibrium[: exact.lure().states]))
 
 
 def is_same_equilibrium(

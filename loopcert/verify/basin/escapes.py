@@ -60,9 +60,9 @@ class Escape:
 
 def periodic_angles(loop: AnyLoop) -> Array:
     """The plant's angles if the whole loop is periodic in them, or else those in which it is by themselves."""
-    if is_periodic(loop.circuit, loop.angles):
+    if is_periodic(loop, loop.angles):
         return np.array(loop.angles, dtype=int)
-    return np.array([angle for angle in loop.angles if is_periodic(loop.circuit, [angle])], dtype=int)
+    return np.array([angle for angle in loop.angles if is_periodic(loop, [angle])], dtype=int)
 
 
 def find_escapes(core: Certificate, cells: Cells, tree: Tree) -> tuple[float, tuple[Escape, ...]]:

@@ -81,19 +81,19 @@ class Landing(Goal[BasinSets]):
         nodes, limits = nodes[arrives], np.minimum(times[arrives] + self.settling + self.deepening, MOST_STEPS - STRIDE)
         corners = tree.low[nodes], tree.high[nodes]
         return BasinSets.starting(
-            self.reach, nodes, corners, limits, np.full(len(nodes), np.inf), *corners, np.zeros(len(nodes), bool)
+            self.reach, nodes, corners, limits, np.full(len(nodes), np.inf), *np.array(corners), np.zeros(len(nodes), bool)
         )
 
     def advance(self, tree: GrowingTree, cells: BasinSets) -> tuple[BasinSets, BasinSets]:
         sets = cells.sets
-        self._land(tree, cells, self._noted_hull(cells, sets))
+        self._land(tree, cells, self._noted_hull(cells, self.images.hull(sets)))
         goes_on = np.isinf(cells.ranks) & self._has_hope(cells) & (cells.times < cells.limits)
         going = cells[goes_on]
         if len(going):
-            sets = self.reach.step(sets[goes_on])
+            sets = self._step(going, sets[goes_on])
             for _ in range(STRIDE - 1):
-                self._noted_hull(going, sets)
-                sets = self.reach.step(sets)
+                self._noted_hull(going, self.images.hull(sets))
+                sets = self._step(going, sets)
             going.centers, going.generators, going.times = sets.center, sets.generators, going.times + STRIDE
         return going, cells[~goes_on]
 
@@ -102,10 +102,16 @@ class Landing(Goal[BasinSets]):
         around = self.images.states(Ball.between(proved.low.min(axis=0), proved.high.max(axis=0)))
         self.hull = np.array([np.fmin(self.hull[0], around.low), np.fmax(self.hull[1], around.high)])
 
-    def _noted_hull(self, cells: BasinSets, sets: Zonotopes) -> Ball:
-        hull = self.images.hull(sets)
-        radius = _MARGIN * hull.rad + _SHIFT * (1 + abs(hull.mid))
-        cells.low, cells.high = np.minimum(cells.low, hull.mid - radius), np.maximum(cells.high, hull.mid + radius)
+    def _step(self, cells: BasinSets, sets: Zonotopes) -> Zonotopes:
+        following, between = self.images.step_with_hull(sets)
+        if between is not None:
+            self._noted_hull(cells, between)
+        return following
+
+    def _noted_hull(self, cells: BasinSets, hull: Ball) -> Ball:
+        radius, own = _MARGIN * hull.rad + _SHIFT * (1 + abs(hull.mid)), slice(hull.mid.shape[1])
+        cells.low[:, own] = np.minimum(cells.low[:, own], hull.mid - radius)
+        cells.high[:, own] = np.maximum(cells.high[:, own], hull.mid + radius)
         return Ball(hull.mid, radius)
 
     def _land(self, tree: Tree, cells: BasinSets, hull: Ball) -> None:

@@ -39,7 +39,7 @@ class Points:
             loop = loop.member(loop.ranges.mean(axis=1) if values is None else values, loop.uncertainty.delay[1])
             if (own := newton.followed(loop.lure(), self.origin)) is not None:
                 self.origin = own
-        self.circuit, self.angles = loop.circuit, cells.angles
+        self.loop, self.circuit, self.angles = loop, loop.circuit, cells.angles
         self.x, self.n = cells.box.shape[1], len(cells.frame)
         self.low, self.width = cells.box[0], cells.box[1] - cells.box[0]
         self.to_frame = np.linalg.inv(cells.frame)
@@ -50,7 +50,7 @@ class Points:
 
     def step(self, s: Array) -> Array:
         """The next s, for one a row."""
-        return self.circuit.evaluate(s=s)["next"]
+        return self.loop.step(s)
 
     def offsets(self, s: Array) -> Array:
         """s less the equilibrium, with angles in [-π, π]."""

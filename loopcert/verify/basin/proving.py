@@ -41,8 +41,8 @@ _MOST_LEVEL = 0.9995
 """The rest is slack for another machine's rounding."""
 _GLOBAL_SLACK = 1.1
 """Under a global certificate the core is this much larger than the box needs."""
-_ENVELOPE_SLACK = 1e-3
-"""The fraction by which the envelope exceeds the core's own."""
+_ENVELOPE_SLACK, _FLOW_SLACK = 1e-3, 0.01
+"""The fractions by which the envelope exceeds the core's own: for a map, and for a flow as well."""
 _LOOSE, _LEAST_ROOM = 0.8, 0.05
 """The envelope is tightened unless this fraction of the core fits within the reach sets. Where the equilibrium is at
 their edge or beyond it, the core may stick out by that fraction of their width."""
@@ -56,7 +56,7 @@ _LARGEST_BOX = 1e30
 
 def require_within_limits(loop: AnyLoop, box: Array) -> None:
     """Say at once if there can be no basin, or if the loop is too large for one to be likely."""
-    states, neurons = loop.circuit.size("s"), loop.circuit.neurons
+    states, neurons = loop.circuit.size("s"), reach_neurons(loop)
     if states > rules.MOST_STATES or neurons > rules.MOST_NEURONS:
         raise InputError(
             f"within takes loops of up to {rules.MOST_STATES} states, memory included, and {rules.MOST_NEURONS:,} "
@@ -70,6 +70,11 @@ def require_within_limits(loop: AnyLoop, box: Array) -> None:
             "flows into the ellipsoid almost whole, and will try only briefly. Use cover to shape the ellipsoid.",
             stacklevel=3,
         )
+
+
+def reach_neurons(loop: AnyLoop) -> int:
+    """The neurons that a reach set passes through, with those of a flow counted once."""
+    return loop.circuit.neurons if loop.sampled is None else loop.sampled.neurons
 
 
 def can_be_entered(core: Certificate, box: Array) -> bool:
@@ -182,7 +187,7 @@ def _no_cells(core: Certificate, box: Array) -> Cells:
     proof, frame = Proof(core), core_frame(core)
     no_angles = np.arange(0)
     one_cell = np.array([LEAF]), np.array([OPEN]), np.array([OPEN])
-    return Cells(box, 0.0, _core_envelope(proof, 1.0, box), no_angles, frame, _generators(proof.n), *one_cell)
+    return Cells(box, 0.0, _core_envelope(proof, 1.0, box, frame), no_angles, frame, _generators(proof.n), *one_cell)
 
 
 def _generators(states: int) -> int:
@@ -190,9 +195,11 @@ def _generators(states: int) -> int:
     return int(np.clip(12 * states - 16, 8, 120))
 
 
-def _core_envelope(proof: Proof, level: float, box: Array, depth: float | None = None) -> Array:
-    around = rules.core_envelope(proof, (1 + _ENVELOPE_SLACK) * rules.final_level(proof, level, depth), box.shape[1])
-    return np.array([around.low, around.high])
+def _core_envelope(proof: Proof, level: float, box: Array, frame: Array, depth: float | None = None) -> Array:
+    """The checker's own, with some slack. Its reach sets for a flow need more of that than its ellipsoid does."""
+    level = (1 + _ENVELOPE_SLACK) * rules.final_level(proof, level, depth)
+    envelope = rules.core_envelope(proof, level, box.shape[1], frame)
+    return envelope if proof.cert.loop.flow is None else envelope + _FLOW_SLACK * np.ptp(envelope, axis=0) * [[-1], [1]]
 
 
 def _whole_box(core: Certificate, cells: Cells) -> Cells:
@@ -200,7 +207,7 @@ def _whole_box(core: Certificate, cells: Cells) -> Cells:
     flow, proof = CellImages(core, cells), Proof(core)
     distance = flow.core_distance(flow.start(np.zeros((1, flow.x)), np.ones((1, flow.x))))[0]
     frame = _GLOBAL_SLACK * distance * cells.frame
-    envelope = _core_envelope(proof, rules.core_level(proof, frame), cells.box)
+    envelope = _core_envelope(proof, rules.core_level(proof, frame), cells.box, frame)
     return replace(cells, share=1.0, envelope=envelope, frame=frame, steps=np.zeros(1), ranks=np.zeros(1))
 
 
@@ -259,12 +266,12 @@ def _tightened(core: Certificate, cells: Cells, hull: Array, radius: float, dead
     """If the core reaches far beyond the `hull` of the reach sets, the same box with cells that go deeper into it."""
     proof = Proof(core)
     level, (low, high) = rules.core_level(proof, cells.frame), hull
-    center, reach = core.equilibrium[: len(low)], np.ptp(_core_envelope(proof, level, hull), axis=0) / 2
+    center, reach = core.equilibrium[: len(low)], rules.ellipsoid_box(proof, level, len(low)).rad
     room = np.maximum(np.minimum(center - low, high - center), _LEAST_ROOM * (high - low))
     depth = float(np.delete(room / reach, cells.angles).min(initial=1.0))
     if not depth < _LOOSE or proof.shares_memory:
         return cells
-    envelope = _core_envelope(proof, level, hull, depth)
+    envelope = _core_envelope(proof, level, hull, cells.frame, depth)
     start = replace(_no_cells(core, cells.box), frame=cells.frame, envelope=envelope, angles=cells.angles, depth=depth)
     goal = Landing(core, start, radius)
     search = CellSearch(goal, start.partition, deadline, max(2 * len(cells.steps), _TIGHTENING_CELLS))

@@ -83,6 +83,8 @@ _MOST_FACTORED_ROWS = 200_000
 def obstacle(centred: CentredLoop) -> str | None:
     """Why this engine cannot take the loop, if it cannot."""
     lure = centred.lure
+    if centred.loop.is_approximated:
+        return "its plant is the flow of some equations, in which every node acts on every other within a period"
     if not centred.at_origin and lure.has_uncertain_neurons:
         return "it is uncertain, and does not rest at the origin"
     if (lure.partners != np.arange(lure.neurons)).any():

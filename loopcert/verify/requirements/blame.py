@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from loopcert.certificates.checker.reach.integration import Sampled
 from loopcert.certificates.checker.reach.stages import Rows, Stage, Staged
 from loopcert.certificates.checker.reach.zonotopes import WatchedStep, Zonotopes
 from loopcert.systems.matrices import Array
@@ -32,6 +33,19 @@ class BlamingStep(WatchedStep):
     def _through(self, rows: Rows) -> Array:
         return np.tensordot(rows.sizes, self.blames[rows.reads], 1)
 
+    def image(self, kept: int, tracked: int) -> Zonotopes:
+        self._image = super().image(kept, tracked)
+        return self._image
+
     def blame(self) -> Array:
         """The error of the next state that each edge causes, with one row a set. The step must have been taken."""
-        return self._through(self.loop.following).sum(axis=0).T
+        loop, blames = self.loop, self._through(self.loop.following)
+        if isinstance(loop, Sampled):  # The flow adds about the period times the error of dx/dt at the sample.
+            start = Zonotopes(self._image.center[:, : loop.moving], self._image.generators[..., : loop.moving])
+            rates = BlamingStep(loop.rates, start, self.edges.shape[1])
+            rates.blames[: loop.moving] = blames[: loop.moving]
+            for _ in rates.forward():
+                pass
+            blames[: loop.states] += loop.period * rates._through(loop.rates.following)
+            blames = np.tensordot(abs(loop.back.mid.T), blames, 1)
+        return blames.sum(axis=0).T

@@ -73,7 +73,7 @@ class Falsifier:
         states, slacks = [], []
         simulation = self.driven.run(np.array([path.start for path in paths]), lambda time: inputs[:, time])
         for time, s, values in islice(simulation, self.steps + 1):
-            now = self.slack.at_once(np.array([values, values]))[:, self.index]
+            now = self.slack.at_once(np.array([values, values]), time == self.last)[:, self.index]
             states.append(s)
             slacks.append(now if time >= self.first else np.full(len(s), np.nan))
         return np.array(states), np.array(slacks)
@@ -128,10 +128,10 @@ class Falsifier:
         states, inputs = states[begin : end + 1], path.inputs[begin : end + 1]
         of_next, of_values = slopes(driven, states, inputs, self.survey.scales)
         _, _, values = next(driven.run(states[-1:], lambda _: inputs[-1:]))
-        places = driven.requirements.places(self.index)
-        column = self.slack.starts[self.index] + int(
-            values[0, len(driven.requirements.names.signals) :][places].argmin()
-        )
+        asked = driven.requirements
+        column = self.slack.starts[self.index] + int(values[0, asked.columns.margins][asked.places(self.index)].argmin())
+        if asked.between_samples and not (end == self.last and self.slack.ends_at_sample[self.index]):
+            column = asked.columns.deciding.start + self.index
         gradients = np.zeros((len(path.inputs), n + path.inputs.shape[1]))
         gradients[end] = of_values[-1, :, column] * (-1 if self.slack.is_flipped[self.index] else 1)
         for time in range(end - 1, begin - 1, -1):

@@ -88,7 +88,7 @@ def require_within_limits(loop: AnyLoop, asked: Requirements) -> None:
             f"prove takes up to {MOST_STATES} states, with the controller's, the delay line and each uncertain "
             f"parameter counted; this loop has {states:,}."
         )
-    if (neurons := driven.circuit.neurons) > MOST_NEURONS:
+    if (neurons := driven.neurons) > MOST_NEURONS:
         raise InputError(
             f"prove takes up to {MOST_NEURONS:,} neurons, with the functions in the plant and in the conditions "
             f"counted; this loop has {neurons:,}."

@@ -103,7 +103,8 @@ class Survey:
         look, before, snapshots = _FIRST_LOOK, None, deque[Array](maxlen=_SNAPSHOTS)
         self.has_settled, self.is_undefined = False, np.zeros(self.slacks.shape[1], dtype=bool)
         self._restart_late()
-        for time, s, values in driven.run(trials.starts, trials.inputs):
+        is_safe = (self.exact.always[0] == 0)[self.exact.is_margin] & ~driven.margin_moves
+        for time, s, values in driven.run(trials.starts, trials.inputs, is_safe):
             self._note(time, s, values)
             if time % (look // 2 // _SNAPSHOTS | 1) == 0:  # An odd stride sees both halves of a two-step cycle.
                 snapshots.append(s)
@@ -125,7 +126,8 @@ class Survey:
     def _note(self, time: int, s: Array, values: Array) -> None:
         # A comparison that holds exactly needs no slack, and so must not look like the worst one.
         holds_exactly = self.exact.is_margin & ((self.exact.always if time else self.exact.at_start)[0] == 0)
-        ranges = np.array([np.where(holds_exactly, np.inf, values)] * 2)
+        ranges = np.array([values, values])
+        ranges[..., np.flatnonzero(holds_exactly)] = np.inf
         updated = self.slack.updated(self.slacks, ranges, np.full(len(s), time))
         self.slacks = np.where(np.isnan(updated), self.slacks, updated)
         self.first_breaks[(self.slacks < 0) & np.isinf(self.first_breaks)] = time

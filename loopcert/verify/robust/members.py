@@ -13,6 +13,7 @@ from loopcert.verify import instability, reasons
 from loopcert.verify.equilibria import newton
 from loopcert.verify.result import Result
 from loopcert.verify.theorem.centred_loop import CentredLoop
+from loopcert.verify.theorem.flow_sectors import flow_map
 
 _MOST_CORNERS = 32
 """How many corners are tested for instability before the search."""
@@ -78,5 +79,7 @@ def linearised(member: Loop, rest: Array) -> tuple[float, Array]:
     with np.errstate(all="ignore"):
         if (s := newton.followed(lure, padded(member, rest))) is None:
             return np.inf, rest
+        if member.is_approximated:
+            lure = flow_map(member, s).lure()
         slopes = lure.slopes(lure.evaluate(s)[0])
     return instability.spectral_radius(lure, slopes) if np.isfinite(slopes).all() else np.inf, s[: len(rest)]

@@ -19,6 +19,7 @@ from loopcert.verify.findings import Undecided
 from loopcert.verify.options import Options
 from loopcert.verify.robust.members import padded
 from loopcert.verify.search import assembly, budgets, warm_start
+from loopcert.verify.search.flow_weights import with_fitted_weights
 from loopcert.verify.search.verdict import judge
 from loopcert.verify.theorem import bounds
 from loopcert.verify.theorem.centred_loop import CentredLoop
@@ -150,7 +151,7 @@ class PartSearch:
     def _about_rest(self, loop: Loop) -> tuple[CentredLoop, float] | None:
         """The loop about its equilibrium, and its spectral radius at the middle gains, if that leaves any hope."""
         try:
-            centred = CentredLoop(loop, loop.lure(), follow_equilibrium(loop, padded(loop, self.rest)))
+            centred = CentredLoop.at(loop, follow_equilibrium(loop, padded(loop, self.rest)))
         except Undecided:
             self.reason = "no equilibrium was found at which the equations have a value"
             return None
@@ -165,7 +166,7 @@ class PartSearch:
             if instability.rests_on_kink(centred):
                 self.reason = "the loop rests on kinks whose sectors are too wide for a sector certificate"
             return None
-        return centred, radius
+        return with_fitted_weights(centred), radius
 
 
 def _quick_plan(centred: CentredLoop, objective: Objective, warm: Certificate | None) -> Iterator[Candidate]:

@@ -91,7 +91,8 @@ def _gap(centred: CentredLoop, candidate: Candidate, P: Array) -> Array:
     """The matrix of ρ² V(t) - V(t+1) - qᵀ Q q, over ξ and the part of z that is off the middle of the sector."""
     sector, multipliers = candidate.boxes.sector, candidate.multipliers
     if multipliers.taps is not None:
-        system = augmented_system(centred.loop, sector, candidate.slope, multipliers.order, at_origin=centred.at_origin)
+        loop, order = centred.theorem_loop, multipliers.order
+        system = augmented_system(loop, sector, candidate.slope, order, at_origin=centred.at_origin)
         return -lmi(
             system.centred(centred.lure, sector.mean(axis=0)), P, multiplier_matrix(multipliers), candidate.rate
         )
@@ -187,6 +188,8 @@ def _certificate(centred: CentredLoop, candidate: Candidate, slack: float, cover
     tolerated = (1 - candidate.rate) * inner * (1 - 1e-9)
     if (cone := candidate.cone) is not None:
         outer, tolerated = cone.overshoot * outer, cone.tolerance / cone.overshoot * inner * (1 - 1e-9)
+    tolerated /= centred.euler_step or 1.0
+    slope = centred.slope(*boxes.bounds) if candidate.slope is None else candidate.slope
     weights = None
     if cover is not None and not boxes.is_global:
         weights = cover_weights(matrix, extent_of(cover, rest.s[:x]), lure.nodes)
@@ -202,7 +205,7 @@ def _certificate(centred: CentredLoop, candidate: Candidate, slack: float, cover
         equilibrium_radius=rest.radius,
         bounds=boxes.bounds,
         sector=boxes.sector,
-        slope=centred.slope(*boxes.bounds) if candidate.slope is None else candidate.slope,
+        slope=slope,
         multipliers=candidate.multipliers.scaled(scale),
         P=P,
         inner_radius=inner,
@@ -215,4 +218,6 @@ def _certificate(centred: CentredLoop, candidate: Candidate, slack: float, cover
         engine=candidate.engine,
         solver=candidate.solver,
         cone=cone,
+        sampling=centred.flow and centred.flow.stated(boxes.sector, slope),
+        euler_step=centred.euler_step,
     )

@@ -15,6 +15,7 @@ from loopcert.verify.engines.local.process_group import group_at_work
 from loopcert.verify.options import Options
 from loopcert.verify.result import Result
 from loopcert.verify.search import assembly, budgets
+from loopcert.verify.search.flow_weights import with_fitted_weights
 from loopcert.verify.search.plan import tracking_plan
 from loopcert.verify.search.verdict import judge
 from loopcert.verify.theorem.centred_loop import CentredLoop
@@ -38,14 +39,14 @@ class Tracker:
         may_keep: bool,
         is_dense: bool = False,
     ) -> None:
-        self.centred, loop, lure = centred, centred.loop, centred.lure
+        self.centred, loop, lure = with_fitted_weights(centred, previous), centred.loop, centred.lure
         group = group_at_work(loop)
         if group is not None and previous is not None and previous.kind is Kind.LOCAL:
             group.prepare(loop)
         if is_dense:
             self.is_sparse, previous = False, None
         elif previous is None:
-            self.is_sparse = lure.nodes > 1 and lure.states > budgets.QUICK_NETWORK_STATES
+            self.is_sparse = lure.nodes > 1 and lure.states > budgets.QUICK_NETWORK_STATES and not loop.is_approximated
         else:
             self.is_sparse = previous.kind.has_sparse_p
         self.previous, self.cover, self.is_smooth = previous, cover, is_smooth

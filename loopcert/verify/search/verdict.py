@@ -17,6 +17,7 @@ from loopcert.verify.options import Options
 from loopcert.verify.result import Result
 from loopcert.verify.search import assembly, budgets, choice, warm_start
 from loopcert.verify.search.disturbance import best_fraction
+from loopcert.verify.search.flow_weights import with_fitted_weights
 from loopcert.verify.search.plan import plan
 from loopcert.verify.search.selection import Selection
 from loopcert.verify.search.state import Search
@@ -37,6 +38,7 @@ def judge(
 
     `radius` is the spectral radius at the nominal slopes, if the caller has it.
     """
+    centred = with_fitted_weights(centred, options.warm_start)
     if options.objective == "disturbance":
         return _most_tolerant(centred, options, deadline, effort, on_interrupt)
     result = _judged(centred, options, _selection(centred, options, deadline, effort), on_interrupt, radius)

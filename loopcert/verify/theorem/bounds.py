@@ -254,6 +254,10 @@ def relax(
             z[own, :used] = gain[:, None] * h[own, :used]
             z[added, used + np.arange(len(added))] = 1
         bent = np.concatenate([bent, added])
+    if centred.flow is not None:  # Its errors feed no neuron, so their sectors could wait until now.
+        near, own = _NOW_AND_WIDER * width, centred.flow.errors
+        now, wider = centred.flow_sector(-near, near).swapaxes(0, 1)
+        sector[:, own], change[:, own] = now, (wider - now) / (SECTOR_STEP * width[own])
     return Relaxation(h[:, : n + len(bent)], bent, radius, width, sector, change)
 
 

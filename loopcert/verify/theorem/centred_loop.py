@@ -1,6 +1,6 @@
 """A loop as seen from its equilibrium."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -8,31 +8,69 @@ import numpy as np
 
 from loopcert.certificates.checker.arithmetic import nonlinearity
 from loopcert.certificates.checker.arithmetic.balls import Ball
-from loopcert.systems import Activation, AnyLoop, LureLoop
+from loopcert.systems import Activation, AnyLoop, Loop, LureLoop
 from loopcert.systems.activations import PRODUCT
+from loopcert.systems.loops import FlowMap
 from loopcert.systems.matrices import Array, dense
-from loopcert.verify.equilibria.choice import Equilibrium, find_equilibrium
+from loopcert.verify.equilibria.choice import Equilibrium, find_equilibrium, follow_equilibrium
 from loopcert.verify.theorem.constants import sector_about, slope_constants
+from loopcert.verify.theorem.flow_sectors import FlowSectors, euler_map, flow_map
 from loopcert.verify.theorem.inequality import StateSpace
 
 RELATIVE_SLACK, UNDERFLOW_SLACK = 1e-12, 1e-90
 """A propagated interval is widened by this fraction and this amount, so that it holds the checker's own enclosure."""
+_TOLERANCE_ROOM, _NOISE_ROOM = 2.4, 1.3
+"""The checker's ball for h* is not centred where ours is, and it takes slopes on boxes that the noise has widened."""
 _DYNAMIC_OVERSHOOT = 20.0
 """Unmodelled dynamics can give back at once what they have stored over some hundreds of steps: about its root."""
 
 
 @dataclass(frozen=True, eq=False)
 class CentredLoop:
-    """A loop, its Lur'e form and its equilibrium. Bounds on h are offsets from h*."""
+    """A loop, the discrete one that the theorem is applied to, and its equilibrium. Bounds on h are offsets from h*.
+
+    The two loops differ if the plant is the flow of some equations. A sampled `flow` then sets some of the sectors.
+    """
 
     loop: AnyLoop
-    lure: LureLoop
+    theorem_loop: AnyLoop
     equilibrium: Equilibrium
+    flow: FlowSectors | None = None
+    has_fitted_weights: bool = False
 
     @classmethod
     def of(cls, loop: AnyLoop, guess: Array | None = None, box: Array | None = None) -> "CentredLoop":
         """Find the equilibrium of `loop`, as `find_equilibrium` does."""
-        return cls(loop, loop.lure(), find_equilibrium(loop, guess, box))
+        return cls.at(loop, find_equilibrium(loop, guess, box))
+
+    @classmethod
+    def at(cls, loop: AnyLoop, rest: Equilibrium) -> "CentredLoop":
+        """About an equilibrium of `loop.lure()`."""
+        if not isinstance(loop, Loop) or not loop.is_approximated:
+            return cls(loop, loop, rest)
+        with np.errstate(all="ignore"):
+            return cls._as_map(loop, euler_map(loop, rest.s) if loop.is_continuous else flow_map(loop, rest.s), rest.s)
+
+    @classmethod
+    def _as_map(cls, loop: Loop, as_map: FlowMap, s: Array) -> "CentredLoop":
+        return cls(loop, as_map, follow_equilibrium(as_map, s), None if loop.is_continuous else FlowSectors(as_map))
+
+    def with_weights(self, weights: Array) -> "CentredLoop":
+        """With these weights on the error of its flow."""
+        assert isinstance(self.loop, Loop) and self.flow is not None
+        as_map = FlowMap(self.loop, replace(self.flow.form, weights=weights))
+        return replace(self._as_map(self.loop, as_map, self.equilibrium.s), has_fitted_weights=True)
+
+    @property
+    def lure(self) -> LureLoop:
+        """The Lur'e form that the theorem is applied to."""
+        return self.theorem_loop.lure()
+
+    @property
+    def euler_step(self) -> float | None:
+        """Under continuous feedback, the time that one step of that form stands for."""
+        form = self.theorem_loop.form if isinstance(self.theorem_loop, FlowMap) else None
+        return form if isinstance(form, float) else None
 
     @property
     def center(self) -> Array:
@@ -78,7 +116,43 @@ class CentredLoop:
 
     def sector(self, low: Array, high: Array, depth: int | None = None) -> Array:
         """[α̲, ᾱ] of every neuron, or of those in the layer `depth`. They run along the last axis."""
-        return _sectors(self._everyone if depth is None else self._by_layer[depth], low, high)
+        constants = _sectors(self._everyone if depth is None else self._by_layer[depth], low, high)
+        if self.flow is not None and depth is None:
+            constants[..., self.flow.errors] = self.flow_sector(low, high)
+        elif self.flow is not None and depth is not None:  # These stand in until `flow_sector` has all bounds.
+            places = np.isin(self.lure.layers[depth], self.flow.errors)
+            constants[0][..., places], constants[1][..., places] = -1.0, 1.0
+        return constants
+
+    def flow_sector(self, low: Array, high: Array) -> Array:
+        """That of the flow's errors. Further rows of bounds must be near the first, and get sectors in proportion."""
+        assert self.flow is not None
+        rows = np.array([low, high]).reshape(2, -1, self.lure.neurons)
+        boxes = self.inputs_within(rows[:, 0])
+        gains = self.flow.gains(boxes)
+        if low.ndim > 1:
+            widths = (rows[1] - rows[0])[:, self.flow.errors]
+            rest = self.equilibrium.h
+            gains = gains * (widths / widths[0]) ** self.flow.growth(rest, boxes - rest, gains)
+        return np.array([-gains, gains])
+
+    def inputs_within(self, bounds: Array) -> Array:
+        """Boxes on h itself, with room for the equilibrium's error and for what noise adds."""
+        room = _TOLERANCE_ROOM * self.equilibrium.tolerance + _NOISE_ROOM * self._noise_in_h(bounds)
+        return self.equilibrium.h + (1 + RELATIVE_SLACK) * bounds + np.outer([-1, 1], room)
+
+    def _noise_in_h(self, bounds: Array) -> Array:
+        """What the noisy neurons add to each h, by the largest slopes on these bounds."""
+        own, in_h = np.zeros((2, self.lure.neurons))
+        if not self.loop.is_noisy:
+            return in_h
+        for f, places, star in self._everyone:
+            own[places] = nonlinearity.enclosure(f).noise(star)
+        gains = abs(self._own_slope(*bounds)).max(axis=0)
+        for stage in self.lure.stages:
+            in_z = np.where(in_h > 0, gains * in_h, 0.0) + own
+            in_h[stage.neurons] = abs(stage.weights) @ in_z[stage.reads]
+        return in_h
 
     def sector_of(self, neurons: Array, low: Array, high: Array) -> Array:
         """The same for these neurons. With one factor of a product, they must have the other."""
@@ -86,6 +160,12 @@ class CentredLoop:
 
     def slope(self, low: Array, high: Array) -> Array:
         """[σ̲, σ̄] of every neuron."""
+        constants = self._own_slope(low, high)
+        if self.flow is not None:
+            constants[..., self.flow.errors] = self.flow_sector(low, high)
+        return constants
+
+    def _own_slope(self, low: Array, high: Array) -> Array:
         constants = np.empty((2, *low.shape))
         for f, places, star in self._everyone:
             constants[..., places] = slope_constants(f, low[..., places], high[..., places], star.mid, star.rad)

@@ -9,6 +9,7 @@ import numpy as np
 from loopcert.certificates.cells import Cells
 from loopcert.certificates.certificate import Certificate
 from loopcert.certificates.checker.arithmetic.balls import EPS, Ball, down, up
+from loopcert.certificates.checker.reach.integration import Hull, Sampled, advanced, staged
 from loopcert.certificates.checker.reach.stages import Staged
 from loopcert.certificates.checker.reach.zonotopes import SLACK, Step, Zonotopes
 from loopcert.systems.matrices import Array
@@ -31,6 +32,8 @@ class Reach:
         self.x, self.n = edges.mid.shape
         widest = max(len(stage.rows.weights) for stage in loop.stages)
         numbers = loop.stages[-1].place.stop * (1 + self.n) + widest * (kept + self.x + self.n) / 4
+        if isinstance(loop, Sampled):
+            numbers = max(numbers, (loop.rates.stages[-1].place.stop + kept + 6 * self.n) * loop.moving)
         self.batch = int(np.clip(_BATCH_NUMBERS / numbers, _LEAST_BATCH, _MOST_BATCH))
 
     def start(self, low: Array, high: Array) -> Zonotopes:
@@ -40,7 +43,7 @@ class Reach:
 
     def step(self, sets: Zonotopes) -> Zonotopes:
         """Sets that hold the next states."""
-        return Step(self.loop, sets).image(self.kept, self.x)
+        return advanced(Step(self.loop, sets), self.kept, self.x)
 
 
 class CellImages(Reach):
@@ -49,13 +52,14 @@ class CellImages(Reach):
     def __init__(self, certificate: Certificate, cells: Cells) -> None:
         x, n = cells.box.shape[1], len(cells.frame)
         origin = certificate.equilibrium[:n]
-        loop = Staged.of(certificate.loop.circuit, origin, cells.frame)
+        loop = staged(certificate.loop, origin, cells.frame)
         self.low, self.width = Ball.exact(cells.box[0]), Ball.exact(cells.box[1]) - Ball.exact(cells.box[0])
         corner = Ball.joined([self.low, Ball.exact(np.zeros(n - x))]) - Ball.exact(origin)
         super().__init__(loop, loop.inverse @ corner, loop.inverse[:, :x].T.scale_rows(self.width), cells.generators)
 
         self.angles, self.is_uncertain = cells.angles, certificate.loop.is_uncertain
         per_width = Ball.between(down(1 / self.width.high), up(1 / np.maximum(self.width.low, 0.0)))
+        self._per_width = per_width
         self._to_tree = Ball.exact(cells.frame[:x]).scale_rows(per_width).T
         self._origin = (Ball.exact(origin[:x]) - self.low) * per_width
         self._turn = TURN * per_width[self.angles]
@@ -70,9 +74,18 @@ class CellImages(Reach):
         spread = Zonotopes(center.mid, sets.generators @ rows.mid).radius()
         return Ball(center.mid, (spread + rounding + center.rad) * (1 + SLACK))
 
+    def step_with_hull(self, sets: Zonotopes) -> tuple[Zonotopes, Ball | None]:
+        """The next sets and, for a flow, boxes that hold the plant's states on the way to them."""
+        if not isinstance(self.loop, Sampled):
+            return self.step(sets), None
+        hull, n = Hull(self.loop, len(sets)), self.loop.states
+        following = advanced(Step(self.loop, sets), self.kept, self.x, hull.note)
+        return following, (hull.boxes(following) - self.low[:n]) * self._per_width[:n]
+
     def states(self, boxes: Ball) -> Ball:
-        """The same boxes in the plant's own coordinates."""
-        return boxes * self.width + self.low
+        """The same boxes, or their first entries, in the plant's own coordinates."""
+        entries = boxes.mid.shape[-1]
+        return boxes * self.width[:entries] + self.low[:entries]
 
     def turned_to_box(self, hull: Ball) -> tuple[Ball, Array]:
         """Boxes moved towards the middle of the user's box by whole turns, and whether each has moved."""

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from fractions import Fraction
 from typing import TypeAlias
 
+from loopcert.systems import AnyLoop
 from loopcert.systems.circuit import Affine, Apply, Circuit, Pick, Step
 from loopcert.systems.matrices import dense
 
@@ -13,20 +14,29 @@ Turns: TypeAlias = dict[int, Fraction]
 _PERIODS = {"sin": Fraction(1), "cos": Fraction(1), "tan": Fraction(1, 2)}
 
 
-def is_periodic(circuit: Circuit, angles: Sequence[int]) -> bool:
-    """Whether the loop is well defined with these states taken modulo 2π."""
+def is_periodic(loop: AnyLoop, angles: Sequence[int]) -> bool:
+    """Whether the loop is well defined with these states taken modulo 2π. In a flow, a turn may not change dx/dt."""
     for angle in angles:
-        signals: list[Turns] = [{int(angle): Fraction(1)}]
-        for step in circuit.steps:
-            sizes = [circuit.sizes[source] for source in step.sources]
-            turns = _after(step, [signals[source] for source in step.sources], sizes)
-            if turns is None:
+        turn = {int(angle): Fraction(1)}
+        if loop.sampled is not None:
+            if _through(loop.sampled.sampler, turn) not in ({}, turn) or _through(loop.sampled.flow.field, turn) != {}:
                 return False
-            signals.append(turns)
-        following = signals[circuit.outputs["next"]]
-        if any(entry not in angles or count.denominator != 1 for entry, count in following.items()):
+            continue
+        following = _through(loop.circuit, turn)
+        if following is None or any(entry not in angles or turns.denominator != 1 for entry, turns in following.items()):
             return False
     return True
+
+
+def _through(circuit: Circuit, turn: Turns) -> Turns | None:
+    """The turns of the circuit's result, or `None` if its change is not known to be constant."""
+    signals = [turn]
+    for step in circuit.steps:
+        sizes = [circuit.sizes[source] for source in step.sources]
+        if (turns := _after(step, [signals[source] for source in step.sources], sizes)) is None:
+            return None
+        signals.append(turns)
+    return signals[circuit.outputs["next"]]
 
 
 def _after(step: Step, sources: list[Turns], sizes: list[int]) -> Turns | None:

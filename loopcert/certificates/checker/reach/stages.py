@@ -85,8 +85,11 @@ class Staged:
     watched: Rows
 
     @classmethod
-    def of(cls, circuit: Circuit, origin: Array, frame: Array) -> "Staged":
-        """Raises `LinAlgError` if the frame cannot be proved invertible."""
+    def of(cls, circuit: Circuit, origin: Array, frame: Array, target: tuple[Array, Array] | None = None) -> "Staged":
+        """Raises `LinAlgError` if a frame cannot be proved invertible.
+
+        `target` is the origin and the frame of the result, if that is not the next s.
+        """
         n, (circuit, numbers) = len(origin), _with_gathering(circuit)
         model, L, T, s0 = rebuild(circuit, n, False), Ball.exact(frame), _inverse(frame), Ball.exact(origin)
         groups = stage_groups(model, numbers < 0)
@@ -100,8 +103,10 @@ class Staged:
             stages.append(Stage(Rows.of(h[index], c[index], n), function, place, own[own >= 0]))
             start = place.stop
         outputs, offsets = Ball.grid([[model.A @ L, model.B[:, order]]]), model.A @ s0 + model.b
-        following = Rows.of(T @ outputs[:n], T @ (offsets[:n] - s0), n)
-        return cls(tuple(stages), following, T, Rows.of(outputs[n:], offsets[n:], n))
+        zero, to_target = (s0, T) if target is None else (Ball.exact(target[0]), _inverse(target[1]))
+        size = len(zero.mid)
+        following = Rows.of(to_target @ outputs[:size], to_target @ (offsets[:size] - zero), n)
+        return Staged(tuple(stages), following, T, Rows.of(outputs[size:], offsets[size:], n))
 
 
 def _are_sums_of_squares(model: Model, neurons: Array) -> bool:

@@ -25,14 +25,14 @@ def stays_in_boxes(proof: Proof) -> bool:
     Those s lie in s* + frame·(unit ball), since [P, Eᵀ; E, frame·frameᵀ] ≻ 0 for the rows E that take s out of ξ.
     """
     n, cert = proof.n, proof.cert
-    if any(f.function.is_uncertain for f in proof.model.groups):  # Their lines are of the real neurons, noise and all.
+    if any(f.is_unknown for f in proof.model.groups):  # Their lines are of the real neurons, noise and all.
         return False
     frame = (1 + _SLACK) * np.linalg.cholesky(proof.inverse[proof.s_index][:, proof.s_index])
     E, L = proof.basis[proof.s_index][:, : proof.size], Ball.exact(frame)
     schur = Ball.grid([[proof.P, E.T], [E, L @ L.T]])
     if positive_floor(schur, np.zeros(proof.size + n, dtype=int)) is None or proof.q > MOST_TERMS / 2:
         return False
-    loop = Staged.of(cert.loop.circuit, cert.equilibrium[:n], frame)
+    loop = Staged.of(cert.theorem_loop.circuit, cert.equilibrium[:n], frame)
     offset = (loop.inverse @ Ball(np.zeros(n), proof.equilibrium.rad[:n])).size
     if not offset.sum() < _SLACK:
         return False

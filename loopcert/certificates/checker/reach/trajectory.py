@@ -6,9 +6,11 @@ import numpy as np
 from scipy import sparse
 
 from loopcert.certificates.checker.arithmetic.balls import Ball, FixedMatrix
-from loopcert.certificates.checker.reach.stages import Staged, stage_groups
+from loopcert.certificates.checker.reach.integration import advanced, staged
+from loopcert.certificates.checker.reach.stages import stage_groups
 from loopcert.certificates.checker.reach.zonotopes import Step, Zonotopes
 from loopcert.certificates.checker.rebuild import rebuild
+from loopcert.systems import AnyLoop
 from loopcert.systems.circuit import Circuit
 from loopcert.systems.matrices import Array
 
@@ -49,11 +51,11 @@ def _over_all_signals(on_s: Ball, on_z: Ball, bias: Ball) -> Ball:
     return Ball.grid([[on_s, on_z, column]])
 
 
-def by_zonotopes(circuit: Circuit, state: Array, origin: Array, frame: Array) -> Iterator[Ball]:
+def by_zonotopes(loop: AnyLoop, state: Array, origin: Array, frame: Array) -> Iterator[Ball]:
     """For a small loop. The sets lie in the coordinates w of s = origin + frame·w, and so seldom grow."""
-    loop, n = Staged.of(circuit, origin, frame), len(state)
-    start = loop.inverse @ (Ball.exact(state) - Ball.exact(origin))
+    stages, n = staged(loop, origin, frame), len(state)
+    start = stages.inverse @ (Ball.exact(state) - Ball.exact(origin))
     sets = Zonotopes.of(start[None], Ball.exact(np.zeros((1, 0, n))))
     while True:
-        sets = Step(loop, sets).image(min(_GENERATORS_A_STATE * n, _MOST_GENERATORS), 0)
+        sets = advanced(Step(stages, sets), min(_GENERATORS_A_STATE * n, _MOST_GENERATORS), 0)
         yield Ball.exact(frame) @ Ball(sets.center[0], sets.radius()[0]) + Ball.exact(origin)

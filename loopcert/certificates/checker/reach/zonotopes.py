@@ -38,7 +38,7 @@ class Zonotopes:
     def of(cls, center: Ball, generators: Ball) -> "Zonotopes":
         """Zonotopes that hold all those within the balls. The radii become a box."""
         box = (center.rad + generators.rad.sum(axis=1)) * (1 + SLACK)
-        return cls(center.mid, np.concatenate([generators.mid, _box(box)], axis=1))
+        return cls(center.mid, np.concatenate([generators.mid, as_box(box)], axis=1))
 
     def __len__(self) -> int:
         return len(self.center)
@@ -91,16 +91,20 @@ class Step:
 
     def image(self, kept: int, tracked: int) -> Zonotopes:
         """The next states. The first `tracked` generators keep their places, and at most `kept` others stay unboxed."""
+        value, jacobian, errors, box = self.affine_map()
+        generators = np.concatenate([self.sets.generators @ jacobian, errors], axis=1)
+        moved_rounding = (self.n + 2) * EPS * abs(jacobian).max(axis=1) * self.span[:, None]
+        return Zonotopes(value, reduced(generators, box + moved_rounding, kept, tracked))
+
+    def affine_map(self) -> tuple[Array, Array, Array, Array]:
+        """On each set, the result is value + δ @ jacobian + Σ ε_k errors[k] + e, with |ε_k| ≤ 1 and |e| ≤ box."""
         for _ in self.forward():
             pass
         rows = self.loop.following
-        following, error, rounding = self._affine(rows)
-        added = [effect.transpose(2, 0, 1) for effect in self._effects(rows, len(self.loop.stages))]
-        jacobian = np.ascontiguousarray(following[:, 1:].transpose(2, 1, 0))
-        generators = np.concatenate([self.sets.generators @ jacobian, *added], axis=1)
-        moved_rounding = (self.n + 2) * EPS * abs(jacobian).max(axis=1) * self.span[:, None]
-        box = (rounding + SLACK * error).T + moved_rounding
-        return Zonotopes(following[:, 0].T, _reduced(generators, box, kept, tracked))
+        result, error, rounding = self._affine(rows)
+        effects = np.concatenate([np.zeros((0, *error.shape)), *self._effects(rows, len(self.loop.stages))])
+        jacobian = np.ascontiguousarray(result[:, 1:].transpose(2, 1, 0))
+        return result[:, 0].T, jacobian, effects.transpose(2, 0, 1), (rounding + SLACK * error).T
 
     def _affine(self, rows: Rows) -> tuple[Array, Array, Array]:
         """The signal, its error, and the part of that error which is this map's own rounding."""
@@ -187,12 +191,25 @@ class WatchedStep(Step):
             low, high = np.maximum(low, by_intervals.low), np.minimum(high, by_intervals.high)
         return low.T, high.T
 
+    def ranges_at(self, others: Zonotopes) -> Array:
+        """The same, stacked, for the affine forms of the signals on other sets. They bound a signal only on the step's own.
+
+        Being affine, they may be interpolated between two sets.
+        """
+        signal, error, _ = self._affine(self.loop.watched)
+        jacobian = np.ascontiguousarray(signal[:, 1:].transpose(2, 1, 0))
+        offset = others.center - self.sets.center
+        middle = signal[:, 0].T + np.einsum("sn,snk->sk", offset, jacobian)
+        rounding = SLACK * np.einsum("sn,snk->sk", abs(offset) + others.radius(), abs(jacobian)) + EPS * abs(middle)
+        radius = (_summed(abs(others.generators @ jacobian)) + error.T + rounding) * (1 + SLACK)
+        return np.array([down(middle - radius), up(middle + radius)])
+
     def _range(self, signal: Array, error: Array) -> tuple[Array, Array]:
         radius = (self._spread(signal[:, 1:]) + error) * (1 + SLACK)
         return down(signal[:, 0] - radius), up(signal[:, 0] + radius)
 
 
-def _reduced(generators: Array, box: Array, kept: int, tracked: int) -> Array:
+def reduced(generators: Array, box: Array, kept: int, tracked: int) -> Array:
     """Add a box, and put into it the generators that lose least by that (Girard's rule)."""
     count, others = generators.shape[0], generators[:, tracked:]
     if others.shape[1] > kept:
@@ -202,10 +219,11 @@ def _reduced(generators: Array, box: Array, kept: int, tracked: int) -> Array:
         sets = np.arange(count)[:, None]
         sizes[sets, chosen] = 0
         box, others = box + _summed(sizes), others[sets, chosen]
-    return np.concatenate([generators[:, :tracked], others, _box(box * (1 + SLACK) + TINY)], axis=1)
+    return np.concatenate([generators[:, :tracked], others, as_box(box * (1 + SLACK) + TINY)], axis=1)
 
 
-def _box(radius: Array) -> Array:
+def as_box(radius: Array) -> Array:
+    """The generators of boxes with these half-widths."""
     return radius[:, :, None] * np.eye(radius.shape[1])
 
 

@@ -14,7 +14,7 @@ from loopcert.certificates.checker.proof import Proof
 from loopcert.certificates.checker.reach.cell_images import greatest_length
 from loopcert.certificates.checker.reach.zonotopes import Zonotopes
 from loopcert.certificates.checker.requirements.model import Model
-from loopcert.certificates.checker.rules.basin import offset_level
+from loopcert.certificates.checker.rules.basin import offset_level, sublevel_sets
 from loopcert.systems.matrices import Array
 
 _LEVELS, _LEVEL_RATIO = 240, 2 ** (-1 / 6)
@@ -80,12 +80,7 @@ class Ellipsoid(Core):
         self.ages = np.unique(np.minimum(ages, _OLDEST))
         _, decays = outward(np.zeros(1), self.rate**self.ages)
         levels = up(up(proof.cert.overshoot * level) * decays)
-
-        to_frame = model.loop.inverse
-        per_level = proof.reach(to_frame @ proof.basis[proof.s_index][:, : proof.size])
-        equilibrium = to_frame @ (proof.equilibrium[: proof.n] - Ball.exact(model.origin))
-        boxes = Ball(np.zeros((len(levels), proof.n)), up(levels[:, None] * per_level)) + equilibrium
-        self.ranges, _ = model.step(Zonotopes.of(boxes, Ball.exact(np.zeros((len(levels), 0, proof.n)))), 0)
+        self.ranges, _ = model.step(sublevel_sets(proof, model.loop.inverse, model.origin, levels), 0)
 
     def age_of(self, sets: Zonotopes) -> Array:
         """On a set within |w| ≤ d, √V ≤ level·(d + offset). It counts as old as one that has decayed to that."""

@@ -4,10 +4,13 @@ import numpy as np
 
 from loopcert.certificates.checker.arithmetic.balls import Ball
 from loopcert.certificates.checker.reach.cell_images import Reach
+from loopcert.certificates.checker.reach.integration import Sampled
 from loopcert.certificates.checker.reach.stages import Staged
 from loopcert.certificates.checker.reach.zonotopes import WatchedStep, Zonotopes
+from loopcert.certificates.checker.requirements.between import Between
 from loopcert.certificates.checker.requirements.exact import ExactRanges
 from loopcert.certificates.requirements import Coordinates
+from loopcert.systems.flow import SampledLoop
 from loopcert.systems.matrices import Array
 from loopcert.systems.requirements.driven import DrivenLoop
 from loopcert.systems.uncertainty import middle_and_radius
@@ -19,8 +22,7 @@ class Model:
     An entry with a width is middle + radius·v, so that v is in [-1, 1]. One without is v itself. The other entries of p
     are disturbances. As the frame is block triangular, a step leaves v exactly as it is.
 
-    Bounds come as `ranges`, of shape (2, sets, columns): the lower and the upper ends, with a column for each state,
-    then for each input, and then for each margin.
+    Bounds come as `ranges`, of shape (2, sets, columns): the lower and the upper ends, with the requirements' `columns`.
     """
 
     def __init__(self, driven: DrivenLoop, coordinates: Coordinates, held: Array) -> None:
@@ -34,10 +36,15 @@ class Model:
         self.frame[: self.states, : self.states + coordinates.shear.shape[1]] = np.hstack(
             [coordinates.frame, coordinates.shear]
         )
-        self.loop = Staged.of(driven.closed(len(has_width), "signals"), self.origin, self.frame)
         self.observer = Staged.of(driven.closed(len(has_width), "margins"), self.origin, self.frame)
-        self.exact = ExactRanges(driven)
-        self.columns = len(self.loop.watched.weights) + len(self.observer.watched.weights)
+        circuit, self._between = driven.closed(len(has_width), "signals"), None
+        self.loop: Staged
+        if driven.flow is None:
+            self.loop = Staged.of(circuit, self.origin, self.frame)
+        else:
+            self.loop = loop = Sampled.of_loop(SampledLoop(circuit, driven.flow), self.origin, self.frame)
+            self._between = Staged.of(driven.observer(), loop.offset[: loop.moving], np.diag(loop.units[: loop.moving]))
+        self.exact, self.columns = ExactRanges(driven), driven.requirements.columns.total
 
     def from_box(self, box: Array) -> Reach:
         """The reach sets from a box over s and the held entries of p. Its axes are those of `free_axes`."""
@@ -56,7 +63,16 @@ class Model:
 
     def taken(self, step: WatchedStep, tracked: int) -> tuple[Array, Zonotopes]:
         """The same, for a step of this loop that is set up already."""
-        following = step.image(self.kept, tracked)
+        if not isinstance(self.loop, Sampled) or self._between is None:
+            following = step.image(self.kept, tracked)
+            return self._at_sample(step), following
+        sampled = self.loop.sample(step)
+        at_sample = self._at_sample(step)
+        between = Between(self.driven, self._between, at_sample)
+        following = self.loop.period_from(sampled, self.kept, tracked, between.note, finely=self.driven.has_curved_margins)
+        return np.concatenate([at_sample, between.ranges(following)], axis=2), following
+
+    def _at_sample(self, step: WatchedStep) -> Array:
         parts = [step.ranges()]
         if len(self.observer.watched.weights):
             observed = WatchedStep(self.observer, step.sets)
@@ -66,7 +82,7 @@ class Model:
         low, high = np.concatenate(parts, axis=2)
         is_known = np.isfinite(low) & np.isfinite(high)
         ranges = np.array([np.where(is_known, low, -np.inf), np.where(is_known, high, np.inf)])
-        return self.exact.narrowed(ranges), following
+        return self.exact.narrowed(ranges)
 
 
 def free_axes(box: Array) -> Array:

@@ -60,20 +60,24 @@ class Outcome:
         return "violated" if "violated" in verdicts else "undecided"
 
     def at(self, times: Array) -> Array:
-        """The ranges of the states, the inputs and the margins at these steps, from the whole start box."""
+        """The ranges of the requirements' `columns` at these steps, from the whole start box."""
         return self._combined([[tube.at(times) for tube in own] for own in self.tubes], len(times))
 
     @property
     def bounds(self) -> dict[str, tuple[float, float]]:
         """(low, high) for each state and input, over the whole horizon and from the whole start box."""
         asked = self.certificate.requirements
-        low, high = self._combined([[tube.over(asked.horizon) for tube in own] for own in self.tubes])
+        ranges = self._combined([[tube.over(asked.horizon) for tube in own] for own in self.tubes])
+        low, high = ranges[:, asked.columns.signals]
+        if asked.between_samples:
+            last = np.ceil(asked.end) - 1
+            periods = self._combined([[tube.over(last) for tube in own] for own in self.tubes])
+            low, high = hull(np.array([low, high]), periods[:, asked.columns.over_period])
         return {name: (float(low[k]), float(high[k])) for k, name in enumerate(asked.names.signals)}
 
     def _combined(self, ranges: list[list[Array]], *times: int) -> Array:
         """All proofs of one delay hold, so their bounds intersect. The loop may have any of the delays."""
-        asked = self.certificate.requirements
-        nothing = unbounded(*times, len(asked.names.signals) + len(asked.comparisons))
+        nothing = unbounded(*times, self.certificate.requirements.columns.total)
         return reduce(hull, (reduce(_intersection, own, nothing) for own in ranges))
 
 

@@ -44,7 +44,7 @@ def modelled(case: Case) -> None:
         require(not loop.uncertainty.float32, "reach sets do not bound the errors of float32")
         require(not loop.uncertainty.unmodelled, "reach sets do not bound unmodelled dynamics")
     require(driven.delay in delays_of(loop), f"the loop cannot have a delay of {driven.delay}")
-    is_small = driven.states + driven.ranges.shape[1] <= MOST_STATES and driven.circuit.neurons <= MOST_NEURONS
+    is_small = driven.states + driven.ranges.shape[1] <= MOST_STATES and driven.neurons <= MOST_NEURONS
     require(is_small, f"reach sets take at most {MOST_STATES} states and parameters, and {MOST_NEURONS} neurons")
     case.model = Model(driven, case.part.coordinates, case.held)
 

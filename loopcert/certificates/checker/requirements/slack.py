@@ -17,15 +17,21 @@ class Slack:
 
     def __init__(self, requirements: Requirements, *, negated: bool = False) -> None:
         items = requirements.items
-        self.first, self.last = np.array([item.binding_steps for item in items], dtype=float).reshape(-1, 2).T
+        begin, end = np.array([item.binding_steps for item in items], dtype=float).reshape(-1, 2).T
         self.is_flipped = np.array([item.mode is Mode.NEVER for item in items], dtype=bool) ^ negated
         self.needs_one_time = np.array([item.mode is Mode.EVENTUALLY for item in items], dtype=bool) ^ negated
-        signals = len(requirements.names.signals)
-        self.starts = np.array([signals + requirements.places(k).start for k in range(len(items))], dtype=int)
+        self.requirements, self.starts = requirements, requirements.columns.margins.start + requirements.first_places
+        # For a flow, step t stands for the whole period from its sample. One time must lie inside the window, while
+        # all times must cover it. So of the last step only the sample counts, unless the window goes on after that.
+        self.first, self.last = np.where(self.needs_one_time, np.ceil(begin), np.floor(begin)), np.floor(end)
+        self.ends_at_sample = (self.needs_one_time | (self.last == end)) & (end < np.inf)
 
-    def at_once(self, ranges: Array) -> Array:
-        """At the one time of these ranges."""
-        low, high = np.minimum.reduceat(ranges, self.starts, axis=-1)
+    def at_once(self, ranges: Array, is_last: Array | bool = False) -> Array:
+        """At the one step of these ranges, which for some sets and requirements `is_last` in the window."""
+        columns = self.requirements.columns
+        low, high = np.minimum.reduceat(ranges[..., : columns.margins.stop], self.starts, axis=-1)
+        if self.requirements.between_samples:
+            low, high = np.where(is_last & self.ends_at_sample, [low, high], ranges[..., columns.deciding])
         return np.where(self.is_flipped, -high, low)
 
     def initial(self, sets: int) -> Array:
@@ -34,8 +40,9 @@ class Slack:
 
     def updated(self, so_far: Array, ranges: Array, times: Array) -> Array:
         """With one more time of each set, where that is in the window."""
+        now = self.at_once(ranges, times[:, None] == self.last)
         is_in_window = (self.first <= times[:, None]) & (times[:, None] <= self.last)
-        return np.where(is_in_window, self._joined(so_far, self.at_once(ranges)), so_far)
+        return np.where(is_in_window, self._joined(so_far, now), so_far)
 
     def final(self, so_far: Array, steps: Array, births: Array, core: Core | None) -> Array:
         """Over the whole window, for sets that were seen up to their `steps`. The core must bound all later times.
@@ -47,7 +54,7 @@ class Slack:
         if core is not None:
             ages = np.where(self.needs_one_time, self.last, begins) - births[:, None]
             for k in range(len(self.first)):  # An age of ∞ - ∞ is NaN, which counts as negative.
-                later[:, k] = self.at_once(core.ranges_from(ages[:, k]))[:, k]
+                later[:, k] = self.at_once(core.ranges_from(ages[:, k]), self.needs_one_time)[:, k]
         return np.where(begins <= self.last, self._joined(so_far, later), so_far)
 
     def _joined(self, one: Array, other: Array) -> Array:

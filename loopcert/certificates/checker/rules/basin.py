@@ -12,9 +12,10 @@ from loopcert.certificates.checker.arithmetic.definite import positive_floor
 from loopcert.certificates.checker.proof import Proof, require
 from loopcert.certificates.checker.reach.cell_images import CellImages
 from loopcert.certificates.checker.reach.following import CellClaim, tree_of
+from loopcert.certificates.checker.reach.integration import Hull, Sampled, advanced, is_lost
 from loopcert.certificates.checker.reach.periodicity import is_periodic
 from loopcert.certificates.checker.reach.tree import Tree
-from loopcert.certificates.checker.reach.zonotopes import Zonotopes
+from loopcert.certificates.checker.reach.zonotopes import Step, Zonotopes
 from loopcert.certificates.checker.rules.noise import noise_level
 from loopcert.certificates.checker.rules.piecewise import is_equal
 from loopcert.systems import Loop
@@ -52,7 +53,7 @@ def periodicity(basin: BasinProof) -> None:
     angles = basin.cells.angles.tolist()
     is_declared = len(set(angles)) == len(angles) and set(angles) <= set(basin.proof.cert.loop.angles)
     require(is_declared, "the basin takes a state modulo 2π that the plant does not list among its angles")
-    require(is_periodic(basin.proof.cert.loop.circuit, angles), "the loop is not periodic in its angles")
+    require(is_periodic(basin.proof.cert.loop, angles), "the loop is not periodic in its angles")
 
 
 def entry(basin: BasinProof) -> None:
@@ -89,8 +90,8 @@ def envelope(basin: BasinProof) -> None:
     low, high = cells.envelope
     is_free = (low[cells.angles] == -np.inf) & (high[cells.angles] == np.inf)
     require(is_free, "the envelope bounds an angle that counts modulo 2π")
-    around = core_envelope(basin.proof, final_level(basin.proof, basin.level, cells.depth), len(low))
-    require((low <= around.low) & (around.high <= high), "the ellipsoid leaves the envelope along state {}")
+    least, most = core_envelope(basin.proof, final_level(basin.proof, basin.level, cells.depth), len(low), cells.frame)
+    require((low <= least) & (most <= high), "the ellipsoid leaves the envelope along state {}")
     require("envelope" not in basin.broken, "the flow of a cell leaves the envelope")
 
 
@@ -117,7 +118,7 @@ def common_basin(cert: Certificate, parts: Sequence[Certificate]) -> None:
         is_inside = (cells.envelope[0] <= own.envelope[0]) & (own.envelope[1] <= cells.envelope[1])
         require(is_inside, f"piece {k} leaves the envelope")
         require(np.isin(own.angles, cells.angles), f"piece {k} converges only modulo 2π")
-        require(is_periodic(part.loop.circuit, angles), f"piece {k} is not periodic in the angles")
+        require(is_periodic(part.loop, angles), f"piece {k} is not periodic in the angles")
         require(k > 0 or is_equal(own.frame, cells.frame), "the core at the top is not that of the first piece")
 
 
@@ -163,10 +164,35 @@ def final_level(proof: Proof, level: float, depth: float | None) -> float:
     return float(max(up(up(depth * level) + offset_level(proof)), by_noise))
 
 
-def core_envelope(proof: Proof, level: float, entries: int) -> Ball:
-    """A box that holds the first `entries` of s, as long as the theorem bounds √V by this level."""
+def core_envelope(proof: Proof, level: float, entries: int, frame: Array) -> Array:
+    """A box, as two rows, that holds the first `entries` of s as long as the theorem bounds √V by this level.
+
+    For a flow it holds x between the samples too, and is infinite if that motion cannot be bounded.
+    """
+    around, origin = ellipsoid_box(proof, level, entries), proof.cert.equilibrium[: proof.n]
+    box = np.array([around.low, around.high])
+    if (sampled := proof.cert.loop.sampled) is not None:
+        loop = Sampled.of_loop(sampled, origin, frame)
+        sets = sublevel_sets(proof, loop.inverse, origin, np.array([up(proof.cert.overshoot * level)]))
+        hull = Hull(loop, 1)
+        (lost,) = is_lost(advanced(Step(loop, sets), 1, 0, hull.note))
+        beyond = np.inf if lost else hull.travel[0] / 2  # Both ends of the period are in the box.
+        box[:, : proof.x] = down(box[0, : proof.x] - beyond), up(box[1, : proof.x] + beyond)
+    return box
+
+
+def ellipsoid_box(proof: Proof, level: float, entries: int) -> Ball:
+    """The same at the samples alone."""
     reach = up(proof.cert.overshoot * level * proof.reach(proof.basis[proof.s_index[:entries]][:, : proof.size]))
     return proof.equilibrium[:entries] + Ball(np.zeros(entries), reach)
+
+
+def sublevel_sets(proof: Proof, to_frame: Ball, origin: Array, levels: Array) -> Zonotopes:
+    """Boxes over w = to_frame·(s - origin) that hold every s with √V up to each of these levels."""
+    per_level = proof.reach(to_frame @ proof.basis[proof.s_index][:, : proof.size])
+    equilibrium = to_frame @ (proof.equilibrium[: proof.n] - Ball.exact(origin))
+    boxes = Ball(np.zeros((len(levels), proof.n)), up(levels[:, None] * per_level)) + equilibrium
+    return Zonotopes.of(boxes, Ball.exact(np.zeros((len(levels), 0, proof.n))))
 
 
 def _reach(M: Ball, frame: Array) -> float:
@@ -199,10 +225,9 @@ class _LandingWatch:
         self.is_in_core, self.was_in_core = np.zeros((2, len(steps)), dtype=bool)
 
     def advance(self, time: int, sets: Zonotopes, going: int) -> Zonotopes:
-        images, (least, most) = self.claim.images, self.claim.envelope
+        images = self.claim.images
         hull = images.hull(sets)
-        states = images.states(hull)
-        self.stays_inside[: len(sets)] &= ((least <= states.low) & (states.high <= most)).all(axis=1)
+        self._note(hull)
         if self.claim.depth is not None and len(early := np.flatnonzero(self.ranks[:going] == time)):
             self.was_in_core[early] = images.core_distance(sets[early]) <= 1
         if going < len(sets):
@@ -211,7 +236,17 @@ class _LandingWatch:
             if images.n == images.x:  # Else the cells are only for a start at zero of the other entries.
                 boxes, _ = images.turned_to_box(hull[ending])
                 self.landed_on[ending] = self.claim.tree.rank_over(boxes.low, boxes.high, self.ranks[ending] - time)
-        return images.step(sets[:going]) if going else sets[:0]
+        if not going:
+            return sets[:0]
+        following, between = images.step_with_hull(sets[:going])
+        if between is not None:
+            self._note(between)
+        return following
+
+    def _note(self, hull: Ball) -> None:
+        states = self.claim.images.states(hull)
+        least, most = self.claim.envelope[:, : states.mid.shape[1]]
+        self.stays_inside[: len(states.mid)] &= ((least <= states.low) & (states.high <= most)).all(axis=1)
 
     def faults(self) -> dict[str, Array]:
         steps, ranks, is_in_core = self.steps, self.ranks, self.is_in_core

@@ -65,7 +65,7 @@ def homogeneity(proof: Proof) -> None:
     require(is_small, f"a cone needs a dense P, and at most {MOST_STATES} states and {MOST_NEURONS} neurons")
     is_plain = cert.multipliers.taps is None and cert.state_box is None and cert.product is None
     require(is_plain, "a cone takes no taps, no state box and no product")
-    is_uncertain = cert.loop.is_uncertain or any(f.function.is_uncertain for f in proof.model.groups)
+    is_uncertain = cert.loop.is_uncertain or any(f.is_unknown for f in proof.model.groups)
     require(not is_uncertain, "a cone takes no uncertain loop")
 
 
@@ -77,7 +77,7 @@ def cone(proof: Proof) -> None:
     form = L.T @ (proof.P @ L)
     gaps = form - unit, unit * Ball.exact(down(_STRETCH * _STRETCH)) - form
     require([positive_floor(gap, owners) is not None for gap in gaps], "P is too ill-conditioned for a cone")
-    loop = homogeneous(cert.loop.circuit, frame, cert.bounds, cert.sector)
+    loop = homogeneous(cert.theorem_loop.circuit, frame, cert.bounds, cert.sector)
     is_proved = Surface(loop, cert.bounds, cert.rate, _cone_of(proof)).passes(lambda work: work <= MOST_WORK)
     require(is_proved, "some direction is not proved to keep to the cone's rate, overshoot and boxes")
 

@@ -12,6 +12,7 @@ from loopcert.certificates.certificate import Certificate, Kind
 from loopcert.certificates.checker.arithmetic import nonlinearity
 from loopcert.certificates.checker.arithmetic.balls import Ball, down, up
 from loopcert.certificates.checker.proof import Proof, require
+from loopcert.certificates.checker.rebuild import weights_of
 from loopcert.systems import Loop
 from loopcert.systems.circuit import Affine, Apply, Multiply, Pick, Signal
 from loopcert.systems.matrices import Array, dense
@@ -45,24 +46,35 @@ def common_claims(cert: Certificate, parts: Sequence[Certificate]) -> None:
 
 def noise_level(proof: Proof) -> float:
     """A bound on what the noise adds to √V in one step, while V ≤ 1."""
-    cert, loop = proof.cert, proof.cert.loop
+    if (errors := _errors(proof)) is None:
+        return 0.0
+    w = errors.of[errors.circuit.outputs["next"]]
+    box = Ball(np.zeros(proof.n), _total(w))
+    by_box = np.sqrt((box @ (proof.P @ box)).size)
+    by_columns = Ball.exact(up(np.sqrt((w * (proof.P @ w)).T.row_sums().size))) @ Ball.exact(np.ones(w.mid.shape[1]))
+    return float(up(up(np.minimum(by_box, by_columns.size)) + _through_dynamics(proof, errors.in_h)))
+
+
+def input_errors(proof: Proof) -> Array:
+    """How far the noise can put each neuron's input from the theorem's, while V ≤ 1."""
+    errors = _errors(proof)
+    return np.zeros(proof.q) if errors is None else errors.in_h
+
+
+def _errors(proof: Proof) -> "_Errors | None":
+    """Those of all signals, unless the loop has no noise."""
+    cert, loop = proof.cert, proof.cert.theorem_loop
     rounds = isinstance(loop, Loop) and loop.uncertainty.float32
     own = np.zeros(proof.q)
     for f, index in proof.model.groups.items():
         own[index] = nonlinearity.enclosure(f).noise(proof.h_star[index])
     if not rounds and not own.any():
-        return 0.0
+        return None
     require(cert.kind is not Kind.HOMOGENEOUS, "a cone bounds no noise")
     is_plain = cert.multipliers.taps is None and cert.state_box is None and not proof.sparse
     require(is_plain, "noise needs sector multipliers, a dense P and no state box")
     require(not (rounds and cert.is_global), "float32 bounds no error on an unbounded region")
-
-    errors = _Errors(proof, own, loop.controller_signals if isinstance(loop, Loop) and rounds else range(0))
-    w = errors.of[loop.circuit.outputs["next"]]
-    box = Ball(np.zeros(proof.n), _total(w))
-    by_box = np.sqrt((box @ (proof.P @ box)).size)
-    by_columns = Ball.exact(up(np.sqrt((w * (proof.P @ w)).T.row_sums().size))) @ Ball.exact(np.ones(w.mid.shape[1]))
-    return float(up(up(np.minimum(by_box, by_columns.size)) + _through_dynamics(proof, errors.in_h)))
+    return _Errors(proof, own, loop.controller_signals if isinstance(loop, Loop) and rounds else range(0))
 
 
 def _through_dynamics(proof: Proof, in_h: Array) -> float:
@@ -99,7 +111,7 @@ class _Errors:
     """The error `of` each signal, and a bound `in_h` on that of each neuron's input. `rounded` ones are float32."""
 
     def __init__(self, proof: Proof, own: Array, rounded: range) -> None:
-        self.proof, self.circuit, self.rounded = proof, proof.cert.loop.circuit, rounded
+        self.proof, self.circuit, self.rounded = proof, proof.cert.theorem_loop.circuit, rounded
         noisy = np.flatnonzero(own)
         self.own = np.zeros((proof.q, len(noisy) + 1))
         self.own[noisy, np.arange(len(noisy))] = own[noisy]
@@ -137,7 +149,8 @@ class _Errors:
 
     def _affine(self, signal: Signal, step: Affine, error: Ball, size: Array) -> tuple[Ball, Array]:
         """Rounding each weight, each product and each of the sums, in any order."""
-        W = Ball.exact(np.hstack([*map(dense, step.matrices), np.zeros((len(step.bias), 0))]))
+        weights = [Ball(dense(ball.mid), dense(ball.rad)) for ball in weights_of(step)]
+        W = Ball.grid([[*weights, Ball.exact(np.zeros((len(step.bias), 0)))]])
         error, result = W @ error, up(W.image(-size, size)[1] + abs(step.bias))
         if signal not in self.rounded:
             return error, result

@@ -11,6 +11,7 @@ from loopcert.certificates.checker.arithmetic.definite import positive_floor
 from loopcert.certificates.checker.proof import require
 from loopcert.certificates.checker.rules.region import REGION_FRACTION
 from loopcert.systems import Loop
+from loopcert.systems.flow import Sampling
 from loopcert.systems.matrices import Array, dense
 
 _CUTS_A_PIECE = 200
@@ -35,6 +36,8 @@ def shown_proof(cert: Certificate, parts: Sequence[Certificate]) -> None:
     is_same = all(is_equal(getattr(cert, name), getattr(first, name)) for name in _SHOWN)
     for field in fields(first.multipliers):
         is_same &= is_equal(getattr(cert.multipliers, field.name), getattr(first.multipliers, field.name))
+    for field in fields(Sampling) if cert.sampling is not None else ():
+        is_same &= is_equal(getattr(cert.sampling, field.name), getattr(first.sampling, field.name))
     require(is_same, "the proof at the top is not that of the first piece")
 
 

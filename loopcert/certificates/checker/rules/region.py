@@ -80,12 +80,17 @@ def radii(proof: Proof) -> None:
 
 def disturbance(proof: Proof) -> None:
     """√V(t+1) ≤ ρ √V(t) + |w| / inner radius, so |w| ≤ (1 - ρ)·inner radius keeps V ≤ 1."""
-    require_disturbance(proof.cert, 1 - proof.cert.rate)
+    require_disturbance(proof.cert, _absorbed(proof.cert))
 
 
 def ultimate_bound(proof: Proof) -> None:
     """By the same inequality, limsup |x - x*| ≤ outer radius / ((1 - ρ)·inner radius) · sup |w|."""
-    require_ultimate_bound(proof.cert, 1 - proof.cert.rate)
+    require_ultimate_bound(proof.cert, _absorbed(proof.cert))
+
+
+def _absorbed(cert: Certificate) -> float:
+    """1 - ρ. Under continuous feedback w is added to dx/dt, and so this is for one unit of time."""
+    return 1 - cert.rate if cert.decay_rate is None else cert.decay_rate
 
 
 def require_disturbance(cert: Certificate, absorbed: float) -> None:

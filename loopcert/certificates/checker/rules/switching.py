@@ -74,6 +74,7 @@ class FrozenWeights:
         require(cert.multipliers.taps is None and cert.state_box is None, "it is no plain sector certificate")
         require(cert.kind is not Kind.HOMOGENEOUS, "its V need not fall at every step")
         require(not cert.loop.is_uncertain, "its loop is uncertain, and the switching condition is for an exact one")
+        require(not cert.loop.is_continuous, "its feedback is continuous, and the switching condition counts steps")
         self.cert, self.P, self.n = cert, FixedMatrix(Ball.exact(cert.P)), cert.P.shape[0]
         error = np.zeros(self.n)
         if cert.equilibrium_radius.any():  # Else the valid certificate is about the origin itself.
@@ -128,11 +129,13 @@ class FrozenWeights:
 
     def _enclosures(self, state: Array) -> Iterator[Iterator[Ball]]:
         """The ways to follow a state, the quickest first."""
-        cert, circuit = self.cert, self.cert.loop.circuit
-        yield trajectory.by_intervals(circuit, state, as_sparse=cert.kind.has_sparse_p)
-        if cert.kind is Kind.DENSE and self.n <= MOST_STATES and circuit.neurons <= MOST_NEURONS:
+        cert, loop = self.cert, self.cert.loop
+        if not loop.is_approximated:
+            yield trajectory.by_intervals(loop.circuit, state, as_sparse=cert.kind.has_sparse_p)
+        neurons = cert.theorem_loop.circuit.neurons
+        if cert.kind is Kind.DENSE and (self.n <= MOST_STATES or loop.is_approximated) and neurons <= MOST_NEURONS:
             frame = np.linalg.inv(np.linalg.cholesky(cert.P)).T
-            yield trajectory.by_zonotopes(circuit, state, self.equilibrium.mid, frame)
+            yield trajectory.by_zonotopes(loop, state, self.equilibrium.mid, frame)
 
 
 def covers(cert: Certificate, states: Array) -> bool:

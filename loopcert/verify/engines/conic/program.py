@@ -60,7 +60,7 @@ class Program:
             return None
         slope, q = common_slopes(centred, problem.family, boxes.bounds), centred.lure.neurons
         filtered = () if problem.family is None else (slope, problem.family.order)
-        augmented = augmented_system(centred.loop, boxes.sector, *filtered, at_origin=centred.at_origin)
+        augmented = augmented_system(centred.theorem_loop, boxes.sector, *filtered, at_origin=centred.at_origin)
         system = augmented.centred(centred.lure, boxes.sector.mean(axis=0))
         size, spread = len(system.A), spread_of(boxes.sector)
         h = system.tie[size : size + q]

@@ -166,6 +166,8 @@ class SampledBoxes(BoxRule):
             wider = bounds.copy()
             wider[side] += sign * fraction * width
             is_free = (self.centred.sector(*wider) == sector).all(axis=0)[self.centred.lure.partners]
+            if self.centred.flow is not None:
+                is_free[self.centred.flow.causes] = False
             bounds = np.where(is_free, wider, bounds)
         return Boxes(bounds, sector, np.linalg.inv(inverse))
 

@@ -124,7 +124,7 @@ class _Trials:
         is_global = np.isinf(bounds).all()
         P, sector = self.P if is_global else self.P / size**2, centred.sector(*bounds)
         limits = replace(self.limits, tolerance=tolerance or self.limits.tolerance)
-        loop = homogeneous.homogeneous(centred.loop.circuit, homogeneous.frame_of(P), bounds, sector)
+        loop = homogeneous.homogeneous(centred.theorem_loop.circuit, homogeneous.frame_of(P), bounds, sector)
         surface = homogeneous.Surface(loop, most_fill * bounds, self.rate, limits)
         if not surface.passes(lambda work: work <= self.most_work and not self.objective.out_of_time):
             return None

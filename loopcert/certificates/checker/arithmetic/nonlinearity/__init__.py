@@ -44,6 +44,7 @@ ENCLOSURES: dict[str, Callable[[Activation], Enclosure]] = {
     "varying": lambda f: uncertain.Varying(f.low),
     "error": lambda f: uncertain.Error(f.low),
     "unmodelled": lambda f: uncertain.Unmodelled(f.low),
+    "flow_error": lambda f: uncertain.Deviation(f.low),
 }
 
 

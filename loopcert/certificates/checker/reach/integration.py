@@ -1,0 +1,367 @@
+"""One period of a plant's differential equation on many zonotopes at once, with every error bounded.
+
+Each substep guesses a set that holds the trajectories, replaces f on it by an affine map with a bounded error, and
+solves that linear equation. If the solutions stay strictly inside the guess, they hold the true ones. f need not be
+smooth. docs/theory.md gives the proof.
+
+A set is an array of shape (sets, 1 + generators, entries): its centre, and then its generators.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, fields
+from typing import Self, TypeAlias
+
+import numpy as np
+
+from loopcert.certificates.checker.arithmetic.balls import EPS, TINY, Ball, down, up
+from loopcert.certificates.checker.arithmetic.exponential import Exponential, exponential
+from loopcert.certificates.checker.reach.stages import Staged
+from loopcert.certificates.checker.reach.zonotopes import SLACK, Step, Zonotopes, as_box, reduced
+from loopcert.systems import AnyLoop
+from loopcert.systems.flow import SampledLoop
+from loopcert.systems.matrices import Array
+
+_SERIES_TOLERANCE = 1e-12
+"""What is left out of the exponential's series: well below `SLACK`, which is charged anyway."""
+_MOST_PARTS, _MOST_TRIALS = 64, 200
+"""Accuracy asks for at most this many substeps. A set that has not got through its period in that many trials is lost."""
+_OF_LINES, _OF_SIZE, _OF_MOTION = 0.5, 0.004, 1e-4
+"""Substeps are so short that moving adds at most the largest of these fractions to a set's errors: of those that it has
+standing still, of its own size, and of the distance that it moves."""
+_BEND_WEIGHT = 0.1
+"""A trajectory's distance from its chord widens bounds between the samples, but is not carried on. So it counts less."""
+_FINE_PARTS = 16
+"""For a curved condition, a set moves by about its own size in a substep, if this many substeps allow that."""
+_GUESS_FACTOR, _GUESS_FRACTION, _FREE_FACTOR = 1.5, 0.05, 8.0
+"""A guess leaves this many times the room that the last affine map needs, and that fraction of the motion. Along a state
+that no function reads, room costs nothing, and it leaves the last factor times the motion."""
+
+
+@dataclass(frozen=True, eq=False)
+class Sweep:
+    """During one substep, at the fraction θ of it, each state is within `stray` of (1 - θ)·start + θ·end.
+
+    That is with one choice of the generators' factors for both. The entries are x and what is held, in their units.
+    `sets` are the numbers of these sets in their batch.
+    """
+
+    sets: Array
+    start: Array
+    end: Array
+    stray: Array
+
+    def ends(self) -> tuple[Zonotopes, Zonotopes]:
+        """The two ends, each with the box of `stray`."""
+        first, last = (_with_box(rows, self.stray) for rows in (self.start, self.end))
+        return first, last
+
+    def around(self) -> Zonotopes:
+        """Sets that hold the whole substep."""
+        return _around(self.start, self.end - self.start, self.stray)
+
+
+OnSweep: TypeAlias = Callable[[Sweep], None]
+
+
+@dataclass(frozen=True, eq=False)
+class Sampled(Staged):
+    """A loop whose stages are those of one sample, and lead to y = (x, what is held, the rest of the next state).
+
+    y is counted from `offset` in `units`. `rates` leads from its first entries to dx/dt, and `back` from y to w.
+    """
+
+    rates: Staged
+    period: float
+    offset: Array
+    units: Array
+    back: Ball
+    is_read: Array
+    """Whether a function in dx/dt reads each state."""
+
+    @classmethod
+    def of_loop(cls, loop: SampledLoop, origin: Array, frame: Array) -> "Sampled":
+        """Raises `LinAlgError` if the frame cannot be proved invertible."""
+        n, moving = loop.flow.states, loop.moving
+        spans = np.linalg.norm(frame, axis=1)
+        with np.errstate(all="ignore"):
+            held = abs(loop.sampler.evaluate(s=origin[None])["next"][0, n:moving])
+            held += np.linalg.norm(loop.sampler.jacobian("next", s=origin)[n:moving] @ frame, axis=1)
+        units = np.insert(spans, n, np.where((held > 0) & (held < np.inf), held, 1.0))
+        offset = np.insert(origin, n, np.zeros(moving - n))
+        sampler = Staged.of(loop.sampler, origin, frame, (offset, np.diag(units)))
+        rates = Staged.of(loop.flow.field, offset[:moving], np.diag(units[:moving]), (np.zeros(n), np.diag(units[:n])))
+        to_state = np.delete(np.diag(units), np.arange(n, moving), axis=0)
+        is_read = np.zeros(rates.stages[-1].place.stop, dtype=bool)
+        for stage in rates.stages:
+            is_read[stage.rows.reads] |= stage.rows.sizes.any(axis=0)
+        own = (getattr(sampler, field.name) for field in fields(Staged))
+        back = (sampler.inverse @ Ball.exact(to_state)).T
+        return cls(*own, rates, loop.flow.period, offset, units, back, is_read[:n])  # type: ignore[call-arg]
+
+    @property
+    def states(self) -> int:
+        """The length of x."""
+        return len(self.is_read)
+
+    @property
+    def moving(self) -> int:
+        """The length of x and of what is held, together."""
+        return len(self.rates.inverse.mid)
+
+    def sample(self, step: Step) -> Zonotopes:
+        """The sets over y. None of the step's own generators is boxed, as that would part x from u."""
+        return step.image(len(self.units), step.sets.generators.shape[1])
+
+    def period_from(
+        self, sampled: Zonotopes, kept: int, tracked: int, on_sweep: OnSweep | None = None, *, finely: bool = False
+    ) -> Zonotopes:
+        """The next sets over w. `on_sweep` is told of every substep; a set `is_lost` unless it was told of them all.
+
+        The substeps are shorter if they are to be watched `finely`.
+        """
+        y = np.concatenate([sampled.center[:, None], sampled.generators], axis=1)
+        x = _Period(self, y[..., : self.moving], on_sweep, finely).ends()
+        y = _padded(y, x.shape[1])
+        y[..., : self.states] = x
+        rounding = _extent(y) @ up(self.back.rad + (y.shape[2] + 2) * EPS * abs(self.back.mid))
+        w = y @ self.back.mid
+        return Zonotopes(w[:, 0], reduced(w[:, 1:], rounding, kept, tracked))
+
+
+def staged(loop: AnyLoop, origin: Array, frame: Array) -> Staged:
+    """The loop laid out for reach sets: with its flow, if it has one."""
+    if loop.sampled is not None:
+        return Sampled.of_loop(loop.sampled, origin, frame)
+    assert not loop.is_approximated
+    return Staged.of(loop.circuit, origin, frame)
+
+
+def advanced(step: Step, kept: int, tracked: int, on_sweep: OnSweep | None = None) -> Zonotopes:
+    """The image of a step, as `Step.image` gives it, through the plant's flow if the loop has one."""
+    if not isinstance(step.loop, Sampled):
+        return step.image(kept, tracked)
+    return step.loop.period_from(step.loop.sample(step), kept, tracked, on_sweep)
+
+
+class Hull:
+    """Boxes around the plant's states during a period, gathered from the sweeps of one batch.
+
+    At each time, the distances of a state from its values at the period's two ends sum to at most its `travel`.
+    """
+
+    def __init__(self, loop: Sampled, sets: int) -> None:
+        self.loop, self.low = loop, np.full((sets, loop.states), np.inf)
+        self.high, self.travel = -self.low, np.zeros(self.low.shape)
+
+    def note(self, sweep: Sweep) -> None:
+        """Add one substep."""
+        n, sets = self.loop.states, sweep.sets
+        travel = (_extent(sweep.end - sweep.start) + 3 * sweep.stray)[:, :n] * self.loop.units[:n]
+        self.travel[sets] = (self.travel[sets] + travel) * (1 + SLACK)
+        for rows in (sweep.start[..., :n], sweep.end[..., :n]):
+            radius = (_extent(rows[:, 1:]) + sweep.stray[:, :n]) * (1 + SLACK)
+            self.low[sets] = np.minimum(self.low[sets], down(rows[:, 0] - radius))
+            self.high[sets] = np.maximum(self.high[sets], up(rows[:, 0] + radius))
+
+    def boxes(self, following: Zonotopes) -> Ball:
+        """In the plant's own coordinates. They are NaN for a set that was lost on the way to `following`."""
+        n = self.loop.states
+        inside = Ball.between(np.where(is_lost(following)[:, None], np.nan, self.low), self.high)
+        return inside * Ball.exact(self.loop.units[:n]) + Ball.exact(self.loop.offset[:n])
+
+
+def is_lost(sets: Zonotopes) -> Array:
+    """Whether each set bounds nothing."""
+    return ~np.isfinite(sets.center + sets.radius()).all(axis=1)
+
+
+@dataclass(eq=False)
+class _ByRows:
+    """A record whose fields all have one row a set."""
+
+    def __getitem__(self, rows: Array) -> Self:
+        return type(self)(*(getattr(self, field.name)[rows] for field in fields(self)))
+
+
+@dataclass(eq=False)
+class _Rates(_ByRows):
+    """On some set, dx/dt = value + (y - center) @ jacobian + Σ ε_k errors[k] + e, with |ε_k| ≤ 1 and |e| ≤ box."""
+
+    center: Array
+    value: Array
+    jacobian: Array
+    errors: Array
+    box: Array
+
+    @classmethod
+    def on(cls, loop: Sampled, sets: Zonotopes) -> "_Rates":
+        return cls(sets.center, *Step(loop.rates, sets).affine_map())
+
+    def over(self, times: Array) -> Exponential:
+        """That of each time multiplied by the Jacobian in x. Like the Jacobian, it acts on rows."""
+        return exponential(times[:, None, None] * self.jacobian[:, : self.value.shape[1]], _SERIES_TOLERANCE)
+
+    @property
+    def error(self) -> Array:
+        """The box of all errors."""
+        return _extent(self.errors) + self.box
+
+
+@dataclass(eq=False)
+class _Motion(_ByRows):
+    """The solutions of an affine equation over one substep: x moves by `shift`, plus Σ ε_k errors[k] and a `box`.
+
+    On the way it stays within `stray` of the chord of `shift`. `bend` is the part of that which no error causes.
+    """
+
+    shift: Array
+    errors: Array
+    box: Array
+    stray: Array
+    bend: Array
+
+    @classmethod
+    def of(cls, rates: _Rates, hold: Exponential, sets: Array, times: Array) -> "_Motion":
+        n, h = rates.value.shape[1], times[:, None]
+        offsets = sets.copy()
+        offsets[:, 0] -= rates.center
+        first = offsets @ rates.jacobian
+        first[:, 0] += rates.value
+        box = rates.box + SLACK * (abs(rates.value) + _times(_extent(offsets), abs(rates.jacobian)))
+        error, speed, by_x = _extent(rates.errors) + box, _extent(first), rates.jacobian[:, :n]
+        shift = first @ (h[..., None] * hold.mean.mid)
+        rounding = h * _times(speed, hold.mean.rad + SLACK * abs(hold.mean.mid))
+        rounding += 2 * EPS * (_extent(sets[..., :n]) + _extent(shift))
+
+        acceleration = _extent(first @ by_x) + SLACK * _times(speed, abs(by_x))
+        bend = h * np.minimum(h / 4 * _times(acceleration, hold.variation), _times(speed, hold.variation))
+        by_errors = h * _times(error, hold.variation) * (1 + SLACK)
+        # In a short substep an error keeps its direction, but for what the exponential differs from I.
+        kept = (h * hold.is_small[:, None])[..., None] * rates.errors
+        box = by_errors - _extent(kept) * (1 - SLACK) + rounding
+        return cls(shift, kept, box * (1 + SLACK), (bend + by_errors + rounding) * (1 + SLACK) + TINY, bend)
+
+
+class _Period:
+    """The sets on their way through one period. Each has its own number of `parts`, of which some are `left`."""
+
+    def __init__(self, loop: Sampled, sets: Array, on_sweep: OnSweep | None, finely: bool) -> None:
+        self.loop, self.on_sweep, self.finely = loop, on_sweep, finely
+        self.tracked, self.kept = sets.shape[1] - 1, 2 * loop.states
+        self.start, self.to_frame = sets, abs(loop.back.mid[: loop.states])
+
+    def ends(self) -> Array:
+        """The sets of x once the period is over."""
+        loop, n, sets = self.loop, self.loop.states, _padded(self.start, 1 + self.tracked + self.kept + self.loop.states)
+        ends, numbers = np.full((*sets.shape[:2], n), np.nan), np.arange(len(sets))
+        rates = _Rates.on(loop, Zonotopes(self.start[:, 0], self.start[:, 1:]))
+        standing = self._length(loop.period * rates.error)
+        parts, left = np.ones((2, len(sets)), dtype=int)
+        is_paced, has_failed = np.zeros((2, len(sets)), dtype=bool)
+        hold = None
+        goes_on = np.isfinite(standing)
+        for _ in range(_MOST_TRIALS):
+            if not goes_on.any():
+                break
+            if not goes_on.all():
+                by_rows = numbers, sets, standing, parts, left, is_paced, has_failed
+                numbers, sets, standing, parts, left, is_paced, has_failed = (each[goes_on] for each in by_rows)
+                rates, hold = rates[goes_on], hold and hold[goes_on]
+            times = loop.period / parts
+            found, hold, motion, is_proved = self._tried(sets, rates, hold or rates.over(times), times)
+            is_known = np.isfinite(motion.stray).all(axis=1)
+
+            # The first trial that bounds anything sets the pace. A failed one is repeated, and then halved.
+            finer = np.where(is_known, np.where(has_failed & ~is_proved, 2, 1), 4)
+            if not is_paced.all():
+                wanted = np.ceil(self._parts_wanted(sets, found, motion, standing, parts) / parts)
+                finer = np.where(is_known & ~is_paced, np.maximum(finer, np.nan_to_num(wanted)), finer).astype(int)
+            is_taken = is_proved & (finer == 1)
+            is_paced, has_failed = is_paced | is_known, ~is_proved & (finer == 1)
+            if is_taken.all():
+                sets = self._moved(numbers, sets, motion)
+            elif is_taken.any():
+                sets[is_taken] = self._moved(numbers[is_taken], sets[is_taken], motion[is_taken])
+            if not is_known.all():
+                for field in fields(found):
+                    getattr(found, field.name)[~is_known] = getattr(rates, field.name)[~is_known]
+            rates, hold = found, hold if (finer == 1).all() else None
+            parts, left = parts * finer, left * finer - is_taken
+            ends[numbers[left == 0]] = sets[left == 0, :, :n]
+            goes_on = (left > 0) & (left < _MOST_TRIALS)
+        return ends
+
+    def _tried(
+        self, sets: Array, rates: _Rates, hold: Exponential, times: Array
+    ) -> tuple[_Rates, Exponential, _Motion, Array]:
+        """Guess the substep from earlier `rates`. Returns those on the guess, their motion, and whether it stays inside."""
+        guess = _Motion.of(rates, hold, sets, times)
+        fraction = np.where(self.loop.is_read, _GUESS_FRACTION, _FREE_FACTOR)
+        room = _GUESS_FACTOR * guess.stray + fraction * _extent(guess.shift)
+        room += SLACK * _GUESS_FRACTION * room.max(axis=1, keepdims=True)
+        width = sets.shape[2]
+        found = _Rates.on(self.loop, _around(sets, _widened(guess.shift, width), _widened(room, width)))
+        hold = found.over(times)
+        motion = _Motion.of(found, hold, sets, times)
+        is_proved = ((_extent(motion.shift - guess.shift) + motion.stray) * (1 + SLACK) < room).all(axis=1)
+        return found, hold, motion, is_proved
+
+    def _moved(self, numbers: Array, sets: Array, motion: _Motion) -> Array:
+        """The sets after a substep that is proved. Only its errors, and those of earlier substeps, may be boxed."""
+        n, following = self.loop.states, sets.copy()
+        following[..., :n] += motion.shift
+        if self.on_sweep is not None:
+            self.on_sweep(Sweep(numbers, sets, following, _widened(motion.stray, sets.shape[2])))
+        errors = np.concatenate([following[:, 1 + self.tracked :, :n], motion.errors], axis=1)
+        following[:, 1 + self.tracked :, :n] = reduced(errors, motion.box, self.kept, 0)
+        return following
+
+    def _parts_wanted(self, sets: Array, rates: _Rates, motion: _Motion, standing: Array, parts: Array) -> Array:
+        """Into how many parts accuracy would cut the period. That choice proves nothing.
+
+        A line's error grows as the square of its range, which is the set's own plus what it covers in a substep.
+        """
+        size = self._length(_extent(sets[:, 1:, : self.loop.states]))
+        distance = parts * self._length(_extent(motion.shift))
+        allowed = np.maximum.reduce([_OF_LINES * standing, _OF_SIZE * size, _OF_MOTION * distance]) + TINY
+        added = np.sqrt(self._length(self.loop.period * rates.error)) - np.sqrt(standing)
+        for_lines = added / (np.sqrt(standing + allowed) - np.sqrt(standing))
+        wanted = parts * np.maximum(for_lines, np.sqrt(_BEND_WEIGHT * self._length(motion.bend) / allowed))
+        if self.finely:
+            wanted = np.maximum(wanted, np.minimum(distance / (size + TINY), _FINE_PARTS))
+        return np.minimum(wanted, _MOST_PARTS)
+
+    def _length(self, box: Array) -> Array:
+        """The size over w of a box over x."""
+        return np.linalg.norm(box @ self.to_frame, axis=1)
+
+
+def _around(sets: Array, shift: Array, room: Array) -> Zonotopes:
+    """Sets that hold start + θ·shift + e, for θ from 0 to 1 and |e| ≤ room. One generator is the centre's motion."""
+    middle, half = sets + shift / 2, shift / 2
+    box = (_extent(half[:, 1:]) + room + 2 * EPS * (_extent(sets) + _extent(shift))) * (1 + SLACK)
+    return Zonotopes(middle[:, 0], np.concatenate([middle[:, 1:], half[:, :1], as_box(box)], axis=1))
+
+
+def _with_box(sets: Array, radius: Array) -> Zonotopes:
+    return Zonotopes(sets[:, 0], np.concatenate([sets[:, 1:], as_box(radius)], axis=1))
+
+
+def _extent(rows: Array) -> Array:
+    """The sum of the magnitudes of each set's rows."""
+    return np.ones(rows.shape[1]) @ abs(rows)
+
+
+def _times(vectors: Array, matrices: Array) -> Array:
+    """Each set's row times its matrix."""
+    return np.einsum("sk,skn->sn", vectors, matrices)
+
+
+def _padded(sets: Array, rows: int) -> Array:
+    """With generators of zero, up to this many rows."""
+    return np.concatenate([sets, np.zeros((len(sets), rows - sets.shape[1], sets.shape[2]))], axis=1)
+
+
+def _widened(values: Array, width: int) -> Array:
+    """With zeros for the entries that are held."""
+    return np.concatenate([values, np.zeros((*values.shape[:-1], width - values.shape[-1]))], axis=-1)
