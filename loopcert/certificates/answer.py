@@ -39,7 +39,7 @@ class Counterexample:
     margins: Array = field(repr=False)
     """The larger side less the smaller one, for each comparison of all requirements, with one row a step."""
     path: Array | None = field(default=None, repr=False)
-    """For a flow, the plant's states at 16 equal times in each period. The break may lie between two samples."""
+    """For a flow, the plant's states at the start and then after each eighth of a period. The break may be there."""
 
     @classmethod
     def of(cls, certificate: RequirementsCertificate, witness: Witness) -> "Counterexample":

@@ -11,7 +11,6 @@ from itertools import pairwise
 from typing import TypeAlias
 
 import numpy as np
-from scipy import sparse
 
 from loopcert.errors import InputError
 from loopcert.systems.activations import PRODUCT, Activation
@@ -189,14 +188,14 @@ class Circuit:
 
 def _value(step: Step, sources: list[Array], samples: int) -> Array:
     if isinstance(step, Pick):
-        return np.hstack(sources)[:, step.index]
+        return (sources[0] if len(sources) == 1 else np.hstack(sources))[:, step.index]
     if isinstance(step, Apply):
         return apply_groups(step.groups, sources[0])
     if isinstance(step, Multiply):
         return sources[0] * sources[1]
-    total = np.broadcast_to(step.bias, (samples, len(step.bias)))
+    total = step.bias if sources else np.broadcast_to(step.bias, (samples, len(step.bias)))
     for matrix, source in zip(step.matrices, sources, strict=True):
-        term = (matrix @ source.T).T if sparse.issparse(matrix) else source @ matrix.T
+        term = source @ matrix.T if isinstance(matrix, np.ndarray) else (matrix @ source.T).T
         total = total + term
     return total
 

@@ -27,7 +27,7 @@ class Accuracy(NamedTuple):
 
 PRECISE = Accuracy(1e-10, 3000)
 """For the trajectories that users get. It follows a mode that is several thousand times faster than the sampling."""
-ROUGH = Accuracy(1e-5, 200)
+ROUGH = Accuracy(1e-4, 200)
 """For the simulations that guide a search."""
 
 
@@ -55,18 +55,20 @@ def adaptive_path(rate: Rate, x: Array, times: Array, accuracy: Accuracy) -> Pat
         is_last = step >= times[-1] - now
         step = np.where(is_last, times[-1] - now, step)
         stages = np.empty((len(RK45.E), *x.shape))
-        stages[0], h = slope, step[:, None]
+        stages[0], h, flat = slope, step[:, None], stages.reshape(len(stages), -1)
         for k, weights in enumerate([*RK45.A[1:], RK45.B], 1):
-            end = x + h * np.tensordot(weights[:k], stages[:k], 1)
+            end = x + h * (weights[:k] @ flat[:k]).reshape(x.shape)
             stages[k] = rate(end, rows)
-        errors = abs(h * np.tensordot(RK45.E, stages, 1)) / (np.maximum(abs(x), abs(end)) + _SMALLEST_STATE)
+        errors = abs(h * (RK45.E @ flat).reshape(x.shape)) / (np.maximum(abs(x), abs(end)) + _SMALLEST_STATE)
         excess = np.nan_to_num(errors.max(axis=1), nan=np.inf) / accuracy.tolerance
         is_taken, later = excess <= 1, np.where(is_last, times[-1], now + step)
 
-        moments, own = np.nonzero((now < times[:, None]) & (times[:, None] <= later) & is_taken)
-        fractions = (times[moments] - now[own]) / step[own]
-        weights = fractions[:, None] ** np.arange(1, RK45.P.shape[1] + 1) @ RK45.P.T
-        states[moments, rows[own]] = x[own] + h[own] * np.einsum("ik,kin->in", weights, stages[:, own])
+        fractions, inside = ((times[:, None] - now) / step)[..., None], 0.0
+        for coefficients in (RK45.P.T @ flat)[::-1]:
+            inside = (inside + h * coefficients.reshape(x.shape)) * fractions
+        is_passed = (now < times[:, None]) & (times[:, None] <= later) & is_taken
+        own = slice(None) if len(rows) == states.shape[1] else rows
+        states[:, own] = np.where(is_passed[..., None], x + inside, states[:, own])
 
         x, slope = np.where(is_taken[:, None], end, x), np.where(is_taken[:, None], stages[-1], slope)
         now = np.where(is_taken, later, now)

@@ -122,7 +122,7 @@ def weights_of(step: Affine) -> list[Ball]:
 @lru_cache(maxsize=1)
 def _zero_order_hold(plant: Continuous) -> tuple[Ball, Ball]:
     """A gate checks one plant again and again, and the exponential of a large one takes seconds."""
-    hold = exponential(plant.period * plant.A[None], with_value=True)
+    hold = exponential(plant.period * plant.A[None])
     assert hold.value is not None
     return hold.value[0], (hold.mean[0] * Ball.exact(plant.period)) @ Ball.exact(plant.B)
 

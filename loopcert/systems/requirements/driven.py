@@ -24,7 +24,7 @@ from loopcert.systems.uncertainty import delayed, middle_and_radius
 
 GAIN = "the actuator's gain"
 """No parameter can have this name, nor that of a measurement error."""
-MOMENTS = 16
+MOMENTS = 8
 """A simulation looks at a flow this often in each period."""
 
 

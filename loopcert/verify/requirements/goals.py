@@ -30,6 +30,8 @@ _LENGTH_VOTE = 0.2
 """A long edge is worth halving even if it causes no error, as when its set lies across a corner of an obstacle."""
 _LEAST_BLAME = 1e-6
 """Errors below this fraction of a set's edges are rounding."""
+_FEW_CELLS_OF_FLOW = 16
+"""Smaller cells of a flow take shorter substeps, so that it pays less to cut them before they fail."""
 _FEW_NODES = 512
 """While the tree is this small, a proved cell is followed further, which tightens the bounds at little cost."""
 
@@ -79,6 +81,8 @@ class _Watching(Goal[WatchedSets]):
     ) -> None:
         self.model, self.reach, self.core, self.slack, self.claims = model, reach, core, slack, claims
         self.most_steps, self.few_cells = min(most_steps, MOST_STEPS), min(self.few_cells, 2 * reach.batch)
+        if model.driven.flow is not None:
+            self.few_cells = min(self.few_cells, _FEW_CELLS_OF_FLOW)
         edges = np.linalg.norm(reach.edges.mid[:, : model.states], axis=1)
         self.most_blur = _MOST_BLUR * max(spread, edges.sum() / 2)
         self.weights = np.ones(reach.n)

@@ -12,7 +12,7 @@ from loopcert.systems import Activation, AnyLoop, Loop, LureLoop
 from loopcert.systems.activations import PRODUCT
 from loopcert.systems.loops import FlowMap
 from loopcert.systems.matrices import Array, dense
-from loopcert.verify.equilibria.choice import Equilibrium, find_equilibrium, follow_equilibrium
+from loopcert.verify.equilibria.choice import Equilibrium, find_equilibrium, same_equilibrium
 from loopcert.verify.theorem.constants import sector_about, slope_constants
 from loopcert.verify.theorem.flow_sectors import FlowSectors, euler_map, flow_map
 from loopcert.verify.theorem.inequality import StateSpace
@@ -53,7 +53,7 @@ class CentredLoop:
 
     @classmethod
     def _as_map(cls, loop: Loop, as_map: FlowMap, s: Array) -> "CentredLoop":
-        return cls(loop, as_map, follow_equilibrium(as_map, s), None if loop.is_continuous else FlowSectors(as_map))
+        return cls(loop, as_map, same_equilibrium(as_map, s), None if loop.is_continuous else FlowSectors(as_map))
 
     def with_weights(self, weights: Array) -> "CentredLoop":
         """With these weights on the error of its flow."""

@@ -8,6 +8,8 @@ import numpy as np
 from loopcert.certificates.checker.arithmetic.balls import EPS, TINY, Ball
 from loopcert.systems.matrices import Array
 
+_TOLERANCE, _QUICK_TOLERANCE = EPS / 16, 1e-12
+"""What the series leaves out, beside an entry of 1. It is bounded like every other error."""
 _MOST_DOUBLINGS = 60
 """Each doubles the relative error, so that after more of them nothing would be left to bound."""
 
@@ -28,8 +30,8 @@ class Exponential:
         return Exponential(self.mean[chosen], self.variation[chosen], self.is_small[chosen], None)
 
 
-def exponential(X: Array, tolerance: float = EPS / 16, *, with_value: bool = False) -> Exponential:
-    """By a Taylor series for Y = X / 2^k, which is cut off at this `tolerance`, and k doublings.
+def exponential(X: Array, *, is_quick: bool = False) -> Exponential:
+    """By a Taylor series for Y = X / 2^k, and k doublings. One that `is_quick` has 12 digits, and may have no `value`.
 
     Each entry of X may be the rounded product of two floats; the bounds hold for the exact one. NaN claims nothing.
     """
@@ -38,8 +40,9 @@ def exponential(X: Array, tolerance: float = EPS / 16, *, with_value: bool = Fal
     doublings = np.where(is_known, np.maximum(np.frexp(norms)[1], 0), 0)
     Y = np.where(is_known[:, None, None], np.ldexp(X, -doublings[:, None, None]), np.nan)
     norm = float(np.ldexp(norms, -doublings)[is_known].max(initial=0.0))
-    mean, variation = _series(Y, norm, tolerance / 2.0 ** doublings.max(initial=0))
-    if not with_value and not doublings.any():
+    tolerance = (_QUICK_TOLERANCE if is_quick else _TOLERANCE) / 2.0 ** doublings.max(initial=0)
+    mean, variation = _series(Y, norm, tolerance, 1.0 if is_quick else _has_path(Y))
+    if is_quick and not doublings.any():
         return Exponential(mean, variation, is_known, None)
     value = Ball.exact(np.eye(X.shape[-1])) + Ball(Y, 2 * EPS * abs(Y)) @ mean
     for done in range(doublings.max(initial=0)):
@@ -51,7 +54,7 @@ def exponential(X: Array, tolerance: float = EPS / 16, *, with_value: bool = Fal
     return Exponential(mean, variation, is_known & (doublings == 0), value)
 
 
-def _series(Y: Array, norm: float, tolerance: float) -> tuple[Ball, Array]:
+def _series(Y: Array, norm: float, tolerance: float, has_path: Array | float) -> tuple[Ball, Array]:
     """Σ Y^k / (k + 1)! and a bound on the same sum for |Y|, whose rows sum to at most `norm` ≤ 1, up to rounding.
 
     Horner's rule rounds each term at most n + 3 times for each power, and the entry of Y counts as one more. The terms
@@ -66,7 +69,7 @@ def _series(Y: Array, norm: float, tolerance: float) -> tuple[Ball, Array]:
         total = both @ total
         total /= k
         total += eye
-    error = (order + 1) * (n + 4) * EPS * total[1] + (tail + TINY) * _has_path(Y)
+    error = (order + 1) * (n + 4) * EPS * total[1] + (tail + TINY) * has_path
     return Ball(total[0], error), (total[1] + error) * (1 + 2 * EPS)
 
 

@@ -33,7 +33,7 @@ class Reach:
         widest = max(len(stage.rows.weights) for stage in loop.stages)
         numbers = loop.stages[-1].place.stop * (1 + self.n) + widest * (kept + self.x + self.n) / 4
         if isinstance(loop, Sampled):
-            numbers = max(numbers, (loop.rates.stages[-1].place.stop + kept + 6 * self.n) * loop.moving)
+            numbers = max(numbers, loop.rates.stages[-1].place.stop * (1 + loop.moving))
         self.batch = int(np.clip(_BATCH_NUMBERS / numbers, _LEAST_BATCH, _MOST_BATCH))
 
     def start(self, low: Array, high: Array) -> Zonotopes:

@@ -8,7 +8,7 @@ A set is an array of shape (sets, 1 + generators, entries): its centre, and then
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from typing import Self, TypeAlias
 
 import numpy as np
@@ -21,14 +21,12 @@ from loopcert.systems import AnyLoop
 from loopcert.systems.flow import SampledLoop
 from loopcert.systems.matrices import Array
 
-_SERIES_TOLERANCE = 1e-12
-"""What is left out of the exponential's series: well below `SLACK`, which is charged anyway."""
 _MOST_PARTS, _MOST_TRIALS = 64, 200
 """Accuracy asks for at most this many substeps. A set that has not got through its period in that many trials is lost."""
-_OF_LINES, _OF_SIZE, _OF_MOTION = 0.5, 0.004, 1e-4
+_OF_LINES, _OF_SIZE, _OF_MOTION = 0.5, 0.01, 3e-4
 """Substeps are so short that moving adds at most the largest of these fractions to a set's errors: of those that it has
 standing still, of its own size, and of the distance that it moves."""
-_BEND_WEIGHT = 0.1
+_BEND_WEIGHT = 0.05
 """A trajectory's distance from its chord widens bounds between the samples, but is not carried on. So it counts less."""
 _FINE_PARTS = 16
 """For a curved condition, a set moves by about its own size in a substep, if this many substeps allow that."""
@@ -42,18 +40,27 @@ class Sweep:
     """During one substep, at the fraction θ of it, each state is within `stray` of (1 - θ)·start + θ·end.
 
     That is with one choice of the generators' factors for both. The entries are x and what is held, in their units.
-    `sets` are the numbers of these sets in their batch.
+    `sets` are the numbers of these sets in their batch, and `extent` bounds the size of each entry at both ends.
     """
 
     sets: Array
     start: Array
     end: Array
     stray: Array
+    extent: Array
 
-    def ends(self) -> tuple[Zonotopes, Zonotopes]:
-        """The two ends, each with the box of `stray`."""
-        first, last = (_with_box(rows, self.stray) for rows in (self.start, self.end))
-        return first, last
+    def at_ends(self, center: Array, value: Array, jacobian: Array, error: Array) -> Array:
+        """The ranges of value + (y - center) @ jacobian ± error at both ends, with shape (2, ends, sets, signals).
+
+        As that form is affine, they may be interpolated in θ.
+        """
+        ends, sizes = np.array([self.start, self.end]), abs(jacobian)
+        ends[:, :, 0] -= center
+        images = ends @ jacobian
+        rounding = SLACK * (self.extent + abs(center))
+        radius = _extent(images[:, :, 1:]) + error + ((self.stray + rounding)[:, None] @ sizes)[:, 0]
+        middle, radius = value + images[:, :, 0], radius * (1 + SLACK) + SLACK * abs(value)
+        return np.array([down(middle - radius), up(middle + radius)])
 
     def around(self) -> Zonotopes:
         """Sets that hold the whole substep."""
@@ -199,7 +206,7 @@ class _Rates(_ByRows):
 
     def over(self, times: Array) -> Exponential:
         """That of each time multiplied by the Jacobian in x. Like the Jacobian, it acts on rows."""
-        return exponential(times[:, None, None] * self.jacobian[:, : self.value.shape[1]], _SERIES_TOLERANCE)
+        return exponential(times[:, None, None] * self.jacobian[:, : self.value.shape[1]], is_quick=True)
 
     @property
     def error(self) -> Array:
@@ -233,8 +240,11 @@ class _Motion(_ByRows):
         rounding = h * _times(speed, hold.mean.rad + SLACK * abs(hold.mean.mid))
         rounding += 2 * EPS * (_extent(sets[..., :n]) + _extent(shift))
 
+        # A curve is within h/4 ∫ |ẍ| of its chord, within h²/8 max |ẍ|, and within its own length.
         acceleration = _extent(first @ by_x) + SLACK * _times(speed, abs(by_x))
-        bend = h * np.minimum(h / 4 * _times(acceleration, hold.variation), _times(speed, hold.variation))
+        mean = _times(acceleration, hold.variation)
+        greatest = np.where(hold.is_small[:, None], acceleration + h * _times(mean, abs(by_x)), np.inf)
+        bend = h * np.minimum(h / 4 * np.minimum(mean, greatest / 2), _times(speed, hold.variation))
         by_errors = h * _times(error, hold.variation) * (1 + SLACK)
         # In a short substep an error keeps its direction, but for what the exponential differs from I.
         kept = (h * hold.is_small[:, None])[..., None] * rates.errors
@@ -258,7 +268,7 @@ class _Period:
         standing = self._length(loop.period * rates.error)
         parts, left = np.ones((2, len(sets)), dtype=int)
         is_paced, has_failed = np.zeros((2, len(sets)), dtype=bool)
-        hold = None
+        guess = None
         goes_on = np.isfinite(standing)
         for _ in range(_MOST_TRIALS):
             if not goes_on.any():
@@ -266,9 +276,10 @@ class _Period:
             if not goes_on.all():
                 by_rows = numbers, sets, standing, parts, left, is_paced, has_failed
                 numbers, sets, standing, parts, left, is_paced, has_failed = (each[goes_on] for each in by_rows)
-                rates, hold = rates[goes_on], hold and hold[goes_on]
+                rates, guess = rates[goes_on], guess and guess[goes_on]
             times = loop.period / parts
-            found, hold, motion, is_proved = self._tried(sets, rates, hold or rates.over(times), times)
+            guess = guess or _Motion.of(rates, rates.over(times), sets, times)
+            found, hold, motion, is_proved = self._tried(sets, guess, times)
             is_known = np.isfinite(motion.stray).all(axis=1)
 
             # The first trial that bounds anything sets the pace. A failed one is repeated, and then halved.
@@ -285,17 +296,22 @@ class _Period:
             if not is_known.all():
                 for field in fields(found):
                     getattr(found, field.name)[~is_known] = getattr(rates, field.name)[~is_known]
-            rates, hold = found, hold if (finer == 1).all() else None
             parts, left = parts * finer, left * finer - is_taken
+            rates, guess = found, None
+            if (finer == 1).all() and left.any():
+                guess = self._next_guess(found, hold, motion, np.where(is_taken, times, 0.0))
             ends[numbers[left == 0]] = sets[left == 0, :, :n]
             goes_on = (left > 0) & (left < _MOST_TRIALS)
         return ends
 
-    def _tried(
-        self, sets: Array, rates: _Rates, hold: Exponential, times: Array
-    ) -> tuple[_Rates, Exponential, _Motion, Array]:
-        """Guess the substep from earlier `rates`. Returns those on the guess, their motion, and whether it stays inside."""
-        guess = _Motion.of(rates, hold, sets, times)
+    def _next_guess(self, rates: _Rates, hold: Exponential, motion: _Motion, times: Array) -> _Motion:
+        """The last motion, as the linear equation carries it on over these times."""
+        by_x = rates.jacobian[:, : self.loop.states]
+        shift = motion.shift + motion.shift @ (times[:, None, None] * by_x @ hold.mean.mid)
+        return replace(motion, shift=shift)
+
+    def _tried(self, sets: Array, guess: _Motion, times: Array) -> tuple[_Rates, Exponential, _Motion, Array]:
+        """The rates on the sets that a `guess` sweeps, the motion that they give, and whether that stays inside."""
         fraction = np.where(self.loop.is_read, _GUESS_FRACTION, _FREE_FACTOR)
         room = _GUESS_FACTOR * guess.stray + fraction * _extent(guess.shift)
         room += SLACK * _GUESS_FRACTION * room.max(axis=1, keepdims=True)
@@ -311,7 +327,8 @@ class _Period:
         n, following = self.loop.states, sets.copy()
         following[..., :n] += motion.shift
         if self.on_sweep is not None:
-            self.on_sweep(Sweep(numbers, sets, following, _widened(motion.stray, sets.shape[2])))
+            extent = _extent(sets) + _widened(_extent(motion.shift), sets.shape[2])
+            self.on_sweep(Sweep(numbers, sets, following, _widened(motion.stray, sets.shape[2]), extent))
         errors = np.concatenate([following[:, 1 + self.tracked :, :n], motion.errors], axis=1)
         following[:, 1 + self.tracked :, :n] = reduced(errors, motion.box, self.kept, 0)
         return following
@@ -343,13 +360,9 @@ def _around(sets: Array, shift: Array, room: Array) -> Zonotopes:
     return Zonotopes(middle[:, 0], np.concatenate([middle[:, 1:], half[:, :1], as_box(box)], axis=1))
 
 
-def _with_box(sets: Array, radius: Array) -> Zonotopes:
-    return Zonotopes(sets[:, 0], np.concatenate([sets[:, 1:], as_box(radius)], axis=1))
-
-
 def _extent(rows: Array) -> Array:
     """The sum of the magnitudes of each set's rows."""
-    return np.ones(rows.shape[1]) @ abs(rows)
+    return np.ones(rows.shape[-2]) @ abs(rows)
 
 
 def _times(vectors: Array, matrices: Array) -> Array:

@@ -191,18 +191,10 @@ class WatchedStep(Step):
             low, high = np.maximum(low, by_intervals.low), np.minimum(high, by_intervals.high)
         return low.T, high.T
 
-    def ranges_at(self, others: Zonotopes) -> Array:
-        """The same, stacked, for the affine forms of the signals on other sets. They bound a signal only on the step's own.
-
-        Being affine, they may be interpolated between two sets.
-        """
+    def watched_map(self) -> tuple[Array, Array, Array]:
+        """On each set the signals are value + δ @ jacobian, to within an error. The forward pass must be over."""
         signal, error, _ = self._affine(self.loop.watched)
-        jacobian = np.ascontiguousarray(signal[:, 1:].transpose(2, 1, 0))
-        offset = others.center - self.sets.center
-        middle = signal[:, 0].T + np.einsum("sn,snk->sk", offset, jacobian)
-        rounding = SLACK * np.einsum("sn,snk->sk", abs(offset) + others.radius(), abs(jacobian)) + EPS * abs(middle)
-        radius = (_summed(abs(others.generators @ jacobian)) + error.T + rounding) * (1 + SLACK)
-        return np.array([down(middle - radius), up(middle + radius)])
+        return signal[:, 0].T, np.ascontiguousarray(signal[:, 1:].transpose(2, 1, 0)), error.T
 
     def _range(self, signal: Array, error: Array) -> tuple[Array, Array]:
         radius = (self._spread(signal[:, 1:]) + error) * (1 + SLACK)

@@ -11,6 +11,7 @@ from loopcert.systems.requirements.driven import DrivenLoop
 
 _FRACTIONS = np.arange(9)[:, None, None] / 8
 """Each substep is looked at in these parts, so that a trajectory can pass the corner of an obstacle."""
+_SIDES = np.reshape([-1.0, 1.0], (2, 1, 1, 1))
 
 
 class Between:
@@ -21,23 +22,24 @@ class Between:
         signals = len(driven.requirements.names.signals)
         self.signals, self.margins = at_sample[..., :signals].copy(), at_sample[..., signals:]
         self.deciding = self._least(self.margins)
+        rows, self.jacobian = observer.watched, None
+        """That of the watched signals, if they are linear."""
+        if not rows.reads_neurons:
+            self.jacobian = np.zeros((len(observer.inverse.mid), len(rows.weights)))
+            self.jacobian[rows.reads] = rows.weights.T
 
     def note(self, sweep: Sweep) -> None:
         """Add one substep."""
-        step, sets = WatchedStep(self.observer, sweep.around()), sweep.sets
-        for _ in step.forward():
-            pass
-        whole, (first, last) = np.array(step.ranges()), (step.ranges_at(end) for end in sweep.ends())
-        rounding = (4 * EPS * np.maximum(abs(first), abs(last)) + TINY) * [[[-1.0]], [[1.0]]]
-        low, high = (1 - _FRACTIONS) * first[:, None] + _FRACTIONS * last[:, None] + rounding[:, None]
-        is_known = np.isfinite(low + high + whole[0] + whole[1])
-
-        def cut(low: Array, high: Array, is_known: Array) -> Array:
-            ranges = np.maximum(low, whole[0]), np.minimum(high, whole[1])
-            return np.where(is_known, ranges, np.reshape([-np.inf, np.inf], (2, 1, 1, 1)))
-
-        at_instants = cut(low, high, is_known)
-        in_parts = cut(np.minimum(low[:-1], low[1:]), np.maximum(high[:-1], high[1:]), is_known[:-1] & is_known[1:])
+        sets, (ends, whole) = sweep.sets, self._bounds(sweep)
+        rounding = (4 * EPS * abs(ends).max(axis=1, keepdims=True) + TINY) * _SIDES
+        at_instants = (1 - _FRACTIONS) * ends[:, :1] + _FRACTIONS * ends[:, 1:] + rounding
+        low, high = at_instants
+        in_parts = np.array([np.minimum(low[:-1], low[1:]), np.maximum(high[:-1], high[1:])])
+        is_known = np.isfinite(ends).all(axis=(0, 1)) & ~np.isnan(whole).any(axis=0)
+        at_instants, in_parts = (
+            np.where(is_known, [np.maximum(low, whole[0]), np.minimum(high, whole[1])], _SIDES * np.inf)
+            for low, high in (at_instants, in_parts)
+        )
         self.signals[0, sets, : self.x] = np.minimum(self.signals[0, sets, : self.x], in_parts[0, ..., : self.x].min(0))
         self.signals[1, sets, : self.x] = np.maximum(self.signals[1, sets, : self.x], in_parts[1, ..., : self.x].max(0))
 
@@ -49,6 +51,17 @@ class Between:
         least = np.minimum(self.deciding[:, sets], [in_parts[0].min(axis=0), at_instants[1].min(axis=0)])
         greatest = np.maximum(self.deciding[:, sets], [at_instants[0].max(axis=0), in_parts[1].max(axis=0)])
         self.deciding[:, sets] = np.where(self.driven.requirements.takes_greatest, greatest, least)
+
+    def _bounds(self, sweep: Sweep) -> tuple[Array, Array]:
+        """Those at the two ends of the substep, which may be interpolated, and those over all of it."""
+        rows = self.observer.watched
+        if self.jacobian is not None:
+            error = (rows.gain_error * (sweep.extent + sweep.stray).max(axis=1) + rows.bias_error).T
+            return sweep.at_ends(np.zeros(1), rows.bias.T, self.jacobian, error), _SIDES[:, 0] * np.inf
+        step = WatchedStep(self.observer, sweep.around())
+        for _ in step.forward():
+            pass
+        return sweep.at_ends(step.sets.center, *step.watched_map()), np.array(step.ranges())
 
     def ranges(self, following: Zonotopes) -> Array:
         """The further columns of a model, once the period has ended in these sets."""
