@@ -61,9 +61,10 @@ def _next_step(result: "Result", figures: Mapping[str, object]) -> str | None:
         return None
     if basin is not None and basin.open_share > 0 and result.stopped and not loop.is_uncertain:
         return "prove more of the box with a longer --time-limit, or with --resume and a certificate saved by --out."
-    if basin is None and not result.certificate.is_global and loop.plant_states <= _FEW_STATES:
+    is_sampled = not loop.is_continuous
+    if is_sampled and basin is None and not result.certificate.is_global and loop.plant_states <= _FEW_STATES:
         return "prove your whole operating range with --within BOX."
-    if isinstance(loop, Loop) and loop.nodes == 1 and not loop.is_uncertain:
+    if is_sampled and isinstance(loop, Loop) and loop.nodes == 1 and not loop.is_uncertain:
         return "see how wrong the model may be with `loopcert margins`."
     if "certificate" in figures:
         return f"anyone can prove this again with `loopcert check {figures['certificate']}`."

@@ -41,6 +41,7 @@ def print_fields(figures: Mapping[str, object]) -> None:
     from loopcert.certificates.statements.rounding import at_least, at_most
 
     safe_side = {"residual": at_most, "rate": at_most, "ultimate_gain": at_most, "disturbance": at_least}
+    safe_side["decay_rate"] = at_least
     for key, value in figures.items():
         if key not in _NOT_IN_TABLE and value is not None and value != []:
             print(f"  {key.replace('_', ' '):<19} {_shown(value, safe_side.get(key))}")

@@ -175,10 +175,15 @@ def read_plant(left: dict[str, Any], nodes: int = 1) -> Plant:
 def _with_hold(plant: Plant, left: dict[str, Any]) -> Plant:
     """The stored A and B stay as they are, since another machine's exponential may differ in its last digits."""
     stored = dense(plant.A), dense(plant.B)
-    A, B = (dense(as_matrix(name, take(left, name, "sampled plant"), own.shape)) for name, own in zip(CONTINUOUS, stored, strict=True))
+    A, B = (
+        dense(as_matrix(name, take(left, name, "sampled plant"), own.shape))
+        for name, own in zip(CONTINUOUS, stored, strict=True)
+    )
     with np.errstate(all="ignore"):
         hold = None if plant.dt is None else zero_order_hold(A, B, plant.dt)
-    if hold is None or not all(abs(own - exact).max() <= _SAME_HOLD * abs(own).max() for own, exact in zip(stored, hold.matrices, strict=True)):
+    if hold is None or not all(
+        abs(own - exact).max() <= _SAME_HOLD * abs(own).max() for own, exact in zip(stored, hold.matrices, strict=True)
+    ):
         raise InputError(
             f"A and B are not {' and '.join(CONTINUOUS)} sampled with the period dt; remove those two if the plant "
             "has been changed."

@@ -216,7 +216,9 @@ def _sampled(content: _Content, dt: float | None) -> _Content:
     is_loose = "format_version" not in arrays and not is_beside_A
     if dt is None:
         if stored and not any(stored):
-            raise InputError(f"The plant is continuous, as its {label} is 0; give the sampling period dt, or 0 for continuous feedback.")
+            raise InputError(
+                f"The plant is continuous, as its {label} is 0; give the sampling period dt, or 0 for continuous feedback."
+            )
         if stored == [_NO_PERIOD]:
             del arrays["dt"]
             notes.append(f"{label} = -1 was read as discrete time with no given period.")
@@ -241,7 +243,12 @@ def _sampled(content: _Content, dt: float | None) -> _Content:
     if plant.states > _MAX_SAMPLED_STATES:
         raise InputError(f"Sampling makes A dense, which {plant.states:,} states are too many for; give a discrete A.")
     sampled = Plant.from_continuous(dense(plant.A), plant.B, dt=dt)
-    arrays |= {"A": sampled.A, "B": sampled.B, "dt": dt, **dict(zip(schema.CONTINUOUS, (plant.A, plant.B), strict=True))}
+    arrays |= {
+        "A": sampled.A,
+        "B": sampled.B,
+        "dt": dt,
+        **dict(zip(schema.CONTINUOUS, (plant.A, plant.B), strict=True)),
+    }
     return replace(content, arrays=arrays, notes=(*notes, *sampled.notes))
 
 

@@ -25,7 +25,8 @@ CONTINUOUS = ("continuous_A", "continuous_B")
 LABELS = ("state_names", "node_names", "dt")
 NAME = re.compile(
     r"[ABCDS]|(theta|W|b|R)\d+|kind|format_version|activation|slope|odd|input_limit|state_bias|neuron_bias"
-    r"|equations|plant_states|nodes|" + "|".join((*SCALINGS, *LABELS, *CONTINUOUS, STEPS, WEIGHTS, UNCERTAINTY, *GRNN_FORM))
+    r"|equations|plant_states|nodes|"
+    + "|".join((*SCALINGS, *LABELS, *CONTINUOUS, STEPS, WEIGHTS, UNCERTAINTY, *GRNN_FORM))
 )
 """Every name that means something in some kind of loop."""
 _SUGGESTED = 20

@@ -4,7 +4,9 @@ import numpy as np
 
 from loopcert.certificates.statements.words import counted, node_name, point
 from loopcert.systems import GRNN, AnyLoop, BranchedNetwork, Loop
+from loopcert.systems.loops import FlowMap
 from loopcert.verify import Result
+from loopcert.verify.findings import Mode
 from loopcert.verify.instability import mode_shares
 from loopcert.verify.reasons import suggests_wrong_sign
 
@@ -23,6 +25,8 @@ def describe(loop: AnyLoop) -> str:
     if isinstance(loop, Loop) and loop.is_uncertain:
         return f"{describe(loop.nominal)}, with uncertainty"
     lure = loop.lure()
+    if isinstance(loop, Loop) and loop.is_approximated:  # Each function of the plant counts once.
+        lure = FlowMap(loop, 1.0).lure()
     sizes = [counted(lure.plant_states, "plant state"), counted(lure.neurons, "neuron")]
     if lure.nodes > 1:
         sizes.insert(0, counted(lure.nodes, "node"))
@@ -58,7 +62,7 @@ def diagnosis(result: Result) -> Rows:
     """Where a refused loop goes wrong, and what to try."""
     rows = []
     if result.mode is not None:
-        rows.append(("Which mode?", _mode(result.mode.eigenvalue)))
+        rows.append(("Which mode?", _mode(result.mode)))
     if result.nodes:
         rows.append(("Which nodes?", _blamed_nodes(result)))
     if result.mode is None:
@@ -74,6 +78,8 @@ def diagnosis(result: Result) -> Rows:
         advice = "If this is not the operating point that you mean, give equilibrium. If it is, damp that mode."
     else:
         timing = "the plant is discrete" if result.loop.discretisation is None else "the method's step is short enough"
+        if result.loop.flow is not None:
+            timing = "dt is the controller's sampling period"
         advice = (
             f"Check the feedback sign (the input is u = controller(y), with no minus), that {timing}, and "
             "the order and units of the states. If they are right, no certificate exists at this equilibrium: retrain."
@@ -81,15 +87,16 @@ def diagnosis(result: Result) -> Rows:
     return [*rows, ("What to try?", advice)]
 
 
-def _mode(eigenvalue: complex) -> str:
-    shown = f"{eigenvalue.real:.5g}"
-    if eigenvalue.imag != 0:
-        shown += f" ± {abs(eigenvalue.imag):.5g}i"
-    doubling = np.log(2) / np.log(abs(eigenvalue))
-    text = f"The eigenvalue {shown}. The mode doubles every {doubling:.3g} steps"
-    angle = abs(np.angle(eigenvalue))
-    if angle > _LEAST_ANGLE:
-        text += f", and oscillates with a period of {2 * np.pi / angle:.3g} steps"
+def _mode(mode: Mode) -> str:
+    name, value, unit, exponent = "eigenvalue", mode.eigenvalue, "steps", np.log(mode.eigenvalue)
+    if mode.pole is not None:
+        name, value, unit, exponent = "pole", mode.pole, "units of time", mode.pole
+    shown = f"{value.real:.5g}"
+    if value.imag != 0:
+        shown += f" ± {abs(value.imag):.5g}i"
+    text = f"The {name} {shown}. The mode doubles every {np.log(2) / exponent.real:.3g} {unit}"
+    if abs(exponent.imag) > _LEAST_ANGLE:
+        text += f", and oscillates with a period of {2 * np.pi / abs(exponent.imag):.3g} {unit}"
     return text + "."
 
 

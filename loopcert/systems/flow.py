@@ -111,12 +111,16 @@ class Flow:
         """The derivative of f by x and by what is held, at one point."""
         return self.field.jacobian("next", s=np.concatenate([x, held]))
 
+    def held_inputs(self, held: Array) -> list[Array]:
+        """The derivative's inputs after x, from rows that have them end to end."""
+        ends = np.cumsum([0, *(self.derivative.size(name) for name in self.derivative.inputs[1:])])
+        return [held[:, start:stop] for start, stop in pairwise(ends)]
+
     def path(self, x: Array, held: Array, moments: int = 1, accuracy: Accuracy = ROUGH) -> Path:
         """The states after each of this many equal parts of a period, for each row of x and `held`."""
         if self.is_removed is not None:
             x = np.where(self.is_removed, 0.0, x)
-        ends = np.cumsum([0, *(self.derivative.size(name) for name in self.derivative.inputs[1:])])
-        parts = [held[:, start:stop] for start, stop in pairwise(ends)]
+        parts = self.held_inputs(held)
 
         def rate(states: Array, rows: Array) -> Array:
             inputs = parts if len(rows) == len(held) else [part[rows] for part in parts]
@@ -165,11 +169,15 @@ class SampledLoop:
         """Those of both parts."""
         return self.sampler.neurons + self.flow.field.neurons
 
+    def sample(self, s: Array) -> list[Array]:
+        """x, what is held, and the rest of the next s, for each row of s."""
+        result = self.sampler.evaluate(s=s)["next"]
+        return np.hsplit(result[:, : self.moving + s.shape[1] - self.flow.states], [self.flow.states, self.moving])
+
     def step(self, s: Array) -> Array:
         """The next s in simulation, for one a row."""
-        n, sampled = self.flow.states, self.sampler.evaluate(s=s)["next"]
-        (x,) = self.flow.path(sampled[:, :n], sampled[:, n : self.moving]).states
-        return np.hstack([x, sampled[:, self.moving : self.moving + s.shape[1] - n]])
+        x, held, rest = self.sample(s)
+        return np.hstack([self.flow.path(x, held).states[0], rest])
 
 
 def over_one_input(circuit: Circuit) -> tuple[Builder, dict[str, Signal]]:

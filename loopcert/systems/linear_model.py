@@ -8,7 +8,17 @@ from scipy import linalg
 
 from loopcert.errors import InputError
 from loopcert.systems.circuit import Continuous, Hold
-from loopcert.systems.matrices import Array, Matrix, MatrixLike, as_array, as_matrix, as_names, as_square, dense, set_fields
+from loopcert.systems.matrices import (
+    Array,
+    Matrix,
+    MatrixLike,
+    as_array,
+    as_matrix,
+    as_names,
+    as_square,
+    dense,
+    set_fields,
+)
 
 
 def zero_order_hold(A: Array, B: Array, period: float) -> Hold:

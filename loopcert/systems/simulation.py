@@ -37,6 +37,8 @@ def advance(loop: AnyLoop, x: Array, memory: Array) -> tuple[Array, Array, Array
         following = loop.step(s)
         _, z = loop.evaluate(s)
         return following[:, : loop.plant_states], z, following[:, loop.plant_states :]
+    if loop.is_continuous and loop.step_time:
+        return _advance_continuously(loop, loop.step_time, x, memory)
     u, memory = loop.decide(x, memory)
     return loop.plant.step(x, u), u, memory
 

@@ -91,7 +91,7 @@ def coarse_map(centred: CentredLoop) -> Caution | None:
         f"only as {loop.discretisation}: the differential equation itself is {finding}",
         f"The differential equation itself is {finding} at {point(centred.center)}, unlike {loop.discretisation} that "
         f"this answer is about: linearised and sampled exactly, the loop has spectral radius "
-        f'{radius_text(exact_radius)}. Use method "rk4" with more substeps.',
+        f'{radius_text(exact_radius)}. Use method "flow", or "rk4" with more substeps.',
     )
 
 

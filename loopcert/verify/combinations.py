@@ -26,6 +26,11 @@ class Feature(StrEnum):
     ZAMES_FALB = "a Zames-Falb multiplier"
     RICCATI = "the riccati engine"
     NODE_WISE = "the network or local engine"
+    RATE = "rate"
+    MARGINS = "margins"
+    GATE = "a gate"
+    CONTINUOUS = "continuous feedback (dt = 0)"
+    FLOW = "the flow of some equations"
     MEMORY = "a controller with memory"
     UNCERTAIN = "an uncertain loop"
     UNMODELLED = "unmodelled dynamics"
@@ -51,6 +56,8 @@ class Conflict(NamedTuple):
 _SECTOR_ONLY = "that engine has sector multipliers only", 'use engine="auto"'
 _DENSE_SECTOR = "an uncertain loop takes sector multipliers and a dense P", "leave out multiplier and engine"
 _NO_REACH_SET = "the reach sets of cells cannot bound that", "leave out one of them"
+_WITH_PERIOD = "give the sampling period as dt"
+_NO_SAMPLES = "reach sets go from sample to sample", _WITH_PERIOD
 
 CONFLICTS = (
     Conflict((Feature.BOUND, Feature.STATE_BOX), "each sets the activation bounds", "give one, not both"),
@@ -73,6 +80,15 @@ CONFLICTS = (
     Conflict((Feature.WITHIN, Feature.FLOAT32), *_NO_REACH_SET),
     Conflict((Feature.PROVE, Feature.UNMODELLED), _NO_REACH_SET[0], "give a range for the gain, or a disturbance"),
     Conflict((Feature.PROVE, Feature.FLOAT32), _NO_REACH_SET[0], "give a measurement error, or a disturbance"),
+    Conflict((Feature.FLOW, Feature.NODE_WISE), "within a period every node acts on every other", 'use engine="auto"'),
+    Conflict((Feature.CONTINUOUS, Feature.WITHIN), *_NO_SAMPLES),
+    Conflict((Feature.CONTINUOUS, Feature.PROVE), *_NO_SAMPLES),
+    Conflict((Feature.CONTINUOUS, Feature.MARGINS), "margins are proved step by step", _WITH_PERIOD),
+    Conflict((Feature.CONTINUOUS, Feature.GATE), "training and its gate count steps", _WITH_PERIOD),
+    Conflict((Feature.CONTINUOUS, Feature.ZAMES_FALB), "its filter counts steps", "leave out multiplier"),
+    Conflict(
+        (Feature.CONTINUOUS, Feature.RATE), "that is a factor for each step", "leave out rate, and read decay_rate"
+    ),
     Conflict((Feature.LIVE, Feature.UNCERTAIN), "it needs one P, and so an exact loop", 'use the level "epoch"'),
     Conflict(
         (Feature.LIVE, Feature.OFFSET),
@@ -89,7 +105,7 @@ CONFLICTS = (
 
 def require_compatible(asked: dict[Feature, bool], loop: AnyLoop | None = None) -> None:
     """Refuse the first conflict among the features that are `asked` for, and those of the loop."""
-    if asked.get(Feature.LIVE) and isinstance(loop, Loop) and isinstance(loop.controller, GRNN):
+    if asked.get(Feature.LIVE) and isinstance(loop, Loop) and isinstance(loop.controller, GRNN) and loop.plant.dt != 0:
         asked = asked | {Feature.OFFSET: not _rests_at_origin(loop)}
     present = {feature for feature, is_present in (asked | _features_of(loop)).items() if is_present}
     for features, why, remedy in CONFLICTS:
@@ -114,6 +130,8 @@ def _features_of(loop: AnyLoop | None) -> dict[Feature, bool]:
         Feature.UNMODELLED: bool(loop.uncertainty.unmodelled),
         Feature.FLOAT32: loop.uncertainty.float32,
         Feature.EQUATIONS: isinstance(loop.plant, NonlinearPlant),
+        Feature.FLOW: loop.is_approximated,
+        Feature.CONTINUOUS: loop.is_continuous,
     }
 
 

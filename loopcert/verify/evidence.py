@@ -1,5 +1,6 @@
 """How tight a region is: a search by simulation for the nearest state that does not converge. Evidence, not proof."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -9,6 +10,7 @@ from loopcert.certificates.certificate import Kind
 from loopcert.certificates.region import Region
 from loopcert.certificates.statements import widths
 from loopcert.errors import InputError
+from loopcert.systems import AnyLoop
 from loopcert.systems.matrices import Array
 from loopcert.threads import blas_threads
 from loopcert.verify.instability import spectral_radius
@@ -86,11 +88,16 @@ def simulated_member(certificate: Certificate) -> Certificate:
     return replace(certificate.parts()[0], matrix=certificate.matrix, basin=certificate.basin)
 
 
+def simulation_step(loop: AnyLoop) -> Callable[[Array], Array]:
+    """From rows of s to the next. The Lur'e form is quickest, but that of a flow is too rough far from its equilibrium."""
+    return loop.step if loop.is_approximated else loop.lure().step
+
+
 class Settling:
     """Simulations from plant states, with the certificate's memory, until they are well inside its region."""
 
     def __init__(self, certificate: Certificate) -> None:
-        self.lure = certificate.loop.lure()
+        self.lure, self.step = certificate.loop.lure(), simulation_step(certificate.loop)
         self.memory = certificate.memory
         self.target = region_as_target(certificate, _WELL_INSIDE)
         least_steps = _LEAST_STEPS_OF_LARGE_LOOP if self.lure.states > _LARGE_STATES else _LEAST_STEPS
@@ -99,7 +106,7 @@ class Settling:
     def fails(self, starts: Array) -> Array:
         """Whether each of these states is seen not to converge."""
         s = np.hstack([starts, np.tile(self.memory, (len(starts), 1))])
-        return settle(self.lure.step, s, self.steps, self.target).fails
+        return settle(self.step, s, self.steps, self.target).fails
 
 
 def region_as_target(certificate: Certificate, level: float) -> Target:

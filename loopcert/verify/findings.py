@@ -34,6 +34,8 @@ class Mode:
     vector: Array
     slopes: Array
     equilibrium: Array
+    pole: complex | None = None
+    """Under continuous feedback, λ in exp(λ t). The eigenvalue is then for the loop's `step_time`."""
 
 
 @dataclass(frozen=True)

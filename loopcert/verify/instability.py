@@ -1,6 +1,7 @@
 """Evidence of instability: an eigenvalue of the linearised loop that is outside the unit circle beyond rounding."""
 
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -70,6 +71,14 @@ def find_unstable_mode(centred: CentredLoop, radius: float) -> Mode | None:
     For a class of functions it is that of a linear member. On a kink it is a ray along which the loop is linear.
     There is none without an enclosure of the equilibrium, as the slopes there are then not known.
     """
+    mode = _mode_of_map(centred, radius)
+    if mode is None or centred.euler_step is None:
+        return mode
+    pole = (mode.eigenvalue - 1) / centred.euler_step
+    return replace(mode, eigenvalue=complex(np.exp(pole * (centred.loop.step_time or 1.0))), pole=pole)
+
+
+def _mode_of_map(centred: CentredLoop, radius: float) -> Mode | None:
     lure, (low, high) = centred.lure, _possible_slopes(centred)
     if centred.equilibrium.obstacle is not None:
         return None

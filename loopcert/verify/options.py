@@ -62,6 +62,7 @@ class Options:
             Feature.STATE_BOX: self.state_box is not None,
             Feature.LINEAR_PROPAGATION: self.propagation == "linear",
             Feature.ZAMES_FALB: self.family is not None,
+            Feature.RATE: self.rate is not None,
             Feature.RICCATI: self.engine == "riccati",
             Feature.NODE_WISE: self.engine in NODE_WISE,
         }

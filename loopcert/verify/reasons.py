@@ -1,16 +1,20 @@
 """The one sentence that goes with each verdict."""
 
+import numpy as np
+
 from loopcert.certificates import Certificate, Check
 from loopcert.certificates.checker import center_error
 from loopcert.certificates.statements import answers
-from loopcert.certificates.statements.caveats import not_the_flow
+from loopcert.certificates.statements.caveats import flow_or_map
 from loopcert.certificates.statements.rounding import radius_text
 from loopcert.certificates.statements.words import node_list, point, resolution_between
 from loopcert.systems import AnyLoop
+from loopcert.systems.matrices import dense
+from loopcert.verify import flow_diagnosis
 from loopcert.verify.engines.homogeneous import cone
 from loopcert.verify.equilibria import diagnosis
 from loopcert.verify.findings import Mode, Stop, Undecided
-from loopcert.verify.instability import leading_nodes, leaves_in_simulation, mode_shares, rests_on_kink
+from loopcert.verify.instability import leading_nodes, leaves_in_simulation, mode_shares, nominal_slopes, rests_on_kink
 from loopcert.verify.options import Options
 from loopcert.verify.result import Result
 from loopcert.verify.theorem.centred_loop import CentredLoop
@@ -29,8 +33,8 @@ def certified(certificate: Certificate, stopped: Stop | None) -> str:
 
 
 def about_map(loop: AnyLoop) -> str:
-    """A sentence to append if a map stands for the plant's flow."""
-    return f" {not_the_flow(loop)}".rstrip()
+    """A sentence to append on the plant's flow: that the answer is about it, or about a map that stands for it."""
+    return f" {flow_or_map(loop)}".rstrip()
 
 
 def others(result: Result) -> str:
@@ -55,7 +59,8 @@ def unstable(centred: CentredLoop, mode: Mode, radius: float) -> Result:
     remedy = "check the feedback sign, or retrain the controller"
     if not suggests_wrong_sign(mode):
         remedy = "give equilibrium if this is not the operating point that you mean, or else add damping to that mode"
-    if (cause := diagnosis.free_mode(centred.loop, mode.eigenvalue, mode.equilibrium)) is not None:
+    of_plant = mode.eigenvalue if mode.pole is None else 1 + mode.pole  # As in the Euler map of `linearised_plant`.
+    if (cause := diagnosis.free_mode(centred.loop, of_plant, mode.equilibrium)) is not None:
         remedy = f"{cause}, so check the plant and what the controller reads"
     reason = f"{finding[0].upper()}{finding[1:]}; {remedy}."
     return Result("unstable", reason, centred.loop, spectral_radius=max(radius, size), mode=mode, nodes=nodes)
@@ -65,12 +70,15 @@ def growth(centred: CentredLoop, mode: Mode) -> str:
     """A clause on what grows, and how fast."""
     size, place = abs(mode.eigenvalue), point(centred.center)
     factor = radius_text(size)
+    grows, eigenvalue = f"by {factor} a step", f"an eigenvalue of modulus {factor} > 1"
+    if mode.pole is not None:
+        grows, eigenvalue = f"as exp({mode.pole.real:.4g} t)", f"a pole with the real part {mode.pole.real:.4g} > 0"
     if rests_on_kink(centred):
-        finding = f"the loop rests on a kink at {place}, and along one ray from there it grows by {factor} a step"
+        finding = f"the loop rests on a kink at {place}, and along one ray from there it grows {grows}"
     elif centred.lure.has_class:
-        finding = f"with a linear function of the class, the loop has an eigenvalue of modulus {factor} > 1 at {place}"
+        finding = f"with a linear function of the class, the loop has {eigenvalue} at {place}"
     else:
-        finding = f"linearised at {place}, the loop has an eigenvalue of modulus {factor} > 1"
+        finding = f"linearised at {place}, the loop has {eigenvalue}"
     nodes = _nodes_of(centred, mode)
     return f"{finding}, mostly on {node_list(centred.loop, nodes[:5])}" if nodes else finding
 
@@ -99,6 +107,8 @@ def undecided(
         )
     if failure is not None:
         return str(failure)
+    if centred.loop.is_continuous and (refusal is None or refusal.rule != "cover"):
+        return _in_continuous_time(centred, options, place)
     if is_linearised and radius >= 1 - _NO_MARGIN:
         return diagnosis.marginal(centred.loop, centred.equilibrium.s)
     if refusal is not None and refusal.rule == "cover":
@@ -106,6 +116,8 @@ def undecided(
     cause = f"No certificate was found about {place}"
     if refusal is not None:
         cause = f"The checker refused the answer about {place}, as {refusal.finding}"
+    if (trouble := _trouble_in_flow(centred)) is not None:
+        return f"{cause}. There {trouble}."
     if not is_linearised:
         return f"{cause}. The loop rests on a kink there, so it has no linearisation; {_on_kink(centred, options)}."
     shown = f"spectral radius {radius_text(radius)}"
@@ -117,6 +129,30 @@ def undecided(
     if centred.lure.has_class:
         return f"{cause}, although the loop has {shown} at the middle slope of the class; {_step(centred, options)}."
     return f"{cause}, although the linearised loop is stable ({shown}); {_step(centred, options)}."
+
+
+def _in_continuous_time(centred: CentredLoop, options: Options, place: str) -> str:
+    if line := diagnosis.line_of_equilibria(centred.theorem_loop, centred.equilibrium.s):
+        return line
+    start = f"No certificate was found about {place}"
+    if rests_on_kink(centred):
+        return (
+            f"{start}. The loop rests on a kink there, and under continuous feedback only the sectors can prove that."
+        )
+    poles = (np.linalg.eigvals(dense(centred.lure.linearised(nominal_slopes(centred)))) - 1) / (
+        centred.euler_step or 1.0
+    )
+    remedy = _step(centred, options) if options.has_boxes else "give the slowest mode more damping"
+    return f"{start}, where the slowest pole of the linearised loop has the real part {poles.real.max():.3g}; {remedy}."
+
+
+def _trouble_in_flow(centred: CentredLoop) -> str | None:
+    if centred.flow is None or (sampled := centred.loop.sampled) is None:
+        return None
+    (x,), (u,), _ = sampled.sample(centred.equilibrium.s[None])
+    if rests_on_kink(centred) and (place := flow_diagnosis.on_kink(sampled.flow, x, u)):
+        return f"{place} is on its kink, so that the flow has no linearisation; smooth that term, or add damping"
+    return flow_diagnosis.at_point(centred.loop, sampled.flow, x, u)
 
 
 def _on_kink(centred: CentredLoop, options: Options) -> str:

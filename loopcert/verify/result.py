@@ -75,6 +75,8 @@ class Result:
             figures |= {"trace": region.trace, "log_volume": region.log_volume}
             figures |= {"rate": cert.rate, "disturbance": cert.disturbance, "ultimate_gain": cert.ultimate_gain}
             figures["residual"] = cert.residual
+            if cert.decay_rate is not None:  # The rate is that of a step which only the proof has.
+                figures |= {"rate": None, "decay_rate": cert.decay_rate}
             if self.loop.nodes > 1:
                 figures |= {
                     "one_node_radius": float(region.node_radii().min()),

@@ -377,7 +377,7 @@ def remembering():
 )
 def test_periodicity(make, angles, expected):
     loop = make()
-    assert is_periodic(loop.circuit, angles) == expected
+    assert is_periodic(loop, angles) == expected
     if expected:
         x = np.random.default_rng(0).uniform(-1, 1, (10, 3))
         for angle in angles:

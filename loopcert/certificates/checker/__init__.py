@@ -29,6 +29,7 @@ from loopcert.threads import blas_threads
 
 __all__ = ["Check", "acceptance", "center_error", "check", "first_fault", "refusal"]
 _ANOTHER_LOOP = "The certificate is about another loop"
+_ONLY_SAMPLED = "It is about your plant's sampled A and B as they were rounded, and not about its continuous flow."
 
 
 def acceptance(certificate: Certificate) -> Check:
@@ -39,7 +40,7 @@ def acceptance(certificate: Certificate) -> Check:
         *(claim.sentence(certificate) for claim in rulebook.claims_of(certificate)),
         caveats.moving_center(certificate),
         caveats.memory_start(certificate),
-        caveats.not_the_flow(certificate.loop),
+        caveats.flow_or_map(certificate.loop),
     ]
     return Check(True, " ".join(filter(None, sentences)))
 
@@ -59,6 +60,9 @@ def check(
         raise InputError(f"check takes a certificate, got {type(certificate).__name__}; pass a result's .certificate.")
     if loop is not None and fingerprint(loop) != fingerprint(certificate.loop):
         return refusal("same_loop", difference(certificate.loop, loop), _ANOTHER_LOOP)
+    if loop is not None and isinstance(certificate, Certificate) and certificate.loop.flow is not None:
+        # A fingerprint covers a linear plant's sampled matrices alone, and many continuous plants have the same ones.
+        certificate = replace(certificate, loop=loop)
     if loop is not None and isinstance(certificate, RequirementsCertificate):
         # A fingerprint covers the dynamics alone. What a requirement means also rests on the period, on names, and on
         # parameters and definitions that the dynamics do not use. So the proof is checked on the given loop itself.
@@ -73,8 +77,12 @@ def check(
             return refusal("same_requirements", mismatch, "The certificate is not about these requirements")
     if isinstance(certificate, RequirementsCertificate):
         return _check_requirements(certificate)
-    fault = first_fault(certificate)
-    return acceptance(certificate) if fault is None else fault
+    if (fault := first_fault(certificate)) is not None:
+        return fault
+    answer = acceptance(certificate)
+    if loop is not None and loop.flow is not None and certificate.loop.flow is None:
+        return replace(answer, reason=f"{answer.reason} {_ONLY_SAMPLED}")
+    return answer
 
 
 def _check_requirements(certificate: RequirementsCertificate) -> Check:

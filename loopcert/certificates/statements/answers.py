@@ -47,6 +47,10 @@ def verdict(certificate: Certificate, error: Array | float, stopped: str | None)
         )
         start = f"an ellipsoid {size}" + (f" (the search was stopped by {stopped})" if stopped else "")
     sentence = f"{_subject(certificate)} {verb} {target} from {start}."
+    if claims.at_samples(certificate):
+        sentence += " That distance is at the samples."
+    if certificate.decay_rate is not None:
+        sentence += f" Its decay rate is at least {at_least(certificate.decay_rate)} per unit of time."
     return " ".join(filter(None, [sentence, caveats.moving_center(certificate), caveats.memory_start(certificate)]))
 
 
@@ -76,7 +80,7 @@ def lead(certificate: Certificate) -> str:
 def answers(certificate: Certificate, error: Array) -> list[tuple[str, str]]:
     """To where, from where, how fast, and under what disturbances."""
     near = f"within {at_most(certificate.residual)} of " if certificate.residual else ""
-    where = f"To {near}{_destination(certificate, error)}."
+    where = f"To {near}{_destination(certificate, error)}{claims.at_samples(certificate)}."
     if error.any() and _spread(certificate, error) is None:
         where += (
             f" That is the region's centre, rounded; the centre is right to {at_most(error.max(), 1)} in each state."
@@ -146,8 +150,13 @@ def _widths(region: Region, loop: AnyLoop) -> str:
 
 
 def _speed(certificate: Certificate) -> str:
+    if (decay := certificate.decay_rate) is not None:
+        return (
+            f"The proved bound on the distance decays as exp(−{at_least(decay)} t), so it halves every "
+            f"{at_most(np.log(2) / decay)} units of time. The distance itself may grow at first, or fall much faster."
+        )
     halving = np.ceil(np.log(0.5) / np.log(certificate.rate))
-    distance = "the distance"
+    distance = "the distance" if certificate.loop.flow is None else "the distance at the samples"
     if certificate.residual:
         distance += f", beyond the {at_most(certificate.residual)} that noise leaves,"
     return (
@@ -162,8 +171,13 @@ def _disturbances(certificate: Certificate) -> str:
     if not certificate.is_global:
         limit = f"From that ellipsoid, a disturbance of norm up to {at_least(certificate.disturbance)}"
     noise = f", plus the {at_most(certificate.residual)} that noise leaves" if certificate.residual else ""
+    where, state = "to the plant's state at every step", "the state"
+    if certificate.loop.flow is not None:
+        where, state = "to the plant's state at every sample", "the state at the samples"
+    if certificate.loop.is_continuous:
+        where, state = "to dx/dt at all times", "the state"
     return (
-        f"{limit} may be added to the plant's state at every step. In the limit, the state is then within "
+        f"{limit} may be added {where}. In the limit, {state} is then within "
         f"{at_most(certificate.ultimate_gain)} times that norm of the equilibrium{noise}. "
         "Gaussian noise has no such bound."
     )

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from itertools import groupby
 
 from loopcert.certificates.certificate import Certificate, Kind
-from loopcert.certificates.statements.caveats import memory_start
+from loopcert.certificates.statements.caveats import held_disturbances, memory_start
 from loopcert.certificates.statements.uncertainties import uncertainties
 from loopcert.certificates.statements.words import MOST_LISTED, counted, listed
 from loopcert.printable import Printable
@@ -81,14 +81,18 @@ def _closed_loop(loop: Loop) -> list[str]:
         _limits(loop.input_limit),
         model,
         *others,
+        *filter(None, [held_disturbances(loop)]),
     ]
 
 
 def _linear_plant(plant: Plant) -> list[str]:
     period = "" if plant.dt is None else f" (period {plant.dt:g})"
     reads = "the whole state, y = x" if plant.C is None else f"{counted(plant.outputs, 'output')}, y = C x"
+    form = f"discrete in time{period} and exact: x(t+1) = A x + B u"
+    if plant.flow is not None:
+        form = f"continuous in time and exact: dx/dt = A x + B u, with u held over each period of {plant.dt:g}"
     return [
-        f"The plant is linear, discrete in time{period} and exact: x(t+1) = A x + B u, with no further delay.",
+        f"The plant is linear, {form}, {'and' if plant.flow else 'with'} no further delay.",
         f"The controller reads {reads}.",
     ]
 
@@ -98,6 +102,9 @@ def _nonlinear_plant(plant: NonlinearPlant) -> list[str]:
     form = "the discrete map of its equations"
     if plant.discretisation is not None:
         form = f"{plant.discretisation} of its equations, with u held over the period, and not their continuous flow"
+    elif plant.flow is not None:
+        held = f"with u held over each period of {plant.dt:g}" if plant.dt else "under continuous feedback"
+        form = f"the solution of its differential equations, {held}"
     outputs = equations.outputs or equations.states
     reads = f"y = ({listed([shortened(text) for text in outputs])})"
     if any(text.startswith("_") for text in outputs):

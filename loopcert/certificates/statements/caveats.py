@@ -38,18 +38,14 @@ def moving_center(certificate: Certificate) -> str:
     return "The ellipsoid is centred on each plant's own equilibrium: no one set of starts is claimed for all of them."
 
 
-def not_the_flow(loop: AnyLoop) -> str:
-    """That a map stands for the plant's differential equation."""
-    return "" if loop.discretisation is None else f"This is about {loop.discretisation}, not the continuous flow."
-
-
-def about_flow(loop: AnyLoop) -> str:
-    """That the answer is about the differential equation."""
+def flow_or_map(loop: AnyLoop) -> str:
+    """That the answer is about the plant's differential equation, or about a map that stands for it."""
     if loop.flow is None:
-        return ""
+        return "" if loop.discretisation is None else f"This is about {loop.discretisation}, not the continuous flow."
     if loop.is_continuous:
         return "This is about the differential equation itself, under continuous feedback."
-    return f"This is about the differential equation itself, with u held over each period of {loop.flow.period:g}."
+    held = f"This is about the differential equation itself, with u held over each period of {loop.flow.period:g}."
+    return f"{held} {held_disturbances(loop)}".rstrip()
 
 
 def held_disturbances(loop: AnyLoop) -> str:

@@ -17,7 +17,14 @@ def noise(certificate: Certificate) -> str:
 
 def converges(certificate: Certificate) -> str:
     """What the loop is proved to do, as a verb."""
-    return f"ends within {at_most(certificate.residual)} of its equilibrium" if certificate.residual else "converges"
+    if not certificate.residual:
+        return "converges"
+    return f"ends within {at_most(certificate.residual)} of its equilibrium{at_samples(certificate)}"
+
+
+def at_samples(certificate: Certificate) -> str:
+    """That what noise leaves of a flow is bounded only there, to follow a distance."""
+    return " at the samples" if certificate.residual and certificate.loop.flow is not None else ""
 
 
 def cover(certificate: Certificate) -> str:

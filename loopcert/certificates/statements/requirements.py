@@ -7,7 +7,7 @@ import numpy as np
 from loopcert.certificates.checker.requirements.outcome import Finding, Outcome
 from loopcert.certificates.requirements import RequirementsCertificate, Witness
 from loopcert.certificates.statements import assumptions as general
-from loopcert.certificates.statements.caveats import about_flow, held_disturbances, not_the_flow, shared_by_nodes
+from loopcert.certificates.statements.caveats import flow_or_map, shared_by_nodes
 from loopcert.certificates.statements.rounding import at_least, at_most, exactly, outward, percent
 from loopcert.certificates.statements.words import MOST_LISTED, enumerated, listed, without_controls
 from loopcert.printable import Printable
@@ -103,10 +103,10 @@ def verdict(outcome: Outcome) -> str:
     if asked.horizon < math.inf:
         sentences.append(f"Nothing is said of the time after {time(asked, asked.end)}.")
     if asked.between_samples:
-        sentences += [about_flow(certificate.loop), held_disturbances(certificate.loop)]
+        sentences.append("All times count, between the samples too.")
     elif asked.period is not None:
         sentences.append(f"Only the samples count, which are {asked.period:g} apart.")
-    return " ".join(filter(None, [*sentences, shared_by_nodes(certificate.loop), not_the_flow(certificate.loop)]))
+    return " ".join(filter(None, [*sentences, shared_by_nodes(certificate.loop), flow_or_map(certificate.loop)]))
 
 
 def _driven(certificate: RequirementsCertificate) -> DrivenLoop:

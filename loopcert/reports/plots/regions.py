@@ -1,6 +1,6 @@
 """Figures of one certificate or one unstable mode. Each takes matplotlib axes, or makes some, and returns them."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -22,10 +22,9 @@ from loopcert.reports.plots.style import (
     log_scale,
     whole_ticks,
 )
-from loopcert.systems import LureLoop
 from loopcert.systems.matrices import Array
 from loopcert.verify import Region, Result
-from loopcert.verify.evidence import Settling, simulated_member
+from loopcert.verify.evidence import Settling, simulated_member, simulation_step
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -51,12 +50,12 @@ _MODE_GROWTH = 14
 """The mode is followed until it would have grown by e¹⁴, about a million, which is well past the linear range."""
 
 
-def _paths(lure: LureLoop, s: Array, steps: int, states: Sequence[int]) -> Array:
+def _paths(step: Callable[[Array], Array], s: Array, steps: int, states: Sequence[int]) -> Array:
     """These states by step and sample. Only they are kept, so a large loop needs little memory."""
     path = [s[:, states]]
     with np.errstate(all="ignore"):
         for _ in range(steps):
-            s = lure.step(s)
+            s = step(s)
             path.append(s[:, states])
     return np.clip(np.array(path), -HUGE, HUGE)
 
@@ -164,7 +163,7 @@ def plot_region(source: Result | Certificate, ax: "Axes | None" = None, states: 
     steps = 30 if is_large else int(np.clip(10 * simulation.target.time_constant, 150, 600))
     for points, colour, style, name in (edge, GREEN, "-", "converges"), (escaping, RED, "--", "does not converge"):
         if len(points):
-            paths = _paths(lure, _starts(certificate, states, points), steps, states)
+            paths = _paths(simulation.step, _starts(certificate, states, points), steps, states)
             _draw_paths(ax, paths, colour, style, name)
 
     outline = outline_of(cut, 200)
@@ -244,7 +243,7 @@ def plot_mode(result: Result, ax: "Axes | None" = None) -> "Axes":
     if (mode := result.mode) is None:
         raise InputError("This figure needs an unstable mode, and the result has none.")
     ax = axes(ax)
-    lure, growth = result.loop.lure(), abs(mode.eigenvalue)
+    step, growth = simulation_step(result.loop), abs(mode.eigenvalue)
     # Turn the complex vector until its largest entry is real, so that its real part is not small.
     largest = mode.vector[abs(mode.vector).argmax()]
     vector = (mode.vector / largest * abs(mode.vector).max()).real
@@ -254,7 +253,7 @@ def plot_mode(result: Result, ax: "Axes | None" = None) -> "Axes":
     with np.errstate(all="ignore"):
         for _ in range(steps):
             distances.append(min(float(np.linalg.norm(s - mode.equilibrium)), HUGE))
-            s = lure.step(s)
+            (s,) = step(s[None])
         predicted = np.minimum(_MODE_STEP * growth ** np.arange(steps), HUGE)
         ax.plot(predicted, ":", color=GREY, label=f"× {growth:.5g} a step")
     ax.plot(distances, color=RED, label="simulated")

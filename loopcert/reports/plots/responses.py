@@ -82,7 +82,7 @@ def compare(
 
 def _controllers(loop: AnyLoop, Q: Matrix, R: Matrix, about: Array | None, u_rest: Array) -> dict[str, _Step]:
     steps: dict[str, _Step] = {"this controller": partial(advance, loop)}
-    if not isinstance(loop, Loop):
+    if not isinstance(loop, Loop) or loop.is_continuous:
         return steps
     x_rest = np.zeros(loop.plant_states) if about is None else about[: loop.plant_states]
 

@@ -84,14 +84,25 @@ class Tubes:
         """One quantity, with the limits and any counterexample of the requirement of this `index`."""
         low, high = np.sort(quantity.of(self.ranges), axis=0)
         is_proved = np.isfinite(high - low)
+        name, steps = "proved at the samples" if self.asked.between_samples else "proved tube", None
+        if (column := self._over_period(quantity)) is not None:
+            (low, high), name, steps = self.ranges[..., column], "proved tube", "post"
+            is_proved = np.isfinite(high - low)
         if is_proved.any():
-            ax.fill_between(self.times, low, high, where=is_proved, color=BLUE, alpha=0.3, lw=0, label="proved tube")
+            ax.fill_between(self.times, low, high, where=is_proved, step=steps, color=BLUE, alpha=0.3, lw=0, label=name)
         paths = quantity.of(self.paths)
         lines = ax.plot(self.times, np.where(abs(paths) < HUGE, paths, np.nan), color=GREY, lw=0.5, alpha=0.6)
         lines[0].set_label("simulation")
         if index is not None:
             self._draw_requirement(quantity, index, ax)
         return label(ax, "step" if self.asked.period is None else "time", shortened(plain(quantity.name)), legend=True)
+
+    def _over_period(self, quantity: Quantity) -> int | None:
+        """For a state or an input of a flow, the column that bounds it between the samples."""
+        signals = self.asked.names.signals
+        if not self.asked.between_samples or quantity.name not in signals:
+            return None
+        return self.asked.columns.over_period.start + signals.index(quantity.name)
 
     def _draw_requirement(self, quantity: Quantity, index: int, ax: "Axes") -> None:
         item, witness = self.asked.items[index], self.outcome.findings[index].witness
@@ -104,8 +115,18 @@ class Tubes:
         if witness is not None:
             broken = Counterexample.of(self.outcome.certificate, witness)
             values = quantity.of(np.hstack([broken.trajectory, broken.inputs, broken.margins]))
-            shown = np.where(abs(values) < HUGE, values, np.nan)
-            ax.plot(self.unit * np.arange(len(shown)), shown, "k", marker="o", markevery=[-1], label="counterexample")
+            times, states = self.unit * np.arange(len(values)), self.asked.names.states
+            if broken.path is not None and quantity.name in states:
+                values = broken.path[:, states.index(quantity.name)]
+                times = np.linspace(0, self.unit * len(times), len(values))
+            ax.plot(
+                times,
+                np.where(abs(values) < HUGE, values, np.nan),
+                "k",
+                marker="o",
+                markevery=[-1],
+                label="counterexample",
+            )
 
 
 def plot_tube(answer: Answer, name: str, ax: "Axes | None" = None) -> "Axes":

@@ -55,7 +55,7 @@ def add_claims(
             section.draw("The network, coloured by each node's margin.", partial(graphs.plot_graph, certificate))
         if section.figures:
             page.show(section)
-    if margins:
+    if margins and not certificate.loop.is_continuous:
         add_searched_margins(page, certificate)
     if settings is None and certificate.sector.size:
         page.sections.append(_neurons(certificate))
@@ -103,6 +103,8 @@ def _neurons(certificate: Certificate) -> Section:
     text = "The proof replaces each activation by the gains that it can have on its box."
     if certificate.loop.is_uncertain:
         text += " Uncertain gains and errors count as neurons here."
+    if certificate.sampling is not None:
+        text += " The last neurons, two for each state, bound how far the flow is from its linearisation over a period."
     if certificate.pieces:
         text += f" These figures are of the first of {len(certificate.pieces)} pieces, and hold for its plants only."
     section = Section("Bounds and sectors", text)
@@ -149,7 +151,9 @@ def _add_comparison(
 
     lqr = comparison.cost.get("centralised LQR")
     note = "LQR sees every state and has no input limit." if lqr else "Centralised LQR is not available for this loop."
-    section = Section("Beside LQR and no control" if isinstance(loop, Loop) else "Response")
+    if loop.is_continuous:
+        note = f"In every figure, a step is {loop.step_time:.3g} units of time."
+    section = Section("Beside LQR and no control" if isinstance(loop, Loop) and not loop.is_continuous else "Response")
     section.text = f"Simulation, not proof: {subject}{samples} samples over {steps} steps, with {given}. {note}"
     for signal, curves, name in ("x", comparison.x, "states"), ("u", comparison.u, "inputs"):
         if any(_moves(curve) for curve in curves.values()):

@@ -208,7 +208,9 @@ class NonlinearPlant:
         if (flow := self.nominal.flow) is None:
             following = self.nominal.circuit().evaluate(x=states, u=inputs)["x"]
         else:
-            states, inputs = (np.repeat(rows, max(len(states), len(inputs)) // len(rows), 0) for rows in (states, inputs))
+            states, inputs = (
+                np.repeat(rows, max(len(states), len(inputs)) // len(rows), 0) for rows in (states, inputs)
+            )
             (following,), fastest = flow.path(states, inputs, accuracy=PRECISE)
             warn_of_breakdown(self.state_names, fastest)
         return following if np.ndim(x) == 2 else following[0]

@@ -214,9 +214,13 @@ class DrivenLoop:
     def path(self, s: Array, p: Array) -> Array:
         """For a flow, x at each moment of the period after each row of s, with shape (rows, moments, states)."""
         assert self.flow is not None
-        sampled, n = self.circuit.evaluate(s=s, p=p)["next"], self.flow.states
-        held = sampled[:, n : self.flow.field.size("s")]
-        return self.flow.path(sampled[:, :n], held, MOMENTS, PRECISE).states.swapaxes(0, 1)
+        x, held, _ = self.sample(s, p)
+        return self.flow.path(x, held, MOMENTS, PRECISE).states.swapaxes(0, 1)
+
+    def sample(self, s: Array, p: Array) -> list[Array]:
+        """For a flow: x, what is held, and the rest of the next s, with one sample a row."""
+        assert self.flow is not None
+        return np.hsplit(self.circuit.evaluate(s=s, p=p)["next"], [self.flow.states, self.flow.field.size("s")])
 
     def closed(self, held: int, watched: str) -> Circuit:
         """A circuit over s and the first `held` entries of p, which never change. The others take any value in range.

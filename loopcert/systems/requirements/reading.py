@@ -42,7 +42,9 @@ def requirements_of(document: object, loop: AnyLoop) -> Requirements:
         raise InputError(f"Requirements are a path or a dict with the keys {', '.join(_KEYS)}.")
     _require_known_keys("the requirements", document, _KEYS)
     if loop.is_continuous:
-        raise InputError("Requirements are proved from sample to sample, and with dt = 0 there are none; give a period.")
+        raise InputError(
+            "Requirements are proved from sample to sample, and with dt = 0 there are none; give a period."
+        )
     names = Names.of(loop)
     period = loop.plant.dt if isinstance(loop, Loop) else None
     start = _start(document.get("start"), names)
@@ -219,5 +221,7 @@ def _window(place: str, ends: Any, clock: _Clock, mode: Mode) -> tuple[float, fl
     if first > last and not clock.between_samples:
         raise InputError(f"{place} is [{begin:g}, {end:g}], which is empty: no sample of period {period:g} is in it.")
     if first > last and mode is Mode.EVENTUALLY:
-        raise InputError(f"{place} is [{begin:g}, {end:g}]; eventually needs a window with a sample of period {period:g}.")
+        raise InputError(
+            f"{place} is [{begin:g}, {end:g}]; eventually needs a window with a sample of period {period:g}."
+        )
     return (_in_steps(begin, period), _in_steps(end, period)) if clock.between_samples else (first, last)

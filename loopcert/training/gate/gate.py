@@ -231,7 +231,7 @@ class Gate:
         self.decision = replace(self.decision, equilibrium=None)
 
     def _require_fit(self, loop: AnyLoop) -> None:
-        require_compatible({Feature.LIVE: self.level == "live"}, loop)
+        require_compatible({Feature.GATE: True, Feature.LIVE: self.level == "live"}, loop)
         if isinstance(loop, Loop) and loop.is_uncertain:
             require_within_limits(loop)
 

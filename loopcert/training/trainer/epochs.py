@@ -124,7 +124,7 @@ def _require_trainable(loop: Loop, settings: Settings, cost: "Cost | None") -> N
         Feature.SHARED: settings.shared,
         Feature.LINK_WEIGHTS: settings.link_weights or loop.grnn.links is not None,
     }
-    require_compatible(asked, loop)
+    require_compatible(asked | {Feature.GATE: True}, loop)
     if loop.is_uncertain:
         require_within_limits(loop)
     if settings.cover is not None:

@@ -7,7 +7,7 @@ import numpy as np
 from loopcert.certificates.checker.rules.basin import MOST_NEURONS, MOST_STATES
 from loopcert.systems import Loop
 from loopcert.verify.clock import time_is_up
-from loopcert.verify.evidence import region_as_target
+from loopcert.verify.evidence import region_as_target, simulation_step
 from loopcert.verify.options import Options
 from loopcert.verify.result import Result
 from loopcert.verify.settling import Fate, settle
@@ -26,11 +26,16 @@ def with_basin_hint(result: Result, options: Options) -> Result:
     if certificate is None or region is None or region.is_global or options.objective == "feasible":
         return result
     x = len(region.center)
-    if x > _FEW_STATES or circuit.size("s") > MOST_STATES or circuit.neurons > MOST_NEURONS:
+    if (
+        result.loop.is_continuous
+        or x > _FEW_STATES
+        or circuit.size("s") > MOST_STATES
+        or circuit.neurons > MOST_NEURONS
+    ):
         return result
     starts = region.center + _WIDER * (region.boundary(_SAMPLES) - region.center)
     s = np.hstack([starts, np.zeros((_SAMPLES, len(certificate.memory)))])
-    endings = settle(result.loop.lure().step, s, _STEPS, region_as_target(certificate, 1.0))
+    endings = settle(simulation_step(result.loop), s, _STEPS, region_as_target(certificate, 1.0))
     if (endings.fates != Fate.ARRIVES).any():
         return result
     hint = " In simulation, states twice as far out return too; give within, a box of states, to prove more."
@@ -46,20 +51,21 @@ def with_prove_hint(result: Result) -> Result:
         result.certified
         or result.reach is not None
         or not is_small
+        or loop.is_continuous
         or (is_stable and not loop.is_noisy)
         or time_is_up()
     ):
         return result
     if isinstance(loop, Loop) and (loop.uncertainty.float32 or loop.uncertainty.unmodelled):
         return result
-    lure = loop.middle.lure()
+    lure, step = loop.middle.lure(), simulation_step(loop.middle)
     rest = np.zeros(lure.states)
     if result.equilibrium is not None:
         rest[: len(result.equilibrium)] = result.equilibrium
     s = rest + _NUDGE * (1 + abs(rest)) * np.random.default_rng(0).standard_normal((_SAMPLES, lure.states))
     sizes = []
     for _ in range(2 * _STEPS):
-        s = lure.step(s)
+        s = step(s)
         sizes.append(abs(s - rest).max())
     if not np.max(sizes[_STEPS:]) <= _BOUNDED * np.max(sizes[:_STEPS]) < np.inf:
         return result

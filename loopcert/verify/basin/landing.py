@@ -81,7 +81,13 @@ class Landing(Goal[BasinSets]):
         nodes, limits = nodes[arrives], np.minimum(times[arrives] + self.settling + self.deepening, MOST_STEPS - STRIDE)
         corners = tree.low[nodes], tree.high[nodes]
         return BasinSets.starting(
-            self.reach, nodes, corners, limits, np.full(len(nodes), np.inf), *np.array(corners), np.zeros(len(nodes), bool)
+            self.reach,
+            nodes,
+            corners,
+            limits,
+            np.full(len(nodes), np.inf),
+            *np.array(corners),
+            np.zeros(len(nodes), bool),
         )
 
     def advance(self, tree: GrowingTree, cells: BasinSets) -> tuple[BasinSets, BasinSets]:

@@ -26,8 +26,10 @@ from loopcert.verify.basin.landing import BasinSets, Landing
 from loopcert.verify.cells.search import CellSearch, on_first_interrupt
 from loopcert.verify.clock import timing_check
 from loopcert.verify.findings import Stop
+from loopcert.verify.flow_diagnosis import along_paths
 from loopcert.verify.options import Options
 from loopcert.verify.progress import Status
+from loopcert.verify.requirements.survey import points_in
 from loopcert.verify.result import Result
 
 DEFAULT_SECONDS = 60.0
@@ -50,6 +52,8 @@ _TIGHTENING_SECONDS, _TIGHTENING_CELLS = 2.0, 500
 """That may take as long as the basin did and twice its cells, or at least this much."""
 _LAST_FRACTION = 1e-4
 """Where the whole box cannot converge, a search ends once no more than this fraction is open."""
+_TROUBLE_PERIODS = 3
+"""A flow that breaks down later than this has simply diverged."""
 _LARGEST_BOX = 1e30
 """Squares of distances in a larger box, or in one narrower than its inverse, leave the checker's range."""
 
@@ -296,4 +300,10 @@ def sentences(basin: Basin, certificate: Certificate, stop: Stop | None) -> str:
         text += f" That search was stopped by {stop}."
     if basin.escapes:
         text += f" In simulation, {roughly(basin.failing_share)} of the box does not converge: {basin.escapes[0]}."
+    loop = certificate.loop.middle
+    if basin.share < 1 and loop.is_approximated and loop.sampled is not None and certificate.basin is not None:
+        starts = points_in(certificate.basin.box, np.random.default_rng(0))
+        s = np.hstack([starts, np.zeros((len(starts), loop.sampled.sampler.size("s") - starts.shape[1]))])
+        if trouble := along_paths(loop, loop.sampled.flow, loop.sampled.sample, s, _TROUBLE_PERIODS):
+            text += f" In that box, {trouble}."
     return text

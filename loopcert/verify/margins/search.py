@@ -17,6 +17,7 @@ from loopcert.systems import Loop, NonlinearPlant
 from loopcert.threads import blas_threads
 from loopcert.verify.certification import verdict_on
 from loopcert.verify.clock import limited_to
+from loopcert.verify.combinations import Feature, require_compatible
 from loopcert.verify.findings import Stop
 from loopcert.verify.margins.implementation import Delays, Float32
 from loopcert.verify.margins.intervals import Axis, Interval, Side, proved_interval
@@ -107,6 +108,7 @@ def margins(
     """
     if not isinstance(loop, Loop):
         raise InputError(f"margins takes a Loop, with a plant and its inputs; got {type(loop).__name__}.")
+    require_compatible({Feature.MARGINS: True}, loop.nominal)
     options = Options(objective="disturbance", cover=cover, time_limit=time_limit)
     loop, seconds, start = loop.nominal, time_limit or DEFAULT_SECONDS, time.monotonic()
     require_within_limits(loop)

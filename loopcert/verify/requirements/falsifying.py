@@ -129,7 +129,9 @@ class Falsifier:
         of_next, of_values = slopes(driven, states, inputs, self.survey.scales)
         _, _, values = next(driven.run(states[-1:], lambda _: inputs[-1:]))
         asked = driven.requirements
-        column = self.slack.starts[self.index] + int(values[0, asked.columns.margins][asked.places(self.index)].argmin())
+        column = self.slack.starts[self.index] + int(
+            values[0, asked.columns.margins][asked.places(self.index)].argmin()
+        )
         if asked.between_samples and not (end == self.last and self.slack.ends_at_sample[self.index]):
             column = asked.columns.deciding.start + self.index
         gradients = np.zeros((len(path.inputs), n + path.inputs.shape[1]))

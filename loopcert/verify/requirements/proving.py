@@ -14,6 +14,7 @@ from loopcert.certificates.statements.words import MOST_LISTED
 from loopcert.errors import InputError
 from loopcert.files.requirements import RequirementsSource, read_requirements
 from loopcert.systems import AnyLoop, Loop, LureLoop
+from loopcert.systems.matrices import Array
 from loopcert.systems.requirements.driven import DrivenLoop, delays_of
 from loopcert.systems.requirements.specification import Requirements
 from loopcert.threads import blas_threads
@@ -21,6 +22,7 @@ from loopcert.verify.basin.proving import DEFAULT_SECONDS
 from loopcert.verify.cells.search import on_first_interrupt
 from loopcert.verify.clock import limited_to, timing_check
 from loopcert.verify.combinations import Feature, require_compatible
+from loopcert.verify.flow_diagnosis import along_paths
 from loopcert.verify.options import Options
 from loopcert.verify.progress import Status, showing
 from loopcert.verify.requirements.budget import Budget
@@ -130,6 +132,19 @@ def _next_step(outcome: Outcome, plans: list[Plan], budget: Budget) -> str:
     for k, finding in enumerate(outcome.findings):
         if finding.verdict == "undecided":
             plan = next(plan for plan in plans if not outcome.is_proved_with(k, plan.driven.delay))
-            cause = "Ctrl-C stopped the search" if budget.interrupt.is_set() else _NEXT_STEPS[plan.obstacle(k)]
+            cause = "Ctrl-C stopped the search" if budget.interrupt.is_set() else _cause(plan, plan.obstacle(k))
             steps.append(f"For {sentences.quoted(finding.name)}, {cause}.")
     return " ".join(steps[:MOST_LISTED])
+
+
+def _cause(plan: Plan, obstacle: Obstacle) -> str:
+    """Unless the requirement itself is the obstacle, a flow that cannot be followed comes before all else."""
+    driven, trials = plan.driven, plan.survey.trials
+    if driven.flow is None or obstacle in (Obstacle.NO_SLACK, Obstacle.BROKEN_IN_SIMULATION, Obstacle.UNDEFINED):
+        return _NEXT_STEPS[obstacle]
+
+    def sample(rows: Array) -> list[Array]:
+        return driven.sample(rows, np.broadcast_to(trials.inputs(0)[0], (len(rows), driven.ranges.shape[1])))
+
+    periods = plan.survey.steps + 1
+    return along_paths(driven.loop, driven.flow, sample, trials.starts, periods) or _NEXT_STEPS[obstacle]

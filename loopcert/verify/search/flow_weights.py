@@ -24,7 +24,11 @@ def with_fitted_weights(centred: CentredLoop, nearby: Certificate | None = None)
     """
     if centred.flow is None or centred.has_fitted_weights:
         return centred
-    if nearby is not None and nearby.sampling is not None and nearby.sampling.weights.shape == centred.flow.form.weights.shape:
+    if (
+        nearby is not None
+        and nearby.sampling is not None
+        and nearby.sampling.weights.shape == centred.flow.form.weights.shape
+    ):
         return centred.with_weights(nearby.sampling.weights)
     with suppress(np.linalg.LinAlgError):
         for boxes in _likely_bounds(centred):

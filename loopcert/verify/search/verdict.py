@@ -39,6 +39,8 @@ def judge(
     `radius` is the spectral radius at the nominal slopes, if the caller has it.
     """
     centred = with_fitted_weights(centred, options.warm_start)
+    if centred.loop.is_continuous:  # A Zames-Falb term is about steps.
+        options = replace(options, multiplier="sector")
     if options.objective == "disturbance":
         return _most_tolerant(centred, options, deadline, effort, on_interrupt)
     result = _judged(centred, options, _selection(centred, options, deadline, effort), on_interrupt, radius)
@@ -93,7 +95,7 @@ def of_certificate(centred: CentredLoop, certificate: Certificate) -> Result:
 
 
 def _placed(centred: CentredLoop, result: Result) -> Result:
-    radius = None if instability.rests_on_kink(centred) else result.spectral_radius
+    radius = None if instability.rests_on_kink(centred) or centred.loop.is_continuous else result.spectral_radius
     reason = result.reason + reasons.about_map(centred.loop)
     return replace(result, reason=reason, spectral_radius=radius, equilibrium=centred.center)
 

@@ -27,8 +27,8 @@ the proof about half as much of that mode's decay."""
 def flow_map(loop: Loop, s: Array) -> FlowMap:
     """The loop as a map that is exact to first order at the equilibrium `s`. Its error neurons have no sector yet."""
     assert loop.flow is not None and loop.sampled is not None
-    n, sampled = loop.flow.states, loop.sampled.sampler.evaluate(s=s[None])["next"][0]
-    jacobian = np.nan_to_num(loop.flow.jacobian(sampled[:n], sampled[n : loop.sampled.moving])[:, :n], posinf=0, neginf=0)
+    (x,), (u,), _ = loop.sampled.sample(s[None])
+    n, jacobian = len(x), np.nan_to_num(loop.flow.jacobian(x, u)[:, : len(x)], posinf=0, neginf=0)
     integral = hold_integral(jacobian, loop.flow.period)
     return FlowMap(loop, Sampling(jacobian, integral, as_weights(abs(integral) @ abs(integral)), np.zeros(n)))
 

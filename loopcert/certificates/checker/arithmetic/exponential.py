@@ -48,7 +48,9 @@ def exponential(X: Array, *, is_quick: bool = False) -> Exponential:
     for done in range(doublings.max(initial=0)):
         own = doublings > done
         first, half = value[own], Ball.exact(0.5)
-        variation[own] = ((Ball.exact(variation[own]) + Ball.exact(first.size) @ Ball.exact(variation[own])) * half).size
+        variation[own] = (
+            (Ball.exact(variation[own]) + Ball.exact(first.size) @ Ball.exact(variation[own])) * half
+        ).size
         for ball, doubled in ((mean, (mean[own] + first @ mean[own]) * half), (value, first @ first)):
             ball.mid[own], ball.rad[own] = doubled.mid, doubled.rad
     return Exponential(mean, variation, is_known & (doublings == 0), value)

@@ -262,7 +262,11 @@ class _Period:
 
     def ends(self) -> Array:
         """The sets of x once the period is over."""
-        loop, n, sets = self.loop, self.loop.states, _padded(self.start, 1 + self.tracked + self.kept + self.loop.states)
+        loop, n, sets = (
+            self.loop,
+            self.loop.states,
+            _padded(self.start, 1 + self.tracked + self.kept + self.loop.states),
+        )
         ends, numbers = np.full((*sets.shape[:2], n), np.nan), np.arange(len(sets))
         rates = _Rates.on(loop, Zonotopes(self.start[:, 0], self.start[:, 1:]))
         standing = self._length(loop.period * rates.error)

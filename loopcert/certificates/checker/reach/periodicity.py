@@ -23,7 +23,9 @@ def is_periodic(loop: AnyLoop, angles: Sequence[int]) -> bool:
                 return False
             continue
         following = _through(loop.circuit, turn)
-        if following is None or any(entry not in angles or turns.denominator != 1 for entry, turns in following.items()):
+        if following is None or any(
+            entry not in angles or turns.denominator != 1 for entry, turns in following.items()
+        ):
             return False
     return True
 

@@ -69,7 +69,9 @@ class Model:
         sampled = self.loop.sample(step)
         at_sample = self._at_sample(step)
         between = Between(self.driven, self._between, at_sample)
-        following = self.loop.period_from(sampled, self.kept, tracked, between.note, finely=self.driven.has_curved_margins)
+        following = self.loop.period_from(
+            sampled, self.kept, tracked, between.note, finely=self.driven.has_curved_margins
+        )
         return np.concatenate([at_sample, between.ranges(following)], axis=2), following
 
     def _at_sample(self, step: WatchedStep) -> Array:

@@ -47,6 +47,8 @@ def obstacle(centred: CentredLoop) -> str | None:
     lure = centred.lure
     if centred.loop.is_uncertain or lure.has_uncertain_neurons:
         return "an exactly known loop"
+    if centred.loop.is_continuous:
+        return "a sampled loop"
     if not centred.at_origin:
         return "a loop that rests at the origin with no biases"
     if lure.states > homogeneous.MOST_STATES or lure.neurons > homogeneous.MOST_NEURONS:
