@@ -82,9 +82,8 @@ def plant_fingerprint(plant: NonlinearPlant) -> str:
     if plant.ranges:  # The circuit does not show which uncertain numbers are one and the same.
         digest.update(equations_text(plant.equations).encode())
     if (flow := plant.flow) is not None:
-        digest.update(
-            f"the flow over {flow.period!r}, without {flow.is_removed is not None and flow.is_removed.tolist()};".encode()
-        )
+        removed = [] if flow.is_removed is None else np.flatnonzero(flow.is_removed).tolist()
+        digest.update(f"the flow over {flow.period!r}, without {removed};".encode())
     for circuit in (plant.output_circuit(), plant.circuit() if flow is None else flow.derivative):
         for part in _parts(circuit):
             digest.update(f"{part};".encode())

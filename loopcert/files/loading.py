@@ -217,7 +217,8 @@ def _sampled(content: _Content, dt: float | None) -> _Content:
     if dt is None:
         if stored and not any(stored):
             raise InputError(
-                f"The plant is continuous, as its {label} is 0; give the sampling period dt, or 0 for continuous feedback."
+                f"The plant is continuous, as its {label} is 0; give the sampling period dt, or 0 for continuous "
+                "feedback."
             )
         if stored == [_NO_PERIOD]:
             del arrays["dt"]

@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 from loopcert.errors import InputError
 from loopcert.systems.activations import Activation
 from loopcert.systems.circuit import Builder, Circuit, Signal
+from loopcert.systems.linear_model import as_period
 from loopcert.systems.matrices import Array, Matrix, MatrixLike, as_limits, as_matrix, as_square, as_vector, dense
 from loopcert.systems.plants import Plant
 from loopcert.systems.state_space import LinearSystem, require_timebase, state_space
@@ -107,7 +108,7 @@ def linear_state(
     from_u = None if B_u is None else as_matrix("B_u", B_u, (states, outputs))
     if dt is not None:
         held = dense(from_y) if from_u is None else np.hstack([dense(from_y), dense(from_u)])
-        sampled = Plant.from_continuous(dynamics, held, dt=dt)
+        sampled = Plant.from_continuous(dynamics, held, dt=as_period(dt))
         dynamics, from_y = sampled.A, sampled.B[:, :inputs]
         from_u = None if from_u is None else sampled.B[:, inputs:]
         timing = f", and was sampled from continuous time with a zero-order hold of period {sampled.dt:g}"

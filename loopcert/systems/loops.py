@@ -336,7 +336,7 @@ class Loop:
         return builder.finish(next=builder.stack([following, *kept])), computed
 
     def _up_to_plant(self, *, has_neuron: bool) -> tuple[Builder, Signal, Signal, list[Signal], range]:
-        """A circuit from s, with x, the u that reaches the plant, the rest of the next s, and the controller's signals."""
+        """A circuit from s, with x, the plant's u, the rest of the next s, and the controller's signals."""
         plant, controller = self.plant, self.controller
         outputs, control = plant.output_circuit(), self.control_circuit
         has_neuron = bool(has_neuron or self.input_limit is not None or control.neurons or outputs.neurons)

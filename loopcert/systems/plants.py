@@ -193,7 +193,7 @@ class Plant(LinearModel):
         given = cls(A, B, C, nodes, dt)
         hold = zero_order_hold(dense(given.A), dense(given.B), as_period(dt))
         note = f"A and B were taken as continuous, and sampled with a zero-order hold of period {given.dt:g}."
-        return cls(*hold.matrices, C, nodes, dt, notes=(note,), hold=hold)
+        return cls(hold.matrices[0], hold.matrices[1], C, nodes, dt, notes=(note,), hold=hold)
 
     @classmethod
     def from_function(
@@ -247,9 +247,9 @@ class Plant(LinearModel):
     ) -> "Plant | NonlinearPlant":
         """Convert a python-control or scipy.signal system.
 
-        A continuous one needs the sampling period `dt`, or 0 for continuous feedback. A linear one is then its own flow.
-        A nonlinear one is if `method` is `"flow"`, and by default is its `"rk4"` map. A transfer function has no states
-        of its own, so x is that of the library's realisation.
+        A continuous one needs the sampling period `dt`, or 0 for continuous feedback. Answers are about the flow of a
+        linear one. For a nonlinear one that takes `method="flow"`, and by default they are about its `"rk4"` map. A
+        transfer function has no states of its own, so x is that of the library's realisation.
         """
         import control
 

@@ -89,7 +89,7 @@ def simulated_member(certificate: Certificate) -> Certificate:
 
 
 def simulation_step(loop: AnyLoop) -> Callable[[Array], Array]:
-    """From rows of s to the next. The Lur'e form is quickest, but that of a flow is too rough far from its equilibrium."""
+    """From rows of s to the next. The Lur'e form is quickest, but that of a flow is only an approximation."""
     return loop.step if loop.is_approximated else loop.lure().step
 
 

@@ -14,7 +14,7 @@ from loopcert.systems.matrices import Array
 _PERIODS = 200
 """Trouble is looked for along this many periods of a simulation."""
 _STIFF, _FAST = 30.0, 6.0
-"""A plant is named as the cause once |λ| T passes the first number, or the second for a mode that does not just decay."""
+"""A mode is named as the cause once |λ| T passes the first number, or the second if it swings or grows."""
 
 
 def at_point(loop: AnyLoop, flow: Flow, x: Array, held: Array) -> str | None:

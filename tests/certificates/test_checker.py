@@ -3,7 +3,7 @@
 import json
 import subprocess
 import sys
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 
 import numpy as np
 import pytest
@@ -54,6 +54,10 @@ def one_shape_for_two_nodes():
 
 
 BREAKS = {
+    "sampling": lambda: changed("flow", sampling=lambda own: replace(own, gains=0.9 * own.gains)),
+    "continuous_feedback": lambda: changed(
+        "continuous", multipliers=lambda own: replace(own, d=0 * own.mu, taps=np.zeros((1, len(own.mu), len(own.mu))))
+    ),
     "well_formed": lambda: changed("plain", equilibrium_radius=lambda r: r - 1),
     "one_delay": lambda: changed("delayed", loop=lambda loop: loop.uncertain(delay=1)),
     "equilibrium": lambda: changed("biased", equilibrium_radius=lambda r: 0 * r),
@@ -112,7 +116,7 @@ def test_a_claim_is_refused_without_its_rule_its_join_and_its_sentence(monkeypat
     if lacking != "everything":
         claim = rulebook.Claim(("deadline",), **{name: None if name == lacking else parts[name] for name in parts})
         monkeypatch.setattr(rulebook, "CLAIMS", (*rulebook.CLAIMS, claim))
-    plain = Extended(**vars(valid("plain")))
+    plain = Extended(**{field.name: getattr(valid("plain"), field.name) for field in fields(lc.Certificate)})
     answer = lc.check(replace(plain, deadline=2.0))
     assert lc.check(plain)
     if lacking == "nothing":

@@ -272,7 +272,14 @@ def test_the_two_neurons_of_a_product_hold_it_together(span):
 
 
 def test_every_uncertain_row_is_tested_below():
-    assert {name for name in FUNCTIONS if FUNCTIONS[name].is_uncertain} == {"gain", "varying", "error", "unmodelled"}
+    uncertain = {name for name in FUNCTIONS if FUNCTIONS[name].is_uncertain}
+    assert uncertain == {"gain", "varying", "error", "unmodelled", "flow_error"}
+
+
+def test_the_error_of_a_flow_is_any_small_gain_and_no_noise():
+    error, star = enclosure(lc.Activation("flow_error", 0.25)), Ball(np.array([1e-16]), np.array([1e-15]))
+    assert np.array_equal(error.chords(star, -np.ones(1), np.ones(1)), [[-0.25], [0.25]])
+    assert not error.noise(star).any() and not error.is_static and not np.any(error.resting_values(star.low, star.high))
 
 
 def assert_line_holds(f, truths):

@@ -37,9 +37,10 @@ def test_a_relu_loop_stays_in_its_enclosures(method, seed):
     rng = np.random.default_rng(seed)
     A, B, W1, W2 = (0.4 * rng.standard_normal(shape) for shape in ((3, 3), (3, 1), (4, 3), (1, 4)))
     b1, b2, state = rng.standard_normal(4), rng.standard_normal(1), rng.standard_normal(3)
-    circuit = lc.Loop(lc.Plant(A, B), lc.Network.mlp([W1, W2], [b1, b2], activation="relu")).circuit
+    loop = lc.Loop(lc.Plant(A, B), lc.Network.mlp([W1, W2], [b1, b2], activation="relu"))
+    circuit = loop.circuit
     if method == "zonotopes":
-        enclosures = trajectory.by_zonotopes(circuit, state, rng.standard_normal(3), np.eye(3) + 0.1 * A)
+        enclosures = trajectory.by_zonotopes(loop, state, rng.standard_normal(3), np.eye(3) + 0.1 * A)
     else:
         enclosures = trajectory.by_intervals(circuit, state, as_sparse=method == "sparse")
     x = exact(state)

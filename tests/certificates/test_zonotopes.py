@@ -46,6 +46,7 @@ FUNCTIONS = [lc.Activation.parse(text) for text in TRUTHS]
 UNCERTAIN = {
     lc.Activation("gain", -0.4, 1.3): lambda h, end: (-0.4, 1.3)[end] * h,
     lc.Activation("varying", 0.3): lambda h, end: (-0.3, 0.3)[end] * h,
+    lc.Activation("flow_error", 0.2): lambda h, end: (-0.2, 0.2)[end] * h,
     lc.Activation("error", 0.02): lambda h, end: mpf((-0.02, 0.02)[end]),
 }
 """Each output takes either `end` of what is allowed, at random."""
@@ -189,7 +190,11 @@ def flow_of(circuit, origin, frame, box):
     """Its first state is an angle."""
     cells = Cells(box, 0.0, box, [0], frame, 4, LEAF, OPEN, OPEN)
     return CellImages(
-        SimpleNamespace(equilibrium=origin, loop=SimpleNamespace(circuit=circuit, is_uncertain=False)), cells
+        SimpleNamespace(
+            equilibrium=origin,
+            loop=SimpleNamespace(circuit=circuit, is_uncertain=False, sampled=None, is_approximated=False),
+        ),
+        cells,
     )
 
 

@@ -6,6 +6,7 @@ from functools import cache
 import numpy as np
 
 import loopcert as lc
+from helpers.flows import pendulum_loop
 from helpers.support import PENDULUM, pendulum, ring
 from loopcert.certificates.checker import rulebook
 from loopcert.certificates.checker.proof import Proof, Refused
@@ -25,6 +26,8 @@ def valid(kind):
         return lc.certify(loop, bound=0.3, multiplier="zames-falb", objective="feasible")
 
     makers = {
+        "flow": lambda: lc.certify(pendulum_loop(bias=0.5), objective="feasible"),
+        "continuous": lambda: lc.certify(pendulum_loop(dt=0), objective="feasible"),
         "plain": lambda: lc.certify(ring(2), bound=1.0, objective="feasible"),
         "biased": lambda: lc.certify(pendulum(biased=True), objective="feasible"),
         "boxed": lambda: lc.certify(ring(2), state_box=0.3, objective="feasible"),

@@ -201,9 +201,10 @@ def test_a_bad_expression_is_refused_with_its_place(read, text, message):
         ('inputs = ["u"]', "", "inputs is missing"),
         ("outputs", "output", "'output' is unknown; did you mean outputs"),
         ("dt = 0.05", "", "needs the sampling period"),
-        ("dt = 0.05", "dt = 0", "dt must be one positive number"),
+        ("dt = 0.05", "dt = -1", "dt must be one positive number"),
+        ("dt = 0.05", "dt = 0", "continuous, and has no step; leave out method"),
         ("dt = 0.05", "dt = 0.05\nsubsteps = 101", "from 1 to 100"),
-        ('method = "euler"', "", "needs method"),
+        ('method = "euler"', 'method = "exact"', 'method must be "flow", "euler" or "rk4"'),
         ("[derivative]", "[next]", "next is a discrete map already"),
     ],
 )

@@ -53,7 +53,7 @@ def certificate_tree(certificate: Claim) -> dict[str, object]:
 
 
 def _needs_third_version(tree: dict[str, Any]) -> bool:
-    """Beside a flow, it first holds requirements, a basin with a depth, and one whose box spans the controller's state."""
+    """Beside a flow, it first holds requirements, and a basin with a depth or over the controller's state."""
     if "requirements" in tree or any(_needs_third_version(piece["proof"]) for piece in tree.get("pieces", ())):
         return True
     basin = tree.get("basin")

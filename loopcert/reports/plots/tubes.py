@@ -2,6 +2,7 @@
 
 import ast
 from dataclasses import dataclass, field
+from functools import partial
 from itertools import islice
 from typing import TYPE_CHECKING
 
@@ -83,13 +84,13 @@ class Tubes:
     def draw(self, quantity: Quantity, index: int | None, ax: "Axes") -> "Axes":
         """One quantity, with the limits and any counterexample of the requirement of this `index`."""
         low, high = np.sort(quantity.of(self.ranges), axis=0)
-        is_proved = np.isfinite(high - low)
-        name, steps = "proved at the samples" if self.asked.between_samples else "proved tube", None
+        shade = partial(ax.fill_between, self.times, color=BLUE, alpha=0.3, lw=0, label="proved tube")
         if (column := self._over_period(quantity)) is not None:
-            (low, high), name, steps = self.ranges[..., column], "proved tube", "post"
-            is_proved = np.isfinite(high - low)
-        if is_proved.any():
-            ax.fill_between(self.times, low, high, where=is_proved, step=steps, color=BLUE, alpha=0.3, lw=0, label=name)
+            (low, high), shade = self.ranges[..., column], partial(shade, step="post")
+        elif self.asked.between_samples:
+            shade = partial(shade, label="proved at the samples")
+        if (is_proved := np.isfinite(high - low)).any():
+            shade(low, high, where=is_proved)
         paths = quantity.of(self.paths)
         lines = ax.plot(self.times, np.where(abs(paths) < HUGE, paths, np.nan), color=GREY, lw=0.5, alpha=0.6)
         lines[0].set_label("simulation")

@@ -349,8 +349,8 @@ def warn_of_breakdown(state_names: Sequence[str], fastest: int | None) -> None:
     """Say that a simulation could not follow the state of this number, if there is one."""
     if fastest is not None:
         warnings.warn(
-            f"{state_names[fastest]} changes too fast to be integrated over one period, so that simulation ends in NaN. "
-            "The plant is too stiff there, escapes in finite time, or leaves the domain of its equations.",
+            f"{state_names[fastest]} changes too fast to be integrated over one period, so that simulation ends in "
+            "NaN. The plant is too stiff there, escapes in finite time, or leaves the domain of its equations.",
             stacklevel=4,
         )
 

@@ -187,7 +187,8 @@ class DrivenLoop:
     def step(self, s: Array, p: Array, ignored: Array | bool = False) -> tuple[Array, Array]:
         """The next s and the values of the requirements' `columns`, with one sample a row.
 
-        A flow is looked at at some moments of its period. The `ignored` comparisons count for no deciding margin.
+        A flow is watched at some moments of its period, and each state is given where it is furthest from its sample.
+        The `ignored` comparisons count for no deciding margin.
         """
         outputs = self.circuit.evaluate(s=s, p=p)
         following, values = outputs["next"], [outputs["signals"], outputs["margins"]]
@@ -200,7 +201,8 @@ class DrivenLoop:
         margins = np.where(ignored, np.inf, margins).reshape(len(path), len(s), -1)
         least = np.minimum.reduceat(margins, self.requirements.first_places, axis=2)
         deciding = np.where(self.requirements.takes_greatest, np.fmax.reduce(least), np.fmin.reduce(least))
-        return np.hstack([path[-1], rest]), np.hstack([*values, outputs["signals"], deciding])
+        furthest = np.take_along_axis(path, abs(path - x).argmax(axis=0)[None], axis=0)[0]
+        return np.hstack([path[-1], rest]), np.hstack([*values, furthest, u, deciding])
 
     def run(
         self, s: Array, inputs: Callable[[int], Array], ignored: Array | bool = False

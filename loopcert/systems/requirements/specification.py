@@ -114,7 +114,7 @@ class Requirements:
 
     @cached_property
     def takes_greatest(self) -> Array:
-        """Whether each is decided by the time at which its least margin is greatest, and not by that where it is least."""
+        """Whether each is decided by the greatest value over time of its least margin, and not by the least."""
         return np.array([item.mode in (Mode.NEVER, Mode.EVENTUALLY) for item in self.items], dtype=bool)
 
     @cached_property

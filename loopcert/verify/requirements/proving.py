@@ -138,7 +138,7 @@ def _next_step(outcome: Outcome, plans: list[Plan], budget: Budget) -> str:
 
 
 def _cause(plan: Plan, obstacle: Obstacle) -> str:
-    """Unless the requirement itself is the obstacle, a flow that cannot be followed comes before all else."""
+    """With what makes a flow hard to follow, unless the requirement itself is the obstacle."""
     driven, trials = plan.driven, plan.survey.trials
     if driven.flow is None or obstacle in (Obstacle.NO_SLACK, Obstacle.BROKEN_IN_SIMULATION, Obstacle.UNDEFINED):
         return _NEXT_STEPS[obstacle]
@@ -146,5 +146,7 @@ def _cause(plan: Plan, obstacle: Obstacle) -> str:
     def sample(rows: Array) -> list[Array]:
         return driven.sample(rows, np.broadcast_to(trials.inputs(0)[0], (len(rows), driven.ranges.shape[1])))
 
-    periods = plan.survey.steps + 1
-    return along_paths(driven.loop, driven.flow, sample, trials.starts, periods) or _NEXT_STEPS[obstacle]
+    trouble = along_paths(driven.loop, driven.flow, sample, trials.starts, plan.survey.steps + 1)
+    if trouble is None:
+        return _NEXT_STEPS[obstacle]
+    return trouble if obstacle is Obstacle.UNBOUNDED_IN_SIMULATION else f"{_NEXT_STEPS[obstacle]}. Besides, {trouble}"

@@ -138,6 +138,10 @@ class Survey:
             self.limit = _FAR * max(np.nan_to_num(abs(s), posinf=0).max(), 1.0)
         self.is_bounded &= (abs(s) < self.limit).all(axis=1)
         typical = s[self._typical()]
+        if self.driven.flow is not None:
+            between, x = typical.copy(), self.driven.flow.states
+            between[:, :x] = values[self._typical(), self.driven.requirements.columns.over_period][:, :x]
+            typical = np.vstack([typical, between[(abs(between) < self.limit).all(axis=1)]])
         if len(typical):
             low, high = typical.min(axis=0), typical.max(axis=0)
             self.spread, self.size = np.maximum(self.spread, high - low), np.maximum(self.size, np.maximum(high, -low))

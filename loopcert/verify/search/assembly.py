@@ -218,6 +218,6 @@ def _certificate(centred: CentredLoop, candidate: Candidate, slack: float, cover
         engine=candidate.engine,
         solver=candidate.solver,
         cone=cone,
-        sampling=centred.flow and centred.flow.stated(boxes.sector, slope),
+        sampling=None if centred.flow is None else centred.flow.stated(boxes.sector, slope),
         euler_step=centred.euler_step,
     )

@@ -18,7 +18,7 @@ _LEAST_WEIGHT = 1e-7
 _LEAST_GAIN = 1e-14
 """A state whose motion is linear still gets a sector, as a fraction of the period."""
 _STRETCH, _STALE = 1.02, 0.1
-"""The sectors' growth is measured on bounds this much wider, and again once the sectors have changed by that fraction."""
+"""The sectors' growth is measured on bounds this much wider, and again once they have changed by that fraction."""
 _EULER_FRACTION = 0.02
 """The Euler step of continuous feedback is this fraction of the longest on which each mode decays fastest. It costs
 the proof about half as much of that mode's decay."""

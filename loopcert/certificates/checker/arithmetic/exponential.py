@@ -18,7 +18,8 @@ _MOST_DOUBLINGS = 60
 class Exponential:
     """For a stack of matrices X: `mean` holds ∫ exp(X θ) dθ over θ from 0 to 1, and `value` holds exp(X).
 
-    Entry by entry, `variation` bounds ∫ |exp(X θ)| dθ. Where X `is_small`, `variation` less I bounds ∫ |exp(X θ) - I| dθ.
+    Entry by entry, `variation` bounds ∫ |exp(X θ)| dθ. Where X `is_small` it even bounds ∫ exp(|X| θ) dθ, so that
+    `variation` less I bounds ∫ |exp(X θ) - I| dθ.
     """
 
     mean: Ball
@@ -77,7 +78,7 @@ def _series(Y: Array, norm: float, tolerance: float, has_path: Array | float) ->
 
 def _has_path(Y: Array) -> Array:
     """1 where some power of some |Y| is not zero, and else 0. It keeps the zeros of a decoupled plant exact."""
-    paths, before = 1.0 * ((Y != 0).any(axis=0) | np.eye(Y.shape[-1], dtype=bool)), None
-    while not np.array_equal(paths, before):
-        paths, before = 1.0 * (paths @ paths > 0), paths
+    paths = 1.0 * ((Y != 0).any(axis=0) | np.eye(Y.shape[-1], dtype=bool))
+    while not np.array_equal(longer := 1.0 * (paths @ paths > 0), paths):
+        paths = longer
     return paths

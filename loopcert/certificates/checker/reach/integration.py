@@ -22,17 +22,17 @@ from loopcert.systems.flow import SampledLoop
 from loopcert.systems.matrices import Array
 
 _MOST_PARTS, _MOST_TRIALS = 64, 200
-"""Accuracy asks for at most this many substeps. A set that has not got through its period in that many trials is lost."""
+"""Accuracy asks for at most this many substeps. A set that is not through its period after that many trials is lost."""
 _OF_LINES, _OF_SIZE, _OF_MOTION = 0.5, 0.01, 3e-4
 """Substeps are so short that moving adds at most the largest of these fractions to a set's errors: of those that it has
 standing still, of its own size, and of the distance that it moves."""
-_BEND_WEIGHT = 0.05
-"""A trajectory's distance from its chord widens bounds between the samples, but is not carried on. So it counts less."""
+_BEND_OF_SIZE, _BEND_OF_MOTION = 0.2, 1e-3
+"""The same for its distance from the chord. That is not carried on, and widens only the bounds between the samples."""
 _FINE_PARTS = 16
 """For a curved condition, a set moves by about its own size in a substep, if this many substeps allow that."""
 _GUESS_FACTOR, _GUESS_FRACTION, _FREE_FACTOR = 1.5, 0.05, 8.0
-"""A guess leaves this many times the room that the last affine map needs, and that fraction of the motion. Along a state
-that no function reads, room costs nothing, and it leaves the last factor times the motion."""
+"""A guess leaves this many times the room that the last affine map needs, and that fraction of the motion. Along a
+state that no function reads, room costs nothing, and it leaves the last factor times the motion."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -347,7 +347,8 @@ class _Period:
         allowed = np.maximum.reduce([_OF_LINES * standing, _OF_SIZE * size, _OF_MOTION * distance]) + TINY
         added = np.sqrt(self._length(self.loop.period * rates.error)) - np.sqrt(standing)
         for_lines = added / (np.sqrt(standing + allowed) - np.sqrt(standing))
-        wanted = parts * np.maximum(for_lines, np.sqrt(_BEND_WEIGHT * self._length(motion.bend) / allowed))
+        may_bend = np.maximum.reduce([allowed, _BEND_OF_SIZE * size, _BEND_OF_MOTION * distance])
+        wanted = parts * np.maximum(for_lines, np.sqrt(self._length(motion.bend) / may_bend))
         if self.finely:
             wanted = np.maximum(wanted, np.minimum(distance / (size + TINY), _FINE_PARTS))
         return np.minimum(wanted, _MOST_PARTS)

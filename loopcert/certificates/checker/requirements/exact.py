@@ -43,7 +43,7 @@ class ExactRanges:
         self.is_margin = np.arange(len(forms)) >= circuit.sizes[outputs[0]]
 
     def narrowed(self, ranges: Array, is_start: Array | bool = False) -> Array:
-        """Ranges whose columns at the sample are cut to these. An infinite one stays so, as it may have no value at all."""
+        """Ranges cut to these at the sample. One that is infinite stays so, as its signal may have no value at all."""
         ranges, later = np.split(ranges, [len(self.is_margin)], axis=2)
         least, most = np.where(np.reshape(is_start, (-1, 1)), self.at_start[:, None], self.always[:, None])
         least = np.where(self.is_margin & (least == 0), JUST_HOLDS, least)

@@ -22,7 +22,7 @@ class Model:
     An entry with a width is middle + radius·v, so that v is in [-1, 1]. One without is v itself. The other entries of p
     are disturbances. As the frame is block triangular, a step leaves v exactly as it is.
 
-    Bounds come as `ranges`, of shape (2, sets, columns): the lower and the upper ends, with the requirements' `columns`.
+    Bounds come as `ranges`, of shape (2, sets, columns): the lower and upper ends of the requirements' `columns`.
     """
 
     def __init__(self, driven: DrivenLoop, coordinates: Coordinates, held: Array) -> None:

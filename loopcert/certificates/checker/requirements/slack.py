@@ -23,7 +23,8 @@ class Slack:
         self.requirements, self.starts = requirements, requirements.columns.margins.start + requirements.first_places
         # For a flow, step t stands for the whole period from its sample. One time must lie inside the window, while
         # all times must cover it. So of the last step only the sample counts, unless the window goes on after that.
-        self.first, self.last = np.where(self.needs_one_time, np.ceil(begin), np.floor(begin)), np.floor(end)
+        self.first: Array = np.where(self.needs_one_time, np.ceil(begin), np.floor(begin))
+        self.last: Array = np.floor(end)
         self.ends_at_sample = (self.needs_one_time | (self.last == end)) & (end < np.inf)
 
     def at_once(self, ranges: Array, is_last: Array | bool = False) -> Array:

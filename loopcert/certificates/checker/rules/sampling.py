@@ -1,7 +1,7 @@
 """The rules by which the theorem's map stands for a differential equation. docs/theory.md derives them.
 
-While u is held, g = f(x(τ), u) obeys dg/dτ = J(τ) g. So one period moves x by G f(x, u), where G is the integral of that
-equation's transition matrix. Bounds on J during the period give bounds on G.
+While u is held, g = f(x(τ), u) obeys dg/dτ = J(τ) g. So one period moves x by G f(x, u), where G is the integral of
+that equation's transition matrix. Bounds on J during the period give bounds on G.
 """
 
 from typing import NamedTuple
@@ -23,12 +23,12 @@ _ROUNDS, _INFLATION = 8, 1.15
 
 
 def sampling(proof: Proof) -> None:
-    """While each h is in its box at a sample, the flow exists for the period, and misses x + Γ f by at most its error."""
+    """If each h is in its box at a sample, the flow lasts the period, and misses x + Γ f by at most its error."""
     loop = proof.cert.theorem_loop
     if not isinstance(loop, FlowMap) or not isinstance(loop.form, Sampling):
         return
     assert loop.flow is not None
-    require(proof.cert.kind.has_sparse_p is False, "a flow needs a dense P")
+    require(not proof.sparse, "a flow needs a dense P")
     of_derivative, of_rates, _ = loop.neurons_of_flow()
     errors, (low, high) = input_errors(proof), proof.h_box
     low, high = down(low - errors), up(high + errors)
@@ -75,8 +75,8 @@ class FlowBound:
     def deviation(self, low: Array, high: Array, speed: Array) -> Array:
         """D ≥ |G - Γ|, if at the sample each neuron's input is in [low, high] and |f| ≤ speed. NaN claims nothing.
 
-        Suppose that ∫ |g| dτ stays below some `travel`. That bounds the neurons' inputs, and so J, and so that integral.
-        If the last bound is below `travel`, the integral can never reach it.
+        Suppose that ∫ |g| dτ stays below some `travel`. That bounds the neurons' inputs, then J, and then that same
+        integral. If the last bound is below `travel`, the integral can never reach it.
         """
         needed = Ball.exact(self.least_travel).image(-speed, speed)[1]
         for _ in range(_ROUNDS):
