@@ -1,7 +1,7 @@
 """Certify a trained controller: an inverted pendulum under a small tanh network with a torque limit.
 
-Guarantee: the pendulum, sine included and stepped by RK4 every 20 ms, comes upright from every state of the printed
-ellipse. Writes pendulum.json.
+Guarantee: the pendulum's differential equation, with the torque held for 20 ms at a time, comes upright from every
+state of the printed ellipse. Writes pendulum.json.
 """
 
 import numpy as np
@@ -14,7 +14,7 @@ def pendulum(x, u):
     return [omega, 9.81 * np.sin(theta) - 0.5 * omega + 8 * u[0]]
 
 
-plant = loopcert.Plant.from_function(pendulum, ["theta", "omega"], ["torque"], dt=0.02, method="rk4")
+plant = loopcert.Plant.from_function(pendulum, ["theta", "omega"], ["torque"], dt=0.02, method="flow")
 network = loopcert.Network.mlp([[[1.5, 0.3], [0.8, 0.6], [-0.4, 0.2]], [[-1.2, -0.7, 0.5]]])
 loop = loopcert.Loop(plant, network, input_limit=1.0)
 

@@ -4,11 +4,13 @@ Vehicle i has a spacing error e (m) and a speed v (m/s), relative to a leader at
 
     de_i/dt = v_(i-1) - v_i - HEADWAY·u_i,    dv_i/dt = u_i - DRAG·v_i,
 
-in Euler steps, which keep the plant as sparse as the chain. Every value is assumed, not measured. Without control the
-spacing errors never decay, so training starts in simulation with nothing in force.
+with u held for 0.2 s at a time, which is what the proof is about. Every value is assumed, not measured. Without
+control the spacing errors never decay, so training starts in simulation with nothing in force.
 
 Guarantee: the errors converge from the reported region. That is not string stability, which is not claimed.
 """
+
+from dataclasses import replace
 
 import networkx as nx
 import numpy as np
@@ -19,9 +21,10 @@ from loopcert.systems import shift_operator
 VEHICLES, DT, HEADWAY, DRAG, MAX_ACCELERATION = 12, 0.2, 1.2, 0.05, 2.0
 
 graph = nx.path_graph([f"car {k}" for k in range(1, VEHICLES + 1)], create_using=nx.DiGraph)
-plant = loopcert.Plant.from_graph(
-    graph, A_self=[[1, -DT], [0, 1 - DT * DRAG]], B_self=[[-DT * HEADWAY], [DT]], A_edge=[[0, DT], [0, 0]]
+rates = loopcert.Plant.from_graph(
+    graph, A_self=[[0, -1], [0, -DRAG]], B_self=[[-HEADWAY], [1]], A_edge=[[0, 1], [0, 0]]
 )
+plant = replace(loopcert.Plant.from_continuous(rates.A, rates.B, dt=DT, nodes=VEHICLES), node_names=rates.node_names)
 start = loopcert.GRNN.random(shift_operator(graph, "adjacency"), n=2, m=1, p=2)
 start = start.with_weights([0.2 * (theta - 0.5) for theta in start.weights])
 loop = loopcert.Loop(plant, start, input_limit=MAX_ACCELERATION)

@@ -2,8 +2,8 @@
 
     dδ_i/dt = 2π f_0 Δf_i,    2H_i dΔf_i/dt = P_i + u_i - D Δf_i + Σ_j b_ij sin(δ_j - δ_i)    (per unit)
 
-The states are each machine's angle from its operating point, in rad, and Δf, in Hz. The proof is about the
-semi-implicit Euler map of these equations, which keeps a swing's energy where the plain one would add to it.
+The states are each machine's angle from its operating point, in rad, and Δf, in Hz. The proof is about these
+differential equations themselves, with u held for 50 ms at a time.
 
 From the `tops` package (pip install tops; MIT licence): the reactances of lines, transformers and machines, the
 inertias H, and the powers of machines and loads. Assumed: no losses, voltages of 1, constant loads that the machines
@@ -58,11 +58,9 @@ plant = loopcert.Plant.on_graph(
     ["angle", "frequency"],
     ["u"],
     link={"flow": "weight * (sin(angle_j - angle_i + (rest_j - rest_i)) - sin(rest_j - rest_i))"},
-    define={
-        "surplus": "(flow - tie * (sin(angle + rest) - sin(rest))) / rating + u",
-        "following": "frequency + dt * (f0 * surplus - D * frequency) / (2 * H)",
-    },
-    next={"angle": "angle + dt * 2 * pi * following", "frequency": "following"},
+    define={"surplus": "(flow - tie * (sin(angle + rest) - sin(rest))) / rating + u"},
+    derivative={"angle": "2 * pi * frequency", "frequency": "(f0 * surplus - D * frequency) / (2 * H)"},
+    method="flow",
     dt=DT,
     parameters={"f0": f0, "D": DAMPING},
     node_parameters={"rest": rest, "tie": tie, "rating": rating, "H": [machine["H"] for machine in machines[1:]]},

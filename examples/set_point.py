@@ -20,7 +20,7 @@ def sensors(x, set_point):
 
 ranges = {"set_point": (0.4, 0.6), "outlet": (0.028, 0.032)}
 plant = loopcert.Plant.from_function(
-    tank, ["level"], ["pump"], dt=2.0, method="rk4", outputs=sensors, parameters=ranges
+    tank, ["level"], ["pump"], dt=2.0, method="flow", outputs=sensors, parameters=ranges
 )
 
 # The first layer passes the error on and sums it up. The second is a PI law with a soft limit.

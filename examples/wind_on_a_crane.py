@@ -22,7 +22,7 @@ def crane(x, u, wind):
 
 states = ["position", "speed", "swing", "swing_rate"]
 plant = loopcert.Plant.from_function(
-    crane, states, ["acceleration"], dt=0.1, method="euler", parameters={"wind": (-0.1, 0.1)}, varying=["wind"]
+    crane, states, ["acceleration"], dt=0.1, method="flow", parameters={"wind": (-0.1, 0.1)}, varying=["wind"]
 )
 controller = loopcert.Network.mlp([[[0.35, 0.8, -1.0, -1.1]], [[-3.0]]])
 loop = loopcert.Loop(plant, controller)

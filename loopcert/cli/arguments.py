@@ -17,7 +17,9 @@ Names = Annotated[
     list[str] | None,
     Option("--name", metavar="OURS=YOURS", help="Read your array as ours, as in A=AG. YOURS= leaves it out."),
 ]
-Period = Annotated[float | None, Option("--dt", help="A and B are continuous: sample them with this period.")]
+Period = Annotated[
+    float | None, Option("--dt", help="A and B are continuous: u is held for this period, or with 0 not at all.")
+]
 AsJson = Annotated[bool, Option("--json", help="Print one JSON object.")]
 Rate = Annotated[
     float | None, Option(help="Demand that the proved bound on the distance shrinks by this factor a step.")

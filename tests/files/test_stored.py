@@ -130,3 +130,11 @@ def test_requirements_with_the_ellipsoid_as_their_core():
 def test_a_basin_with_a_depth_over_the_controllers_state():
     certificate = lc.load_certificate(V3 / "basin.json")
     assert lc.check(certificate) and certificate.basin.depth < 1e-3 and certificate.basin.box.shape == (2, 3)
+
+
+@pytest.mark.parametrize("name", ["flow", "flow_linear", "flow_continuous", "flow_requirements"])
+def test_proofs_about_a_differential_equation(name):
+    """These also fix the order of a flow's neurons, and the substeps that its stored cells need."""
+    certificate = lc.load_certificate(V3 / f"{name}.json")
+    answer = lc.check(certificate, lc.load(V3 / f"{name}.loop.json"))
+    assert answer and "about the differential equation itself" in answer.reason

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from helpers.flows import TERMS, feedback, flow_plant, pendulum_loop, random_flow_loop, true_path
 
-from loopcert import InputError, Loop, Plant, check, prove
+from loopcert import Loop, Plant, check, prove
 
 THROW = {"h": "v", "v": "-2 + 0 * u"}
 """From h = 0 and v = 1, h is zero at t = 0 and at t = 1, and 1/4 half-way."""
@@ -52,14 +52,20 @@ def test_the_bounds_hold_the_peak_and_end_at_the_horizon():
         ({"always": ["h**2 + (v - 0.5)**2 >= 0.02"]}, ["certified"]),
         ({"eventually": ["h >= 0.24"]}, ["certified"]),
         ({"eventually": ["h >= 0.26"]}, ["violated"]),
-        ({"always": ["h <= 0.2"], "during": [0.4, 0.6]}, ["violated", "undecided"]),
-        ({"always": ["h <= 0.2"], "during": [0.9, 1]}, ["certified", "undecided"]),
+        ({"always": ["h <= 0.2"], "during": [0.4, 0.6]}, ["violated"]),
+        ({"always": ["h <= 0.2"], "during": [0.73, 1]}, ["certified"]),
+        ({"always": ["h <= 0.2"], "during": [0.72, 1]}, ["violated", "undecided"]),
+        ({"always": ["h <= 0.2"], "during": [0, 0.27]}, ["certified"]),
+        ({"always": ["h <= 0.2"], "during": [0, 0.28]}, ["violated", "undecided"]),
+        ({"always": ["h >= 0.24"], "during": [0.5, 0.5]}, ["certified"]),
+        ({"never": ["h >= 0.24"], "during": [0.5, 0.5]}, ["violated", "undecided"]),
         ({"always": ["h >= -0.1"], "during": [0, 1], "horizon": 2}, ["certified"]),
-        ({"always": ["h >= -0.1"], "horizon": 1.2}, ["violated", "undecided"]),
-        ({"always": ["h >= -0.3"], "horizon": 1.2}, ["certified", "undecided"]),
-        ({"eventually": ["h >= 0.24"], "during": [0.7, 2], "horizon": 2}, ["violated", "undecided"]),
+        ({"always": ["h >= -0.1"], "horizon": 1.2}, ["violated"]),
+        ({"always": ["h >= -0.3"], "horizon": 1.2}, ["certified"]),
+        ({"eventually": ["h >= 0.24"], "during": [0.7, 2], "horizon": 2}, ["violated"]),
+        ({"eventually": ["h >= 0.2"], "during": [0.2, 0.3]}, ["certified"]),
         ({"eventually": ["h <= -0.1"], "during": [0, 1], "horizon": 2}, ["violated"]),
-        ({"eventually": ["h <= -0.1"], "during": [0, 1.2], "horizon": 2}, ["certified", "undecided"]),
+        ({"eventually": ["h <= -0.1"], "during": [0, 1.2], "horizon": 2}, ["certified"]),
         ({"always": ["v <= -0.9"], "during": [1, 1]}, ["certified"]),
     ],
     ids=str,
@@ -75,8 +81,6 @@ def test_the_ends_of_a_window_are_part_of_its_meaning():
     assert (
         check(certificate, require=asked(start, 2, always=["h >= -0.1"], during=[0, 1.5])).rule == "same_requirements"
     )
-    with pytest.raises(InputError, match="eventually needs a window with a sample"):
-        prove(throw(), asked(start, 2, eventually=["h >= 0"], during=[0.2, 0.4]))
 
 
 def test_a_margin_that_cancels_at_the_samples_does_not_between_them():

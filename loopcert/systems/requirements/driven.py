@@ -19,7 +19,7 @@ from loopcert.systems.flow import Flow, over_one_input, with_idle_neuron
 from loopcert.systems.integration import PRECISE
 from loopcert.systems.loops import AnyLoop, Loop
 from loopcert.systems.matrices import Array
-from loopcert.systems.requirements.specification import Requirements
+from loopcert.systems.requirements.specification import Mode, Requirements
 from loopcert.systems.uncertainty import delayed, middle_and_radius
 
 GAIN = "the actuator's gain"
@@ -184,11 +184,11 @@ class DrivenLoop:
         values = builder.stack([builder.inputs[0], given["x"], builder.include(self._margins, **given)["values"]])
         return builder.finish(next=with_idle_neuron(builder, values))
 
-    def step(self, s: Array, p: Array, ignored: Array | bool = False) -> tuple[Array, Array]:
+    def step(self, s: Array, p: Array, time: int | None = None, ignored: Array | bool = False) -> tuple[Array, Array]:
         """The next s and the values of the requirements' `columns`, with one sample a row.
 
         A flow is watched at some moments of its period, and each state is given where it is furthest from its sample.
-        The `ignored` comparisons count for no deciding margin.
+        A deciding margin is over the moments that are in its window at this `time`, less the `ignored` comparisons.
         """
         outputs = self.circuit.evaluate(s=s, p=p)
         following, values = outputs["next"], [outputs["signals"], outputs["margins"]]
@@ -200,6 +200,11 @@ class DrivenLoop:
         margins = self._margins.evaluate(x=path.reshape(-1, x.shape[1]), **held)["values"]
         margins = np.where(ignored, np.inf, margins).reshape(len(path), len(s), -1)
         least = np.minimum.reduceat(margins, self.requirements.first_places, axis=2)
+        (begin,), (end,) = self.requirements.windows(None if time is None else np.array([time]), 1)
+        moments = np.arange(MOMENTS + 1)[:, None, None] / MOMENTS
+        room = [0.99 / MOMENTS * (item.mode is Mode.EVENTUALLY) for item in self.requirements.items]
+        counts = (begin - room <= moments) & (moments <= end + room)  # A goal is not missed for want of a moment.
+        least = np.where(counts, least, np.where(self.requirements.takes_greatest, -np.inf, np.inf))
         deciding = np.where(self.requirements.takes_greatest, np.fmax.reduce(least), np.fmin.reduce(least))
         furthest = np.take_along_axis(path, abs(path - x).argmax(axis=0)[None], axis=0)[0]
         return np.hstack([path[-1], rest]), np.hstack([*values, furthest, u, deciding])
@@ -209,7 +214,7 @@ class DrivenLoop:
     ) -> Iterator[tuple[int, Array, Array]]:
         """Each time with its s and its values, without end. `inputs` gives p for a time."""
         for time in count():
-            following, values = self.step(s, inputs(time), ignored)
+            following, values = self.step(s, inputs(time), time, ignored)
             yield time, s, values
             s = following
 

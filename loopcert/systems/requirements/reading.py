@@ -203,11 +203,11 @@ def _requirement(place: str, table: Mapping[str, Any], names: Names, clock: _Clo
             comparisons += Comparison(smaller, larger).without_absolute_value()
         if len(comparisons) > MOST_COMPARISONS:
             raise InputError(f"{place} passes the limit of {MOST_COMPARISONS:,} comparisons.")
-    first, last = _window(f"during in {place}", table.get("during", [0, duration]), clock, mode)
+    first, last = _window(f"during in {place}", table.get("during", [0, duration]), clock)
     return Requirement(name, mode, tuple(conditions), tuple(comparisons), first, last)
 
 
-def _window(place: str, ends: Any, clock: _Clock, mode: Mode) -> tuple[float, float]:
+def _window(place: str, ends: Any, clock: _Clock) -> tuple[float, float]:
     """The first and the last sample in it, or for a flow its very ends, in steps."""
     duration, period = clock.duration, clock.period
     if not _is_list(ends) or len(ends) != 2:
@@ -220,8 +220,4 @@ def _window(place: str, ends: Any, clock: _Clock, mode: Mode) -> tuple[float, fl
     first, last = math.ceil(_in_steps(begin, period)), _sample_at_most(end, period)
     if first > last and not clock.between_samples:
         raise InputError(f"{place} is [{begin:g}, {end:g}], which is empty: no sample of period {period:g} is in it.")
-    if first > last and mode is Mode.EVENTUALLY:
-        raise InputError(
-            f"{place} is [{begin:g}, {end:g}]; eventually needs a window with a sample of period {period:g}."
-        )
     return (_in_steps(begin, period), _in_steps(end, period)) if clock.between_samples else (first, last)

@@ -78,7 +78,7 @@ class Columns(NamedTuple):
     """The states and inputs at a sample, and the margins of all comparisons there. For a flow two more parts follow.
 
     Those are the states and inputs over the period from that sample, and the `deciding` margin of each requirement:
-    the least or the greatest value of its least margin over that period.
+    the least or the greatest value of its least margin over the part of that period that is in its window.
     """
 
     signals: slice
@@ -111,6 +111,27 @@ class Requirements:
     def first_places(self) -> Array:
         """Where the comparisons of each requirement begin among all of them."""
         return np.array([self.places(k).start for k in range(len(self.items))], dtype=int)
+
+    @cached_property
+    def owners(self) -> Array:
+        """The number of the requirement that each comparison belongs to."""
+        return np.repeat(np.arange(len(self.items)), [len(item.comparisons) for item in self.items])
+
+    @cached_property
+    def binding_steps(self) -> Array:
+        """Those of all requirements, as two rows."""
+        return np.array([item.binding_steps for item in self.items], dtype=float).reshape(-1, 2).T
+
+    def windows(self, times: Array | None, sets: int) -> Array:
+        """The fractions of the period after each set's time that lie in each window, with shape (2, sets, items).
+
+        It is the whole period if the `times` are not known, and where a window does not meet the period at all.
+        """
+        whole = np.broadcast_to(np.reshape([0.0, 1.0], (2, 1, 1)), (2, sets, len(self.items)))
+        if times is None:
+            return whole
+        begin, end = self.binding_steps[:, None] - times[:, None]
+        return np.where((begin < 1) & (end >= 0), np.clip([begin, end], 0.0, 1.0), whole)
 
     @cached_property
     def takes_greatest(self) -> Array:

@@ -73,7 +73,7 @@ class Falsifier:
         states, slacks = [], []
         simulation = self.driven.run(np.array([path.start for path in paths]), lambda time: inputs[:, time])
         for time, s, values in islice(simulation, self.steps + 1):
-            now = self.slack.at_once(np.array([values, values]), time == self.last)[:, self.index]
+            now = self.slack.at_once(np.array([values, values]))[:, self.index]
             states.append(s)
             slacks.append(now if time >= self.first else np.full(len(s), np.nan))
         return np.array(states), np.array(slacks)
@@ -132,7 +132,7 @@ class Falsifier:
         column = self.slack.starts[self.index] + int(
             values[0, asked.columns.margins][asked.places(self.index)].argmin()
         )
-        if asked.between_samples and not (end == self.last and self.slack.ends_at_sample[self.index]):
+        if asked.between_samples and end < asked.binding_steps[1, self.index]:
             column = asked.columns.deciding.start + self.index
         gradients = np.zeros((len(path.inputs), n + path.inputs.shape[1]))
         gradients[end] = of_values[-1, :, column] * (-1 if self.slack.is_flipped[self.index] else 1)

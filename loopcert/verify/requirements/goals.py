@@ -115,7 +115,7 @@ class _Watching(Goal[WatchedSets]):
         for turn in range(STRIDE):
             sets = cells.sets
             step = WatchedStep(self.model.loop, sets) if turn else BlamingStep(self.model.loop, sets, self.reach.x)
-            ranges, following = self.model.taken(step, self.reach.x)
+            ranges, following = self.model.taken(step, self.reach.x, None if self.of_core else cells.times)
             ranges += _RANGE_MARGIN * abs(ranges) * [[[-1.0]], [[1.0]]]
             ranges = self.model.exact.narrowed(ranges, (cells.times == 0) & (not self.of_core))
             cells.slacks = self.slack.updated(cells.slacks, ranges, cells.times)

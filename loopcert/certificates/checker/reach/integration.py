@@ -40,7 +40,8 @@ class Sweep:
     """During one substep, at the fraction θ of it, each state is within `stray` of (1 - θ)·start + θ·end.
 
     That is with one choice of the generators' factors for both. The entries are x and what is held, in their units.
-    `sets` are the numbers of these sets in their batch, and `extent` bounds the size of each entry at both ends.
+    `sets` are the numbers of these sets in their batch, and `extent` bounds the size of each entry at both ends. Each
+    set's period has equal `parts`, of which this substep comes after those that are `done`.
     """
 
     sets: Array
@@ -48,6 +49,8 @@ class Sweep:
     end: Array
     stray: Array
     extent: Array
+    parts: Array
+    done: Array
 
     def at_ends(self, center: Array, value: Array, jacobian: Array, error: Array) -> Array:
         """The ranges of value + (y - center) @ jacobian ± error at both ends, with shape (2, ends, sets, signals).
@@ -186,7 +189,7 @@ def is_lost(sets: Zonotopes) -> Array:
 class _ByRows:
     """A record whose fields all have one row a set."""
 
-    def __getitem__(self, rows: Array) -> Self:
+    def __getitem__(self, rows: Array | slice) -> Self:
         return type(self)(*(getattr(self, field.name)[rows] for field in fields(self)))
 
 
@@ -293,10 +296,9 @@ class _Period:
                 finer = np.where(is_known & ~is_paced, np.maximum(finer, np.nan_to_num(wanted)), finer).astype(int)
             is_taken = is_proved & (finer == 1)
             is_paced, has_failed = is_paced | is_known, ~is_proved & (finer == 1)
-            if is_taken.all():
-                sets = self._moved(numbers, sets, motion)
-            elif is_taken.any():
-                sets[is_taken] = self._moved(numbers[is_taken], sets[is_taken], motion[is_taken])
+            if is_taken.any():
+                own = slice(None) if is_taken.all() else is_taken
+                sets[own] = self._moved(numbers[own], sets[own], motion[own], parts[own], left[own])
             if not is_known.all():
                 for field in fields(found):
                     getattr(found, field.name)[~is_known] = getattr(rates, field.name)[~is_known]
@@ -326,13 +328,14 @@ class _Period:
         is_proved = ((_extent(motion.shift - guess.shift) + motion.stray) * (1 + SLACK) < room).all(axis=1)
         return found, hold, motion, is_proved
 
-    def _moved(self, numbers: Array, sets: Array, motion: _Motion) -> Array:
+    def _moved(self, numbers: Array, sets: Array, motion: _Motion, parts: Array, left: Array) -> Array:
         """The sets after a substep that is proved. Only its errors, and those of earlier substeps, may be boxed."""
         n, following = self.loop.states, sets.copy()
         following[..., :n] += motion.shift
         if self.on_sweep is not None:
             extent = _extent(sets) + _widened(_extent(motion.shift), sets.shape[2])
-            self.on_sweep(Sweep(numbers, sets, following, _widened(motion.stray, sets.shape[2]), extent))
+            stray = _widened(motion.stray, sets.shape[2])
+            self.on_sweep(Sweep(numbers, sets, following, stray, extent, parts, parts - left))
         errors = np.concatenate([following[:, 1 + self.tracked :, :n], motion.errors], axis=1)
         following[:, 1 + self.tracked :, :n] = reduced(errors, motion.box, self.kept, 0)
         return following

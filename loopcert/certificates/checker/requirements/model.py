@@ -57,18 +57,21 @@ class Model:
         low, high = np.hstack([[-radius, radius], self.held])
         return Reach(self.loop, Ball.exact(low), Ball.exact(np.diag(high - low)), self.kept)  # Each width is exact.
 
-    def step(self, sets: Zonotopes, tracked: int) -> tuple[Array, Zonotopes]:
-        """The ranges over these sets, and sets that hold the next states. A range that is not known is infinite."""
-        return self.taken(WatchedStep(self.loop, sets), tracked)
+    def step(self, sets: Zonotopes, tracked: int, times: Array | None = None) -> tuple[Array, Zonotopes]:
+        """The ranges over these sets, and sets that hold the next states. A range that is not known is infinite.
 
-    def taken(self, step: WatchedStep, tracked: int) -> tuple[Array, Zonotopes]:
+        The sets of a core have no `times`, as they stand for any. A flow's whole period then counts for each window.
+        """
+        return self.taken(WatchedStep(self.loop, sets), tracked, times)
+
+    def taken(self, step: WatchedStep, tracked: int, times: Array | None) -> tuple[Array, Zonotopes]:
         """The same, for a step of this loop that is set up already."""
         if not isinstance(self.loop, Sampled) or self._between is None:
             following = step.image(self.kept, tracked)
             return self._at_sample(step), following
         sampled = self.loop.sample(step)
         at_sample = self._at_sample(step)
-        between = Between(self.driven, self._between, at_sample)
+        between = Between(self.driven, self._between, at_sample, self.driven.requirements.windows(times, len(sampled)))
         following = self.loop.period_from(
             sampled, self.kept, tracked, between.note, finely=self.driven.has_curved_margins
         )

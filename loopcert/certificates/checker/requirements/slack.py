@@ -17,22 +17,24 @@ class Slack:
 
     def __init__(self, requirements: Requirements, *, negated: bool = False) -> None:
         items = requirements.items
-        begin, end = np.array([item.binding_steps for item in items], dtype=float).reshape(-1, 2).T
         self.is_flipped = np.array([item.mode is Mode.NEVER for item in items], dtype=bool) ^ negated
         self.needs_one_time = np.array([item.mode is Mode.EVENTUALLY for item in items], dtype=bool) ^ negated
         self.requirements, self.starts = requirements, requirements.columns.margins.start + requirements.first_places
-        # For a flow, step t stands for the whole period from its sample. One time must lie inside the window, while
-        # all times must cover it. So of the last step only the sample counts, unless the window goes on after that.
-        self.first: Array = np.where(self.needs_one_time, np.ceil(begin), np.floor(begin))
-        self.last: Array = np.floor(end)
-        self.ends_at_sample = (self.needs_one_time | (self.last == end)) & (end < np.inf)
+        self.first, self.last = np.floor(requirements.binding_steps)
+        """For a flow, a step stands for the period from its sample, as far as that is in the window."""
 
-    def at_once(self, ranges: Array, is_last: Array | bool = False) -> Array:
-        """At the one step of these ranges, which for some sets and requirements `is_last` in the window."""
-        columns = self.requirements.columns
-        low, high = np.minimum.reduceat(ranges[..., : columns.margins.stop], self.starts, axis=-1)
-        if self.requirements.between_samples:
-            low, high = np.where(is_last & self.ends_at_sample, [low, high], ranges[..., columns.deciding])
+    def at_sample(self, ranges: Array) -> Array:
+        """At the sample of these ranges."""
+        margins = ranges[..., : self.requirements.columns.margins.stop]
+        return self._signed(*np.minimum.reduceat(margins, self.starts, axis=-1))
+
+    def at_once(self, ranges: Array) -> Array:
+        """At their one step."""
+        if not self.requirements.between_samples:
+            return self.at_sample(ranges)
+        return self._signed(*ranges[..., self.requirements.columns.deciding])
+
+    def _signed(self, low: Array, high: Array) -> Array:
         return np.where(self.is_flipped, -high, low)
 
     def initial(self, sets: int) -> Array:
@@ -41,9 +43,8 @@ class Slack:
 
     def updated(self, so_far: Array, ranges: Array, times: Array) -> Array:
         """With one more time of each set, where that is in the window."""
-        now = self.at_once(ranges, times[:, None] == self.last)
         is_in_window = (self.first <= times[:, None]) & (times[:, None] <= self.last)
-        return np.where(is_in_window, self._joined(so_far, now), so_far)
+        return np.where(is_in_window, self._joined(so_far, self.at_once(ranges)), so_far)
 
     def final(self, so_far: Array, steps: Array, births: Array, core: Core | None) -> Array:
         """Over the whole window, for sets that were seen up to their `steps`. The core must bound all later times.
@@ -55,8 +56,15 @@ class Slack:
         if core is not None:
             ages = np.where(self.needs_one_time, self.last, begins) - births[:, None]
             for k in range(len(self.first)):  # An age of ∞ - ∞ is NaN, which counts as negative.
-                later[:, k] = self.at_once(core.ranges_from(ages[:, k]), self.needs_one_time)[:, k]
+                later[:, k] = self._in_core(core.ranges_from(ages[:, k]), k)
         return np.where(begins <= self.last, self._joined(so_far, later), so_far)
+
+    def _in_core(self, ranges: Array, k: int) -> Array:
+        """A core knows only whole periods. If one time must lie in a window that ends, it is the last sample."""
+        if not self.needs_one_time[k] or self.last[k] == np.inf:
+            return self.at_once(ranges)[:, k]
+        is_in_window = self.requirements.binding_steps[0, k] <= self.last[k]
+        return np.where(is_in_window, self.at_sample(ranges)[:, k], -np.inf)
 
     def _joined(self, one: Array, other: Array) -> Array:
         return np.where(self.needs_one_time, np.maximum(one, other), np.minimum(one, other))

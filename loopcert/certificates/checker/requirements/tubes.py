@@ -98,7 +98,7 @@ class _Watch:
         enters = np.flatnonzero(self.ranks[:count] == time)
         if claim.core is not None and len(enters):
             self.births[enters] = time - claim.core.age_of(sets[enters])
-        ranges, following = claim.model.step(sets, claim.reach.x)
+        ranges, following = claim.model.step(sets, claim.reach.x, None if claim.of_core else np.full(count, time))
         if time == 0 and not claim.of_core:
             ranges = claim.model.exact.narrowed(ranges, is_start=True)
         self.own[:, time] = ranges[0].min(axis=0), ranges[1].max(axis=0)
