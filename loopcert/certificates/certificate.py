@@ -317,6 +317,9 @@ class Certificate:
             "follows_equilibrium": self.follows_equilibrium,
         }
         arrays |= {name: float(value) for name, value in caveats.items() if value}
+        if self.decay_rate is not None:
+            arrays["decay_rate"] = self.decay_rate
+            del arrays["rate"]
         if self.cone is not None:
             arrays["overshoot"] = self.overshoot
         write_mat(path, arrays | {"M": self.matrix, "mu": self.multipliers.mu})

@@ -11,7 +11,7 @@ from loopcert.certificates.checker import check
 from loopcert.certificates.checker.proof import Refused
 from loopcert.certificates.checker.rules.region import holds_point
 from loopcert.certificates.checker.rules.switching import FULL_RESERVE, covers, reserve_after
-from loopcert.certificates.statements.caveats import memory_start
+from loopcert.certificates.statements.caveats import memory_start, only_sampled
 from loopcert.certificates.statements.coverage import difference
 from loopcert.certificates.statements.words import counted
 from loopcert.certificates.storage.history import CERTIFICATE, CONTROLLER, EPOCHS, History, Record
@@ -82,6 +82,8 @@ def check_run(
     sentences = _coverage(history, certified)
     if walk.loop is not None and walk.loop.is_uncertain:
         sentences.append("Each certificate covers all of its loop's uncertainty.")
+    if walk.loop is not None and (caveat := only_sampled(walk.loop, loop)):
+        sentences.append(caveat)
     if walk.memory_caveat:
         sentences.append(walk.memory_caveat)
     if history.settings.get("gate") != "live":

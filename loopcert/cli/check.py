@@ -33,6 +33,7 @@ def check(
     from loopcert.certificates import RequirementsCertificate
     from loopcert.certificates.answer import Answer
     from loopcert.certificates.statements.assumptions import assumptions
+    from loopcert.certificates.statements.caveats import only_sampled
 
     require_share(least_share)
     if least_share is not None and source.is_dir():
@@ -59,7 +60,8 @@ def check(
             figures["residual"] = certificate.residual
         if certificate.basin is not None:
             figures["basin"] = certificate.basin.claims(certificate.basin_target)
-        figures["assumptions"] = list(assumptions(given or certificate.loop, certificate))
+        proved = given if given is not None and not only_sampled(certificate.loop, given) else certificate.loop
+        figures["assumptions"] = list(assumptions(proved, certificate))
         missing = shortfall(0.0 if certificate.basin is None else certificate.basin.share, least_share)
         figures["reason"] = answer.reason + missing
         finish(figures, as_json=as_json, is_good=not missing, certificate=certificate)

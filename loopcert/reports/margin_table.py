@@ -5,7 +5,7 @@ from typing import TypeAlias
 
 from loopcert.certificates.checker import center_error
 from loopcert.certificates.statements.answers import center
-from loopcert.certificates.statements.caveats import memory_start
+from loopcert.certificates.statements.caveats import at_the_samples, memory_start
 from loopcert.certificates.statements.rounding import DIGITS, at_least, at_most, inward
 from loopcert.certificates.statements.words import corners
 from loopcert.reports.plots.style import certificate_of
@@ -135,6 +135,7 @@ def meaning(margins: Margins) -> list[str]:
         "The disturbance is a bound on the norm of what is added to x in each step. With it, and in float32, "
         "“ends within” is a distance from the equilibrium, for a start in that certificate's region."
     )
+    sentences += filter(None, [at_the_samples(margins.nominal.loop)])
     if margins.exact:
         sentences.append(
             "The linearised loop's limits are computed, not proved, and no margin can pass them. They are sought from "

@@ -4,7 +4,6 @@ import numpy as np
 
 from loopcert.certificates.statements.words import counted, node_name, point
 from loopcert.systems import GRNN, AnyLoop, BranchedNetwork, Loop
-from loopcert.systems.loops import FlowMap
 from loopcert.verify import Result
 from loopcert.verify.findings import Mode
 from loopcert.verify.instability import mode_shares
@@ -24,9 +23,7 @@ def describe(loop: AnyLoop) -> str:
     """The loop in a line."""
     if isinstance(loop, Loop) and loop.is_uncertain:
         return f"{describe(loop.nominal)}, with uncertainty"
-    lure = loop.lure()
-    if isinstance(loop, Loop) and loop.is_approximated:  # Each function of the plant counts once.
-        lure = FlowMap(loop, 1.0).lure()
+    lure = loop.resting_form  # In it, each function of a flow counts once.
     sizes = [counted(lure.plant_states, "plant state"), counted(lure.neurons, "neuron")]
     if lure.nodes > 1:
         sizes.insert(0, counted(lure.nodes, "node"))
@@ -79,7 +76,7 @@ def diagnosis(result: Result) -> Rows:
     else:
         timing = "the plant is discrete" if result.loop.discretisation is None else "the method's step is short enough"
         if result.loop.flow is not None:
-            timing = "dt is the controller's sampling period"
+            timing = "the feedback is continuous" if result.loop.is_continuous else "dt is the sampling period"
         advice = (
             f"Check the feedback sign (the input is u = controller(y), with no minus), that {timing}, and "
             "the order and units of the states. If they are right, no certificate exists at this equilibrium: retrain."

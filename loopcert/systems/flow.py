@@ -86,7 +86,7 @@ class Flow:
         return self._as_period(euler(self.derivative, [step * identity(self.states)]))
 
     def approximation(self, least_substeps: int = 1) -> Circuit:
-        """A map that is near the flow and has its equilibria. It guides searches and gives gradients; no proof uses it.
+        """A map near the flow, with its equilibria and maybe more. It guides searches, and no proof uses it.
 
         It is RK4, or for a stiff plant the exponential Euler method.
         """
@@ -127,12 +127,12 @@ class Flow:
             return self.derivative.signals([states, *inputs])[self.derivative.outputs["x"]]
 
         with np.errstate(all="ignore"):
-            if self._is_linear:
+            if self.is_linear:
                 return Path(x + rate(x, np.arange(len(x))) @ self._integrals(moments))
             return adaptive_path(rate, x, self.period * np.arange(1, moments + 1) / moments, accuracy)
 
     @cached_property
-    def _is_linear(self) -> bool:
+    def is_linear(self) -> bool:
         """Whether f is linear in x, with constant coefficients."""
         moves = self.derivative.dependence("x")
         return not any(moves[signal].any() for signal in self.derivative.neurons_of)

@@ -296,6 +296,11 @@ class Loop:
         speed = abs(np.linalg.eigvals(probed_jacobian(self.closed_field, self.plant.states))).max()
         return float(1 / (_STEPS_A_TIME_CONSTANT * (speed or 1.0)))
 
+    @cached_property
+    def resting_form(self) -> LureLoop:
+        """A Lur'e form with the loop's equilibria and no others. For a flow that is its Euler map, as RK4 has more."""
+        return FlowMap(self, self.step_time or 1.0).lure() if self.is_approximated else self.lure()
+
     def step(self, s: Array) -> Array:
         """The next s in simulation, for one a row."""
         if self.is_approximated and self.sampled is not None:
@@ -394,6 +399,10 @@ class FlowMap(Loop):
 
     @property
     def _is_sparse(self) -> bool:
+        return False
+
+    @property
+    def is_approximated(self) -> bool:
         return False
 
     def neurons_of_flow(self) -> tuple[Array, Array, Array]:

@@ -104,6 +104,11 @@ class LureLoop:
         return self
 
     @property
+    def resting_form(self) -> "LureLoop":
+        """This loop, whose equilibria are its own."""
+        return self
+
+    @property
     def middle(self) -> "LureLoop":
         """This loop, as nothing in it is uncertain."""
         return self

@@ -84,7 +84,8 @@ class Plant(LinearModel):
     ) -> NonlinearPlant:
         """This plant with Σ δ A[δ] added to its A, and Σ δ B[δ] to its B, over the named `parameters` δ.
 
-        Each has a value or a range (low, high). It is constant, unless it is among the `varying`.
+        Each has a value or a range (low, high). It is constant, unless it is among the `varying`. The result is a
+        discrete map, even if this plant was sampled from a continuous one; for an uncertain flow, write its equations.
         """
         plant = with_terms(self, parameters, {} if A is None else A, {} if B is None else B, varying)
         return warn_of_ignored_inputs(plant)
@@ -93,7 +94,8 @@ class Plant(LinearModel):
     def from_corners(cls, plants: Sequence["Plant"], *, varying: bool = False) -> NonlinearPlant:
         """Any weighted mean of these plants: a constant one, or if `varying` another in each step.
 
-        It is f1 + share1·(f2 + share2·(…) - f1) for their maps f, with each share from 0 to 1.
+        It is f1 + share1·(f2 + share2·(…) - f1) for their maps f, with each share from 0 to 1. Like that of
+        `uncertain`, the result is a discrete map.
         """
         if not isinstance(plants, list | tuple) or not all(isinstance(plant, Plant) for plant in plants):
             raise InputError("from_corners takes a list of linear plants, as in [Plant(A1, B1), Plant(A2, B2)].")

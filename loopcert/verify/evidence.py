@@ -24,6 +24,8 @@ _WELL_INSIDE = 0.01
 _TIME_CONSTANTS, _LEAST_STEPS, _MOST_STEPS = 40, 1024, 4096
 """A simulation runs for this many time constants, within these numbers of steps. The search needs about a hundred."""
 _LARGE_STATES, _LEAST_STEPS_OF_LARGE_LOOP = 5000, 256
+_CONFIRMING_FACTORS = np.array([1.0, 1.01, 1.03, 1.1, 1.3, 2.0])
+"""A flow is simulated this many times as far out as its approximation has failed."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,6 +61,7 @@ def tightness(certified: Result | Certificate, *, seed: int = 0) -> Tightness:
     best, distance = np.zeros(x), FARTHEST
     with np.errstate(all="ignore"), blas_threads():
         simulation = Settling(certificate)
+        simulation.step = lure.step  # For a flow this is only an approximation, and so its find is confirmed below.
         for attempt in range(rounds):
             rays = rng.standard_normal((count, x))
             if lure.nodes > 30:  # In a large network the nearest escape starts at a few nodes.
@@ -76,6 +79,10 @@ def tightness(certified: Result | Certificate, *, seed: int = 0) -> Tightness:
                     best, distance = rays[0], middle
                 else:
                     low = middle
+        if best.any() and certificate.loop.is_approximated:
+            further = distance * _CONFIRMING_FACTORS
+            failed = Settling(certificate).fails(region.from_unit_ball(further[:, None] * best))
+            best, distance = best * failed.any(), further[failed.argmax()]
     if not best.any():
         return Tightness(None, None)
     return Tightness(1 / distance, region.from_unit_ball(distance * best[None])[0])
@@ -90,7 +97,7 @@ def simulated_member(certificate: Certificate) -> Certificate:
 
 def simulation_step(loop: AnyLoop) -> Callable[[Array], Array]:
     """From rows of s to the next. The Lur'e form is quickest, but that of a flow is only an approximation."""
-    return loop.step if loop.is_approximated else loop.lure().step
+    return loop.step if loop.is_approximated and not loop.is_continuous else loop.lure().step
 
 
 class Settling:

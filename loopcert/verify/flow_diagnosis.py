@@ -14,7 +14,8 @@ from loopcert.systems.matrices import Array
 _PERIODS = 200
 """Trouble is looked for along this many periods of a simulation."""
 _STIFF, _FAST = 30.0, 6.0
-"""A mode is named as the cause once |λ| T passes the first number, or the second if it swings or grows."""
+"""A mode is named as the cause once |λ| T passes the first number, or the second if it swings or grows. A linear plant
+is solved exactly, so there only one that swings or grows past the first is."""
 
 
 def at_point(loop: AnyLoop, flow: Flow, x: Array, held: Array) -> str | None:
@@ -24,13 +25,16 @@ def at_point(loop: AnyLoop, flow: Flow, x: Array, held: Array) -> str | None:
     if not np.isfinite(jacobian).all():
         return None
     modes, shapes = np.linalg.eig(flow.period * jacobian)
-    excess = np.maximum(abs(modes) / _STIFF, np.maximum(abs(modes.imag), modes.real) / _FAST)
+    excess = np.maximum(abs(modes.imag), modes.real) / (_STIFF if flow.is_linear else _FAST)
+    if not flow.is_linear:
+        excess = np.maximum(excess, abs(modes) / _STIFF)
     if excess[worst := excess.argmax()] < 1:
         return None
     participation = abs(shapes[:, worst] * np.linalg.pinv(shapes)[worst])
     return (
-        f"the plant is too stiff in {state_name(loop, int(participation.argmax()))}, where a mode is "
-        f"{abs(modes[worst]):.3g} times as fast as the sampling; sample faster, or take that mode out of the model"
+        f"the plant is too stiff in {state_name(loop, int(participation.argmax()))}, where a mode "
+        f"{'swings' if abs(modes[worst].imag) > abs(modes[worst].real) else 'moves'} {abs(modes[worst]):.3g} times as "
+        "fast as the sampling; sample faster, or take that mode out of the model"
     )
 
 

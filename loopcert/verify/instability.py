@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 from scipy import linalg, sparse
@@ -11,9 +12,11 @@ from scipy.sparse import linalg as sparse_linalg
 
 from loopcert.certificates.checker.arithmetic.nonlinearity import enclosure
 from loopcert.certificates.checker.arithmetic.nonlinearity.piecewise import Piecewise
+from loopcert.certificates.checker.rebuild import rebuild
 from loopcert.systems import LureLoop
 from loopcert.systems.matrices import Array, Matrix, dense
 from loopcert.verify.findings import Mode
+from loopcert.verify.flow_diagnosis import on_kink
 from loopcert.verify.settling import settle
 from loopcert.verify.theorem.centred_loop import CentredLoop
 
@@ -26,6 +29,13 @@ _OFF_KINK = 1e-6
 """Along a ray, an input h of this fraction of its terms lies plainly on one side of its kink."""
 _NEAR, _LEAVING_FACTOR, _LEAVING_STEPS = 1e-9, 1e3, 1024
 """A simulation starts this near the equilibrium, and has left once it is this many times as far."""
+
+
+class _Errors(NamedTuple):
+    """How far the true linearisation may be from the computed one: in each slope, and in the entries of 𝒜 and ℬ."""
+
+    slopes: Array
+    matrices: tuple[Matrix, Matrix] | None = None
 
 
 def spectral_radius(lure: LureLoop, slopes: Array) -> float:
@@ -88,7 +98,7 @@ def _mode_of_map(centred: CentredLoop, radius: float) -> Mode | None:
         slopes = low + fraction * (high - low)
         estimate = radius if fraction == 0.5 else spectral_radius(lure, slopes)
         if estimate > (1 if lure.states <= _DENSE_EIGENVALUES else 0.98):
-            found = _worst_eigenpair(lure, slopes, _slope_errors(centred), is_euler=centred.euler_step is not None)
+            found = _worst_eigenpair(lure, slopes, _errors(centred), is_euler=centred.euler_step is not None)
             if found is not None:
                 return Mode(*found, slopes, centred.equilibrium.s)
     return None
@@ -113,36 +123,42 @@ def leaves_in_simulation(centred: CentredLoop) -> bool:
     return not abs(ends - rest).max() < _LEAVING_FACTOR * distance
 
 
-def _slope_errors(centred: CentredLoop) -> Array:
-    """How far each slope at the true equilibrium may be from that at the computed one."""
-    lure, rest = centred.lure, centred.equilibrium
+def _errors(centred: CentredLoop, *, on_ray: bool = False) -> _Errors:
+    """Those of the equilibrium, of a flow's Γ and of a linear plant's zero-order hold. A ray's slopes are exact."""
+    lure, rest, loop = centred.lure, centred.equilibrium, centred.loop
     errors = np.zeros(lure.neurons)
-    if centred.at_origin and centred.flow is None:
-        return errors
     tolerance = rest.tolerance if rest.is_isolated else _DEGENERATE_ERROR * (1 + abs(rest.h))
-    for f, index in lure.groups.items():
-        if not f.is_class:
-            least, most = enclosure(f).resting_slopes((rest.h - tolerance)[index], (rest.h + tolerance)[index])
-            errors[index] = most - least
+    if not on_ray and (not centred.at_origin or centred.flow is not None):
+        for f, index in lure.groups.items():
+            if not f.is_class:
+                least, most = enclosure(f).resting_slopes((rest.h - tolerance)[index], (rest.h + tolerance)[index])
+                errors[index] = most - least
     if centred.flow is not None:
         errors[centred.flow.errors] = centred.flow.gains(rest.h + np.outer([-1, 1], tolerance))
-    return errors
+    if loop.flow is None or loop.is_approximated:
+        return _Errors(errors)
+    model = rebuild(loop.circuit, loop.plant_states, lure.is_sparse)
+    return _Errors(errors, (model.A.rad, model.B.rad))
 
 
 def _is_flow_on_kink(centred: CentredLoop) -> bool:
     """Whether the plant has no one Jacobian at the equilibrium, so that its flow is no linear map along a ray."""
-    flow = centred.flow
-    return flow is not None and not (_slope_errors(centred)[flow.errors] < _OFF_KINK * flow.bound.period).all()
+    if centred.flow is None or (sampled := centred.loop.sampled) is None:
+        return False
+    (x,), (u,), _ = sampled.sample(centred.equilibrium.s[None])
+    return on_kink(sampled.flow, x, u) is not None
 
 
-def _step_error(lure: LureLoop, slopes: Array, errors: Array, size: Array) -> Array:
+def _step_error(lure: LureLoop, slopes: Array, errors: _Errors, size: Array) -> Array:
     """A bound on how much those `errors` change the linearised step of a state whose entries have this `size`."""
-    in_h, in_z = abs(lure.C) @ size, np.zeros(lure.neurons)
+    in_h, in_z, gains = abs(lure.C) @ size, np.zeros(lure.neurons), abs(slopes) + errors.slopes
     for stage in lure.stages:
         own, weights = stage.neurons, abs(stage.weights)
-        in_h[own] += weights @ ((abs(slopes) + errors) * in_h)[stage.reads]
-        in_z[own] = errors[own] * in_h[own] + abs(slopes[own]) * (weights @ in_z[stage.reads])
-    return abs(lure.B) @ in_z
+        in_h[own] += weights @ (gains * in_h)[stage.reads]
+        in_z[own] = errors.slopes[own] * in_h[own] + abs(slopes[own]) * (weights @ in_z[stage.reads])
+    if errors.matrices is None:
+        return abs(lure.B) @ in_z
+    return abs(lure.B) @ in_z + errors.matrices[0] @ size + errors.matrices[1] @ (gains * in_h)
 
 
 def _kinked(centred: CentredLoop) -> Array:
@@ -196,7 +212,7 @@ def _operator(lure: LureLoop, slopes: Array, keep: Array | float = 1.0) -> spars
 
 
 def _worst_eigenpair(
-    lure: LureLoop, slopes: Array, errors: Array, *, is_euler: bool = False
+    lure: LureLoop, slopes: Array, errors: _Errors, *, is_euler: bool = False
 ) -> tuple[complex, Array] | None:
     """The largest eigenvalue that is outside the unit circle despite the slopes' `errors`, with its eigenvector.
 
@@ -250,7 +266,7 @@ def _with_followers(
 
 
 def _eigenpairs(
-    lure: LureLoop, slopes: Array, errors: Array, links: Matrix, growth: Callable[[Array], Array]
+    lure: LureLoop, slopes: Array, errors: _Errors, links: Matrix, growth: Callable[[Array], Array]
 ) -> Iterator[tuple[complex, Array, Array]]:
     """Unstable eigenpairs of each strongly connected part, with that part. A chain taken whole shows false ones."""
     n = lure.states
@@ -258,7 +274,7 @@ def _eigenpairs(
     order = np.argsort(labels, kind="stable")
 
     def step_error(states: Array | slice, size: Array) -> Array:
-        if not errors.any():
+        if not errors.slopes.any() and errors.matrices is None:
             return np.zeros(len(size))
         whole = np.zeros(n)
         whole[states] = size
@@ -344,7 +360,9 @@ def _unstable_ray(centred: CentredLoop, kinked: Array) -> Mode | None:
     )
     for k in np.argsort(-growth):
         if is_ray[k] and (is_homogeneous or _outlasts_smooth_terms(lure, kinked, before[k], h[k], slopes[k])):
-            found = _worst_eigenpair(lure, slopes[k], np.zeros(lure.neurons), is_euler=centred.euler_step is not None)
+            found = _worst_eigenpair(
+                lure, slopes[k], _errors(centred, on_ray=True), is_euler=centred.euler_step is not None
+            )
             if found is not None and abs(found[0]) > (1 + growth[k]) / 2:  # Else the growth is only a transient.
                 return Mode(complex(growth[k]), before[k], slopes[k], rest.s)
     return None

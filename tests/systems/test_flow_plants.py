@@ -118,6 +118,12 @@ def test_a_failed_node_stays_at_zero_in_the_flow():
     assert lc.certify(loop, within=0.3, objective="feasible").basin.share == 1
 
 
+def test_continuous_feedback_has_no_sample_at_which_a_node_could_fail():
+    plant = swing_network(3)
+    with pytest.raises(lc.InputError, match="A failed node is set to zero at a sample"):
+        replace(plant, equations=replace(plant.equations, dt=0)).failed([], [], [0])
+
+
 def test_a_large_network_is_told_to_take_a_map():
     with pytest.raises(lc.InputError, match='up to 200 states; this plant has 202. With method = "rk4"'):
         swing_network(101)

@@ -8,6 +8,7 @@ import pytest
 from helpers.flows import PENDULUM, feedback, flow_plant, pendulum_loop, random_flow_loop, rate_of, true_path
 from scipy import linalg
 from scipy.integrate import solve_ivp
+from scipy.io import loadmat
 
 import loopcert
 from loopcert import InputError, Loop, Plant, certify, check
@@ -83,6 +84,14 @@ def test_a_kink_in_the_plant_never_gives_unstable_from_one_side():
     result = certify(Loop(flow_plant({"x": "-10.5 * x - 9.5 * abs(x) + u"}, 0.5), feedback([-6.0])))
     assert abs(true_path(result.loop, [1.0], 30)[-1, -1]) < 1e-3 and result.verdict != "unstable"
     assert result.certified or "abs(x)" in result.reason
+
+
+@pytest.mark.parametrize("dt", [0.1, 0])
+def test_the_fixed_points_that_rk4_adds_are_no_equilibria(dt):
+    result = certify(Loop(flow_plant({"x": "-x - x**3 + u"}, dt), feedback([-1.0], 1.0)), **QUICK)
+    assert result.certified and result.other_equilibria == ()
+    wells = certify(Loop(flow_plant({"x": "4 * x - x**3 + u"}, dt), feedback([0.0])), equilibrium=[2], **QUICK)
+    assert np.ravel(wells.other_equilibria) == pytest.approx([0, -2])
 
 
 def test_no_proof_uses_the_approximation(pendulum, monkeypatch):
@@ -176,6 +185,17 @@ class TestLinearPlants:
         forged = replace(loop, plant=replace(loop.plant, hold=other))
         assert not check(certify(loop, **QUICK).certificate, forged)
 
+    @pytest.mark.parametrize(
+        ("A", "gains"),
+        [
+            ([[1e6 - 2**-7, 1e6], [-1e6, -1e6 - 2**-7]], [0.0, 0.0]),  # Both poles are -1/128.
+            ([[-1e3, 1e3], [1e3, -1e3]], [0.0, 0.0]),  # The sum of the states is conserved.
+            ([[0.0, 1.0], [-1e6, 0.0]], [0.0, 0.0]),
+        ],
+    )
+    def test_the_error_of_the_exponential_is_no_instability(self, A, gains):
+        assert certify(Loop(Plant.from_continuous(A, self.B, dt=1.0), feedback(gains, 1.0))).verdict == "undecided"
+
     def test_a_changed_plant_is_discrete(self):
         plant = self.loop().plant
         assert plant.flow is not None and replace(plant, nodes=1).flow is not None
@@ -193,6 +213,12 @@ class TestContinuousFeedback:
             assert slope <= -2 * cert.decay_rate * levels(cert, x)
             pushed = slope + 2 * np.linalg.norm(cert.P @ x) * cert.disturbance
             assert pushed <= 1e-9 * levels(cert, x) or levels(cert, x) < 0.999
+
+    def test_matlab_gets_the_rate_in_time(self, tmp_path):
+        certificate = certify(pendulum_loop(dt=0), **QUICK).certificate
+        certificate.export_mat(tmp_path / "proof.mat")
+        stored = loadmat(tmp_path / "proof.mat")
+        assert "rate" not in stored and stored["decay_rate"] == certificate.decay_rate
 
     def test_a_pole_on_the_right_is_unstable(self):
         result = certify(Loop(flow_plant(PENDULUM, 0), feedback([-6.0, -2.8])))

@@ -88,6 +88,22 @@ def test_a_margin_that_cancels_at_the_samples_does_not_between_them():
     assert prove(loop, asked({"x": [1, 2]}, 1, always=["x + u >= 0"]), time_limit=2).verdict == "violated"
 
 
+def test_a_condition_with_no_value_between_the_samples_is_named():
+    answer = prove(throw(), asked({"h": 0, "v": 1}, 1, always=["sqrt(0.2 - h) >= 0.01"]), time_limit=1)
+    assert answer.verdict == "undecided" and "a condition has no value" in answer.next_step
+
+
+def test_an_escape_is_named_before_the_limit_that_it_breaks():
+    loop = Loop(flow_plant({"x": "x**2 + u"}, 1.0), feedback([0.0]))
+    answer = prove(loop, asked({"x": 2}, 1, always=["x <= 10"]), time_limit=1)
+    assert answer.verdict == "violated" or "x escapes within one period" in answer.next_step
+
+
+def test_an_uncertain_sampled_plant_says_that_it_has_lost_its_flow():
+    plant = Plant.from_continuous([[-1.0]], [[1.0]], dt=1.0).uncertain({"k": (0, 0.1)}, A={"k": [[1.0]]})
+    assert plant.flow is None and "the continuous flow is no longer covered" in plant.notes[-1]
+
+
 def test_an_input_keeps_its_exact_limit():
     loop = Loop(pendulum_loop().plant, feedback([-22.0, -6.0]), input_limit=6.0)
     assert prove(loop, asked({"theta": [0.3, 0.4], "omega": 0}, 1, always=["abs(u) <= 6"])).certified

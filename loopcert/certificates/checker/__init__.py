@@ -29,7 +29,6 @@ from loopcert.threads import blas_threads
 
 __all__ = ["Check", "acceptance", "center_error", "check", "first_fault", "refusal"]
 _ANOTHER_LOOP = "The certificate is about another loop"
-_ONLY_SAMPLED = "It is about your plant's sampled A and B as they were rounded, and not about its continuous flow."
 
 
 def acceptance(certificate: Certificate) -> Check:
@@ -80,9 +79,7 @@ def check(
     if (fault := first_fault(certificate)) is not None:
         return fault
     answer = acceptance(certificate)
-    if loop is not None and loop.flow is not None and certificate.loop.flow is None:
-        return replace(answer, reason=f"{answer.reason} {_ONLY_SAMPLED}")
-    return answer
+    return replace(answer, reason=f"{answer.reason} {caveats.only_sampled(certificate.loop, loop)}".rstrip())
 
 
 def _check_requirements(certificate: RequirementsCertificate) -> Check:

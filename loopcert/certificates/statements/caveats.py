@@ -1,7 +1,11 @@
 """What limits a claim. Each caveat is worded here once, and is empty where it does not apply."""
 
+from dataclasses import astuple
+
+import numpy as np
+
 from loopcert.certificates.certificate import Certificate, Kind
-from loopcert.systems import AnyLoop, Loop, NonlinearPlant
+from loopcert.systems import AnyLoop, Loop, NonlinearPlant, Plant
 
 
 def memory_name(loop: AnyLoop) -> str:
@@ -46,6 +50,28 @@ def flow_or_map(loop: AnyLoop) -> str:
         return "This is about the differential equation itself, under continuous feedback."
     held = f"This is about the differential equation itself, with u held over each period of {loop.flow.period:g}."
     return f"{held} {held_disturbances(loop)}".rstrip()
+
+
+def only_sampled(proved: AnyLoop, given: AnyLoop | None) -> str:
+    """That a proof is about a linear plant's rounded matrices, while the `given` loop with those has a flow."""
+    if given is None or given.flow is None or given.is_approximated:
+        return ""
+    own, theirs = (
+        loop.plant.hold if isinstance(loop, Loop) and isinstance(loop.plant, Plant) else None
+        for loop in (proved, given)
+    )
+    if (
+        own is not None
+        and theirs is not None
+        and all(map(np.array_equal, astuple(own.continuous), astuple(theirs.continuous)))
+    ):
+        return ""
+    return "It is about your plant's sampled A and B as they were rounded, and not about its continuous flow."
+
+
+def at_the_samples(loop: AnyLoop) -> str:
+    """That the figures on a flow's distance from its equilibrium hold only there."""
+    return "" if loop.sampled is None else "Rates, disturbances and distances are those at the samples."
 
 
 def held_disturbances(loop: AnyLoop) -> str:

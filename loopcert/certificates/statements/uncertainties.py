@@ -27,6 +27,8 @@ def uncertainties(loop: Loop, certificate: Certificate | None) -> list[str]:
             f"Each input, about its value at rest, passes through 1 + Δ of its own: any causal Δ of gain at most "
             f"{given.unmodelled!r} that starts at rest.{'' if certificate is None else _fading(certificate)}"
         )
+        if loop.flow is not None:
+            sentences.append("Δ acts on the samples of u, before they are held.")
     if certificate is not None and certificate.residual and any(f.name == "varying" for f in loop.circuit.groups):
         sentences.append("The equilibrium that is meant has each varying factor at the middle of its range.")
     if given.measurement:

@@ -112,9 +112,9 @@ def _neurons(certificate: Certificate) -> Section:
     if not certificate.is_global and is_boxed.all() and _are_alike(certificate.bounds):
         section.text += f" Every neuron's box on h − h* lies in {_hull(certificate.bounds)}."
     elif not certificate.is_global and is_boxed.any():
-        caption = "On a path from the ellipsoid, no activation input leaves its box."
-        if certificate.residual:
-            caption = "On a path from the ellipsoid, no activation input leaves its box by more than the noise in it."
+        where = "On a path" if certificate.loop.sampled is None else "At the samples of a path"
+        noise = " by more than the noise in it" if certificate.residual else ""
+        caption = f"{where} from the ellipsoid, no activation input leaves its box{noise}."
         section.draw(caption, partial(regions.plot_bounds, certificate))
     if _are_alike(certificate.sector) and _are_alike(certificate.slope):
         sector, slope = _hull(certificate.sector), _hull(certificate.slope)

@@ -5,7 +5,7 @@ from functools import partial
 
 from loopcert.certificates import Certificate, Check, check
 from loopcert.certificates.statements import widths
-from loopcert.certificates.statements.caveats import memory_start
+from loopcert.certificates.statements.caveats import at_the_samples, memory_start
 from loopcert.certificates.statements.rounding import at_least, at_most, factor
 from loopcert.certificates.statements.words import state_name
 from loopcert.reports import margin_table
@@ -131,6 +131,7 @@ def _add_trade(page: Page, own: Certificate, tolerant: Certificate | None) -> No
         "The ultimate gain is the distance from the equilibrium at which x may end, for each unit of disturbance.",
         "The ultimate bound is that distance under the tolerated disturbance, with all that any noise leaves.",
     ]
+    section.notes += filter(None, [at_the_samples(tolerant.loop)])
     if tolerant.needs_memory:
         section.notes.append(memory_start(tolerant, "the tolerant certificate"))
     page.sections.append(section)

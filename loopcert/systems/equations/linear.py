@@ -21,6 +21,7 @@ MOST_CORNERS = 64
 """Each corner adds a parameter and a layer of neurons."""
 _TERMS_A_SUM = 60
 """A longer sum is named in parts, to stay within the limits on an expression's length and depth."""
+_NO_FLOW = "The uncertainty is that of the sampled A and B, so the continuous flow is no longer covered."
 _RENAMED = "The states are called {}, and so on, as equations cannot use the names that they had."
 
 
@@ -175,6 +176,8 @@ class _Writer:
         source = self.source
         if source.state_names not in (None, tuple(self.states)):
             notes += (_RENAMED.format(", ".join(self.states[:2])),)
+        if source.hold is not None:
+            notes += (_NO_FLOW,)
         following = dict(zip(self.states, map(self.total, rows), strict=True))
         read = None if outputs is None else [self.total(terms) for terms in outputs]
         equations = Equations(

@@ -57,6 +57,8 @@ class NonlinearPlant:
                 f"The flow couples every state with every other, and so takes up to {MOST_FLOW_STATES} states; this "
                 f'plant has {self.states:,}. With method = "rk4" the answers are about that map, at any size.'
             )
+        if self.dt == 0 and graph is not None and len(graph.removed):
+            raise InputError("A failed node is set to zero at a sample, and with dt = 0 there is none; leave it out.")
         self.output_circuit()
         self.circuit()
 

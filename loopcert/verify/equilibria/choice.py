@@ -99,7 +99,7 @@ def other_equilibria(loop: AnyLoop, rest: Array) -> tuple[Array, ...]:
         apart = s - known
         apart[:, angles] = np.sin(apart[:, angles] / 2)  # Zero for whole turns.
         is_near = np.linalg.norm(apart, axis=1) <= _SAME * np.linalg.norm(s)
-        is_joined = newton.are_joined(lure, known, s)
+        is_joined = newton.are_joined(loop.resting_form, known, s)
         if len(kept) <= _MOST_OTHERS and not (is_near | is_joined).any():
             kept.append(s)
     return tuple(s[:x] for s in kept[1:])
@@ -111,7 +111,7 @@ def _most_unknowns(lure: LureLoop) -> int:
 
 def _solutions(loop: AnyLoop, anchor: Array, box: Array | None) -> Array:
     """Equilibria, with repeats, from starts at and around `anchor` and at the origin."""
-    lure = loop.lure()
+    lure = loop.resting_form
     at_rest = np.append(anchor, np.zeros(lure.states - len(anchor)))
     starts = [at_rest, np.zeros(lure.states), newton.with_resting_memory(lure, anchor[None])]
     found = newton.solve(lure, np.vstack([*starts, newton.scattered(lure, anchor, box)]))
@@ -124,7 +124,7 @@ def _unwound(loop: AnyLoop, found: Array, anchor: Array) -> Array:
         return found
     angles, unwound = list(loop.angles), found.copy()
     unwound[:, angles] -= 2 * np.pi * np.round((found[:, angles] - anchor[angles]) / (2 * np.pi))
-    polished = newton.solve(loop.lure(), unwound)
+    polished = newton.solve(loop.resting_form, unwound)
     return np.where(np.isclose(polished, unwound, atol=_SAME).all(axis=1, keepdims=True), polished, found)
 
 
@@ -144,7 +144,7 @@ def _settled(loop: AnyLoop, anchor: Array) -> Array:
     lure = loop.lure()
     start = np.append(anchor, np.zeros(lure.states - len(anchor)))
     last = newton.settled(lure, start)
-    found = newton.solve(lure, last[None])
+    found = newton.solve(loop.resting_form, last[None])
     is_approached = np.linalg.norm(last - found[0]) <= np.linalg.norm(start - found[0])
     if not (is_approached and _are_stable(lure, found)[0]):
         return found[:0]
@@ -170,8 +170,8 @@ def _likeliest(loop: AnyLoop, anchor: Array, box: Array | None) -> Array | None:
         return ((box[0] <= found[:, :x]) & (found[:, :x] <= box[1])).all(axis=1)
 
     start = newton.with_resting_memory(lure, anchor[None])
-    beside = _tidied(lure, newton.solve(lure, start))
-    if newton.rests_at(lure, start)[0]:
+    beside = _tidied(lure, newton.solve(loop.resting_form, start))
+    if newton.rests_at(loop.resting_form, start)[0]:
         return start[0]
     if (beside[0, :x] == anchor).all():
         return beside[0]

@@ -140,7 +140,7 @@ def _next_step(outcome: Outcome, plans: list[Plan], budget: Budget) -> str:
 def _cause(plan: Plan, obstacle: Obstacle) -> str:
     """With what makes a flow hard to follow, unless the requirement itself is the obstacle."""
     driven, trials = plan.driven, plan.survey.trials
-    if driven.flow is None or obstacle in (Obstacle.NO_SLACK, Obstacle.BROKEN_IN_SIMULATION, Obstacle.UNDEFINED):
+    if driven.flow is None or obstacle in (Obstacle.NO_SLACK, Obstacle.UNDEFINED):
         return _NEXT_STEPS[obstacle]
 
     def sample(rows: Array) -> list[Array]:
@@ -149,4 +149,4 @@ def _cause(plan: Plan, obstacle: Obstacle) -> str:
     trouble = along_paths(driven.loop, driven.flow, sample, trials.starts, plan.survey.steps + 1)
     if trouble is None:
         return _NEXT_STEPS[obstacle]
-    return trouble if obstacle is Obstacle.UNBOUNDED_IN_SIMULATION else f"{_NEXT_STEPS[obstacle]}. Besides, {trouble}"
+    return trouble if not plan.survey.is_bounded.all() else f"{_NEXT_STEPS[obstacle]}. Besides, {trouble}"
