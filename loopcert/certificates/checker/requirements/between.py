@@ -38,7 +38,7 @@ class Between:
     def note(self, sweep: Sweep) -> None:
         """Add one substep."""
         sets, x, (ends, whole) = sweep.sets, self.x, self._bounds(sweep)
-        is_known: Array = np.isfinite(ends).all(axis=(0, 1)) & ~np.isnan(whole).any(axis=0)
+        is_known = np.asarray(np.isfinite(ends).all(axis=(0, 1)) & ~np.isnan(whole).any(axis=0))
         low, high = np.where(is_known[:, :x], ends[..., :x], _SIDES * np.inf)
         self.signals[0, sets, :x] = np.minimum(self.signals[0, sets, :x], low.min(axis=0))
         self.signals[1, sets, :x] = np.maximum(self.signals[1, sets, :x], high.max(axis=0))
