@@ -52,11 +52,13 @@ def requirements(name, cases, method):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--cases", type=Path, help="the folder of reference loops")
-    cases = parser.parse_args().cases
+    parser.add_argument("rows", nargs="*", metavar="LOOP", help="by default all")
+    options = parser.parse_args()
+    cases = options.cases
     print_machine()
     table("Question", "Loop", "RK4", "Flow", "RK4 (s)", "Flow (s)", "Slower")
     for question, names in ((ellipsoid, PLANTS), (basin, BOXES), (requirements, [*FINITE.split(), "docking"])):
-        for name in available(cases, *names):
+        for name in available(cases, *(name for name in names if name in (options.rows or names))):
             rounds = []
             while len(rounds) < REPEATS and all(seconds < LONG_SECONDS for done in rounds for _, seconds in done):
                 rounds.append([isolated(question, name, cases, method)[0] for method in METHODS])

@@ -205,9 +205,9 @@ class DrivenLoop:
         room = [0.99 / MOMENTS * (item.mode is Mode.EVENTUALLY) for item in self.requirements.items]
         counts = (begin - room <= moments) & (moments <= end + room)  # A goal is not missed for want of a moment.
         least = np.where(counts, least, np.where(self.requirements.takes_greatest, -np.inf, np.inf))
-        deciding = np.where(self.requirements.takes_greatest, np.fmax.reduce(least), np.fmin.reduce(least))
         has_no_value = np.isnan(least).any(axis=0) & np.isfinite(path).all(axis=(0, 2))[:, None]
-        deciding = np.where(has_no_value, np.nan, deciding)
+        extremes = np.where(self.requirements.takes_greatest, np.fmax.reduce(least, 0), np.fmin.reduce(least, 0))
+        deciding = np.where(has_no_value, np.nan, extremes)
         furthest = np.take_along_axis(path, abs(path - x).argmax(axis=0)[None], axis=0)[0]
         return np.hstack([path[-1], rest]), np.hstack([*values, furthest, u, deciding])
 

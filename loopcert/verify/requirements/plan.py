@@ -30,6 +30,8 @@ _SURVEY, _TOGETHER, _FALSIFYING, _BOUNDS = 0.2, 0.4, 0.15, 0.1
 and to the bounds alone."""
 _SPARE_CORE, _FIRST_CORE, _LAST_CORE = 0.1, 0.25, 0.7
 """The same for a box that can be done without, for the ellipsoid, and for a box that nothing else can replace."""
+_SPARE_CORE_OF_FLOW = 0.25
+"""A flow's steps take over twice as long, both in the search for that box and in the cells that it shortens."""
 _BOUNDS_SECONDS = 3.0
 """Bounds decide no verdict, so a search for them alone ends after this long."""
 _PROBES = 16
@@ -182,9 +184,10 @@ class Plan:
             return settings.with_ellipsoid(survey, budget)
 
         is_needed = len(self._needs_core()) or not self.driven.requirements.items
-        searches = [(box, _LAST_CORE if is_needed else _SPARE_CORE)]
+        spare = _SPARE_CORE if self.driven.flow is None else _SPARE_CORE_OF_FLOW
+        searches = [(box, _LAST_CORE if is_needed else spare)]
         if not self.driven.loop.is_uncertain:
-            quick = [(ellipsoid, _FIRST_CORE)] if is_too_slow else [(box, _SPARE_CORE), (ellipsoid, _FIRST_CORE)]
+            quick = [(ellipsoid, _FIRST_CORE)] if is_too_slow else [(box, spare), (ellipsoid, _FIRST_CORE)]
             searches = quick + searches if is_needed else quick
         best = None
         for search, fraction in searches:

@@ -152,7 +152,8 @@ def _simulated_settling(
         has_returned |= (abs((np.hstack([s, trials.constants]) - model.origin) @ to_frame.T) < radius).all(axis=1)
         if not (slack.at_once(np.array([values, values]))[:, claims] >= 0).all():
             holds_from = step + 1
-        if budget.is_spent() or (has_returned.all() and step >= max(least, 2 * holds_from)):
+        is_gone = ~has_returned & ~(abs(s) < survey.limit).all(axis=1)
+        if budget.is_spent() or is_gone.any() or (has_returned.all() and step >= max(least, 2 * holds_from)):
             break
     if not has_returned.all():
         return None
