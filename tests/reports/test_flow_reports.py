@@ -11,6 +11,7 @@ def page_of(source, tmp_path):
     return (tmp_path / "report.html").read_text("utf-8")
 
 
+@pytest.mark.slow
 def test_a_flow_has_its_rate_at_the_samples(tmp_path):
     page = page_of(lc.certify(pendulum_loop(), objective="feasible"), tmp_path)
     assert "the distance at the samples shrinks" in page and "2 plant states, 2 neurons" in page

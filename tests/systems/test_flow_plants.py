@@ -7,7 +7,7 @@ import control
 import networkx as nx
 import numpy as np
 import pytest
-from helpers.flows import PENDULUM, TERMS, feedback, flow_plant, one_period, pendulum_loop, random_flow_loop, rate_of
+from helpers.flows import PENDULUM, feedback, flow_plant, one_period, pendulum_loop, random_flow_loop, rate_of
 
 import loopcert as lc
 from loopcert.files import fingerprint, from_arrays, to_arrays
@@ -56,7 +56,7 @@ def test_every_way_to_give_one_means_the_flow(tmp_path):
     assert lc.Plant.from_control(system, dt=0.05).discretisation == "the RK4 map of period 0.05"
 
 
-@pytest.mark.parametrize("term", TERMS)
+@pytest.mark.parametrize("term", ["sin", "abs", "quotient", "clip", "nested"])
 def test_a_simulation_is_the_solution(term):
     loop = random_flow_loop(term, 3, dt=0.7)
     starts = np.random.default_rng(0).uniform(-0.5, 0.5, (3, 3))

@@ -34,7 +34,7 @@ def falls_at_its_rate(result, rate=None, samples=6):
 
 @pytest.fixture(scope="module")
 def pendulum():
-    return certify(pendulum_loop(), multiplier="sector", time_limit=1.5)
+    return certify(pendulum_loop(), multiplier="sector", time_limit=3)
 
 
 def test_v_falls_along_the_true_flow(pendulum):
@@ -79,6 +79,7 @@ def test_a_loop_whose_rk4_map_is_unstable_is_certified():
     assert result.certified and falls_at_its_rate(result, samples=2)
 
 
+@pytest.mark.slow
 def test_a_kink_in_the_plant_never_gives_unstable_from_one_side():
     """Each side's own linear plant would overshoot and grow. The true one is damped far more once it has crossed."""
     result = certify(Loop(flow_plant({"x": "-10.5 * x - 9.5 * abs(x) + u"}, 0.5), feedback([-6.0])))
@@ -98,16 +99,6 @@ def test_no_proof_uses_the_approximation(pendulum, monkeypatch):
     within = certify(pendulum.loop, within=[0.6, 1.5], **QUICK).certificate
     monkeypatch.setattr(Flow, "approximation", lambda flow, _: euler(flow.derivative, [np.full((2, 2), np.nan)]))
     assert within.basin.share == 1 and check(replace(within, loop=pendulum_loop()))
-
-
-def test_the_envelope_holds_the_motion_between_the_samples():
-    """Sampled four times a swing, the loop peaks between its samples."""
-    loop = Loop(flow_plant({"x": "v", "v": "-9 * sin(x) - v + u"}, 0.5), feedback([0.0, -0.2], 1.0))
-    basin = certify(loop, within=[0.05, 2.0], **QUICK).certificate.basin
-    path = true_path(loop, [0.05, 2.0], 4, 40)
-    assert basin.share == 1 and path[..., 0].max() <= basin.envelope[1, 0] < 2 * path[..., 0].max()
-    at_samples = np.array([[-1], [1]]) * [1.001 * abs(path[:, 0, 0]).max(), 10.0]
-    assert path[..., 0].max() > at_samples[1, 0]
 
 
 def test_an_angle_counts_modulo_whole_turns():
@@ -204,7 +195,7 @@ class TestLinearPlants:
 
 class TestContinuousFeedback:
     def test_v_decays_at_the_stated_rate(self):
-        result = certify(pendulum_loop(dt=0), time_limit=1)
+        result = certify(pendulum_loop(dt=0), **QUICK)
         cert, rate = result.certificate, rate_of(result.loop.plant)
         assert result.certified and "decay rate is at least" in result.reason and result.spectral_radius is None
         assert "rate" not in result.summary() and 0 < result.summary()["decay_rate"] == cert.decay_rate

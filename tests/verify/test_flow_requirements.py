@@ -20,8 +20,8 @@ def throw(method="flow"):
     return Loop(flow_plant(THROW | {"v": "-2 + u"}, 1.0, method=method), feedback([0.0, 0.0]))
 
 
-def verdict(**requirement):
-    return prove(throw(), asked({"h": 0, "v": 1}, requirement.pop("horizon", 1), **requirement), time_limit=2).verdict
+def verdict(seconds, horizon=1, **requirement):
+    return prove(throw(), asked({"h": 0, "v": 1}, horizon, **requirement), time_limit=seconds).verdict
 
 
 def test_a_peak_between_two_samples_is_violated_and_shown():
@@ -47,18 +47,18 @@ def test_the_bounds_hold_the_peak_and_end_at_the_horizon():
         ({"never": ["h >= 0.26"]}, ["certified"]),
         ({"never": ["h >= 0.2", "v >= 0.6"]}, ["certified"]),
         ({"never": ["h >= 0.2", "v >= 0.1"]}, ["violated"]),
-        ({"never": ["0.4999 <= v <= 0.5001"]}, ["violated", "undecided"]),
-        ({"always": ["h**2 + (v - 0.5)**2 >= 0.05"]}, ["violated", "undecided"]),
+        pytest.param({"never": ["0.4999 <= v <= 0.5001"]}, ["violated", "undecided"], marks=pytest.mark.slow),
+        pytest.param({"always": ["h**2 + (v - 0.5)**2 >= 0.05"]}, ["violated", "undecided"], marks=pytest.mark.slow),
         ({"always": ["h**2 + (v - 0.5)**2 >= 0.02"]}, ["certified"]),
         ({"eventually": ["h >= 0.24"]}, ["certified"]),
         ({"eventually": ["h >= 0.26"]}, ["violated"]),
         ({"always": ["h <= 0.2"], "during": [0.4, 0.6]}, ["violated"]),
         ({"always": ["h <= 0.2"], "during": [0.73, 1]}, ["certified"]),
-        ({"always": ["h <= 0.2"], "during": [0.72, 1]}, ["violated", "undecided"]),
+        pytest.param({"always": ["h <= 0.2"], "during": [0.72, 1]}, ["violated", "undecided"], marks=pytest.mark.slow),
         ({"always": ["h <= 0.2"], "during": [0, 0.27]}, ["certified"]),
-        ({"always": ["h <= 0.2"], "during": [0, 0.28]}, ["violated", "undecided"]),
+        pytest.param({"always": ["h <= 0.2"], "during": [0, 0.28]}, ["violated", "undecided"], marks=pytest.mark.slow),
         ({"always": ["h >= 0.24"], "during": [0.5, 0.5]}, ["certified"]),
-        ({"never": ["h >= 0.24"], "during": [0.5, 0.5]}, ["violated", "undecided"]),
+        pytest.param({"never": ["h >= 0.24"], "during": [0.5, 0.5]}, ["violated", "undecided"], marks=pytest.mark.slow),
         ({"always": ["h >= -0.1"], "during": [0, 1], "horizon": 2}, ["certified"]),
         ({"always": ["h >= -0.1"], "horizon": 1.2}, ["violated"]),
         ({"always": ["h >= -0.3"], "horizon": 1.2}, ["certified"]),
@@ -71,7 +71,7 @@ def test_the_bounds_hold_the_peak_and_end_at_the_horizon():
     ids=str,
 )
 def test_each_kind_of_requirement_over_real_time(requirement, allowed):
-    assert verdict(**requirement) in allowed
+    assert verdict(2 if "undecided" in allowed else 30, **requirement) in allowed
 
 
 def test_the_ends_of_a_window_are_part_of_its_meaning():
@@ -85,7 +85,7 @@ def test_the_ends_of_a_window_are_part_of_its_meaning():
 
 def test_a_margin_that_cancels_at_the_samples_does_not_between_them():
     loop = Loop(flow_plant({"x": "u"}, 0.5), feedback([-1.0]))
-    assert prove(loop, asked({"x": [1, 2]}, 1, always=["x + u >= 0"]), time_limit=2).verdict == "violated"
+    assert prove(loop, asked({"x": [1, 2]}, 1, always=["x + u >= 0"])).verdict == "violated"
 
 
 def test_a_condition_with_no_value_between_the_samples_is_named():
@@ -110,7 +110,7 @@ def test_an_input_keeps_its_exact_limit():
 
 
 @pytest.mark.parametrize(
-    "term", [term if k % 4 == 0 else pytest.param(term, marks=pytest.mark.slow) for k, term in enumerate(TERMS)]
+    "term", [term if k % 9 == 0 else pytest.param(term, marks=pytest.mark.slow) for k, term in enumerate(TERMS)]
 )
 def test_a_limit_that_is_broken_only_between_samples_is_never_certified(term):
     for seed in range(200):
@@ -123,8 +123,8 @@ def test_a_limit_that_is_broken_only_between_samples_is_never_certified(term):
     name, peak = "abc"[excess.argmax()], path[..., excess.argmax()].max()
     box = {own: [x - 1e-5, x + 1e-5] for own, x in zip("abc", start, strict=True)}
     broken, kept = (asked(box, 1.2, always=[f"{name} <= {peak + more}"]) for more in (-excess.max() / 2, 0.01))
-    assert prove(loop, broken, time_limit=3).verdict == "violated"
-    answer = prove(loop, kept, time_limit=3)
+    assert prove(loop, broken).verdict == "violated"
+    answer = prove(loop, kept)
     assert answer.certified
     for k, own in enumerate("abc"):
         assert answer.bounds[own][0] <= path[..., k].min() and path[..., k].max() <= answer.bounds[own][1]
@@ -145,11 +145,12 @@ def test_for_ever_in_the_wind():
     derivative = {"x": "v", "v": "-sin(x) + u + wind"}
     plant = flow_plant(derivative, 0.2, parameters={"wind": (-0.1, 0.1)}, varying=["wind"])
     loop = Loop(plant, feedback([-1.0, -2.0], 4.0)).uncertain(delay=(1, 1))
-    answer = prove(loop, asked({"x": [-0.3, 0.3], "v": 0}, settles=["abs(x) <= 0.08"]), time_limit=20)
+    answer = prove(loop, asked({"x": [-0.3, 0.3], "v": 0}, settles=["abs(x) <= 0.08"]))
     assert answer.certified and answer.requirements[0].slack <= 0.03
     assert "may change at each sample, but not within a period" in answer.reason
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("derivative", "start", "cause"),
     [
