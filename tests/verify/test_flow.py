@@ -48,6 +48,14 @@ def test_its_region_is_near_that_of_the_rk4_map():
     assert flow.mean_radius > 0.5 * as_map.mean_radius
 
 
+def test_so_is_that_of_a_reactor_whose_signals_differ_by_many_powers_of_ten():
+    reaction = "7.2e10 * exp(-8750 / T) * c"
+    derivative = {"c": f"1 - c - {reaction}", "T": f"350 - T + 209.2 * {reaction} + 2.092 * (300 + u - T)"}
+    loops = (Loop(flow_plant(derivative, 0.02, method=method), feedback([0, -8.0], 30.0, 2800.0)) for method in ("flow", "rk4"))
+    flow, as_map = (certify(loop, equilibrium=[0.5, 350], **QUICK).region for loop in loops)
+    assert flow.mean_radius > 0.5 * as_map.mean_radius
+
+
 @pytest.mark.parametrize("term", ["cos", "exp", "abs", "quotient", "clip", "drag", "nested", "sqrt"])
 def test_random_plants_at_and_off_the_origin(term):
     result = certify(random_flow_loop(term, seed=4), **QUICK)

@@ -23,8 +23,9 @@ from loopcert.verify.theorem.inequality import StateSpace
 
 SLACK = 0.02
 """The slack W, as a fraction of each state's own weight."""
-_BALANCING_ROUNDS = 3
-"""Rounds that balance ν from no guess. Each costs two Lyapunov equations."""
+_BALANCING_ROUNDS, _ROUNDS_OF_FLOW = 3, 8
+"""Rounds that balance ν from no guess. Each costs two Lyapunov equations, and halves the error in log ν. The channels
+of a flow's error start many powers of ten off, as they carry all of dx/dt and pass on little of it."""
 _IDLE_FRACTION, _IDLE_ENERGY = 1e-6, 1e-30
 """Every channel is credited with this fraction of the mean energy and this amount, so an idle one has a finite ν."""
 _CHANNEL_SLACK = 1e-6
@@ -61,6 +62,7 @@ class Channels(StateSpace):
     """s(t+1) / ρ = A s + B w, h = C s + D w, with the sector as |w| ≤ |h|."""
 
     spread: Array
+    rounds: int = _BALANCING_ROUNDS
 
     @classmethod
     def of(cls, centred: CentredLoop, sector: Array, rate: float) -> "Channels":
@@ -71,7 +73,8 @@ class Channels(StateSpace):
         for layer in centred.lure.layers[1:]:
             h[layer] += (loop.D[layer] * gain) @ h
         following = (np.hstack([loop.A, loop.B]) + (loop.B * gain) @ h) / rate
-        return cls(following[:, :n], following[:, n:] * spread, h[:, :n], h[:, n:] * spread, spread)
+        rounds = _ROUNDS_OF_FLOW if centred.loop.is_approximated else _BALANCING_ROUNDS
+        return cls(following[:, :n], following[:, n:] * spread, h[:, :n], h[:, n:] * spread, spread, rounds)
 
     def balanced(self, guess: Array | None = None) -> Array | None:
         """ν² at which each channel passes on as much energy as it receives; `None` if the linear part is unstable.
@@ -79,7 +82,7 @@ class Channels(StateSpace):
         From a `guess` at ν² / spread, one round will do.
         """
         weights = self.spread if guess is None else guess * self.spread
-        for _ in range(_BALANCING_ROUNDS if guess is None else 1):
+        for _ in range(self.rounds if guess is None else 1):
             seen = lyapunov(self.A, self.C.T @ (weights[:, None] * self.C), ROUGH)
             moved = lyapunov(self.A.T, (self.B / weights) @ self.B.T, ROUGH)
             if seen is None or moved is None:
