@@ -38,10 +38,17 @@ REFERENCE = {
     "scg_ppo_cartpole": Case("scg_cartpole", 0.25, center=SCG_REST),
     "scg_ppo_cartpole_wide": Case("scg_cartpole", 0.5, "scg_ppo_cartpole", SCG_REST),
 }
+HARD = {
+    "ts_pendulum_small": Case("ts_pendulum_small", (19.2, 64.8)),
+    "yang_pendulum_output": Case("yang_pendulum_output", (2.199, 2.199, 0.5498, 0.5498)),
+    "yang_pvtol": Case("pvtol", 1),
+    "scg_ppo_quad2d": Case("scg_quad2d", (2, 1, 0.85, 1, 0.2, 1.5), center=(0, 0, 1.15, 0, 0, 0)),
+}
+"""Those on which the search runs out of time."""
 BUILT = {"fresh_tanh": Case("pendulum", TURN), "fresh_relu": Case("pendulum", TURN)}
 NETWORKS = {"fresh_tanh": ("tanh", 16), "fresh_relu": ("relu", 256)}
 """The activation and the width of the two hidden layers."""
-CASES = BUILT | REFERENCE
+CASES = BUILT | REFERENCE | HARD
 
 
 def fitted_pendulum(activation, width):
@@ -62,6 +69,11 @@ def fitted_pendulum(activation, width):
     return loopcert.Loop(plant, network)
 
 
+def located(cases, stem, *endings):
+    paths = [cases / folder / f"{stem}{ending}" for folder in ("nonlinear", "hard") for ending in endings]
+    return next((path for path in paths if path.exists()), paths[0])
+
+
 def problem(name, cases):
     """The loop and its box."""
     case = CASES[name]
@@ -70,12 +82,15 @@ def problem(name, cases):
     elif case.plant is None:
         loop = loopcert.load(cases / f"{name}.npz")
     else:
-        plant = loopcert.load_plant(cases / "nonlinear" / f"{case.plant}.toml")
-        loop = loopcert.Loop(plant, loopcert.load_controller(cases / "nonlinear" / f"{case.controller or name}.npz"))
+        plant = loopcert.load_plant(located(cases, case.plant, ".toml"))
+        loop = loopcert.Loop(plant, loopcert.load_controller(located(cases, case.controller or name, ".npz", ".onnx")))
     return loop, np.outer([-1, 1], np.broadcast_to(case.reach, loop.plant_states)) + case.center
 
 
 def simulated(name, cases):
+    """The baseline's seconds, or NaN if the plant has no simulator of its own."""
+    if CASES[name].plant not in (None, *simulators.PLANTS):
+        return np.nan
     loop, box = problem(name, cases)
     return simulators.baseline_seconds(loop, CASES[name].plant, box)
 
@@ -99,7 +114,7 @@ def checked(path):
 
 def measure(name, options, out):
     baseline = isolated(simulated, name, options.cases)[0]
-    time_limit = baseline / options.faster if options.faster else options.time_limit
+    time_limit = baseline / options.faster if options.faster and baseline > 0 else options.time_limit
     (figures, seconds), _, memory = isolated(proved, name, options.cases, time_limit, out)
     box = ", ".join(f"{reach:.3g}" for reach in np.atleast_1d(CASES[name].reach))
     if "basin" not in figures:

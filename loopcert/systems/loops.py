@@ -298,8 +298,12 @@ class Loop:
 
     @cached_property
     def resting_form(self) -> LureLoop:
-        """A Lur'e form with the loop's equilibria and no others. For a flow that is its Euler map, as RK4 has more."""
-        return FlowMap(self, self.step_time or 1.0).lure() if self.is_approximated else self.lure()
+        """A Lur'e form with the loop's equilibria and no others. For a flow that is its Euler map.
+
+        RK4 has further fixed points, and so has the exact map wherever an orbit takes just one period.
+        """
+        is_plain = self.flow is None or (self._is_sparse and not self.is_approximated)
+        return self.lure() if is_plain else FlowMap(self, self.step_time or 1.0).lure()
 
     def step(self, s: Array) -> Array:
         """The next s in simulation, for one a row."""

@@ -60,7 +60,8 @@ def unstable(centred: CentredLoop, mode: Mode, radius: float) -> Result:
     if not suggests_wrong_sign(mode):
         remedy = "give equilibrium if this is not the operating point that you mean, or else add damping to that mode"
     of_plant = mode.eigenvalue if mode.pole is None else 1 + mode.pole  # As in the Euler map of `linearised_plant`.
-    if (cause := diagnosis.free_mode(centred.loop, of_plant, mode.equilibrium)) is not None:
+    has_one_slope = not (centred.loop.is_approximated and rests_on_kink(centred))
+    if has_one_slope and (cause := diagnosis.free_mode(centred.loop, of_plant, mode.equilibrium)) is not None:
         remedy = f"{cause}, so check the plant and what the controller reads"
     reason = f"{finding[0].upper()}{finding[1:]}; {remedy}."
     return Result("unstable", reason, centred.loop, spectral_radius=max(radius, size), mode=mode, nodes=nodes)

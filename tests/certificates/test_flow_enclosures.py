@@ -8,7 +8,7 @@ from helpers.flows import TERMS, feedback, flow_plant, one_period, random_flow_l
 from loopcert import Loop, Plant
 from loopcert.certificates.checker.arithmetic.balls import Ball
 from loopcert.certificates.checker.arithmetic.exponential import exponential
-from loopcert.certificates.checker.reach.integration import Hull, advanced, is_lost, staged
+from loopcert.certificates.checker.reach.sampled import Hull, advanced, is_lost, staged
 from loopcert.certificates.checker.reach.zonotopes import Step, Zonotopes
 from loopcert.certificates.checker.rebuild import weights_of
 from loopcert.certificates.checker.rules.sampling import FlowBound

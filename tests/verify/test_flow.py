@@ -51,7 +51,10 @@ def test_its_region_is_near_that_of_the_rk4_map():
 def test_so_is_that_of_a_reactor_whose_signals_differ_by_many_powers_of_ten():
     reaction = "7.2e10 * exp(-8750 / T) * c"
     derivative = {"c": f"1 - c - {reaction}", "T": f"350 - T + 209.2 * {reaction} + 2.092 * (300 + u - T)"}
-    loops = (Loop(flow_plant(derivative, 0.02, method=method), feedback([0, -8.0], 30.0, 2800.0)) for method in ("flow", "rk4"))
+    loops = (
+        Loop(flow_plant(derivative, 0.02, method=method), feedback([0, -8.0], 30.0, 2800.0))
+        for method in ("flow", "rk4")
+    )
     flow, as_map = (certify(loop, equilibrium=[0.5, 350], **QUICK).region for loop in loops)
     assert flow.mean_radius > 0.5 * as_map.mean_radius
 
@@ -194,6 +197,16 @@ class TestLinearPlants:
     )
     def test_the_error_of_the_exponential_is_no_instability(self, A, gains):
         assert certify(Loop(Plant.from_continuous(A, self.B, dt=1.0), feedback(gains, 1.0))).verdict == "undecided"
+
+    def test_an_orbit_of_one_period_is_no_equilibrium(self):
+        plant = Plant.from_continuous([[0, 2 * np.pi], [-2 * np.pi, 0]], self.B, dt=1.0)
+        result = certify(Loop(plant, feedback([-1.0, -1.0], 1.0, 0.3)))
+        assert (
+            result.verdict == "undecided"
+            and result.other_equilibria == ()
+            and "line of equilibria" not in result.reason
+        )
+        assert result.equilibrium == pytest.approx([np.tanh(0.3 - result.equilibrium[0]) / (2 * np.pi), 0])
 
     def test_a_changed_plant_is_discrete(self):
         plant = self.loop().plant

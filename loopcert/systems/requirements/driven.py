@@ -19,7 +19,7 @@ from loopcert.systems.flow import Flow, over_one_input, with_idle_neuron
 from loopcert.systems.integration import PRECISE
 from loopcert.systems.loops import AnyLoop, Loop
 from loopcert.systems.matrices import Array
-from loopcert.systems.requirements.specification import Mode, Requirements
+from loopcert.systems.requirements.specification import Requirements
 from loopcert.systems.uncertainty import delayed, middle_and_radius
 
 GAIN = "the actuator's gain"
@@ -188,7 +188,8 @@ class DrivenLoop:
         """The next s and the values of the requirements' `columns`, with one sample a row.
 
         A flow is watched at some moments of its period, and each state is given where it is furthest from its sample.
-        A deciding margin is over the moments that are in its window at this `time`, less the `ignored` comparisons.
+        A deciding margin is over its window at this `time`, whose ends are interpolated, and
+        leaves out the `ignored` comparisons.
         """
         outputs = self.circuit.evaluate(s=s, p=p)
         following, values = outputs["next"], [outputs["signals"], outputs["margins"]]
@@ -201,10 +202,11 @@ class DrivenLoop:
         margins = np.where(ignored, np.inf, margins).reshape(len(path), len(s), -1)
         least = np.minimum.reduceat(margins, self.requirements.first_places, axis=2)
         (begin,), (end,) = self.requirements.windows(None if time is None else np.array([time]), 1)
-        moments = np.arange(MOMENTS + 1)[:, None, None] / MOMENTS
-        room = [0.99 / MOMENTS * (item.mode is Mode.EVENTUALLY) for item in self.requirements.items]
-        counts = (begin - room <= moments) & (moments <= end + room)  # A goal is not missed for want of a moment.
-        least = np.where(counts, least, np.where(self.requirements.takes_greatest, -np.inf, np.inf))
+        before, weight = np.divmod(np.clip(np.arange(MOMENTS + 1)[:, None, None], MOMENTS * begin, MOMENTS * end), 1)
+        earlier, later = (
+            np.take_along_axis(least, np.minimum(k, MOMENTS).astype(int), 0) for k in (before, before + 1)
+        )
+        least = np.where(weight == 0, earlier, (1 - weight) * earlier + weight * later)
         has_no_value = np.isnan(least).any(axis=0) & np.isfinite(path).all(axis=(0, 2))[:, None]
         extremes = np.where(self.requirements.takes_greatest, np.fmax.reduce(least, 0), np.fmin.reduce(least, 0))
         deciding = np.where(has_no_value, np.nan, extremes)

@@ -67,6 +67,8 @@ def with_prove_hint(result: Result) -> Result:
     for _ in range(2 * _STEPS):
         s = step(s)
         sizes.append(abs(s - rest).max())
+        if time_is_up():
+            return result
     if not np.max(sizes[_STEPS:]) <= _BOUNDED * np.max(sizes[:_STEPS]) < np.inf:
         return result
     hint = " In simulation the loop stays bounded. To show that it meets your limits without converging, use prove."

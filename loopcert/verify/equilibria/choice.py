@@ -61,6 +61,9 @@ def find_equilibrium(loop: AnyLoop, guess: Array | None = None, box: Array | Non
         if s is None:
             raise Undecided(diagnosis.no_equilibrium(loop))
         diagnosis.require_defined(loop, s)
+        if loop.flow is not None and not newton.rests_at(lure, s[None])[0]:  # Each form has its own rounding.
+            polished = newton.solve(lure, s[None])[0]
+            s = polished if np.allclose(polished, s, rtol=_SAME, atol=_SAME * abs(s).max()) else s
         return origin if lure.rests_at_origin and not s.any() else enclosed(loop, s)
 
 

@@ -103,7 +103,7 @@ def not_enclosed(loop: AnyLoop, s: Array) -> str:
 
 def line_of_equilibria(loop: AnyLoop, s: Array) -> str | None:
     """A sentence, if other equilibria lie arbitrarily near `s`."""
-    lure = loop.lure()
+    lure = loop.resting_form
     if lure.states > _MOST_STATES:
         return None
     direction = _null_vector(newton.jacobians(lure, s[None])[0] - np.eye(lure.states))

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from loopcert.certificates.checker.reach.integration import Sampled
+from loopcert.certificates.checker.reach.sampled import Sampled
 from loopcert.certificates.checker.reach.stages import Rows, Stage, Staged
 from loopcert.certificates.checker.reach.zonotopes import WatchedStep, Zonotopes
 from loopcert.systems.matrices import Array
@@ -42,10 +42,10 @@ class BlamingStep(WatchedStep):
         loop, blames = self.loop, self._through(self.loop.following)
         if isinstance(loop, Sampled):  # The flow adds about the period times the error of dx/dt at the sample.
             start = Zonotopes(self._image.center[:, : loop.moving], self._image.generators[..., : loop.moving])
-            rates = BlamingStep(loop.rates, start, self.edges.shape[1])
+            rates = BlamingStep(loop.plant.rates, start, self.edges.shape[1])
             rates.blames[: loop.moving] = blames[: loop.moving]
             for _ in rates.forward():
                 pass
-            blames[: loop.states] += loop.period * rates._through(loop.rates.following)
+            blames[: loop.states] += loop.plant.period * rates._through(loop.plant.rates.following)
             blames = np.tensordot(abs(loop.back.mid.T), blames, 1)
         return blames.sum(axis=0).T

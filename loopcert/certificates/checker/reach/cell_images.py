@@ -9,7 +9,7 @@ import numpy as np
 from loopcert.certificates.cells import Cells
 from loopcert.certificates.certificate import Certificate
 from loopcert.certificates.checker.arithmetic.balls import EPS, Ball, down, up
-from loopcert.certificates.checker.reach.integration import Hull, Sampled, advanced, staged
+from loopcert.certificates.checker.reach.sampled import Hull, Sampled, advanced, staged
 from loopcert.certificates.checker.reach.stages import Staged
 from loopcert.certificates.checker.reach.zonotopes import SLACK, Step, Zonotopes
 from loopcert.systems.matrices import Array
@@ -33,7 +33,7 @@ class Reach:
         widest = max(len(stage.rows.weights) for stage in loop.stages)
         numbers = loop.stages[-1].place.stop * (1 + self.n) + widest * (kept + self.x + self.n) / 4
         if isinstance(loop, Sampled):
-            numbers = max(numbers, loop.rates.stages[-1].place.stop * (1 + loop.moving))
+            numbers = max(numbers, loop.plant.rates.stages[-1].place.stop * (1 + loop.moving))
         self.batch = int(np.clip(_BATCH_NUMBERS / numbers, _LEAST_BATCH, _MOST_BATCH))
 
     def start(self, low: Array, high: Array) -> Zonotopes:

@@ -9,20 +9,21 @@ A set is an array of shape (sets, 1 + generators, entries): its centre, and then
 
 from collections.abc import Callable
 from dataclasses import dataclass, fields, replace
+from functools import cached_property
 from typing import Self, TypeAlias
 
 import numpy as np
 
-from loopcert.certificates.checker.arithmetic.balls import EPS, TINY, Ball, down, up
+from loopcert.certificates.checker.arithmetic.balls import EPS, TINY, down, up
 from loopcert.certificates.checker.arithmetic.exponential import Exponential, exponential
 from loopcert.certificates.checker.reach.stages import Staged
 from loopcert.certificates.checker.reach.zonotopes import SLACK, Step, Zonotopes, as_box, reduced
-from loopcert.systems import AnyLoop
-from loopcert.systems.flow import SampledLoop
 from loopcert.systems.matrices import Array
 
 _MOST_PARTS, _MOST_TRIALS = 64, 200
 """Accuracy asks for at most this many substeps. A set that is not through its period after that many trials is lost."""
+_SHORTEST_SUBSTEP = 2**14
+"""So is one whose period is cut into more parts than this."""
 _OF_LINES, _OF_SIZE, _OF_MOTION = 0.5, 0.01, 3e-4
 """Substeps are so short that moving adds at most the largest of these fractions to a set's errors: of those that it has
 standing still, of its own size, and of the distance that it moves."""
@@ -40,7 +41,7 @@ class Sweep:
     """During one substep, at the fraction θ of it, each state is within `stray` of (1 - θ)·start + θ·end.
 
     That is with one choice of the generators' factors for both. The entries are x and what is held, in their units.
-    `sets` are the numbers of these sets in their batch, and `extent` bounds the size of each entry at both ends. Each
+    `sets` are the numbers of these sets in their batch, and `size` bounds each entry at both ends. Each
     set's period has equal `parts`, of which this substep comes after those that are `done`.
     """
 
@@ -48,7 +49,7 @@ class Sweep:
     start: Array
     end: Array
     stray: Array
-    extent: Array
+    size: Array
     parts: Array
     done: Array
 
@@ -60,8 +61,8 @@ class Sweep:
         ends, sizes = np.array([self.start, self.end]), abs(jacobian)
         ends[:, :, 0] -= center
         images = ends @ jacobian
-        rounding = SLACK * (self.extent + abs(center))
-        radius = _extent(images[:, :, 1:]) + error + ((self.stray + rounding)[:, None] @ sizes)[:, 0]
+        rounding = SLACK * (self.size + abs(center))
+        radius = extent(images[:, :, 1:]) + error + ((self.stray + rounding)[:, None] @ sizes)[:, 0]
         middle, radius = value + images[:, :, 0], radius * (1 + SLACK) + SLACK * abs(value)
         return np.array([down(middle - radius), up(middle + radius)])
 
@@ -74,115 +75,32 @@ OnSweep: TypeAlias = Callable[[Sweep], None]
 
 
 @dataclass(frozen=True, eq=False)
-class Sampled(Staged):
-    """A loop whose stages are those of one sample, and lead to y = (x, what is held, the rest of the next state).
-
-    y is counted from `offset` in `units`. `rates` leads from its first entries to dx/dt, and `back` from y to w.
-    """
+class Integrator:
+    """`rates` leads from x and what is held to dx/dt. `to_frame` measures a box over x in the loop's own frame."""
 
     rates: Staged
     period: float
-    offset: Array
-    units: Array
-    back: Ball
-    is_read: Array
-    """Whether a function in dx/dt reads each state."""
-
-    @classmethod
-    def of_loop(cls, loop: SampledLoop, origin: Array, frame: Array) -> "Sampled":
-        """Raises `LinAlgError` if the frame cannot be proved invertible."""
-        n, moving = loop.flow.states, loop.moving
-        spans = np.linalg.norm(frame, axis=1)
-        with np.errstate(all="ignore"):
-            held = abs(loop.sampler.evaluate(s=origin[None])["next"][0, n:moving])
-            held += np.linalg.norm(loop.sampler.jacobian("next", s=origin)[n:moving] @ frame, axis=1)
-        units = np.insert(spans, n, np.where((held > 0) & (held < np.inf), held, 1.0))
-        offset = np.insert(origin, n, np.zeros(moving - n))
-        sampler = Staged.of(loop.sampler, origin, frame, (offset, np.diag(units)))
-        rates = Staged.of(loop.flow.field, offset[:moving], np.diag(units[:moving]), (np.zeros(n), np.diag(units[:n])))
-        to_state = np.delete(np.diag(units), np.arange(n, moving), axis=0)
-        is_read = np.zeros(rates.stages[-1].place.stop, dtype=bool)
-        for stage in rates.stages:
-            is_read[stage.rows.reads] |= stage.rows.sizes.any(axis=0)
-        own = (getattr(sampler, field.name) for field in fields(Staged))
-        back = (sampler.inverse @ Ball.exact(to_state)).T
-        return cls(*own, rates, loop.flow.period, offset, units, back, is_read[:n])  # type: ignore[call-arg]
+    to_frame: Array
 
     @property
     def states(self) -> int:
         """The length of x."""
-        return len(self.is_read)
+        return len(self.to_frame)
 
-    @property
-    def moving(self) -> int:
-        """The length of x and of what is held, together."""
-        return len(self.rates.inverse.mid)
+    @cached_property
+    def is_read(self) -> Array:
+        """Whether a function in dx/dt reads each state."""
+        is_read = np.zeros(self.rates.stages[-1].place.stop, dtype=bool)
+        for stage in self.rates.stages:
+            is_read[stage.rows.reads] |= stage.rows.sizes.any(axis=0)
+        return is_read[: self.states]
 
-    def sample(self, step: Step) -> Zonotopes:
-        """The sets over y. None of the step's own generators is boxed, as that would part x from u."""
-        return step.image(len(self.units), step.sets.generators.shape[1])
+    def over_period(self, sets: Array, on_sweep: OnSweep | None, *, finely: bool) -> Array:
+        """The sets of x a period later, with further generators after their own. A set that is lost is NaN.
 
-    def period_from(
-        self, sampled: Zonotopes, kept: int, tracked: int, on_sweep: OnSweep | None = None, *, finely: bool = False
-    ) -> Zonotopes:
-        """The next sets over w. `on_sweep` is told of every substep; a set `is_lost` unless it was told of them all.
-
-        The substeps are shorter if they are to be watched `finely`.
+        `on_sweep` is told of every substep. Those are shorter if they are to be watched `finely`.
         """
-        y = np.concatenate([sampled.center[:, None], sampled.generators], axis=1)
-        x = _Period(self, y[..., : self.moving], on_sweep, finely).ends()
-        y = _padded(y, x.shape[1])
-        y[..., : self.states] = x
-        rounding = _extent(y) @ up(self.back.rad + (y.shape[2] + 2) * EPS * abs(self.back.mid))
-        w = y @ self.back.mid
-        return Zonotopes(w[:, 0], reduced(w[:, 1:], rounding, kept, tracked))
-
-
-def staged(loop: AnyLoop, origin: Array, frame: Array) -> Staged:
-    """The loop laid out for reach sets: with its flow, if it has one."""
-    if loop.sampled is not None:
-        return Sampled.of_loop(loop.sampled, origin, frame)
-    assert not loop.is_approximated
-    return Staged.of(loop.circuit, origin, frame)
-
-
-def advanced(step: Step, kept: int, tracked: int, on_sweep: OnSweep | None = None) -> Zonotopes:
-    """The image of a step, as `Step.image` gives it, through the plant's flow if the loop has one."""
-    if not isinstance(step.loop, Sampled):
-        return step.image(kept, tracked)
-    return step.loop.period_from(step.loop.sample(step), kept, tracked, on_sweep)
-
-
-class Hull:
-    """Boxes around the plant's states during a period, gathered from the sweeps of one batch.
-
-    At each time, the distances of a state from its values at the period's two ends sum to at most its `travel`.
-    """
-
-    def __init__(self, loop: Sampled, sets: int) -> None:
-        self.loop, self.low = loop, np.full((sets, loop.states), np.inf)
-        self.high, self.travel = -self.low, np.zeros(self.low.shape)
-
-    def note(self, sweep: Sweep) -> None:
-        """Add one substep."""
-        n, sets = self.loop.states, sweep.sets
-        travel = (_extent(sweep.end - sweep.start) + 3 * sweep.stray)[:, :n] * self.loop.units[:n]
-        self.travel[sets] = (self.travel[sets] + travel) * (1 + SLACK)
-        for rows in (sweep.start[..., :n], sweep.end[..., :n]):
-            radius = (_extent(rows[:, 1:]) + sweep.stray[:, :n]) * (1 + SLACK)
-            self.low[sets] = np.minimum(self.low[sets], down(rows[:, 0] - radius))
-            self.high[sets] = np.maximum(self.high[sets], up(rows[:, 0] + radius))
-
-    def boxes(self, following: Zonotopes) -> Ball:
-        """In the plant's own coordinates. They are NaN for a set that was lost on the way to `following`."""
-        n = self.loop.states
-        inside = Ball.between(np.where(is_lost(following)[:, None], np.nan, self.low), self.high)
-        return inside * Ball.exact(self.loop.units[:n]) + Ball.exact(self.loop.offset[:n])
-
-
-def is_lost(sets: Zonotopes) -> Array:
-    """Whether each set bounds nothing."""
-    return ~np.isfinite(sets.center + sets.radius()).all(axis=1)
+        return _Period(self, sets, on_sweep, finely).ends()
 
 
 @dataclass(eq=False)
@@ -204,8 +122,8 @@ class _Rates(_ByRows):
     box: Array
 
     @classmethod
-    def on(cls, loop: Sampled, sets: Zonotopes) -> "_Rates":
-        return cls(sets.center, *Step(loop.rates, sets).affine_map())
+    def on(cls, loop: Staged, sets: Zonotopes) -> "_Rates":
+        return cls(sets.center, *Step(loop, sets).affine_map())
 
     def over(self, times: Array) -> Exponential:
         """That of each time multiplied by the Jacobian in x. Like the Jacobian, it acts on rows."""
@@ -214,7 +132,7 @@ class _Rates(_ByRows):
     @property
     def error(self) -> Array:
         """The box of all errors."""
-        return _extent(self.errors) + self.box
+        return extent(self.errors) + self.box
 
 
 @dataclass(eq=False)
@@ -237,42 +155,39 @@ class _Motion(_ByRows):
         offsets[:, 0] -= rates.center
         first = offsets @ rates.jacobian
         first[:, 0] += rates.value
-        box = rates.box + SLACK * (abs(rates.value) + _times(_extent(offsets), abs(rates.jacobian)))
-        error, speed, by_x = _extent(rates.errors) + box, _extent(first), rates.jacobian[:, :n]
+        box = rates.box + SLACK * (abs(rates.value) + _times(extent(offsets), abs(rates.jacobian)))
+        error, speed, by_x = extent(rates.errors) + box, extent(first), rates.jacobian[:, :n]
         shift = first @ (h[..., None] * hold.mean.mid)
         rounding = h * _times(speed, hold.mean.rad + SLACK * abs(hold.mean.mid))
-        rounding += 2 * EPS * (_extent(sets[..., :n]) + _extent(shift))
+        rounding += 2 * EPS * (extent(sets[..., :n]) + extent(shift))
 
         # A curve is within h/4 ∫ |ẍ| of its chord, within h²/8 max |ẍ|, and within its own length.
-        acceleration = _extent(first @ by_x) + SLACK * _times(speed, abs(by_x))
+        acceleration = extent(first @ by_x) + SLACK * _times(speed, abs(by_x))
         mean = _times(acceleration, hold.variation)
         greatest = np.where(hold.is_small[:, None], acceleration + h * _times(mean, abs(by_x)), np.inf)
         bend = h * np.minimum(h / 4 * np.minimum(mean, greatest / 2), _times(speed, hold.variation))
         by_errors = h * _times(error, hold.variation) * (1 + SLACK)
         # In a short substep an error keeps its direction, but for what the exponential differs from I.
         kept = (h * hold.is_small[:, None])[..., None] * rates.errors
-        box = by_errors - _extent(kept) * (1 - SLACK) + rounding
+        box = by_errors - extent(kept) * (1 - SLACK) + rounding
         return cls(shift, kept, box * (1 + SLACK), (bend + by_errors + rounding) * (1 + SLACK) + TINY, bend)
 
 
 class _Period:
     """The sets on their way through one period. Each has its own number of `parts`, of which some are `left`."""
 
-    def __init__(self, loop: Sampled, sets: Array, on_sweep: OnSweep | None, finely: bool) -> None:
-        self.loop, self.on_sweep, self.finely = loop, on_sweep, finely
-        self.tracked, self.kept = sets.shape[1] - 1, 2 * loop.states
-        self.start, self.to_frame = sets, abs(loop.back.mid[: loop.states])
+    def __init__(self, plant: Integrator, sets: Array, on_sweep: OnSweep | None, finely: bool) -> None:
+        self.plant, self.on_sweep, self.finely = plant, on_sweep, finely
+        self.tracked, self.kept = sets.shape[1] - 1, 2 * plant.states
+        self.start = sets
 
     def ends(self) -> Array:
         """The sets of x once the period is over."""
-        loop, n, sets = (
-            self.loop,
-            self.loop.states,
-            _padded(self.start, 1 + self.tracked + self.kept + self.loop.states),
-        )
+        plant, n = self.plant, self.plant.states
+        sets = padded(self.start, 1 + self.tracked + self.kept + n)
         ends, numbers = np.full((*sets.shape[:2], n), np.nan), np.arange(len(sets))
-        rates = _Rates.on(loop, Zonotopes(self.start[:, 0], self.start[:, 1:]))
-        standing = self._length(loop.period * rates.error)
+        rates = _Rates.on(plant.rates, Zonotopes(self.start[:, 0], self.start[:, 1:]))
+        standing = self._length(plant.period * rates.error)
         parts, left = np.ones((2, len(sets)), dtype=int)
         is_paced, has_failed = np.zeros((2, len(sets)), dtype=bool)
         guess = None
@@ -284,7 +199,7 @@ class _Period:
                 by_rows = numbers, sets, standing, parts, left, is_paced, has_failed
                 numbers, sets, standing, parts, left, is_paced, has_failed = (each[goes_on] for each in by_rows)
                 rates, guess = rates[goes_on], guess and guess[goes_on]
-            times = loop.period / parts
+            times = plant.period / parts
             guess = guess or _Motion.of(rates, rates.over(times), sets, times)
             found, hold, motion, is_proved = self._tried(sets, guess, times)
             is_known = np.isfinite(motion.stray).all(axis=1)
@@ -307,35 +222,35 @@ class _Period:
             if (finer == 1).all() and left.any():
                 guess = self._next_guess(found, hold, motion, np.where(is_taken, times, 0.0))
             ends[numbers[left == 0]] = sets[left == 0, :, :n]
-            goes_on = (left > 0) & (left < _MOST_TRIALS)
+            goes_on = (left > 0) & (left < _MOST_TRIALS) & (parts <= _SHORTEST_SUBSTEP)
         return ends
 
     def _next_guess(self, rates: _Rates, hold: Exponential, motion: _Motion, times: Array) -> _Motion:
         """The last motion, as the linear equation carries it on over these times."""
-        by_x = rates.jacobian[:, : self.loop.states]
+        by_x = rates.jacobian[:, : self.plant.states]
         shift = motion.shift + motion.shift @ (times[:, None, None] * by_x @ hold.mean.mid)
         return replace(motion, shift=shift)
 
     def _tried(self, sets: Array, guess: _Motion, times: Array) -> tuple[_Rates, Exponential, _Motion, Array]:
         """The rates on the sets that a `guess` sweeps, the motion that they give, and whether that stays inside."""
-        fraction = np.where(self.loop.is_read, _GUESS_FRACTION, _FREE_FACTOR)
-        room = _GUESS_FACTOR * guess.stray + fraction * _extent(guess.shift)
+        fraction = np.where(self.plant.is_read, _GUESS_FRACTION, _FREE_FACTOR)
+        room = _GUESS_FACTOR * guess.stray + fraction * extent(guess.shift)
         room += SLACK * _GUESS_FRACTION * room.max(axis=1, keepdims=True)
         width = sets.shape[2]
-        found = _Rates.on(self.loop, _around(sets, _widened(guess.shift, width), _widened(room, width)))
+        found = _Rates.on(self.plant.rates, _around(sets, _widened(guess.shift, width), _widened(room, width)))
         hold = found.over(times)
         motion = _Motion.of(found, hold, sets, times)
-        is_proved = ((_extent(motion.shift - guess.shift) + motion.stray) * (1 + SLACK) < room).all(axis=1)
+        is_proved = ((extent(motion.shift - guess.shift) + motion.stray) * (1 + SLACK) < room).all(axis=1)
         return found, hold, motion, is_proved
 
     def _moved(self, numbers: Array, sets: Array, motion: _Motion, parts: Array, left: Array) -> Array:
         """The sets after a substep that is proved. Only its errors, and those of earlier substeps, may be boxed."""
-        n, following = self.loop.states, sets.copy()
+        n, following = self.plant.states, sets.copy()
         following[..., :n] += motion.shift
         if self.on_sweep is not None:
-            extent = _extent(sets) + _widened(_extent(motion.shift), sets.shape[2])
+            size = extent(sets) + _widened(extent(motion.shift), sets.shape[2])
             stray = _widened(motion.stray, sets.shape[2])
-            self.on_sweep(Sweep(numbers, sets, following, stray, extent, parts, parts - left))
+            self.on_sweep(Sweep(numbers, sets, following, stray, size, parts, parts - left))
         errors = np.concatenate([following[:, 1 + self.tracked :, :n], motion.errors], axis=1)
         following[:, 1 + self.tracked :, :n] = reduced(errors, motion.box, self.kept, 0)
         return following
@@ -345,10 +260,10 @@ class _Period:
 
         A line's error grows as the square of its range, which is the set's own plus what it covers in a substep.
         """
-        size = self._length(_extent(sets[:, 1:, : self.loop.states]))
-        distance = parts * self._length(_extent(motion.shift))
+        size = self._length(extent(sets[:, 1:, : self.plant.states]))
+        distance = parts * self._length(extent(motion.shift))
         allowed = np.maximum.reduce([_OF_LINES * standing, _OF_SIZE * size, _OF_MOTION * distance]) + TINY
-        added = np.sqrt(self._length(self.loop.period * rates.error)) - np.sqrt(standing)
+        added = np.sqrt(self._length(self.plant.period * rates.error)) - np.sqrt(standing)
         for_lines = added / (np.sqrt(standing + allowed) - np.sqrt(standing))
         may_bend = np.maximum.reduce([allowed, _BEND_OF_SIZE * size, _BEND_OF_MOTION * distance])
         wanted = parts * np.maximum(for_lines, np.sqrt(self._length(motion.bend) / may_bend))
@@ -358,17 +273,17 @@ class _Period:
 
     def _length(self, box: Array) -> Array:
         """The size over w of a box over x."""
-        return np.linalg.norm(box @ self.to_frame, axis=1)
+        return np.linalg.norm(box @ self.plant.to_frame, axis=1)
 
 
 def _around(sets: Array, shift: Array, room: Array) -> Zonotopes:
     """Sets that hold start + θ·shift + e, for θ from 0 to 1 and |e| ≤ room. One generator is the centre's motion."""
     middle, half = sets + shift / 2, shift / 2
-    box = (_extent(half[:, 1:]) + room + 2 * EPS * (_extent(sets) + _extent(shift))) * (1 + SLACK)
+    box = (extent(half[:, 1:]) + room + 2 * EPS * (extent(sets) + extent(shift))) * (1 + SLACK)
     return Zonotopes(middle[:, 0], np.concatenate([middle[:, 1:], half[:, :1], as_box(box)], axis=1))
 
 
-def _extent(rows: Array) -> Array:
+def extent(rows: Array) -> Array:
     """The sum of the magnitudes of each set's rows."""
     return np.ones(rows.shape[-2]) @ abs(rows)
 
@@ -378,7 +293,7 @@ def _times(vectors: Array, matrices: Array) -> Array:
     return np.einsum("sk,skn->sn", vectors, matrices)
 
 
-def _padded(sets: Array, rows: int) -> Array:
+def padded(sets: Array, rows: int) -> Array:
     """With generators of zero, up to this many rows."""
     return np.concatenate([sets, np.zeros((len(sets), rows - sets.shape[1], sets.shape[2]))], axis=1)
 

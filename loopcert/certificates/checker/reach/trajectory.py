@@ -6,7 +6,7 @@ import numpy as np
 from scipy import sparse
 
 from loopcert.certificates.checker.arithmetic.balls import Ball, FixedMatrix
-from loopcert.certificates.checker.reach.integration import advanced, staged
+from loopcert.certificates.checker.reach.sampled import advanced, staged
 from loopcert.certificates.checker.reach.stages import stage_groups
 from loopcert.certificates.checker.reach.zonotopes import Step, Zonotopes
 from loopcert.certificates.checker.rebuild import rebuild

@@ -3,7 +3,8 @@
 import numpy as np
 
 from loopcert.certificates.checker.arithmetic.balls import TINY
-from loopcert.certificates.checker.reach.integration import Sweep, is_lost
+from loopcert.certificates.checker.reach.integration import Sweep
+from loopcert.certificates.checker.reach.sampled import is_lost
 from loopcert.certificates.checker.reach.stages import Staged
 from loopcert.certificates.checker.reach.zonotopes import WatchedStep, Zonotopes
 from loopcert.systems.matrices import Array
@@ -12,7 +13,9 @@ from loopcert.systems.requirements.driven import DrivenLoop
 _FRACTIONS = np.arange(9)[:, None, None] / 8
 """Each substep is looked at in these parts, so that a trajectory can pass the corner of an obstacle."""
 _TIME_ROUNDING = 1e-11
-"""A time is placed in its substep to within this fraction of it. With 1,000 substeps, rounding is 1% of that."""
+"""A time is placed in its substep to within this fraction. In the shortest substep, rounding is a fifth of that."""
+_EXACT_FRACTIONS = 2.0**20
+"""A time that is a whole number of these parts of a period is placed with no rounding."""
 _SIDES = np.reshape([-1.0, 1.0], (2, 1, 1, 1))
 
 
@@ -47,7 +50,8 @@ class Between:
         at_instants, in_parts = self._in_window(ends[..., x:], whole[..., x:], is_known[:, x:], sets, begin, end)
         # Each time of the window must lie in a part that counts, and each instant that counts must lie in the window.
         is_met = (begin <= 1 + _TIME_ROUNDING) & (end >= -_TIME_ROUNDING) & (self.windows[1, sets] > 0)
-        is_inside = (begin <= 1 - _TIME_ROUNDING) & (end >= _TIME_ROUNDING)
+        is_exact = self.windows[1, sets] * _EXACT_FRACTIONS % 1 == 0
+        is_inside = (begin <= 1 - _TIME_ROUNDING) & (end >= np.where(is_exact, 0.0, _TIME_ROUNDING))
         at_instants = np.where(is_inside, at_instants, self.over_no_time)
         in_parts = np.where(is_met, in_parts, self.over_no_time)
         least = np.minimum(self.deciding[:, sets], [in_parts[0].min(axis=0), at_instants[1].min(axis=0)])
@@ -58,7 +62,7 @@ class Between:
         """Those at the two ends of the substep, which may be interpolated, and those over all of it."""
         rows = self.observer.watched
         if self.jacobian is not None:
-            error = (rows.gain_error * (sweep.extent + sweep.stray).max(axis=1) + rows.bias_error).T
+            error = (rows.gain_error * (sweep.size + sweep.stray).max(axis=1) + rows.bias_error).T
             ends = sweep.at_ends(np.zeros(1), rows.bias.T, self.jacobian, error)
             return ends, np.broadcast_to(_SIDES[:, 0] * np.inf, ends[:, 0].shape)
         step = WatchedStep(self.observer, sweep.around())

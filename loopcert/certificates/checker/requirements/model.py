@@ -4,7 +4,7 @@ import numpy as np
 
 from loopcert.certificates.checker.arithmetic.balls import Ball
 from loopcert.certificates.checker.reach.cell_images import Reach
-from loopcert.certificates.checker.reach.integration import Sampled
+from loopcert.certificates.checker.reach.sampled import Sampled
 from loopcert.certificates.checker.reach.stages import Staged
 from loopcert.certificates.checker.reach.zonotopes import WatchedStep, Zonotopes
 from loopcert.certificates.checker.requirements.between import Between

@@ -12,8 +12,8 @@ from loopcert.certificates.checker.arithmetic.definite import positive_floor
 from loopcert.certificates.checker.proof import Proof, require
 from loopcert.certificates.checker.reach.cell_images import CellImages
 from loopcert.certificates.checker.reach.following import CellClaim, tree_of
-from loopcert.certificates.checker.reach.integration import Hull, Sampled, advanced, is_lost
 from loopcert.certificates.checker.reach.periodicity import is_periodic
+from loopcert.certificates.checker.reach.sampled import Hull, Sampled, advanced, is_lost
 from loopcert.certificates.checker.reach.tree import Tree
 from loopcert.certificates.checker.reach.zonotopes import Step, Zonotopes
 from loopcert.certificates.checker.rules.noise import noise_level
