@@ -73,6 +73,7 @@ def test_a_disturbance_of_continuous_feedback_is_for_a_unit_of_time():
     assert lc.check(replace(certificate, disturbance=1.01 * certificate.disturbance)).rule == "disturbance"
 
 
+@pytest.mark.slow
 def test_an_envelope_of_the_samples_alone_is_refused():
     """Sampled four times a swing, the loop peaks between its samples."""
     loop = lc.Loop(flow_plant({"x": "v", "v": "-9 * sin(x) - v + u"}, 0.7), feedback([0.0, -0.2], 1.0))

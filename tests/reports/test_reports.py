@@ -133,6 +133,7 @@ def test_the_simulated_lqr_cost_is_the_riccati_cost():
 
 
 @pytest.mark.needs("chromium")
+@pytest.mark.slow
 def test_a_runs_report_renders_in_a_browser(tmp_path):
     from matplotlib.image import imread
 

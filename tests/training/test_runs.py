@@ -33,6 +33,7 @@ class Killed(BaseException):
 
 
 @pytest.mark.parametrize("gate", ["epoch", "live", "off"])
+@pytest.mark.slow
 def test_a_run_stopped_before_any_write_resumes_to_the_same_bytes(gate, tmp_path, monkeypatch):
     real, left = Path.replace, [np.inf]
 
@@ -135,6 +136,7 @@ def test_a_change_that_breaks_the_switching_condition_is_recorded_and_refused(tm
     assert "switching condition broke after the network changed in epoch 2" in answer.reason
 
 
+@pytest.mark.slow
 def test_a_run_whose_last_state_has_escaped_is_not_live(tmp_path):
     loop = ring(2)
     run = lc.train(loop, epochs=2, batch=4, gate="live", initial_std=0.01, noise=50.0, out=tmp_path)
@@ -282,6 +284,7 @@ def assert_same_run(first, second):
 
 
 @pytest.mark.needs("mpi4py", "pymetis")
+@pytest.mark.slow
 def test_ranks_share_the_local_proof_of_a_large_network(tmp_path):
     lc.save(mesh(8), tmp_path / "loop.npz")
     change = '[[changes]]\nepoch = 2\naction = "fail"\nlink = [0, 1]'
@@ -298,6 +301,7 @@ def test_ranks_share_the_local_proof_of_a_large_network(tmp_path):
 @pytest.mark.parametrize(
     ("count", "setup"), [(2, ""), (3, 'shared = true\n[[changes]]\nepoch = 2\naction = "fail"\nlink = [0, 1]')]
 )
+@pytest.mark.slow
 def test_ranks_give_the_single_process_result(count, setup, tmp_path):
     lc.save(mesh(4), tmp_path / "loop.npz")
     (tmp_path / "setup.toml").write_text(f"epochs = 3\nhorizon = 4\n{setup}")

@@ -80,6 +80,7 @@ def test_a_state_of_the_controller_from_which_the_loop_fails_is_not_proved():
     assert basin.contains([-2, 0.3]) and not basin.contains([-2, 0.9]) and 0.6 < basin.share < 0.87
 
 
+@pytest.mark.slow
 def test_a_disturbance_that_no_ellipsoid_absorbs_leaves_a_recurrent_core():
     """x(t+1) = x - tanh(x) / 2 + w ends within ±artanh(0.8), which is 1.0986."""
     loop = scalar("x + tanh(u) / 2 + w", -1.0, parameters={"w": (-0.4, 0.4)}, varying=["w"])

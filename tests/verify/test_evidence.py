@@ -131,6 +131,7 @@ def test_ctrl_c_keeps_what_is_checked(monkeypatch, owner, name, within, has_cell
     assert has_cells is None or (result.certificate.basin is not None) == has_cells
 
 
+@pytest.mark.slow
 def test_a_centre_is_shown_finely_enough_for_its_region(tmp_path):
     center = 812.347
     loop = loop_of(lambda x, u: [center + 0.5 * (x[0] - center) + 2e4 * (x[0] - center) ** 3 + u[0]], 1)
@@ -141,6 +142,7 @@ def test_a_centre_is_shown_finely_enough_for_its_region(tmp_path):
     assert "(812.347)" in done.stdout and "(812.347)" in (tmp_path / "page.html").read_text()
 
 
+@pytest.mark.slow
 def test_a_basin_says_how_little_it_holds(tmp_path):
     core = lc.certify(pendulum(), objective="feasible").certificate
     empty = replace(core, basin=proving._no_cells(core, np.array([[-9.0, -9.0], [9.0, 9.0]])))

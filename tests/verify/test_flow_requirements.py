@@ -92,11 +92,13 @@ def test_a_margin_that_cancels_at_the_samples_does_not_between_them():
     assert prove(loop, asked({"x": [1, 2]}, 1, always=["x + u >= 0"])).verdict == "violated"
 
 
+@pytest.mark.slow
 def test_a_condition_with_no_value_between_the_samples_is_named():
     answer = prove(throw(), asked({"h": 0, "v": 1}, 1, always=["sqrt(0.2 - h) >= 0.01"]), time_limit=1)
     assert answer.verdict == "undecided" and "a condition has no value" in answer.next_step
 
 
+@pytest.mark.slow
 def test_an_escape_is_named_before_the_limit_that_it_breaks():
     loop = Loop(flow_plant({"x": "x**2 + u"}, 1.0), feedback([0.0]))
     answer = prove(loop, asked({"x": 2}, 1, always=["x <= 10"]), time_limit=1)
@@ -134,6 +136,7 @@ def test_a_limit_that_is_broken_only_between_samples_is_never_certified(term):
         assert answer.bounds[own][0] <= path[..., k].min() and path[..., k].max() <= answer.bounds[own][1]
 
 
+@pytest.mark.slow
 def test_a_linear_continuous_plant_counts_all_times_too():
     """A swing of period 1, sampled at that very period, looks constant."""
     plant = Plant.from_continuous([[0, 1], [-4 * np.pi**2, 0]], [[0], [1]], dt=1.0)
@@ -145,6 +148,7 @@ def test_a_linear_continuous_plant_counts_all_times_too():
     assert check(certificate) and not check(certificate, loop)
 
 
+@pytest.mark.slow
 def test_for_ever_in_the_wind():
     derivative = {"x": "v", "v": "-sin(x) + u + wind"}
     plant = flow_plant(derivative, 0.2, parameters={"wind": (-0.1, 0.1)}, varying=["wind"])

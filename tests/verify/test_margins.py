@@ -136,6 +136,7 @@ def test_a_float32_controller_ends_within_its_bound(tmp_path):
     assert_all_check(found, tmp_path)
 
 
+@pytest.mark.slow
 def test_with_cover_the_gain_stops_where_the_box_is_lost(tmp_path):
     found = quick_margins(lc.Loop(lc.Plant([[1.5]], [[1.0]]), lc.Network.mlp([[[1.0]], [[-1.2]]])), cover=1.5)
     least = 0.5 * 1.5 / (1.2 * np.tanh(1.5))  # With this gain, the loop rests at the end of the box.

@@ -10,6 +10,7 @@ from scipy import sparse
 import loopcert as lc
 
 
+@pytest.mark.slow
 def test_a_large_loop_gets_a_sparse_certificate_with_true_node_radii(tmp_path):
     loop = mesh(14)
     result = lc.certify(loop)
@@ -26,6 +27,7 @@ def test_a_large_loop_gets_a_sparse_certificate_with_true_node_radii(tmp_path):
     assert_converges(certificate, region.common_radius() * directions.reshape(loop.nodes, -1), steps=100)
 
 
+@pytest.mark.slow
 def test_the_product_is_invariant_and_does_not_shrink_with_the_network():
     small, large = (lc.certify(ring(nodes), engine="network") for nodes in (20, 500))
     assert large.region.common_radius() > 0.7 * small.region.common_radius()
