@@ -44,7 +44,7 @@ from loopcert.systems.activations import LINEAR, TANH
 from loopcert.systems.functions import FUNCTIONS
 from loopcert.systems.grnn import ONE_HOP
 from loopcert.systems.linear_model import zero_order_hold
-from loopcert.systems.matrices import as_array, as_matrix, dense
+from loopcert.systems.matrices import Array, as_array, as_matrix, dense
 from loopcert.systems.uncertainty import EXACT, Uncertainty
 
 _DEFAULT_NOTE = f"No activation was given, so {TANH} was assumed."
@@ -181,14 +181,16 @@ def _with_hold(plant: Plant, left: dict[str, Any]) -> Plant:
     )
     with np.errstate(all="ignore"):
         hold = None if plant.dt is None else zero_order_hold(A, B, plant.dt)
-    if hold is None or not all(
-        abs(own - exact).max() <= _SAME_HOLD * abs(own).max() for own, exact in zip(stored, hold.matrices, strict=True)
-    ):
+    if hold is None or not all(map(_is_same_hold, stored, hold.matrices)):
         raise InputError(
             f"A and B are not {' and '.join(CONTINUOUS)} sampled with the period dt; remove those two if the plant "
             "has been changed."
         )
     return replace(plant, hold=replace(hold, matrices=stored))
+
+
+def _is_same_hold(stored: Array, computed: Array) -> bool:
+    return bool(abs(stored - computed).max() <= _SAME_HOLD * abs(stored).max())
 
 
 def read_nonlinear_plant(left: dict[str, Any], nodes: int = 1) -> NonlinearPlant:

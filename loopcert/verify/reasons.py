@@ -140,9 +140,8 @@ def _in_continuous_time(centred: CentredLoop, options: Options, place: str) -> s
         return (
             f"{start}. The loop rests on a kink there, and under continuous feedback only the sectors can prove that."
         )
-    poles = (np.linalg.eigvals(dense(centred.lure.linearised(nominal_slopes(centred)))) - 1) / (
-        centred.euler_step or 1.0
-    )
+    euler_map = dense(centred.lure.linearised(nominal_slopes(centred)))
+    poles = (np.linalg.eigvals(euler_map) - 1) / (centred.euler_step or 1.0)
     remedy = _step(centred, options) if options.has_boxes else "give the slowest mode more damping"
     return f"{start}, where the slowest pole of the linearised loop has the real part {poles.real.max():.3g}; {remedy}."
 

@@ -82,12 +82,11 @@ def follow_equilibrium(loop: AnyLoop, before: Array) -> Equilibrium:
 
 def same_equilibrium(loop: AnyLoop, s: Array) -> Equilibrium:
     """The equilibrium `s` of another form of this loop. It is moved only if it is not at rest here."""
-    is_at_origin = loop.lure().rests_at_origin and not s.any()
-    return (
-        enclosed(loop, s)
-        if not is_at_origin and newton.rests_at(loop.lure(), s[None])[0]
-        else follow_equilibrium(loop, s)
-    )
+    lure = loop.lure()
+    is_at_origin = lure.rests_at_origin and not s.any()
+    if not is_at_origin and newton.rests_at(lure, s[None])[0]:
+        return enclosed(loop, s)
+    return follow_equilibrium(loop, s)
 
 
 def other_equilibria(loop: AnyLoop, rest: Array) -> tuple[Array, ...]:

@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from loopcert.certificates import Certificate
+from loopcert.systems.matrices import Array
 from loopcert.verify import instability
 from loopcert.verify.engines.candidate import Objective
 from loopcert.verify.engines.dense import riccati
@@ -37,7 +38,7 @@ def with_fitted_weights(centred: CentredLoop, nearby: Certificate | None = None)
     return replace(centred, has_fitted_weights=True)
 
 
-def _likely_bounds(centred: CentredLoop) -> list[np.ndarray]:
+def _likely_bounds(centred: CentredLoop) -> list[Array]:
     """Activation bounds, the widest first, from a certificate that leaves out the flow's error."""
     exact, radius = replace(centred, flow=None), instability.nominal_radius(centred)
     if centred.is_scale_free or not radius < 1 or centred.equilibrium.obstacle is not None:
