@@ -40,7 +40,7 @@ answer.certificate.save("crane.json")
 loopcert.report(answer, "crane.html", name="crane.json")
 
 too_tight = loopcert.prove(
-    loop, {"start": start, "horizon": 20, "require": [{"always": ["abs(position) <= 0.08"], "during": [12, 20]}]}
+    loop, {"start": start, "horizon": 20, "require": [{"always": ["abs(position) <= 0.05"], "during": [12, 20]}]}
 )
 print(too_tight.verdict, too_tight.reason)
 print("  The gusts that do it:", too_tight.counterexample.disturbances["wind"])

@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 import typer
 from helpers.support import ROOT, radius, ring
+from scipy.integrate import odeint
 
 import loopcert as lc
 from loopcert.cli import app, main
@@ -51,9 +52,11 @@ def drifts_too_far(example):
     broken, distances = example["too_tight"].counterexample, []
     x = broken.state
     for wind in broken.disturbances["wind"]:
-        distances.append(abs(x[0]))
-        x = x + 0.1 * np.array(example["crane"](x, [-3 * np.tanh(x @ [0.35, 0.8, -1.0, -1.1])], wind))
-    return max(distances[120:]) > 0.08
+        u = [-3 * np.tanh(x @ [0.35, 0.8, -1.0, -1.1])]
+        path = odeint(lambda x, _, *held: example["crane"](x, *held), x, np.linspace(0, 0.1, 9), (u, wind), rtol=1e-10)
+        distances.append(abs(path[:, 0]).max())
+        x = path[-1]
+    return max(distances[120:200]) > 0.05
 
 
 def tracks(loop):

@@ -26,8 +26,10 @@ def test_continuous_feedback_has_no_figure_for_a_step(tmp_path):
     assert "The pole 1. The mode doubles every 0.693 units of time." in page
 
 
-def test_a_tube_is_drawn_over_each_period():
+@pytest.mark.parametrize("horizon", [0.6, 1, 1.5])
+def test_a_tube_is_drawn_over_each_period(horizon):
     loop = lc.Loop(flow_plant({"h": "v", "v": "u - 2"}, 1.0), feedback([0.0, 0.0]))
-    answer = lc.prove(loop, {"start": {"h": 0, "v": 1}, "horizon": 1, "require": [{"always": ["h <= 0.3"]}]})
+    answer = lc.prove(loop, {"start": {"h": 0, "v": 1}, "horizon": horizon, "require": [{"always": ["h <= 0.3"]}]})
     (tube,) = lc.reports.plot_tube(answer, "h").collections
     assert 0.25 <= tube.get_paths()[0].vertices[:, 1].max() < 0.26
+    assert tube.get_paths()[0].vertices[:, 0].max() == horizon

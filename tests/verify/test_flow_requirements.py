@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from helpers.flows import TERMS, feedback, flow_plant, pendulum_loop, random_flow_loop, true_path
 
-from loopcert import Loop, Plant, check, prove
+from loopcert import InputError, Layer, Loop, Network, Plant, check, load_plant, prove
 
 THROW = {"h": "v", "v": "-2 + 0 * u"}
 """From h = 0 and v = 1, h is zero at t = 0 and at t = 1, and 1/4 half-way."""
@@ -76,6 +76,38 @@ def test_the_bounds_hold_the_peak_and_end_at_the_horizon():
 )
 def test_each_kind_of_requirement_over_real_time(requirement, allowed):
     assert verdict(2 if "undecided" in allowed else 30, **requirement) in allowed
+
+
+@pytest.mark.parametrize("time", [0.15, 0.35])
+def test_one_instant_that_rounding_puts_beside_a_substep_is_decided(time):
+    loop = Loop(flow_plant({"x": "v", "v": "u - x"}, 0.1), feedback([0.0, 0.0]))
+    for offset, expected in (-0.01, "certified"), (0.01, "violated"):
+        for mode in "always", "eventually":
+            requirement = {mode: [f"x >= {np.cos(time) + offset}"], "during": [time, time]}
+            assert prove(loop, asked({"x": 1, "v": 0}, 0.4, **requirement)).verdict == expected
+
+
+def test_a_failed_node_still_has_its_start_at_time_zero(tmp_path):
+    (tmp_path / "plant.toml").write_text(
+        'states = ["x"]\ninputs = ["u"]\ndt = 1.0\n[derivative]\nx = "u - x"\n'
+        "[graph]\nnodes = 3\nedges = [[0, 1]]\ndirected = false\nremoved = [2]\n"
+    )
+    loop = Loop(load_plant(tmp_path / "plant.toml"), Network([Layer(np.zeros((3, 3)), activation="linear")]))
+    start = {"x_0": 0, "x_1": 0, "x_2": 1}
+    assert prove(loop, asked(start, 1, always=["x_2 >= 0.5"], during=[0, 0])).certified
+    assert not prove(loop, asked(start, 1, eventually=["x_2 <= 0.5"], during=[0, 0]), time_limit=0.5).certified
+
+
+@pytest.mark.slow
+def test_a_window_after_an_escape_names_the_escape():
+    loop = Loop(flow_plant({"x": "x**2 + u"}, 1.0), feedback([0.0]))
+    answer = prove(loop, asked({"x": 2}, 1, always=["x >= 0"], during=[0.75, 1]), time_limit=1)
+    assert "x escapes within one period" in answer.next_step
+
+
+def test_a_flow_needs_a_positive_horizon():
+    with pytest.raises(InputError, match="give a positive time"):
+        verdict(1, horizon=0, always=["h <= 1"])
 
 
 def test_the_ends_of_a_window_are_part_of_its_meaning():

@@ -55,8 +55,10 @@ class Tubes:
         ends = [end for item in asked.items for end in (item.first, item.last) if np.isfinite(end)]
         ends += [tube.steps for own in outcome.tubes for tube in own] + [each.steps for each in certificate.witnesses]
         last = np.clip(_OVERHANG * max(ends, default=0), _LEAST_STEPS, _MOST_STEPS)
-        steps = np.arange(int(asked.horizon if asked.horizon <= _MOST_STEPS else last) + 1)
-        self.unit = asked.period or 1.0
+        end = asked.end if asked.horizon <= _MOST_STEPS else int(last)
+        steps, self.unit = np.arange(int(end) + 1), asked.period or 1.0
+        self.end = self.unit * end
+        """The last time of a figure. For a flow it may lie after the last of the `times`."""
         self.times, self.ranges = self.unit * steps, outcome.at(steps)
         driven, rng = DrivenLoop(certificate.loop, asked, delays_of(certificate.loop)[-1]), np.random.default_rng(0)
         disturbances = driven.ranges[:, len(driven.constants) :]
@@ -84,13 +86,14 @@ class Tubes:
     def draw(self, quantity: Quantity, index: int | None, ax: "Axes") -> "Axes":
         """One quantity, with the limits and any counterexample of the requirement of this `index`."""
         low, high = np.sort(quantity.of(self.ranges), axis=0)
-        shade = partial(ax.fill_between, self.times, color=BLUE, alpha=0.3, lw=0, label="proved tube")
+        times, shade = self.times, partial(ax.fill_between, color=BLUE, alpha=0.3, lw=0, label="proved tube")
         if (column := self._over_period(quantity)) is not None:
-            (low, high), shade = self.ranges[..., column], partial(shade, step="post")
+            low, high = np.pad(self.ranges[..., column], [(0, 0), (0, 1)], mode="edge")
+            times, shade = np.append(times, self.end), partial(shade, step="post")
         elif self.asked.between_samples:
             shade = partial(shade, label="proved at the samples")
         if (is_proved := np.isfinite(high - low)).any():
-            shade(low, high, where=is_proved)
+            shade(times, low, high, where=is_proved)
         paths = quantity.of(self.paths)
         lines = ax.plot(self.times, np.where(abs(paths) < HUGE, paths, np.nan), color=GREY, lw=0.5, alpha=0.6)
         lines[0].set_label("simulation")
@@ -107,7 +110,7 @@ class Tubes:
 
     def _draw_requirement(self, quantity: Quantity, index: int, ax: "Axes") -> None:
         item, witness = self.asked.items[index], self.outcome.findings[index].witness
-        first, last = np.minimum(self.unit * np.array(item.binding_steps), self.times[-1])
+        first, last = np.minimum(self.unit * np.array(item.binding_steps), self.end)
         name, colour = {Mode.NEVER: ("keep out", RED), Mode.EVENTUALLY: ("goal", GREEN)}.get(item.mode, ("limit", RED))
         if np.isinf(item.binding_steps[0]):
             first, name = 0.0, "limit in the end"

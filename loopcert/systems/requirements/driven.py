@@ -208,8 +208,8 @@ class DrivenLoop:
         )
         least = np.where(weight == 0, earlier, (1 - weight) * earlier + weight * later)
         has_no_value = np.isnan(least).any(axis=0) & np.isfinite(path).all(axis=(0, 2))[:, None]
-        extremes = np.where(self.requirements.takes_greatest, np.fmax.reduce(least, 0), np.fmin.reduce(least, 0))
-        deciding = np.where(has_no_value, np.nan, extremes)
+        extremes = np.fmax.reduce(least, 0, initial=-np.inf), np.fmin.reduce(least, 0, initial=np.inf)
+        deciding = np.where(has_no_value, np.nan, np.where(self.requirements.takes_greatest, *extremes))
         furthest = np.take_along_axis(path, abs(path - x).argmax(axis=0)[None], axis=0)[0]
         return np.hstack([path[-1], rest]), np.hstack([*values, furthest, u, deciding])
 

@@ -51,7 +51,9 @@ def requirements_of(document: object, loop: AnyLoop) -> Requirements:
     memory = _memory(document.get("memory"), loop)
     duration = _time("horizon", document.get("horizon", math.inf), period)
     horizon = _sample_at_most(duration, period)
-    if horizon < 1 and (loop.flow is None or duration == 0):
+    if duration == 0 and loop.flow is not None:
+        raise InputError("horizon is 0; give a positive time.")
+    if horizon < 1 and loop.flow is None:
         raise InputError(f"horizon is {duration:g}, which is less than one step of {period or 1:g}.")
 
     tables = _tables(document.get("require", []))

@@ -14,9 +14,8 @@ _FRACTIONS = np.arange(9)[:, None, None] / 8
 """Each substep is looked at in these parts, so that a trajectory can pass the corner of an obstacle."""
 _TIME_ROUNDING = 1e-11
 """A time is placed in its substep to within this fraction. In the shortest substep, rounding is a fifth of that."""
-_EXACT_FRACTIONS = 2.0**20
-"""A time that is a whole number of these parts of a period is placed with no rounding."""
 _SIDES = np.reshape([-1.0, 1.0], (2, 1, 1, 1))
+_EMPTY = np.reshape([np.inf, -np.inf], (2, 1, 1))
 
 
 class Between:
@@ -32,6 +31,8 @@ class Between:
         self.signals, self.margins = at_sample[..., asked.columns.signals].copy(), at_sample[..., asked.columns.margins]
         self.over_no_time = np.where(asked.takes_greatest, -np.inf, np.inf)
         self.deciding = np.where(windows[0] == 0, self._least(self.margins), self.over_no_time)
+        self.throughout = np.full(windows.shape, _EMPTY)
+        """The range of each least margin over its window, after the sample. It decides a window of no length."""
         rows, self.jacobian = observer.watched, None
         """That of the watched signals, if they are linear."""
         if not rows.reads_neurons:
@@ -50,8 +51,10 @@ class Between:
         at_instants, in_parts = self._in_window(ends[..., x:], whole[..., x:], is_known[:, x:], sets, begin, end)
         # Each time of the window must lie in a part that counts, and each instant that counts must lie in the window.
         is_met = (begin <= 1 + _TIME_ROUNDING) & (end >= -_TIME_ROUNDING) & (self.windows[1, sets] > 0)
-        is_exact = self.windows[1, sets] * _EXACT_FRACTIONS % 1 == 0
-        is_inside = (begin <= 1 - _TIME_ROUNDING) & (end >= np.where(is_exact, 0.0, _TIME_ROUNDING))
+        is_inside = (begin <= 1 - _TIME_ROUNDING) & (end >= _TIME_ROUNDING)
+        least, greatest = np.where(is_met, [in_parts[0].min(axis=0), in_parts[1].max(axis=0)], _EMPTY)
+        self.throughout[0, sets] = np.minimum(self.throughout[0, sets], least)
+        self.throughout[1, sets] = np.maximum(self.throughout[1, sets], greatest)
         at_instants = np.where(is_inside, at_instants, self.over_no_time)
         in_parts = np.where(is_met, in_parts, self.over_no_time)
         least = np.minimum(self.deciding[:, sets], [in_parts[0].min(axis=0), at_instants[1].min(axis=0)])
@@ -89,9 +92,13 @@ class Between:
         """The further columns of a model, once the period has ended in these sets."""
         lost = is_lost(following)
         self.signals[0, lost, : self.x], self.signals[1, lost, : self.x] = -np.inf, np.inf
-        is_unseen = lost[:, None] & (self.windows[1] > 0)
-        self.deciding[0, is_unseen & ~self.asked.takes_greatest] = -np.inf
-        self.deciding[1, is_unseen & self.asked.takes_greatest] = np.inf
+        is_unseen, takes_greatest = lost[:, None] & (self.windows[1] > 0), self.asked.takes_greatest
+        self.deciding[0, is_unseen & ~takes_greatest] = -np.inf
+        self.deciding[1, is_unseen & takes_greatest] = np.inf
+        low, high = self.throughout
+        is_seen = ~lost[:, None] & (low <= high)
+        self.deciding[0] = np.maximum(self.deciding[0], np.where(is_seen & takes_greatest, low, -np.inf))
+        self.deciding[1] = np.minimum(self.deciding[1], np.where(is_seen & ~takes_greatest, high, np.inf))
         return np.concatenate([self.signals, self.deciding], axis=2)
 
     def _least(self, margins: Array) -> Array:
