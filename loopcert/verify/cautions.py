@@ -10,6 +10,7 @@ from loopcert.certificates.statements.rounding import radius_text
 from loopcert.certificates.statements.words import point, resolution_between
 from loopcert.errors import InputError
 from loopcert.systems import GRNN, Loop, NonlinearPlant
+from loopcert.systems.linear_model import zero_order_hold
 from loopcert.systems.matrices import Array, dense
 from loopcert.verify import instability
 from loopcert.verify.equilibria import newton
@@ -99,12 +100,11 @@ def _exactly_sampled(loop: Loop, s: Array, of_map: Array) -> Array:
     """The loop's Jacobian at `s`, with the rows of the plant's map replaced by those of the zero-order hold."""
     plant = loop.plant
     assert isinstance(plant, NonlinearPlant) and plant.dt is not None
-    n, m = plant.states, plant.inputs
+    n = plant.states
     one_step = NonlinearPlant(replace(plant.equations, method="euler", substeps=1), plant.nodes)
     euler = replace(loop, plant=one_step).linearised_plant(s)
-    generator = np.zeros((n + m, n + m))  # The period times the Jacobian of (x, u), for a constant u.
-    generator[:n] = np.hstack([dense(euler.A) - np.eye(n), dense(euler.B)])
-    held = linalg.expm(generator)[:n]
+    # The Euler map less I is the period times the Jacobian, so here one period is one unit of time.
+    held = np.hstack(zero_order_hold(dense(euler.A) - np.eye(n), dense(euler.B), 1.0).matrices)
     if (graph := plant.equations.graph) is not None:
         held.reshape(plant.nodes, -1)[graph.removed] = 0
     return np.vstack([held @ np.vstack([np.eye(n, len(s)), _input_jacobian(loop, s)]), of_map[n:]])
