@@ -7,11 +7,20 @@ import pytest
 from helpers.dense_proofs import valid
 from helpers.flows import PENDULUM, feedback, flow_plant, pendulum_loop, true_path
 from scipy import sparse
+from scipy.linalg import expm
 
 import loopcert as lc
 from loopcert.certificates.checker.proof import Proof, Refused
 from loopcert.certificates.checker.reach.periodicity import is_periodic
+from loopcert.certificates.checker.requirements.model import Model
+from loopcert.certificates.checker.requirements.slack import Slack
+from loopcert.certificates.checker.rules.basin import core_envelope, ellipsoid_box
+from loopcert.certificates.checker.rules.piecewise import shown_proof
 from loopcert.certificates.checker.rules.sampling import sampling
+from loopcert.certificates.checker.rules.switching import FrozenWeights
+from loopcert.systems.requirements.driven import DrivenLoop
+from loopcert.systems.requirements.reading import requirements_of
+from loopcert.verify.requirements.coordinates import plain_coordinates
 
 QUICK = {"objective": "feasible"}
 
@@ -91,3 +100,56 @@ def test_an_envelope_of_the_samples_alone_is_refused():
 def test_a_whole_turn_may_change_neither_the_derivative_nor_the_input(spring, outputs, expected):
     plant = flow_plant(PENDULUM | {"omega": f"u - {spring}"}, 0.1, angles=["theta"], outputs=outputs)
     assert is_periodic(lc.Loop(plant, feedback([-1.0])), [0]) == expected
+
+
+def test_the_map_at_the_top_is_that_of_the_first_piece():
+    shown_proof(valid("flow"), [valid("flow")])
+    with pytest.raises(Refused, match="not that of the first piece"):
+        shown_proof(with_sampling(valid("flow"), gains=lambda gains: gains / 2), [valid("flow")])
+
+
+def test_continuous_feedback_has_no_switching_condition():
+    with pytest.raises(Refused, match="feedback is continuous"):
+        FrozenWeights(valid("continuous"))
+
+
+def test_a_handover_follows_the_flow_and_not_its_approximation():
+    certificate, start = valid("flow"), np.array([2.0, 15.0])
+    truth = true_path(certificate.loop, start, 1, 2)[0, -1]
+    following = [next(states) for states in FrozenWeights(certificate)._enclosures(start)]
+    assert following and all((abs(box.mid - truth) <= box.rad + 1e-9).all() for box in following)
+
+
+def test_a_margin_is_unknown_over_a_period_in_which_the_flow_escapes():
+    """From 2, x = 2 / (1 - 2 t) is positive until it ends at t = 1/2."""
+    loop = lc.Loop(flow_plant({"x": "x**2 + u"}, 1.0), feedback([0.0]))
+    require = [{"always": ["x >= 0"]}, {"never": ["x <= 0"]}]
+    asked = requirements_of({"start": {"x": 2}, "horizon": 1, "require": require}, loop)
+    driven = DrivenLoop(loop, asked, 0)
+    model = Model(driven, plain_coordinates(driven, np.ones(driven.states), 0), np.zeros((2, 0)))
+    reach = model.from_box(driven.start)
+    with np.errstate(all="ignore"):
+        ranges, _ = model.step(reach.start(np.zeros((1, reach.x)), np.ones((1, reach.x))), reach.x, np.zeros(1))
+    assert (Slack(asked).at_once(ranges) == -np.inf).all()
+
+
+@pytest.mark.parametrize(("window", "expected"), [([1.2, 1.3], -np.inf), ([0.5, 1.3], -1.0), ([0.5, np.inf], 1.0)])
+def test_a_core_does_not_place_a_goal_within_a_period(window, expected):
+    """The goal is missed by 1 at each sample of the core, and met by 1 at some unknown time of each period."""
+    loop = lc.Loop(flow_plant({"x": "u"}, 1.0), feedback([-1.0]))
+    asked = requirements_of({"start": {"x": 0}, "require": [{"eventually": ["x >= 1"], "during": window}]}, loop)
+    ranges = np.full((2, 1, asked.columns.total), -1.0)
+    ranges[..., asked.columns.deciding] = 1.0
+    assert Slack(asked)._in_core(ranges, 0) == expected
+
+
+def test_the_envelope_of_the_ellipsoid_holds_a_swing_between_the_samples():
+    """Sampled once a swing, the speed peaks where no sample sees it."""
+    plant = lc.Plant.from_continuous([[0, 1], [-4 * np.pi**2, -1]], [[0], [1]], dt=1.0)
+    certificate = lc.certify(lc.Loop(plant, feedback([0.0, 0.0])), **QUICK).certificate
+    proof, frame = Proof(certificate), np.linalg.inv(np.linalg.cholesky(certificate.P)).T
+    motion = np.array([expm(time * np.array([[0, 1], [-4 * np.pi**2, -1]])) for time in np.linspace(0, 1, 41)])
+    peaks = np.linalg.norm(motion @ frame, axis=2).max(axis=0)
+    assert (peaks > 1.1 * ellipsoid_box(proof, 1.0, 2).high).any()
+    low, high = core_envelope(proof, 1.0, 2, frame)
+    assert (low <= -peaks).all() and (peaks <= high).all() and np.isfinite(high).all()
