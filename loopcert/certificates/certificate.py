@@ -279,10 +279,14 @@ class Certificate:
 
     @property
     def needs_memory(self) -> bool:
-        """Whether the claim needs the controller's memory to start at `memory`, and that is not zero."""
+        """Whether the claim needs the controller's memory to start at `memory`, and that is not zero.
+
+        In one proof that follows the equilibrium, the memory must start at its value in each plant's own.
+        """
         if self.pieces is not None:
             return any(piece.proof.needs_memory for piece in self.pieces)
-        return bool(self.memory.any()) and not self.is_global
+        is_off_zero = len(self.memory) > 0 if self.follows_equilibrium else bool(self.memory.any())
+        return is_off_zero and not self.is_global
 
     @property
     def basin_target(self) -> str:

@@ -104,7 +104,7 @@ class Region:
         if self.follows_equilibrium and not self.is_global:
             raise InputError(
                 "This region is centred on each plant's own equilibrium, so it holds no one set of states; "
-                "ask the region of one of the certificate's parts."
+                "for a plant that rests at x*, ask whether level(x - x* + center) is at most 1."
             )
         return self.level(x) <= 1
 

@@ -128,9 +128,12 @@ def meaning(margins: Margins) -> list[str]:
             "For each constant in an interval, the loop converges to that plant's own equilibrium from the box "
             f"{corners(certificate.cover)}."
         )
-    sentences += [
-        memory_start(proof, "each certificate") for proof in margins.certificates.values() if proof.needs_memory
-    ][:1]
+    starts = {key: memory_start(proof, "each certificate") for key, proof in margins.certificates.items()}
+    starts = {key: start for key, start in starts.items() if start}
+    if len(set(starts.values())) > 1:
+        sentences += [f"For the margin “{key}”: {start}" for key, start in starts.items()]
+    else:
+        sentences += set(starts.values())
     sentences.append(
         "The disturbance is a bound on the norm of what is added to x in each step. With it, and in float32, "
         "“ends within” is a distance from the equilibrium, for a start in that certificate's region."

@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 
+import numpy as np
 import pytest
 
 import loopcert as lc
@@ -55,6 +56,21 @@ def test_no_interval_that_holds_a_mass_of_030(cases, masses):
 def test_a_gain_that_moves_the_equilibrium_of_the_pvtol(cases, width):
     loop = published(cases, "pvtol", "ditl_pvtol").uncertain(gain=(1, 1 + width))
     assert lc.certify(loop, objective="feasible", time_limit=3600)
+
+
+@pytest.mark.slow
+def test_the_gain_margin_of_the_pvtol(cases):
+    """At a gain of 1/2 the thrust saturates, and beyond 2.586 the linearised loop is unstable."""
+    loop = published(cases, "pvtol", "ditl_pvtol")
+    found = lc.margins(loop, time_limit=3600)
+    assert 0.5 < found.gain[0] < 0.5 * 1.05 and 2.586 / 1.05 < found.gain[1] < 2.586
+    certificate = found.certificates["gain"]
+    assert lc.check(certificate, loop.uncertain(gain=found.gain)) and len(certificate.pieces) < 100
+    offsets = lc.Region.of(certificate).boundary(20) - certificate.center
+    for gain in np.linspace(*found.gain, 7):
+        member = loop.uncertain(gain=gain)
+        rest = lc.simulate(member, np.zeros((1, 6)), 20_000).x[-1]
+        assert abs(lc.simulate(member, rest + offsets, 10_000).x[-1] - rest).max() < 1e-6
 
 
 def test_a_network_of_twenty_states_with_an_uncertain_matrix(cases):

@@ -8,7 +8,7 @@ from itertools import product
 import numpy as np
 import pytest
 from helpers.dense_proofs import mutate
-from helpers.piecewise_proofs import in_pieces, scalar, valid, with_cells, with_piece
+from helpers.piecewise_proofs import following, following_pieces, in_pieces, scalar, valid, with_cells, with_piece
 from helpers.support import refuse_switch
 from helpers.uncertain_loops import certified, members, pendulum, plant, step
 from scipy import sparse
@@ -111,6 +111,25 @@ def just_inside(follows):
     return replace(cert, matrix=matrix, follows_equilibrium=follows)
 
 
+def following_with_cover():
+    """The box lies in the ellipsoid about the stated centre, which is only one plant's."""
+    cert = following()
+    return replace(cert, cover=cert.center + SIDES * 1e-3, cover_weights=2 * cert.matrix[0])
+
+
+def following_from_no_equilibrium():
+    """The stated point is in the enclosure, but no gain rests there."""
+    cert = following()
+    point = cert.equilibrium + np.eye(len(cert.equilibrium))[0] * 1e-6
+    return replace(cert, equilibrium=point, center=point[:1])
+
+
+def fixed_region_of_a_following_piece():
+    """It lies in the piece's ellipsoid about the stated centre, which is only one plant's."""
+    cert = following()
+    return replace(cert, pieces=(Piece(cert.loop.ranges, 0, cert),), matrix=5 * cert.matrix, follows_equilibrium=None)
+
+
 def all_open(k):
     return with_cells(valid("basins"), k, share=0.0, splits=[LEAF], steps=[OPEN], ranks=[OPEN])
 
@@ -157,8 +176,14 @@ def smaller(name):
 CONDITIONS = {
     "one_delay": [
         ("several delays", lambda: replace(part := valid("pieces").parts()[0], loop=with_any_delay(part.loop))),
-        ("follows the equilibrium", lambda: replace(valid("gain"), follows_equilibrium=True)),
     ],
+    "moving_center": [
+        ("follows the equilibrium", lambda: replace(valid("gain"), follows_equilibrium=True)),
+        ("no uncertain constant", lambda: replace(valid("noise off zero"), follows_equilibrium=True)),
+        ("takes no cover", following_with_cover),
+        ("does not start at the equilibrium", lambda: replace(following(delay=1), memory=[0.0])),
+    ],
+    "region": [("exceeds the ellipsoid", lambda: replace(following(), matrix=0.999 * following().P))],
     "equilibrium": [("no equilibrium", lambda: changed("family", equilibrium_radius=lambda r: np.minimum(r, 1e-3)))],
     "sector": [("stated sector", lambda: changed("gain", sector=lambda sector: sector - [[0, 0], [0, 1e-3]]))],
     "time_invariance": [
@@ -166,7 +191,10 @@ CONDITIONS = {
         ("is uncertain", lambda: tiny_tap("dynamics", neuron_of("dynamics", "unmodelled"))),
     ],
     "containment": [("leave its box", boxes_for_static_dynamics)],
-    "accuracy": [("far wider", wide_equilibrium)],
+    "accuracy": [
+        ("far wider", wide_equilibrium),
+        ("off by more than rounding", following_from_no_equilibrium),
+    ],
     "noise": [
         ("is negative", lambda: replace(valid("gain"), residual=-1.0)),
         ("can absorb", too_much_noise),
@@ -217,6 +245,8 @@ CONDITIONS = {
         ("exceeds that of piece", lambda: changed("pieces", matrix=lambda M: 0 * M)),
         ("exceeds that of piece 1", lambda: just_inside(None)),
         ("exceeds that of piece", lambda: just_inside(True)),
+        ("exceeds that of piece", lambda: replace(cert := following_pieces(), matrix=0.999 * cert.matrix)),
+        ("the whole does not", fixed_region_of_a_following_piece),
     ],
     "common_basin": [
         ("do not fit together", lambda: with_cells(valid("basins"), splits=[0, LEAF])),
@@ -282,6 +312,16 @@ def test_a_piece_is_checked_for_its_part_of_this_very_loop():
 
 def test_a_region_that_follows_has_half_of_each_piece_s():
     assert lc.check(replace(valid("apart"), follows_equilibrium=True))
+
+
+def test_a_proof_about_each_own_equilibrium_proves_no_fixed_region():
+    assert lc.check(replace(following(), follows_equilibrium=None)).rule == "accuracy"
+
+
+@pytest.mark.parametrize("claim", ["basin", "product"])
+def test_a_proof_about_each_own_equilibrium_takes_no_claim_on_fixed_states(claim):
+    claims = {"basin": valid("exact basin").basin, "product": with_product().product}
+    assert lc.check(replace(following(), **{claim: claims[claim]})).rule == "moving_center"
 
 
 def test_a_product_of_ellipsoids_takes_no_uncertain_neuron():

@@ -8,6 +8,9 @@ import numpy as np
 import loopcert as lc
 from helpers.uncertain_loops import certified, pendulum
 from loopcert.certificates.certificate import Piece
+from loopcert.verify.options import Options
+from loopcert.verify.robust.joining import joined
+from loopcert.verify.robust.parts import PartSearch
 
 
 def scalar(*weights, bias=0.0, **uncertainty):
@@ -25,6 +28,22 @@ def in_pieces(loop, *boxes, **options):
     worst["residual"] = max(part.residual or 0.0 for part in parts) or None
     own = tuple(Piece(part.loop.ranges, part.loop.uncertainty.delay[1], part) for part in parts)
     return replace(parts[0], loop=loop, pieces=own, matrix=4.1 * sum(part.matrix for part in parts), **worst)
+
+
+@cache
+def following(low=0.8, high=1.2, delay=0):
+    """One proof for x → x / 2 + gain·(1 - tanh(x) / 5), whose equilibria lie much further apart than it is wide."""
+    loop = scalar(1.0, -0.2, bias=1.0, gain=(low, high), delay=(delay, delay))
+    search = PartSearch(Options(objective="feasible", bound=0.05), np.array([1.6]), np.inf, may_follow=True)
+    certificate = search.quick(loop)
+    assert certificate.follows_equilibrium and lc.check(certificate)
+    return certificate
+
+
+@cache
+def following_pieces():
+    parts = [following(0.8, 1.0), following(1.0, 1.2)]
+    return joined(following().loop, parts, may_follow=True)
 
 
 @cache

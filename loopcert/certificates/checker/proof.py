@@ -96,6 +96,11 @@ class Proof:
             marks[index] = enclosure(f).has_state
         return marks
 
+    @property
+    def has_many_equilibria(self) -> bool:
+        """Whether uncertain constants may give each plant another equilibrium."""
+        return not self.at_origin and any(enclosure(f).moves_equilibrium for f in self.model.groups)
+
     @cached_property
     def equilibrium(self) -> Ball:
         """The enclosure of (s*, z*). At the origin it is exact."""

@@ -44,7 +44,7 @@ _PREMISES = (
     sampling.sampling,
     sampling.continuous_feedback,
 )
-_REGION = (region.center, region.accuracy, region.region, region.radii)
+_REGION = (region.center, region.moving_center, region.accuracy, region.region, region.radii)
 _AFTER_DECREASE = (lyapunov.state_box, lyapunov.containment, *_REGION, region.disturbance, region.ultimate_bound)
 
 RULES: dict[Kind, tuple[Rule, ...]] = {

@@ -218,10 +218,11 @@ def _memory(size: int, certificate: Certificate | None) -> str:
         start = memory_start(certificate) or "From the ellipsoid it starts at zero."
         return f"{subject} starts in its range for the basin, and {kept} {start}"
     memory = certificate.memory[:size]  # Any delay line follows it.
-    if not certificate.needs_memory or not (memory.any() or certificate.kind is Kind.PIECEWISE):
+    has_one_start = certificate.kind is not Kind.PIECEWISE and not certificate.follows_equilibrium
+    if not certificate.needs_memory or (has_one_start and not memory.any()):
         return f"{subject} starts at zero, and {kept}"
     text = f"{subject} {'' if certificate.basin is None else 'starts at zero for the basin, and '}{kept}"
     text += f" {memory_start(certificate)}"
-    if certificate.kind is Kind.PIECEWISE:
+    if not has_one_start:
         return text
     return f"{text} It states {listed(f'{value:.6g}' for value in memory)}."

@@ -29,10 +29,13 @@ def memory_start(certificate: Certificate, source: str | None = None) -> str:
         return ""
     if source is None:
         source = "the true plant's own piece" if certificate.kind is Kind.PIECEWISE else "the certificate"
-    return (
-        f"From the ellipsoid, the {memory_name(certificate.loop)} must start as {source} states; a start at zero is "
-        "not covered."
-    )
+    proofs = [certificate] if certificate.pieces is None else [piece.proof for piece in certificate.pieces]
+    follows = [proof.follows_equilibrium for proof in proofs]
+    start, at_rest = f"as {source} states", "at its value in the true plant's own equilibrium"
+    if any(follows):
+        start = at_rest if all(follows) else f"{start}, or {at_rest} if the piece follows the equilibrium"
+    name = memory_name(certificate.loop)
+    return f"From the ellipsoid, the {name} must start {start}; a start at zero is not covered."
 
 
 def moving_center(certificate: Certificate) -> str:

@@ -53,7 +53,12 @@ def certificate_tree(certificate: Claim) -> dict[str, object]:
 
 
 def _needs_third_version(tree: dict[str, Any]) -> bool:
-    """Beside a flow, it first holds requirements, and a basin with a depth or over the controller's state."""
+    """What it first holds beside a flow.
+
+    That is requirements, one proof that follows the equilibrium, and a basin with a depth or over the memory.
+    """
+    if "follows_equilibrium" in tree and "pieces" not in tree:
+        return True
     if "requirements" in tree or any(_needs_third_version(piece["proof"]) for piece in tree.get("pieces", ())):
         return True
     basin = tree.get("basin")

@@ -148,11 +148,14 @@ class _Tasks:
         values = loop.plant.equations.parameters if isinstance(loop.plant, NonlinearPlant) else {}
         axes = [Axis(loop, None, 1.0), *(Axis(loop, name, float(np.mean(value))) for name, value in values.items())]
 
-        def search() -> PartSearch:
-            return PartSearch(options, self.base.equilibrium[: loop.lure().states], np.inf)
+        def search(*, may_follow: bool = False) -> PartSearch:
+            return PartSearch(options, self.base.equilibrium[: loop.lure().states], np.inf, may_follow)
+
+        def side(axis: Axis, direction: int) -> Side:
+            return Side(search(may_follow=options.cover is None), axis, direction, is_smooth)
 
         self.float32, self.delays = Float32(search(), self.base), Delays(search(), self.base, is_smooth)
-        self.sides = [(Side(search(), axis, -1, is_smooth), Side(search(), axis, 1, is_smooth)) for axis in axes]
+        self.sides = [(side(axis, -1), side(axis, 1)) for axis in axes]
         self.all: list[Task] = [self.float32, self.delays, *(side for pair in self.sides for side in pair)]
 
     def _by_key(self) -> dict[str, tuple[Task, ...]]:

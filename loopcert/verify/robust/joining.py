@@ -13,7 +13,7 @@ from loopcert.certificates.certificate import Piece
 from loopcert.certificates.checker.proof import Refused
 from loopcert.certificates.checker.reach.tree import Tree
 from loopcert.certificates.checker.rulebook import CLAIMS
-from loopcert.certificates.checker.rules.piecewise import common_region
+from loopcert.certificates.checker.rules.piecewise import center_offset, common_region
 from loopcert.certificates.checker.rules.region import REGION_FRACTION
 from loopcert.systems import Loop
 from loopcert.systems.matrices import Array, dense
@@ -33,10 +33,11 @@ def joined(loop: Loop, parts: list[Certificate], *, may_follow: bool = False) ->
     else:
         offsets = [np.sqrt((first.center - part.center) @ part.matrix @ (first.center - part.center)) for part in parts]
         follows = max(offsets) >= (REGION_FRACTION if may_follow else 1)
+        follows |= any(part.follows_equilibrium for part in parts)
         if follows and not may_follow:
             spread = max(np.linalg.norm(part.center - first.center) for part in parts)
             return f"each plant has a region, but their equilibria lie up to {spread:.3g} apart and they share none"
-        slacks = [1 - (REGION_FRACTION if follows else offset) for offset in offsets]
+        slacks = [1 - offset for offset in (map(center_offset, parts) if follows else offsets)]
         matrix = _inside_all([dense(part.matrix) / slack**2 for part, slack in zip(parts, slacks, strict=True)])
         common = replace(_with_worst_claims(loop, parts), follows_equilibrium=True if follows else None)
         for slack in _SLACKS:  # This one rule is quick, and the whole check may take as long as the search did.

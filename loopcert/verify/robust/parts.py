@@ -8,6 +8,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from loopcert.certificates import Certificate, check
+from loopcert.certificates.checker.arithmetic.nonlinearity import enclosure
 from loopcert.errors import InputError
 from loopcert.systems import AnyLoop, Loop
 from loopcert.systems.matrices import Array, as_box
@@ -53,12 +54,14 @@ def require_within_limits(loop: Loop) -> None:
 class PartSearch:
     """Searches about the equilibrium into which `rest`, the nominal loop's, moves.
 
-    `reason` is a clause on the last failure. `parts` are the certificates that its caller has chosen to `keep`.
+    `reason` is a clause on the last failure. `parts` are the certificates that its caller has chosen to `keep`. If it
+    `may_follow`, a part whose plants share no region gets one that is centred on each plant's own equilibrium.
     """
 
     options: Options
     rest: Array
     deadline: float
+    may_follow: bool = False
     reason: str = field(default="", init=False)
     parts: list[Certificate] = field(default_factory=list, init=False)
     _is_hard: bool | None = field(default=None, init=False)
@@ -155,6 +158,8 @@ class PartSearch:
         except Undecided:
             self.reason = "no equilibrium was found at which the equations have a value"
             return None
+        if self.may_follow and any(enclosure(f).moves_equilibrium for f in centred.lure.groups):
+            centred = replace(centred, may_follow=True)
         if centred.equilibrium.obstacle is not None:
             self.reason = "the equilibrium could not be enclosed"
             return None

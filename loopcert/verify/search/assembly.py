@@ -27,6 +27,9 @@ _SPENT_ON_RATE = 0.9
 _SLACK_HELPS = ("containment", "state_box", "region", "radii", "cover")
 _ZERO_MEMORY_REACH = 0.98
 """How far out in the ellipsoid a memory of zero may lie. The rest of the way is what is left for x."""
+_MOST_BLUR = 0.5
+"""A fixed region gives up twice the spread of the equilibria. If that is more than this fraction of it, the spread
+exceeds half of what is left, and the checker's rule `accuracy` refuses it."""
 OTHER_START = 1000.0
 """The cost of needing another start for the memory: more than any difference in size."""
 
@@ -169,7 +172,7 @@ def _certificate(centred: CentredLoop, candidate: Candidate, slack: float, cover
         scale = max(((rows @ inverse[s][:, s]) * rows).sum(axis=1).max(), 1e-60) * (1 + slack)
         scale = max(scale, _scale_for_dynamics(centred, candidate) * (1 + slack))
     P = candidate.P * scale
-    P_x, memory = P[:x, :x], np.zeros(n - x)
+    P_x, memory, follows = P[:x, :x], np.zeros(n - x), False
     if boxes.is_global:
         matrix = sparse.csr_array((x, x)) if is_sparse else np.zeros((x, x))
     elif centred.at_origin:
@@ -181,6 +184,9 @@ def _certificate(centred: CentredLoop, candidate: Candidate, slack: float, cover
         if offset > _ZERO_MEMORY_REACH:
             memory, offset = rest.s[x:], 0.0
         blur = 2 * np.sqrt(radius @ abs(P_s) @ radius) + slack * offset
+        follows = centred.may_follow and blur > _MOST_BLUR * (1 - offset)
+        if follows:
+            memory, offset, blur = rest.s[x:], 0.0, 0.0
         diagonal = (sparse.diags_array if is_sparse else np.diag)(P_x.diagonal())
         matrix = (P_x + 0.01 * slack * diagonal) * (1 + slack) / (1 - offset - blur) ** 2
     inner = (1 - max(slack, 1e-6)) / np.sqrt(_largest_eigenvalue(P_x, lure.nodes))
@@ -217,6 +223,7 @@ def _certificate(centred: CentredLoop, candidate: Candidate, slack: float, cover
         local=candidate.local and replace(candidate.local, axes=candidate.local.axes / np.sqrt(scale)),
         engine=candidate.engine,
         solver=candidate.solver,
+        follows_equilibrium=True if follows else None,
         cone=cone,
         sampling=None if centred.flow is None else centred.flow.stated(boxes.sector, slope),
         euler_step=centred.euler_step,

@@ -37,6 +37,8 @@ class CentredLoop:
     equilibrium: Equilibrium
     flow: FlowSectors | None = None
     has_fitted_weights: bool = False
+    may_follow: bool = False
+    """Whether a region may be centred on each plant's own equilibrium, if uncertain constants spread those widely."""
 
     @classmethod
     def of(cls, loop: AnyLoop, guess: Array | None = None, box: Array | None = None) -> "CentredLoop":
@@ -59,7 +61,8 @@ class CentredLoop:
         """With these weights on the error of its flow."""
         assert isinstance(self.loop, Loop) and self.flow is not None
         as_map = FlowMap(self.loop, replace(self.flow.form, weights=weights))
-        return replace(self._as_map(self.loop, as_map, self.equilibrium.s), has_fitted_weights=True)
+        centred = self._as_map(self.loop, as_map, self.equilibrium.s)
+        return replace(centred, has_fitted_weights=True, may_follow=self.may_follow)
 
     @property
     def lure(self) -> LureLoop:

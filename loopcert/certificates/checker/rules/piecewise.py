@@ -56,14 +56,21 @@ def common_region(cert: Certificate, parts: Sequence[Certificate]) -> None:
     M, owners = Ball.exact(dense(cert.matrix)), np.zeros(len(cert.center), dtype=int)
     require(M.mid == M.mid.T, "the region's matrix is not symmetric")
     require(cert.is_global or positive_floor(M, owners) is not None, "the region is no ellipsoid")
+    is_fixed = [not part.follows_equilibrium for part in parts]
+    require(cert.follows_equilibrium or is_fixed, "piece {} follows the equilibrium, and the whole does not")
     for k, part in enumerate(parts):
         if part.is_global:
             continue
         own, offset = Ball.exact(dense(part.matrix)), Ball.exact(cert.center) - Ball.exact(part.center)
-        away = REGION_FRACTION if cert.follows_equilibrium else up(np.sqrt((offset @ (own @ offset)).size))
+        away = center_offset(part) if cert.follows_equilibrium else up(np.sqrt((offset @ (own @ offset)).size))
         room = down(1 - away)
         fits = room > 0 and positive_floor(M * Ball.exact(down(room * room)) - own, owners) is not None
         require(fits, f"the region exceeds that of piece {k}")
+
+
+def center_offset(part: Certificate) -> float:
+    """How far a true equilibrium can be from the centre of a valid piece's region, as a fraction of that region."""
+    return 0.0 if part.follows_equilibrium else REGION_FRACTION
 
 
 def is_equal(one: Array | None, other: Array | None) -> bool:

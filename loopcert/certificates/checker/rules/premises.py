@@ -29,9 +29,6 @@ def one_delay(proof: Proof) -> None:
     loop = proof.cert.loop
     least, most = loop.uncertainty.delay if isinstance(loop, Loop) else (0, 0)
     require(least == most, "one proof stands for several delays")
-    require(
-        not proof.cert.follows_equilibrium, "only a certificate in pieces has a region that follows the equilibrium"
-    )
 
 
 def equilibrium(proof: Proof) -> None:

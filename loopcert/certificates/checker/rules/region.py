@@ -5,7 +5,6 @@ import numpy as np
 from loopcert.certificates.certificate import Certificate
 from loopcert.certificates.checker.arithmetic.balls import Ball, down, identity, up
 from loopcert.certificates.checker.arithmetic.definite import positive_floor
-from loopcert.certificates.checker.arithmetic.nonlinearity import enclosure
 from loopcert.certificates.checker.proof import Proof, require
 from loopcert.systems.matrices import Array
 
@@ -30,8 +29,23 @@ def center(proof: Proof) -> None:
     require(cert.center == cert.equilibrium[: proof.x], "entry {} of the region's centre is not the equilibrium's")
 
 
+def moving_center(proof: Proof) -> None:
+    """A region that follows the equilibrium is about each plant's own (x*, memory), and so holds no fixed state."""
+    cert = proof.cert
+    if not cert.follows_equilibrium:
+        return
+    require(proof.has_many_equilibria, "the region follows the equilibrium, but no uncertain constant moves that")
+    is_alone = cert.cover is None and cert.basin is None and cert.product is None
+    require(is_alone, "a proof about each plant's own equilibrium takes no cover, no basin and no product")
+    is_at_rest = cert.memory == cert.equilibrium[proof.x : proof.n]
+    require(is_at_rest, "entry {} of the memory does not start at the equilibrium that the region follows")
+
+
 def accuracy(proof: Proof) -> None:
-    """The stated point is the equilibrium as nearly as double precision can tell, and is well inside the region."""
+    """The stated point is the equilibrium as nearly as double precision can tell, and is well inside the region.
+
+    A region that follows the equilibrium has the true one as its centre, however far that is from the stated point.
+    """
     if proof.at_origin:
         return
     cert, error, rounding = proof.cert, proof.distances.error, proof.distances.rounding
@@ -40,10 +54,12 @@ def accuracy(proof: Proof) -> None:
     require(is_narrow, "entry {} of the equilibrium's radius is far wider than rounding explains")
     miss: Array | float = error
     explained: Array | float = rounding
-    if any(enclosure(f).moves_equilibrium for f in proof.model.groups):  # The point need only be one of many.
+    if proof.has_many_equilibria:  # The point need only be one of many.
         miss, explained = proof.distances.offset, proof.distances.own_rounding
     is_near = miss <= _POINT_ROUNDINGS * (explained + _SPILL * np.max(explained))
     require(is_near, "entry {} of the stated equilibrium is off by more than rounding explains")
+    if cert.follows_equilibrium:
+        return
     offset = Ball(np.zeros(proof.x), error[: proof.x])
     level = (offset @ (proof.stored(cert.matrix) @ offset)).size
     require(level <= REGION_FRACTION**2, "the region is too small beside the error of its centre")
@@ -57,6 +73,8 @@ def region(proof: Proof) -> None:
         require(np.isinf(cert.bounds).all() and cert.state_box is None, "a global claim rests on bounded boxes")
         return
     offset = Ball.exact(np.concatenate([cert.center, cert.memory])) - proof.equilibrium[: proof.n]
+    if cert.follows_equilibrium:  # The centre and the memory are then the true equilibrium's.
+        offset = Ball.exact(np.zeros(proof.n))
     M, P_x = proof.stored(cert.matrix), proof.P[:x, :x]
     if not offset.size.any() and abs(M.mid - P_x.mid).max() == 0:
         return
