@@ -9,6 +9,8 @@ import loopcert
 
 BOUND, FRESH_BOUND = 2.0, 0.5
 """Those of the baseline on unstable10 and on a fresh loop, as in engines.py."""
+HOVERING = {"nonlinear/ditl_pvtol": "pvtol", "hard/yang_pvtol": "pvtol", "nonlinear/dai_quad2d": "quadrotor"}
+"""Each controller, with its plant."""
 
 
 def span(ends):
@@ -19,6 +21,16 @@ def span(ends):
 
 def with_mass(loop, masses):
     return replace(loop, plant=loop.plant.with_parameters({"m": masses}))
+
+
+def moving_equilibria(cases):
+    table("Loop whose gain moves its equilibrium", "Gain", "Exact", "Pieces", "Time (s)")
+    for name in available(cases, *HOVERING):
+        plant = loopcert.load_plant(cases / "nonlinear" / f"{HOVERING[name]}.toml")
+        loop = loopcert.Loop(plant, loopcert.load_controller(cases / f"{name}.npz"))
+        found, seconds = timed(loopcert.margins, loop, progress=False)
+        pieces = len(found.certificates["gain"].parts()) if found.gain else ""
+        row(name, span(found.gain), span(found.exact.get("gain")), pieces, seconds)
 
 
 def main():
@@ -49,6 +61,7 @@ def main():
 
     if not available(cases, "nonlinear/yin_pendulum"):
         return
+    moving_equilibria(cases)
     folder = cases / "nonlinear"
     loop = loopcert.Loop(
         loopcert.load_plant(folder / "yin_pendulum.toml"), loopcert.load_controller(folder / "yin_pendulum.npz")
