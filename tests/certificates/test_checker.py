@@ -81,6 +81,7 @@ BREAKS = {
     "state_box": lambda: changed("boxed", state_box=lambda box: box * ([0.99] * 4 + [1] * 4)),
     "containment": lambda: changed("plain", bounds=lambda bounds: bounds * (1 - 1e-6)),
     "center": lambda: changed("plain", center=lambda x: x + 0.01, matrix=lambda M: 4 * M),
+    "moving_center": lambda: replace(valid("plain"), follows_equilibrium=True),
     "accuracy": lambda: moved(1e-9, 1e-8),
     "region": lambda: changed("plain", matrix=lambda M: M * (1 - 1e-9)),
     "radii": lambda: changed("plain", inner_radius=lambda r: r * 1.001),
