@@ -22,20 +22,28 @@ MOST_STEPS = 10_000
 MOST_RANK = 2**40
 """Sums of ranks and steps are then exact as floats."""
 MOST_GENERATORS = 1000
+GRID = 2.0**-40
+"""Every cut is at a multiple of this fraction of the box. Centres of cells and of their halves are then floats."""
+OUTSIDE_WIDTHS = 4
+"""A power of two, so that the cells outside a box have exact places in that box's coordinates."""
 
 
 @dataclass(frozen=True, eq=False)
 class Partition:
     """A box of this many `dimensions`, cut into the leaves of a tree, which is listed level by level.
 
-    `splits` gives the axis along which each node is halved. A cell is followed for its `steps`, and its rank says by
-    which step it is in the core, if there is one.
+    `splits` gives the axis along which each node is cut in two. A cell is followed for its `steps`, and its rank says
+    by which step it is in the core, if there is one.
+
+    A node is cut in the middle, unless a face of the box `inner` passes through it: then it is cut there. `inner` is in
+    fractions of the whole box. It lets one cell hold the equilibrium, where halving would need 2ⁿ of them.
     """
 
     dimensions: int
     splits: Array
     steps: Array
     ranks: Array
+    inner: Array | None = None
 
     def __post_init__(self) -> None:
         dimensions = whole_number("dimensions", self.dimensions, 1, _MOST_ENTRIES)
@@ -50,11 +58,16 @@ class Partition:
             raise InputError(f"The proof has more than the limit of {most_cells(dimensions):,} cells.")
         if not np.array_equal(self.steps == OPEN, self.ranks == OPEN):
             raise InputError("steps and ranks must list the same cells, and agree on which are open.")
+        if self.inner is not None:
+            inner = as_array("inner", self.inner)
+            if inner.shape != (2, dimensions) or not ((inner >= 0) & (inner <= 1) & (inner % GRID == 0)).all():
+                raise InputError(f"inner must be two rows of {dimensions} multiples of 2^-40, from 0 to 1.")
+            set_fields(self, inner=inner)
 
     @classmethod
-    def undivided(cls, dimensions: int) -> "Partition":
+    def undivided(cls, dimensions: int, inner: Array | None = None) -> "Partition":
         """The box as one open cell."""
-        return cls(dimensions, np.array([LEAF]), np.array([OPEN]), np.array([OPEN]))
+        return cls(dimensions, np.array([LEAF]), np.array([OPEN]), np.array([OPEN]), inner)
 
     @property
     def proved_nodes(self) -> Array:
@@ -68,14 +81,17 @@ class Cells:
 
     The box is over the plant's state, or over that and the controller's.
 
-    `splits`, `steps` and `ranks` are those of a `Partition`. A cell's image after its steps lies in the core, or in
-    cells whose ranks are lower by that much. The core is {equilibrium + frame·w : |w| ≤ 1}, over s.
+    `splits`, `steps`, `ranks` and `inner` are those of a `Partition`. A cell's image after its steps lies in the core,
+    or in cells whose ranks are lower by that much. The core is {equilibrium + frame·w : |w| ≤ 1}, over s.
 
     `share` of the box is claimed, and that all those trajectories stay in `envelope`. The states in `angles` count
     modulo 2π. A reach set keeps `generators` of its errors apart.
 
     With a `depth`, a cell that ends in the core ends within |w| ≤ depth, so that the envelope need hold only what
     follows from there. Its rank may then be an earlier step at which it was in the core.
+
+    The cells of `outside` are in a box with the same centre and `OUTSIDE_WIDTHS` times the widths. They are proved as
+    the others are, and count for no part of the `share`: they are there for sets that leave the box to land in.
     """
 
     box: Array
@@ -88,6 +104,8 @@ class Cells:
     steps: Array
     ranks: Array
     depth: float | None = None
+    inner: Array | None = None
+    outside: Partition | None = None
 
     def __post_init__(self) -> None:
         box, frame = as_array("box", self.box), as_array("frame", self.frame)
@@ -106,12 +124,15 @@ class Cells:
                 raise InputError("depth must be one number above 0, and at most 1.")
             set_fields(self, depth=float(depth))
         set_fields(self, angles=whole_numbers("angles", self.angles, 0, box.shape[1] - 1))
-        set_fields(self, splits=self.partition.splits, steps=self.partition.steps, ranks=self.partition.ranks)
+        tree = self.partition
+        set_fields(self, splits=tree.splits, steps=tree.steps, ranks=tree.ranks, inner=tree.inner)
+        if self.outside is not None and getattr(self.outside, "dimensions", None) != tree.dimensions:
+            raise InputError(f"outside must be a tree of cells with the box's {tree.dimensions} dimensions.")
 
     @cached_property
     def partition(self) -> Partition:
         """The tree of cells."""
-        return Partition(self.box.shape[1], self.splits, self.steps, self.ranks)
+        return Partition(self.box.shape[1], self.splits, self.steps, self.ranks, self.inner)
 
     @property
     def volume(self) -> float:
@@ -136,9 +157,8 @@ class Cells:
             )
 
 
-def rounded_down(depths: Array) -> float:
-    """The fraction of a box that cells of these depths fill, as a float that is no larger."""
-    exact = sum((Fraction(int(count), 2**depth) for depth, count in enumerate(np.bincount(depths))), Fraction(0))
+def rounded_down(exact: Fraction) -> float:
+    """A float that is no larger."""
     return float(exact) if float(exact) <= exact else float(np.nextafter(float(exact), 0))
 
 

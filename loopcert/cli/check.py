@@ -32,6 +32,8 @@ def check(
     """Prove a certificate or a whole run again, with no solver."""
     from loopcert.certificates import RequirementsCertificate
     from loopcert.certificates.answer import Answer
+    from loopcert.certificates.checker.reach.tree import Tree
+    from loopcert.certificates.scale import Scaled
     from loopcert.certificates.statements.assumptions import assumptions
     from loopcert.certificates.statements.caveats import only_sampled
 
@@ -59,7 +61,8 @@ def check(
         if certificate.residual:
             figures["residual"] = certificate.residual
         if certificate.basin is not None:
-            figures["basin"] = certificate.basin.claims(certificate.basin_target)
+            scaled = Scaled.of(certificate.basin, Tree.of(certificate.basin), certificate.equilibrium)
+            figures["basin"] = certificate.basin.claims(certificate.basin_target) | scaled.summary()
         proved = given if given is not None and not only_sampled(certificate.loop, given) else certificate.loop
         figures["assumptions"] = list(assumptions(proved, certificate))
         missing = shortfall(0.0 if certificate.basin is None else certificate.basin.share, least_share)

@@ -1,6 +1,5 @@
 """`certify`: from a loop to a verdict."""
 
-import time
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -17,8 +16,9 @@ from loopcert.systems import AnyLoop, Loop, LureLoop
 from loopcert.systems.loops import controller_states
 from loopcert.systems.matrices import Array, as_box, as_vector
 from loopcert.threads import blas_threads
-from loopcert.verify import reasons
+from loopcert.verify import clock, reasons
 from loopcert.verify.basin import hints, proving, recurrent
+from loopcert.verify.basin.landing import MOST_STATES_TO_CHAIN
 from loopcert.verify.cautions import cautions_on
 from loopcert.verify.clock import limited_to
 from loopcert.verify.combinations import Feature, require_compatible
@@ -126,7 +126,7 @@ def _uncertain_within(
     bound = None
     if loop.is_noisy:
         bound = recurrent.ultimate_bound(loop, box, budget.part(recurrent.FIRST_FRACTION), status)
-        left = 0.0 if budget.interrupt.is_set() else budget.deadline - time.monotonic()
+        left = 0.0 if budget.interrupt.is_set() else budget.deadline - clock.now()
         options = replace(options, time_limit=max(left, budgets.LEAST_SECONDS))
     result = verdict_on(loop, options, equilibrium, box, status, Event())
     if not loop.is_noisy and result.verdict == "undecided" and result.stopped is None:
@@ -140,7 +140,7 @@ def verdict_on(
     loop: AnyLoop, options: Options, equilibrium: ArrayLike | None, box: Array | None, status: Status, interrupt: Event
 ) -> Result:
     """The work of `certify`, on checked input. Ctrl-C in the search for an exact loop's ellipsoid sets `interrupt`."""
-    start = time.monotonic()
+    start = clock.now()
     guess, named_box = _guess(loop, options, equilibrium), _named_box(loop, options, box)
     try:
         centred = CentredLoop.of(loop.middle, guess, named_box)
@@ -209,19 +209,20 @@ def _within(centred: CentredLoop, options: Options, box: Array, start: float, st
 
 def _core(centred: CentredLoop, options: Options, box: Array, start: float, seconds: float, interrupt: Event) -> Result:
     """An ellipsoid in a fraction of the time if that suffices, and one that cells can enter if the choice is ours."""
+    effort = budgets.SMALL_CORE_EFFORT if centred.lure.states <= MOST_STATES_TO_CHAIN else budgets.CORE_EFFORT
 
     def attempt(options: Options, deadline: float) -> Result:
-        return judge(centred, options, deadline, effort=budgets.CORE_EFFORT, on_interrupt=interrupt.set)
+        return judge(centred, options, deadline, effort=effort, on_interrupt=interrupt.set)
 
     first_deadline = start + budgets.CORE_TIME * seconds
     result = attempt(options, first_deadline)
-    if result.verdict == "undecided" and time.monotonic() > first_deadline and not interrupt.is_set():
+    if result.verdict == "undecided" and clock.now() > first_deadline and not interrupt.is_set():
         result = attempt(options, start + seconds)
     if result.certificate is None or options.multiplier != "auto" or interrupt.is_set():
         return result
     if proving.can_be_entered(result.certificate, box):
         return result
-    deadline = time.monotonic() + budgets.CORE_TIME * seconds
+    deadline = clock.now() + budgets.CORE_TIME * seconds
     with _keeping_result(interrupt):
         return attempt(replace(options, multiplier="sector"), deadline) or result
     return result

@@ -9,6 +9,7 @@ from functools import partial
 from threading import Event, Thread
 
 from loopcert.certificates.statements.rounding import percent
+from loopcert.verify.clock import is_compiling
 
 _QUIET_SECONDS = 2.0
 """A quicker search shows nothing."""
@@ -45,6 +46,8 @@ def showing(status: Status, progress: bool | None) -> Iterator[None]:
 
 
 def _text(status: Status) -> str:
+    if is_compiling.is_set():
+        return "compiling the search, which only its first use needs"
     return status.doing if status.share is None else f"{status.doing}, {percent(status.share())} of the box"
 
 

@@ -9,7 +9,7 @@ import pytest
 from helpers.basin_proofs import claim, core, two_wells
 
 import loopcert as lc
-from loopcert.certificates.cells import LEAF, MOST_RANK, MOST_STEPS, OPEN, Cells
+from loopcert.certificates.cells import GRID, LEAF, MOST_RANK, MOST_STEPS, OPEN, Cells, Partition
 from loopcert.certificates.checker.proof import Proof, Refused
 from loopcert.certificates.checker.reach import following, tree
 from loopcert.certificates.checker.reach.cell_images import CellImages
@@ -40,6 +40,23 @@ def halved(times):
     return claim(share=0.0, splits=[0, *[0, LEAF] * (times - 1), LEAF, LEAF], steps=none, ranks=none)
 
 
+THREE_CELLS = [0, LEAF, 0, LEAF, LEAF]
+THIRD_CUT_AGAIN = [0, LEAF, 0, 0, LEAF, LEAF, LEAF], [OPEN] * 4, 0.0
+
+
+def cut_about(inner, splits=THREE_CELLS, steps=(1, 2, OPEN), share=3 / 8):
+    """With the inner box [1/8, 3/8], the cells are [0, 1], [1, 3] and [3, 8]."""
+    return claim(inner=inner, splits=splits, steps=steps, ranks=steps, share=share)
+
+
+def by_way_of_outside(box=(4, 8), slab=2, tree_outside=(THREE_CELLS, [[3 / 8], [5 / 8]]), **fields):
+    """One step takes the box [4, 8] into the slab [-2, 4] below it, and `slab` more take that into the core."""
+    splits, inner = tree_outside
+    steps = [slab, *[OPEN] * (len(splits) // 2)]
+    given = {"ranks": 1 + slab, "outside": Partition(1, splits, steps, steps, inner)}
+    return one_cell("plain", *box, 1, **given | fields)
+
+
 def broken_rules(certificate):
     """With no tree there are no cells to measure or to flow, and with no flow there is nothing to order."""
     needs = {"share": "tree", "flow": "tree", "order": "broken", "envelope": "broken"}
@@ -62,7 +79,7 @@ TRUE = {
     "cells land in the core": lambda: claim(steps=[3, 1, 2]),
     "ranks need not be sharp": lambda: claim(ranks=[MOST_RANK, 5, 70]),
     "an open cell": lambda: claim("wells", share=0.25, steps=[OPEN, 1, OPEN], ranks=[OPEN, 1, OPEN]),
-    "no cell": lambda: halved(tree.MOST_HALVINGS),
+    "no cell": lambda: halved(40),
     "a turn to the core": lambda: one_cell("turning", 5, 7, 2, angles=[0]),
     "a turn to a cell": lambda: past_a_turn(angles=[0]),
     "memory": lambda: claim("memory", steps=[4, 2, 3], ranks=[4, 2, 3]),
@@ -71,6 +88,12 @@ TRUE = {
     "a global core of any size": lambda: one_cell("global", -900, 900, 0, size=1000),
     "an equilibrium off the origin": lambda: claim("offset"),
     "a cell that lands only in parts": lambda: one_cell("loose", 0, 2.3, 1),
+    "an inner box": lambda: cut_about([[1 / 8], [3 / 8]]),
+    "a cell outside the box": lambda: by_way_of_outside(envelope=[[-2.1], [8.1]]),
+    "a set across a face of the box": lambda: replace(
+        cert := by_way_of_outside((2.5, 8), 3),
+        basin=replace(cert.basin, splits=[0, LEAF, LEAF], steps=[1, 1], ranks=[4, 5]),
+    ),
 }
 
 FALSE = {
@@ -78,15 +101,17 @@ FALSE = {
         "do not fit together": [
             lambda: claim(splits=[0, 0, LEAF, LEAF]),
             lambda: claim(splits=[]),
+            lambda: by_way_of_outside(tree_outside=([0, LEAF], None)),
             lambda: claim(steps=[1, 1], ranks=[3, 1]),
         ],
         "not parts of the box": [lambda: claim(splits=[LEAF, 0, 0, LEAF, LEAF])],
-        "halved more than": [lambda: halved(tree.MOST_HALVINGS + 1)],
+        "halved more than": [lambda: halved(41), lambda: cut_about([[0.5], [0.5 + GRID]], *THIRD_CUT_AGAIN)],
     },
     "share": {
         "stated share": [
             lambda: claim(share=np.nextafter(0.5, 1), steps=[OPEN, 1, 1], ranks=[OPEN, 1, 2]),
             lambda: claim(share=1.5),
+            lambda: cut_about([[1 / 8], [3 / 8]], share=np.nextafter(3 / 8, 1)),
             lambda: claim(share=-0.5),
         ]
     },
@@ -112,6 +137,20 @@ FALSE = {
             lambda: claim("memory", steps=[1, 2, 3], ranks=[9, 2, 3]),
             lambda: one_cell("turning", 5, 5.5, 2),
             past_a_turn,
+            lambda: by_way_of_outside(slab=OPEN, ranks=3),
+            lambda: by_way_of_outside(slab=0, ranks=3, outside=Partition(1, THREE_CELLS, [0, -1, -1], [0, -1, -1])),
+            lambda: by_way_of_outside((7, 8), 3),
+            lambda: by_way_of_outside(slab=OPEN, ranks=3, tree_outside=([0, LEAF, LEAF], [[0], [5 / 8]])),
+            lambda: by_way_of_outside(
+                (-8, -4),
+                3,
+                ([0, LEAF, LEAF], [[3 / 8], [1]]),
+                outside=Partition(1, [0, LEAF, LEAF], [OPEN] * 2, [OPEN] * 2, [[3 / 8], [1]]),
+            ),
+            lambda: replace(
+                cert := by_way_of_outside((2.5, 8), 3),
+                basin=replace(cert.basin, share=0.5, splits=[0, LEAF, LEAF], steps=[OPEN, 1], ranks=[OPEN, 5]),
+            ),
             lambda: one_cell("turning", 3, 4, 30, angles=[0]),
             lambda: one_cell("pole", 4, 8, 5),
             lambda: one_cell("plain", 1e307, 1.7e308, 3),
@@ -122,6 +161,10 @@ FALSE = {
     "order": {
         "not proved before": [
             lambda: claim(ranks=[2, 1, 2]),
+            lambda: cut_about([[1 / 8], [7 / 8]]),
+            lambda: by_way_of_outside(ranks=2),
+            lambda: by_way_of_outside(slab=1),
+            lambda: by_way_of_outside((2, 8), 3, ranks=MOST_RANK),
             lambda: claim(steps=[3, 1, 1], ranks=[2, 1, 2]),
             lambda: past_a_turn(angles=[0], ranks=[3, *[OPEN] * 5, 3]),
             lambda: one_cell("wells", 5, 7, 1, ranks=MOST_RANK),
@@ -147,6 +190,7 @@ FALSE = {
         ],
         "the flow of a cell leaves": [
             lambda: claim(envelope=[[-1.1], [7.999]]),
+            lambda: by_way_of_outside(envelope=[[-1.9], [8.1]]),
             lambda: one_cell("bump", 7.5, 8, 6, envelope=[[-16], [8.1]]),
         ],
     },
@@ -227,6 +271,11 @@ def test_a_false_claim_of_long_flows_is_refused_after_few_steps(monkeypatch):
         ({"generators": 0}, "generators"),
         ({"generators": 10**9}, "generators"),
         ({"generators": []}, "single numbers"),
+        ({"inner": [[0.1], [0.5]]}, "inner must be two rows of 1 multiples"),
+        ({"inner": [[0.5], [1.5]]}, "inner must be"),
+        ({"inner": [0.25, 0.5]}, "inner must be"),
+        ({"outside": [1]}, "outside must be a JSON object"),
+        ({"outside": {"dimensions": 2, "splits": [-1], "steps": [-1], "ranks": [-1]}}, "box's 1 dimensions"),
         ({"angles": [1]}, "angles"),
         ({"angles": [-1]}, "angles"),
         ({"splits": [1, 0, -1, -1, -1]}, "splits"),

@@ -138,3 +138,14 @@ def test_proofs_about_a_differential_equation(name):
     certificate = lc.load_certificate(V3 / f"{name}.json")
     answer = lc.check(certificate, lc.load(V3 / f"{name}.loop.json"))
     assert answer and "about the differential equation itself" in answer.reason
+
+
+def test_basins_with_an_inner_box_and_with_cells_outside():
+    inner, outside = (lc.load_certificate(V3 / f"{name}.json") for name in ("inner", "outside"))
+    assert lc.check(inner) and inner.basin.inner is not None
+    assert lc.check(outside) and outside.basin.share == 1 and len(outside.basin.outside.proved_nodes)
+
+
+def test_a_region_that_follows_the_equilibrium():
+    certificate = lc.load_certificate(V3 / "following.json")
+    assert lc.check(certificate) and any(piece.proof.follows_equilibrium for piece in certificate.pieces)

@@ -18,7 +18,7 @@ from loopcert import cli as command_line
 from loopcert.certificates.cells import LEAF, OPEN
 from loopcert.certificates.checker.proof import Proof
 from loopcert.verify import Basin, certification, progress
-from loopcert.verify.basin import proving
+from loopcert.verify.basin import growth, proving
 from loopcert.verify.basin.landing import Landing
 from loopcert.verify.cells.search import CellSearch
 
@@ -28,7 +28,7 @@ NO_HURRY = 1e6
 
 @pytest.fixture(autouse=True, scope="module")
 def few_cells():
-    with patch.object(proving, "_MOST_CELLS", 1000):
+    with patch.object(growth, "_MOST_CELLS", 1000):
         yield
 
 
@@ -284,8 +284,8 @@ def test_what_cannot_have_a_basin_is_refused_before_any_search(loop, within, opt
 
 
 def test_many_states_get_a_warning_and_a_try():
-    with pytest.warns(UserWarning, match="10 states is too many"):
-        result = certify(ring(5), 0.9)
+    with pytest.warns(UserWarning, match="14 states is too many.*basin.scale"):
+        result = certify(ring(7), 0.7)
     assert result.basin.share == 1
     assert_true_in_simulation(result)
 

@@ -158,7 +158,7 @@ def test_ctrl_c_returns_the_best_so_far(monkeypatch):
 
 def test_a_time_limit_returns_the_best_so_far(monkeypatch):
     ticks = itertools.count()
-    monkeypatch.setattr(candidate, "time", types.SimpleNamespace(monotonic=lambda: np.inf if next(ticks) > 30 else 0.0))
+    monkeypatch.setattr(candidate, "clock", types.SimpleNamespace(now=lambda: np.inf if next(ticks) > 30 else 0.0))
     result = lc.certify(ring(), time_limit=1000)
     assert "time limit" in result.reason
     assert_converges(result.certificate)

@@ -231,7 +231,7 @@ def test_a_basin_s_escapes_are_those_of_a_real_plant_and_it_can_be_resumed(monke
     def plant(k):
         return lc.Plant.from_function(lambda x, u, k: k * k * x + u / k, 1, 1, parameters={"k": k})
 
-    monkeypatch.setattr("loopcert.verify.basin.proving._MOST_CELLS", 200)
+    monkeypatch.setattr("loopcert.verify.basin.growth._MOST_CELLS", 200)
     network = lc.Network.mlp([[[1.0]], [[-1.0]]])
     loop, options = lc.Loop(plant((1.1, 1.2)), network), {"within": 5, "objective": "feasible", "time_limit": 3600}
     result = lc.certify(loop, **options)

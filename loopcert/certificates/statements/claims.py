@@ -1,10 +1,12 @@
 """The sentence of each further claim. The certificate must be valid."""
 
 from loopcert.certificates.certificate import Certificate, Kind
+from loopcert.certificates.checker.reach.tree import Tree
 from loopcert.certificates.region import Region
+from loopcert.certificates.scale import Scaled
 from loopcert.certificates.statements.caveats import zero_in_basin
 from loopcert.certificates.statements.rounding import at_least, at_most, factor
-from loopcert.certificates.statements.words import corners, counted, proved_part, state_name
+from loopcert.certificates.statements.words import corners, counted, inner_box, proved_part, state_name
 from loopcert.systems import Loop
 
 
@@ -58,7 +60,11 @@ def basin(certificate: Certificate) -> str:
         text += ", which spans the controller's memory too"
     if zero_in_basin(certificate) and not certificate.is_global:
         text += f", if the {zero_in_basin(certificate)} starts there at zero"
-    return f"{text}."
+    scaled = Scaled.of(cells, Tree.of(cells), certificate.equilibrium)
+    if scaled.box is None or scaled.scale == 1:
+        return f"{text}."
+    shrunk = f"the box shrunk about the equilibrium to {at_least(scaled.scale)} of its widths"
+    return f"{text}. That part holds all of {shrunk}: {inner_box(certificate.loop, scaled.box)}."
 
 
 def angle_names(certificate: Certificate) -> str:

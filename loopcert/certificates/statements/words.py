@@ -4,13 +4,13 @@ from collections.abc import Iterable, Sequence
 
 import numpy as np
 
-from loopcert.certificates.statements.rounding import DEFAULT_RESOLUTION, exactly, outward, percent, resolved
+from loopcert.certificates.statements.rounding import DEFAULT_RESOLUTION, exactly, inward, outward, percent, resolved
 from loopcert.systems import AnyLoop, Loop
 from loopcert.systems.matrices import Array
 
 MOST_LISTED = 6
 """Of the things in one sentence, so that it stays about a line long."""
-_MOST_SIDES = 8
+_MOST_SIDES = 12
 """Of a box: about two lines."""
 _LONGEST_NAME = 40
 _APART = 0.01
@@ -93,6 +93,11 @@ def corners(box: Array) -> str:
 def exact_box(loop: AnyLoop, box: Array) -> str:
     """A proved box, state by state and with every digit."""
     return _sides(loop, [f"in [{exactly(low)}, {exactly(high)}]" for low, high in box.T])
+
+
+def inner_box(loop: AnyLoop, box: Array) -> str:
+    """A box inside this one, state by state."""
+    return _sides(loop, ["in [{}, {}]".format(*inward(*side)) for side in box.T])
 
 
 def outer_box(loop: AnyLoop, box: Array) -> str:

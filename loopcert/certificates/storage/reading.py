@@ -25,6 +25,7 @@ from loopcert.systems.matrices import as_array
 
 _UNBOUNDED = ("bounds", "state_box", "disturbance", "input_limit", "envelope", "during")
 """Fields that may hold infinities."""
+_INNER_RECORDS = {"coordinates": Coordinates, "cells": Partition, "outside": Partition, "recurrent": RecurrentSet}
 _SPARSE = ("P", "matrix", "shares")
 """Fields that may be sparse."""
 _MOST_BYTES = 4 * 2**30
@@ -100,7 +101,7 @@ def _certificate(document: dict[str, object], loop: AnyLoop, *, may_have_pieces:
         given["pieces"] = tuple(_piece(piece, loop) for piece in pieces)
     for name, record in RECORDS.items():
         if name == "multipliers" or given.get(name) is not None:
-            given[name] = record(**_arguments(record, name, given[name]))
+            given[name] = _record(record, name, given[name], loop)
     return Certificate(**given)
 
 
@@ -118,9 +119,9 @@ def _requirements_certificate(document: dict[str, object], loop: AnyLoop) -> Req
 
 
 def _record(record: type, name: str, value: object, loop: AnyLoop) -> object:
-    """A part of a certificate of requirements, with the records inside it."""
+    """A part of a certificate, with the records inside it."""
     given = _arguments(record, name, value)
-    for key, inner in (("coordinates", Coordinates), ("cells", Partition), ("recurrent", RecurrentSet)):
+    for key, inner in _INNER_RECORDS.items():
         if key in given:
             given[key] = _record(inner, key, given[key], loop)
     if "ellipsoid" in given:

@@ -18,6 +18,7 @@ FORMAT = "loopcert-certificate"
 FORMAT_VERSION = 3
 """The newest version. A certificate is written as the first version that can hold it."""
 _SECOND_VERSION = ("basin", "residual", "pieces", "follows_equilibrium", "cone", "local")
+_THIRD_IN_BASIN = ("depth", "inner", "outside")
 _MOST_JSON_NUMBERS = 40_000_000
 """With more, a certificate is always packed. Its JSON text could be too large to read back."""
 
@@ -55,14 +56,16 @@ def certificate_tree(certificate: Claim) -> dict[str, object]:
 def _needs_third_version(tree: dict[str, Any]) -> bool:
     """What it first holds beside a flow.
 
-    That is requirements, one proof that follows the equilibrium, and a basin with a depth or over the memory.
+    That is requirements, one proof that follows the equilibrium, and a basin with further fields or over the memory.
     """
     if "follows_equilibrium" in tree and "pieces" not in tree:
         return True
     if "requirements" in tree or any(_needs_third_version(piece["proof"]) for piece in tree.get("pieces", ())):
         return True
     basin = tree.get("basin")
-    return basin is not None and ("depth" in basin or basin["box"].shape[1] > len(tree["center"]))
+    return basin is not None and (
+        not basin.keys().isdisjoint(_THIRD_IN_BASIN) or basin["box"].shape[1] > len(tree["center"])
+    )
 
 
 def _numbers_in(branch: object) -> int:

@@ -8,6 +8,7 @@ import numpy as np
 from loopcert.certificates import Certificate
 from loopcert.certificates.cells import LEAF, OPEN, Cells
 from loopcert.certificates.checker.reach.tree import Tree
+from loopcert.certificates.scale import anchor
 from loopcert.reports.plots.style import HUGE
 from loopcert.systems.matrices import Array
 from loopcert.verify import Region
@@ -21,15 +22,6 @@ _EXTRA_STARTS = 64
 _OUTLINE_POINTS = 200
 
 
-def anchor(certificate: Certificate, cells: Cells) -> Array:
-    """The equilibrium, moved towards the box by whole turns of the basin's angles."""
-    center, angles = certificate.equilibrium[: cells.box.shape[1]].copy(), cells.angles
-    low, high = cells.box[:, angles]
-    is_outside = (center[angles] < low) | (high < center[angles])
-    center[angles] += 2 * np.pi * is_outside * np.rint(((low + high) / 2 - center[angles]) / (2 * np.pi))
-    return center
-
-
 class Slice:
     """The box along `states`. The others are held at the equilibrium, or as near to it as the box allows."""
 
@@ -37,7 +29,7 @@ class Slice:
         self.region, self.cells, self.states = Region.of(certificate), cells, list(states)
         self.tree = Tree.of(cells)
         self.points = Points(certificate, replace(cells, angles=periodic_angles(certificate.loop)))
-        self.box, self.center = cells.box[:, self.states], anchor(certificate, cells)
+        self.box, self.center = cells.box[:, self.states], anchor(cells, certificate.equilibrium)
         self.held = np.clip(self.center, *cells.box)
         self.held[self.states] = self.center[self.states]
 

@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 from loopcert.certificates import Certificate
 from loopcert.certificates.cells import Cells
 from loopcert.certificates.checker.reach.tree import Malformed, Tree
+from loopcert.certificates.scale import Scaled
 from loopcert.certificates.statements.rounding import percent
 from loopcert.errors import InputError
 from loopcert.systems.matrices import Array
@@ -35,6 +36,7 @@ class Basin:
     _steps_to: str = field(default="region", repr=False)
     ultimate: Array | None = None
     """For a noisy loop, a box of plant states in which every trajectory from `box` ends, if that is proved."""
+    _scaled: Scaled = field(default=Scaled(0.0, None), repr=False, kw_only=True)
 
     @classmethod
     def of(cls, certificate: Certificate) -> "Basin":
@@ -46,12 +48,19 @@ class Basin:
     @classmethod
     def beside(cls, core: Certificate, cells: Cells) -> "Basin":
         """The same for cells that the certificate does not hold, as none is proved."""
+        basin = cls.without_evidence(cells, core.equilibrium, core.basin_target)
+        with np.errstate(all="ignore"), blas_threads():
+            failing_share, escapes = find_escapes(core, cells, basin._tree)
+        return replace(basin, failing_share=failing_share, escapes=escapes)
+
+    @classmethod
+    def without_evidence(cls, cells: Cells, equilibrium: Array, steps_to: str = "region") -> "Basin":
+        """What these cells claim, with nothing simulated."""
         try:
             tree = Tree.of(cells)
         except Malformed as fault:
             raise InputError(f"The certificate is not valid: {fault}.") from None
-        with np.errstate(all="ignore"), blas_threads():
-            return cls(*find_escapes(core, cells, tree), cells, tree, core.basin_target)
+        return cls(0.0, (), cells, tree, steps_to, _scaled=Scaled.of(cells, tree, equilibrium))
 
     def with_bounds(self, envelope: Array, ultimate: Array) -> "Basin":
         """This basin with what another proof has shown of all trajectories from its box."""
@@ -71,8 +80,18 @@ class Basin:
         return self._cells.share
 
     @property
+    def scale(self) -> float:
+        """The largest factor by which the box, shrunk about the equilibrium, is proved whole. It is at most 1."""
+        return self._scaled.scale
+
+    @property
+    def scaled_box(self) -> Array | None:
+        """That shrunk box as two rows, or `None` if the scale is 0."""
+        return self._scaled.box
+
+    @property
     def volume(self) -> float:
-        """The volume of that part; in two dimensions, its area."""
+        """The volume of the proved part; in two dimensions, its area."""
         return self._cells.volume
 
     @property
@@ -116,7 +135,7 @@ class Basin:
 
     def summary(self) -> dict[str, object]:
         """The main figures as plain values. An unbounded side of the envelope is `None`."""
-        figures = self._cells.claims(self._steps_to)
+        figures = self._cells.claims(self._steps_to) | self._scaled.summary()
         figures |= {"failing_share": self.failing_share, "open_share": self.open_share}
         if self.ultimate is not None:
             figures["ultimate"] = self.ultimate.tolist()

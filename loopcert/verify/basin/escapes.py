@@ -70,7 +70,7 @@ def find_escapes(core: Certificate, cells: Cells, tree: Tree) -> tuple[float, tu
     open_cells = np.flatnonzero(cells.splits == LEAF)[cells.steps == OPEN]
     if not len(open_cells):
         return 0.0, ()
-    rng, sizes = np.random.default_rng(0), np.ldexp(1.0, -tree.depth[open_cells])
+    rng, sizes = np.random.default_rng(0), tree.volumes(open_cells)
     chosen = rng.choice(open_cells, _SAMPLES, p=sizes / sizes.sum())
     starts = rng.uniform(tree.low[chosen], tree.high[chosen])
     escapes: dict[bytes, Escape] = {}

@@ -1,8 +1,5 @@
 """Plain simulation of single states, which guides the search and gives evidence. It proves nothing."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
-
 import numpy as np
 
 from loopcert.certificates import Certificate
@@ -12,19 +9,6 @@ from loopcert.systems import Loop
 from loopcert.systems.matrices import Array
 from loopcert.verify.equilibria import newton
 from loopcert.verify.settling import Endings, Target, settle
-
-_FAR = 1e6
-"""A state this many boxes away has diverged."""
-_LOOK_EVERY, _LONGEST_STRIDE = 4, 100
-"""Looking a state up in the tree costs a few steps of a small loop. Later looks are further apart."""
-
-
-@dataclass(frozen=True, eq=False)
-class Arrivals:
-    """The `times` at which states arrived, infinite if they did not, and the `ranks` met there."""
-
-    times: Array
-    ranks: Array
 
 
 class Points:
@@ -58,22 +42,9 @@ class Points:
         offsets[:, self.angles] -= 2 * np.pi * np.rint(offsets[:, self.angles] / (2 * np.pi))
         return offsets
 
-    def arrivals(self, points: Array, tree: Tree, horizon: int, must_stop: Callable[[], bool]) -> Arrivals:
-        """Simulate until each state is in the core or a proved cell, has diverged, or `horizon` steps are over."""
-        s = self._with_memory(points)
-        times, ranks = np.full(len(s), np.inf), np.zeros(len(s))
-        going, time = np.arange(len(s)), 0
-        while len(going) and time < horizon and not must_stop():
-            stride = int(np.clip(time // _LOOK_EVERY, _LOOK_EVERY, _LONGEST_STRIDE))
-            for _ in range(stride):
-                s = self.step(s)
-            time += stride
-            met = self._ranks(s, tree)
-            has_arrived = np.isfinite(met)
-            times[going[has_arrived]], ranks[going[has_arrived]] = time, met[has_arrived]
-            goes_on = ~has_arrived & ~self._is_far(s)
-            s, going = s[goes_on], going[goes_on]
-        return Arrivals(times, ranks)
+    def in_frame(self, points: Array) -> Array:
+        """The states at these points, as w."""
+        return (self._with_memory(points) - self.origin) @ self.to_frame.T
 
     def endings(self, points: Array, tree: Tree, most_steps: int) -> Endings:
         """Where the simulations go. One has arrived once it is in the core or a proved cell. Angles are wrapped."""
@@ -93,9 +64,6 @@ class Points:
         is_in_core = np.linalg.norm(self.offsets(s) @ self.to_frame.T, axis=1) < 1
         in_cells = np.inf if self.n > self.x else tree.rank_at(tree_points(s, self.low, self.width, self.angles))
         return np.where(is_in_core, 0.0, in_cells)
-
-    def _is_far(self, s: Array) -> Array:
-        return ~(abs(tree_points(s[:, : self.x], self.low, self.width, self.angles)).max(axis=1) < _FAR)
 
 
 def tree_points(x: Array, low: Array, width: Array, angles: Array) -> Array:

@@ -1,9 +1,9 @@
 """From a certified ellipsoid and a box to a checked basin."""
 
-import time
 import warnings
 from contextlib import nullcontext
 from dataclasses import replace
+from threading import Event
 
 import numpy as np
 
@@ -11,7 +11,6 @@ from loopcert.certificates import Certificate, check
 from loopcert.certificates.cells import LEAF, OPEN, Cells
 from loopcert.certificates.checker.proof import Proof
 from loopcert.certificates.checker.reach.cell_images import CellImages
-from loopcert.certificates.checker.reach.tree import Tree
 from loopcert.certificates.checker.rules import basin as rules
 from loopcert.certificates.region import Region
 from loopcert.certificates.statements import claims
@@ -20,6 +19,8 @@ from loopcert.errors import InputError
 from loopcert.files import fingerprint
 from loopcert.systems import AnyLoop
 from loopcert.systems.matrices import Array
+from loopcert.verify import clock
+from loopcert.verify.basin import growth
 from loopcert.verify.basin.answer import Basin
 from loopcert.verify.basin.escapes import periodic_angles
 from loopcert.verify.basin.landing import BasinSets, Landing
@@ -29,14 +30,11 @@ from loopcert.verify.findings import Stop
 from loopcert.verify.flow_diagnosis import along_paths
 from loopcert.verify.options import Options
 from loopcert.verify.progress import Status
+from loopcert.verify.requirements.budget import Budget
 from loopcert.verify.requirements.survey import points_in
 from loopcert.verify.result import Result
 
 DEFAULT_SECONDS = 60.0
-FEW_STATES = 8
-"""With more plant states, halving a box once along each already makes over 500 cells."""
-_MOST_CELLS, _MOST_CELLS_OF_MANY_STATES = 400_000, 2000
-"""New cells in one search. The first keeps a certificate under 10 MB."""
 _CORE_FRACTIONS = (0.999, 0.9, 0.4)
 """The core is the first of these fractions of the ellipsoid that fits in it, given the error of the equilibrium."""
 _MOST_LEVEL = 0.9995
@@ -68,10 +66,10 @@ def require_within_limits(loop: AnyLoop, box: Array) -> None:
         )
     if abs(box).max() > _LARGEST_BOX or (box[1] - box[0]).min() < 1 / _LARGEST_BOX:
         raise InputError(f"within must lie in ±{_LARGEST_BOX:g}, and be at least {1 / _LARGEST_BOX:g} wide.")
-    if box.shape[1] > FEW_STATES:
+    if box.shape[1] > growth.FEW_STATES:
         warnings.warn(
-            f"A box of {box.shape[1]} states is too many to cut into cells, so within can prove only a box that "
-            "flows into the ellipsoid almost whole, and will try only briefly. Use cover to shape the ellipsoid.",
+            f"A box of {box.shape[1]} states is too many to cut into cells, so within will try only briefly. If that "
+            "does not prove the box, basin.scale says how far it must be shrunk about the equilibrium.",
             stacklevel=3,
         )
 
@@ -118,7 +116,7 @@ def _is_sound_start(stored: Certificate) -> bool:
     if stored.basin is None:
         return False
     none = np.full(len(stored.basin.steps), OPEN)
-    return check(replace(stored, basin=replace(stored.basin, share=0.0, steps=none, ranks=none))).valid
+    return check(replace(stored, basin=replace(stored.basin, share=0.0, steps=none, ranks=none, outside=None))).valid
 
 
 def with_basin(result: Result, box: Array, deadline: float, status: Status, *, is_interrupted: bool) -> Result:
@@ -157,16 +155,16 @@ def with_evidence(certificate: Certificate) -> Basin:
     try:
         return Basin.of(certificate)
     except KeyboardInterrupt:
-        return Basin(0.0, (), certificate.basin, Tree.of(certificate.basin), certificate.basin_target)
+        return Basin.without_evidence(certificate.basin, certificate.equilibrium, certificate.basin_target)
 
 
 def with_unchecked_cells(result: Result, box: Array) -> Result:
     """The ellipsoid alone, after Ctrl-C has stopped the check of the cells."""
     assert result.certificate is not None
     core = replace(result.certificate, basin=None)
-    cells = _no_cells(core, box)
+    basin = Basin.without_evidence(_no_cells(core, box), core.equilibrium)
     reason = f"{result.reason} Nothing more of the box is proved, as Ctrl-C stopped the work on its cells."
-    return replace(result, reason=reason, certificate=core, basin=Basin(0.0, (), cells, Tree.of(cells)))
+    return replace(result, reason=reason, certificate=core, basin=basin)
 
 
 def _without_cells(result: Result, core: Certificate, box: Array, why: str) -> Result:
@@ -224,41 +222,39 @@ def find_cells(
     *,
     is_interrupted: bool,
     others: tuple[Array, ...] = (),
+    cut_like: Cells | None = None,
 ) -> tuple[Cells, Stop | None]:
     """Cells for the checker to judge, and what ended the search if that was not its own end.
 
-    `radius` is the linearised loop's spectral radius, and `others` are the other equilibria that are known.
+    `radius` is the linearised loop's spectral radius, and `others` are the other equilibria that are known. New cells
+    that are to be joined with those of `cut_like` get the same inner box.
     """
-    core, began = replace(certificate, basin=None), time.monotonic()
-    start = certificate.basin or _no_cells(core, box)
+    core, began, interrupt = replace(certificate, basin=None), clock.now(), Event()
+    if is_interrupted:
+        interrupt.set()
+    start = certificate.basin or replace(_no_cells(core, box), inner=None if cut_like is None else cut_like.inner)
     radius = core.rate if radius is None else radius
-    stop, hull = None, box
-    if certificate.basin is None and core.is_global:
-        cells = _whole_box(core, start)
-    else:
-        most_cells = _MOST_CELLS if box.shape[1] <= FEW_STATES else _MOST_CELLS_OF_MANY_STATES
-        goal = Landing(core, replace(start, angles=periodic_angles(core.loop)), radius)
-        search = CellSearch(goal, start.partition, deadline, most_cells)
-        search.is_interrupted = is_interrupted
-        status.doing, status.share = "proving cells", lambda: search.share
-        _run(search, _LAST_FRACTION if _is_obstructed(others, box, goal.cells.angles) else 0.0)
-        cells, stop, hull = _claim(goal, search, start.angles), search.stop, goal.hull
-        deadline -= search.check_seconds
-    if stop is None and cells.share == 1 and cells.depth is None and not is_interrupted:
-        status.doing, status.share = "tightening the envelope", None
-        now = time.monotonic()
-        cells = _tightened(core, cells, hull, radius, min(deadline, now + max(now - began, _TIGHTENING_SECONDS)))
+    stop, hull, search = None, box, None
+    with on_first_interrupt(interrupt.set):
+        if certificate.basin is None and core.is_global:
+            cells = _whole_box(core, start)
+        else:
+            goal = Landing(core, replace(start, angles=periodic_angles(core.loop)), radius)
+            enough = _LAST_FRACTION if _is_obstructed(others, box, goal.cells.angles) else 0.0
+            search = growth.searched(goal, Budget(deadline, interrupt), enough, status, may_grow=cut_like is None)
+            assert isinstance(search.goal, Landing)
+            cells, stop, hull = _claim(search.goal, search, start.angles), search.stop, search.goal.hull
+        if stop is None and cells.share == 1 and cells.depth is None and not interrupt.is_set():
+            status.doing, status.share = "tightening the envelope", None
+            now, checking = clock.now(), 0.0 if search is None else search.check_seconds
+            deadline = min(deadline - checking, now + max(now - began, _TIGHTENING_SECONDS))
+            cells = _tightened(core, cells, hull, radius, Budget(deadline, interrupt))
     return cells, stop
-
-
-def _run(search: CellSearch[BasinSets], enough: float) -> None:
-    with on_first_interrupt(lambda: setattr(search, "is_interrupted", True)):
-        search.run(enough)
 
 
 def _claim(goal: Landing, search: CellSearch[BasinSets], stored_angles: Array) -> Cells:
     """The angles count modulo 2π only if some cell needs that."""
-    cells = goal.claim(search.found())
+    cells = goal.claim(search.tree)
     if not goal.has_turned and not len(stored_angles):
         return replace(cells, angles=stored_angles)
     envelope = np.array(cells.envelope)
@@ -266,7 +262,7 @@ def _claim(goal: Landing, search: CellSearch[BasinSets], stored_angles: Array) -
     return replace(cells, envelope=envelope)
 
 
-def _tightened(core: Certificate, cells: Cells, hull: Array, radius: float, deadline: float) -> Cells:
+def _tightened(core: Certificate, cells: Cells, hull: Array, radius: float, budget: Budget) -> Cells:
     """If the core reaches far beyond the `hull` of the reach sets, the same box with cells that go deeper into it."""
     proof = Proof(core)
     level, (low, high) = rules.core_level(proof, cells.frame), hull
@@ -278,8 +274,9 @@ def _tightened(core: Certificate, cells: Cells, hull: Array, radius: float, dead
     envelope = _core_envelope(proof, level, hull, cells.frame, depth)
     start = replace(_no_cells(core, cells.box), frame=cells.frame, envelope=envelope, angles=cells.angles, depth=depth)
     goal = Landing(core, start, radius)
-    search = CellSearch(goal, start.partition, deadline, max(2 * len(cells.steps), _TIGHTENING_CELLS))
-    _run(search, 0.0)
+    new_cells = max(2 * len(cells.steps), _TIGHTENING_CELLS)
+    search = CellSearch(goal, start.partition, budget.deadline, new_cells, budget.interrupt)
+    search.run(0.0)
     if not search.is_complete:
         return cells
     tighter = _claim(goal, search, cells.angles)

@@ -7,7 +7,6 @@ import numpy as np
 
 from loopcert.certificates.answer import Answer
 from loopcert.certificates.cells import LEAF, Cells
-from loopcert.certificates.checker.reach.tree import Tree
 from loopcert.certificates.statements.caveats import memory_name, shared_by_nodes
 from loopcert.certificates.statements.rounding import at_least, at_most
 from loopcert.certificates.statements.words import outer_box
@@ -91,4 +90,4 @@ def _whole_box(answer: Answer, box: Array, ultimate: Array) -> Basin:
     envelope = _envelope(answer, box)
     steps = np.array([max(proof.cells.ranks.max() for proof in answer.certificate.proofs)])
     cells = Cells(box, 1.0, envelope, np.arange(0), np.eye(box.shape[1]), 1, np.array([LEAF]), steps, steps)
-    return Basin(0.0, (), cells, Tree.of(cells), "recurrent set", ultimate)
+    return replace(Basin.without_evidence(cells, box.mean(axis=0), "recurrent set"), ultimate=ultimate)

@@ -9,9 +9,6 @@ from loopcert.certificates.checker.reach.cell_images import Reach
 from loopcert.certificates.checker.reach.zonotopes import Zonotopes
 from loopcert.systems.matrices import Array
 
-STRIDE = 3
-"""A batch takes this many steps at a time. Between them a basin looks for landings, which costs about one more."""
-
 
 @dataclass(eq=False)
 class ReachSets:
@@ -47,10 +44,6 @@ class ReachSets:
     def sets(self) -> Zonotopes:
         """The sets at their `times`."""
         return Zonotopes(self.centers, self.generators)
-
-    def lengths(self) -> Array:
-        """That of each generator. The first ones are the cell's edges, and the others are errors."""
-        return np.sqrt(np.einsum("skn,skn->sk", self.generators, self.generators))
 
     def __len__(self) -> int:
         return len(self.nodes)

@@ -2,27 +2,30 @@
 
 import math
 import signal
-import time
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from threading import current_thread, main_thread
+from threading import Event, current_thread, main_thread
 from typing import Generic, TypeVar
 
 import numpy as np
 
 from loopcert.certificates.cells import Partition, most_cells
 from loopcert.certificates.checker.reach.cell_images import Reach
+from loopcert.certificates.checker.reach.zonotopes import Zonotopes
 from loopcert.systems.matrices import Array
 from loopcert.threads import cores, on_all_cores
+from loopcert.verify import clock
+from loopcert.verify.cells.check_time import CheckTime
 from loopcert.verify.cells.growing import GrowingTree
-from loopcert.verify.cells.pool import STRIDE, ReachSets
+from loopcert.verify.cells.pool import ReachSets
 from loopcert.verify.findings import Stop
 
-_HEAD_START = 10
-"""Cells next to the core are halved this many more times before the furthest are tried.
+_HEAD_START = 3
+"""A cell waits for this many halvings of the others, for each lifetime that its centre is away from the core.
 
-A far cell then flows only until it meets what is proved, which takes a third of the work of going by size alone.
+A lifetime is how long a reach set lasts, on average, before it is given up. A cell that is many of them away can only
+land in other cells, so it is tried once the proved part has grown near it.
 """
 _MISS_DELAY = 2
 """A cell waits for this many halvings of the others, for each generation in which its centre has not converged."""
@@ -32,8 +35,8 @@ _WINDOW = 4
 """Cells up to this many halvings behind the first in line are tried beside it, to fill a batch."""
 _THREADS_A_BATCH = 4
 """On less than a quarter of a batch, a thread mostly waits for the interpreter's lock."""
-_CHECK_RESERVE = 1.1
-"""The checker gets this many times what the search has spent on the steps that it will repeat."""
+_SLOWEST_CHECK = 50.0
+"""No check takes this many times as long as the search. Until that much time is left, it need not be estimated."""
 
 Sets = TypeVar("Sets", bound=ReachSets)
 
@@ -44,6 +47,8 @@ class Goal(ABC, Generic[Sets]):
     reach: Reach
     few_cells = 64
     """Fewer cells than this are hardly quicker to follow, so they are cut further first."""
+    failures_inside = math.inf
+    """After this many cells have failed, the search also proves cells outside the box, for the others to land in."""
 
     @abstractmethod
     def launched(self, tree: GrowingTree, nodes: Array, must_stop: Callable[[], bool]) -> Sets:
@@ -51,7 +56,14 @@ class Goal(ABC, Generic[Sets]):
 
     @abstractmethod
     def advance(self, tree: GrowingTree, cells: Sets) -> tuple[Sets, Sets]:
-        """The cells that go on, `STRIDE` steps later, and those that have ended. Several threads call it at once."""
+        """The cells that go on, some steps later, and those that have ended. Several threads call it at once."""
+
+    @abstractmethod
+    def rehearse(self, sets: Zonotopes) -> object:
+        """Do what the checker does in one step of these sets, so that it can be timed."""
+
+    def prepare(self) -> None:  # noqa: B027  (Most goals are ready from the start.)
+        """Get ready for the next steps, before the threads begin."""
 
     def record(self, proved: Sets) -> None:  # noqa: B027  (Most goals keep nothing.)
         """Note what else is claimed of cells that are proved."""
@@ -62,26 +74,31 @@ class Goal(ABC, Generic[Sets]):
 
 
 class CellSearch(Generic[Sets]):
-    """Proves more of `cells`, adds at most `new_cells` to them, and leaves time to check them by the `deadline`."""
+    """Proves more of `cells`, adds at most `new_cells` to them, and leaves time to check them by the `deadline`.
 
-    def __init__(self, goal: Goal[Sets], cells: Partition, deadline: float, new_cells: int) -> None:
-        self.goal, self.deadline, self.is_interrupted = goal, deadline, False
+    It stops once `interrupt` is set. `work` counts the steps of all cells that have ended, and `failed_work` those
+    of the `failures` among them.
+    """
+
+    def __init__(self, goal: Goal[Sets], cells: Partition, deadline: float, new_cells: int, interrupt: Event) -> None:
+        self.goal, self.deadline, self.interrupt = goal, deadline, interrupt
         edges = np.linalg.norm(goal.reach.edges.mid, axis=1)
         self.tree = GrowingTree(cells, edges, min(new_cells, most_cells(cells.dimensions) - len(cells.steps)))
         self.share = float(self.tree.share_of(cells.proved_nodes))
-        self.waiting = self.tree.open_cells()
-        self.seconds, self.work, self.proved_work = 0.0, 0, 0
+        self.waiting, self._unwanted = self.tree.open_cells(), np.arange(0)
+        self.seconds, self.work, self.failed_work, self.failures = 0.0, 0, 0, 0
+        self._check_time = CheckTime(goal.rehearse, goal.reach.batch)
         self.going = self.ready = self._launched(self.waiting[:0])
 
     @property
     def check_seconds(self) -> float:
         """About how long the checker will take over the cells that this search has proved."""
-        return _CHECK_RESERVE * self.seconds * self.proved_work / max(self.work, 1)
+        return self._check_time.seconds()
 
     @property
     def has_ended(self) -> bool:
         """Whether no cell is left to try."""
-        return not len(self.going) + len(self.ready) + len(self.waiting)
+        return self.is_complete or not len(self.going) + len(self.ready) + len(self.waiting)
 
     @property
     def is_complete(self) -> bool:
@@ -90,7 +107,10 @@ class CellSearch(Generic[Sets]):
 
     def must_stop(self) -> bool:
         """Whether the time that is left is needed for the check."""
-        return self.is_interrupted or time.monotonic() + self.check_seconds > self.deadline
+        left = self.deadline - clock.now()
+        return (
+            self.interrupt.is_set() or left < 0 or (left < _SLOWEST_CHECK * self.seconds and left < self.check_seconds)
+        )
 
     def run(self, enough: float = -1.0, pause: float = math.inf) -> None:
         """Go on until no more than the fraction `enough` is open, the cells run out, or it `must_stop`.
@@ -99,8 +119,10 @@ class CellSearch(Generic[Sets]):
         """
         capacity = cores() * self.goal.reach.batch
         while not self.has_ended and 1 - self.share > enough and not self.must_stop():
-            if time.monotonic() > pause:
+            if clock.now() > pause:
                 return
+            if self.failures >= self.goal.failures_inside and self.tree.inner is None:
+                self.surround()
             free = capacity - len(self.going)
             if len(self.ready) < free:
                 self.ready = self.ready.joined(self._launched(self._next_in_line(capacity, self.going.nodes)))
@@ -111,15 +133,28 @@ class CellSearch(Generic[Sets]):
     @property
     def stop(self) -> Stop | None:
         """What has cut the search short, if anything."""
-        if self.is_interrupted:
+        if self.interrupt.is_set():
             return Stop.INTERRUPT
         if self.must_stop():
             return Stop.TIME_LIMIT
         return Stop.CELL_LIMIT if self.tree.size + 2 > self.tree.room else None
 
+    def surround(self, outside: Partition | None = None) -> None:
+        """From now on, also prove the cells outside the box that come to be wanted. Some may be proved already."""
+        self.tree.surround(outside)
+        nodes = self.tree.open_cells()
+        self._unwanted = nodes[self.tree.is_outside[nodes]]
+
     def found(self) -> Partition:
         """The cells so far."""
         return self.tree.listing()
+
+    def record(self, proved: Sets) -> None:
+        """Note that these cells are proved."""
+        self.tree.prove(proved.nodes, proved.steps, proved.ranks)
+        self._check_time.add(proved.steps, proved.sets)
+        self.share += float(self.tree.volumes(proved.nodes[~self.tree.is_outside[proved.nodes]]).sum())
+        self.goal.record(proved)
 
     def _next_in_line(self, count: int, under_way: Array) -> Array:
         """Take up to `count` waiting cells, or none while they are too few to be worth a simulation."""
@@ -129,8 +164,9 @@ class CellSearch(Generic[Sets]):
         nodes = np.concatenate([waiting, under_way])
         times = tree.core_times[nodes]
         known = times[np.isfinite(times)]
-        far = max(1.0, np.quantile(known, _FAR_QUANTILE)) if len(known) else 1.0
-        place = tree.depth[nodes] + _MISS_DELAY * tree.misses[nodes] + _HEAD_START * np.minimum(times / far, 1.0)
+        far = np.quantile(known, _FAR_QUANTILE) if len(known) else 0.0
+        lifetime = self.failed_work / self.failures if self.failed_work else np.inf
+        place = tree.depth[nodes] + _MISS_DELAY * tree.misses[nodes] + _HEAD_START * np.minimum(times, far) / lifetime
         chosen = np.flatnonzero(place[: len(waiting)] <= place.min() + _WINDOW)
         if 2 * len(chosen) <= len(under_way):
             return waiting[:0]
@@ -141,20 +177,24 @@ class CellSearch(Generic[Sets]):
     def _launched(self, nodes: Array) -> Sets:
         launched = self.goal.launched(self.tree, nodes, self.must_stop)
         self._cut(nodes[~np.isin(nodes, launched.nodes)], len(nodes))
+        is_wanted = self.tree.is_wanted[self._unwanted]
+        self.waiting, self._unwanted = np.append(self.waiting, self._unwanted[is_wanted]), self._unwanted[~is_wanted]
         return launched
 
     def _advanced(self, cells: Sets) -> Sets:
         """One stride on all cores. The tree changes only after all have ended."""
-        count, start = self.goal.threads(len(cells)), time.monotonic()
+        self.goal.prepare()
+        count, start = self.goal.threads(len(cells)), clock.now()
         parts = on_all_cores(lambda k: self.goal.advance(self.tree, cells[k::count]), range(count))
         going, ended = (first.joined(*others) for first, *others in zip(*parts, strict=True))
-        self.seconds += time.monotonic() - start
-        self.work += STRIDE * len(going)
+        self.seconds += clock.now() - start
+        self.work += int(ended.times.sum())
 
         is_proved = np.isfinite(ended.ranks)
         if is_proved.any():
-            self._record(ended[is_proved])
+            self.record(ended[is_proved])
         failed = ended[~is_proved]
+        self.failed_work, self.failures = self.failed_work + int(failed.times.sum()), self.failures + len(failed)
         self.tree.pull[failed.nodes] = failed.pull
         self._cut(failed.nodes, len(cells))
         return going
@@ -163,13 +203,9 @@ class CellSearch(Generic[Sets]):
         halves = self.tree.split(nodes)
         while len(halves) and busy + len(self.waiting) + len(halves) < self.goal.few_cells:
             halves = self.tree.split(halves)
-        self.waiting = np.concatenate([self.waiting, halves])
-
-    def _record(self, proved: Sets) -> None:
-        self.tree.prove(proved.nodes, proved.steps, proved.ranks)
-        self.proved_work += int(proved.steps.sum())
-        self.share += float(np.ldexp(1.0, -self.tree.depth[proved.nodes]).sum())
-        self.goal.record(proved)
+        is_outside = self.tree.is_outside[halves]
+        self.waiting = np.append(self.waiting, halves[~is_outside])
+        self._unwanted = np.append(self._unwanted, halves[is_outside])
 
 
 @contextmanager

@@ -1,6 +1,5 @@
 """What a search aims at, and what it hands back."""
 
-import time
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -9,6 +8,7 @@ from scipy import sparse
 from loopcert.certificates import Multipliers, Product
 from loopcert.certificates.certificate import Cone, Kind, Local
 from loopcert.systems.matrices import Array, Matrix, dense, diagonal_blocks
+from loopcert.verify import clock
 from loopcert.verify.theorem.bounds import Boxes, reach
 
 FLOOR = 1e-6
@@ -19,7 +19,7 @@ FLOOR = 1e-6
 class Objective:
     """Minimise log det P_x (`"volume"`) or Σ weights_i P_ii (`"trace"`), or stop at once (`"feasible"`).
 
-    V must fall by `rate`² a step. `deadline` is a time on `time.monotonic`'s clock.
+    V must fall by `rate`² a step. `deadline` is a time on `clock.now`'s clock.
     """
 
     kind: str
@@ -43,7 +43,7 @@ class Objective:
     @property
     def out_of_time(self) -> bool:
         """Whether the deadline has passed."""
-        return time.monotonic() > self.deadline
+        return clock.now() > self.deadline
 
 
 @dataclass(frozen=True, eq=False)

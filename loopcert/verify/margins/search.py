@@ -1,6 +1,5 @@
 """`margins`: how wrong the model may be, one thing at a time, with a certificate for each answer."""
 
-import time
 import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
@@ -15,6 +14,7 @@ from loopcert.certificates.statements.assumptions import assumptions
 from loopcert.errors import InputError
 from loopcert.systems import Loop, NonlinearPlant
 from loopcert.threads import blas_threads
+from loopcert.verify import clock
 from loopcert.verify.certification import verdict_on
 from loopcert.verify.clock import limited_to
 from loopcert.verify.combinations import Feature, require_compatible
@@ -110,13 +110,13 @@ def margins(
         raise InputError(f"margins takes a Loop, with a plant and its inputs; got {type(loop).__name__}.")
     require_compatible({Feature.MARGINS: True}, loop.nominal)
     options = Options(objective="disturbance", cover=cover, time_limit=time_limit)
-    loop, seconds, start = loop.nominal, time_limit or DEFAULT_SECONDS, time.monotonic()
+    loop, seconds, start = loop.nominal, time_limit or DEFAULT_SECONDS, clock.now()
     require_within_limits(loop)
     status, interrupt = Status("searching for the largest disturbance"), Event()
     with np.errstate(all="ignore"), blas_threads(), showing(status, progress), limited_to(seconds):
         share = _DISTURBANCE_TIME * seconds
         nominal = verdict_on(loop, replace(options, time_limit=share), equilibrium, None, status, interrupt)
-        is_cut_short, left = time.monotonic() > start + share, start + seconds - time.monotonic()
+        is_cut_short, left = clock.now() > start + share, start + seconds - clock.now()
         if nominal.verdict == "undecided" and is_cut_short and left > 0 and not interrupt.is_set():
             hurried = replace(options, objective="feasible", time_limit=left)
             nominal = verdict_on(loop, hurried, equilibrium, None, status, interrupt)

@@ -15,11 +15,19 @@ from loopcert.certificates.checker.requirements.model import Model
 from loopcert.certificates.checker.requirements.slack import Slack
 from loopcert.certificates.requirements import Coordinates, RecurrentSet
 from loopcert.systems.matrices import Array
+from loopcert.verify import clock
 from loopcert.verify.cells.growing import GrowingTree
-from loopcert.verify.cells.pool import STRIDE, ReachSets
+from loopcert.verify.cells.pool import ReachSets
 from loopcert.verify.cells.search import Goal
+from loopcert.verify.compiled.batches import CompiledStep
+from loopcert.verify.compiled.program import Program
 from loopcert.verify.requirements.blame import BlamingStep
 
+_STRIDE = 3
+"""A batch takes this many steps at a time. The first of them finds which edges of its cells cause their errors."""
+_SMALL_QUESTION_SECONDS = 1.0
+"""Until then the search takes NumPy's step, so that a small question waits for no compiler. A flow always does, as its
+integrator is the checker's."""
 _CORE_MARGIN = 1.01
 """A set must be in the core even if it were this much larger, as it may be on another machine."""
 _RANGE_MARGIN = 1e-9
@@ -88,6 +96,7 @@ class _Watching(Goal[WatchedSets]):
         self.weights = np.ones(reach.n)
         self.weights[model.states :] = (edges.max() or spread) / 4
         """A constant's own entry never shrinks, and has no unit. Its whole range counts as half of the longest edge."""
+        self._program: Program | None = None
 
     @abstractmethod
     def _judge(self, tree: GrowingTree, cells: WatchedSets, is_bounded: Array) -> None:
@@ -112,16 +121,15 @@ class _Watching(Goal[WatchedSets]):
 
     def advance(self, tree: GrowingTree, cells: WatchedSets) -> tuple[WatchedSets, WatchedSets]:
         ended = cells[:0]
-        for turn in range(STRIDE):
-            sets = cells.sets
-            step = WatchedStep(self.model.loop, sets) if turn else BlamingStep(self.model.loop, sets, self.reach.x)
+        for turn in range(_STRIDE):
+            step = self._step(cells.sets, 0 if turn else self.reach.x)
             ranges, following = self.model.taken(step, self.reach.x, None if self.of_core else cells.times)
             ranges += _RANGE_MARGIN * abs(ranges) * [[[-1.0]], [[1.0]]]
             ranges = self.model.exact.narrowed(ranges, (cells.times == 0) & (not self.of_core))
             cells.slacks = self.slack.updated(cells.slacks, ranges, cells.times)
             self._note_entries(cells)
             is_sharp = self._is_sharp(cells)
-            if isinstance(step, BlamingStep):
+            if not turn and isinstance(step, BlamingStep | CompiledStep):
                 self._note_pull(cells, step.blame(), is_sharp)
             self._judge(tree, cells, is_sharp & np.isfinite(ranges).all(axis=(0, 2)))
             goes_on = is_sharp & self._may_hold(cells) & (cells.times < cells.limits)
@@ -131,6 +139,19 @@ class _Watching(Goal[WatchedSets]):
             if not len(cells):
                 break
         return cells, ended
+
+    def _step(self, sets: Zonotopes, edges: int) -> WatchedStep:
+        if self._program is not None:
+            return CompiledStep(self.model.loop, self._program, sets, edges)
+        return BlamingStep(self.model.loop, sets, edges) if edges else WatchedStep(self.model.loop, sets)
+
+    def prepare(self) -> None:
+        if self._program is None and self.model.driven.flow is None and clock.spent() > _SMALL_QUESTION_SECONDS:
+            self._program = Program.of(self.model.loop)  # The first step loads the kernel.
+            self._step(self.reach.start(*np.zeros((2, 1, self.reach.x))), 0).image(self.reach.kept, self.reach.x)
+
+    def rehearse(self, sets: Zonotopes) -> object:
+        return self.model.step(sets, self.reach.x)
 
     def _note_entries(self, cells: WatchedSets) -> None:
         if self.core is not None:

@@ -211,7 +211,8 @@ class Plan:
 
     def _attempt(self, setting: Setting, claims: list[int], cells: Partition | None, *, needs_bounds: bool) -> _Attempt:
         goal = Meeting(setting, np.array(claims, dtype=int), needs_bounds=needs_bounds)
-        search = CellSearch(goal, cells or Partition.undivided(goal.reach.x), self.budget.deadline, _NEW_CELLS)
+        cells = cells or Partition.undivided(goal.reach.x)
+        search = CellSearch(goal, cells, self.budget.deadline, _NEW_CELLS, self.budget.interrupt)
         self.attempts.append(_Attempt(setting, goal, search))
         return self.attempts[-1]
 

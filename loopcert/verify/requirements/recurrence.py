@@ -51,7 +51,7 @@ class _Proposal:
         late.needs_one_time = np.zeros(len(late.first), dtype=bool)
         goal = Returning(self.model, self.radius, late, claims, self.depth, self.most_steps)
         goal.least_slack = least
-        search = CellSearch(goal, Partition.undivided(goal.reach.x), budget.deadline, self.new_cells)
+        search = CellSearch(goal, Partition.undivided(goal.reach.x), budget.deadline, self.new_cells, budget.interrupt)
         middle = np.full((1, goal.reach.x), 0.5)
         if self.new_cells and not goal.count_provable(search.tree, middle, budget.is_spent):
             return None

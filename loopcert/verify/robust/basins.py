@@ -1,10 +1,10 @@
 """Cells for each sub-interval of an uncertain loop. The basin of the whole is what they have in common."""
 
-import time
 from dataclasses import replace
 
 from loopcert.certificates import Certificate
 from loopcert.systems.matrices import Array
+from loopcert.verify import clock
 from loopcert.verify.basin import proving
 from loopcert.verify.findings import Stop
 from loopcert.verify.progress import Status
@@ -28,12 +28,13 @@ def with_cells(
     for fraction in _ROUNDS:
         unfinished = [k for k, own_stop in stops.items() if own_stop == Stop.TIME_LIMIT]
         for done, k in enumerate(unfinished):
-            start = time.monotonic()
+            start = clock.now()
             own_deadline = start + (deadline - start) / (len(unfinished) / fraction - done)
+            cut_like = next((part.basin for part in parts if part.basin and part.basin.share < 1), None)
             cells, stops[k] = proving.find_cells(
-                parts[k], box, own_deadline, radius, status, is_interrupted=is_interrupted
+                parts[k], box, own_deadline, radius, status, is_interrupted=is_interrupted, cut_like=cut_like
             )
-            end = time.monotonic()
+            end = clock.now()
             deadline -= max(own_deadline - end, 0.0) if stops[k] == Stop.TIME_LIMIT else end - start
             parts[k], is_interrupted = replace(parts[k], basin=cells), is_interrupted or stops[k] == Stop.INTERRUPT
     return parts, Stop.INTERRUPT if is_interrupted else next(filter(None, stops.values()), None)

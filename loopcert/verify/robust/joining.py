@@ -8,15 +8,16 @@ import numpy as np
 from scipy import linalg
 
 from loopcert.certificates import Certificate, check
-from loopcert.certificates.cells import LEAF, MOST_CELLS, OPEN, Cells, rounded_down
+from loopcert.certificates.cells import LEAF, MOST_CELLS, OPEN, Cells, Partition
 from loopcert.certificates.certificate import Piece
 from loopcert.certificates.checker.proof import Refused
-from loopcert.certificates.checker.reach.tree import Tree
+from loopcert.certificates.checker.reach.tree import Tree, cuts
 from loopcert.certificates.checker.rulebook import CLAIMS
 from loopcert.certificates.checker.rules.piecewise import center_offset, common_region
 from loopcert.certificates.checker.rules.region import REGION_FRACTION
 from loopcert.systems import Loop
 from loopcert.systems.matrices import Array, dense
+from loopcert.verify.cells.growing import with_partition
 from loopcert.verify.clock import timing_check
 from loopcert.verify.robust.parts import loop_of
 
@@ -91,11 +92,14 @@ def _inside_all(matrices: list[Array]) -> Array:
 
 
 def _common_cells(basins: list[Cells]) -> Cells:
-    """The cells that are proved in all. Level by level, `at` is the smallest node of each tree around each cell."""
+    """The cells that are proved in all. Level by level, `at` is the smallest node of each tree around each cell.
+
+    Those that have an open cell must be cut alike, about one `inner` box.
+    """
     trees, x = [Tree.of(cells) for cells in basins], basins[0].box.shape[1]
     low, high, at = np.zeros((1, x)), np.ones((1, x)), np.zeros((len(trees), 1), dtype=int)
     splits, ranks, count = [], [], 1
-    depths: list[Array] = []
+    inner = next((cells.inner for cells in basins if cells.share < 1), None)
     while len(low):
         at = np.array([_descended(tree, nodes, low, high) for tree, nodes in zip(trees, at, strict=True)])
         lowest, highest, axes = (
@@ -106,24 +110,22 @@ def _common_cells(basins: list[Cells]) -> Cells:
         axis = np.where(is_cut, axes[np.isinf(highest).argmax(axis=0), np.arange(len(low))], LEAF)
         splits.append(axis)
         ranks.append(highest.max(axis=0)[~is_cut])
-        depths.append(np.full((~is_cut).sum(), len(depths)))
         count += int(is_cut.sum())
         low, high, axis, at = (np.repeat(part[is_cut], 2, axis=0) for part in (low, high, axis, at.T))
         at, left = at.T, np.arange(0, len(low), 2)
-        high[left, axis[left]] = low[left + 1, axis[left]] = (low + high)[left, axis[left]] / 2
+        along = axis[left]
+        high[left, along] = low[left + 1, along] = cuts(low[left, along], high[left, along], along, inner)
 
     rank = np.concatenate(ranks)
     is_proved = np.isfinite(rank)
+    common = Partition(x, np.concatenate(splits), np.where(is_proved, 0, OPEN), np.where(is_proved, rank, OPEN), inner)
     envelopes = np.array([cells.envelope for cells in basins])
     return replace(
-        basins[0],
-        share=rounded_down(np.concatenate(depths)[is_proved]),
+        with_partition(basins[0], common),
         envelope=np.array([envelopes[:, 0].min(axis=0), envelopes[:, 1].max(axis=0)]),
         angles=np.unique(np.concatenate([cells.angles for cells in basins])),
-        splits=np.concatenate(splits),
         depth=None,
-        steps=np.where(is_proved, 0, OPEN),
-        ranks=np.where(is_proved, rank, OPEN),
+        outside=None,
     )
 
 

@@ -1,6 +1,5 @@
 """A certificate for one sub-interval of an uncertain loop: one delay, and one box of its constants."""
 
-import time
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
@@ -12,7 +11,7 @@ from loopcert.certificates.checker.arithmetic.nonlinearity import enclosure
 from loopcert.errors import InputError
 from loopcert.systems import AnyLoop, Loop
 from loopcert.systems.matrices import Array, as_box
-from loopcert.verify import instability
+from loopcert.verify import clock, instability
 from loopcert.verify.engines.candidate import Candidate, Objective
 from loopcert.verify.engines.dense import riccati
 from loopcert.verify.equilibria.choice import follow_equilibrium
@@ -71,7 +70,7 @@ class PartSearch:
     @property
     def is_late(self) -> bool:
         """Whether the deadline has passed."""
-        return time.monotonic() > self.deadline
+        return clock.now() > self.deadline
 
     @property
     def check_seconds(self) -> float:
@@ -82,9 +81,9 @@ class PartSearch:
         """Add to the `parts`. The second is checked again from the start, to see how long that takes."""
         self.parts.append(part)
         if len(self.parts) == 2:
-            loop, start = loop_of(part), time.monotonic()
+            loop, start = loop_of(part), clock.now()
             check(replace(part, loop=loop.narrowed(loop.ranges, loop.uncertainty.delay[1])))
-            self._one_check = time.monotonic() - start
+            self._one_check = clock.now() - start
 
     def quick(self, loop: Loop, warm: Certificate | None = None) -> Certificate | None:
         """The first certificate that meets the options. `warm` is one of a nearby part, or of a nearby loop."""

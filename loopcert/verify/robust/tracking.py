@@ -1,6 +1,5 @@
 """Certificates for an uncertain loop whose weights keep moving."""
 
-import time
 from collections.abc import Iterator
 
 import numpy as np
@@ -8,6 +7,7 @@ import numpy as np
 from loopcert.certificates import Certificate
 from loopcert.systems import Loop
 from loopcert.systems.matrices import Array
+from loopcert.verify import clock
 from loopcert.verify.options import Options
 from loopcert.verify.progress import Status
 from loopcert.verify.robust.covering import judge_uncertain
@@ -44,7 +44,7 @@ class UncertainTracker(Tracker):
             tries.append(("feasible", self.previous))
         for objective, warm in [*tries, ("volume", self.previous)]:
             options = Options(objective=objective, rate=least_rate, cover=self.cover, warm_start=warm)
-            result = judge_uncertain(self.loop, self.centred, options, Status("gating"), time.monotonic())
+            result = judge_uncertain(self.loop, self.centred, options, Status("gating"), clock.now())
             if result.certificate is None:
                 self.failure = result
                 return

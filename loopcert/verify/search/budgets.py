@@ -43,6 +43,8 @@ LEAD_IN_EFFORT = 0.3
 
 CORE_EFFORT, CORE_TIME = 0.3, 1 / 3
 """An ellipsoid that a basin will surround gets this fraction of descent's steps, and at most that of the time."""
+SMALL_CORE_EFFORT = 0.1
+"""It gets this fraction if the loop has so few states that cells make up for a smaller ellipsoid in less time."""
 AFTER_CELLS = 0.04
 """The fraction of the time limit that is kept for checking the ellipsoid again, and for the evidence."""
 LEAST_SECONDS = 0.01

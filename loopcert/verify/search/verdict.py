@@ -1,6 +1,5 @@
 """One search about one equilibrium, from the options to the verdict."""
 
-import time
 from collections.abc import Callable
 from dataclasses import replace
 from threading import Event
@@ -10,7 +9,7 @@ import numpy as np
 from loopcert.certificates import Certificate
 from loopcert.certificates.region import Region
 from loopcert.systems.matrices import as_box
-from loopcert.verify import instability, reasons
+from loopcert.verify import clock, instability, reasons
 from loopcert.verify.engines.candidate import Objective
 from loopcert.verify.findings import Stop
 from loopcert.verify.options import Options
@@ -61,7 +60,7 @@ def _most_tolerant(
             on_interrupt()
 
     def certificate_at(fraction: float, effort: float = min(effort, budgets.CORE_EFFORT)) -> Certificate | None:
-        if results and (stopped.is_set() or time.monotonic() > deadline or results[-1].verdict == "unstable"):
+        if results and (stopped.is_set() or clock.now() > deadline or results[-1].verdict == "unstable"):
             return None
         rate = min(options.rate or 1.0, 1 - fraction * max(1 - radius, 0.0))
         paced = replace(options, objective="trace", rate=rate)

@@ -33,6 +33,9 @@ class Watch(Protocol):
 class CellClaim(ABC):
     """What is claimed of the proved cells of a partition. Threads share it, and only ever add to what is `broken`."""
 
+    gathers = True
+    """Whether a watch keeps what it has seen. The cells that pass in a batch that fails are then followed again."""
+
     def __init__(self, reach: Reach, cells: Partition, tree: Tree) -> None:
         self.reach, self.cells, self.tree = reach, cells, tree
         self.broken: set[str] = set()
@@ -48,11 +51,15 @@ class CellClaim(ABC):
         nodes, is_proved = self.cells.proved_nodes, self.cells.steps != OPEN
         low, high = self.tree.low[nodes], self.tree.high[nodes]
         steps, ranks = self.cells.steps[is_proved], self.cells.ranks[is_proved]
-        longest_first, size = np.argsort(-steps, kind="stable"), self.reach.batch
         on_all_cores(
             lambda batch: self._follow(low[batch], high[batch], steps[batch], ranks[batch], retries),
-            [longest_first[start : start + size] for start in range(0, len(steps), size)],
+            self._batches(steps),
         )
+
+    def _batches(self, steps: Array) -> list[Array]:
+        """Cells with like steps go together, so that a batch stays full until near its end."""
+        longest_first, size = np.argsort(-steps, kind="stable"), self.reach.batch
+        return [longest_first[start : start + size] for start in range(0, len(steps), size)]
 
     def _follow(self, low: Array, high: Array, steps: Array, ranks: Array, retries: int) -> None:
         if self._is_void or not len(steps):
@@ -70,19 +77,22 @@ class CellClaim(ABC):
         if not failed.any():
             watch.accept()
         elif retries:
-            for half in _halves(self.reach, low[failed], high[failed]):
-                self._follow(*half, steps[failed], ranks[failed], retries - 1)
-            self._follow(low[~failed], high[~failed], steps[~failed], ranks[~failed], retries - 1)
+            lows, highs = np.concatenate(_halves(self.reach, low[failed], high[failed]), axis=1)
+            own_steps, own_ranks = np.tile(steps[failed], 2), np.tile(ranks[failed], 2)
+            for batch in self._batches(own_steps):
+                self._follow(lows[batch], highs[batch], own_steps[batch], own_ranks[batch], retries - 1)
+            if self.gathers:
+                self._follow(low[~failed], high[~failed], steps[~failed], ranks[~failed], retries - 1)
         else:
             self.broken.update(name for name, is_broken in faults.items() if is_broken.any())
             if next(iter(faults)) in self.broken:
                 self._is_void = True
 
 
-def tree_of(cells: Partition) -> Tree:
+def tree_of(cells: Partition, *, is_outside: bool = False) -> Tree:
     """The tree, or a refusal if the splits describe none. As cells come from halving, they do not overlap."""
     try:
-        return Tree.of(cells)
+        return Tree.around(cells) if is_outside else Tree.of(cells)
     except Malformed as fault:
         raise Refused(str(fault)) from None
 

@@ -9,7 +9,7 @@ from loopcert.certificates.checker.arithmetic.balls import EPS, Ball, identity, 
 from loopcert.certificates.checker.arithmetic.nonlinearity import elementary
 from loopcert.certificates.checker.arithmetic.nonlinearity.base import Enclosure
 from loopcert.certificates.checker.rebuild import Model, rebuild
-from loopcert.systems.activations import LINEAR, PRODUCT
+from loopcert.systems.activations import LINEAR, PRODUCT, Activation
 from loopcert.systems.circuit import Affine, Apply, Builder, Circuit
 from loopcert.systems.functions import partners
 from loopcert.systems.matrices import Array
@@ -66,6 +66,7 @@ class Stage:
     function: Enclosure
     place: slice
     neurons: Array
+    activation: Activation
 
     @property
     def gathers(self) -> bool:
@@ -100,7 +101,8 @@ class Staged:
             place, own = slice(start, start + len(index)), numbers[index]
             if function is elementary.SQRT and _are_sums_of_squares(model, index):
                 function = elementary.LENGTH
-            stages.append(Stage(Rows.of(h[index], c[index], n), function, place, own[own >= 0]))
+            activation = next(f for f, members in model.groups.items() if index[0] in members)
+            stages.append(Stage(Rows.of(h[index], c[index], n), function, place, own[own >= 0], activation))
             start = place.stop
         outputs, offsets = Ball.grid([[model.A @ L, model.B[:, order]]]), model.A @ s0 + model.b
         zero, to_target = (s0, T) if target is None else (Ball.exact(target[0]), _inverse(target[1]))

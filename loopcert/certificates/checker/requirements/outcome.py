@@ -94,7 +94,7 @@ def outcome_of(
     tubes: list[list[Tube]] = [[] for _ in delays]
     best_proofs = {}
     for proof, followed in zip(certificate.proofs, proofs, strict=True):
-        row, share = delays.index(proof.delay), rounded_down(followed.tree.depth[proof.cells.proved_nodes])
+        row, share = delays.index(proof.delay), rounded_down(followed.tree.share_of(proof.cells.proved_nodes))
         for k in np.flatnonzero((followed.least_slack > 0) & (share > shares[row])).tolist():
             shares[row, k], best_proofs[k, proof.delay] = share, proof
         if share == 1:

@@ -5,7 +5,7 @@ from fractions import Fraction
 
 import numpy as np
 
-from loopcert.certificates.cells import OPEN, Cells
+from loopcert.certificates.cells import OPEN, Cells, Partition
 from loopcert.certificates.certificate import Certificate
 from loopcert.certificates.checker.arithmetic.balls import Ball, down, identity, up
 from loopcert.certificates.checker.arithmetic.definite import positive_floor
@@ -34,12 +34,24 @@ class BasinProof:
         assert proof.cert.basin is not None
         self.proof, self.cells = proof, proof.cert.basin
         self.tree: Tree
+        self.outside: Tree | None = None
         self.level: float
-        self.broken: set[str]
+        self.broken: set[str] = set()
+
+    def rank_over(self, boxes: Ball, enough: Array) -> Array:
+        """As `Tree.rank_over`. Each point of a box is in a cell of the basin's own box, or in one outside it."""
+        low, high = boxes.low, boxes.high
+        if self.outside is None:
+            return self.tree.rank_over(low, high, enough)
+        misses_box = ((high < 0) | (low > 1)).any(axis=1)
+        inside = self.tree.rank_over(np.maximum(low, 0.0), np.minimum(high, 1.0), enough)
+        return np.maximum(np.where(misses_box, 0.0, inside), self.outside.rank_over(low, high, enough))
 
 
 def partition(basin: BasinProof) -> None:
     """The cells come from halving the box, and so do not overlap."""
+    if basin.cells.outside is not None:
+        basin.outside = tree_of(basin.cells.outside, is_outside=True)
     basin.tree = tree_of(basin.cells.partition)
 
 
@@ -70,9 +82,12 @@ def entry(basin: BasinProof) -> None:
 
 def flow(basin: BasinProof) -> None:
     """After its steps, each proved cell lies in the core or, if the box spans all of s, in proved cells."""
-    claim = _Landing(CellImages(basin.proof.cert, basin.cells), basin.cells, basin.tree)
-    claim.follow()
-    basin.broken = claim.broken
+    images = CellImages(basin.proof.cert, basin.cells)
+    for cells, tree in ((basin.cells.partition, basin.tree), (basin.cells.outside, basin.outside)):
+        if cells is not None and tree is not None:
+            claim = _Landing(basin, images, cells, tree)
+            claim.follow()
+            basin.broken |= claim.broken
     require("flow" not in basin.broken, "a cell of the basin flows neither into the core nor into proved cells")
 
 
@@ -210,9 +225,11 @@ def _reach(M: Ball, frame: Array) -> float:
 class _Landing(CellClaim):
     """Each cell lands in the core or in cells of a lower rank, and stays in the envelope on its way."""
 
-    def __init__(self, images: CellImages, cells: Cells, tree: Tree) -> None:
-        super().__init__(images, cells.partition, tree)
-        self.images, self.envelope, self.depth = images, cells.envelope, cells.depth
+    gathers = False
+
+    def __init__(self, basin: BasinProof, images: CellImages, cells: Partition, tree: Tree) -> None:
+        super().__init__(images, cells, tree)
+        self.basin, self.images, self.envelope, self.depth = basin, images, basin.cells.envelope, basin.cells.depth
 
     def watch(self, steps: Array, ranks: Array) -> "_LandingWatch":
         return _LandingWatch(self, steps, ranks)
@@ -235,7 +252,7 @@ class _LandingWatch:
             self.is_in_core[ending] = images.core_distance(sets[ending]) <= (self.claim.depth or 1)
             if images.n == images.x:  # Else the cells are only for a start at zero of the other entries.
                 boxes, _ = images.turned_to_box(hull[ending])
-                self.landed_on[ending] = self.claim.tree.rank_over(boxes.low, boxes.high, self.ranks[ending] - time)
+                self.landed_on[ending] = self.claim.basin.rank_over(boxes, self.ranks[ending] - time)
         if not going:
             return sets[:0]
         following, between = images.step_with_hull(sets[:going])

@@ -3,7 +3,6 @@
 `Program` supplies the `augmented_system` in well-scaled coordinates. No solver's status is trusted.
 """
 
-import time
 import warnings
 from collections.abc import Iterator
 
@@ -11,6 +10,7 @@ import numpy as np
 from scipy import sparse
 
 from loopcert.systems.matrices import Array, Matrix
+from loopcert.verify import clock
 from loopcert.verify.engines.candidate import FLOOR, Candidate
 from loopcert.verify.engines.conic.program import Program, is_definite
 from loopcert.verify.engines.interface import Engine, Problem
@@ -140,7 +140,7 @@ def _solve(
         objective = cp.Minimize(cp.sum(cp.multiply(cost * (n / cost.trace()), P)))
         Y = cp.Variable((len(program.rows),) * 2, symmetric=True)
         constraints += [cp.bmat([[Y, program.rows], [program.rows.T, P - FLOOR * np.eye(n)]]) >> 0, cp.diag(Y) <= 1]
-    seconds = min(max(program.problem.objective.deadline - time.monotonic(), _LEAST_SECONDS), _MOST_SECONDS)
+    seconds = min(max(program.problem.objective.deadline - clock.now(), _LEAST_SECONDS), _MOST_SECONDS)
     settings: dict[str, dict[str, float | dict[str, float]]] = {
         "clarabel": {"time_limit": seconds},
         "scs": {"eps_abs": tolerance, "eps_rel": tolerance, "max_iters": _SCS_ITERATIONS, "time_limit_secs": seconds},

@@ -4,7 +4,6 @@ L-BFGS minimises the function of `barrier` for a falling barrier. A step costs a
 G, and every iterate is a certificate.
 """
 
-import time
 from collections import deque
 from collections.abc import Iterator
 from dataclasses import replace
@@ -12,6 +11,7 @@ from dataclasses import replace
 import numpy as np
 
 from loopcert.systems.matrices import Array, dense
+from loopcert.verify import clock
 from loopcert.verify.engines.candidate import Candidate, Objective
 from loopcert.verify.engines.dense.barrier import BACK_OFF, Barrier, Point
 from loopcert.verify.engines.dense.box_rules import BoxRule, GivenBoxes, RelaxedBoxes, SampledBoxes
@@ -70,9 +70,9 @@ def grow(centred: CentredLoop, objective: Objective, start: Candidate, rule: Box
     steps = int(steps * min(1.0, _SHALLOW / len(centred.lure.layers)) ** 0.5 * objective.effort)
     if len(point.R) <= _FEW_STATES:
         steps = int(steps * min(1.0, _NARROW / centred.lure.neurons))
-    end = objective.deadline if objective.has_deadline else time.monotonic() + PATIENCE
+    end = objective.deadline if objective.has_deadline else clock.now() + PATIENCE
     for stage in range(first, stages):
-        now = time.monotonic()
+        now = clock.now()
         paced = replace(objective, deadline=now + (end - now) / (stages - stage))
         function = replace(function, objective=paced, barrier=_FIRST_BARRIER * _BARRIER_FALL**stage)
         point = function.with_flat_balanced(point, rule.fit(np.linalg.inv(point.R)).sector)
