@@ -1,6 +1,7 @@
 """Basins: the share of each box that is proved, beside the time to simulate a million of its states for 300 steps."""
 
 import argparse
+import os
 import tempfile
 from pathlib import Path
 from typing import NamedTuple
@@ -44,7 +45,7 @@ HARD = {
     "yang_pvtol": Case("pvtol", 1),
     "scg_ppo_quad2d": Case("scg_quad2d", (2, 1, 0.85, 1, 0.2, 1.5), center=(0, 0, 1.15, 0, 0, 0)),
 }
-"""Those on which the search runs out of time."""
+"""Slow loops, and those with many states."""
 BUILT = {"fresh_tanh": Case("pendulum", TURN), "fresh_relu": Case("pendulum", TURN)}
 NETWORKS = {"fresh_tanh": ("tanh", 16), "fresh_relu": ("relu", 256)}
 """The activation and the width of the two hidden layers."""
@@ -104,6 +105,13 @@ def proved(name, cases, time_limit, out):
     return result.summary(), seconds
 
 
+def first_use():
+    """The seconds that a small basin takes more at its first call than at its second."""
+    loop, box = problem("fresh_tanh", None)
+    first, second = (timed(loopcert.certify, loop, within=box / 4, progress=False)[1] for _ in range(2))
+    return first - second
+
+
 def checked(path):
     """The time to read a certificate and check it."""
     load, check = loopcert.load_certificate, loopcert.check  # Imported before the clock starts.
@@ -118,10 +126,10 @@ def measure(name, options, out):
     (figures, seconds), _, memory = isolated(proved, name, options.cases, time_limit, out)
     box = ", ".join(f"{reach:.3g}" for reach in np.atleast_1d(CASES[name].reach))
     if "basin" not in figures:
-        row(name, box, figures["verdict"], "", "", seconds, memory, "", "", baseline, "")
+        row(name, box, figures["verdict"], "", "", "", seconds, memory, "", "", baseline, "")
         return
     basin, megabytes = figures["basin"], out.stat().st_size / 1e6
-    shares = percent(basin["share"]), basin["volume"], f"{100 * basin['failing_share']:.2g}%"
+    shares = percent(basin["share"]), basin["scale"], basin["volume"], f"{100 * basin['failing_share']:.2g}%"
     row(name, box, *shares, seconds, memory, megabytes, isolated(checked, out)[0], baseline, baseline / seconds)
 
 
@@ -138,10 +146,13 @@ def main():
     names = options.rows or list(CASES)
 
     print_machine()
-    shares = "Proved", "Volume", "Seen to fail"
+    shares = "Proved", "Scale", "Volume", "Seen to fail"
     costs = "Time (s)", "Memory (GB)", "Certificate (MB)", "Check (s)"
-    table("Loop", "Box ±", *shares, *costs, "Baseline (s)", "Faster")
     with tempfile.TemporaryDirectory() as folder:
+        os.environ["NUMBA_CACHE_DIR"] = folder  # It starts empty, and the rows then find the compiled search there.
+        compiling, loading = isolated(first_use)[0], isolated(first_use)[0]
+        print(f"Compiling takes {compiling:.1f} s, and each later process loads the result in {loading:.2f} s.")
+        table("Loop", "Box ±", *shares, *costs, "Baseline (s)", "Faster")
         for name in names:
             if name in BUILT or available(options.cases, name):
                 measure(name, options, Path(folder) / f"{name}.json")

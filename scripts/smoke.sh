@@ -28,6 +28,7 @@ h5py.File("empty.h5", "w").close()
 PYTHON
 loopcert certify loop.npz --out cert.json --report report.html --mat region.mat
 loopcert check cert.json --loop loop.npz
+loopcert certify loop.npz --bound 0.5 --within 0.5,0.5 --least-share 1
 for solver in clarabel scs; do
     loopcert certify loop.npz --engine sdp --solver "$solver" --bound 0.5 --json
 done

@@ -76,6 +76,7 @@ def certify(
         stable one at which the loop settles from rest, or from the centre of `cover`, `state_box` or `within`.
         If that passes over a nearer one, the answer begins by saying so.
     within: a box of states. As much of it as possible is proved to flow into the ellipsoid, and becomes `basin`.
+        The first use compiles the search, which the time limit does not count.
     progress: whether a search of more than two seconds shows progress on stderr. By default it does on a terminal,
         and elsewhere after twenty.
     memory: with `within`, a box of the controller's states, over which the cells then extend too. By default zero.

@@ -1,4 +1,4 @@
-"""Plain simulation of single states, which guides the search and gives evidence. It proves nothing."""
+"""Plain simulation of single states, which gives evidence. It proves nothing."""
 
 import numpy as np
 

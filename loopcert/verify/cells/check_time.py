@@ -20,11 +20,14 @@ _TIMINGS = 5
 
 
 class CheckTime:
-    """`step` does what the checker does in one step of some sets, of which it takes `batch` at a time."""
+    """`step` does what the checker does in one step of some sets, of which it takes `batch` at a time.
+
+    `longest` is the most steps of any cell.
+    """
 
     def __init__(self, step: Callable[[Zonotopes], object], batch: int) -> None:
         self._step, self._batch = step, batch
-        self._cells, self._longest, self._work = 0, 0, 0
+        self._cells, self.longest, self._work = 0, 0, 0
         self._sample: Zonotopes | None = None
         self._timings: list[tuple[float, float]] = []
         self._timed_cells, self._next_timing = 0, 0.0
@@ -32,7 +35,7 @@ class CheckTime:
     def add(self, steps: Array, sets: Zonotopes) -> None:
         """Count cells that are proved after these steps, with these as their last sets."""
         self._cells, self._work = self._cells + len(steps), self._work + int(steps.sum())
-        self._longest, self._sample = max(self._longest, int(steps.max())), sets
+        self.longest, self._sample = max(self.longest, int(steps.max())), sets
 
     def seconds(self) -> float:
         """Every step has a cost of its own, and one for each of its sets."""
@@ -41,7 +44,7 @@ class CheckTime:
         if self._cells > 2 * self._timed_cells or (self._cells > self._timed_cells and clock.now() > self._next_timing):
             self._time_steps(self._sample)
         one_step, each_set = np.median(self._timings[-_TIMINGS:], axis=0)
-        return float(_RESERVE * (one_step * self._longest + each_set * self._work + _SECONDS_A_CELL * self._cells))
+        return float(_RESERVE * (one_step * self.longest + each_set * self._work + _SECONDS_A_CELL * self._cells))
 
     def _time_steps(self, sample: Zonotopes) -> None:
         start, size = clock.now(), min(self._cells, self._batch)

@@ -35,8 +35,9 @@ _WINDOW = 4
 """Cells up to this many halvings behind the first in line are tried beside it, to fill a batch."""
 _THREADS_A_BATCH = 4
 """On less than a quarter of a batch, a thread mostly waits for the interpreter's lock."""
-_SLOWEST_CHECK = 50.0
-"""No check takes this many times as long as the search. Until that much time is left, it need not be estimated."""
+_SLOWEST_CHECK, _SLOWEST_STEP = 30.0, 0.02
+"""No check takes longer than this many times the search, and these seconds for each step of its longest cell. While
+more time than that is left, the check need not be timed."""
 
 Sets = TypeVar("Sets", bound=ReachSets)
 
@@ -108,9 +109,8 @@ class CellSearch(Generic[Sets]):
     def must_stop(self) -> bool:
         """Whether the time that is left is needed for the check."""
         left = self.deadline - clock.now()
-        return (
-            self.interrupt.is_set() or left < 0 or (left < _SLOWEST_CHECK * self.seconds and left < self.check_seconds)
-        )
+        is_near = left < _SLOWEST_CHECK * self.seconds + _SLOWEST_STEP * self._check_time.longest
+        return self.interrupt.is_set() or (is_near and left < self.check_seconds)
 
     def run(self, enough: float = -1.0, pause: float = math.inf) -> None:
         """Go on until no more than the fraction `enough` is open, the cells run out, or it `must_stop`.
