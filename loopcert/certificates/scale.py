@@ -34,6 +34,7 @@ class Scaled(NamedTuple):
         scale = float((gaps / reaches).max(axis=(0, 2)).min())
         low, high = center + scale * (cells.box - center)
         box = np.array([np.nextafter(low, np.inf), np.nextafter(high, -np.inf)])
+        box = np.where(cells.box == center, center, box)  # A face through the equilibrium stays exactly where it is.
         return cls(scale, box) if scale > 0 and (box[0] < box[1]).all() else cls(0.0, None)
 
     def summary(self) -> dict[str, object]:

@@ -132,3 +132,22 @@ def test_sets_that_leave_the_box_land_in_cells_outside_it(monkeypatch, tmp_path)
     stored = lc.load_certificate(tmp_path / "cert.json")
     resumed = certify(detour(), [1.5, 1.2], warm_start=stored)
     assert resumed.stopped is None and (resumed.certificate.basin.outside.splits == helped.outside.splits).all()
+
+
+def test_a_face_through_the_equilibrium_stays_in_the_scaled_box():
+    cells = claim(steps=[OPEN, 1, 1], ranks=[OPEN, 1, 2]).basin
+    assert Basin.without_evidence(cells, np.zeros(1)).scaled_box[0] == 0
+
+
+def test_states_that_the_sentence_leaves_out_are_said_to_be_shrunk_too(monkeypatch):
+    monkeypatch.setattr(growth, "_MOST_CELLS_OF_MANY_STATES", 100)
+    with pytest.warns(UserWarning, match="too many"):
+        result = certify(squares(13), 20.0)
+    assert 0 < result.basin.scale < 1 / 20 and "and the other states shrunk by the same factor." in result.reason
+
+
+def test_refused_cells_leave_an_uncertain_loop_its_ellipsoid(monkeypatch):
+    monkeypatch.setattr(landing.Landing, "claim", lambda goal, _: replace(goal.cells, share=1.0, steps=1, ranks=1))
+    result = certify(squares(2, gain=(0.5, 1.5)), 20.0)
+    assert result.certified and result.certificate.basin is None and lc.check(result.certificate)
+    assert result.basin.share == 0 and "Nothing more of the box is proved, as a cell" in result.reason

@@ -96,8 +96,8 @@ def exact_box(loop: AnyLoop, box: Array) -> str:
 
 
 def inner_box(loop: AnyLoop, box: Array) -> str:
-    """A box inside this one, state by state."""
-    return _sides(loop, ["in [{}, {}]".format(*inward(*side)) for side in box.T])
+    """A box inside this one, which is a shrunk copy of a basin's, state by state."""
+    return _sides(loop, ["in [{}, {}]".format(*inward(*side)) for side in box.T], "shrunk by the same factor")
 
 
 def outer_box(loop: AnyLoop, box: Array) -> str:
@@ -105,9 +105,9 @@ def outer_box(loop: AnyLoop, box: Array) -> str:
     return _sides(loop, [f"in {outward(*side)}" if np.isfinite(side).all() else "with no bound" for side in box.T])
 
 
-def _sides(loop: AnyLoop, sides: list[str]) -> str:
+def _sides(loop: AnyLoop, sides: list[str], others: str = "as in the certificate") -> str:
     text = ", ".join(f"{state_name(loop, state)} {side}" for state, side in enumerate(sides[:_MOST_SIDES]))
-    return text + (", and the other states as in the certificate" if len(sides) > _MOST_SIDES else "")
+    return text + (f", and the other states {others}" if len(sides) > _MOST_SIDES else "")
 
 
 def proved_part(share: float) -> str:

@@ -24,6 +24,7 @@ class Points:
             if (own := newton.followed(loop.lure(), self.origin)) is not None:
                 self.origin = own
         self.loop, self.circuit, self.angles = loop, loop.circuit, cells.angles
+        self.rate = certificate.rate
         self.x, self.n = cells.box.shape[1], len(cells.frame)
         self.low, self.width = cells.box[0], cells.box[1] - cells.box[0]
         self.to_frame = np.linalg.inv(cells.frame)
@@ -48,7 +49,8 @@ class Points:
 
     def endings(self, points: Array, tree: Tree, most_steps: int) -> Endings:
         """Where the simulations go. One has arrived once it is in the core or a proved cell. Angles are wrapped."""
-        radius = abs(np.linalg.eigvals(self.circuit.jacobian("next", s=self.origin))).max()
+        jacobian = self.circuit.jacobian("next", s=self.origin)
+        radius = abs(np.linalg.eigvals(jacobian)).max() if np.isfinite(jacobian).all() else self.rate
         target = Target(self.origin[: self.x], self.width, lambda s: np.isfinite(self._ranks(s, tree)), radius)
         step = self._wrapped_step if len(self.angles) else self.step
         return settle(step, self._with_memory(points), most_steps, target)

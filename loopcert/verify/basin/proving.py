@@ -158,12 +158,12 @@ def with_evidence(certificate: Certificate) -> Basin:
         return Basin.without_evidence(certificate.basin, certificate.equilibrium, certificate.basin_target)
 
 
-def with_unchecked_cells(result: Result, box: Array) -> Result:
-    """The ellipsoid alone, after Ctrl-C has stopped the check of the cells."""
+def with_unchecked_cells(result: Result, box: Array, why: str = "Ctrl-C stopped the work on its cells") -> Result:
+    """The ellipsoid alone, as the cells have not passed the checker. `why` is a clause."""
     assert result.certificate is not None
     core = replace(result.certificate, basin=None)
-    basin = Basin.without_evidence(_no_cells(core, box), core.equilibrium)
-    reason = f"{result.reason} Nothing more of the box is proved, as Ctrl-C stopped the work on its cells."
+    basin = Basin.without_evidence(_no_cells(core.parts()[0], box), core.equilibrium)
+    reason = f"{result.reason} Nothing more of the box is proved, as {why}."
     return replace(result, reason=reason, certificate=core, basin=basin)
 
 

@@ -79,6 +79,10 @@ def judge_uncertain(
         parts, cells_stop = basins.with_cells(parts, within, deadline, radius, status, stop)
     status.doing, status.share = "checking all parts", None
     certificate = joined(loop, parts, may_follow=within is not None)
+    if isinstance(certificate, str) and within is not None:  # A refused cell must not cost the ellipsoid.
+        bare = joined(loop, [replace(part, basin=None) for part in parts], may_follow=True)
+        if not isinstance(bare, str):
+            return proving.with_unchecked_cells(_proved(unproved, bare, stop, None), within, certificate)
     if isinstance(certificate, str):
         return replace(unproved, reason=f"No one certificate was found for all that is uncertain, as {certificate}.")
     return _proved(unproved, certificate, stop, cells_stop)

@@ -13,8 +13,9 @@ from loopcert.certificates.checker.reach.zonotopes import Zonotopes
 from loopcert.systems.matrices import Array
 from loopcert.threads import on_all_cores
 
-RETRIES = 4
-"""Which generators get boxed can turn on one rounding, so a cell that fails is tried in halves this many times."""
+RETRIES = 8
+"""Which generators get boxed can turn on one rounding, and a long reach set can magnify that many times. So a cell
+that fails is tried in halves this many times. The centres of such halves of the `GRID` are still floats."""
 
 
 class Watch(Protocol):
