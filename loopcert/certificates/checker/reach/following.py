@@ -46,12 +46,11 @@ class CellClaim(ABC):
     def watch(self, steps: Array, ranks: Array) -> Watch:
         """A watch for a batch of cells."""
 
-    def follow(self, *, may_halve: bool = True) -> None:
-        """Follow all proved cells, on all cores. There is no use in halving a single point."""
+    def follow(self, *further: tuple[Partition, Tree], may_halve: bool = True) -> None:
+        """Follow all proved cells, and those of `further` trees, on all cores. No single point is worth halving."""
         retries = RETRIES if may_halve else 0
-        nodes, is_proved = self.cells.proved_nodes, self.cells.steps != OPEN
-        low, high = self.tree.low[nodes], self.tree.high[nodes]
-        steps, ranks = self.cells.steps[is_proved], self.cells.ranks[is_proved]
+        proved = [_proved_cells(*tree) for tree in ((self.cells, self.tree), *further)]
+        low, high, steps, ranks = map(np.concatenate, zip(*proved, strict=True))
         on_all_cores(
             lambda batch: self._follow(low[batch], high[batch], steps[batch], ranks[batch], retries),
             self._batches(steps),
@@ -96,6 +95,12 @@ def tree_of(cells: Partition, *, is_outside: bool = False) -> Tree:
         return Tree.around(cells) if is_outside else Tree.of(cells)
     except Malformed as fault:
         raise Refused(str(fault)) from None
+
+
+def _proved_cells(cells: Partition, tree: Tree) -> tuple[Array, Array, Array, Array]:
+    """Their lower and upper corners, steps and ranks."""
+    nodes, is_proved = cells.proved_nodes, cells.steps != OPEN
+    return tree.low[nodes], tree.high[nodes], cells.steps[is_proved], cells.ranks[is_proved]
 
 
 def _halves(reach: Reach, low: Array, high: Array) -> list[tuple[Array, Array]]:

@@ -5,7 +5,7 @@ from fractions import Fraction
 
 import numpy as np
 
-from loopcert.certificates.cells import OPEN, Cells, Partition
+from loopcert.certificates.cells import OPEN, Cells
 from loopcert.certificates.certificate import Certificate
 from loopcert.certificates.checker.arithmetic.balls import Ball, down, identity, up
 from loopcert.certificates.checker.arithmetic.definite import positive_floor
@@ -36,11 +36,10 @@ class BasinProof:
         self.tree: Tree
         self.outside: Tree | None = None
         self.level: float
-        self.broken: set[str] = set()
+        self.broken: set[str]
 
-    def rank_over(self, boxes: Ball, enough: Array) -> Array:
+    def rank_over(self, low: Array, high: Array, enough: Array) -> Array:
         """As `Tree.rank_over`. Each point of a box is in a cell of the basin's own box, or in one outside it."""
-        low, high = boxes.low, boxes.high
         if self.outside is None:
             return self.tree.rank_over(low, high, enough)
         misses_box = ((high < 0) | (low > 1)).any(axis=1)
@@ -82,12 +81,9 @@ def entry(basin: BasinProof) -> None:
 
 def flow(basin: BasinProof) -> None:
     """After its steps, each proved cell lies in the core or, if the box spans all of s, in proved cells."""
-    images = CellImages(basin.proof.cert, basin.cells)
-    for cells, tree in ((basin.cells.partition, basin.tree), (basin.cells.outside, basin.outside)):
-        if cells is not None and tree is not None:
-            claim = _Landing(basin, images, cells, tree)
-            claim.follow()
-            basin.broken |= claim.broken
+    claim, outside = _Landing(basin), basin.cells.outside
+    claim.follow(*([] if outside is None or basin.outside is None else [(outside, basin.outside)]))
+    basin.broken = claim.broken
     require("flow" not in basin.broken, "a cell of the basin flows neither into the core nor into proved cells")
 
 
@@ -227,9 +223,10 @@ class _Landing(CellClaim):
 
     gathers = False
 
-    def __init__(self, basin: BasinProof, images: CellImages, cells: Partition, tree: Tree) -> None:
-        super().__init__(images, cells, tree)
-        self.basin, self.images, self.envelope, self.depth = basin, images, basin.cells.envelope, basin.cells.depth
+    def __init__(self, basin: BasinProof) -> None:
+        self.images = CellImages(basin.proof.cert, basin.cells)
+        super().__init__(self.images, basin.cells.partition, basin.tree)
+        self.basin, self.envelope, self.depth = basin, basin.cells.envelope, basin.cells.depth
 
     def watch(self, steps: Array, ranks: Array) -> "_LandingWatch":
         return _LandingWatch(self, steps, ranks)
@@ -238,7 +235,9 @@ class _Landing(CellClaim):
 class _LandingWatch:
     def __init__(self, claim: _Landing, steps: Array, ranks: Array) -> None:
         self.claim, self.steps, self.ranks = claim, steps, ranks
-        self.stays_inside, self.landed_on = np.ones(len(steps), dtype=bool), np.full(len(steps), np.inf)
+        self.stays_inside = np.ones(len(steps), dtype=bool)
+        self.last_boxes = np.full((2, len(steps), claim.images.x), np.nan)
+        """Around each cell's last set, if that may land in cells. NaN is in none."""
         self.is_in_core, self.was_in_core = np.zeros((2, len(steps)), dtype=bool)
 
     def advance(self, time: int, sets: Zonotopes, going: int) -> Zonotopes:
@@ -252,7 +251,7 @@ class _LandingWatch:
             self.is_in_core[ending] = images.core_distance(sets[ending]) <= (self.claim.depth or 1)
             if images.n == images.x:  # Else the cells are only for a start at zero of the other entries.
                 boxes, _ = images.turned_to_box(hull[ending])
-                self.landed_on[ending] = self.claim.basin.rank_over(boxes, self.ranks[ending] - time)
+                self.last_boxes[:, ending] = boxes.low, boxes.high
         if not going:
             return sets[:0]
         following, between = images.step_with_hull(sets[:going])
@@ -267,8 +266,9 @@ class _LandingWatch:
 
     def faults(self) -> dict[str, Array]:
         steps, ranks, is_in_core = self.steps, self.ranks, self.is_in_core
-        lands = is_in_core | np.isfinite(self.landed_on)
-        follows_others = (steps >= 1) & (steps + self.landed_on <= ranks)
+        landed_on = self.claim.basin.rank_over(self.last_boxes[0], self.last_boxes[1], ranks - steps)
+        lands = is_in_core | np.isfinite(landed_on)
+        follows_others = (steps >= 1) & (steps + landed_on <= ranks)
         keeps_order = np.where(is_in_core, (steps <= ranks) | self.was_in_core, follows_others)
         return {"flow": ~lands, "order": ~keeps_order, "envelope": ~self.stays_inside}
 
