@@ -57,6 +57,15 @@ def by_way_of_outside(box=(4, 8), slab=2, tree_outside=(THREE_CELLS, [[3 / 8], [
     return one_cell("plain", *box, 1, **given | fields)
 
 
+def slabs(steps, splits=THREE_CELLS, states=1):
+    """A tree outside a box, which by default is the slab below it, the box, and the slab above it."""
+    return Partition(states, splits, steps, steps, np.tile([[3 / 8], [5 / 8]], states))
+
+
+def two_states(box, ranks, outside):
+    return claim("memory", box=box, envelope=np.tile(ANY, 2), splits=LEAF, steps=1, ranks=ranks, outside=outside)
+
+
 def broken_rules(certificate):
     """With no tree there are no cells to measure or to flow, and with no flow there is nothing to order."""
     needs = {"share": "tree", "flow": "tree", "order": "broken", "envelope": "broken"}
@@ -88,6 +97,8 @@ TRUE = {
     "a global core of any size": lambda: one_cell("global", -900, 900, 0, size=1000),
     "an equilibrium off the origin": lambda: claim("offset"),
     "a cell that lands only in parts": lambda: one_cell("loose", 0, 2.3, 1),
+    "a cell above the box": lambda: one_cell("plain", -8, -4, 1, ranks=3, outside=slabs([OPEN, OPEN, 2])),
+    "a set outside along one axis": lambda: two_states([[4, -1], [8, 1]], 9, slabs([8, OPEN, OPEN], states=2)),
     "an inner box": lambda: cut_about([[1 / 8], [3 / 8]]),
     "a cell outside the box": lambda: by_way_of_outside(envelope=[[-2.1], [8.1]]),
     "a set across a face of the box": lambda: replace(
@@ -105,12 +116,17 @@ FALSE = {
             lambda: claim(steps=[1, 1], ranks=[3, 1]),
         ],
         "not parts of the box": [lambda: claim(splits=[LEAF, 0, 0, LEAF, LEAF])],
-        "halved more than": [lambda: halved(41), lambda: cut_about([[0.5], [0.5 + GRID]], *THIRD_CUT_AGAIN)],
+        "halved more than": [
+            lambda: halved(41),
+            lambda: cut_about([[0.5], [0.5 + GRID]], *THIRD_CUT_AGAIN),
+            lambda: cut_about([[0], [3 * GRID]], [0, 0, LEAF, 0, LEAF, LEAF, LEAF], [OPEN] * 4, 0.0),
+        ],
     },
     "share": {
         "stated share": [
             lambda: claim(share=np.nextafter(0.5, 1), steps=[OPEN, 1, 1], ranks=[OPEN, 1, 2]),
             lambda: claim(share=1.5),
+            lambda: cut_about([[1 / 8], [3 / 8]], [0, 0, LEAF, LEAF, LEAF], (OPEN, 2, OPEN), 1 / 8),
             lambda: cut_about([[1 / 8], [3 / 8]], share=np.nextafter(3 / 8, 1)),
             lambda: claim(share=-0.5),
         ]
@@ -140,6 +156,16 @@ FALSE = {
             lambda: by_way_of_outside(slab=OPEN, ranks=3),
             lambda: by_way_of_outside(slab=0, ranks=3, outside=Partition(1, THREE_CELLS, [0, -1, -1], [0, -1, -1])),
             lambda: by_way_of_outside((7, 8), 3),
+            lambda: two_states([[4, -8], [8, 8]], 1, slabs([OPEN] * 3, [1, LEAF, 1, LEAF, LEAF], 2)),
+            lambda: claim(
+                box=[[-8], [-2.5]],
+                share=0.5,
+                envelope=ANY,
+                splits=[0, LEAF, LEAF],
+                steps=[1, OPEN],
+                ranks=[5, OPEN],
+                outside=slabs([OPEN, OPEN, 3]),
+            ),
             lambda: by_way_of_outside(slab=OPEN, ranks=3, tree_outside=([0, LEAF, LEAF], [[0], [5 / 8]])),
             lambda: by_way_of_outside(
                 (-8, -4),

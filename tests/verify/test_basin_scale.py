@@ -10,7 +10,7 @@ from helpers.basin_proofs import claim
 from helpers.support import cli
 
 import loopcert as lc
-from loopcert.certificates.cells import OPEN
+from loopcert.certificates.cells import LEAF, OPEN
 from loopcert.verify import Basin
 from loopcert.verify.basin import growth, landing
 
@@ -146,8 +146,13 @@ def test_states_that_the_sentence_leaves_out_are_said_to_be_shrunk_too(monkeypat
     assert 0 < result.basin.scale < 1 / 20 and "and the other states shrunk by the same factor." in result.reason
 
 
-def test_refused_cells_leave_an_uncertain_loop_its_ellipsoid(monkeypatch):
-    monkeypatch.setattr(landing.Landing, "claim", lambda goal, _: replace(goal.cells, share=1.0, steps=1, ranks=1))
-    result = certify(squares(2, gain=(0.5, 1.5)), 20.0)
+def test_refused_cells_leave_an_uncertain_loop_its_ellipsoid_and_its_stored_basin(monkeypatch):
+    loop = squares(1, gain=(0.5, 1.5))
+    stored = certify(loop, 3.0).certificate
+    boast = {"share": 1.0, "splits": LEAF, "steps": 1, "ranks": 1}
+    monkeypatch.setattr(landing.Landing, "claim", lambda goal, _: replace(goal.cells, **boast))
+    result = certify(loop, 3.0)
     assert result.certified and result.certificate.basin is None and lc.check(result.certificate)
-    assert result.basin.share == 0 and "Nothing more of the box is proved, as a cell" in result.reason
+    assert result.basin.share == 0 and "Its cells were refused, as a cell" in result.reason
+    assert result.basin.failing_share == pytest.approx(0.5, abs=0.05)
+    assert certify(loop, 3.0, warm_start=stored).basin.share == stored.basin.share > 0.4

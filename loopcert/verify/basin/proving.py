@@ -125,7 +125,7 @@ def with_basin(result: Result, box: Array, deadline: float, status: Status, *, i
     stored, core = result.certificate.basin, replace(result.certificate, basin=None)
     if not can_be_entered(core, box):
         why = 'A Zames-Falb filter that is the memory cannot start afresh; use multiplier="sector".'
-        return _without_cells(result, core, box, why)
+        return without_cells(result, core, box, why)
     cells, stop = find_cells(
         result.certificate,
         box,
@@ -141,7 +141,7 @@ def with_basin(result: Result, box: Array, deadline: float, status: Status, *, i
         certificate = replace(core, basin=cells)
         if not (answer := check(certificate)):
             if stored is None or not check(certificate := result.certificate):
-                return _without_cells(result, core, box, answer.reason)
+                return without_cells(result, core, box, answer.reason)
             stop = Stop.REFUSAL
     status.doing = "simulating the rest of the box"
     basin = with_evidence(certificate)
@@ -158,18 +158,20 @@ def with_evidence(certificate: Certificate) -> Basin:
         return Basin.without_evidence(certificate.basin, certificate.equilibrium, certificate.basin_target)
 
 
-def with_unchecked_cells(result: Result, box: Array, why: str = "Ctrl-C stopped the work on its cells") -> Result:
-    """The ellipsoid alone, as the cells have not passed the checker. `why` is a clause."""
+def with_unchecked_cells(result: Result, box: Array) -> Result:
+    """The ellipsoid alone, after Ctrl-C has stopped the check of the cells."""
     assert result.certificate is not None
     core = replace(result.certificate, basin=None)
-    basin = Basin.without_evidence(_no_cells(core.parts()[0], box), core.equilibrium)
-    reason = f"{result.reason} Nothing more of the box is proved, as {why}."
+    basin = Basin.without_evidence(_no_cells(core, box), core.equilibrium)
+    reason = f"{result.reason} Nothing more of the box is proved, as Ctrl-C stopped the work on its cells."
     return replace(result, reason=reason, certificate=core, basin=basin)
 
 
-def _without_cells(result: Result, core: Certificate, box: Array, why: str) -> Result:
+def without_cells(result: Result, core: Certificate, box: Array, why: str) -> Result:
+    """The ellipsoid `core` alone, with a simulation of the box. `why` is a sentence."""
     reason = f"{result.reason} Nothing more of the box is proved. {why}"
-    return replace(result, reason=reason, certificate=core, basin=Basin.beside(core, _no_cells(core, box)))
+    basin = Basin.beside(core, _no_cells(core.parts()[0], box))
+    return replace(result, reason=reason, certificate=core, basin=basin)
 
 
 def core_frame(core: Certificate) -> Array:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from loopcert.certificates import Certificate
+from loopcert.certificates import Certificate, check
 from loopcert.certificates.certificate import MOST_PIECES
 from loopcert.certificates.region import Region
 from loopcert.certificates.statements.words import which_plants
@@ -53,7 +53,7 @@ def judge_uncertain(
     radius = instability.nominal_radius(nominal)
     quoted = None if instability.rests_on_kink(nominal) else radius
     unproved = Result("undecided", "", loop, spectral_radius=quoted, equilibrium=nominal.center)
-    stop = None
+    stop, stored = None, None
     try:
         if within is not None and (stored := proving.resumed(loop, options, within, nominal.center)) is not None:
             cover.search.parts = stored.parts()
@@ -79,10 +79,13 @@ def judge_uncertain(
         parts, cells_stop = basins.with_cells(parts, within, deadline, radius, status, stop)
     status.doing, status.share = "checking all parts", None
     certificate = joined(loop, parts, may_follow=within is not None)
-    if isinstance(certificate, str) and within is not None:  # A refused cell must not cost the ellipsoid.
+    if isinstance(certificate, str) and within is not None:  # A refused cell must not cost what is proved.
+        if stored is not None and check(stored):
+            return _proved(unproved, stored, stop, Stop.REFUSAL)
         bare = joined(loop, [replace(part, basin=None) for part in parts], may_follow=True)
         if not isinstance(bare, str):
-            return proving.with_unchecked_cells(_proved(unproved, bare, stop, None), within, certificate)
+            why = f"Its cells were refused, as {certificate}."
+            return proving.without_cells(_proved(unproved, bare, stop or cells_stop, None), bare, within, why)
     if isinstance(certificate, str):
         return replace(unproved, reason=f"No one certificate was found for all that is uncertain, as {certificate}.")
     return _proved(unproved, certificate, stop, cells_stop)
