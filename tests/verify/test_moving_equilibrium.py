@@ -116,3 +116,19 @@ def test_it_is_stored_as_version_3(make, tmp_path):
     assert json.loads(path.read_text())["format_version"] == 3
     stored = lc.load_certificate(path)
     assert lc.check(stored, make().loop) and all(part.follows_equilibrium for part in stored.parts())
+
+
+@pytest.mark.slow
+def test_a_traced_plant_is_compared_with_its_function_at_each_equilibrium():
+    """On numbers alone the function has a dent, far below the nominal equilibrium, where a gain of 0.7 rests."""
+
+    def dented(x, u):
+        dent = (x.dtype != object) * np.maximum(1 - abs(x[0] + 8.5), 0)
+        return [x[0] + STEP * x[1], x[1] + STEP * (u[0] - WEIGHT + 5 * x[1] ** 3) + is_dented[0] * dent]
+
+    is_dented = [False]
+    loop = lc.Loop(lc.Plant.from_function(dented, 2, 1), lift().controller, lift().input_limit)
+    is_dented[0] = True
+    assert lc.certify(loop, objective="feasible")
+    with pytest.raises(lc.InputError, match="it gives"):
+        lc.margins(loop, time_limit=3600)

@@ -26,6 +26,7 @@ from loopcert.verify.options import Options
 from loopcert.verify.progress import Status, showing
 from loopcert.verify.result import Result
 from loopcert.verify.robust.parts import PartSearch, require_within_limits
+from loopcert.verify.source import require_same_plant
 
 DEFAULT_SECONDS = 60.0
 _DISTURBANCE_TIME = 1 / 3
@@ -183,6 +184,8 @@ class _Tasks:
                 reasons[key] = f"No range is proved for {below.axis.name or 'the gain'}, as {answer}."
                 continue
             intervals[key], certificates[key] = answer
+            for part in below.search.parts + above.search.parts:  # Each may rest far from the nominal equilibrium.
+                require_same_plant(part)
             if sentences := [_why_short(side) for side in (below, above) if side.obstacle is not None]:
                 reasons[key] = " ".join(sentences)
         return Margins(
