@@ -71,7 +71,8 @@ def print_basin(basin: Mapping[str, Any], certificate: "Certificate | None") -> 
     print(f"basin in the box {_box(basin['box'], lambda low, high: f'[{exactly(low)}, {exactly(high)}]')}:")
     print(f"  proved              {percent(basin['share'])}, a volume of {at_least(basin['volume'], 4)}")
     if 0 < basin["scale"] < 1:
-        print(f"  scale               {at_least(basin['scale'])} (shrunk so about the equilibrium, all is proved)")
+        meaning = "the box is proved whole if it is shrunk about the equilibrium by this factor"
+        print(f"  scale               {at_least(basin['scale'])}: {meaning}")
     if basin["share"] < 1 and "failing_share" in basin:
         failing = roughly(basin["failing_share"]) if basin["escapes"] else "none"
         print(f"  seen to fail        {failing} (simulation, not proof)")

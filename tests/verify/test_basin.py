@@ -285,7 +285,7 @@ def test_what_cannot_have_a_basin_is_refused_before_any_search(loop, within, opt
 
 def test_many_states_get_a_warning_and_a_try():
     with pytest.warns(UserWarning, match="14 states is too many.*basin.scale"):
-        result = certify(ring(7), 0.7)
+        result = certify(ring(7), 0.9)
     assert result.basin.share == 1
     assert_true_in_simulation(result)
 

@@ -11,7 +11,7 @@ from loopcert.systems.matrices import Array
 MOST_LISTED = 6
 """Of the things in one sentence, so that it stays about a line long."""
 _MOST_SIDES = 12
-"""Of a box: about two lines."""
+"""Of a box: about three lines, and as many states as a basin takes without a warning."""
 _LONGEST_NAME = 40
 _APART = 0.01
 """Two points are shown to this fraction of their distance."""

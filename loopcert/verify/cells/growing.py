@@ -34,7 +34,7 @@ class GrowingTree(Tree):
         self._append(Tree.of(cells), cells.steps)
 
     def surround(self, outside: Partition | None) -> None:
-        """Add the cells outside the box, unless it has an inner one. By default they are two open slabs an axis."""
+        """Add the cells outside the box, unless it has an inner one. By default they are all open."""
         x = self.low.shape[1]
         outside = outside or _slabs(x)
         if self.inner is None and self.size + len(outside.splits) <= self.room:
@@ -86,9 +86,8 @@ class GrowingTree(Tree):
         self.lowest[halves] = self.highest[halves] = np.inf
         self.pull[halves], self.misses[halves] = self.pull[parents], self.misses[parents]
         self.core_times[halves], self.is_outside[halves] = self.core_times[parents], self.is_outside[parents]
-        fractions = (self.high[halves, axes] - self.low[halves, axes]) / (
-            self.high[parents, axes] - self.low[parents, axes]
-        )
+        widths = self.high[halves, axes] - self.low[halves, axes]
+        fractions = widths / (self.high[parents, axes] - self.low[parents, axes])
         self.pull[halves, axes] *= fractions
         self.depth[halves] = self.depth[parents] - np.log2(fractions)
         return halves

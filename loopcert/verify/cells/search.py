@@ -36,8 +36,8 @@ _WINDOW = 4
 _THREADS_A_BATCH = 4
 """On less than a quarter of a batch, a thread mostly waits for the interpreter's lock."""
 _SLOWEST_CHECK, _SLOWEST_STEP = 30.0, 0.02
-"""No check takes longer than this many times the search, and these seconds for each step of its longest cell. While
-more time than that is left, the check need not be timed."""
+"""A check is taken to need at most this many times as long as the search, plus these seconds for each step of its
+longest cell. While more time than that is left, it is not timed."""
 
 Sets = TypeVar("Sets", bound=ReachSets)
 
